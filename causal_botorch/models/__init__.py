@@ -1,0 +1,1 @@
+"""The belief about the system: statistics, the conjugate update and the posterior."""

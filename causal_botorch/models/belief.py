@@ -1,0 +1,163 @@
+"""The posterior over the system's parameters."""
+
+from functools import cached_property
+
+import scipy.special
+import torch
+from torch import Tensor
+
+from .effect_prior import effect_variances
+from .effects import Effects, update_with_effects
+from .mechanism import Mechanism
+from .prior import PriorValues, auto_prior, by_block
+from .propagation import Propagator
+from .regression import Regression, conjugate_update, noise_beta
+from .statistics import Statistics
+from .structure import Structure, pad
+
+
+class Belief:
+    """One normal-inverse-gamma regression for each variable, in float64.
+
+    Args:
+        structure: The graph and the levers.
+        data: The statistics to update on.
+        scales: The statistics from which priors take their scales: `data`, except in a fantasy.
+        prior: A fixed prior, or None for the unit-free one.
+        known_noise: `p` noise variances, or None to learn them.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        data: Statistics,
+        scales: Statistics,
+        prior: PriorValues | None,
+        known_noise: Tensor | None,
+    ) -> None:
+        self.structure, self.known_noise = structure, known_noise
+        self.priors = by_block(structure, prior or auto_prior(structure, scales.columns))
+        self.regressions: list[Regression] = []
+        self.effects: list[Effects] = []
+        if structure.learn_effects:
+            variances = effect_variances(structure, self.priors, scales, known_noise)
+            for parts in zip(self.priors, variances, data.blocks, data.doses, strict=True):
+                regression, effects = update_with_effects(*parts, data.joint)
+                self.regressions.append(regression)
+                self.effects.append(effects)
+        else:
+            self.regressions = [
+                conjugate_update(*parts) for parts in zip(self.priors, data.blocks, strict=True)
+            ]
+        self.joint = data.joint
+        self.alpha = structure.by_variable([r.alpha for r in self.regressions])
+        self.beta = structure.by_variable([noise_beta(r) for r in self.regressions])
+        self.batch_shape = self.beta.shape[:-1]
+        self.noise_variance = self.beta / (self.alpha - 1) if known_noise is None else known_noise
+        self._gamma: tuple[Tensor, Tensor] | None = None
+
+    @cached_property
+    def mean(self) -> Mechanism:
+        """The parameters' posterior mean. Its prediction is also the posterior mean of the variables."""
+        regressions = self.regressions
+        departures = [effects.mean for effects in self.effects]
+        return self._mechanism([r.level for r in regressions], [r.weights for r in regressions], departures)
+
+    def _mechanism(self, levels: list[Tensor], weights: list[Tensor], departures: list[Tensor]) -> Mechanism:
+        structure = self.structure
+        intercepts = [
+            level - (w * r.center).sum(-1)
+            for level, w, r in zip(levels, weights, self.regressions, strict=True)
+        ]
+        by_edge = structure.by_edge(weights)
+        return Mechanism(
+            structure,
+            by_edge,
+            structure.by_variable(intercepts),
+            structure.by_variable(departures, -2) if departures else None,
+            Propagator(structure.stages, by_edge),
+        )
+
+    def levers_in(self, *settings: Tensor) -> Tensor:
+        """The levers whose effects' uncertainty matters at any of these `... x d` settings."""
+        if not self.effects:
+            return self.joint
+        applied = [
+            ((X != 0) | X.requires_grad).reshape(-1, X.shape[-1]).any(0).nonzero()[:, 0] for X in settings
+        ]
+        return torch.cat([self.joint, *applied]).unique()
+
+    def features(self, means: Tensor, X: Tensor, levers: Tensor | None = None) -> list[Tensor]:
+        """Whiten each regression's features, so that `f' M g` becomes a dot product.
+
+        Args:
+            means: `batch x q x p` values of the variables.
+            X: `batch x q x d` settings. A regression that one clamps gets zeros.
+            levers: From `levers_in`. Features are comparable only if they were given the same.
+
+        Returns:
+            For each block, a `batch x b x q x m` tensor: the level, then the weights, then the levers.
+        """
+        structure = self.structure
+        clamp = structure.levers.clamp(X)
+        levers = self.levers_in(X) if levers is None else levers
+        result = []
+        for n, (r, parents) in enumerate(zip(self.regressions, structure.gather(means), strict=True)):
+            centered = parents.transpose(-2, -3) - r.center[..., None, :]
+            level = r.level_root[..., None, None].expand(*centered.shape[:-1], 1)
+            doses = []
+            if self.effects:
+                effects = self.effects[n]
+                through = torch.einsum(
+                    "...ql,...blm->...bqm", X[..., levers], effects.loading[..., levers, :]
+                )
+                level, centered = level * (1 - through[..., :1]), centered - through[..., 1:]
+                doses = [effects.root.whiten(X, levers).expand(*centered.shape[:-1], -1)]
+            whitened = torch.cat([level, torch.einsum("...bqk,...bkj->...bqj", centered, r.root), *doses], -1)
+            if clamp is not None:
+                whitened = whitened * ~clamp[0][..., structure.blocks[n].variables].mT[..., None]
+            result.append(whitened)
+        return result
+
+    @property
+    def draw_size(self) -> int:
+        """How many standard normal numbers one draw of the parameters takes."""
+        s = self.structure
+        return s.num_edges + 2 * s.p + s.p * s.d * s.learn_effects
+
+    def draw(self, normals: Tensor) -> tuple[Mechanism, Tensor]:
+        """Turn `... x draw_size` standard normals into parameters, and `... x p` noise standard deviations."""
+        s = self.structure
+        sizes = [s.num_edges, s.p, s.p, s.p * s.d * s.learn_effects]
+        for_weights, for_levels, for_noise, for_effects = normals.split(sizes, -1)
+        variance = (
+            self.beta / self._gamma_quantiles(for_noise) if self.known_noise is None else self.known_noise
+        )
+        noise, for_weights = variance.sqrt(), pad(for_weights)
+        levels, weights, departures = [], [], []
+        for n, (block, r) in enumerate(zip(s.blocks, self.regressions, strict=True)):
+            unit = noise[..., block.variables, None]
+            level_error = unit * (r.level_root * for_levels[..., block.variables])[..., None]
+            weight_error = unit * torch.einsum("...bkj,...bj->...bk", r.root, for_weights[..., block.edges])
+            levels.append(r.level + level_error[..., 0])
+            weights.append(r.weights + weight_error)
+            if self.effects:
+                effects = self.effects[n]
+                own = effects.root.times(for_effects.unflatten(-1, (s.p, s.d))[..., block.variables, :, None])
+                errors = torch.cat([level_error, weight_error], -1)
+                through = torch.einsum("...bdm,...bm->...bd", effects.loading, errors)
+                departures.append(effects.mean - through + unit * own[..., 0])
+        return self._mechanism(levels, weights, departures), noise
+
+    def _gamma_quantiles(self, normals: Tensor) -> Tensor:
+        # An optimizer passes the same base samples at every step, and the inverse is slow.
+        cached = self._gamma
+        if cached is None or not torch.equal(cached[0], normals):
+            alpha = self.alpha.detach()
+            for dim, size in enumerate(self.batch_shape):
+                if size > 1 and (alpha == alpha.narrow(dim, 0, 1)).all():
+                    alpha = alpha.narrow(dim, 0, 1)
+            share = torch.special.ndtr(normals.detach().clamp(-8, 8))
+            quantiles = scipy.special.gammaincinv(alpha.cpu().numpy(), share.cpu().numpy())
+            cached = self._gamma = normals.detach().clone(), torch.from_numpy(quantiles).to(normals)
+        return cached[1]

@@ -1,0 +1,110 @@
+"""Solve `x = B x + inflow` along the graph, at a cost that follows its edges."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..graph import Dag
+
+# Up to this many variables, one dense triangular solve beats a step for each level.
+_DENSE_STAGE = 128
+
+
+@dataclass(frozen=True)
+class Stage:
+    """`c` variables, in causal order, that are solved together once earlier stages are.
+
+    Attributes:
+        variables: `c` positions.
+        inner: The edge, and its flat position in a `c x c` matrix, for edges within the stage.
+        outer: The edge, its parent's position and its child's place in the stage, for edges into it.
+    """
+
+    variables: Tensor
+    inner: Tensor
+    outer: Tensor
+
+
+def plan_stages(dag: Dag, clampable: set[int], device: torch.device) -> list[Stage]:
+    """Cut the levels into stages. A variable that can be clamped has no parent in its own stage."""
+    groups: list[list[int]] = []
+    for level in dag.levels:
+        if groups and len(groups[-1]) + len(level) <= _DENSE_STAGE and clampable.isdisjoint(level):
+            groups[-1] += level
+        else:
+            groups.append(list(level))
+    place = {v: (g, k) for g, group in enumerate(groups) for k, v in enumerate(group)}
+    inner: list[list[tuple[int, ...]]] = [[] for _ in groups]
+    outer: list[list[tuple[int, ...]]] = [[] for _ in groups]
+    for edge, (parent, child) in enumerate(dag.edges):
+        (source, row), (g, column) = place[parent], place[child]
+        if source == g:
+            inner[g].append((edge, row * len(groups[g]) + column))
+        else:
+            outer[g].append((edge, parent, column))
+
+    def table(rows: list[tuple[int, ...]], width: int) -> Tensor:
+        return torch.tensor(rows, dtype=torch.long, device=device).reshape(-1, width).T.contiguous()
+
+    return [
+        Stage(torch.tensor(group, device=device), table(inner[g], 2), table(outer[g], 3))
+        for g, group in enumerate(groups)
+    ]
+
+
+class Propagator:
+    """The map `(I - B)^-1` for edge weights of shape `batch x edges`."""
+
+    def __init__(self, stages: list[Stage], weights: Tensor) -> None:
+        self._stages = stages
+        self._batch = weights.shape[:-1]
+        # Trailing batch dimensions that share their weights become rows, so no matrix is copied for them.
+        while weights.dim() > 1 and weights.shape[-2] == 1:
+            weights = weights.squeeze(-2)
+        self._own = weights.dim() - 1
+        self._outer = [weights[..., None, stage.outer[0]] for stage in stages]
+        self._inner: list[Tensor | None] = []
+        for stage in stages:
+            (edges, places), c = stage.inner, len(stage.variables)
+            if len(edges):
+                flat = weights.new_zeros(*weights.shape[:-1], c * c)
+                self._inner.append(flat.index_copy(-1, places, -weights[..., edges]).unflatten(-1, (c, c)))
+            else:
+                self._inner.append(None)
+
+    def __call__(self, inflow: Tensor, clamp: tuple[Tensor, Tensor] | None = None) -> Tensor:
+        """Propagate `batch x q x p` inflows. `clamp` says which entries are held, and at what values."""
+        shape = inflow.shape
+        if self._batch:
+            shape = torch.broadcast_shapes(shape, (*self._batch, 1, 1))
+        kept = len(shape) - 2 - len(self._batch) + self._own if self._own else 0
+        folded = (*shape[:kept], math.prod(shape[kept:-1]), shape[-1])
+        inflow = inflow.expand(shape).reshape(folded)
+        held = None if clamp is None else [part.expand(shape).reshape(folded) for part in clamp]
+        x = torch.empty_like(inflow)
+        for stage, inner, outer in zip(self._stages, self._inner, self._outer, strict=True):
+            part = inflow[..., stage.variables]
+            if outer.shape[-1]:
+                part = part.index_add(-1, stage.outer[2], x[..., stage.outer[1]] * outer)
+            if held is not None:
+                part = held[1][..., stage.variables].where(held[0][..., stage.variables], part)
+            if inner is not None:
+                part = torch.linalg.solve_triangular(inner, part, upper=True, left=False, unitriangular=True)
+            x[..., stage.variables] = part
+        return x.reshape(shape)
+
+    def transposed(self, outflow: Tensor) -> Tensor:
+        """Apply the transposed map to `r x p` rows: how each inflow moves these mixtures of the variables."""
+        y = outflow.clone()
+        for stage, inner, outer in reversed(list(zip(self._stages, self._inner, self._outer, strict=True))):
+            part = y[..., stage.variables]
+            if inner is not None:
+                part = torch.linalg.solve_triangular(
+                    inner.mT, part, upper=False, left=False, unitriangular=True
+                )
+                y[..., stage.variables] = part
+            if outer.shape[-1]:
+                y.index_add_(-1, stage.outer[1], part[..., stage.outer[2]] * outer)
+        return y

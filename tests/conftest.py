@@ -1,0 +1,23 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+# The tests run in parallel, and their tensors are small.
+torch.set_num_threads(1)
+for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(name, "1")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    folder = os.environ.get("CAUSAL_BOTORCH_DATA")
+    if not folder:
+        pytest.skip("needs the public data sets: set CAUSAL_BOTORCH_DATA to their folder (see docs/data.md)")
+    return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
