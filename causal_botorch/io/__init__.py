@@ -1,0 +1,1 @@
+"""Read graphs, levers, targets and samples from the files that people have."""

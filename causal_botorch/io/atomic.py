@@ -1,0 +1,60 @@
+"""Write a file whole or not at all."""
+
+import os
+import secrets
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ..errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def as_path(path: PathLike) -> Path:
+    """Return `path` with a leading `~` expanded."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be the name of a file, got {type(path).__name__}.")
+    return Path(os.path.expanduser(path))
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield an empty temporary file beside `path`, with the same suffix, and then move it into place.
+
+    If the block raises, `path` is untouched and the temporary file is removed. An existing file keeps its
+    permissions, and a symbolic link keeps pointing at the new contents.
+    """
+    final = Path(os.path.realpath(as_path(path)))
+    temporary = final.parent / f".{secrets.token_hex(8)}{as_path(path).suffix}"
+    try:
+        if not final.parent.is_dir():
+            raise InputError(f"Cannot write {path}: the folder {final.parent} does not exist.")
+        if final.exists() and not final.is_file():
+            raise InputError(f"Cannot write {path}: it is a folder or a device, not a file.")
+        mode = stat.S_IMODE(final.stat().st_mode) if final.exists() else None
+        if mode is not None and not os.access(final, os.W_OK):
+            raise InputError(f"Cannot write {path}: it is read-only.")
+        # A private file stays private while it is written; a new one follows the umask.
+        temporary.touch(0o666 if mode is None else 0o600, exist_ok=False)
+        try:
+            yield temporary
+            _flush(temporary, os.O_RDWR)
+            if mode is not None:
+                temporary.chmod(mode)
+            temporary.replace(final)
+        finally:
+            temporary.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
+    with suppress(OSError):  # Windows and some network drives cannot flush a folder.
+        _flush(final.parent, os.O_RDONLY)
+
+
+def _flush(path: Path, flags: int) -> None:
+    descriptor = os.open(path, flags)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
