@@ -1,0 +1,1 @@
+"""Which graph fits: scores, searches and the model that averages over graphs."""
