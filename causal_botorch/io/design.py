@@ -1,0 +1,163 @@
+"""Work out each row's setting from a table's condition and dose columns."""
+
+import math
+import re
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..levers import Setting
+from .conditions import Conditions, Parts, has_doses
+from .names import DATE_HINT, Matcher, is_date
+from .numerals import is_missing
+from .table import Table
+
+_DOSE = re.compile(r"dose_\s*(.+)", re.IGNORECASE | re.DOTALL)
+
+
+class Design:
+    """The columns of a table that say what was applied.
+
+    Attributes:
+        condition: The position of the condition column, or None.
+        dose: The position of the plain `dose` column, or None.
+        doses: The position of each lever's own dose column.
+        is_added: Whether a sheet of next experiments added the condition column, so that the rows before
+            have none.
+    """
+
+    def __init__(
+        self, table: Table, reader: Conditions, condition: str | None, taken: Collection[int]
+    ) -> None:
+        self.table, self.reader = table, reader
+        header = ["" if i in taken else name for i, name in enumerate(table.header)]
+        if condition is None:
+            self.condition = Matcher("heading", ["condition"]).locate(header).get("condition")
+        else:
+            self.condition = Matcher("condition heading", [str(condition)]).require(header)[str(condition)]
+        if self.condition is None:
+            last = max((i for i, name in enumerate(table.header) if name), default=-1)
+            unnamed = range(last + 1, len(header))
+            self.condition = next((i for i in unnamed if self._was_added(i)), None)
+        self.is_added = self.condition is not None and self._was_added(self.condition)
+        if self.condition is not None:
+            header[self.condition] = ""
+        self.dose = Matcher("heading", ["dose"]).locate(header).get("dose")
+        self.doses: dict[Any, int] = {}
+        for column, name in enumerate(header):
+            if match := _DOSE.fullmatch(name):
+                self._add_dose_column(column, match[1])
+
+    def _was_added(self, column: int) -> bool:
+        cells = self.table.text(column)
+        first = next((i for i, cell in enumerate(cells) if not is_missing(cell)), None)
+        if first is None or (first == 0 and self.table.header[column]):
+            return False
+        return all(has_doses(cell) or self.reader.is_control(cell) for cell in set(cells[first:]))
+
+    def _add_dose_column(self, column: int, name: str) -> None:
+        table, levers = self.table, self.reader.levers
+        is_empty = not (table.cells[:, column] != "").any()
+        is_dose = table.holds_numbers(column) or (is_empty and self.reader.is_open)
+        if levers.find(name) is None and not is_dose:
+            return  # Such as dose_unit.
+        lever = self.reader.lever(name)
+        if lever is None:
+            if np.nan_to_num(table.numbers([column])).any():
+                raise InputError(f"column {table.header[column]!r}: {levers.unknown(name)}")
+        elif self.doses.setdefault(lever, column) != column:
+            raise InputError(
+                f"columns {self.doses[lever] + 1} and {column + 1} are duplicates: both dose {lever!r}."
+            )
+
+    @property
+    def dose_columns(self) -> list[int]:
+        return [*self.doses.values(), *([] if self.dose is None else [self.dose])]
+
+    def settings(self, doses: np.ndarray, rows: np.ndarray) -> tuple[list[Setting], np.ndarray, list[str]]:
+        """Return the distinct settings of these `rows`, and each row's position among them and its label.
+
+        `doses` is `n x len(dose_columns)`, for every row of the table.
+        """
+        cells = [""] * len(self.table) if self.condition is None else self.table.text(self.condition)
+        parsed = self._parse(cells, rows)
+        levers = list(self.doses)
+        distinct: dict[frozenset[tuple[Any, float]], int] = {}
+        settings: list[Setting] = []
+        seen: dict[tuple[str, bytes], tuple[int, str]] = {}
+        assumed: dict[Any, int] = {}
+        dosed: set[Any] = set()
+        codes, labels = np.empty(len(rows), dtype=np.int64), []
+        doses = np.ascontiguousarray(doses)
+        for k, row in enumerate(rows.tolist()):
+            pattern = cells[row], doses[row].tobytes()
+            if pattern not in seen:
+                values = doses[row].tolist()
+                own = {lever: v for lever, v in zip(levers, values, strict=False) if not math.isnan(v)}
+                plain = None if self.dose is None or math.isnan(values[-1]) else values[-1]
+                parts = parsed[cells[row]]
+                found = self._combine(row, parts, own, plain)
+                for lever, dose in found.items():
+                    if dose is None:
+                        assumed.setdefault(lever, row)
+                    elif dose not in (0, 1) and (parts or {}).get(lever) is None:
+                        dosed.add(lever)
+                setting = {lever: dose or 1.0 for lever, dose in found.items() if dose != 0}
+                code = distinct.setdefault(frozenset(setting.items()), len(settings))
+                if code == len(settings):
+                    settings.append(setting)
+                names = setting if parts is None else parts
+                seen[pattern] = code, "+".join(map(str, names)) or self.reader.control
+            codes[k] = seen[pattern][0]
+            labels.append(seen[pattern][1])
+        for lever, row in assumed.items():
+            if lever in dosed:
+                raise InputError(
+                    f"{self.table.place(row, self.doses.get(lever, self.dose))}: the dose of {lever!r} is "
+                    "missing, though other rows give one."
+                )
+        return settings, codes, labels
+
+    def _parse(self, cells: list[str], rows: np.ndarray) -> dict[str, Parts | None]:
+        first: dict[str, int] = {}
+        for row in rows.tolist():
+            first.setdefault(cells[row], row)
+        parsed: dict[str, Parts | None] = {}
+        reader = self.reader
+        # Single levers come first, so that combinations can be cut into them.
+        for label in sorted(first, key=lambda label: label.count("+")):
+            with self.table.at(first[label], self.condition):
+                is_name = reader.is_control(label) or reader.levers.find(label) is not None
+                if not is_name and is_date(label):
+                    raise InputError(f"{label!r} {DATE_HINT}")
+                blank = not is_name and is_missing(label) and (self.is_added or not reader.is_open)
+                parsed[label] = None if not label or blank else reader.parse(label)
+        if control := next((label for label in first if reader.is_control(label)), None):
+            reader.control = control  # Spelled as in the table.
+        return parsed
+
+    def _combine(self, row: int, parts: Parts | None, own: Setting, plain: float | None) -> Parts:
+        """Join a row's condition and doses. A dose of None was given nowhere."""
+        place = self.table.place
+        if parts is None:
+            if self.condition is not None and not self.is_added and not own:
+                raise InputError(
+                    f"{place(row, self.condition)}: the condition is missing. "
+                    f"Write a lever or {self.reader.control!r}."
+                )
+            if not plain:
+                return dict(own)
+            if self.reader.is_open or len(self.reader.levers.names) != 1:
+                raise InputError(f"{place(row, self.dose)}: no condition says which lever this is a dose of.")
+            parts = {self.reader.levers.names[0]: None}
+        for lever, dose in own.items():
+            stated = parts.get(lever, 0.0)
+            if stated is not None and stated != dose:
+                says = f"gives {stated:g}" if lever in parts else "does not name it"
+                raise InputError(
+                    f"{place(row, self.doses[lever])}: the dose of {lever!r} is {dose:g}, "
+                    f"but the row's condition {says}."
+                )
+        return {lever: own.get(lever, plain) if dose is None else dose for lever, dose in parts.items()}

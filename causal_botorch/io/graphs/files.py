@@ -1,0 +1,133 @@
+"""Read a graph from any of the formats, and write one."""
+
+import math
+import numbers
+import re
+from collections.abc import Mapping
+
+import networkx as nx
+
+from ...checks import listing
+from ...errors import InputError
+from ...graph import Dag
+from .. import layout
+from ..atomic import PathLike, as_path, replacing
+from ..names import escape, key, quoted
+from ..table import Table, read_table
+from ..text import HDF5, ZIP, read_text, reading, signature
+from . import dot, gml, graphml, linewise, tables
+
+MAX_GRAPH_BYTES = 2**28
+FORMATS = ("edges", "adjacency", "dot", "graphml", "gml", "sif", "dagitty", "tetrad")
+_SUFFIXES = {".gv": "dot", ".edgelist": "edges"} | {f".{name}": name for name in FORMATS}
+_COMMENTS = r"(?:\s++|//[^\n]*+|#[^\n]*+|/\*.*?\*/)*+"
+_OPENING = rf'\b{_COMMENTS}(?:"[^"]*+"|[^\s{{,;"]++)?{_COMMENTS}\{{'
+_STARTS = {
+    "graphml": r"\s*+<(?:\?xml|!--|!DOCTYPE|graphml)",
+    "dot": rf"{_COMMENTS}(?:strict\s++)?(?:di)?graph{_OPENING}",
+    "dagitty": rf"{_COMMENTS}(?:dag|pdag|mag|pag){_OPENING}",
+    "gml": rf"{_COMMENTS}(?:(?:creator|version)\s[^\n]*+{_COMMENTS})*+graph\s*+\[",
+    "tetrad": r"\s*+graph nodes:",
+}
+
+
+def read_graph(
+    path: PathLike,
+    *,
+    format: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> nx.DiGraph:
+    """Read a directed acyclic graph whose variables are named by strings.
+
+    An edge without a direction, a confounder, a latent variable or a cycle is an `InputError` that names it.
+    Numbers on edges, such as `weight`, become edge attributes.
+
+    Args:
+        path: The file, or a folder with `edges.csv` and perhaps `nodes.csv`.
+        format: "edges", "adjacency" (a row is a cause), "dot", "graphml", "gml", "sif", "dagitty" or
+            "tetrad". By default it is found from the content, and else from the suffix.
+        sheet: The sheet of a workbook.
+        encoding: The text's encoding, where it is not found rightly.
+        decimal: The decimal mark of a table, where numbers such as `1,234` leave it open.
+    """
+    if format is not None and format not in FORMATS:
+        raise InputError(f"format must be one of {listing(FORMATS)}, got {format!r}.")
+    if as_path(path).is_dir():
+        edges, nodes = as_path(path) / "edges.csv", as_path(path) / "nodes.csv"
+        graph = read_graph(edges, format=format, sheet=sheet, encoding=encoding, decimal=decimal)
+        if not nodes.exists():
+            return graph
+        with reading(nodes):
+            return tables.add_nodes(graph, read_table(nodes, tables.NODE_HEADINGS, encoding=encoding))
+    with reading(path):
+        if sheet is not None or signature(path) in (ZIP, HDF5):
+            if format not in (None, "edges", "adjacency"):
+                raise InputError(f"a workbook cannot hold the format {format!r}.")
+            return tables.read(read_table(path, tables.HEADINGS, sheet=sheet, decimal=decimal), format)
+        text, encoding = read_text(path, encoding, MAX_GRAPH_BYTES)
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+        match format := format or _detect(text, path):
+            case "dot" | "dagitty":
+                return dot.read(text, format)
+            case "graphml":
+                return graphml.read(text)
+            case "gml":
+                return gml.read(text)
+            case "sif":
+                return linewise.read_sif(text)
+            case "tetrad":
+                return linewise.read_tetrad(text)
+        table = Table(*layout.split(text, encoding, tables.HEADINGS), tables.HEADINGS, decimal)
+        return tables.read(table, format)
+
+
+def _detect(text: str, path: PathLike) -> str | None:
+    for name, start in _STARTS.items():
+        if re.match(start, text, re.IGNORECASE | re.DOTALL):
+            return name
+    suffix = re.sub(r"\.gz$", "", as_path(path).name.lower()).rpartition(".")[2]
+    if f".{suffix}" in _SUFFIXES:
+        return _SUFFIXES[f".{suffix}"]
+    if re.search(r"^Graph Nodes:\s*$", text[:100_000], re.MULTILINE):  # Below the log of a search.
+        return "tetrad"
+    relation = r"(?:pp|pd|activates|inhibits|regulates|->|-->)"
+    return "sif" if re.match(rf"\s*+[^\s,;]++[ \t]++{relation}[ \t]++[^\s,;]", text) else None
+
+
+def write_graph(graph: nx.DiGraph, path: PathLike) -> None:
+    """Write a graph atomically, as an edge list (.csv, .tsv, .xlsx) or as GraphML (.graphml).
+
+    `read_graph` gives back the same variables, named by their text, and the same edges with those
+    attributes that are numbers.
+    """
+    Dag(graph)
+    suffix = as_path(path).suffix.lower()
+    if suffix not in (".csv", ".tsv", ".xlsx", ".graphml"):
+        raise InputError(f"Cannot write {path}: a graph's name must end in .csv, .tsv, .xlsx or .graphml.")
+    names = [str(name) for name in graph]
+    if "" in names or len(set(names)) < len(names):
+        raise InputError("Every variable's name must be text that is not empty and is no other variable's.")
+    edges: list[tuple[str, str, Mapping[str, float]]] = [
+        (str(a), str(b), {str(k): float(v) for k, v in data.items() if _is_finite(v)})
+        for a, b, data in graph.edges(data=True)
+    ]
+    keys = list(dict.fromkeys(name for *_, values in edges for name in values))
+    if suffix == ".graphml":
+        with replacing(path) as temporary:
+            temporary.write_text("\n".join(graphml.write(names, edges, keys)), encoding="utf-8")
+        return
+    if clash := [name for name in keys if key(name) in ("source", "target", "")]:
+        raise InputError(f"An edge list has no room for the attribute {clash[0]!r}. Write a .graphml.")
+    rows: list[list[str | float]] = [["source", "target", *map(escape, keys)]]
+    for a, b, values in edges:
+        # An edge from "source" to "target" must not pass for a repeated header.
+        first = quoted(a) if key(a) == "source" else escape(a)
+        rows.append([first, escape(b), *(values.get(name, "") for name in keys)])
+    rows += [[escape(str(name)), *[""] * (len(keys) + 1)] for name in nx.isolates(graph)]
+    layout.write_table(path, rows, layout.Dialect(delimiter="\t" if suffix == ".tsv" else ","))
+
+
+def _is_finite(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)

@@ -1,0 +1,159 @@
+"""Edge lists and adjacency matrices."""
+
+import re
+
+import networkx as nx
+import numpy as np
+
+from ...checks import listing
+from ...errors import InputError
+from ..names import DATE_HINT, Matcher, is_date, key, unescape
+from ..numerals import is_number
+from ..table import Table
+from .builder import Builder
+from .linewise import mark_of
+
+_ENDS = [
+    ("source", "target"),
+    ("from", "to"),
+    ("cause", "effect"),
+    ("parent", "child"),
+    ("regulator", "target"),
+    ("tf", "target"),
+    ("src", "dst"),
+    ("source_genesymbol", "target_genesymbol"),
+]
+HEADINGS = {heading for pair in _ENDS for heading in pair}
+NODE_HEADINGS = ("node", "variable", "id", "name")
+_RELATIONS = {"type", "edge", "edge_type", "edge type", "interaction", "relation", "direction", "mark"}
+
+
+def read(table: Table, kind: str | None) -> nx.DiGraph:
+    """Read "edges" or an "adjacency" matrix, or with None whichever the table is."""
+    keys = list(map(key, table.header))
+    ends = next((pair for pair in _ENDS if set(pair) <= set(keys)), None)
+    labelled = len(table) > 0 and set(map(key, table.text(0))) == set(keys[1:]) - {""}
+    if kind is None and labelled and (ends is None or keys[0] not in ends):
+        kind = "adjacency"
+    if kind is None and ends is None:
+        named = [i for i, name in enumerate(keys) if name]
+        square = len(named) == len(table) and not is_number(keys[0]) and table.holds_numbers(0)
+        kind = "adjacency" if square or not keys[0] else None
+    if kind == "adjacency":
+        return _matrix(table, labelled or not keys[0] or not table.holds_numbers(0))
+    if ends is None:
+        _restore_first_edge(table, kind == "edges")
+        return _edges(table, 0, 1)
+    table.refuse_overflow()
+    found = Matcher("heading", ends).require(table.header)
+    return _edges(table, found[ends[0]], found[ends[1]])
+
+
+def add_nodes(graph: nx.DiGraph, table: Table) -> nx.DiGraph:
+    """Return the graph with the variables of a table of nodes, in its order."""
+    found = Matcher("heading", NODE_HEADINGS).locate(table.header)
+    if not found:
+        raise InputError(f"row {table.header_row}: one column must be called {listing(NODE_HEADINGS)}.")
+    column, builder = next(iter(found.values())), Builder()
+    for row, cell in enumerate(table.cells[:, column].tolist()):
+        builder.variable(_name(cell, table.place(row, column)), table.place(row, column))
+    if absent := [name for name in graph if name not in builder.graph]:
+        raise InputError(f"the edges name {listing(absent)}, but the nodes do not.")
+    builder.graph.add_edges_from(graph.edges(data=True))
+    return builder.finish()
+
+
+def _name(cell: str, place: str) -> str:
+    if is_date(cell):
+        raise InputError(f"{place}: {cell!r} {DATE_HINT}")
+    return unescape(cell)
+
+
+def _restore_first_edge(table: Table, is_stated: bool) -> None:
+    """A list with no header starts with an edge. An unknown header must not pass for one."""
+    first, is_data = table.heading, table.cells[:, 0] != "#"
+    table.cells, table.rows = table.cells[is_data], table.rows[is_data]
+    # With no header, the third column is the only one that can be named: a weight, or networkx's dict.
+    rest = [*table.cells[:, 2:].ravel().tolist(), *first[2:]]
+    is_plain = all(not cell or is_number(cell) or re.match(r"\{|[-+.\de]+\}$", cell) for cell in rest)
+    recurs = not {*first[:2]}.isdisjoint(table.cells[:, :2].ravel().tolist())
+    titled = any(not row[0].startswith("#") for row in table.above)
+    wide = any(first[3:]) and not first[2].startswith("{")
+    if len(first) < 2 or titled or wide or not is_plain or not (recurs or is_stated):
+        raise InputError(
+            f"row {table.header_row}: cannot tell cause from effect by {listing(filter(None, first))}. "
+            "An edge list needs the header source,target; a matrix needs the same names on its rows and columns."
+        )
+    table.cells = np.concatenate([np.array([first], dtype=table.cells.dtype), table.cells])
+    table.rows = np.concatenate([[table.header_row], table.rows])
+    table.header = ["source", "target", "weight", *[""] * len(first)][: len(first)]
+    if len(first) > 3:
+        weighted = table.cells[:, 2] == "{'weight':"
+        table.cells[weighted, 2] = np.strings.rstrip(table.cells[weighted, 3], "}")
+    if len(first) > 2:
+        table.cells[table.cells[:, 2] == "{}", 2] = ""
+
+
+def _edges(table: Table, source: int, target: int) -> nx.DiGraph:
+    others = [i for i, name in enumerate(table.header) if name and i not in (source, target)]
+    numeric = [i for i in others if table.holds_numbers(i)]
+    relations = [i for i in others if key(table.header[i]) in _RELATIONS]
+    flags = [i for i in others if key(table.header[i]) in ("directed", "is_directed")]
+    if numeric:
+        Matcher("heading", {table.header[i] for i in numeric}).locate(table.header)  # Refuses duplicates.
+    names = ["weight" if key(table.heading[i]) == "weight" else table.header[i] for i in numeric]
+    values, builder = table.numbers(numeric), Builder()
+    builder.reserve(len(table), table.place(len(table) - 1) if len(table) else "")
+    for row in range(len(table)):
+        cells, place = table.cells[row].tolist(), table.place(row)
+        if cells[0].startswith("# ") and not any(cells[1:]):
+            continue
+        left, right = (_name(cells[i], table.place(row, i)) for i in (source, target))
+        if not left:
+            raise InputError(f"{table.place(row, source)}: the cause is missing.")
+        if not right:
+            if not np.isnan(values[row]).all():
+                raise InputError(
+                    f"{table.place(row, target)}: the effect is missing, but the row has values."
+                )
+            builder.variable(left, place)
+            continue
+        marks = [mark_of(unescape(cells[i])) for i in relations]
+        marks += ["--" for i in flags if cells[i].lower() in ("false", "no", "0")]
+        mark = next((mark for mark in marks if mark != "->"), "->")
+        builder.edge(left, mark, right, place, dict(zip(names, values[row].tolist(), strict=True)))
+    return builder.finish()
+
+
+def _matrix(table: Table, has_row_names: bool) -> nx.DiGraph:
+    table.refuse_overflow()
+    columns = [i for i, name in enumerate(table.header) if name and i >= has_row_names]
+    names = [_name(table.heading[i], f"row {table.header_row}") for i in columns]
+    known, builder = Matcher("column", dict.fromkeys(names)), Builder()
+    known.locate([name if i >= has_row_names else "" for i, name in enumerate(table.header)])
+    if len(table) != len(names):
+        raise InputError(f"an adjacency matrix must be square, but has {len(table)} rows of {len(names)}.")
+    causes = dict.fromkeys(() if has_row_names else names)
+    # R numbers the rows of a matrix that names only its columns.
+    if has_row_names and table.text(0) == [str(i + 1) for i in range(len(names))] and known.find("1") is None:
+        causes = dict.fromkeys(names)
+    for row, text in enumerate([] if causes else table.text(0)):
+        with table.at(row, 0):
+            if (cause := known.get(text)) in causes:
+                raise InputError(f"{cause!r} has a row already.")
+        causes[cause] = None
+    for column in columns:
+        cells = table.cells[:, column]
+        for word, digit in {"": "0", "FALSE": "0", "False": "0", "TRUE": "1", "True": "1"}.items():
+            cells[cells == word] = digit
+    values = table.numbers(columns)
+    for row, k in np.argwhere(np.isnan(values))[:1]:
+        raise InputError(f"{table.place(row, columns[k])}: the value is missing. Write 0 for no edge.")
+    for name in names:
+        builder.variable(name, f"row {table.header_row}")
+    builder.reserve(int(np.count_nonzero(values)), f"row {table.header_row}")
+    is_weighted, order = not np.isin(values, (0, 1)).all(), list(causes)
+    for row, k in np.argwhere(values).tolist():
+        weight = {"weight": values[row, k]} if is_weighted else None
+        builder.edge(order[row], "->", names[k], table.place(row, columns[k]), weight)
+    return builder.finish()

@@ -1,0 +1,81 @@
+"""Write the next experiments as rows to fill in and append to the user's table."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from .. import checks
+from ..errors import InputError
+from .atomic import PathLike, as_path
+from .conditions import Conditions, Parts
+from .layout import Dialect, write_table
+from .names import escape, key
+from .samples import Form, Samples
+
+
+def write_sheet(
+    path: PathLike, settings: Iterable[Mapping[Any, float]], like: Samples, *, n_samples: int = 1
+) -> None:
+    """Write `n_samples` rows per setting, with blank measurements, in the columns of the table `like`.
+
+    Rows appended without their header cannot bring new columns. So a dose that has no column stands in the
+    condition, as `A@0.5 + B@2`. A table with no condition column gets one at the right, which `read_samples`
+    knows by those doses even if it has no heading.
+    """
+    n_samples = checks.whole("n_samples", n_samples)
+    checked = [_checked(setting) for setting in settings]
+    form, dialect = like._form, _dialect(path, like._form.dialect)
+    header = list(form.header)
+    fits = bool(form.doses) and all(lever in form.doses for setting in checked for lever in setting)
+    if form.condition is None and not fits:
+        form = replace(form, condition=len(header), is_added=True)
+        header.append("")
+    if form.condition is not None and not header[form.condition] and "condition" not in map(key, header):
+        header[form.condition] = "condition"
+    levers = dict.fromkeys([*like.levers, *(lever for setting in checked for lever in setting)])
+    writer = Conditions(levers, None if form.control in levers else form.control)
+    if form.control in levers:
+        writer.control = "ctrl"
+    rows: list[list[str | float]] = [[escape(name) for name in header]]
+    for setting in checked:
+        rows += [_row(setting, form, len(header), writer, dialect.decimal)] * n_samples
+    write_table(path, rows, dialect)
+
+
+def _checked(setting: Mapping[Any, float]) -> dict[Any, float]:
+    if not hasattr(setting, "items"):
+        raise InputError(f"Each setting must be a {{lever: dose}} dict, got {setting!r}.")
+    doses = {lever: checks.number(f"The dose of {lever!r}", dose) for lever, dose in setting.items()}
+    return {lever: dose for lever, dose in doses.items() if dose}
+
+
+def _dialect(path: PathLike, table: Dialect | None) -> Dialect:
+    suffix = as_path(path).suffix.lower()
+    if suffix not in (".csv", ".tsv", ".tab", ".txt", ".xlsx"):
+        raise InputError(f"Cannot write {path}: a sheet's name must end in .csv, .tsv, .txt or .xlsx.")
+    if suffix in (".tsv", ".tab"):
+        return replace(table or Dialect(), delimiter="\t")
+    if table is None or suffix == ".xlsx":
+        return Dialect()
+    # Spaces cannot delimit blank cells.
+    return replace(table, delimiter="\t") if table.delimiter == " " else table
+
+
+def _row(
+    setting: dict[Any, float], form: Form, width: int, writer: Conditions, decimal: str
+) -> list[str | float]:
+    row: list[str | float] = [""] * width
+    for lever, column in form.doses.items():
+        row[column] = setting.get(lever, 0.0)
+    if form.condition is None:
+        return row
+    homeless = {lever: dose for lever, dose in setting.items() if lever not in form.doses}
+    parts: Parts = dict.fromkeys(setting)
+    if form.is_added:
+        parts.update(setting)
+    elif form.dose is not None and len(set(homeless.values())) <= 1:
+        row[form.dose] = next(iter(homeless.values()), "" if setting else 0.0)
+    elif set(homeless.values()) != {1.0}:
+        parts.update(homeless)
+    row[form.condition] = escape(writer.spell(parts, decimal))
+    return row
