@@ -11,6 +11,7 @@ from .names import Matcher, key
 
 CONTROLS = ("control", "ctrl", "untreated", "non-targeting", "observational")
 MAX_PARTS = 10_000
+_PLUSES_IN_A_PART = 20
 # With no list of levers, the `+` of `CD8+`, `CD14+ Monocyte` and `CD4+/CD25` belongs to the name.
 _JOIN = re.compile(r"(?<=\s)\+(?=\s)|(?<=\S)\+(?=\w)")
 _QUOTED = re.compile(r'\s*("(?:[^"\\]|\\.)*")\s*(@[^+]*)?(?:\+|\Z)')
@@ -94,7 +95,7 @@ class Conditions:
         pieces = label.split("+")
         ways, steps = [1] + [0] * len(pieces), {}
         for stop in range(1, len(pieces) + 1):
-            for start in range(max(0, stop - self._most_pluses - 2), stop):
+            for start in range(max(0, stop - min(self._most_pluses, _PLUSES_IN_A_PART) - 2), stop):
                 if ways[start] and (term := self._term("+".join(pieces[start:stop]).strip())) is not None:
                     ways[stop] = min(2, ways[stop] + ways[start])
                     steps[stop] = start, term

@@ -2,7 +2,7 @@
 
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
 from importlib import import_module
 from pathlib import Path
@@ -16,6 +16,7 @@ from .numerals import spell
 from .text import MAX_TABLE_BYTES
 
 MAX_ROWS, MAX_COLUMNS = 2**20, 2**14  # The format's own.
+MAX_CELLS = 20_000_000
 
 
 def optional(module: str, extra: str) -> Any:
@@ -28,7 +29,7 @@ def optional(module: str, extra: str) -> Any:
         ) from None
 
 
-def read_rows(path: PathLike, sheet: str | None, hints: set[str]) -> Iterator[list[str]]:
+def read_rows(path: PathLike, sheet: str | None, hints: set[str]) -> Generator[list[str], None, None]:
     """Yield every row of a sheet as text. Of several sheets, one alone may hold the names in `hints`."""
     openpyxl = optional("openpyxl", "excel")
     try:
@@ -68,10 +69,13 @@ def _choose(book: Any, sheet: str | None, hints: set[str]) -> str:
 def _rows(values: Any, formulas: Any) -> Iterator[list[str]]:
     for page in (values, formulas):
         page.reset_dimensions()  # Many programs record a wrong size.
-    sources = enumerate(formulas.iter_rows(values_only=True))
+    sources, spanned = enumerate(formulas.iter_rows(values_only=True)), 0
     for number, row in enumerate(values.iter_rows()):
-        if number >= MAX_ROWS:
-            raise InputError(f"the sheet has more than the limit of {MAX_ROWS:,} rows.")
+        spanned += len(row)
+        if number >= MAX_ROWS or spanned > MAX_CELLS:
+            raise InputError(
+                f"the sheet spans more than the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells."
+            )
         cells = [_text(cell.value) for cell in row]
         # A formula that was never calculated looks empty. It is passed on as text, to be reported if used.
         blank = [i for i, cell in enumerate(row) if cell.value is None and cell.data_type == "n"]

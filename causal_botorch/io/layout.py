@@ -35,7 +35,8 @@ def split(text: str, encoding: str, hints: set[str]) -> tuple[Iterator[list[str]
     if declared := re.match(r'"?sep=(.)"?(?:\r\n?|\n)', text):
         delimiter, text = declared[1], text[declared.end() :]
     else:
-        head = list(islice(filter(str.strip, lines(text[: 2**22])), HEAD_ROWS))
+        kept = (line for line in lines(text[: 2**22]) if line.strip() and not line.startswith("# "))
+        head = list(islice(kept, HEAD_ROWS))
         delimiter = max(",\t;| ", key=lambda candidate: _fit(head, candidate, hints))
     newline = "\r\n" if "\r\n" in text[: 2**20] else "\n"
     return _rows(text, delimiter), Dialect(delimiter, ".", encoding, newline)
@@ -89,7 +90,7 @@ def find_header(head: list[list[str]], hints: set[str]) -> int:
     usual = median_high(filled[len(head) // 2 :])
     scores = [_score(row, hints) for row in head]
     named = scores.index(max(scores))
-    if scores[named] > 1 or (scores[named] == 1 and filled[named] >= usual):
+    if scores[named] > 1 or (scores[named] == 1 and filled[named] >= usual and not numbers[named]):
         for i in range(named):
             if [*keys(head[i]), "condition"] == keys(head[named]):  # An appended sheet added the column.
                 return i

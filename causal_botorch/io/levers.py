@@ -32,7 +32,14 @@ def read_levers(
     """
     known = None if variables is None else Matcher("variable", variables)
     with reading(path):
-        table = read_table(path, _HEADINGS, sheet=sheet, encoding=encoding, decimal=decimal)
+        table = read_table(
+            path,
+            _HEADINGS,
+            names=known.names if known else (),
+            sheet=sheet,
+            encoding=encoding,
+            decimal=decimal,
+        )
         found = Matcher("heading", _HEADINGS).locate(table.header)
         kinds = [kind for kind in ("shift", "clamp") if kind in found]
         if not kinds or "lever" not in found or "variable" not in found:

@@ -1,5 +1,6 @@
 """Read a table of samples: what was measured, and under which setting."""
 
+import warnings
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from ..errors import InputError
+from ..errors import CausalBotorchWarning, InputError
 from ..levers import Setting
 from .atomic import PathLike
 from .conditions import Conditions
@@ -135,7 +136,9 @@ def read_samples(
         if layer is not None:
             raise InputError(f"the layer {layer!r} was asked for, but this is not an AnnData file.")
         expected = [*(known.names if known else []), condition or "condition", "dose"]
-        table = read_table(path, expected, sheet=sheet, encoding=encoding, decimal=decimal)
+        table = read_table(
+            path, expected, names=reader.levers.names, sheet=sheet, encoding=encoding, decimal=decimal
+        )
         columns = known.require(table.header) if known else {}
         design = Design(table, reader, condition, set(columns.values()))
         table.refuse_overflow(design.condition)
@@ -148,7 +151,7 @@ def read_samples(
         unused = [i for i in unused if table.header[i] or (table.cells[:, i] != "").any()]
         if design.condition is None and not design.dose_columns:
             for i in unused:
-                _refuse_unread_conditions(table.header[i], table.text(i), reader)
+                _refuse_unread_conditions(table.header[i] or str(i + 1), table.text(i), reader)
         ignored = [table.header[i] or f"column {i + 1}" for i in unused]
         return _assemble(frame, design, values[:, len(columns) :], ignored, table.header, 0)
 
@@ -173,11 +176,14 @@ def _refuse_unread_conditions(name: str, cells: list[str], reader: Conditions) -
     """Treated rows must not pass for controls because their column has another name."""
     labels = set(cells) - {""}
     levers = sum(key(label) in reader.levers.by_key and not is_number(label) for label in labels)
-    if name and (2 * levers > len(labels) or (len(labels) > 1 and any(map(reader.is_control, labels)))):
-        raise InputError(
-            f"there is no column 'condition', but the column {name!r} seems to hold conditions. "
-            "Name it as the condition column, or rename it."
-        )
+    doubt = (
+        f"there is no column 'condition', but the column {name!r} seems to hold conditions. "
+        "Name it as the condition column, or rename it."
+    )
+    if levers and 2 * levers >= len(labels):
+        raise InputError(doubt)
+    if len(labels) > 1 and any(map(reader.is_control, labels)):
+        warnings.warn(f"Every row was read as a control: {doubt}", CausalBotorchWarning, stacklevel=3)
 
 
 class _Annotations(Table):

@@ -1,7 +1,7 @@
 """A table of text cells that knows where each came from."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from itertools import chain, islice
 
@@ -166,7 +166,7 @@ def _numbered(rows: Iterable[list[str]]) -> Iterator[tuple[int, list[str]]]:
     for number, row in enumerate(rows, 1):
         if len(row) > MAX_COLUMNS:
             raise InputError(f"row {number}: there are more than the limit of {MAX_COLUMNS:,} columns.")
-        if any(row):
+        if "".join(row).strip("-"):  # Dashes alone are a rule, or a row of no units.
             yield number, row
 
 
@@ -209,17 +209,20 @@ def read_table(
     path: PathLike,
     expected: Iterable[object],
     *,
+    names: Iterable[object] = (),
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Table:
-    """Read a text table or a workbook. `expected` has names that its header may hold."""
+    """Read a text table or a workbook. `expected` has names that its header may hold, `names` its cells."""
     hints = {key(str(name)) for name in expected}
     kind = signature(path)
     if kind == HDF5:
         raise InputError("this is an HDF5 file, where a CSV, TSV or xlsx table is needed.")
     if kind == ZIP:
-        return Table(excel.read_rows(path, sheet, hints), None, hints, decimal)
+        with closing(excel.read_rows(path, sheet, hints)) as rows:
+            return Table(rows, None, hints, decimal)
     if sheet is not None:
         raise InputError(f"the sheet {sheet!r} was asked for, but this is not a workbook.")
-    return Table(*layout.split(*read_text(path, encoding, MAX_TABLE_BYTES), hints), hints, decimal)
+    text, encoding = read_text(path, encoding, MAX_TABLE_BYTES, hints | {key(str(name)) for name in names})
+    return Table(*layout.split(text, encoding, hints), hints, decimal)

@@ -11,6 +11,7 @@ from ..errors import CausalBotorchWarning, InputError
 from .atomic import PathLike
 from .h5ad import open_anndata
 from .names import Matcher, is_date, key
+from .numerals import is_number
 from .table import Table, read_table
 from .text import HDF5, reading, signature
 
@@ -67,9 +68,9 @@ def _pairs(table: Table, known: Matcher) -> dict[Any, float] | None:
         names, values = filled  # As pandas and R save a named vector, under any headings.
         if keys[values] in known.by_key or not any(key(text) in known.by_key for text in table.text(names)):
             return None
-        if keys[names] in known.by_key:
-            if table.holds_numbers(names):
-                return None
+        if keys[names] in known.by_key and table.holds_numbers(names):
+            return None
+        if keys[names] and (keys[names] in known.by_key or is_number(keys[values])):
             raise InputError(f"row {table.header_row}: the header is missing. Add the row variable,value.")
     result: dict[Any, float] = {}
     for row, (text, value) in enumerate(zip(table.text(names), table.numbers([values])[:, 0], strict=True)):

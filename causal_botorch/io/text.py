@@ -10,6 +10,7 @@ from contextlib import contextmanager
 
 from ..errors import CausalBotorchWarning, InputError
 from .atomic import PathLike, as_path
+from .names import key
 
 MAX_TABLE_BYTES = 2**30
 ZIP, HDF5, _GZIP, _OLE = b"PK\x03\x04", b"\x89HDF", b"\x1f\x8b", b"\xd0\xcf\x11\xe0"
@@ -20,7 +21,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
+_CODE_PAGES = ["cp1252", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
 
 
 @contextmanager
@@ -46,8 +47,8 @@ def signature(path: PathLike) -> bytes:
         return file.read(4)
 
 
-def read_text(path: PathLike, encoding: str | None, limit: int) -> tuple[str, str]:
-    """Return the text of a file, which may be gzipped, and its encoding."""
+def read_text(path: PathLike, encoding: str | None, limit: int, hints: set[str]) -> tuple[str, str]:
+    """Return the text of a file, which may be gzipped, and its encoding. `hints` are names in it."""
     too_large = InputError(f"the file is larger than the limit of {limit / 2**20:g} MiB.")
     if as_path(path).stat().st_size > limit:
         raise too_large
@@ -67,7 +68,7 @@ def read_text(path: PathLike, encoding: str | None, limit: int) -> tuple[str, st
     except UnicodeError as error:
         if encoding:
             raise InputError(f"the text is not valid {encoding}: {error}.") from None
-        encoding = _code_page(bytes(data), path)
+        encoding = _code_page(bytes(data), path, hints)
         text = data.decode(encoding)
     if len(re.findall(r"[\x00-\x08\x0e-\x1a]", text[:4000])) > 4 + len(text[:4000]) // 50:
         raise InputError("this is not a text file.")
@@ -90,16 +91,25 @@ def _marked_encoding(data: bytearray) -> str | None:
     return declared[1].decode() if declared and not declared[1].lower().startswith(b"utf") else None
 
 
-def _code_page(data: bytes, path: PathLike) -> str:
-    """Nothing marks a code page. Take the Western one where it gives Western words, and else warn."""
+def _code_page(data: bytes, path: PathLike, hints: set[str]) -> str:
+    """Nothing marks a code page. Take one that spells expected names or Western words, and else warn."""
     from charset_normalizer import from_bytes
 
     sample = b"\n".join([line[:2000] for line in data.splitlines() if not line.isascii()][:200])
-    western = data.decode("cp1252", "replace")
-    if "\ufffd" not in western and not re.search(rb"[\x80-\xff]{3}|[\xc2-\xcf][\x80-\xbf]", sample):
+    usable = [page for page in _CODE_PAGES if "\ufffd" not in data.decode(page, "replace")]
+    telling = [name for name in hints if not name.isascii()][:200]
+    texts = {page: key(sample.decode(page, "replace")) for page in usable}
+    spelled = {page: sum(name in text for name in telling) for page, text in texts.items()}
+    if any(spelled.values()):
+        return max(spelled, key=spelled.__getitem__)
+    as_utf8 = sample.decode("utf-8", "replace")
+    if len(re.findall(r"[^\x00-\x7f\ufffd]", as_utf8)) > 2 * as_utf8.count("\ufffd"):
+        number = data.decode("utf-8", "replace").partition("\ufffd")[0].count("\n") + 1
+        raise InputError(f"line {number}: a letter is in another encoding than the rest. Type it again.")
+    if "cp1252" in usable and not re.search(rb"[\x80-\xff]{3}", sample):
         return "cp1252"
-    for guess in from_bytes(sample, cp_isolation=["cp1252", *_CODE_PAGES]):
-        if "\ufffd" not in data.decode(guess.encoding, "replace"):
+    for guess in from_bytes(sample, cp_isolation=_CODE_PAGES[1:]):
+        if guess.encoding in usable:
             word = re.search(r"[^\x00-\x7f]{1,20}", sample.decode(guess.encoding, "replace"))
             warnings.warn(
                 f"{path} is not UTF-8. It was read as {guess.encoding}, which gives {word and word[0]!r}. "

@@ -3,6 +3,7 @@
 import math
 import numbers
 import re
+from collections import Counter
 from collections.abc import Mapping
 
 import networkx as nx
@@ -66,7 +67,7 @@ def read_graph(
             if format not in (None, "edges", "adjacency"):
                 raise InputError(f"a workbook cannot hold the format {format!r}.")
             return tables.read(read_table(path, tables.HEADINGS, sheet=sheet, decimal=decimal), format)
-        text, encoding = read_text(path, encoding, MAX_GRAPH_BYTES)
+        text, encoding = read_text(path, encoding, MAX_GRAPH_BYTES, set())
         text = text.replace("\r\n", "\n").replace("\r", "\n")
         match format := format or _detect(text, path):
             case "dot" | "dagitty":
@@ -121,11 +122,19 @@ def write_graph(graph: nx.DiGraph, path: PathLike) -> None:
     if clash := [name for name in keys if key(name) in ("source", "target", "")]:
         raise InputError(f"An edge list has no room for the attribute {clash[0]!r}. Write a .graphml.")
     rows: list[list[str | float]] = [["source", "target", *map(escape, keys)]]
+    # Quotation marks say that names which differ only in case are meant to.
+    alike = Counter(map(key, names))
+    cells = {name: quoted(name) if alike[key(name)] > 1 else escape(name) for name in names}
     for a, b, values in edges:
         # An edge from "source" to "target" must not pass for a repeated header.
-        first = quoted(a) if key(a) == "source" else escape(a)
-        rows.append([first, escape(b), *(values.get(name, "") for name in keys)])
-    rows += [[escape(str(name)), *[""] * (len(keys) + 1)] for name in nx.isolates(graph)]
+        rows.append(
+            [
+                quoted(a) if key(a) == "source" else cells[a],
+                cells[b],
+                *(values.get(name, "") for name in keys),
+            ]
+        )
+    rows += [[cells[str(name)], *[""] * (len(keys) + 1)] for name in nx.isolates(graph)]
     layout.write_table(path, rows, layout.Dialect(delimiter="\t" if suffix == ".tsv" else ","))
 
 

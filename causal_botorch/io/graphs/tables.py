@@ -1,12 +1,13 @@
 """Edge lists and adjacency matrices."""
 
 import re
+import warnings
 
 import networkx as nx
 import numpy as np
 
 from ...checks import listing
-from ...errors import InputError
+from ...errors import CausalBotorchWarning, InputError
 from ..names import DATE_HINT, Matcher, is_date, key, unescape
 from ..numerals import is_number
 from ..table import Table
@@ -32,15 +33,13 @@ def read(table: Table, kind: str | None) -> nx.DiGraph:
     """Read "edges" or an "adjacency" matrix, or with None whichever the table is."""
     keys = list(map(key, table.header))
     ends = next((pair for pair in _ENDS if set(pair) <= set(keys)), None)
-    labelled = len(table) > 0 and set(map(key, table.text(0))) == set(keys[1:]) - {""}
-    if kind is None and labelled and (ends is None or keys[0] not in ends):
-        kind = "adjacency"
-    if kind is None and ends is None:
-        named = [i for i, name in enumerate(keys) if name]
-        square = len(named) == len(table) and not is_number(keys[0]) and table.holds_numbers(0)
-        kind = "adjacency" if square or not keys[0] else None
-    if kind == "adjacency":
-        return _matrix(table, labelled or not keys[0] or not table.holds_numbers(0))
+    if kind == "adjacency" or (kind is None and (ends is None or len(table) == len(keys) - 1)):
+        labels = _row_names(table, keys, ends or ())
+        if labels is not None:
+            return _matrix(table, labels)
+        is_square = sum(map(bool, keys)) == len(table) and table.holds_numbers(0) and not is_number(keys[0])
+        if kind or (ends is None and (is_square or not keys[0])):
+            return _matrix(table, None if keys[0] and table.holds_numbers(0) else 0)
     if ends is None:
         _restore_first_edge(table, kind == "edges")
         return _edges(table, 0, 1)
@@ -63,6 +62,18 @@ def add_nodes(graph: nx.DiGraph, table: Table) -> nx.DiGraph:
     return builder.finish()
 
 
+def _row_names(table: Table, keys: list[str], ends: tuple[str, ...]) -> int | None:
+    """Return the position of the column that repeats the header's names, if there is one."""
+    for column in (0, len(keys) - 1):
+        if 0 < len(table) < len(keys) and keys[column] not in ends:
+            names = set(map(key, table.text(column)))
+            if len(names) == len(table) and names <= set(keys[:column] + keys[column + 1 :]) - {""}:
+                others = [i for i, name in enumerate(keys) if name not in names and i != column]
+                if not any(keys[i] and table.holds_numbers(i) for i in others):
+                    return column
+    return None
+
+
 def _name(cell: str, place: str) -> str:
     if is_date(cell):
         raise InputError(f"{place}: {cell!r} {DATE_HINT}")
@@ -82,7 +93,7 @@ def _restore_first_edge(table: Table, is_stated: bool) -> None:
     if len(first) < 2 or titled or wide or not is_plain or not (recurs or is_stated):
         raise InputError(
             f"row {table.header_row}: cannot tell cause from effect by {listing(filter(None, first))}. "
-            "An edge list needs the header source,target; a matrix needs the same names on its rows and columns."
+            "An edge list needs the header source,target; a matrix, the same names on its rows and columns."
         )
     table.cells = np.concatenate([np.array([first], dtype=table.cells.dtype), table.cells])
     table.rows = np.concatenate([[table.header_row], table.rows])
@@ -122,23 +133,41 @@ def _edges(table: Table, source: int, target: int) -> nx.DiGraph:
         marks += ["--" for i in flags if cells[i].lower() in ("false", "no", "0")]
         mark = next((mark for mark in marks if mark != "->"), "->")
         builder.edge(left, mark, right, place, dict(zip(names, values[row].tolist(), strict=True)))
+    _warn_of_spellings(table.cells[:, [source, target]].ravel().tolist())
     return builder.finish()
 
 
-def _matrix(table: Table, has_row_names: bool) -> nx.DiGraph:
+def _warn_of_spellings(cells: list[str]) -> None:
+    first: dict[str, str] = {}
+    for name in (unescape(cell) for cell in dict.fromkeys(cells) if not cell.startswith("'\"")):
+        if (other := first.setdefault(key(name), name)) != name:
+            warnings.warn(
+                f"The edge list has both {other!r} and {name!r}. They were read as two variables.",
+                CausalBotorchWarning,
+                stacklevel=5,
+            )
+            return
+
+
+def _matrix(table: Table, labels: int | None) -> nx.DiGraph:
+    """`labels` is the position of the rows' names. Without them, the rows follow the columns."""
     table.refuse_overflow()
-    columns = [i for i, name in enumerate(table.header) if name and i >= has_row_names]
+    columns = [i for i, name in enumerate(table.header) if name and i != labels]
+    if labels is not None and len(columns) > len(table):  # Such as a column of notes.
+        rows = set(map(key, table.text(labels)))
+        columns = [i for i in columns if key(table.header[i]) in rows or table.holds_numbers(i)]
     names = [_name(table.heading[i], f"row {table.header_row}") for i in columns]
     known, builder = Matcher("column", dict.fromkeys(names)), Builder()
-    known.locate([name if i >= has_row_names else "" for i, name in enumerate(table.header)])
+    known.locate([name if i != labels else "" for i, name in enumerate(table.header)])
     if len(table) != len(names):
         raise InputError(f"an adjacency matrix must be square, but has {len(table)} rows of {len(names)}.")
-    causes = dict.fromkeys(() if has_row_names else names)
+    causes = dict.fromkeys(names if labels is None else ())
     # R numbers the rows of a matrix that names only its columns.
-    if has_row_names and table.text(0) == [str(i + 1) for i in range(len(names))] and known.find("1") is None:
-        causes = dict.fromkeys(names)
-    for row, text in enumerate([] if causes else table.text(0)):
-        with table.at(row, 0):
+    texts = [] if labels is None else table.text(labels)
+    if texts == [str(i + 1) for i in range(len(names))] and known.find("1") is None:
+        causes, texts = dict.fromkeys(names), []
+    for row, text in enumerate(texts):
+        with table.at(row, labels):
             if (cause := known.get(text)) in causes:
                 raise InputError(f"{cause!r} has a row already.")
         causes[cause] = None
