@@ -1,7 +1,7 @@
 """Missing values in a graph's score.
 
-Scores of two parent sets are comparable only on the same rows. Dropping every row with a gap can leave none, so
-the moments are replaced by their expectation under one Gaussian that assumes no graph, fitted by EM.
+Scores of two parent sets are comparable only on the same rows. Dropping every row with a gap can leave none,
+so the moments are replaced by their expectation under one Gaussian that assumes no graph, fitted by EM.
 """
 
 from dataclasses import replace
@@ -10,27 +10,33 @@ import numpy as np
 
 from .pooled import Pooled
 
-_STEPS = 25
+_MOST_STEPS = 100
+_SETTLED = 1e-4
 # A variable that is measured in a smaller share of the rows says nothing about the graph.
 _LEAST_SHARE = 0.1
 
 
-def without_gaps(data: Pooled) -> tuple[Pooled, np.ndarray, float]:
-    """Fill in the missing values.
+def coverage(data: Pooled) -> tuple[np.ndarray, float]:
+    """How much the gaps leave.
 
     Returns:
-        The expected moments; a mask of the `p` variables that are too rarely measured, whose columns are zero;
-        and the share of the rows to trust: that in which the rarest pair of the others is measured together.
+        A mask of the `p` variables that are too rarely measured, and the share of the rows to trust: that in
+        which the rarest pair of the others is measured together.
     """
-    p, m = data.missing.shape[1], data.mean.shape[1]
     if not data.missing.any():
-        return data, np.zeros(p, bool), 1.0
+        return np.zeros(data.missing.shape[1], bool), 1.0
     rows = data.rows * ~data.missing.all(1)
     together = (~data.missing.T * rows) @ ~data.missing
     rare = together.diagonal() <= _LEAST_SHARE * rows.sum()
+    return rare, together[~rare][:, ~rare].min(initial=rows.sum()) / data.rows.sum()
+
+
+def without_gaps(data: Pooled) -> tuple[Pooled, np.ndarray, float]:
+    """The expected moments, with zeros for the variables that are too rarely measured, and the `coverage`."""
+    p, m = data.missing.shape[1], data.mean.shape[1]
+    rare, trusted = coverage(data)
     kept = np.concatenate([~rare, np.ones(m - p, bool)])
     data = replace(data, missing=data.missing & ~rare, mean=data.mean * kept, root=data.root * kept)
-    trusted = together[~rare][:, ~rare].min(initial=rows.sum()) / data.rows.sum()
     if not data.missing.any():
         return data, rare, trusted
 
@@ -42,12 +48,14 @@ def without_gaps(data: Pooled) -> tuple[Pooled, np.ndarray, float]:
         if varies[j]:
             unit[j] = np.sqrt(np.square(root).sum() / count)
     standard = replace(data, mean=(data.mean - center) / unit, root=data.root / unit)
-    mean, precision = np.zeros(m), np.eye(m)
-    for _ in range(_STEPS):
-        filled = _expected(standard, mean, precision)
+    mean, covariance = np.zeros(m), np.eye(m)
+    for _ in range(_MOST_STEPS):
+        filled = _expected(standard, mean, np.linalg.inv(covariance))
         count, _, mean, root = filled.select(data.rows > 0)
         # One pseudo-sample of independent variables keeps the fit proper with few rows.
-        precision = np.linalg.inv((root.T @ root + np.eye(m)) / (count + 1))
+        last, covariance = covariance, (root.T @ root + np.eye(m)) / (count + 1)
+        if np.abs(covariance - last).max() < _SETTLED:
+            break
     unit = unit * varies
     return replace(filled, mean=center + filled.mean * unit, root=filled.root * unit), rare, trusted
 

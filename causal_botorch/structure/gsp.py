@@ -55,7 +55,7 @@ class SparsestPermutation:
         return self._tested[i, candidates] | self._required[i]
 
     def _cost(self, i: int, parents: int) -> int:
-        # An edge that the constraints will remove must count against its order, or removing it would be a gain.
+        # An edge that the constraints will remove counts against its order, or it would be a gain.
         kept = min((parents & self._allowed[i]).bit_count(), self.rules.max_parents)
         return kept + 3 * (parents.bit_count() - kept)
 
@@ -122,7 +122,7 @@ class SparsestPermutation:
 def bootstrap_gsp(
     graph: UnknownGraph, levers: Levers, Y: Tensor, *, alpha: float, seed: int, progress: Progress
 ) -> WeightedGraphs:
-    """GSP's graph on `n x p` control samples as the best, with equal weights on it and on those of resamples."""
+    """GSP's graph on `n x p` control samples as the best, weighted equally with those of resamples."""
     if not 0 < alpha < 1:
         raise InputError(f"alpha must be between 0 and 1, got {alpha:g}.")
     rng = np.random.default_rng(seed)

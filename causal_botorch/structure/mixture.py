@@ -44,8 +44,8 @@ class _Found:
 class DAGMixtureModel(CausalModel):
     """A weighted set of causal graphs, each with its `DAGBLRModel`.
 
-    The graphs are drawn from their posterior under the interventional BGe score, as in the appendix of Zhang et
-    al. (2023). They are found when first needed, from the sufficient statistics and `seed` alone.
+    The graphs are drawn from their posterior under the interventional BGe score, as in the appendix of
+    Zhang et al. (2023). They are found when first needed, from the sufficient statistics and `seed` alone.
 
     Args:
         graph: The variables, and what is known about their edges.
@@ -83,7 +83,7 @@ class DAGMixtureModel(CausalModel):
         super().__init__()
         if not isinstance(graph, UnknownGraph):
             raise InputError(
-                f"graph must be an UnknownGraph, got {type(graph).__name__}. For a known graph use DAGBLRModel."
+                f"graph must be an UnknownGraph, got {type(graph).__name__}. Use DAGBLRModel for a known one."
             )
         self._graph, self._prior, self._seed = graph, prior, checks.whole("seed", seed, least=0)
         self._options = {"intercept": intercept, "learn_effects": learn_effects}
@@ -167,7 +167,7 @@ class DAGMixtureModel(CausalModel):
 
     @property
     def weight_mean(self) -> Tensor:
-        """The `batch x p x p` posterior mean of `B`, indexed `[child, parent]`. An absent edge counts as 0."""
+        """The `batch x p x p` posterior mean of `B`, indexed `[child, parent]`. An absent edge is 0."""
         return self._mean_of("weight_mean")
 
     @property

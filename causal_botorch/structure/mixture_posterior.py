@@ -18,7 +18,7 @@ from ..models.statistics import outer
 class MixturePosterior(Posterior):
     """The joint posterior of `m` outputs at `batch x q` settings, under `k` graphs.
 
-    Samples, `mean` and `variance` are exact. A sample draws one graph and its parameters for all `q` settings.
+    Samples, `mean` and `variance` are exact. A sample draws one graph and its weights for all `q` settings.
     """
 
     weights: list[float]

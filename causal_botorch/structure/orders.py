@@ -1,7 +1,7 @@
 """Find graphs of high score by moving one variable at a time through a causal order.
 
-The move is that of BOSS (Andrews et al. 2023), with parents re-chosen stepwise from the current ones. Local optima
-are left by moving a few neighbouring variables at random and descending again.
+The move is that of BOSS (Andrews et al. 2023), with parents re-chosen stepwise from the current ones. Local
+optima are left by moving a few neighbouring variables at random and descending again.
 """
 
 import numpy as np

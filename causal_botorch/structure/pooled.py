@@ -1,8 +1,8 @@
 """Sufficient statistics for every graph at once.
 
-Samples are grouped by which variables are missing and which are clamped, because that decides which regressions
-may use them. A group keeps its mean and a square root of its scatter, so its size is bounded by the number of
-columns, and a large mean costs the spread no accuracy.
+Samples are grouped by which variables are missing and which are clamped, because that decides which
+regressions may use them. A group keeps its mean and a square root of its scatter, so its size is bounded by
+the number of columns, and a large mean costs the spread no accuracy.
 """
 
 from dataclasses import dataclass, replace
@@ -86,7 +86,7 @@ class Pooled:
         )
 
     def select(self, groups: np.ndarray) -> tuple[float, float, np.ndarray, np.ndarray]:
-        """The rows, weight, `m` means and `r x m` root of the scatter of the groups in a mask of length `g`."""
+        """The rows, weight, `m` means and `r x m` root of the scatter of the groups in a mask of `g`."""
         weight, means = self.weight[groups], self.mean[groups]
         if not len(weight):
             return 0.0, 0.0, np.zeros(self.mean.shape[1]), self.root[:0]

@@ -57,7 +57,7 @@ def reaches(parents: Sequence[int], source: int, targets: int) -> bool:
 
 
 def neutral_order(graph: UnknownGraph, rng: np.random.Generator) -> np.ndarray:
-    """The variables' positions, shuffled in a way that depends on their names and not on how they are listed."""
+    """The variables' positions, in a shuffle that depends on their names and not on how they are listed."""
     return np.argsort([str(name) for name in graph], kind="stable")[rng.permutation(len(graph))]
 
 

@@ -1,9 +1,9 @@
 """The interventional BGe score of a variable and its parents.
 
-BGe is the marginal likelihood under a normal-Wishart prior (Geiger and Heckerman 2002), which gives graphs that
-observational data cannot tell apart the same score. Here the response is the variable less its nominal shift, and
-rows in which it is clamped are left out of its own score. The Wishart's scale is diagonal and comes from the data,
-and the intercept's prior is flat, so neither units nor origins matter.
+BGe is the marginal likelihood under a normal-Wishart prior (Geiger and Heckerman 2002), which gives graphs
+that observational data cannot tell apart the same score. Here the response is the variable less its nominal
+shift, and rows in which it is clamped are left out of its own score. The Wishart's scale is diagonal and
+comes from the data, and the intercept's prior is flat, so neither units nor origins matter.
 """
 
 from collections.abc import Sequence
@@ -186,5 +186,5 @@ class Score:
 
 
 def edge_log_odds(p: int) -> float:
-    """The log of the factor by which an edge lowers a graph's prior. It expects a few neighbours a variable."""
+    """The log of the factor by which an edge lowers a graph's prior. It expects a few neighbours each."""
     return float(np.log(min(0.5, 4 / p)))
