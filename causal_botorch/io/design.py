@@ -28,9 +28,7 @@ class Design:
             have none.
     """
 
-    def __init__(
-        self, table: Table, reader: Conditions, condition: str | None, taken: Collection[int]
-    ) -> None:
+    def __init__(self, table: Table, reader: Conditions, condition: str | None, taken: Collection[int]) -> None:
         self.table, self.reader = table, reader
         header = ["" if i in taken else name for i, name in enumerate(table.header)]
         if condition is None:
@@ -68,9 +66,7 @@ class Design:
             if np.nan_to_num(table.numbers([column])).any():
                 raise InputError(f"column {table.header[column]!r}: {levers.unknown(name)}")
         elif self.doses.setdefault(lever, column) != column:
-            raise InputError(
-                f"columns {self.doses[lever] + 1} and {column + 1} are duplicates: both dose {lever!r}."
-            )
+            raise InputError(f"columns {self.doses[lever] + 1} and {column + 1} are duplicates: both dose {lever!r}.")
 
     @property
     def dose_columns(self) -> list[int]:
@@ -144,8 +140,7 @@ class Design:
         if parts is None:
             if self.condition is not None and not self.is_added and not own:
                 raise InputError(
-                    f"{place(row, self.condition)}: the condition is missing. "
-                    f"Write a lever or {self.reader.control!r}."
+                    f"{place(row, self.condition)}: the condition is missing. Write a lever or {self.reader.control!r}."
                 )
             if not plain:
                 return dict(own)

@@ -73,9 +73,7 @@ def _rows(values: Any, formulas: Any) -> Iterator[list[str]]:
     for number, row in enumerate(values.iter_rows()):
         spanned += len(row)
         if number >= MAX_ROWS or spanned > MAX_CELLS:
-            raise InputError(
-                f"the sheet spans more than the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells."
-            )
+            raise InputError(f"the sheet spans more than the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells.")
         cells = [_text(cell.value) for cell in row]
         # A formula that was never calculated looks empty. It is passed on as text, to be reported if used.
         blank = [i for i, cell in enumerate(row) if cell.value is None and cell.data_type == "n"]

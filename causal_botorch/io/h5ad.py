@@ -55,9 +55,7 @@ class AnnDataFile:
 
     def _columns(self, frame: str) -> list[str]:
         node = self.file[frame]
-        return (
-            list(node.dtype.names) if hasattr(node, "dtype") else list(map(_text, node.attrs["column-order"]))
-        )
+        return list(node.dtype.names) if hasattr(node, "dtype") else list(map(_text, node.attrs["column-order"]))
 
     def _index(self, frame: str) -> str:
         node = self.file[frame]

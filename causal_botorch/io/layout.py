@@ -66,7 +66,7 @@ def _rows(text: str, delimiter: str) -> Iterator[list[str]]:
                 if row != [_END]:
                     raise InputError(f"row {number}: a quotation mark is never closed.")
                 return
-            yield list(map(str.strip, row))
+            yield [] if delimiter == " " and row[:1] == ["#"] else list(map(str.strip, row))
     except csv.Error:
         raise InputError(
             f"row {number + 1}: a cell is longer than the limit of {csv.field_size_limit():,} characters. "
@@ -90,7 +90,7 @@ def find_header(head: list[list[str]], hints: set[str]) -> int:
     usual = median_high(filled[len(head) // 2 :])
     scores = [_score(row, hints) for row in head]
     named = scores.index(max(scores))
-    if scores[named] > 1 or (scores[named] == 1 and filled[named] >= usual and not numbers[named]):
+    if scores[named] > 1 or (scores[named] == 1 and filled[named] >= usual and (usual > 2 or not numbers[named])):
         for i in range(named):
             if [*keys(head[i]), "condition"] == keys(head[named]):  # An appended sheet added the column.
                 return i
@@ -98,7 +98,7 @@ def find_header(head: list[list[str]], hints: set[str]) -> int:
         if not any(numbers[i] > 1 and filled[i] >= filled[named] for i in range(named)):
             return named
     for i, row in enumerate(head[:-1]):
-        if row[0].startswith("# ") or (row[0] == "#" and not numbers[i + 1]):
+        if row[0].startswith("# "):
             continue
         # Row names have no heading, so a header may be one short.
         short = filled[i] == usual - 1 and numbers[i + 1] >= min(max(filled[i] - 1, 1), 49)
@@ -115,9 +115,7 @@ def write_table(path: PathLike, rows: Iterable[list[str | float]], dialect: Dial
             return
         buffer = StringIO()
         writer = csv.writer(buffer, delimiter=dialect.delimiter, lineterminator=dialect.newline)
-        writer.writerows(
-            [c if isinstance(c, str) else spell(c, dialect.decimal) for c in row] for row in rows
-        )
+        writer.writerows([c if isinstance(c, str) else spell(c, dialect.decimal) for c in row] for row in rows)
         try:
             temporary.write_bytes(buffer.getvalue().encode(dialect.encoding))
         except UnicodeEncodeError:

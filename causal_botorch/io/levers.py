@@ -62,9 +62,7 @@ def read_levers(
                 if (other := spelling.setdefault(key(lever), lever)) != lever and not (
                     known and {lever, other} <= known.exact.keys()
                 ):
-                    raise InputError(
-                        f"{lever!r} and {other!r} differ only in case or spaces. Use one spelling."
-                    )
+                    raise InputError(f"{lever!r} and {other!r} differ only in case or spaces. Use one spelling.")
             effects = levers.setdefault(lever, {})
             if not given and is_missing(text) and not (known and text in known.exact):
                 continue

@@ -82,9 +82,7 @@ class Samples:
     def groups(self) -> Iterator[tuple[Setting, pd.DataFrame]]:
         """Yield each distinct `{lever: dose}` setting with its samples, in order of first appearance."""
         order = np.argsort(self._codes, kind="stable")
-        for setting, rows in zip(
-            self._settings, np.split(order, np.cumsum(np.bincount(self._codes))), strict=False
-        ):
+        for setting, rows in zip(self._settings, np.split(order, np.cumsum(np.bincount(self._codes))), strict=False):
             yield dict(setting), self.samples.iloc[rows]
 
     def __repr__(self) -> str:
@@ -136,9 +134,7 @@ def read_samples(
         if layer is not None:
             raise InputError(f"the layer {layer!r} was asked for, but this is not an AnnData file.")
         expected = [*(known.names if known else []), condition or "condition", "dose"]
-        table = read_table(
-            path, expected, names=reader.levers.names, sheet=sheet, encoding=encoding, decimal=decimal
-        )
+        table = read_table(path, expected, names=reader.levers.names, sheet=sheet, encoding=encoding, decimal=decimal)
         columns = known.require(table.header) if known else {}
         design = Design(table, reader, condition, set(columns.values()))
         table.refuse_overflow(design.condition)
@@ -211,9 +207,7 @@ def _from_anndata(
             Matcher("condition heading", [str(condition)]).require(file.annotations, "obs column")
         frame = file.frame(known).set_axis(pd.Index(file.cells, name="cell"))
         names = [name for name in file.annotations if name not in frame]
-        wanted = [
-            n for n in names if key(n) in (key(condition or "condition"), "dose") or key(n)[:5] == "dose_"
-        ]
+        wanted = [n for n in names if key(n) in (key(condition or "condition"), "dose") or key(n)[:5] == "dose_"]
         table = _Annotations(file.cells, {name: file.column(name) for name in wanted})
         design = Design(table, reader, condition, ())
         if design.condition is None and not design.dose_columns:

@@ -13,9 +13,7 @@ from .names import escape, key
 from .samples import Form, Samples
 
 
-def write_sheet(
-    path: PathLike, settings: Iterable[Mapping[Any, float]], like: Samples, *, n_samples: int = 1
-) -> None:
+def write_sheet(path: PathLike, settings: Iterable[Mapping[Any, float]], like: Samples, *, n_samples: int = 1) -> None:
     """Write `n_samples` rows per setting, with blank measurements, in the columns of the table `like`.
 
     Rows appended without their header cannot bring new columns. So a dose that has no column stands in the
@@ -61,9 +59,7 @@ def _dialect(path: PathLike, table: Dialect | None) -> Dialect:
     return replace(table, delimiter="\t") if table.delimiter == " " else table
 
 
-def _row(
-    setting: dict[Any, float], form: Form, width: int, writer: Conditions, decimal: str
-) -> list[str | float]:
+def _row(setting: dict[Any, float], form: Form, width: int, writer: Conditions, decimal: str) -> list[str | float]:
     row: list[str | float] = [""] * width
     for lever, column in form.doses.items():
         row[column] = setting.get(lever, 0.0)

@@ -75,7 +75,7 @@ class Table:
                 block = []
         blocks.append(_block(block, width))
         self.rows = np.array(numbers, dtype=np.int64)
-        self.cells = np.zeros((len(numbers), width), dtype=StringDType())
+        self.cells: np.ndarray = np.zeros((len(numbers), width), dtype=StringDType())
         stop = len(numbers)
         while blocks:
             last = blocks.pop()

@@ -102,16 +102,14 @@ def test_random_tables_keep_every_digit(save, monkeypatch):
     for _ in range(150):
         delimiter, decimal = rng.choice([",.", ";,", ";.", "\t.", "\t,", "|."])
         header = rng.sample(["a b", "c,d", "e;f", 'g"h', "TNFα", "NA"], rng.randint(2, 5))
-        rows = [
-            [round(rng.gauss(0, 30), rng.choice([0, 3, 20])) for _ in header]
-            for _ in range(rng.randint(1, 6))
-        ]
+        rows = [[round(rng.gauss(0, 30), rng.choice([0, 3, 20])) for _ in header] for _ in range(rng.randint(1, 6))]
         text = io.StringIO()
         writer = csv.writer(text, delimiter=delimiter, quoting=rng.choice([csv.QUOTE_ALL, csv.QUOTE_MINIMAL]))
         writer.writerows([header, *([numerals.spell(v, decimal) for v in row] for row in rows)])
         assert read_samples(save(text.getvalue()), header).samples.to_numpy().tolist() == rows
 
 
+@pytest.mark.filterwarnings("ignore::causal_botorch.errors.CausalBotorchWarning")
 def test_damage_gives_samples_or_a_message(save):
     rng = random.Random(0)
     text = "A,B,dose,dose_y,condition\n1.5,2,0,0,control\n3,,2,1,x+y\n,,1,0,x@2\n4,5,,2,\n"

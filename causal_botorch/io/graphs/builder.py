@@ -27,9 +27,7 @@ class Builder:
         if not name:
             raise InputError(f"{place}: a variable has no name.")
         marks = {key.lower(): str(value).lower() for key, value in (attributes or {}).items()}
-        hidden = any(
-            marks.get(mark) in ("", "true", "yes", "1") for mark in ("latent", "unobserved", "hidden")
-        )
+        hidden = any(marks.get(mark) in ("", "true", "yes", "1") for mark in ("latent", "unobserved", "hidden"))
         if hidden or marks.get("observed") in ("no", "false", "0"):
             raise InputError(f"{place}: {name!r} is latent, but the model needs every variable measured.")
         self.graph.add_node(name)
@@ -38,9 +36,7 @@ class Builder:
         if self.stated + count > MAX_EDGES:
             raise InputError(f"{place}: the graph has more than the limit of {MAX_EDGES:,} edges.")
 
-    def edge(
-        self, left: str, mark: str, right: str, place: str, attributes: Mapping[str, Any] | None = None
-    ) -> None:
+    def edge(self, left: str, mark: str, right: str, place: str, attributes: Mapping[str, Any] | None = None) -> None:
         """Add the edge that `mark` draws, with those of its attributes that are numbers."""
         if mark not in ("->", "-->", "<-", "<--"):
             cause = _CONFOUNDER if mark == "<->" else _UNCERTAIN if set(mark) & set("o@") else _UNDIRECTED
@@ -76,7 +72,8 @@ def _cycle(graph: nx.DiGraph) -> list[str]:
     if looped := list(nx.nodes_with_selfloops(graph)):
         return looped[:1]
     part = next(part for part in nx.strongly_connected_components(graph) if len(part) > 1)
-    name, walk = next(name for name in graph if name in part), {}
+    name = next(name for name in graph if name in part)
+    walk: dict[str, int] = {}
     while name not in walk:
         walk[name] = len(walk)
         name = next(child for child in graph[name] if child in part)

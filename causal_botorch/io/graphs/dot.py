@@ -34,9 +34,7 @@ def _tokens(text: str) -> Iterator[tuple[str, str, int]]:
         if match is None:
             if text.startswith(('"', "/*"), position):
                 raise InputError(f"line {line}: a quotation mark or a comment is never closed.")
-            raise InputError(
-                f"line {line}: unexpected {text[position]!r}. A name that holds it needs quotes."
-            )
+            raise InputError(f"line {line}: unexpected {text[position]!r}. A name that holds it needs quotes.")
         kind, end = str(match.lastgroup), match.end()
         value = match[kind]
         if kind == "string":
@@ -105,9 +103,7 @@ class _Parser:
     def document(self) -> None:
         self.keyword("strict")
         if not self.keyword(*_HEADS[self.dialect]):
-            raise InputError(
-                f"{self.place}: expected {_HEADS[self.dialect][0]!r}, found {self.value[:60]!r}."
-            )
+            raise InputError(f"{self.place}: expected {_HEADS[self.dialect][0]!r}, found {self.value[:60]!r}.")
         self.skip("name", "string")
         self.block({}, 1)
         self.skip(";")

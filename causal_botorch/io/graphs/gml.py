@@ -71,15 +71,11 @@ def read(text: str) -> nx.DiGraph:
             raise InputError(f"{place}: an edge ends at {unknown[0]!r}, which is no variable's id.")
         left, right = (names[end] for end in ends)
         if not directed:
-            raise InputError(
-                f"{place}: the edge {left!r} -- {right!r} has no direction: 'directed 1' is not set."
-            )
+            raise InputError(f"{place}: the edge {left!r} -- {right!r} has no direction: 'directed 1' is not set.")
         style = next((_values(graphics) for graphics, _ in _lists(entries, "graphics")), {})
         arrow = style.get("arrow", "last")
         at_left = arrow in ("first", "both") or style.get("sourceArrow", "none") != "none"
         at_right = style.get("targetArrow", "none" if "sourceArrow" in style else "standard") != "none"
         mark = drawn(at_left, at_right and arrow in ("last", "both"), left, right, place)
-        builder.edge(
-            left, mark, right, place, {k: v for k, v in edge.items() if k not in ("id", "key", "label")}
-        )
+        builder.edge(left, mark, right, place, {k: v for k, v in edge.items() if k not in ("id", "key", "label")})
     return builder.finish()

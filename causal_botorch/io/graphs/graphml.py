@@ -102,9 +102,7 @@ def read(text: str) -> nx.DiGraph:
     try:
         handler.parser.Parse(text.lstrip(), True)
     except expat.ExpatError as error:
-        raise InputError(
-            f"line {error.lineno}: the XML is broken ({expat.ErrorString(error.code)})."
-        ) from None
+        raise InputError(f"line {error.lineno}: the XML is broken ({expat.ErrorString(error.code)}).") from None
     if handler.graphs != 1:
         raise InputError(f"there must be one graph in it, but there are {handler.graphs}.")
     nodes = [node for node in handler.items["node"] if not node.is_group]
@@ -137,9 +135,7 @@ def _attribute(name: str) -> str:
     return quoteattr(cell if cell.startswith("'\"") else name)
 
 
-def write(
-    names: list[str], edges: list[tuple[str, str, Mapping[str, float]]], keys: list[str]
-) -> Iterator[str]:
+def write(names: list[str], edges: list[tuple[str, str, Mapping[str, float]]], keys: list[str]) -> Iterator[str]:
     """Yield the lines of a file. `keys` are the names of the edges' attributes."""
     yield '<?xml version="1.0" encoding="UTF-8"?>'
     yield '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">'
@@ -149,8 +145,6 @@ def write(
     for name in names:
         yield f"    <node id={_attribute(name)}/>"
     for source, target, values in edges:
-        data = "".join(
-            f'<data key="d{k}">{values[name]!r}</data>' for k, name in enumerate(keys) if name in values
-        )
+        data = "".join(f'<data key="d{k}">{values[name]!r}</data>' for k, name in enumerate(keys) if name in values)
         yield f"    <edge source={_attribute(source)} target={_attribute(target)}>{data}</edge>"
     yield "  </graph>\n</graphml>\n"

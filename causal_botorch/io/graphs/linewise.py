@@ -53,8 +53,6 @@ def read_tetrad(text: str) -> nx.DiGraph:
         elif line and section == "graph edges":
             raise InputError(f"{place}: expected an edge such as '1. A --> B', found {line[:60]!r}.")
         if section == "graph nodes" and not edge:
-            for name in filter(
-                None, map(str.strip, re.split("[;,]" if re.search("[;,]", line) else r"\s", line))
-            ):
+            for name in filter(None, map(str.strip, re.split("[;,]" if re.search("[;,]", line) else r"\s", line))):
                 builder.variable(name, place, {"latent": name[0] == "(" and name[-1] == ")"})
     return builder.finish()

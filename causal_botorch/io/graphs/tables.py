@@ -37,7 +37,8 @@ def read(table: Table, kind: str | None) -> nx.DiGraph:
         labels = _row_names(table, keys, ends or ())
         if labels is not None:
             return _matrix(table, labels)
-        is_square = sum(map(bool, keys)) == len(table) and table.holds_numbers(0) and not is_number(keys[0])
+        is_square = sum(map(bool, keys)) == len(table) and not is_number(keys[0])
+        is_square = is_square and all(table.holds_numbers(i) for i, name in enumerate(keys[:2]) if name)
         if kind or (ends is None and (is_square or not keys[0])):
             return _matrix(table, None if keys[0] and table.holds_numbers(0) else 0)
     if ends is None:
@@ -82,8 +83,7 @@ def _name(cell: str, place: str) -> str:
 
 def _restore_first_edge(table: Table, is_stated: bool) -> None:
     """A list with no header starts with an edge. An unknown header must not pass for one."""
-    first, is_data = table.heading, table.cells[:, 0] != "#"
-    table.cells, table.rows = table.cells[is_data], table.rows[is_data]
+    first = table.heading
     # With no header, the third column is the only one that can be named: a weight, or networkx's dict.
     rest = [*table.cells[:, 2:].ravel().tolist(), *first[2:]]
     is_plain = all(not cell or is_number(cell) or re.match(r"\{|[-+.\de]+\}$", cell) for cell in rest)
@@ -124,9 +124,7 @@ def _edges(table: Table, source: int, target: int) -> nx.DiGraph:
             raise InputError(f"{table.place(row, source)}: the cause is missing.")
         if not right:
             if not np.isnan(values[row]).all():
-                raise InputError(
-                    f"{table.place(row, target)}: the effect is missing, but the row has values."
-                )
+                raise InputError(f"{table.place(row, target)}: the effect is missing, but the row has values.")
             builder.variable(left, place)
             continue
         marks = [mark_of(unescape(cells[i])) for i in relations]

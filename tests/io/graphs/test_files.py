@@ -60,9 +60,7 @@ WRITERS = {
 def test_random_graphs_from_other_writers(tmp_path, name):
     rng = random.Random(2)
     for _ in range(20):
-        graph = random_dag(
-            rng, rng.sample(["NA", "007", "TNFα", "CD8+", "a&b", "node", "p44/42", "HLA-A"], 6)
-        )
+        graph = random_dag(rng, rng.sample(["NA", "007", "TNFα", "CD8+", "a&b", "node", "p44/42", "HLA-A"], 6))
         WRITERS[name](graph, tmp_path / name)
         result = read_graph(tmp_path / name)
         assert (list(result), set(result.edges)) == (list(graph), set(graph.edges))
