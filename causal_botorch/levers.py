@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -51,9 +52,7 @@ class Levers:
         if levers is None:
             levers = {name: {name: 1.0} for name in variables}
         if not isinstance(levers, Mapping) or not levers:
-            raise InputError(
-                f"levers must be a non-empty {{lever: {{variable: shift}}}} dict, got {levers!r}."
-            )
+            raise InputError(f"levers must be a non-empty {{lever: {{variable: shift}}}} dict, got {levers!r}.")
         self.variables = variables
         self.names = Names("lever", levers)
         self.spec: dict[Hashable, dict[Hashable, float | Clamp]] = {}
@@ -89,6 +88,30 @@ class Levers:
         lever, variable, amount = (column.to(X.device) for column in self.shifts)
         return X.new_zeros(*X.shape[:-1], len(self.variables)).index_add(-1, variable, X[..., lever] * amount)
 
+    def pull(self, Y: Tensor) -> Tensor:
+        """The transpose of `shift`: map `... x p` to `... x d`."""
+        if self.is_default:
+            return Y
+        lever, variable, amount = (column.to(Y.device) for column in self.shifts)
+        return Y.new_zeros(*Y.shape[:-1], len(self)).index_add(-1, lever, Y[..., variable] * amount)
+
+    @cached_property
+    def one_to_one(self) -> bool:
+        """Whether each lever shifts one variable, and no two the same."""
+        lever, variable, amount = self.shifts
+        counts = {len(lever), len(lever.unique()), len(variable.unique()), int(amount.count_nonzero())}
+        return not self.has_clamps and counts == {len(self)}
+
+    @cached_property
+    def spans(self) -> bool:
+        """Whether some doses, however large, give any shift of the variables."""
+        if self.has_clamps or len(self) < len(self.variables):
+            return False
+        if self.one_to_one:
+            return True
+        effects = self.shift(torch.eye(len(self), dtype=torch.float64))
+        return int(torch.linalg.matrix_rank(torch.nn.functional.normalize(effects, dim=0))) == len(self.variables)
+
     def clamp(self, X: Tensor) -> tuple[Tensor, Tensor] | None:
         """For `... x d` settings, which of the `... x p` variables are clamped, and to what value."""
         if not self.has_clamps:
@@ -104,9 +127,7 @@ class Levers:
         """Return `X` as float64 settings of shape `... x n x d` that can be applied."""
         X = checks.tensor(what, X)
         if X.dim() < 2 or X.shape[-1] != len(self):
-            raise InputError(
-                f"{what} must have shape n x {len(self)}, one column per lever, got {tuple(X.shape)}."
-            )
+            raise InputError(f"{what} must have shape n x {len(self)}, one column per lever, got {tuple(X.shape)}.")
         if (clamp := self.clamp(X)) is not None:
             self._check_clamps(what, X.reshape(-1, len(self)), clamp[1].reshape(-1, len(self.variables)))
         return X
@@ -135,8 +156,4 @@ class Levers:
 
     def setting(self, row: Tensor, *, sparse: bool = False) -> Setting:
         """Turn a tensor of shape `d` into a `{lever: dose}` dict, without the zeros if `sparse`."""
-        return {
-            name: dose + 0.0
-            for name, dose in zip(self.names, row.tolist(), strict=True)
-            if dose or not sparse
-        }
+        return {name: dose + 0.0 for name, dose in zip(self.names, row.tolist(), strict=True) if dose or not sparse}

@@ -16,9 +16,7 @@ def T(values):
 def random_graph(rng, p, density=0.5):
     order = rng.permutation(p)
     graph = nx.empty_graph(p, nx.DiGraph)
-    graph.add_edges_from(
-        (int(order[i]), int(order[j])) for j in range(p) for i in range(j) if rng.random() < density
-    )
+    graph.add_edges_from((int(order[i]), int(order[j])) for j in range(p) for i in range(j) if rng.random() < density)
     return graph
 
 
@@ -56,10 +54,7 @@ class Reference:
         self.fits, self.B, self.c = [], np.zeros((self.p, self.p)), np.zeros(self.p)
         for i in range(self.p):
             parents = sorted(graph.pred[i])
-            keep = [
-                i not in self.held(x) and not np.isnan(y[[i, *parents]]).any()
-                for x, y in zip(X, Y, strict=True)
-            ]
+            keep = [i not in self.held(x) and not np.isnan(y[[i, *parents]]).any() for x, y in zip(X, Y, strict=True)]
             F = np.hstack([np.ones((len(Y), int(intercept))), Y[:, parents]])[keep]
             fit = Fit(parents, *regress(F, (Y[:, i] - X @ self.D[i])[keep], np.eye(F.shape[1])))
             self.fits.append(fit)
@@ -88,9 +83,7 @@ class Reference:
         return blocks
 
     def u(self, z, settings=(), n=1):
-        return np.array(
-            [self.features(i, z) @ M @ self.features(i, z) for i, M in enumerate(self.after(settings, n))]
-        )
+        return np.array([self.features(i, z) @ M @ self.features(i, z) for i, M in enumerate(self.after(settings, n))])
 
     def needed(self, z):
         return z - self.B @ z - self.c
@@ -100,9 +93,7 @@ class Reference:
         B, c, variances = np.zeros((count, self.p, self.p)), np.zeros((count, self.p)), []
         for i, fit in enumerate(self.fits):
             known = self.noise is not None
-            variances.append(
-                np.full(count, self.noise[i]) if known else fit.beta / rng.gamma(fit.alpha, size=count)
-            )
+            variances.append(np.full(count, self.noise[i]) if known else fit.beta / rng.gamma(fit.alpha, size=count))
             errors = rng.normal(size=(count, len(fit.m))) @ np.linalg.cholesky(fit.M).T
             drawn = fit.m + np.sqrt(variances[-1])[:, None] * errors
             B[:, i, fit.parents] = drawn[:, int(self.intercept) :]

@@ -43,9 +43,7 @@ class CausalModel(Model):
 def components(model: Model, user: str) -> Components:
     """The components of a single causal model. `user` names who needs them, for the error."""
     if not isinstance(model, CausalModel):
-        raise InputError(
-            f"{user} needs a model of a causal graph, such as DAGBLRModel, got {type(model).__name__}."
-        )
+        raise InputError(f"{user} needs a model of a causal graph, such as DAGBLRModel, got {type(model).__name__}.")
     if model.batch_shape:
         raise InputError(f"{user} needs one model, got a batch of shape {tuple(model.batch_shape)}.")
     return model._components

@@ -15,6 +15,9 @@ from .regression import Regression, conjugate_update, noise_beta
 from .statistics import Statistics
 from .structure import Structure, pad
 
+# The latest draws are kept if they took no more numbers than this.
+_REMEMBERED = 2_000_000
+
 
 class Belief:
     """One normal-inverse-gamma regression for each variable, in float64.
@@ -46,15 +49,13 @@ class Belief:
                 self.regressions.append(regression)
                 self.effects.append(effects)
         else:
-            self.regressions = [
-                conjugate_update(*parts) for parts in zip(self.priors, data.blocks, strict=True)
-            ]
+            self.regressions = [conjugate_update(*parts) for parts in zip(self.priors, data.blocks, strict=True)]
         self.joint = data.joint
         self.alpha = structure.by_variable([r.alpha for r in self.regressions])
         self.beta = structure.by_variable([noise_beta(r) for r in self.regressions])
         self.batch_shape = self.beta.shape[:-1]
         self.noise_variance = self.beta / (self.alpha - 1) if known_noise is None else known_noise
-        self._gamma: tuple[Tensor, Tensor] | None = None
+        self._drawn: tuple[Tensor, tuple[Mechanism, Tensor]] | None = None
 
     @cached_property
     def mean(self) -> Mechanism:
@@ -66,8 +67,7 @@ class Belief:
     def _mechanism(self, levels: list[Tensor], weights: list[Tensor], departures: list[Tensor]) -> Mechanism:
         structure = self.structure
         intercepts = [
-            level - (w * r.center).sum(-1)
-            for level, w, r in zip(levels, weights, self.regressions, strict=True)
+            level - (w * r.center).sum(-1) for level, w, r in zip(levels, weights, self.regressions, strict=True)
         ]
         by_edge = structure.by_edge(weights)
         return Mechanism(
@@ -82,9 +82,7 @@ class Belief:
         """The levers whose effects' uncertainty matters at any of these `... x d` settings."""
         if not self.effects:
             return self.joint
-        applied = [
-            ((X != 0) | X.requires_grad).reshape(-1, X.shape[-1]).any(0).nonzero()[:, 0] for X in settings
-        ]
+        applied = [((X != 0) | X.requires_grad).reshape(-1, X.shape[-1]).any(0).nonzero()[:, 0] for X in settings]
         return torch.cat([self.joint, *applied]).unique()
 
     def features(self, means: Tensor, X: Tensor, levers: Tensor | None = None) -> list[Tensor]:
@@ -98,26 +96,37 @@ class Belief:
         Returns:
             For each block, a `batch x b x q x m` tensor: the level, then the weights, then the levers.
         """
-        structure = self.structure
-        clamp = structure.levers.clamp(X)
         levers = self.levers_in(X) if levers is None else levers
+        result = self._graph_features(means, X, levers)
+        for n, effects in enumerate(self.effects):
+            doses = effects.root.whiten(X, levers).expand(*result[n].shape[:-1], -1)
+            result[n] = torch.cat([result[n], doses], -1)
+        if (clamp := self.structure.levers.clamp(X)) is not None:
+            blocks = zip(result, self.structure.blocks, strict=True)
+            result = [part * ~clamp[0][..., block.variables].mT[..., None] for part, block in blocks]
+        return result
+
+    def _graph_features(self, means: Tensor, X: Tensor, levers: Tensor) -> list[Tensor]:
         result = []
-        for n, (r, parents) in enumerate(zip(self.regressions, structure.gather(means), strict=True)):
+        for n, (r, parents) in enumerate(zip(self.regressions, self.structure.gather(means), strict=True)):
             centered = parents.transpose(-2, -3) - r.center[..., None, :]
             level = r.level_root[..., None, None].expand(*centered.shape[:-1], 1)
-            doses = []
             if self.effects:
-                effects = self.effects[n]
-                through = torch.einsum(
-                    "...ql,...blm->...bqm", X[..., levers], effects.loading[..., levers, :]
-                )
+                loading = self.effects[n].loading[..., levers, :]
+                through = torch.einsum("...ql,...blm->...bqm", X[..., levers], loading)
                 level, centered = level * (1 - through[..., :1]), centered - through[..., 1:]
-                doses = [effects.root.whiten(X, levers).expand(*centered.shape[:-1], -1)]
-            whitened = torch.cat([level, torch.einsum("...bqk,...bkj->...bqj", centered, r.root), *doses], -1)
-            if clamp is not None:
-                whitened = whitened * ~clamp[0][..., structure.blocks[n].variables].mT[..., None]
-            result.append(whitened)
+            result.append(torch.cat([level, torch.einsum("...bqk,...bkj->...bqj", centered, r.root)], -1))
         return result
+
+    def leverage(self, means: Tensor, X: Tensor) -> Tensor:
+        """The `batch x q x p` squared lengths of `features`, without a column for each lever."""
+        parts = [f.square().sum(-1) for f in self._graph_features(means, X, self.levers_in(X))]
+        for n, effects in enumerate(self.effects):
+            solo = effects.root.diagonal.index_fill(-1, self.joint, 0.0).square() @ X.square().mT
+            parts[n] = parts[n] + solo + effects.root.whiten(X, self.joint).square().sum(-1)
+        result = self.structure.by_variable([part.mT for part in parts])
+        clamp = self.structure.levers.clamp(X)
+        return result if clamp is None else result * ~clamp[0]
 
     @property
     def draw_size(self) -> int:
@@ -127,12 +136,19 @@ class Belief:
 
     def draw(self, normals: Tensor) -> tuple[Mechanism, Tensor]:
         """Turn `... x draw_size` standard normals into parameters, and `... x p` noise standard deviations."""
+        # An optimizer passes the same base samples at every step.
+        if self._drawn is not None and torch.equal(self._drawn[0], normals) and not normals.requires_grad:
+            return self._drawn[1]
+        result = self._draw(normals)
+        if normals.numel() <= _REMEMBERED and not (normals.requires_grad or self.beta.requires_grad):
+            self._drawn = normals.clone(), result
+        return result
+
+    def _draw(self, normals: Tensor) -> tuple[Mechanism, Tensor]:
         s = self.structure
         sizes = [s.num_edges, s.p, s.p, s.p * s.d * s.learn_effects]
         for_weights, for_levels, for_noise, for_effects = normals.split(sizes, -1)
-        variance = (
-            self.beta / self._gamma_quantiles(for_noise) if self.known_noise is None else self.known_noise
-        )
+        variance = self.beta / self._gamma_quantiles(for_noise) if self.known_noise is None else self.known_noise
         noise, for_weights = variance.sqrt(), pad(for_weights)
         levels, weights, departures = [], [], []
         for n, (block, r) in enumerate(zip(s.blocks, self.regressions, strict=True)):
@@ -150,14 +166,10 @@ class Belief:
         return self._mechanism(levels, weights, departures), noise
 
     def _gamma_quantiles(self, normals: Tensor) -> Tensor:
-        # An optimizer passes the same base samples at every step, and the inverse is slow.
-        cached = self._gamma
-        if cached is None or not torch.equal(cached[0], normals):
-            alpha = self.alpha.detach()
-            for dim, size in enumerate(self.batch_shape):
-                if size > 1 and (alpha == alpha.narrow(dim, 0, 1)).all():
-                    alpha = alpha.narrow(dim, 0, 1)
-            share = torch.special.ndtr(normals.detach().clamp(-8, 8))
-            quantiles = scipy.special.gammaincinv(alpha.cpu().numpy(), share.cpu().numpy())
-            cached = self._gamma = normals.detach().clone(), torch.from_numpy(quantiles).to(normals)
-        return cached[1]
+        alpha = self.alpha.detach()
+        # The inverse is slow, and the models of a batch mostly share their counts.
+        for dim, size in enumerate(self.batch_shape):
+            if size > 1 and (alpha == alpha.narrow(dim, 0, 1)).all():
+                alpha = alpha.narrow(dim, 0, 1)
+        share = torch.special.ndtr(normals.detach().clamp(-8, 8))
+        return torch.from_numpy(scipy.special.gammaincinv(alpha.cpu().numpy(), share.cpu().numpy())).to(normals)

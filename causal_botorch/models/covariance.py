@@ -46,16 +46,12 @@ def covariance(
         doubt = structure.by_variable([(f @ f.mT).movedim(-3, -1) for f in features])
         doubt = doubt + noise_share * torch.eye(q, dtype=X.dtype, device=X.device)[..., None]
     else:
-        doubt = (
-            structure.by_variable([f.square().sum(-1).mT for f in features])[..., None, :, :] + noise_share
-        )
+        doubt = structure.by_variable([f.square().sum(-1).mT for f in features])[..., None, :, :] + noise_share
 
     copies = 1 if clamp is None else X.shape[:-1].numel() * (q if across_settings else 1)
     width = copies * belief.batch_shape.numel() * (p + structure.num_edges)
     total = X.new_zeros(())
-    for sources in torch.cat([stage.variables for stage in structure.stages]).split(
-        max(1, _SLICE // max(1, width))
-    ):
+    for sources in torch.cat([stage.variables for stage in structure.stages]).split(max(1, _SLICE // max(1, width))):
         paths = _paths(belief, sources, clamp)
         spills = [
             pairs(torch.einsum("...qcbk,...bkj->...qcbj", parents, r.root), -4).sum(-1)

@@ -82,13 +82,9 @@ class DAGBLRModel(CausalModel):
         self._prior = fixed_prior(prior, self._structure)
         self._known_noise = None
         if noise_variance is not None:
-            self._known_noise = dag.variables.positive_vector(
-                "noise_variance", noise_variance, default=None
-            ).to(device)
+            self._known_noise = dag.variables.positive_vector("noise_variance", noise_variance, default=None).to(device)
         # The only buffer: it follows `.to()`, and gives results their dtype.
-        self.register_buffer(
-            "_like", torch.empty(0, dtype=_float_dtype(train_X, train_Y), device=device), False
-        )
+        self.register_buffer("_like", torch.empty(0, dtype=_float_dtype(train_X, train_Y), device=device), False)
         if train_X is None:
             train_X, train_Y = (torch.empty(0, n, device=device) for n in (self._structure.d, len(dag)))
         self._set(self._summarize(train_X, train_Y, 1, names=("train_X", "train_Y")))
@@ -108,9 +104,7 @@ class DAGBLRModel(CausalModel):
             # The result is kept, so it must not depend on the mode of whoever asks first.
             with torch.enable_grad():
                 scales = self._scales or self._data
-                self._cached_belief = Belief(
-                    self._structure, self._data, scales, self._prior, self._known_noise
-                )
+                self._cached_belief = Belief(self._structure, self._data, scales, self._prior, self._known_noise)
         return self._cached_belief
 
     def _summarize(self, X: Any, Y: Any, n_samples: Any, names: tuple[str, str] = ("X", "Y")) -> Statistics:
@@ -125,12 +119,8 @@ class DAGBLRModel(CausalModel):
         batch = _broadcast(names[0], X.shape[:-2], names[1], Y.shape[:-2])
         weights = checks.tensor("n_samples", n_samples).to(X.device)
         if weights.shape not in ((), (n,)) or (weights < 1).any() or (weights % 1).any():
-            raise InputError(
-                f"n_samples must be a positive whole number, or one for each row, got {n_samples!r}."
-            )
-        return Statistics.of(
-            self._structure, X.expand(*batch, -1, -1), Y.expand(*batch, -1, -1), weights.expand(n)
-        )
+            raise InputError(f"n_samples must be a positive whole number, or one for each row, got {n_samples!r}.")
+        return Statistics.of(self._structure, X.expand(*batch, -1, -1), Y.expand(*batch, -1, -1), weights.expand(n))
 
     @property
     def _components(self) -> Components:
@@ -198,9 +188,7 @@ class DAGBLRModel(CausalModel):
             readout = torch.nn.functional.one_hot(chosen, self.num_outputs).to(settings)
         extra = observation_noise.to(settings) if isinstance(observation_noise, Tensor) else None
         share = float(extra is None and bool(observation_noise))
-        posterior = DAGPosterior(
-            self._belief, settings, _float_dtype(X), share, readout, extra_variance=extra
-        )
+        posterior = DAGPosterior(self._belief, settings, _float_dtype(X), share, readout, extra_variance=extra)
         if posterior_transform is None:
             return posterior
         if type(posterior_transform) is not ScalarizedPosteriorTransform:
@@ -210,9 +198,7 @@ class DAGBLRModel(CausalModel):
             raise InputError(f"posterior_transform has {len(weights)} weights for {outputs} variables.")
         return posterior.scalarized(weights, posterior_transform.offset)
 
-    def condition_on_observations(
-        self, X: Tensor, Y: Tensor, *, n_samples: int | Tensor = 1, **kwargs: Any
-    ) -> Self:
+    def condition_on_observations(self, X: Tensor, Y: Tensor, *, n_samples: int | Tensor = 1, **kwargs: Any) -> Self:
         """Return the model after the conjugate update. This one is unchanged.
 
         Args:
@@ -227,18 +213,14 @@ class DAGBLRModel(CausalModel):
             )
         return self._updated(self._summarize(X, Y, n_samples), self._scales)
 
-    def fantasize(
-        self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
-    ) -> Self:
+    def fantasize(self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any) -> Self:
         """Condition on a sample drawn at each of `batch x q x d` settings, with the prior held as it is.
 
         Returns:
             A model with batch shape `sampler.sample_shape x batch`.
         """
         if observation_noise is not None or kwargs.get("evaluation_mask") is not None:
-            raise InputError(
-                "DAGBLRModel fantasizes whole samples, without observation_noise or evaluation_mask."
-            )
+            raise InputError("DAGBLRModel fantasizes whole samples, without observation_noise or evaluation_mask.")
         Y = sampler(self.posterior(X, observation_noise=True))
         return self._updated(self._summarize(X, Y, 1), self._scales or self._data)
 
@@ -262,9 +244,7 @@ class DAGBLRModel(CausalModel):
         }
         for name, statistics in (("data", self._data), ("scales", self._scales)):
             if statistics is not None:
-                result |= {
-                    f"{name}_{key}": value for key, value in state.flatten(structure, statistics).items()
-                }
+                result |= {f"{name}_{key}": value for key, value in state.flatten(structure, statistics).items()}
         return result
 
     def _restore(self, saved: dict[str, Tensor]) -> None:
@@ -280,17 +260,11 @@ class DAGBLRModel(CausalModel):
         destination.update({prefix + key: value for key, value in self._state().items()})
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        saved = {
-            key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)
-        }
+        saved = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
         try:
             if (version := int(saved["format_version"])) > state.FORMAT_VERSION:
-                raise InputError(
-                    f"The state has format version {version}. Upgrade causal_botorch to load it."
-                )
-            if not torch.equal(
-                saved["fingerprint"].cpu(), state.fingerprint(self._structure, self._prior).cpu()
-            ):
+                raise InputError(f"The state has format version {version}. Upgrade causal_botorch to load it.")
+            if not torch.equal(saved["fingerprint"].cpu(), state.fingerprint(self._structure, self._prior).cpu()):
                 raise InputError(
                     "The state is from a model with another graph, levers, prior, intercept or learn_effects."
                 )
@@ -314,6 +288,4 @@ def _broadcast(a: str, a_shape: torch.Size, b: str, b_shape: torch.Size) -> torc
     try:
         return torch.broadcast_shapes(a_shape, b_shape)
     except RuntimeError:
-        raise InputError(
-            f"The batch shapes of {a}, {tuple(a_shape)}, and {b}, {tuple(b_shape)}, differ."
-        ) from None
+        raise InputError(f"The batch shapes of {a}, {tuple(a_shape)}, and {b}, {tuple(b_shape)}, differ.") from None

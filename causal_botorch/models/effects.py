@@ -41,9 +41,7 @@ class EffectRoot:
         """Whiten `... x q x d` doses to `... x b x q x l`, on `l` ascending levers that include `joint`."""
         part = EffectRoot(self.diagonal[..., levers], self.dense, torch.searchsorted(levers, self.joint))
         doses = X[..., None, :, levers].mT
-        return part.times(
-            doses.expand(*doses.shape[:-3], self.diagonal.shape[-2], -1, -1), transposed=True
-        ).mT
+        return part.times(doses.expand(*doses.shape[:-3], self.diagonal.shape[-2], -1, -1), transposed=True).mT
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """One value of every parameter of the system: the posterior mean, or a batch of draws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -30,6 +30,11 @@ class Mechanism:
         shift = self.structure.levers.shift(X)
         if self.departures is None:
             return shift
+        if X.dim() == 2 and not X.requires_grad and X.count_nonzero() <= 2 * len(X):
+            # The actions of a pool apply one lever or two.
+            row, lever = X.nonzero().T
+            own = self.departures.mT[..., lever, :] * X[row, lever, None]
+            return shift.expand(*own.shape[:-2], -1, -1).index_add(-2, row, own)
         return shift + torch.einsum("...qd,...pd->...qp", X, self.departures)
 
     def __call__(self, X: Tensor, noise: Tensor | None = None) -> Tensor:
@@ -37,7 +42,25 @@ class Mechanism:
         inflow = self.intercept[..., None, :] + self.shift(X)
         return self.propagate(inflow if noise is None else inflow + noise, self.structure.levers.clamp(X))
 
+    def cut(self, clamped: Tensor) -> "Mechanism":
+        """The same without the edges into the variables that the `p` flags mark."""
+        weights = self.weights * ~clamped[self.structure.edge_child]
+        return replace(self, weights=weights, propagate=Propagator(self.structure.stages, weights))
+
+    def squared_shift(self, variances: Tensor) -> Tensor:
+        """For one mechanism, the `p` variances of the shifts when `d` doses vary independently."""
+        lever, variable, amount = (column.to(variances.device) for column in self.structure.levers.shifts)
+        if self.departures is None:
+            return variances.new_zeros(self.structure.p).index_add(0, variable, variances[lever] * amount.square())
+        return self.departures.index_put((variable, lever), amount, accumulate=True).square() @ variances
+
+    def pull(self, Y: Tensor) -> Tensor:
+        """The transpose of `shift`, for one mechanism: map `r x p` to `r x d`."""
+        pulled = self.structure.levers.pull(Y)
+        return pulled if self.departures is None else pulled + Y @ self.departures
+
     def needed_shift(self, mean: Tensor) -> Tensor:
-        """The `batch x p` shifts that would give the `batch x p` mean: `(I - B) mean - intercept`."""
-        inherited = self.weights * mean[..., self.structure.edge_parent]
-        return (mean - self.intercept).index_add(-1, self.structure.edge_child, inherited, alpha=-1)
+        """The shifts that would give the `batch x q x p` means: `(I - B) mean - intercept`."""
+        inherited = self.weights[..., None, :] * mean[..., self.structure.edge_parent]
+        own = mean - self.intercept[..., None, :]
+        return own.index_add(-1, self.structure.edge_child, inherited, alpha=-1)

@@ -82,17 +82,13 @@ class DAGPosterior(Posterior):
     @cached_property
     def variance(self) -> Tensor:
         """`batch x q x m`."""
-        variance = covariance(
-            self.belief, self.X, self.readout, noise_share=self.noise_share, across_settings=False
-        )
+        variance = covariance(self.belief, self.X, self.readout, noise_share=self.noise_share, across_settings=False)
         return (variance if self.extra_variance is None else variance + self.extra_variance).to(self.dtype)
 
     @cached_property
     def distribution(self) -> MultivariateNormal:
         """The Gaussian with this posterior's mean and covariance, which approximates it."""
-        blocks = covariance(
-            self.belief, self.X, self.readout, noise_share=self.noise_share, across_settings=True
-        )
+        blocks = covariance(self.belief, self.X, self.readout, noise_share=self.noise_share, across_settings=True)
         matrix = blocks.transpose(-2, -3).flatten(-4, -3).flatten(-2)
         if self.extra_variance is not None:
             matrix = matrix + torch.diag_embed(self.extra_variance.expand(self._extended_shape()).flatten(-2))
@@ -122,11 +118,7 @@ class DAGPosterior(Posterior):
         mechanism, noise_std = self.belief.draw(parameters)
         q, noise = self.X.shape[-2], None
         if self.noise_share:
-            noise = (
-                flowing.unflatten(-1, (q, noise_std.shape[-1]))
-                * noise_std[..., None, :]
-                * self.noise_share**0.5
-            )
+            noise = flowing.unflatten(-1, (q, noise_std.shape[-1])) * noise_std[..., None, :] * self.noise_share**0.5
         samples = self._read(mechanism(self.X, noise))
         if self.extra_variance is not None:
             samples = samples + extra.unflatten(-1, (q, self._outputs)) * self.extra_variance.sqrt()

@@ -152,9 +152,7 @@ def by_block(structure: Structure, prior: PriorValues) -> list[BlockPrior]:
         BlockPrior(
             mean[..., block.edges],
             precision[..., block.edges],
-            torch.cat([at, prior.anchor_response[..., block.variables, None]], -1)
-            if structure.intercept
-            else None,
+            torch.cat([at, prior.anchor_response[..., block.variables, None]], -1) if structure.intercept else None,
             *(values[..., block.variables] for values in (prior.anchor_weight, prior.alpha, prior.beta)),
         )
         for block, at in zip(structure.blocks, structure.gather(prior.anchor), strict=True)

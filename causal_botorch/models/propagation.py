@@ -101,9 +101,7 @@ class Propagator:
         for stage, inner, outer in reversed(list(zip(self._stages, self._inner, self._outer, strict=True))):
             part = y[..., stage.variables]
             if inner is not None:
-                part = torch.linalg.solve_triangular(
-                    inner.mT, part, upper=False, left=False, unitriangular=True
-                )
+                part = torch.linalg.solve_triangular(inner.mT, part, upper=False, left=False, unitriangular=True)
                 y[..., stage.variables] = part
             if outer.shape[-1]:
                 y.index_add_(-1, stage.outer[1], part[..., stage.outer[2]] * outer)

@@ -21,10 +21,7 @@ def fingerprint(structure: Structure, prior: PriorValues | None) -> Tensor:
     levers = structure.levers
     description = [
         structure.dag.parents,
-        [
-            sorted(zip(*(column.tolist() for column in part), strict=True))
-            for part in (levers.shifts, levers.clamps)
-        ],
+        [sorted(zip(*(column.tolist() for column in part), strict=True)) for part in (levers.shifts, levers.clamps)],
         [structure.d, structure.intercept, structure.learn_effects],
         None if prior is None else [values.tolist() for values in vars(prior).values()],
     ]
@@ -54,9 +51,7 @@ def _slots(structure: Structure, field: str, joint: int) -> tuple[list[Tensor], 
 
 def flatten(structure: Structure, statistics: Statistics) -> dict[str, Tensor]:
     """Each field of the statistics as a `batch x entries` tensor, variable by variable."""
-    state = {
-        f"columns_{field}": values.detach().clone() for field, values in vars(statistics.columns).items()
-    }
+    state = {f"columns_{field}": values.detach().clone() for field, values in vars(statistics.columns).items()}
     state["joint"] = statistics.joint.clone()
     for parts in (statistics.blocks, statistics.doses):
         for field in vars(parts[0]) if parts else ():
@@ -77,9 +72,7 @@ def unflatten(structure: Structure, state: Mapping[str, Tensor]) -> Statistics:
         masks, order = _slots(structure, field, len(joint))
         flat = read(field)
         if flat.shape[-1:] != order.shape:
-            raise InputError(
-                f"The state's {field!r} has shape {tuple(flat.shape)}, which does not fit this model."
-            )
+            raise InputError(f"The state's {field!r} has shape {tuple(flat.shape)}, which does not fit this model.")
         parts = [flat.new_zeros(*flat.shape[:-1], *mask.shape) for mask in masks]
         entries = flat[..., order.argsort()].split([int(mask.sum()) for mask in masks], -1)
         for part, mask, values in zip(parts, masks, entries, strict=True):

@@ -44,9 +44,7 @@ class Moments:
         weight = weights.sum(-1)
         mean = ratio((weights[..., None] * values).sum(-2), weight[..., None])
         centered = values - mean[..., None, :]
-        return cls(
-            (weights > 0).sum(-1).to(weight), weight, mean, (weights[..., None] * centered).mT @ centered
-        )
+        return cls((weights > 0).sum(-1).to(weight), weight, mean, (weights[..., None] * centered).mT @ centered)
 
     def __add__(self, other: "Moments") -> "Moments":
         weight = self.weight + other.weight

@@ -64,15 +64,11 @@ def _group_by_size(sizes: list[int]) -> list[list[int]]:
 class Structure:
     """Everything about a model that does not change with data. Models share it."""
 
-    def __init__(
-        self, dag: Dag, levers: Levers, *, intercept: bool, learn_effects: bool, device: torch.device
-    ) -> None:
+    def __init__(self, dag: Dag, levers: Levers, *, intercept: bool, learn_effects: bool, device: torch.device) -> None:
         sizes = [len(parents) for parents in dag.parents]
         require_room(sum((k + 1) ** 2 for k in sizes), f"its parent sets, of up to {max(sizes):,} parents,")
         if learn_effects:
-            require_room(
-                len(levers) * sum(k + 2 for k in sizes), f"the learned effects of {len(levers):,} levers"
-            )
+            require_room(len(levers) * sum(k + 2 for k in sizes), f"the learned effects of {len(levers):,} levers")
         self.dag, self.levers, self.device = dag, levers, device
         self.intercept, self.learn_effects = intercept, learn_effects
         self.p, self.d, self.num_edges = len(dag), len(levers), sum(sizes)
@@ -86,9 +82,7 @@ class Structure:
             edges = edges.where(real, self.num_edges)
             self.blocks.append(Block(variables, pad(self.edge_parent, self.p)[edges], edges, real))
         self._variable_slots = torch.cat([block.variables for block in self.blocks]).argsort()
-        self._edge_slots = torch.cat([block.edges.flatten() for block in self.blocks]).argsort()[
-            : self.num_edges
-        ]
+        self._edge_slots = torch.cat([block.edges.flatten() for block in self.blocks]).argsort()[: self.num_edges]
         self.stages = plan_stages(dag, set(levers.clamps[1].tolist()), device)
 
     def to(self, device: torch.device) -> "Structure":

@@ -103,9 +103,7 @@ def test_units_and_origins_change_no_prediction(learn_effects):
     X, Y = map(T, random_data(rng, graph, 15))
     unit, origin = T(10 ** rng.uniform(-3, 3, 6)), T(rng.normal(size=6) * 1e3)
     plain = cb.DAGBLRModel(graph, X, Y, learn_effects=learn_effects).posterior(X[:3])
-    moved = cb.DAGBLRModel(graph, X * unit, Y * unit + origin, learn_effects=learn_effects).posterior(
-        X[:3] * unit
-    )
+    moved = cb.DAGBLRModel(graph, X * unit, Y * unit + origin, learn_effects=learn_effects).posterior(X[:3] * unit)
     assert_allclose((moved.mean - origin) / unit, plain.mean, atol=1e-7)
     assert_allclose(moved.variance / unit**2, plain.variance, rtol=1e-7)
 

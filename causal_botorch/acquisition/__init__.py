@@ -1,0 +1,1 @@
+"""Which experiment is worth most."""

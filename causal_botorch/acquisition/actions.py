@@ -1,0 +1,93 @@
+"""Which action of a pool is nearest to the target, under the posterior.
+
+A target is often what one of the actions gave, measured with noise. Among many variables a plain draw of an
+untried action almost never lands near it, so a search would stay with a tried one. With `reachable`, the target
+is therefore one more observation, of an unknown action and with an unknown noise. Where no action could have
+given it, the noise that fits is large, and the draws are the plain ones.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..models.belief import Belief
+from .aim import Aim
+
+# The target's noise variance, as a multiple of one sample's.
+_TARGET_NOISE = torch.logspace(-3, 4, 15, dtype=torch.float64)
+# Real systems stray from the model now and then, so a miss has heavy tails.
+_TAILS = 8.0
+# Draws are made in slices of about this many numbers, and take about this many in all.
+_SLICE, _BUDGET = 2_000_000, 30_000_000
+
+
+@dataclass(frozen=True)
+class _Anchors:
+    """For each of `k` actions, the `k x p` target completed by its prediction, and how its clamps miss that."""
+
+    means: Tensor
+    clamp: tuple[Tensor, Tensor] | None
+
+    @classmethod
+    def of(cls, aim: Aim, belief: Belief) -> "_Anchors":
+        X, mechanism = aim.choices, belief.mean
+        means = aim.target[None]
+        if not aim.is_full:
+            predicted = mechanism(X)
+            means = aim.target.where(aim.known, predicted)
+        clamp = aim.levers.clamp(X)
+        return cls(means, None if clamp is None else (clamp[0], clamp[1] - means))
+
+
+def _origin(aim: Aim, belief: Belief, anchors: _Anchors, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Draw the action behind the target, its `count x p` leverage, and the target's noise."""
+    X, noises = aim.choices, _TARGET_NOISE.to(aim.device)
+    misses = belief.mean.shift(X) - belief.mean.needed_shift(anchors.means)
+    if anchors.clamp is not None:
+        misses = anchors.clamp[1].where(anchors.clamp[0], misses)
+    leverage = belief.leverage(anchors.means.expand(len(X), -1), X)
+    squares, doubt = (misses.square() / belief.noise_variance)[:, aim.known], leverage[:, aim.known]
+    fits = [
+        -((doubt + noise).log() + (_TAILS + 1) * (squares / (_TAILS * (doubt + noise))).log1p()).sum(-1) / 2
+        for noise in noises
+    ]
+    drawn = torch.stack(fits).flatten().softmax(0).multinomial(count, replacement=True)
+    action = drawn % len(X)
+    return action, leverage[action], noises[drawn // len(X), None]
+
+
+def draw_distances(aim: Aim, belief: Belief, count: int, *, reachable: bool) -> Tensor:
+    """`count x k` draws of the distance of each action's mean to the target, with torch's generator."""
+    X, anchors = aim.choices, _Anchors.of(aim, belief)
+    if reachable:
+        action, leverage, noise = _origin(aim, belief, anchors, count)
+    results = []
+    for part in torch.arange(count, device=aim.device).split(max(1, _SLICE // _cost(aim, belief))):
+        mechanism, noise_std = belief.draw(torch.randn(len(part), belief.draw_size, dtype=X.dtype, device=X.device))
+        # An action's mean, less the target, is what these misses of each mechanism propagate to.
+        misses = mechanism.shift(X) - mechanism.needed_shift(anchors.means)
+        if reachable:
+            place = torch.arange(len(part), device=aim.device), action[part]
+            seen = misses[place] + noise_std * noise[part].sqrt() * torch.randn_like(misses[place])
+            misses[place] -= aim.known * leverage[part] / (leverage[part] + noise[part]) * seen
+        results.append((mechanism.propagate(misses, anchors.clamp) * aim.weight).norm(dim=-1))
+    return torch.cat(results)
+
+
+def _cost(aim: Aim, belief: Belief) -> int:
+    return belief.draw_size + len(aim.choices) * aim.structure.p
+
+
+def draw_all(aim: Aim, *, reachable: bool, most: int = 1024) -> tuple[Tensor, Tensor]:
+    """`n x k` draws of the actions' distances over all graphs, and the `n` weights of the draws."""
+    count = min(most, max(32, _BUDGET // _cost(aim, aim.components[0][1])))
+    parts = [draw_distances(aim, b, max(1, round(w * count)), reachable=reachable) for w, b in aim.components]
+    weights = [part.new_full((len(part),), w / len(part)) for (w, _), part in zip(aim.components, parts, strict=True)]
+    return torch.cat(parts), torch.cat(weights)
+
+
+def probability_best(distances: Tensor, weights: Tensor) -> Tensor:
+    """The `k` weighted shares of `n x k` draws in which each action is the nearest. Ties are split."""
+    wins = (distances <= distances.amin(-1, keepdim=True) * (1 + 1e-12)).to(weights)
+    return weights @ (wins / wins.sum(-1, keepdim=True))

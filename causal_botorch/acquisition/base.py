@@ -1,0 +1,187 @@
+"""What the acquisition functions of this package share."""
+
+import inspect
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.input_constructors import acqf_input_constructor
+from botorch.models.model import Model
+from torch import Tensor
+
+from .. import checks
+from ..models.base import components
+from ..models.belief import Belief
+from ..spaces.ascent import Objective
+from ..spaces.base import Space
+from ..spaces.region import Array
+from ..spaces.search import Guided
+from .aim import Aim, Goal
+from .closed_form import OneStep
+from .look_ahead import LookAhead
+
+_Acquisition = TypeVar("_Acquisition", bound=type)
+
+
+class TargetAcquisition(AcquisitionFunction, Guided):
+    """An acquisition function for steering a causal model's mean to a target."""
+
+    X_pending: Tensor | None
+
+    def __init__(
+        self,
+        model: Model,
+        target: Any,
+        *,
+        space: Space | None = None,
+        n_samples: int = 1,
+        scale: Any = None,
+        X_pending: Tensor | None = None,
+    ) -> None:
+        aim = Aim(model, target, space, scale, type(self).__name__)
+        super().__init__(model)
+        self._aim, self.n_samples = aim, checks.whole("n_samples", n_samples)
+        self.set_X_pending(X_pending)
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Count these `m x d` settings as submitted but not yet observed."""
+        if X_pending is not None:
+            X_pending = self._aim.levers.check("X_pending", X_pending).reshape(-1, len(self._aim.levers))
+        super().set_X_pending(None if X_pending is None or not len(X_pending) else X_pending.to(self._aim.device))
+
+    def forward(self, X: Tensor) -> Tensor:
+        """Score `batch x q x d` settings jointly, beside the pending ones. Returns `batch` values."""
+        settings = self._aim.levers.check("X", X)
+        settings = settings if settings.dim() > 2 else settings[None]
+        if self.X_pending is not None:
+            settings = torch.cat([self.X_pending.expand(*settings.shape[:-2], -1, -1), settings], -2)
+        return self._score(settings).to(X.dtype if isinstance(X, Tensor) and X.is_floating_point() else torch.float64)
+
+    @abstractmethod
+    def _score(self, X: Tensor) -> Tensor:
+        """The `batch` values of `batch x q x d` checked settings, of which the pending ones come first."""
+
+    def _goal(self, belief: Belief) -> Goal:
+        return self._aim.goal(belief, reachable=self._aim.is_papers_case)
+
+    @cached_property
+    def _looks(self) -> list[tuple[float, LookAhead]]:
+        return [(w, LookAhead(belief, self._goal(belief), self.n_samples)) for w, belief in self._aim.components]
+
+    def _hints(self) -> Tensor:
+        setting = self._looks[0][1].goal.setting
+        # Far along the goal's direction, which the space cuts back to its edge.
+        far = setting * (1e3 * float(np.max(self._aim.region.unit)) if self._aim.region else 1.0)
+        far = far / setting.abs().max().clamp_min(1e-300)
+        return torch.stack([setting, far, -far])
+
+
+def with_input_constructor(cls: _Acquisition) -> _Acquisition:
+    """Register a BoTorch input constructor that checks the model and passes the class's own arguments on."""
+    signature = inspect.signature(cls)
+
+    def construct_inputs(model: Model, target: Any, **options: Any) -> dict[str, Any]:
+        components(model, cls.__name__)
+        return {"model": model, "target": target, **options}
+
+    # BoTorch reads from the signature which of its keywords to pass.
+    construct_inputs.__signature__ = signature  # type: ignore[attr-defined]
+    acqf_input_constructor(cls)(construct_inputs)
+    return cls
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """`h(u) = sum(linear * u + square * u^2) + u' C u`, where `C` is the product of `coupling`, if any.
+
+    It works alike on tensors and on arrays.
+    """
+
+    linear: Any
+    square: Any
+    coupling: tuple[Any, ...] = ()
+
+    def __call__(self, u: Any) -> tuple[Any, Any]:
+        """For `... x p` values, `h` and its `... x p` slope."""
+        mixed = self.square * u
+        if self.coupling:
+            mixed = mixed + reduce(lambda left, right: left @ right, self.coupling, u)
+        half = mixed + self.linear
+        return (half * u).sum(-1), half + mixed
+
+    def as_arrays(self, order: Tensor) -> "Quadratic":
+        """The same function of `u[..., order]`, in NumPy."""
+        coupling = list(self.coupling)
+        if coupling:
+            coupling[0] = coupling[0][order]
+            coupling[-1] = coupling[-1][:, order]
+        return Quadratic(self.linear[order].numpy(), self.square[order].numpy(), tuple(c.numpy() for c in coupling))
+
+
+class ShareRemoved(TargetAcquisition):
+    """The share, in [0, 1], that experiments remove of a loss that is quadratic in the look-ahead's `u`."""
+
+    @abstractmethod
+    def _loss(self, look: LookAhead, q: int) -> Quadratic:
+        """One graph's loss, after `q` experiments."""
+
+    @cached_property
+    def _kept(self) -> dict[int, tuple[list[Quadratic], Tensor]]:
+        return {}
+
+    def _losses(self, q: int) -> tuple[list[Quadratic], Tensor]:
+        """Each graph's loss, and their average with no experiment."""
+        if q not in self._kept:
+            losses = [self._loss(look, q) for _, look in self._looks]
+            now = sum(w * loss(look.now)[0] for (w, look), loss in zip(self._looks, losses, strict=True))
+            self._kept[q] = losses, torch.as_tensor(now)
+        return self._kept[q]
+
+    def _score(self, X: Tensor) -> Tensor:
+        losses, now = self._losses(X.shape[-2])
+        if now <= 0:
+            return (X * 0).sum((-2, -1))
+        left = sum(w * loss(look.after(X))[0] for (w, look), loss in zip(self._looks, losses, strict=True))
+        return (1 - left / now).clamp(0, 1)
+
+    @cached_property
+    def _objective(self) -> list[tuple[Tensor | None, Objective]]:
+        return []
+
+    def _closed_form(self) -> Objective | None:
+        structure = self._aim.structure
+        plain = not (structure.learn_effects or structure.levers.has_clamps) and structure.device.type == "cpu"
+        # A subclass may have changed what is maximized.
+        if not plain or type(self).forward is not TargetAcquisition.forward or self._forward_hooks:
+            return None
+        if not self._objective or self._objective[0][0] is not self.X_pending:
+            with torch.no_grad():
+                self._objective[:] = [(self.X_pending, self._log_share())]
+        return self._objective[0][1]
+
+    def _log_share(self) -> Objective:
+        """Minus the log of the share that remains, which keeps its slope where little remains."""
+        losses, now = self._losses(1 if self.X_pending is None else len(self.X_pending) + 1)
+        steps = [OneStep(look, self.X_pending) for _, look in self._looks]
+        terms = [
+            (w / (float(now) or 1.0), step, loss.as_arrays(step.order))
+            for (w, _), step, loss in zip(self._looks, steps, losses, strict=True)
+        ]
+
+        def objective(S: Array) -> tuple[Array, Array]:
+            left: Any = 1e-14
+            gradient: Any = 0.0
+            for weight, step, loss in terms:
+                u, back = step(S[:, 0])
+                value, slope = loss(u)
+                left, gradient = left + weight * value, gradient + back(-weight * slope)
+            return -np.log(left), (gradient / left[:, None])[:, None]
+
+        return objective
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in super().__getstate__().items() if key != "_objective"}

@@ -1,0 +1,41 @@
+"""The distance to a target, for BoTorch's own acquisition functions."""
+
+from typing import Any
+
+import torch
+from botorch.acquisition.objective import MCAcquisitionObjective
+from torch import Tensor
+
+from .. import checks
+from ..checks import Names
+from ..errors import InputError
+from .aim import read_target
+
+
+class NegativeDistance(MCAcquisitionObjective):
+    """Minus the distance of the outputs to a target, since BoTorch maximizes. It works with any model.
+
+    Args:
+        target: `p` values. NaN leaves an output free.
+        scale: The `p` units of the distance. 1 by default.
+
+    Example:
+        >>> acqf = qLogNoisyExpectedImprovement(model, train_X, objective=NegativeDistance(target))
+    """
+
+    target: Tensor
+    weight: Tensor
+
+    def __init__(self, target: Any, *, scale: Any = None) -> None:
+        super().__init__()
+        if isinstance(target, dict) or (values := checks.tensor("target", target, allow_nan=True)).dim() != 1:
+            raise InputError("target must be a vector with one value for each output, and NaN for a free one.")
+        values, units = read_target(Names("output", range(len(values))), values, scale)
+        self.register_buffer("target", values.nan_to_num())
+        self.register_buffer("weight", ~values.isnan() / units)
+
+    def forward(self, samples: Tensor, X: Tensor | None = None) -> Tensor:
+        """Map `sample_shape x batch x q x p` samples to `sample_shape x batch x q` values."""
+        if samples.shape[-1] != len(self.target):
+            raise InputError(f"target has {len(self.target)} values, but the model has {samples.shape[-1]} outputs.")
+        return -torch.linalg.vector_norm((samples - self.target.to(samples)) * self.weight.to(samples), dim=-1)

@@ -1,0 +1,92 @@
+"""Designs that name a setting outright: random, greedy and Thompson sampling."""
+
+import math
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..models.belief import Belief
+from ..spaces.ascent import Objective
+from ..spaces.region import Array, Region
+from .actions import draw_distances
+from .base import TargetAcquisition
+
+
+class Proposal(TargetAcquisition):
+    """Minus the squared distance of each setting to its proposal, so that any space's optimizer returns that."""
+
+    @abstractmethod
+    def _propose(self) -> Tensor:
+        """The `d` doses of one more setting."""
+
+    @cached_property
+    def _made(self) -> dict[int, Tensor]:
+        return {}
+
+    def _proposal(self, place: int) -> Tensor:
+        """The proposal for the setting that comes after `place` others of the batch."""
+        place += 0 if self.X_pending is None else len(self.X_pending)
+        if place not in self._made:
+            self._made[place] = self._propose()
+        return self._made[place]
+
+    def _score(self, X: Tensor) -> Tensor:
+        new = X if self.X_pending is None else X[..., len(self.X_pending) :, :]
+        return -(new - torch.stack([self._proposal(j) for j in range(new.shape[-2])])).square().sum((-2, -1))
+
+    def _hints(self) -> Tensor:
+        return self._proposal(0)[None]
+
+    def _closed_form(self) -> Objective:
+        proposal = self._proposal(0).cpu().numpy()
+
+        def objective(S: Array) -> tuple[Array, Array]:
+            return -np.square(S - proposal).sum((1, 2)), -2 * (S - proposal)
+
+        return objective
+
+    def _random(self) -> Tensor:
+        aim = self._aim
+        return (
+            aim.choices[torch.randint(len(aim.choices), ())] if aim.region is None else aim.tensor(aim.region.sample())
+        )
+
+    def _some_graph(self) -> Belief:
+        weights, beliefs = zip(*self._aim.components, strict=True)
+        return beliefs[int(torch.tensor(weights).multinomial(1))]
+
+
+class Random(Proposal):
+    """Uniform on a ball's surface, in a box, or over a pool."""
+
+    def _propose(self) -> Tensor:
+        return self._random()
+
+
+class Greedy(Proposal):
+    """The present estimate of the best setting. In a ball it is scaled to the surface."""
+
+    def _propose(self) -> Tensor:
+        aim, region = self._aim, self._aim.region
+        wishes = [(weight, belief.mean, aim.target) for weight, belief in aim.components]
+        if region is None or not (region.is_ball and region.free.all()):
+            return aim.nearest(wishes)
+        best = aim.nearest(
+            wishes, Region.of(region.lower * 1e9, region.upper * 1e9, region.radius * 1e9, region.max_active)
+        )
+        length = float(best.norm())
+        return aim.allowed(best * (region.radius / length)) if 0 < length < math.inf else self._random()
+
+
+class Thompson(Proposal):
+    """The best setting of a system drawn from the posterior, with a new draw for each setting of a batch."""
+
+    def _propose(self) -> Tensor:
+        aim, belief = self._aim, self._some_graph()
+        if aim.region is None:
+            return aim.choices[draw_distances(aim, belief, 1, reachable=aim.structure.learn_effects)[0].argmin()]
+        drawn, _ = belief.draw(torch.randn(belief.draw_size, dtype=torch.float64, device=aim.device))
+        return aim.nearest([(1.0, drawn, aim.target)])

@@ -1,0 +1,131 @@
+"""The one table of acquisition functions by name, for `Campaign`, Ax, the command line and the benchmark."""
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.logei import qLogNoisyExpectedImprovement
+from botorch.acquisition.monte_carlo import qUpperConfidenceBound
+from botorch.models.model import Model
+from botorch.sampling import MCSampler
+from botorch.sampling.get_sampler import get_sampler
+from torch import Tensor
+
+from .. import checks
+from ..errors import InputError
+from ..spaces.base import Space
+from ..spaces.pool import Pool
+from .baselines import CV, MaxV, MutualInformation
+from .best_action import BestAction
+from .civ import CIV, CIVOW
+from .error_reduction import ErrorReduction
+from .objective import NegativeDistance
+from .proposals import Greedy, Random, Thompson
+
+Factory = Callable[..., AcquisitionFunction]
+# A factory that takes `**kwargs` gets these. It gets `X_baseline` and `objective` only by naming them.
+_COMMON = ("target", "space", "n_samples", "scale", "X_pending")
+_DRAWS = 128
+
+
+def _auto(model: Model, *, space: Space, **common: Any) -> AcquisitionFunction:
+    return (BestAction if isinstance(space, Pool) else ErrorReduction)(model, space=space, **common)
+
+
+def _sampler(model: Model, X: Tensor) -> MCSampler:
+    return get_sampler(model.posterior(X[:1]), torch.Size([_DRAWS]))
+
+
+def _ei(model: Model, X_baseline: Tensor, objective: NegativeDistance, X_pending: Tensor | None) -> AcquisitionFunction:
+    return qLogNoisyExpectedImprovement(
+        model, X_baseline, _sampler(model, X_baseline), objective, X_pending=X_pending, cache_root=False
+    )
+
+
+def _ucb(
+    model: Model, X_baseline: Tensor, objective: NegativeDistance, X_pending: Tensor | None
+) -> AcquisitionFunction:
+    return qUpperConfidenceBound(model, 2.0, _sampler(model, X_baseline), objective, X_pending=X_pending)
+
+
+_TABLE: dict[str, Factory] = {
+    "auto": _auto,
+    "civ": CIV,
+    "civ-ow": CIVOW,
+    "ei": _ei,
+    "ucb": _ucb,
+    "mi": MutualInformation,
+    "maxv": partial(MaxV, tie_break=1e-3),
+    "cv": partial(CV, tie_break=1e-3),
+    "greedy": Greedy,
+    "random": Random,
+    "thompson": Thompson,
+}
+BUILT_IN = tuple(_TABLE)
+
+
+def register_acquisition(name: str, factory: Factory) -> None:
+    """Give a factory a name, by which a `Campaign` finds it and a saved Ax experiment refers to it."""
+    if not isinstance(name, str) or not name or name in BUILT_IN:
+        raise InputError(f"name must be a text other than {checks.listing(BUILT_IN, 20)}, got {name!r}.")
+    if not callable(factory):
+        raise InputError(f"factory must be callable, got {factory!r}.")
+    _TABLE[name] = factory_of(factory)
+
+
+def name_of(acquisition: str | Factory) -> str | None:
+    """The name under which this is in the table, if any."""
+    return next((name for name, factory in _TABLE.items() if acquisition in (name, factory)), None)
+
+
+def factory_of(acquisition: str | Factory) -> Factory:
+    """Look a name up, or check that a factory can be called."""
+    if isinstance(acquisition, str):
+        if acquisition not in _TABLE:
+            close = checks.near_match(acquisition, _TABLE)
+            hint = "" if close is None else f" Did you mean {close!r}?"
+            raise InputError(
+                f"Unknown acquisition {acquisition!r}.{hint} The choices are {checks.listing(_TABLE, 20)}."
+            )
+        return _TABLE[acquisition]
+    if isinstance(acquisition, torch.nn.Module) or not callable(acquisition):
+        raise InputError(f"acquisition must be a name or a factory that takes the model, got {acquisition!r}.")
+    _wanted(acquisition)
+    return acquisition
+
+
+def _wanted(factory: Factory) -> list[str]:
+    parameters = list(inspect.signature(factory).parameters.values())
+    if not parameters:
+        raise InputError("An acquisition factory must take the model as its first argument.")
+    offered, wanted = (*_COMMON, "X_baseline", "objective"), []
+    given = factory.keywords if isinstance(factory, partial) else {}
+    for parameter in parameters[1:]:
+        if parameter.kind is parameter.VAR_KEYWORD:
+            wanted += _COMMON
+        elif parameter.name in offered:
+            wanted.append(parameter.name)
+        elif parameter.default is parameter.empty and parameter.kind is not parameter.VAR_POSITIONAL:
+            raise InputError(
+                f"The acquisition factory needs {parameter.name!r}, but is only given the model and "
+                f"{checks.listing(offered)}. Bind it with functools.partial."
+            )
+    return [name for name in wanted if name not in given]
+
+
+def build(factory: Factory, model: Model, baseline: Callable[[], Tensor], **common: Any) -> AcquisitionFunction:
+    """Call a factory with the model, and with whichever it takes of `common`, the baseline and the objective."""
+    wanted = _wanted(factory)
+    if "X_baseline" in wanted:
+        common["X_baseline"] = baseline()
+    if "objective" in wanted:
+        common["objective"] = NegativeDistance(common["target"], scale=common["scale"])
+    acqf = factory(model, **{name: common[name] for name in wanted})
+    if not isinstance(acqf, AcquisitionFunction):
+        raise InputError(f"The acquisition factory must return a BoTorch AcquisitionFunction, got {acqf!r}.")
+    if common["X_pending"] is not None and "X_pending" not in wanted:
+        acqf.set_X_pending(common["X_pending"])
+    return acqf

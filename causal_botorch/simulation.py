@@ -1,0 +1,143 @@
+"""Linear Gaussian systems to try the library on."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, Literal
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from . import checks
+from .errors import InputError
+from .graph import Dag
+from .levers import Levers, LeverSpec, Setting
+from .models.propagation import Propagator, plan_stages
+from .samples import index_of
+
+
+def _generator(seed: Any) -> np.random.Generator:
+    if seed is None or isinstance(seed, np.random.Generator):
+        return np.random.default_rng(seed)
+    return np.random.default_rng(checks.whole("seed", seed, least=0))
+
+
+class LinearGaussianSystem:
+    """The system `x = intercept + B x + D s + noise`, with its true parameters.
+
+    Args:
+        graph: A `networkx.DiGraph` whose edges have a "weight".
+        noise_variance, intercept: One number, one for each variable in order, or a dict.
+        levers: What the levers really do, as in `Problem`. By default one lever per variable.
+        seed: Of the noise in `sample`.
+
+    Example:
+        >>> system = LinearGaussianSystem.random(10, seed=0)
+        >>> target = system.mean(system.random_setting(3, seed=0))
+        >>> samples = system.sample({"x0": 1.0}, 20)
+    """
+
+    def __init__(
+        self,
+        graph: nx.DiGraph,
+        *,
+        noise_variance: Any = 1.0,
+        intercept: Any = 0.0,
+        levers: LeverSpec | None = None,
+        seed: int | np.random.Generator | None = None,
+    ) -> None:
+        dag = Dag(graph)
+        names, edges = dag.variables, [(dag.variables[a], dag.variables[b]) for a, b in dag.edges]
+        weights = [checks.number(f"The weight of {a!r} -> {b!r}", graph[a][b].get("weight")) for a, b in edges]
+        self.graph = nx.freeze(nx.DiGraph(graph))
+        self._levers, self._order = Levers(names, levers), [i for level in dag.levels for i in level]
+        self._columns = index_of(names).rename(None)
+        self._noise = names.positive_vector("noise_variance", noise_variance, default=None)
+        self._intercept = names.vector("intercept", intercept, default=0.0)
+        stages = plan_stages(dag, set(self._levers.clamps[1].tolist()), self._noise.device)
+        self._propagate = Propagator(stages, self._noise.new_tensor(weights))
+        self._rng = _generator(seed)
+
+    @classmethod
+    def random(
+        cls,
+        variables: int,
+        *,
+        kind: Literal["erdos-renyi", "path"] = "erdos-renyi",
+        edge_probability: float = 1.0,
+        seed: int | None = None,
+    ) -> "LinearGaussianSystem":
+        """Draw a system as in the appendix of Zhang et al. (2023), with the variables "x0", "x1", ...
+
+        The edges follow a random order. Weights are uniform on +-[0.25, 1] and the noise variances are 1. Then each
+        mechanism is rescaled so that its variable has variance 1. The default is a complete graph.
+        """
+        p, rng = checks.whole("variables", variables), _generator(seed)
+        if not 0 <= checks.number("edge_probability", edge_probability) <= 1:
+            raise InputError(f"edge_probability must be between 0 and 1, got {edge_probability}.")
+        if kind not in ("erdos-renyi", "path"):
+            raise InputError(f'kind must be "erdos-renyi" or "path", got {kind!r}.')
+        present = np.tril(rng.random((p, p)) < edge_probability, -1)
+        if kind == "path":
+            along, present = rng.permutation(p), np.zeros((p, p), dtype=bool)
+            present[np.maximum(along[1:], along[:-1]), np.minimum(along[1:], along[:-1])] = True
+        B = present * rng.uniform(0.25, 1, (p, p)) * rng.choice([-1, 1], (p, p))
+        loadings, noise = np.eye(p), np.empty(p)
+        for i in range(p):
+            loadings[i] += B[i, present[i]] @ loadings[present[i]]
+            std = np.linalg.norm(loadings[i])
+            loadings[i], B[i], noise[i] = loadings[i] / std, B[i] / std, std**-2
+        names = [f"x{i}" for i in rng.permutation(p)]
+        graph = nx.empty_graph((f"x{i}" for i in range(p)), nx.DiGraph)
+        graph.add_weighted_edges_from((names[k], names[i], float(B[i, k])) for i, k in np.argwhere(present))
+        return cls(graph, noise_variance=dict(zip(names, noise, strict=True)), seed=rng)
+
+    @property
+    def noise_variance(self) -> dict[Hashable, float]:
+        """Each variable's own noise variance."""
+        return dict(zip(self.graph, self._noise.tolist(), strict=True))
+
+    @property
+    def intercept(self) -> dict[Hashable, float]:
+        """Each variable's intercept."""
+        return dict(zip(self.graph, self._intercept.tolist(), strict=True))
+
+    def random_setting(
+        self, active: int, *, radius: float = 1.0, downstream: bool = False, seed: int | None = None
+    ) -> Setting:
+        """Draw doses of norm `radius` for `active` levers: any, or those of the most `downstream` variables."""
+        levers, rng = self._levers, _generator(seed)
+        if checks.whole("active", active) > len(levers):
+            raise InputError(f"active is {active}, but the system has {len(levers)} levers.")
+        if levers.has_clamps or (downstream and not levers.is_default):
+            raise InputError("random_setting needs levers that shift, and with downstream the default ones.")
+        chosen = self._order[-active:] if downstream else rng.choice(len(levers), active, replace=False).tolist()
+        doses = rng.normal(size=active)
+        doses *= checks.positive("radius", radius) / np.linalg.norm(doses)
+        return {levers.names[j]: dose for j, dose in sorted(zip(chosen, doses.tolist(), strict=True))}
+
+    def _values(self, X: Tensor, normals: Tensor | None = None) -> Tensor:
+        inflow = self._intercept + self._levers.shift(X)
+        return self._propagate(
+            inflow if normals is None else inflow + normals * self._noise.sqrt(), self._levers.clamp(X)
+        )
+
+    def mean(self, setting: Mapping[Any, float]) -> pd.Series:
+        """The true mean of each variable under a setting."""
+        return pd.Series(self._values(self._levers.row(setting)[None])[0].numpy(), index=self._columns)
+
+    def sample(
+        self, setting: Mapping[Any, float], n: int = 1, *, seed: int | np.random.Generator | None = None
+    ) -> pd.DataFrame:
+        """`n` samples under a setting, a row each. With no `seed`, the noise goes on from the last call."""
+        rng = self._rng if seed is None else _generator(seed)
+        X = self._levers.row(setting)[None]
+        normals = torch.from_numpy(rng.normal(size=(checks.whole("n", n), len(self._columns))))
+        return pd.DataFrame(self._values(X, normals).numpy(), columns=self._columns)
+
+    def __call__(self, X: Tensor) -> Tensor:
+        """One sample at each of `n x d` settings, as an `n x p` tensor."""
+        settings = self._levers.check("X", X)
+        normals = torch.from_numpy(self._rng.normal(size=(*settings.shape[:-1], len(self._columns))))
+        return self._values(settings.cpu(), normals).to(settings.device)

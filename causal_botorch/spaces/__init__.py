@@ -1,0 +1,1 @@
+"""The allowed settings, and how to search them."""

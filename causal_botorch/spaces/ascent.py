@@ -1,0 +1,148 @@
+"""Local maximization inside a region, from many starts at once."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
+from scipy.optimize import LinearConstraint, minimize
+
+from .region import Array, Region
+
+# Maps `r x q x d` settings to `r` values and their `r x q x d` gradients.
+Objective = Callable[[Array], tuple[Array, Array]]
+# Maps flat coordinates to settings, and gives the function that carries a gradient back.
+Chart = Callable[[Array, Array], tuple[Array, Callable[[Array], Array]]]
+
+
+def ascend(
+    region: Region, objective: Objective, starts: Array, *, tolerance: float, maxiter: int
+) -> tuple[Array, Array]:
+    """Improve `r x q x d` feasible starts. Returns feasible settings that are no worse, and their values.
+
+    `tolerance` is the gain per step at which to stop, as a share of how much the objective varies.
+    """
+    values, gradients = objective(starts)
+    best, best_values = starts.copy(), np.nan_to_num(values, nan=-np.inf)
+    finite = np.isfinite(values) & np.isfinite(gradients).all((1, 2))
+    if not finite.any() or not region.free.any():
+        return best, best_values
+    slope = np.sqrt(np.square(gradients[finite] * region.unit).sum((1, 2)))
+    offset, size = values[finite].max(), float(np.median(slope)) or float(slope.max())
+    if size == 0:
+        return best, best_values
+
+    def scaled(S: Array) -> tuple[Array, Array]:
+        value, gradient = objective(S)
+        if not (np.isfinite(value).all() and np.isfinite(gradient).all()):
+            value = np.nan_to_num(value, nan=offset - 1e6 * size, neginf=offset - 1e6 * size)
+            gradient = np.nan_to_num(gradient, posinf=0, neginf=0)
+        return (offset - value) / size, gradient / -size
+
+    def descend(space: Region, S: Array) -> Array:
+        active = (space.free & space.support(np.abs(S) / space.unit)).astype(np.float64)
+        route = _on_ball if space.is_ball else _in_box if space.is_box else _constrained
+        return region.repair(route(space, scaled, S, active, tolerance, maxiter))
+
+    ends = [descend(region, starts)]
+    if region.max_active is not None:
+        # Each start has kept its levers. Lifting the limit shows which others are worth more.
+        ends.append(descend(region, descend(replace(region, max_active=None), starts)))
+    for end in ends:
+        values = objective(end)[0]
+        better = values > best_values
+        best[better], best_values[better] = end[better], values[better]
+    return best, best_values
+
+
+def _lbfgs(
+    chart: Chart,
+    loss: Objective,
+    Y: Array,
+    active: Array,
+    bounds: Array | None,
+    tolerance: float,
+    maxiter: int,
+) -> Array:
+    def flat(y: Array, batch_indices: list[int]) -> tuple[Array, Array]:
+        S, back = chart(y.reshape(-1, *Y.shape[1:]), active[batch_indices])
+        value, gradient = loss(S)
+        return value, back(gradient).reshape(len(y), -1)
+
+    found, _, _ = fmin_l_bfgs_b_batched(
+        flat,
+        Y.reshape(len(Y), -1),
+        bounds=bounds,
+        factr=None,
+        ftol=tolerance,
+        pgtol=tolerance,
+        maxiter=maxiter,
+        pass_batch_indices=True,
+    )
+    return chart(found.reshape(Y.shape), active)[0]
+
+
+def _length(S: Array) -> Array:
+    return np.sqrt((S * S).sum(-1, keepdims=True)) + 1e-150
+
+
+def _on_ball(region: Region, loss: Objective, S: Array, active: Array, tolerance: float, maxiter: int) -> Array:
+    """`s = radius * sin|y| * y / |y|` covers the ball, and makes an optimum on its surface a smooth one."""
+    fixed = np.where(region.free, 0.0, region.lower)
+    radius = math.sqrt(max(region.radius**2 - fixed @ fixed, 1e-300))
+
+    def chart(Y: Array, mask: Array) -> tuple[Array, Callable[[Array], Array]]:
+        angle = _length(Y)
+        direction, stretch = Y / angle, radius * np.sin(angle) / angle
+
+        def back(G: Array) -> Array:
+            along = (G * direction).sum(-1, keepdims=True) * (radius * np.cos(angle) - stretch)
+            return stretch * G * mask + along * direction
+
+        return fixed + stretch * Y, back
+
+    length = _length(S * active)
+    # Exactly on the surface, the inward slope would be hidden.
+    Y = S * active / length * np.arcsin(np.minimum(length / radius, 0.999))
+    return _lbfgs(chart, loss, Y, active, None, tolerance, maxiter)
+
+
+def _in_box(region: Region, loss: Objective, S: Array, active: Array, tolerance: float, maxiter: int) -> Array:
+    def chart(Y: Array, mask: Array) -> tuple[Array, Callable[[Array], Array]]:
+        return Y * region.unit, lambda G: G * region.unit * mask
+
+    bounds = np.tile(np.c_[region.lower, region.upper] / region.unit[:, None], (S.shape[1], 1))
+    return _lbfgs(chart, loss, S / region.unit, active, bounds, tolerance, maxiter)
+
+
+def _constrained(region: Region, loss: Objective, S: Array, active: Array, tolerance: float, maxiter: int) -> Array:
+    q, d = S.shape[1:]
+    unit, each = np.tile(region.unit, q), np.eye(q)
+    constraints: list[object] = []
+    if len(region.rows):
+        rows = region.rows * region.unit
+        length = np.linalg.norm(rows, axis=1).clip(1e-300)
+        constraints.append(LinearConstraint(np.kron(each, rows / length[:, None]), np.tile(region.floors / length, q)))
+    if math.isfinite(region.radius):
+        squares = np.kron(each, (region.unit / region.radius) ** 2)
+        constraints.append({"type": "ineq", "fun": lambda y: 1 - squares @ y**2, "jac": lambda y: -2 * squares * y})
+
+    def flat(y: Array) -> tuple[float, Array]:
+        value, gradient = loss((y * unit).reshape(1, q, d))
+        return value[0], gradient.ravel() * unit
+
+    ends = []
+    for start, mask in zip(S, active > 0, strict=True):
+        lower, upper = (np.where(mask, bound, start).ravel() / unit for bound in (region.lower, region.upper))
+        found = minimize(
+            flat,
+            start.ravel() / unit,
+            jac=True,
+            method="SLSQP",
+            bounds=np.c_[lower, upper],
+            constraints=constraints,
+            options={"ftol": min(tolerance, 1e-9), "maxiter": maxiter},
+        )
+        ends.append(np.where(mask, np.nan_to_num(found.x * unit).reshape(q, d), start))
+    return np.stack(ends)

@@ -1,0 +1,181 @@
+"""Spaces in which doses vary continuously."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+from botorch.acquisition import AcquisitionFunction
+from botorch.optim import optimize_acqf
+from torch import Tensor
+
+from .. import checks
+from ..errors import InputError
+from ..levers import Levers
+from .base import Space
+from .region import Region
+from .search import Guided, Search
+
+
+class Continuous(Space):
+    """A space that BoTorch's `optimize_acqf` searches."""
+
+    @abstractmethod
+    def _shape(self, levers: Levers) -> Region:
+        """This space by position."""
+
+    def _region(self, levers: Levers) -> Region:
+        if levers.has_clamps:
+            name = levers.names[int(levers.clamps[0][0])]
+            raise InputError(f"Lever {name!r} clamps a variable, so it is on or off: the space must be a Pool.")
+        return self._shape(levers)
+
+    def _check(self, levers: Levers) -> None:
+        self._region(levers).checked()
+
+    def optimize_kwargs(
+        self, acqf: AcquisitionFunction, *, starts: Tensor | None = None, d: int | None = None
+    ) -> dict[str, Any]:
+        """The arguments, besides `q`, with which the stock `optimize_acqf` stays in this space.
+
+        `fixed_features`, linear constraints and `sequential` may be passed beside them.
+
+        Args:
+            acqf: Any BoTorch acquisition function.
+            starts: `k x d` settings that are worth starting from, such as the last one.
+            d: The number of levers, where the model does not tell.
+        """
+        levers, like = self._levers_of(acqf, d)
+        if starts is not None:
+            starts = levers.check("starts", starts).reshape(-1, len(levers))
+        search = Search(self._region(levers).checked(), like, starts)
+        guided = isinstance(acqf, Guided)
+        return {
+            "bounds": search.bounds,
+            "num_restarts": 4 if guided else 8,
+            "raw_samples": 32 if guided else 256,
+            "ic_generator": search.initial_conditions,
+            "gen_candidates": search.candidates,
+        }
+
+    def optimize(self, acqf: AcquisitionFunction, q: int = 1, **options: Any) -> tuple[Tensor, Tensor]:
+        """Return the `q x d` settings that maximize `acqf`, and the value there.
+
+        `options` are those of `optimize_kwargs` and of `optimize_acqf`.
+        """
+        own = self.optimize_kwargs(acqf, starts=options.pop("starts", None), d=options.pop("d", None))
+        return optimize_acqf(acqf, q=checks.whole("q", q), **own | options)
+
+
+def _max_active(value: Any) -> int | None:
+    return None if value is None else checks.whole("max_active", value)
+
+
+@dataclass(frozen=True)
+class Ball(Continuous):
+    """The settings whose doses have a Euclidean norm of at most `radius`.
+
+    Args:
+        radius: In the doses' units.
+        max_active: The most levers in one setting.
+
+    Example:
+        >>> X, value = optimize_acqf(acqf, q=1, **Ball(2.0).optimize_kwargs(acqf))
+    """
+
+    radius: float = 1.0
+    max_active: int | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "radius", checks.positive("radius", self.radius))
+        object.__setattr__(self, "max_active", _max_active(self.max_active))
+
+    def _shape(self, levers: Levers) -> Region:
+        reach = np.full(len(levers), self.radius)
+        return Region.of(-reach, reach, self.radius, self.max_active)
+
+
+def _bound(what: str, value: Any) -> float | tuple[float, ...] | dict[Any, float]:
+    if hasattr(value, "items"):
+        return {name: checks.number(f"{what} for {name!r}", entry) for name, entry in value.items()}
+    values = checks.tensor(what, value)
+    if values.dim() > 1:
+        raise InputError(f"{what} must be a number or one for each lever, got shape {tuple(values.shape)}.")
+    return tuple(values.tolist()) if values.dim() else values.item()
+
+
+@dataclass(frozen=True)
+class Box(Continuous):
+    """The settings with each dose between its bounds.
+
+    Args:
+        lower, upper: One number for all levers, one for each in order, or a dict with every lever.
+        max_active: The most levers in one setting.
+
+    Example:
+        >>> space = Box(0.0, {"trametinib": 2.0, "pma": 0.5}, max_active=1)
+    """
+
+    lower: Any
+    upper: Any
+    max_active: int | None = None
+
+    def __post_init__(self) -> None:
+        lower, upper = _bound("lower", self.lower), _bound("upper", self.upper)
+        for name, value in (("lower", lower), ("upper", upper), ("max_active", _max_active(self.max_active))):
+            object.__setattr__(self, name, value)
+        low, high = (dict(enumerate(side)) if isinstance(side, tuple) else side for side in (lower, upper))
+        if isinstance(lower, tuple) and isinstance(upper, tuple) and len(lower) != len(upper):
+            raise InputError(f"lower has {len(lower)} entries, but upper has {len(upper)}.")
+        for name in next((side for side in (low, high) if isinstance(side, dict)), [None]):
+            pair = [side.get(name, math.nan) if isinstance(side, dict) else side for side in (low, high)]
+            _require_order("" if name is None else f" of lever {name!r}", *pair)
+
+    def _size(self) -> int | None:
+        return next((len(side) for side in (self.lower, self.upper) if isinstance(side, tuple)), None)
+
+    def _shape(self, levers: Levers) -> Region:
+        lower, upper = (
+            levers.names.vector(f"The Box's {side}", getattr(self, side), default=None).cpu().numpy()
+            for side in ("lower", "upper")
+        )
+        j = int(np.argmax(lower - upper))
+        _require_order(f" of lever {levers.names[j]!r}", lower[j], upper[j])
+        return Region.of(lower, upper, math.inf, self.max_active)
+
+
+def _require_order(whose: str, lower: float, upper: float) -> None:
+    if lower > upper:
+        raise InputError(f"The bounds{whose} are the wrong way round: lower is {lower:g} and upper is {upper:g}.")
+
+
+@dataclass(frozen=True)
+class Restricted(Continuous):
+    """The part of a space that obeys further limits, such as those of an Ax experiment.
+
+    Args:
+        bounds: `{lever: (lower, upper)}`. Equal bounds fix a lever.
+        constraints: Pairs `({lever: coefficient}, bound)` that mean `sum(coefficient * dose) <= bound`.
+    """
+
+    space: Continuous
+    _: KW_ONLY
+    bounds: Mapping[Any, tuple[float, float]]
+    constraints: tuple[tuple[Mapping[Any, float], float], ...] = ()
+
+    def _shape(self, levers: Levers) -> Region:
+        region, d = self.space._shape(levers), len(levers)
+        lower, upper = region.lower.copy(), region.upper.copy()
+        for name, (low, high) in self.bounds.items():
+            j = levers.names.index(name, "A bound")
+            if max(lower[j], low) > min(upper[j], high):
+                raise InputError(
+                    f"No setting is allowed: {name!r} is limited to [{low:g}, {high:g}], "
+                    f"but the space has it in [{lower[j]:g}, {upper[j]:g}]."
+                )
+            lower[j], upper[j] = max(lower[j], low), min(upper[j], high)
+        rows = [-levers.names.vector("A constraint", row, default=0.0).cpu().numpy() for row, _ in self.constraints]
+        floors = -np.array([bound for _, bound in self.constraints], dtype=np.float64)
+        return replace(region, lower=lower, upper=upper).within(lower, upper, np.reshape(rows, (-1, d)), floors)

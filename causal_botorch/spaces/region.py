@@ -1,0 +1,198 @@
+"""A continuous set of settings, by position: a ball, bounds, linear constraints and a limit on active levers."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.optimize import LinearConstraint, minimize
+
+from ..errors import InputError
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """The settings `s` with `lower <= s <= upper`, `|s| <= radius` and `rows @ s >= floors`.
+
+    Attributes:
+        lower, upper: `d` finite bounds. A lever is fixed where they are equal.
+        rows, floors: `m x d` and `m`. Each row has unit length.
+        max_active: The most non-zero doses, or None if that excludes nothing.
+    """
+
+    lower: Array
+    upper: Array
+    radius: float
+    rows: Array
+    floors: Array
+    max_active: int | None
+
+    @classmethod
+    def of(cls, lower: Array, upper: Array, radius: float, max_active: int | None) -> "Region":
+        """A region with no linear constraint."""
+        d = len(lower)
+        return cls(lower, upper, radius, np.empty((0, d)), np.empty(0), max_active if (max_active or d) < d else None)
+
+    def within(self, lower: Array, upper: Array, rows: Array, floors: Array) -> "Region":
+        """The part of this region that also obeys these bounds and constraints."""
+        length = np.linalg.norm(rows, axis=1).clip(1e-300)
+        region = replace(
+            self,
+            lower=np.maximum(self.lower, lower),
+            upper=np.minimum(self.upper, upper),
+            rows=np.vstack([self.rows, rows / length[:, None]]),
+            floors=np.r_[self.floors, floors / length],
+        )
+        return region.checked()
+
+    def checked(self) -> "Region":
+        """This region, if some setting is in it."""
+        if (self.lower > self.upper).any():
+            j = int(np.argmax(self.lower > self.upper))
+            raise InputError(f"No setting is allowed: the bounds or fixed value of lever {j} are outside the space.")
+        if self.max_active is not None and self.forced.sum() > self.max_active:
+            raise InputError(
+                f"No setting is allowed: the bounds of {self.forced.sum()} levers exclude 0, "
+                f"but max_active is {self.max_active}."
+            )
+        if (least := np.linalg.norm(self.anchor)) > self.radius * (1 + 1e-12):
+            raise InputError(
+                f"No setting is allowed: the bounds, fixed values and constraints need a norm of {least:.4g}, "
+                f"but the radius is {self.radius:g}."
+            )
+        return self
+
+    @cached_property
+    def forced(self) -> NDArray[np.bool_]:
+        """The levers that cannot be left out."""
+        return (self.lower > 0) | (self.upper < 0)
+
+    @cached_property
+    def free(self) -> NDArray[np.bool_]:
+        """The levers that are not fixed."""
+        return self.lower < self.upper
+
+    @cached_property
+    def unit(self) -> Array:
+        """Each lever's largest dose, or 1 where that is 0."""
+        largest = np.maximum(-self.lower, self.upper)
+        return np.where(largest > 0, largest, 1.0)
+
+    @cached_property
+    def is_ball(self) -> bool:
+        """Whether nothing but the radius and `max_active` limits the free levers."""
+        # Bounds may have passed through float32.
+        reach = np.minimum(-self.lower, self.upper)[self.free] >= self.radius * (1 - 1e-6)
+        return math.isfinite(self.radius) and not len(self.rows) and bool(reach.all())
+
+    @cached_property
+    def is_box(self) -> bool:
+        """Whether nothing but the bounds and `max_active` limits the levers."""
+        return not len(self.rows) and bool(np.linalg.norm(np.maximum(-self.lower, self.upper)) <= self.radius)
+
+    @cached_property
+    def _slack(self) -> Array:
+        return 1e-12 * (np.abs(self.rows) @ self.unit)
+
+    @cached_property
+    def anchor(self) -> Array:
+        """The shortest setting within the bounds and the linear constraints."""
+        start = np.clip(0.0, self.lower, self.upper)
+        if (self.rows @ start >= self.floors - self._slack).all():
+            return start
+        if self.max_active is not None:
+            raise InputError("max_active cannot be combined with linear constraints that exclude the control.")
+        size = self.unit.max()
+        found = minimize(
+            lambda y: (y @ y / 2, y),
+            start / size,
+            jac=True,
+            method="SLSQP",
+            bounds=np.c_[self.lower, self.upper] / size,
+            constraints=LinearConstraint(self.rows, self.floors / size),
+            options={"ftol": 1e-15, "maxiter": 500},
+        )
+        point = np.clip(found.x * size, self.lower, self.upper)
+        if (self.rows @ point < self.floors - 100 * self._slack).any():
+            raise InputError("No setting is allowed: the linear constraints and the bounds contradict each other.")
+        return point
+
+    def contains(self, S: Array) -> NDArray[np.bool_]:
+        """Which of `... x d` settings are inside."""
+        inside = ((self.lower <= S) & (self.upper >= S)).all(-1) & (np.linalg.norm(S, axis=-1) <= self.radius)
+        if self.max_active is not None:
+            inside &= np.count_nonzero(S, axis=-1) <= self.max_active
+        return inside & (self.floors - self._slack <= S @ self.rows.T).all(-1)
+
+    def support(self, priority: Array) -> NDArray[np.bool_]:
+        """For `... x d` priorities, the levers that may be active."""
+        if self.max_active is None:
+            return np.ones(priority.shape, dtype=bool)
+        priority = np.where(self.forced, np.inf, np.where(self.free, priority, -np.inf))
+        chosen = np.zeros(priority.shape, dtype=bool)
+        np.put_along_axis(chosen, np.argsort(-priority, kind="stable")[..., : self.max_active], True, -1)
+        return chosen
+
+    def repair(self, S: Array, dtype: torch.dtype = torch.float64) -> Array:
+        """Move `... x d` settings inside, so that they are still inside when rounded to `dtype`."""
+        if self.max_active is not None:
+            S = S * self.support(np.abs(S) / self.unit)
+        S = S.clip(self.lower, self.upper)
+        radius = self.radius * (1 - 16 * torch.finfo(dtype).eps)
+        if self.is_box or (not len(self.rows) and np.square(S).sum(-1).max(initial=0) <= radius**2):
+            return S
+        # The region is convex on each support, so walk towards a point that is known to be in it.
+        anchor, step = self.anchor, S - self.anchor
+        share = np.ones(S.shape[:-1])
+        if math.isfinite(radius):
+            a, b, c = np.square(step).sum(-1).clip(1e-300), step @ anchor, min(anchor @ anchor - radius**2, 0)
+            share = np.minimum(share, (np.sqrt(b * b - a * c) - b) / a)
+        if len(self.rows):
+            room, need = (self.rows @ anchor - self.floors).clip(0), -step @ self.rows.T
+            share = np.minimum(share, np.where(need > room + self._slack, room / need.clip(1e-300), 1).min(-1))
+        return (anchor + share[..., None] * step).clip(self.lower, self.upper)
+
+    def sample(self, *shape: int) -> Array:
+        """Draw `shape x d` settings with torch's generator: uniform on a ball's surface, or in a box."""
+        size = (*shape, len(self.lower))
+        active = self.free if self.max_active is None else self.free & self.support(_uniform(size))
+        base = np.clip(0.0, self.lower, self.upper)
+        if self.is_ball:
+            S = torch.randn(size, dtype=torch.float64, device="cpu").numpy() * active
+            reach = math.sqrt(max(self.radius**2 - base @ base, 0))
+            return self.repair(base + S * (reach / np.linalg.norm(S, axis=-1, keepdims=True).clip(1e-300)))
+        S = np.where(active, self.lower + (self.upper - self.lower) * _uniform(size), base)
+        # Reflecting at violated constraints spreads the points where walking back would collapse them.
+        for push in [2.0] * 10 + [1.0] * 20 if len(self.rows) else ():
+            for row, floor in zip(self.rows, self.floors, strict=True):
+                S = S + push * (floor - S @ row).clip(0)[..., None] * row * active
+            S = S.clip(self.lower, self.upper)
+        return self.repair(S)
+
+    def moments(self) -> tuple[Array, Array, float]:
+        """The `d` means and `d` numbers `v` and the number `c` for which the covariance is `diag(v) + c m m'`.
+
+        The measure is that of `sample`. Linear constraints are left out of it.
+        """
+        fixed = np.where(self.free, 0.0, self.lower)
+        if self.is_ball:
+            return fixed, self.free * max(self.radius**2 - fixed @ fixed, 0) / max(self.free.sum(), 1), 0.0
+        mean, variance = (self.lower + self.upper) / 2, (self.upper - self.lower) ** 2 / 12
+        optional = self.free & ~self.forced
+        n, k = optional.sum(), (self.max_active or 0) - self.forced.sum()
+        if self.max_active is not None and k < n:
+            # Each optional lever is one of k among n. Forced levers, being always on, make `c` inexact.
+            one, two = k / n, k * (k - 1) / max(n * (n - 1), 1)
+            spread = np.where(optional, one * (variance + mean**2) - two * mean**2, variance)
+            c = two / one**2 - 1 if k else 0.0
+            return mean * np.where(optional, one, 1), spread - c * self.forced * mean**2, c
+        shrink = min(1.0, self.radius / max(math.sqrt(mean @ mean + variance.sum()), 1e-300))
+        return mean * shrink, variance * shrink**2, 0.0
+
+
+def _uniform(size: tuple[int, ...]) -> Array:
+    return torch.rand(size, dtype=torch.float64, device="cpu").numpy()

@@ -1,0 +1,181 @@
+"""The starts and the local optimizer that a region plugs into BoTorch's `optimize_acqf`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.acquisition import OneShotAcquisitionFunction
+from torch import Tensor
+
+from ..errors import InputError
+from .ascent import Objective, ascend
+from .region import Array, Region
+
+Constraints = list[tuple[Tensor, Tensor, float]] | None
+_BATCH = 32
+
+
+class Guided:
+    """An acquisition function that can help its own search."""
+
+    def _hints(self) -> Tensor:
+        """`k x d` settings that are worth starting from. They need not be feasible."""
+        raise NotImplementedError
+
+    def _closed_form(self) -> Objective | None:
+        """For `q = 1`, an increasing function of the value and its gradient, if faster than autograd."""
+        return None
+
+
+def _numpy(values: Tensor) -> Array:
+    return values.detach().to("cpu", torch.float64).numpy()
+
+
+def _autograd(acqf: AcquisitionFunction, like: Tensor) -> Objective:
+    def objective(S: Array) -> tuple[Array, Array]:
+        X = torch.from_numpy(S).to(like).requires_grad_()
+        with torch.enable_grad():
+            values = acqf(X).reshape(-1)
+            gradient = torch.autograd.grad(values.sum(), X, allow_unused=True)[0] if values.requires_grad else None
+        return _numpy(values), np.zeros_like(S) if gradient is None else _numpy(gradient)
+
+    return objective
+
+
+def _closed_form(acqf: AcquisitionFunction, q: int) -> Objective | None:
+    return acqf._closed_form() if q == 1 and isinstance(acqf, Guided) else None
+
+
+class Search:
+    """Searches one region. The bounds, fixed features and linear constraints of a call narrow it further."""
+
+    def __init__(self, region: Region, like: Tensor, starts: Tensor | None) -> None:
+        self.region, self.like, self.starts = region, like, starts
+        self.bounds = torch.from_numpy(np.stack([region.lower, region.upper])).to(like)
+
+    def _narrowed(
+        self,
+        lower: Tensor | None,
+        upper: Tensor | None,
+        fixed: Mapping[int, Any] | None,
+        inequalities: Constraints,
+        equalities: Constraints,
+    ) -> Region:
+        region, d = self.region, len(self.region.lower)
+        limits = [
+            None if given is None or torch.equal(given, own) else _numpy(given).copy()
+            for given, own in zip((lower, upper), self.bounds, strict=True)
+        ]
+        if not (fixed or inequalities or equalities) and limits[0] is None and limits[1] is None:
+            return region
+        low, high = (np.full(d, side * np.inf) if x is None else x for x, side in zip(limits, (-1, 1), strict=True))
+        for j, value in (fixed or {}).items():
+            low[j] = high[j] = float(value)
+        rows, floors = [], []
+        for sign, constraints in ((1, inequalities), (1, equalities), (-1, equalities)):
+            for indices, coefficients, floor in constraints or ():
+                if indices.dim() != 1:
+                    raise InputError("A space cannot honour a constraint between the settings of a batch.")
+                rows.append(sign * np.bincount(indices.cpu().numpy() % d, _numpy(coefficients), d))
+                floors.append(sign * float(floor))
+        return region.within(low, high, np.reshape(rows, (-1, d)), np.array(floors))
+
+    def _tensor(self, region: Region, S: Array) -> Tensor:
+        X = torch.from_numpy(region.repair(S, self.like.dtype)).to(self.like)
+        if X.dtype == torch.float64:
+            return X
+        rounded = _numpy(X)
+        outside = ((rounded > region.upper) * -1.0 + (rounded < region.lower)) * region.free
+        return torch.nextafter(X, X + torch.from_numpy(outside * region.unit).to(X))
+
+    def initial_conditions(
+        self,
+        acq_function: AcquisitionFunction,
+        bounds: Tensor,
+        q: int,
+        num_restarts: int,
+        raw_samples: int,
+        fixed_features: Mapping[int, Any] | None = None,
+        inequality_constraints: Constraints = None,
+        equality_constraints: Constraints = None,
+        **_: Any,
+    ) -> Tensor:
+        """The `num_restarts x q x d` most promising of random settings, hints and the user's starts."""
+        region = self._narrowed(bounds[0], bounds[1], fixed_features, inequality_constraints, equality_constraints)
+        one_shot = isinstance(acq_function, OneShotAcquisitionFunction)
+        rows = acq_function.get_augmented_q_batch_size(q) if one_shot else q
+        S = region.sample(max(raw_samples, num_restarts), rows)
+        # The optimum is most often on the surface, but need not be.
+        inner = S[::4]
+        inner -= (inner - region.anchor) * _numpy(torch.rand(len(inner), rows, 1)) ** 2
+        given = [acq_function._hints()] if isinstance(acq_function, Guided) else []
+        given += [] if self.starts is None else [self.starts]
+        if given:
+            hints = region.repair(np.concatenate([_numpy(part) for part in given]))
+            S = np.concatenate([region.sample(len(hints), rows), S])
+            S[: len(hints), 0] = hints
+        if (objective := _closed_form(acq_function, rows)) is not None:
+            S, values = _warmed_up(region, objective, S)
+        else:
+            with torch.no_grad():
+                parts = self._tensor(region, S).split(_BATCH)
+                values = _numpy(torch.cat([acq_function(part).reshape(-1) for part in parts]))
+        return self._tensor(region, S[np.argsort(-values, kind="stable")[:num_restarts]])
+
+    def candidates(
+        self,
+        initial_conditions: Tensor,
+        acquisition_function: AcquisitionFunction,
+        lower_bounds: Tensor | None = None,
+        upper_bounds: Tensor | None = None,
+        options: Mapping[str, Any] | None = None,
+        fixed_features: Mapping[int, Any] | None = None,
+        inequality_constraints: Constraints = None,
+        equality_constraints: Constraints = None,
+        nonlinear_inequality_constraints: Any = None,
+        **_: Any,
+    ) -> tuple[Tensor, Tensor]:
+        """Climb from `r x q x d` starts. Returns feasible settings of that shape, and their `r` values."""
+        if nonlinear_inequality_constraints:
+            raise InputError("A space cannot honour nonlinear_inequality_constraints: call optimize_acqf without it.")
+        region = self._narrowed(
+            lower_bounds, upper_bounds, fixed_features, inequality_constraints, equality_constraints
+        )
+        starts = region.repair(_numpy(initial_conditions).reshape(-1, *initial_conditions.shape[-2:]))
+        objective = _closed_form(acquisition_function, starts.shape[1]) or _autograd(acquisition_function, self.like)
+        options = options or {}
+        found, _values = ascend(
+            region,
+            objective,
+            starts,
+            tolerance=options.get("ftol", 1e-5),
+            maxiter=options.get("maxiter", 200),
+        )
+        X = self._tensor(region, found)
+        with torch.no_grad():
+            return X, acquisition_function(X)
+
+
+def _warmed_up(region: Region, objective: Objective, S: Array) -> tuple[Array, Array]:
+    """Take a few long steps from every start, so that their ranking says which hill is the highest."""
+    values, gradients = objective(S)
+    step = np.ones((len(S), 1, 1))
+    for _ in range(_WARM_UP):
+        slope = gradients * region.unit
+        trial = region.repair(
+            S + step * region.unit * slope / np.linalg.norm(slope, axis=-1, keepdims=True).clip(1e-300)
+        )
+        new_values, new_gradients = objective(trial)
+        better = new_values > values
+        S[better], values[better], gradients[better] = (
+            trial[better],
+            new_values[better],
+            new_gradients[better],
+        )
+        step[~better] /= 3
+    return S, values
+
+
+_WARM_UP = 4
