@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .acquisition.objective import NegativeDistance
     from .acquisition.table import register_acquisition
     from .campaign import Campaign
+    from .diagnostics import ModelCheck
     from .errors import CausalBotorchError, CausalBotorchWarning, InputError
     from .graph_learning import check_graph, learn_graph
     from .io import read_graph, read_levers, read_samples, read_target, write_graph
@@ -27,12 +28,12 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
-    "CIV",
-    "CIVOW",
-    "CV",
     "Ball",
     "BestAction",
     "Box",
+    "CIV",
+    "CIVOW",
+    "CV",
     "Campaign",
     "CausalBotorchError",
     "CausalBotorchWarning",
@@ -43,6 +44,7 @@ __all__ = [
     "InputError",
     "LinearGaussianSystem",
     "MaxV",
+    "ModelCheck",
     "MutualInformation",
     "NegativeDistance",
     "Pool",
@@ -69,6 +71,7 @@ _HOMES = {
     "acquisition.objective": ["NegativeDistance"],
     "acquisition.table": ["register_acquisition"],
     "campaign": ["Campaign"],
+    "diagnostics": ["ModelCheck"],
     "errors": ["CausalBotorchError", "CausalBotorchWarning", "InputError"],
     "graph_learning": ["check_graph", "learn_graph"],
     "io": ["read_graph", "read_levers", "read_samples", "read_target", "write_graph"],

@@ -13,6 +13,7 @@ from torch import Tensor
 from . import checks
 from .acquisition import table
 from .acquisition.aim import Aim
+from .diagnostics import Diagnosis, ModelCheck
 from .errors import CausalBotorchWarning, InputError
 from .levers import Setting
 from .models.base import CausalModel
@@ -20,10 +21,11 @@ from .models.dag_blr import DAGBLRModel
 from .models.prior import Prior
 from .problem import Problem
 from .recommendation import Recommendation
-from .samples import Observation, index_of, sample_rows
+from .samples import Observation, index_of, sample_rows, stacked
 from .seeding import seeded
 from .spaces.base import Space, checked_space
 from .spaces.pool import Pool
+from .structure.mixture import DAGMixtureModel
 from .structure.unknown import UnknownGraph
 
 
@@ -66,8 +68,6 @@ class Campaign:
         problem = self._problem
         options = {name: getattr(problem, name) for name in ("levers", "noise_variance", "intercept", "learn_effects")}
         if isinstance(problem.graph, UnknownGraph):
-            from .structure.mixture import DAGMixtureModel
-
             return DAGMixtureModel(problem.graph, prior=self._prior, seed=self._seed, **options)
         return DAGBLRModel(problem.graph, prior=self._prior, **options)
 
@@ -130,9 +130,7 @@ class Campaign:
 
     def _add(self, observations: list[Observation]) -> None:
         """Update on several observations at once, which is faster than one at a time."""
-        X = torch.cat([seen.setting.expand(len(seen.rows), -1) for seen in observations])
-        Y = torch.cat([seen.rows for seen in observations])
-        counts = torch.cat([torch.full((len(seen.rows),), seen.n_samples) for seen in observations])
+        X, Y, counts = stacked(observations)
         model = self._model.condition_on_observations(X, Y, n_samples=counts)
         if (gaps := Y.isnan()).any():
             warnings.warn(self._gap_message(gaps), CausalBotorchWarning, stacklevel=3)
@@ -215,6 +213,21 @@ class Campaign:
         posterior = self._model.posterior(levers.row(setting)[None])
         columns = {"mean": posterior.mean[0].numpy(), "std": posterior.variance[0].sqrt().numpy()}
         return pd.DataFrame(columns, index=index_of(levers.variables))
+
+    def effects(self) -> pd.DataFrame:
+        """What the levers do directly, by their labels and by the data, also where effects are not learned.
+
+        There is a row for each labelled shift, and for each other effect that the data show. The columns are
+        "lever", "variable", "nominal", "estimate", and the 95% interval "lower" to "upper", all per unit dose.
+        """
+        return Diagnosis(self._problem, self._prior, self._model, self._observations).effects()
+
+    def check(self) -> ModelCheck:
+        """Predict held-out samples, and warn where the data contradict a lever's label or the graph."""
+        result = Diagnosis(self._problem, self._prior, self._model, self._observations).check()
+        for message in result.warnings:
+            warnings.warn(message, CausalBotorchWarning, stacklevel=2)
+        return result
 
     def __repr__(self) -> str:
         problem = self._problem

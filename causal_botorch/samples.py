@@ -24,6 +24,13 @@ class Observation:
     n_samples: int
 
 
+def stacked(observations: list[Observation]) -> tuple[Tensor, Tensor, Tensor]:
+    """The `n x d` settings, `n x p` rows and `n` sample counts of some observations."""
+    settings = torch.cat([seen.setting.expand(len(seen.rows), -1) for seen in observations])
+    counts = torch.cat([torch.full((len(seen.rows),), seen.n_samples) for seen in observations])
+    return settings, torch.cat([seen.rows for seen in observations]), counts
+
+
 def index_of(names: Names) -> pd.Index:
     """Names as a table's index. A name that is a tuple stays one name."""
     return pd.Index(list(names), name=names.kind, tupleize_cols=False)

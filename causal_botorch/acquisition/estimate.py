@@ -1,18 +1,14 @@
 """The best continuous setting so far, and how sure each of its doses is."""
 
 import numpy as np
-import scipy.special
 import torch
 from torch import Tensor
 
 from ..models.belief import Belief
 from ..models.sparsity import Shrunk, shrink
+from ..models.student import half_width
 from ..spaces.region import Array
 from .aim import DENSE, Aim
-
-
-def _dof(belief: Belief) -> Array:
-    return (2 * belief.alpha).cpu().numpy() if belief.known_noise is None else np.full(belief.structure.p, np.inf)
 
 
 def shrunk_shifts(aim: Aim, belief: Belief) -> Shrunk:
@@ -21,7 +17,7 @@ def shrunk_shifts(aim: Aim, belief: Belief) -> Shrunk:
     control = target.new_zeros(1, aim.structure.d)
     shift = belief.mean.needed_shift(target)[0] / aim.scale
     variance = belief.noise_variance * belief.leverage(target, control)[0] / aim.scale.square()
-    return shrink(shift.cpu().numpy(), variance.cpu().numpy(), _dof(belief))
+    return shrink(shift.cpu().numpy(), variance.cpu().numpy(), belief.dof.cpu().numpy())
 
 
 def best_setting(aim: Aim, *, sparse: bool) -> Tensor:
@@ -44,9 +40,8 @@ def dose_doubt(aim: Aim, level: float) -> tuple[Array, Array, Array]:
     weights = np.array([weight for weight, _ in aim.components])
     doses, variances, needed = (np.stack(x) for x in zip(*(_one_graph(aim, b) for _, b in aim.components), strict=True))
     center = weights @ doses
-    dof = _dof(aim.components[0][1]).min()
-    spread = np.sqrt(weights @ (variances + (doses - center) ** 2) * (1 - 2 / dof))
-    half = scipy.special.stdtrit(min(dof, 1e9), (1 + level) / 2) * spread
+    dof = float(aim.components[0][1].dof.min())
+    half = np.sqrt(weights @ (variances + (doses - center) ** 2)) * half_width(dof, level)
     return center - half, center + half, weights @ needed
 
 
@@ -73,5 +68,5 @@ def _one_graph(aim: Aim, belief: Belief) -> tuple[Array, Array, Array]:
         lever, variable, _ = levers.shifts
         needed = shrunk_shifts(aim, belief).probability[variable[lever.argsort()].cpu().numpy()]
     else:
-        needed = shrink(dose / unit, spread / unit**2, np.full(len(dose), _dof(belief).min())).probability
+        needed = shrink(dose / unit, spread / unit**2, np.full(len(dose), float(belief.dof.min()))).probability
     return dose, spread, np.where(aim.region.forced, 1.0, needed * aim.region.free)

@@ -128,6 +128,20 @@ class Belief:
         clamp = self.structure.levers.clamp(X)
         return result if clamp is None else result * ~clamp[0]
 
+    def effect_variance(self) -> Tensor:
+        """The `batch x p x d` posterior variances of the learned effects."""
+        parts = []
+        for r, effects in zip(self.regressions, self.effects, strict=True):
+            own = effects.root.diagonal.square().index_copy(-1, self.joint, effects.root.dense.square().sum(-1))
+            level = (effects.loading[..., 0] * r.level_root[..., None]).square()
+            parts.append(own + level + (effects.loading[..., 1:] @ r.root).square().sum(-1))
+        return self.structure.by_variable(parts, -2) * self.noise_variance[..., None]
+
+    @property
+    def dof(self) -> Tensor:
+        """The `batch x p` degrees of freedom of each regression's Student-t posterior."""
+        return 2 * self.alpha if self.known_noise is None else torch.full_like(self.alpha, torch.inf)
+
     @property
     def draw_size(self) -> int:
         """How many standard normal numbers one draw of the parameters takes."""
