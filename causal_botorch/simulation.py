@@ -7,6 +7,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import torch
+from scipy.linalg import solve_triangular
 from torch import Tensor
 
 from . import checks
@@ -71,7 +72,7 @@ class LinearGaussianSystem:
         """Draw a system as in the appendix of Zhang et al. (2023), with the variables "x0", "x1", ...
 
         The edges follow a random order. Weights are uniform on +-[0.25, 1] and the noise variances are 1. Then each
-        mechanism is rescaled so that its variable has variance 1. The default is a complete graph.
+        variable is rescaled to variance 1. The default is a complete graph.
         """
         p, rng = checks.whole("variables", variables), _generator(seed)
         if not 0 <= checks.number("edge_probability", edge_probability) <= 1:
@@ -83,11 +84,11 @@ class LinearGaussianSystem:
             along, present = rng.permutation(p), np.zeros((p, p), dtype=bool)
             present[np.maximum(along[1:], along[:-1]), np.minimum(along[1:], along[:-1])] = True
         B = present * rng.uniform(0.25, 1, (p, p)) * rng.choice([-1, 1], (p, p))
-        loadings, noise = np.eye(p), np.empty(p)
-        for i in range(p):
-            loadings[i] += B[i, present[i]] @ loadings[present[i]]
-            std = np.linalg.norm(loadings[i])
-            loadings[i], B[i], noise[i] = loadings[i] / std, B[i] / std, std**-2
+        with np.errstate(over="ignore", invalid="ignore"):
+            std = np.linalg.norm(solve_triangular(np.eye(p) - B, np.eye(p), lower=True), axis=1)
+        if not (std < 1e100).all():
+            raise InputError(f"A graph of {p} variables this dense has noise too small for float64 to hold.")
+        B, noise = B * std / std[:, None], std**-2
         names = [f"x{i}" for i in rng.permutation(p)]
         graph = nx.empty_graph((f"x{i}" for i in range(p)), nx.DiGraph)
         graph.add_weighted_edges_from((names[k], names[i], float(B[i, k])) for i, k in np.argwhere(present))
