@@ -1,0 +1,221 @@
+"""The adapter through which Ax asks a `Campaign` for suggestions and predictions."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from ax.adapter.base import Adapter, GenResults
+from ax.adapter.data_utils import ExperimentData
+from ax.core.arm import Arm
+from ax.core.generator_run import GeneratorRun
+from ax.core.observation import ObservationData, ObservationFeatures
+from ax.core.optimization_config import OptimizationConfig
+from ax.core.search_space import SearchSpace
+from ax.core.trial import Trial
+from ax.generators.base import Generator
+from torch import Tensor
+
+from .. import checks
+from ..campaign import Campaign
+from ..errors import InputError
+from ..seeding import seeded
+from .layout import Layout
+from .ledger import Ledger, extended
+from .method import Method
+from .results import distance
+
+_DRAWS = 256
+
+
+class CausalGenerator(Generator):
+    """Carries the method to the adapter."""
+
+    def __init__(self, method: Method) -> None:
+        self.method = method
+
+    @property
+    def can_predict(self) -> bool:
+        return True
+
+    @property
+    def can_model_in_sample(self) -> bool:
+        return True
+
+
+class CausalAdapter(Adapter):
+    """Reads the experiment itself, whenever it is asked: Ax's training data hold no samples, and go stale."""
+
+    generator: CausalGenerator
+    stamp: Any = None
+    _generating = False
+
+    @property
+    def _ledger(self) -> Ledger:
+        return Ledger.of(self.generator.method, self._experiment)
+
+    def _campaign(self) -> tuple[Ledger, Campaign]:
+        ledger = self._ledger
+        campaign = ledger.campaign()
+        ledger.tell()
+        return ledger, campaign
+
+    def _signatures(self) -> list[str]:
+        """Of the variables' metrics, and then of the distance if the experiment records it."""
+        method, metrics = self.generator.method, self._experiment.metrics
+        names = method.metric_names + [method.distance] * (method.distance in metrics)
+        return [metrics[name].signature if name in metrics else name for name in names]
+
+    def _fit(self, search_space: SearchSpace, experiment_data: ExperimentData) -> None:
+        # Ax's analyses expect a prediction of every metric in the training data.
+        self.outcomes, data = self._signatures(), self._training_data
+        ours = data.observation_data.columns.get_level_values(-1).isin(self.outcomes)
+        if len(data.observation_data):
+            ours |= data.observation_data.columns.get_level_values(0) == "metadata"
+            self._training_data = ExperimentData(data.arm_data, data.observation_data.loc[:, ours])
+        self._metric_signatures = self._metric_signatures & set(self.outcomes)
+
+    def _check(self, config: OptimizationConfig | None) -> None:
+        method, experiment = self.generator.method, self._experiment
+        if config is not None and config.outcome_constraints:
+            names = [name for constraint in config.outcome_constraints for name in constraint.metric_names]
+            raise InputError(
+                f"The outcome constraint on {checks.listing(names)} cannot be honoured: this strategy steers to the "
+                "problem's target. Put the wanted value in the target, and remove the constraint."
+            )
+        pairs = zip(method.problem.variables, method.metric_names, strict=True)
+        unmeasured = [
+            name for name, metric in pairs if metric not in method.metrics and metric not in experiment.metrics
+        ]
+        if method.metrics and unmeasured:
+            raise InputError(f"metrics names no metric for the variable {checks.listing(unmeasured)}.")
+        if experiment.db_id is not None:
+            method.require_storable()
+
+    def gen(
+        self,
+        n: int,
+        search_space: SearchSpace | None = None,
+        optimization_config: OptimizationConfig | None = None,
+        pending_observations: dict[str, list[ObservationFeatures]] | None = None,
+        fixed_features: ObservationFeatures | None = None,
+        model_gen_options: Any = None,
+    ) -> GeneratorRun:
+        self._check(optimization_config or self._experiment.optimization_config)
+        # Open trials are read from the experiment. Only what is not a trial yet is taken from Ax, which lists
+        # it under every metric.
+        lists = [[f for f in features if f.trial_index is None] for features in (pending_observations or {}).values()]
+        ledger = self._ledger
+        layout = ledger.layout if search_space is None else Layout(ledger.method, search_space)
+        if fixed_features is not None:
+            # Ax would round or drop a bad value before `_gen` sees it.
+            layout.space(fixed_features.parameters)
+        self._generating = True
+        try:
+            waiting = {"": max(lists, key=len, default=[])}
+            return super().gen(n, search_space, optimization_config, waiting, fixed_features, model_gen_options)
+        finally:
+            self._generating = False
+
+    def _gen(
+        self,
+        n: int,
+        search_space: SearchSpace,
+        optimization_config: OptimizationConfig | None,
+        pending_observations: dict[str, list[ObservationFeatures]],
+        fixed_features: ObservationFeatures | None,
+        model_gen_options: Any,
+    ) -> GenResults:
+        ledger, campaign = self._campaign()
+        layout = ledger.layout if search_space == ledger.layout.search_space else Layout(ledger.method, search_space)
+        levers, fixed = campaign.problem._levers, {} if fixed_features is None else fixed_features.parameters
+        pending = ledger.pending() + [ledger.row(features.parameters) for features in pending_observations[""]]
+        space = layout.space(fixed)
+        settings = campaign.suggest(
+            n, [levers.setting(row) for row in pending], space=None if space is campaign.problem.space else space
+        )
+        arms = [layout.parameters(levers.row(setting)) for setting in settings]
+        for arm in arms:
+            if any(arm[name] != value for name, value in fixed.items()):
+                raise InputError(f"The fixed values {dict(fixed)} cannot be honoured: fix the levers' own parameters.")
+        return GenResults([ObservationFeatures(arm) for arm in arms], [1.0] * n)
+
+    def _predict(
+        self, observation_features: list[ObservationFeatures], use_posterior_predictive: bool = False
+    ) -> list[ObservationData]:
+        if self._generating:
+            # Ax would store a `p x p` table of predictions with every trial, and goes on without.
+            raise NotImplementedError
+        ledger, campaign = self._campaign()
+        X = torch.stack([ledger.row(features.parameters) for features in observation_features])
+        return self._predictions(campaign, X, use_posterior_predictive)
+
+    def _cross_validate(
+        self,
+        search_space: SearchSpace,
+        cv_training_data: ExperimentData,
+        cv_test_points: list[ObservationFeatures],
+        use_posterior_predictive: bool = False,
+    ) -> list[ObservationData]:
+        ledger, _ = self._campaign()
+        # Arms outside the search space, such as a pool's control, are in no fold and always teach.
+        held_out = set(self._training_data.arm_data.index[self.training_in_design]) - set(
+            cv_training_data.arm_data.index
+        )
+        rest = [
+            seen
+            for index, record in ledger.records.items()
+            for arm, seen in record.observed.items()
+            if (index, arm) not in held_out
+        ]
+        X = torch.stack([ledger.row(features.parameters) for features in cv_test_points])
+        return self._predictions(extended(ledger.empty, rest), X, use_posterior_predictive)
+
+    @torch.no_grad()
+    def _predictions(self, campaign: Campaign, X: Tensor, noisy: bool) -> list[ObservationData]:
+        """At `n x d` settings, each variable's mean and the distance of these means to the target."""
+        problem, signatures, found = campaign.problem, self._signatures(), []
+        for row in X:
+            posterior = campaign.model.posterior(row[None])
+            mean, variance = posterior.mean[0], posterior.variance[0]
+            noise = torch.zeros_like(variance)
+            if noisy:
+                of_sample = campaign.model.posterior(row[None], observation_noise=True).variance[0]
+                noise = (of_sample - variance).clamp_min(0) / problem.n_samples
+            with seeded(campaign.seed):
+                draws = posterior.rsample(torch.Size([_DRAWS]))[:, 0]
+                draws = draws + noise.sqrt() * torch.randn_like(draws)
+            length = distance(problem, mean)
+            doubt = (distance(problem, draws) - length).square().mean()
+            means, variances = (
+                np.append(a, b)[: len(signatures)] for a, b in ((mean, length), (variance + noise, doubt))
+            )
+            found.append(ObservationData(signatures, means, np.diag(variances)))
+        return found
+
+    @torch.no_grad()
+    def best_arm(self) -> tuple[Arm, Any] | None:
+        """The allowed arm with results whose predicted objective is best, if the objective is one that we predict."""
+        ledger, config, signatures = self._ledger, self._experiment.optimization_config, self._signatures()
+        if config is None or config.is_moo_problem:
+            return None
+        weights = dict(config.objective.metric_weights)
+        campaign = ledger.campaign()
+        tried = [
+            (trial.arm, seen.setting)
+            for index, record in ledger.records.items()
+            if isinstance(trial := self._experiment.trials[index], Trial)
+            for seen in record.observed.values()
+        ]
+        if not tried or not weights.keys() <= set(signatures):
+            return None
+        X = torch.stack([row for _, row in tried])
+        means = campaign.model.posterior(X[:, None]).mean[:, 0]
+        values = torch.cat([means, distance(campaign.problem, means)[:, None]], -1)[:, : len(signatures)]
+        scores = values @ values.new_tensor([weights.get(signature, 0.0) for signature in signatures])
+        allowed = torch.tensor(ledger.layout.allows(X))
+        if not allowed.any():
+            return None
+        best = int(scores.masked_fill(~allowed, -torch.inf).argmax())
+        (found,) = self._predictions(campaign, X[best, None], noisy=False)
+        variances = {name: {name: v} for name, v in zip(signatures, found.covariance.diagonal().tolist(), strict=True)}
+        return tried[best][0], (dict(zip(signatures, found.means.tolist(), strict=True)), variances)

@@ -1,0 +1,79 @@
+"""Problems and priors as plain data that Ax's storage hands back unchanged.
+
+Ax turns tuples into lists, integer keys into text and the key "null" into None, so no name is ever a key here.
+Every container is a dict whose one key says what it is.
+"""
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import fields
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from ..errors import InputError
+from ..levers import Clamp
+from ..models.prior import Prior
+from ..problem import Problem
+from ..spaces.continuous import Ball, Box, Restricted
+from ..spaces.pool import Pool
+from ..structure.unknown import UnknownGraph
+
+FORMAT_VERSION = 1
+
+_CLASSES: dict[str, Any] = {
+    cls.__name__: cls for cls in (Ball, Box, Clamp, Pool, Prior, Problem, Restricted, UnknownGraph)
+}
+
+
+def check_version(what: str, version: Any) -> None:
+    """Refuse what a later release wrote."""
+    if not isinstance(version, int) or not 1 <= version <= FORMAT_VERSION:
+        raise InputError(
+            f"{what} has format version {version!r}, but this release of causal-botorch reads versions up to "
+            f"{FORMAT_VERSION}. Upgrade causal-botorch to open what a newer release saved."
+        )
+
+
+def encode(value: Any, lost: list[Any]) -> Any:
+    """`value` as plain data. A name that has no plain form is written as its text, and added to `lost`."""
+    if isinstance(value, np.number | np.bool_ | np.str_):
+        value = value.item()
+    if value is None or type(value) in (str, int, bool) or (type(value) is float and math.isfinite(value)):
+        return value
+    if type(value) in (tuple, list):
+        return {"tuple": [encode(item, lost) for item in value]}
+    if isinstance(value, Mapping):
+        return {"dict": [[encode(key, lost), encode(item, lost)] for key, item in value.items()]}
+    if isinstance(value, nx.DiGraph):
+        place = {name: i for i, name in enumerate(value)}
+        edges = sorted([place[cause], place[effect]] for cause, effect in value.edges)
+        return {"DiGraph": {"variables": [encode(name, lost) for name in value], "edges": edges}}
+    if type(value) in _CLASSES.values():
+        content = {item.name: encode(getattr(value, item.name), lost) for item in fields(value) if item.init}
+        return {type(value).__name__: content}
+    lost.append(value)
+    return str(value)
+
+
+def decode(data: Any) -> Any:
+    """The inverse of `encode`. Every object is checked again by its constructor."""
+    if not isinstance(data, dict):
+        return data
+    ((kind, content),) = data.items()
+    if kind == "tuple":
+        return tuple(map(decode, content))
+    if kind == "dict":
+        return {decode(key): decode(item) for key, item in content}
+    if kind == "DiGraph":
+        names = [decode(name) for name in content["variables"]]
+        graph = nx.empty_graph(names, nx.DiGraph)
+        graph.add_edges_from((names[cause], names[effect]) for cause, effect in content["edges"])
+        return graph
+    return _CLASSES[kind](**{name: decode(item) for name, item in content.items()})
+
+
+def text(name: Hashable) -> str:
+    """A name as Ax spells it, the same before and after storage."""
+    return name if type(name) is str else str(decode(encode(name, [])))

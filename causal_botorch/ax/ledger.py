@@ -1,0 +1,201 @@
+"""An experiment's trials as a `Campaign`, kept up to date without reading a trial twice."""
+
+import copy
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ax.core.arm import Arm
+from ax.core.base_trial import BaseTrial
+from ax.core.data import DataRow
+from ax.core.experiment import Experiment
+from ax.core.trial_status import TrialStatus
+from torch import Tensor
+
+from .. import checks
+from ..campaign import Campaign
+from ..errors import CausalBotorchWarning, InputError
+from ..samples import Observation
+from . import results, stored
+from .layout import Layout
+from .method import Method
+
+GENERATOR_KEY = "Causal"
+FINISHED = (TrialStatus.COMPLETED, TrialStatus.EARLY_STOPPED)
+OPEN = (TrialStatus.CANDIDATE, TrialStatus.STAGED, TrialStatus.RUNNING)
+
+
+@dataclass
+class Record:
+    """What one trial says, and the state of the trial in which that was read."""
+
+    stamp: tuple[Any, ...]
+    observed: dict[str, Observation] = field(default_factory=dict)
+    unobserved: list[Tensor] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+class Ledger:
+    """The observations in an experiment. All of it can be worked out again from the experiment alone."""
+
+    def __init__(self, method: Method, experiment: Experiment) -> None:
+        self.method, self.experiment = method, experiment
+        self.layout = Layout(method, experiment.search_space)
+        self.empty = method.campaign()
+        self.records: dict[int, Record] = {}
+        self.told: set[str] = set()
+        self._outside: dict[Any, Tensor] = {}
+        self._data_rows: list[DataRow] = []
+        self._reported: dict[int, list[DataRow]] = {}
+        self._folded: list[Observation] = []
+        self._checkpoints = {0: self.empty}
+
+    @classmethod
+    def of(cls, method: Method, experiment: Experiment) -> "Ledger":
+        """The method's ledger of this experiment."""
+        known = method.cache
+        if known is None or known.experiment is not experiment or not _same(known.layout, experiment):
+            method.cache = cls(method, experiment)
+        return method.cache
+
+    def row(self, parameters: Mapping[str, Any]) -> Tensor:
+        """The `d` doses of an arm, also of one that was attached from outside a pool."""
+        action = self.layout.action
+        row = None if action is None else self._outside.get(parameters.get(action))
+        return self.layout.row(parameters) if row is None else row
+
+    def _read_metrics(self) -> None:
+        rows, known = self.experiment.lookup_data()._data_rows, len(self._data_rows)
+        # Ax appends new rows and keeps the old objects, so this compares addresses.
+        if rows[:known] != self._data_rows:
+            self._reported, known = {}, 0
+        fresh: dict[int, list[DataRow]] = {}
+        for row in rows[known:]:
+            fresh.setdefault(row.trial_index, []).append(row)
+        for index, new in fresh.items():
+            self._reported[index] = [*self._reported.get(index, ()), *new]
+        self._data_rows = list(rows)
+
+    def _read(self, trial: BaseTrial, stamp: tuple[Any, ...]) -> Record:
+        record, levers = Record(stamp), self.method.problem._levers
+        status, _, entry, rows = stamp
+        samples = stored.read(levers, trial.index, entry)
+        if None in samples and len(trial.arms) == 1:
+            samples[trial.arms[0].name] = samples.pop(None)
+        if not samples.keys() <= trial.arms_by_name.keys():
+            raise InputError(f"The stored samples of trial {trial.index} belong to none of its arms.")
+        for arm in trial.arms:
+            kept, where = samples.get(arm.name), place(trial, arm.name)
+            try:
+                setting = self.row(arm.parameters) if kept is None or kept.setting is None else kept.setting
+            except InputError as error:
+                record.notes += [f"{where} is left out. {error}"] * (status in (*FINISHED, *OPEN))
+                continue
+            if self.layout.action is not None:
+                self._outside[arm.parameters.get(self.layout.action)] = setting
+            seen, notes, copies = None, list[str](), _copies(trial, arm)
+            if status in FINISHED or status is TrialStatus.RUNNING:
+                latest = {row.metric_name: row for row in sorted(rows, key=_step) if row.arm_name == arm.name}
+                seen, notes = results.observation(self.method, setting, kept and kept.rows, latest, copies)
+            if seen is not None and (status in FINISHED or not seen.rows.isnan().all(0).any()):
+                record.observed[arm.name] = seen
+                record.notes += [f"{where}: {note}" for note in notes + self.gaps(seen.rows)]
+                continue
+            record.unobserved += [setting] * copies
+            if status in FINISHED:
+                wanted = checks.listing(self.method.metric_names)
+                record.notes.append(f"{where} is finished, but has no samples and no finite value of {wanted}.")
+        return record
+
+    def gaps(self, rows: Tensor) -> list[str]:
+        """What to say about the missing values in `n x p` samples."""
+        return [self.empty._gap_message(rows.isnan())] if rows.isnan().any() else []
+
+    def update(self) -> None:
+        """Read the trials that are new or have changed."""
+        self._read_metrics()
+        records = {}
+        for index, trial in sorted(self.experiment.trials.items()):
+            # A trial can gain arms until it runs.
+            arms = len(trial.arms) if trial.status in OPEN else 0
+            stamp = (trial.status, arms, trial.run_metadata.get(stored.KEY), self._reported.get(index, ()))
+            known = self.records.get(index)
+            records[index] = known if known is not None and known.stamp == stamp else self._read(trial, stamp)
+        self.records = records
+
+    def tell(self, notes: list[str] | None = None) -> None:
+        """Warn, once, of what was left out or overruled."""
+        for note in [note for record in self.records.values() for note in record.notes] if notes is None else notes:
+            if note not in self.told:
+                warnings.warn(note, CausalBotorchWarning, stacklevel=4)
+                self.told.add(note)
+
+    def campaign(self) -> Campaign:
+        """The campaign of all results so far. It is shared: copy it before adding to it."""
+        self.update()
+        seen = [observation for record in self.records.values() for observation in record.observed.values()]
+        pairs = enumerate(zip(seen, self._folded, strict=False))
+        same = next((i for i, (new, old) in pairs if new is not old), min(len(seen), len(self._folded)))
+        # One update an arm, in the trials' order: rounding then does not depend on when results came, or on a reload.
+        # Checkpoints thin out with age, so that a late result costs about as many updates as it is trials late.
+        states = {i: state for i, state in self._checkpoints.items() if i <= same}
+        start = max(states)
+        campaign = states[start]
+        for i in range(start, len(seen)):
+            campaign = extended(campaign, seen[i : i + 1])
+            if _is_kept(i + 1, len(seen)):
+                states[i + 1] = campaign
+        self._folded, self._checkpoints = seen, {i: state for i, state in states.items() if _is_kept(i, len(seen))}
+        return campaign
+
+    def pending(self) -> list[Tensor]:
+        """The settings whose results are awaited.
+
+        An abandoned trial, or a finished one with no result, counts until a later trial has one. So it is not
+        suggested again at once, and yet does not pass for ever as something that is about to be learned.
+        """
+        last = max((index for index, record in self.records.items() if record.observed), default=-1)
+        return [
+            row
+            for index, record in self.records.items()
+            for row in record.unobserved
+            if record.stamp[0] in OPEN or (index > last and record.stamp[0] in (TrialStatus.ABANDONED, *FINISHED))
+        ]
+
+
+def place(trial: BaseTrial, arm: str) -> str:
+    """How a message names an arm."""
+    return f"Trial {trial.index}" + (f", arm {arm!r}" if len(trial.arms) > 1 else "")
+
+
+def extended(campaign: Campaign, observations: list[Observation]) -> Campaign:
+    """A copy of `campaign` after these observations. Their gaps are in the ledger's notes already."""
+    campaign = copy.copy(campaign)
+    if observations:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", CausalBotorchWarning)
+            campaign._add(observations)
+    return campaign
+
+
+def _is_kept(count: int, total: int) -> bool:
+    return count == 0 or total - count <= 2 * (count & -count)
+
+
+def _same(layout: Layout, experiment: Experiment) -> bool:
+    return layout.search_space == experiment.search_space
+
+
+def _step(row: DataRow) -> float:
+    return math.inf if row.step is None or math.isnan(row.step) else row.step
+
+
+def _copies(trial: BaseTrial, arm: Arm) -> int:
+    """How often we suggested this arm: Ax merges the repeats in a batch into a weight."""
+    ours = (run for run in trial.generator_runs if run._generator_key == GENERATOR_KEY)
+    weights = [
+        w for run in ours for other, w in zip(run.arms, run.weights, strict=True) if other.signature == arm.signature
+    ]
+    return max(1, round(sum(weights)))

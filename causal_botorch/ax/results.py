@@ -1,0 +1,88 @@
+"""From samples to Ax's metrics, and from an arm's samples and metrics to one observation."""
+
+import math
+
+import numpy as np
+import torch
+from ax.core.data import DataRow
+from torch import Tensor
+
+from .. import checks
+from ..problem import Problem
+from ..samples import Observation
+from .method import Method
+
+# Ax's storage rounds a metric to this many decimal places.
+_DECIMALS = 10
+_TINY = 1e-6
+
+
+def distance(problem: Problem, means: Tensor) -> Tensor:
+    """The distance of `... x p` means to the target."""
+    wanted = ~problem._target.isnan()
+    return ((means - problem._target) / problem._scale)[..., wanted].norm(dim=-1)
+
+
+def _mean_and_error(rows: Tensor) -> tuple[Tensor, Tensor]:
+    count, mean = (~rows.isnan()).sum(0), rows.nanmean(0)
+    variance = (rows - mean).square().nansum(0) / (count - 1)
+    return mean, (variance / count).sqrt().nan_to_num(math.nan, math.nan)
+
+
+def metrics_of(method: Method, rows: Tensor) -> dict[str, tuple[float, float]]:
+    """The mean and its standard error for each metric that `n x p` samples give. An unknown error is NaN."""
+    problem, (mean, error) = method.problem, _mean_and_error(rows)
+    found = dict(zip(method.metric_names, zip(mean.tolist(), error.tolist(), strict=True), strict=True))
+    wanted, length = ~problem._target.isnan(), distance(problem, mean)
+    # To first order the distance varies as the samples do along the line to the target.
+    along = (rows - mean)[:, wanted] @ ((mean - problem._target) / problem._scale.square() / length)[wanted]
+    found[method.distance] = (float(length), float(_mean_and_error(along[:, None])[1]))
+    return {name: result for name, result in found.items() if math.isfinite(result[0])}
+
+
+def _as_saved(value: float) -> float:
+    return float(f"{round(value, _DECIMALS):.12g}")
+
+
+def observation(
+    method: Method, setting: Tensor, rows: Tensor | None, reported: dict[str, DataRow], copies: int
+) -> tuple[Observation | None, list[str]]:
+    """What an arm teaches, if anything, and what the user should be told about it.
+
+    Args:
+        setting: Its `d` doses.
+        rows: Its `n x p` stored samples, if any.
+        reported: Its latest value of each metric.
+        copies: How many suggestions were merged into it.
+    """
+    names, notes = np.array(method.metric_names, dtype=object), []
+    values = np.array([reported[name].mean if name in reported else math.nan for name in names], dtype=np.float64)
+    if (infinite := np.isinf(values)).any():
+        notes.append(f"An infinite value of {checks.listing(names[infinite])} is taken as missing.")
+        values[infinite] = math.nan
+    if rows is None:
+        counts = [row.n for name in names if (row := reported.get(name)) and row.n is not None and row.n >= 1]
+        count, kept = int(min(counts, default=method.problem.n_samples * copies)), np.full(len(names), math.nan)
+        changed = ~np.isnan(values)
+    else:
+        count, (kept, error) = len(rows), (part.numpy() for part in _mean_and_error(rows))
+        slack = 10.0**-_DECIMALS + 1e-9 * abs(kept) + 1e-4 * np.nan_to_num(error)
+        changed = ~np.isnan(values) & ~(abs(values - kept) <= slack)
+        if not changed.any():
+            return (None if rows.isnan().all() else Observation(setting, rows, 1)), notes
+        notes.append(
+            f"The metric {checks.listing(names[changed])} disagrees with the stored samples, and is taken as a "
+            f"correction: the {count} samples now count as their one mean. To keep every sample, pass the corrected "
+            "ones to complete_trial_with_samples with replace=True."
+        )
+    if not changed.any():
+        return None, notes
+    # Rounding as the storage will makes a reload change nothing, but would wipe out a tiny value.
+    tiny = (abs(values) < _TINY) & (values != 0)
+    if (tiny := tiny & changed).any():
+        notes.append(
+            f"Ax's storage rounds metrics to {_DECIMALS} decimal places, too few for {checks.listing(names[tiny])}. "
+            "Change the unit, or pass samples to complete_trial_with_samples, which keeps them exactly."
+        )
+    values = np.where(tiny, values, [_as_saved(value) for value in values.tolist()])
+    return Observation(setting, torch.from_numpy(np.where(changed, values, kept))[None], count), notes

@@ -1,0 +1,172 @@
+"""Put raw samples into trials."""
+
+import math
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+from ax.api.client import Client
+from ax.core.arm import Arm
+from ax.core.base_trial import BaseTrial
+from ax.core.batch_trial import BatchTrial
+from ax.core.data import Data
+from ax.core.trial_status import TrialStatus
+from torch import Tensor
+
+from .. import checks
+from ..errors import InputError
+from ..samples import sample_rows
+from . import stored
+from .client import ledger_of
+from .ledger import FINISHED, OPEN, Ledger, place
+from .results import metrics_of
+from .stored import Stored
+
+Outcomes = dict[str, tuple[float, float]]
+
+
+def attach_samples(
+    client: Client, setting: Mapping[Any, float], samples: Any, *, raw_data: Mapping[str, Any] | None = None
+) -> int:
+    """Add samples that were measured earlier as a completed trial, and return its index.
+
+    Args:
+        setting: `{lever: dose}`, where absent means 0, or the parameters of an arm. It may be outside the space.
+        samples: A DataFrame with a row per sample, as in `Campaign.observe`.
+        raw_data: Values of your other metrics, as in `Client.complete_trial`.
+    """
+    ledger = ledger_of(client)
+    experiment, layout = ledger.experiment, ledger.layout
+    row, rows, others = _row(ledger, setting), _rows(ledger, samples), _outcomes(ledger, raw_data)
+    arm = Arm(layout.parameters(row))
+    ledger.tell([f"Trial {len(experiment.trials)}: {note}" for note in ledger.gaps(rows)])
+    # `Client.attach_trial` would warn of a control outside the bounds, and refuse one outside a constraint.
+    trial = experiment.new_trial().add_arm(arm)
+    _store(client, ledger, trial, {None: Stored(rows, None if layout.expresses(row) else row)}, {None: others})
+    return trial.index
+
+
+def complete_trial_with_samples(
+    client: Client,
+    trial_index: int,
+    samples: Any,
+    *,
+    raw_data: Mapping[str, Any] | None = None,
+    replace: bool = False,
+) -> None:
+    """Keep the samples with their trial, report their means and distance as its metrics, and complete it.
+
+    Args:
+        trial_index: As `Client.get_next_trials` returned it.
+        samples: A DataFrame with a row per sample, as in `Campaign.observe`. For a `BatchTrial`, one by arm name.
+        raw_data: Values of your other metrics, as in `Client.complete_trial`. For a `BatchTrial`, by arm name.
+        replace: Whether these samples may take the place of the trial's earlier results.
+    """
+    ledger = ledger_of(client)
+    trial = _trial(ledger, trial_index)
+    by_arm, others = {None: samples}, {None: raw_data}
+    if isinstance(trial, BatchTrial):
+        by_arm, others = _by_arm(trial, "samples", samples), _by_arm(trial, "raw_data", raw_data or {})
+        if absent := [name for name in trial.arms_by_name if name not in {*by_arm, *trial.abandoned_arm_names}]:
+            raise InputError(f"samples lacks the arm {checks.listing(absent)}. Abandon an arm that gave none.")
+    ledger.update()
+    if not checks.flag("replace", replace) and trial.status in FINISHED and ledger.records[trial.index].observed:
+        raise InputError(f"Trial {trial.index} has its results already. To correct them, pass replace=True.")
+    earlier = stored.read(ledger.method.problem._levers, trial.index, trial.run_metadata.get(stored.KEY))
+    if earlier and trial.status in OPEN and not replace:
+        raise InputError(f"Trial {trial.index} has samples from its runner. To discard them, pass replace=True.")
+    arms = {
+        name: Stored(_rows(ledger, table), earlier[name].setting if name in earlier else None)
+        for name, table in by_arm.items()
+    }
+    outcomes = {name: _outcomes(ledger, others.get(name)) for name in arms}
+    ledger.tell([f"{place(trial, str(name))}: {note}" for name in arms for note in ledger.gaps(arms[name].rows)])
+    _store(client, ledger, trial, arms, outcomes)
+
+
+def _trial(ledger: Ledger, index: Any) -> BaseTrial:
+    trials = ledger.experiment.trials
+    if isinstance(index, bool) or not isinstance(index, Integral) or index not in trials:
+        running = [i for i, trial in trials.items() if trial.status in OPEN]
+        raise InputError(f"There is no trial {index!r}. The open trials are: {checks.listing(running) or 'none'}.")
+    trial = trials[index]
+    if trial.status not in (*OPEN, *FINISHED):
+        raise InputError(
+            f"Trial {index} is {trial.status.name.lower()}, so it takes no samples. Add them with attach_samples."
+        )
+    if not trial.arms:
+        raise InputError(f"Trial {index} has no arm.")
+    return trial
+
+
+def _by_arm(trial: BaseTrial, what: str, given: Any) -> dict[Any, Any]:
+    if not isinstance(given, Mapping) or not given.keys() <= trial.arms_by_name.keys():
+        raise InputError(
+            f"Trial {trial.index} is a batch, so {what} must be a dict by its arms {checks.listing(trial.arms_by_name)}."
+        )
+    return dict(given)
+
+
+def _row(ledger: Ledger, setting: Any) -> Tensor:
+    layout, levers = ledger.layout, ledger.method.problem._levers
+    if isinstance(setting, Mapping) and setting:
+        if layout.action is not None:
+            is_arm = isinstance(setting.get(layout.action), str)
+        else:
+            is_arm = any(levers.names.find(name) is None for name in setting)
+        if is_arm and setting.keys() <= layout.search_space.parameters.keys():
+            return ledger.row(setting)
+    return levers.row(setting)
+
+
+def _rows(ledger: Ledger, samples: Any) -> Tensor:
+    rows = sample_rows(ledger.method.problem._levers.variables, samples)
+    if rows.isnan().all():
+        raise InputError("Every value in samples is missing. Mark a trial that gave nothing as failed.")
+    return rows
+
+
+def _outcomes(ledger: Ledger, raw_data: Any) -> Outcomes:
+    if raw_data is None:
+        return {}
+    if not isinstance(raw_data, Mapping) or not all(isinstance(name, str) for name in raw_data):
+        raise InputError(f"raw_data must be a {{metric: mean or (mean, sem)}} dict, got {raw_data!r}.")
+    if ours := [name for name in raw_data if name in ledger.method.metric_names]:
+        raise InputError(f"raw_data has {checks.listing(ours)}, which is worked out from the samples.")
+    outcomes = {}
+    for name, value in raw_data.items():
+        mean, sem = value if isinstance(value, tuple) and len(value) == 2 else (value, None)
+        what = f"raw_data for {name!r}"
+        outcomes[name] = (checks.number(what, mean), checks.number(f"The sem in {what}", sem, allow_nan=True))
+    return outcomes
+
+
+def _store(
+    client: Client, ledger: Ledger, trial: BaseTrial, arms: dict[Any, Stored], others: dict[Any, Outcomes]
+) -> None:
+    """Write checked samples and their metrics, and save the trial once, so that a database never has half."""
+    method, experiment, evaluations = ledger.method, ledger.experiment, {}
+    for name, kept in arms.items():
+        outcomes = metrics_of(method, kept.rows)
+        if method.distance not in experiment.metrics:
+            outcomes.pop(method.distance, None)
+        evaluations[name or trial.arms[0].name] = [(math.nan, outcomes | others[name])]
+    reported = {metric: None for ((_, outcomes),) in evaluations.values() for metric in outcomes}
+    if new := [metric for metric in reported if metric not in experiment.metrics]:
+        client.configure_tracking_metrics(new)
+    data = trial._raw_evaluations_to_data(evaluations)
+    if trial.index in experiment.data.trial_indices:
+        # An earlier value that these samples do not overwrite would pass for a correction of them.
+        ours = {*method.metric_names, method.distance}
+        rest = [
+            row for row in experiment.data._data_rows if row.trial_index != trial.index or row.metric_name not in ours
+        ]
+        experiment.data = Data(data_rows=rest)
+    if not data.empty:
+        experiment.attach_data(data)
+    trial.update_run_metadata(stored.write(method.problem._levers, arms))
+    if trial.status in (TrialStatus.CANDIDATE, TrialStatus.STAGED):
+        trial.mark_running(no_runner_required=True, unsafe=True)
+    if trial.status is TrialStatus.RUNNING:
+        trial.mark_completed()
+    client._save_or_update_trial_in_db_if_possible(experiment=experiment, trial=trial)
