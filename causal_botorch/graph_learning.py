@@ -18,6 +18,7 @@ from .checks import Names
 from .errors import CausalBotorchWarning, InputError
 from .graph import Dag
 from .levers import Levers, LeverSpec
+from .samples import index_of, sample_rows
 from .structure.check import LEAST_ROWS, held_out_correlations
 from .structure.gaps import coverage
 from .structure.gsp import bootstrap_gsp
@@ -106,7 +107,7 @@ def check_graph(graph: nx.DiGraph, samples: Any, *, random_graphs: int = 100, se
     """How well each variable's parents predict it on held-out rows, against random graphs as dense.
 
     This is the check of Zhang et al. (2023), with five-fold cross-validation. It tests which variables are
-    joined, and hardly which way. Rows that the graph was learned from flatter it.
+    joined, and hardly which way. Rows that it was learned from flatter a graph.
 
     Args:
         graph: A DAG.
@@ -117,19 +118,14 @@ def check_graph(graph: nx.DiGraph, samples: Any, *, random_graphs: int = 100, se
     Returns:
         A row per variable: `parents`, their number; `r`, the Pearson correlation of the variable with its
         prediction, NaN with no parents; and `random_r` and `random_std`, the mean and standard deviation of
-        that in the random graphs where it has parents. `attrs` has the same three for the mean `r` of a graph,
+        that in the random graphs where it has parents. `attrs` has the same three for a graph's mean `r`,
         and `p_value`, the share of all the graphs whose mean is at least this one's.
     """
     dag = Dag(graph)
     rng = np.random.default_rng(checks.whole("seed", seed, least=0))
-    if isinstance(samples, pd.DataFrame):
-        columns = Names("column", samples.columns)
-        samples = samples.iloc[:, [columns.index(name, "graph") for name in graph]]
-    Y = _table("samples", samples, allow_nan=True)[1].numpy()
-    if Y.shape[1] != len(dag) or len(Y) < LEAST_ROWS:
-        raise InputError(
-            f"samples must have at least {LEAST_ROWS} rows and {len(dag)} columns, got shape {Y.shape}."
-        )
+    Y = sample_rows(dag.variables, samples).numpy()
+    if len(Y) < LEAST_ROWS:
+        raise InputError(f"samples must have at least {LEAST_ROWS} rows, got {len(Y)}.")
     edges = nx.to_numpy_array(graph, weight=None).T > 0
     order = np.argsort([str(name) for name in graph], kind="stable")
     count = checks.whole("random_graphs", random_graphs, least=2)
@@ -143,7 +139,7 @@ def check_graph(graph: nx.DiGraph, samples: Any, *, random_graphs: int = 100, se
             "random_std": r.iloc[1:].std(),
         }
     )
-    table.index = pd.Index(list(graph), name="variable", tupleize_cols=False)
+    table.index = index_of(dag.variables)
     means = r.mean(axis=1)
     table.attrs = {
         "r": float(means.iloc[0]),
@@ -159,9 +155,7 @@ def _table(what: str, value: Any, *, allow_nan: bool) -> tuple[list[Hashable], T
     if not isinstance(value, pd.DataFrame):
         values = checks.tensor(what, value, allow_nan=allow_nan).detach().cpu()
         if values.dim() != 2:
-            raise InputError(
-                f"{what} must be a table with a row per sample, got shape {tuple(values.shape)}."
-            )
+            raise InputError(f"{what} must be a table with a row per sample, got shape {tuple(values.shape)}.")
         return list(range(values.shape[1])), values
     if value.columns.has_duplicates:
         repeated = checks.listing(value.columns[value.columns.duplicated()].unique())
@@ -179,17 +173,13 @@ def _doses(settings: Any, samples: Any, levers: Levers, n: int) -> Tensor:
     if settings is None:
         return X
     if not hasattr(settings, "__len__") or isinstance(settings, str | dict):
-        raise InputError(
-            f"settings must be a table of doses or a list of dicts, got {type(settings).__name__}."
-        )
+        raise InputError(f"settings must be a table of doses or a list of dicts, got {type(settings).__name__}.")
     if len(settings) != n:
         raise InputError(f"settings must have a row for each of the {n} samples, got {len(settings)}.")
     if isinstance(settings, pd.DataFrame | pd.Series) and isinstance(samples, pd.DataFrame):
         ours, theirs = settings.index, samples.index
         if not ours.equals(theirs) and ours.isin(theirs).all() and theirs.isin(ours).all():
-            raise InputError(
-                "settings and samples have the same index in different orders. Align their rows."
-            )
+            raise InputError("settings and samples have the same index in different orders. Align their rows.")
     if isinstance(settings, pd.DataFrame):
         names, doses = _table("settings", settings, allow_nan=False)
         X[:, [levers.names.index(name, "settings") for name in names]] = doses
@@ -207,9 +197,7 @@ def _warn_of_gaps(data: Pooled, names: list[Hashable]) -> None:
         message = f"The samples say nothing about the edges of {left_out}: too few rows have a value."
         warnings.warn(message, CausalBotorchWarning, stacklevel=3)
     if trusted < 0.5:
-        message = (
-            f"Two of the variables are measured together in {trusted:.0%} of the rows, so only as many count."
-        )
+        message = f"Two of the variables are measured together in {trusted:.0%} of the rows, so only as many count."
         warnings.warn(message, CausalBotorchWarning, stacklevel=3)
 
 

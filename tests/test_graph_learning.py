@@ -160,7 +160,7 @@ def test_the_check_does_not_reward_overfitting():
     graph = nx.DiGraph((parent, 20) for parent in range(20))
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 21)))
     assert check_graph(graph, noise, random_graphs=2).loc[20, "r"] < 0.35
-    with pytest.raises(cb.InputError, match="unknown column 20"):
+    with pytest.raises(cb.InputError, match="no column for the variable 20"):
         check_graph(graph, noise.iloc[:, :20])
     with pytest.raises(cb.InputError, match="at least 10 rows"):
         check_graph(graph, noise[:9])

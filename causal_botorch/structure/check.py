@@ -8,9 +8,7 @@ _FOLDS = 5
 LEAST_ROWS = 2 * _FOLDS
 
 
-def held_out_correlations(
-    Y: np.ndarray, edges: np.ndarray, count: int, rng: np.random.Generator
-) -> np.ndarray:
+def held_out_correlations(Y: np.ndarray, edges: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """The correlation of each variable with its cross-validated linear prediction from its parents.
 
     Args:
@@ -34,9 +32,7 @@ def held_out_correlations(
         ends = rng.permutation(p)[pairs[rng.choice(len(pairs), edges.sum(), replace=False)]]
         graphs.append(np.zeros_like(edges))
         graphs[-1][ends[:, 0], ends[:, 1]] = True
-    return np.array(
-        [[correlation(i, *np.flatnonzero(graph[i]).tolist()) for i in range(p)] for graph in graphs]
-    )
+    return np.array([[correlation(i, *np.flatnonzero(graph[i]).tolist()) for i in range(p)] for graph in graphs])
 
 
 def _cross_validated(columns: np.ndarray) -> float:

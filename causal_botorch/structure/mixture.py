@@ -4,7 +4,7 @@ import copy
 import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import networkx as nx
 import numpy as np
@@ -20,6 +20,7 @@ from ..errors import InputError
 from ..levers import Levers, LeverSpec
 from ..models.base import CausalModel, Components
 from ..models.dag_blr import DAGBLRModel
+from ..models.posterior import DAGPosterior
 from ..models.prior import Prior
 from .mixture_posterior import MixturePosterior, average
 from .pooled import Pooled
@@ -86,7 +87,7 @@ class DAGMixtureModel(CausalModel):
                 f"graph must be an UnknownGraph, got {type(graph).__name__}. Use DAGBLRModel for a known one."
             )
         self._graph, self._prior, self._seed = graph, prior, checks.whole("seed", seed, least=0)
-        self._options = {"intercept": intercept, "learn_effects": learn_effects}
+        self._options: dict[str, Any] = {"intercept": intercept, "learn_effects": learn_effects}
         empty = as_digraph(graph, as_matrix([0] * len(graph)))
         edgeless = DAGBLRModel(
             empty,
@@ -98,9 +99,7 @@ class DAGMixtureModel(CausalModel):
             **self._options,
         )
         if edgeless.batch_shape:
-            raise InputError(
-                "train_X and train_Y must have no batch dimensions: graphs are learned from one table."
-            )
+            raise InputError("train_X and train_Y must have no batch dimensions: graphs are learned from one table.")
         if train_X is None:
             train_X, train_Y = torch.empty(0, len(edgeless.levers)), torch.empty(0, len(graph))
         self._set(edgeless, _pool(edgeless._levers, train_X, train_Y, 1))
@@ -112,9 +111,7 @@ class DAGMixtureModel(CausalModel):
 
     def _copy(self) -> Self:
         model = copy.copy(self)
-        vars(model).update(
-            {name: part.copy() for name, part in vars(self).items() if isinstance(part, dict | set)}
-        )
+        vars(model).update({name: part.copy() for name, part in vars(self).items() if isinstance(part, dict | set)})
         return model
 
     @property
@@ -195,14 +192,12 @@ class DAGMixtureModel(CausalModel):
         """As `DAGBLRModel.posterior` at `batch x q x d` settings, with the doubt about the graph included."""
         exact = posterior_transform if type(posterior_transform) is ScalarizedPosteriorTransform else None
         parts = [model.posterior(X, output_indices, observation_noise, exact) for model in self._found.models]
-        posterior = MixturePosterior(self._found.weights, parts)
+        posterior = MixturePosterior(self._found.weights, cast(list[DAGPosterior], parts))
         if posterior_transform is None or exact is not None:
             return posterior
         return posterior_transform(GPyTorchPosterior(posterior.distribution), X=X)
 
-    def condition_on_observations(
-        self, X: Tensor, Y: Tensor, *, n_samples: int | Tensor = 1, **kwargs: Any
-    ) -> Self:
+    def condition_on_observations(self, X: Tensor, Y: Tensor, *, n_samples: int | Tensor = 1, **kwargs: Any) -> Self:
         """Return the model after new data, with its graphs learned anew. This one is unchanged.
 
         Args:
@@ -215,9 +210,7 @@ class DAGMixtureModel(CausalModel):
             return self._held(lambda model: model.condition_on_observations(X, Y, n_samples=n_samples))
         return self._copy()._set(edgeless, self._pooled + _pool(self._levers, X, Y, n_samples))
 
-    def fantasize(
-        self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
-    ) -> Self:
+    def fantasize(self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any) -> Self:
         """Condition on a sample at each of `batch x q x d` settings, with the graphs and their weights held.
 
         Returns:
@@ -226,9 +219,7 @@ class DAGMixtureModel(CausalModel):
         if observation_noise is not None or kwargs.get("evaluation_mask") is not None:
             raise InputError("A fantasy is of whole samples, without observation_noise or evaluation_mask.")
         Y = sampler(self.posterior(X, observation_noise=True))
-        return self._held(
-            lambda model: model._updated(model._summarize(X, Y, 1), model._scales or model._data)
-        )
+        return self._held(lambda model: model._updated(model._summarize(X, Y, 1), model._scales or model._data))
 
     def _held(self, update: Callable[[DAGBLRModel], DAGBLRModel]) -> Self:
         found = replace(self._found, models=[update(model) for model in self._found.models])
@@ -244,9 +235,7 @@ class DAGMixtureModel(CausalModel):
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         if self._pooled is None:
-            raise InputError(
-                "A fantasy or a batch of models cannot be saved. Save the model that it came from."
-            )
+            raise InputError("A fantasy or a batch of models cannot be saved. Save the model that it came from.")
         state = {
             "format_version": torch.tensor(FORMAT_VERSION),
             "fingerprint": self._fingerprint(),
@@ -291,7 +280,8 @@ def _prior_on(prior: str | Prior, graph: nx.DiGraph) -> str | Prior:
     """The prior without what it says of edges that this graph lacks."""
     if not isinstance(prior, Prior):
         return prior
-    names, changes = Names("variable", graph), {}
+    names = Names("variable", graph)
+    changes: dict[str, Any] = {}
     for field in ("weight_mean", "weight_precision"):
         if isinstance(values := getattr(prior, field), Mapping):
             kept = changes[field] = {}

@@ -56,9 +56,7 @@ class MixturePosterior(Posterior):
     @cached_property
     def variance(self) -> Tensor:
         """`batch x q x m`: that within the graphs plus that between them."""
-        return average(
-            self.weights, [part.variance + (part.mean - self.mean).square() for part in self.parts]
-        )
+        return average(self.weights, [part.variance + (part.mean - self.mean).square() for part in self.parts])
 
     @cached_property
     def distribution(self) -> MultivariateNormal:
@@ -69,18 +67,12 @@ class MixturePosterior(Posterior):
             terms.append(part.distribution.lazy_covariance_matrix.to_dense() + outer(step, step))
         lazy = DenseLinearOperator(average(self.weights, terms))
         single = self.mean.shape[-1] == 1
-        return (
-            MultivariateNormal(self.mean[..., 0], lazy)
-            if single
-            else MultitaskMultivariateNormal(self.mean, lazy)
-        )
+        return MultivariateNormal(self.mean[..., 0], lazy) if single else MultitaskMultivariateNormal(self.mean, lazy)
 
     def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
         """Turn `sample_shape x base_sample_shape` normals into `sample_shape x batch x q x m` samples."""
         # A sampler expands one draw over the batch. Indexing would copy it.
-        shared = [
-            slice(1 if stride == 0 else None) for stride in base_samples.stride()[len(sample_shape) : -1]
-        ]
+        shared = [slice(1 if stride == 0 else None) for stride in base_samples.stride()[len(sample_shape) : -1]]
         normals = base_samples[(..., *shared, slice(None))]
         count = torch.Size(sample_shape).numel()
         normals = normals.reshape(count, *normals.shape[len(sample_shape) :])

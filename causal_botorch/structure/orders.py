@@ -51,9 +51,7 @@ class OrderedGraph:
                 if required[v] & other or required[u] & bit:
                     break
                 before ^= other
-                theirs = passed[u] = climb(
-                    u, parents[u] & ~bit, before | bit if place < start else before ^ other
-                )
+                theirs = passed[u] = climb(u, parents[u] & ~bit, before | bit if place < start else before ^ other)
                 own, value = climb(v, own & ~other, before)
                 others += theirs[1] - values[u]
                 options.append((others + value - values[v], place, own, value))
@@ -92,9 +90,7 @@ class OrderedGraph:
             self.order, self.parents, self.values = saved
 
 
-def local_optima(
-    score: Score, starts: int, moves: int, rng: np.random.Generator, progress: Progress
-) -> list[Parents]:
+def local_optima(score: Score, starts: int, moves: int, rng: np.random.Generator, progress: Progress) -> list[Parents]:
     """The graph reached from each of `starts` random orders, in about `moves` moves each."""
     found = []
     for start in range(starts):

@@ -107,9 +107,7 @@ class Pooled:
         p, mixed, fields = structure.p, joint.numpy(force=True), []
         for i in block.variables.tolist():
             parents = structure.dag.parents[i]
-            rows, weight, mean, root = self.select(
-                ~(self.missing[:, [*parents, i]].any(1) | self.clamped[:, i])
-            )
+            rows, weight, mean, root = self.select(~(self.missing[:, [*parents, i]].any(1) | self.clamped[:, i]))
             stacked = np.vstack([mean, root])
             vectors = np.zeros((len(stacked), block.parents.shape[1] + 1))
             vectors[:, : len(parents)] = stacked[:, parents]
@@ -120,9 +118,7 @@ class Pooled:
                 products = raw[:, mixed].T @ raw[:, mixed] * (mixed[:, None] != mixed)
                 entry += [weight * mean[p:], np.square(raw).sum(0), root[:, p:].T @ vectors[1:], products]
             fields.append(entry)
-        tensors = [
-            torch.from_numpy(np.array(field)).to(structure.device) for field in zip(*fields, strict=True)
-        ]
+        tensors = [torch.from_numpy(np.array(field)).to(structure.device) for field in zip(*fields, strict=True)]
         return Moments(*tensors[:4]), DoseMoments(*tensors[4:]) if structure.learn_effects else None
 
 

@@ -28,9 +28,7 @@ class Chain:
         p, rng = self.score.p, self.rng
         pairs = np.transpose(np.triu_indices(p, 1))
         for _ in range(sweeps):
-            for (a, b), chance in zip(
-                rng.permutation(pairs).tolist(), rng.random(len(pairs)).tolist(), strict=True
-            ):
+            for (a, b), chance in zip(rng.permutation(pairs).tolist(), rng.random(len(pairs)).tolist(), strict=True):
                 self._redraw_pair(a, b, chance)
             for i, which, new, chance, luck in rng.random((2 * p, 5)).tolist():
                 i = int(i * p)

@@ -46,7 +46,7 @@ class Scatters:
         def root_of(groups: np.ndarray) -> tuple[float, np.ndarray]:
             rows, weight, mean, root = data.select(groups)
             root = root if intercept else np.vstack([root, np.sqrt(weight) * mean])
-            root = np.linalg.qr(root, mode="r") if len(root) > len(mean) else root
+            root = np.asarray(np.linalg.qr(root, mode="r")) if len(root) > len(mean) else root
             return trusted * max(rows - intercept, 0), np.sqrt(trusted) * root
 
         rows, root = everything = root_of(data.rows > 0)

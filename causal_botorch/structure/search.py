@@ -103,9 +103,7 @@ def find_graphs(
     else:
         moves = _MOVES_PER_VARIABLE * p
         graphs = local_optima(score, _STARTS * effort, moves, rng, lambda share: progress(0.7 * share))
-        weights = sample(
-            score, graphs, effort * max(15, 600 // p), rng, lambda share: progress(0.7 + 0.3 * share)
-        )
+        weights = sample(score, graphs, effort * max(15, 600 // p), rng, lambda share: progress(0.7 + 0.3 * share))
         graphs += weights
     values = np.array([score.total(parents) for parents in graphs])
     progress(1.0)

@@ -118,9 +118,7 @@ def _position(names: Names, name: Any, where: str) -> int:
 
 def _edges(what: str, value: Any, names: Names) -> tuple[Edge, ...]:
     found = set()
-    for edge in _items(
-        what, value.edges if isinstance(value, nx.DiGraph) else value, "(cause, effect) pairs"
-    ):
+    for edge in _items(what, value.edges if isinstance(value, nx.DiGraph) else value, "(cause, effect) pairs"):
         is_list = isinstance(edge, Iterable) and not isinstance(edge, str | bytes | Set | Mapping)
         if not is_list or len(ends := tuple(edge)) != 2:
             raise InputError(f"{what} must be a list of (cause, effect) pairs, but holds {edge!r}.")

@@ -55,10 +55,7 @@ def bge(X, Y, *, intercept=True, clamped=None):
             return 0.0
         k, at = len(subset), np.ix_(subset, subset)
         gammas = multigammaln((n + k + 2) / 2, k) - multigammaln((k + 2) / 2, k)
-        return (
-            gammas
-            + ((k + 2) * np.linalg.slogdet(T[at])[1] - (n + k + 2) * np.linalg.slogdet((T + S)[at])[1]) / 2
-        )
+        return gammas + ((k + 2) * np.linalg.slogdet(T[at])[1] - (n + k + 2) * np.linalg.slogdet((T + S)[at])[1]) / 2
 
     return lambda i, parents: marginal(*own[i], [*parents, i]) - marginal(*own[i], list(parents))
 

@@ -73,9 +73,7 @@ def test_scalarizing_is_exact_and_a_batch_shares_its_draws():
     whole = model.posterior(settings)
     scalar = model.posterior(settings, posterior_transform=ScalarizedPosteriorTransform(weights, 1.0))
     assert_close(scalar.mean[..., 0], whole.mean @ weights + 1)
-    assert_close(
-        scalar.variance[0, 0, 0], weights @ whole.distribution.covariance_matrix[0, :4, :4] @ weights
-    )
+    assert_close(scalar.variance[0, 0, 0], weights @ whole.distribution.covariance_matrix[0, :4, :4] @ weights)
     samples = SobolQMCNormalSampler(torch.Size([4, 8]), seed=0)(whole)
     assert samples.shape == (4, 8, 3, 2, 4)
     assert_close(samples[:, :, 0], samples[:, :, 2])
@@ -179,3 +177,18 @@ def test_bad_input():
         DAGMixtureModel(UnknownGraph(range(4)), X, Y[None])
     with pytest.raises(cb.InputError, match="Y must have shape 15 x 4"):
         model.condition_on_observations(X, Y[:, :3])
+
+
+def test_a_campaign_orients_what_control_samples_cannot():
+    truth = nx.DiGraph([("c", "b", {"weight": 0.8}), ("b", "a", {"weight": -0.9})])
+    system = cb.LinearGaussianSystem(truth, noise_variance=0.2, seed=0)
+    target = system.mean({"c": 0.5, "b": 0.6})
+    campaign = cb.Campaign(cb.Problem(cb.UnknownGraph(["a", "b", "c"]), target, n_samples=50), seed=0)
+    campaign.observe({}, system.sample({}, 500))
+    before = campaign.predict({"b": 1.0})["std"]
+    for _ in range(4):
+        [setting] = campaign.suggest()
+        campaign.observe(setting, system.sample(setting, 50))
+    assert before["a"] > 0.3 > 0.1 > campaign.predict({"b": 1.0})["std"]["a"]
+    assert set(campaign.model.graphs[0][1].edges) == set(truth.edges)
+    assert np.linalg.norm(system.mean(campaign.recommend().setting) - target) < 0.2

@@ -50,9 +50,7 @@ def test_scores_and_their_changes_match_the_wishart_formula(intercept):
             expected = local(i, members(parents)) - local(i, []) - np.log(2) * parents.bit_count()
             assert family.score - score.family(i, 0).score == pytest.approx(expected, abs=1e-9)
             for j in {0, 1, 2, 3} - {i}:
-                assert family.change[j] == pytest.approx(
-                    score.family(i, parents ^ 1 << j).score - family.score
-                )
+                assert family.change[j] == pytest.approx(score.family(i, parents ^ 1 << j).score - family.score)
 
 
 def test_learned_effects_match_the_marginal_of_a_regression_on_the_doses():
@@ -65,9 +63,7 @@ def test_learned_effects_match_the_marginal_of_a_regression_on_the_doses():
     def marginal(F, degrees):
         return multivariate_t(shape=(np.eye(12) + F @ F.T) / degrees, df=degrees).logpdf(Z[:, 1])
 
-    assert score.family(1, 0).change[0] == pytest.approx(
-        marginal(np.c_[X, Z[:, 0]], 4) - marginal(X, 3) - np.log(2)
-    )
+    assert score.family(1, 0).change[0] == pytest.approx(marginal(np.c_[X, Z[:, 0]], 4) - marginal(X, 3) - np.log(2))
 
 
 @pytest.mark.parametrize("case", ["plain", "no intercept", "gaps", "constant column"])
@@ -126,14 +122,8 @@ def test_the_sampler_agrees_with_an_enumeration(n, dose, known):
     _, X, Y = simulate(n, 4, n, density=0.7, dose=dose)
     graphs = DAGS
     if known:
-        graphs = [
-            g
-            for g in DAGS
-            if g.has_edge(0, 1) and not g.has_edge(2, 3) and max(dict(g.in_degree).values()) < 3
-        ]
-    visits = sample(
-        score_of(X, Y, **known), [bits(graphs[0])], 3000, np.random.default_rng(0), lambda _: None
-    )
+        graphs = [g for g in DAGS if g.has_edge(0, 1) and not g.has_edge(2, 3) and max(dict(g.in_degree).values()) < 3]
+    visits = sample(score_of(X, Y, **known), [bits(graphs[0])], 3000, np.random.default_rng(0), lambda _: None)
     found = WeightedGraphs.of(visits, bits(graphs[0]), np.arange(4))
     np.testing.assert_allclose(found.edge_probability, enumerated(graphs, bge(X, Y)), atol=0.03)
 

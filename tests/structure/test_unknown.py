@@ -8,9 +8,7 @@ from causal_botorch.structure.unknown import MOST_VARIABLES, UnknownGraph
 
 
 def test_it_is_stored_as_plain_tuples_and_compares_by_meaning():
-    graph = UnknownGraph(
-        np.array([3, 1, 2]), [["1", 2], (3, 1), (3, 1)], tiers=[{3}, [2, 1]], max_parents=2.0
-    )
+    graph = UnknownGraph(np.array([3, 1, 2]), [["1", 2], (3, 1), (3, 1)], tiers=[{3}, [2, 1]], max_parents=2.0)
     assert dataclasses.astuple(graph) == ((3, 1, 2), ((3, 1), (1, 2)), (), ((3,), (1, 2)), 2)
     assert {graph} == {UnknownGraph([3, 1, 2], [(3, 1), (1, 2)], tiers=[[3], [1, 2]], max_parents=2)}
     assert [type(name) for name in graph] == [int] * 3
