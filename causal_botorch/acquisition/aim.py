@@ -26,7 +26,7 @@ from ..spaces.region import Array, Region
 # Up to this many variables or levers, the levers' effect on the target is held as a matrix.
 DENSE = 400
 # Beyond that, each variable's influence is estimated from this many random mixtures of the target.
-_PROBES = 128
+_PROBES = 64
 
 
 def read_target(variables: Names, target: Any, scale: Any) -> tuple[Tensor, Tensor]:
@@ -89,10 +89,14 @@ class Aim:
 
     def influence(self, mechanism: Mechanism) -> Tensor:
         """The `p` squared distances by which a unit shift of each variable moves the mean."""
-        if self.known.sum() <= DENSE:
-            return self.reach(mechanism).square().sum(0)
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, self.structure.p))
-        return mechanism.propagate.transposed(self.tensor(signs) * self.weight).square().mean(0)
+        return mechanism.propagate.transposed(self.probes(self.known) * self.weight).square().sum(0)
+
+    def probes(self, chosen: Tensor) -> Tensor:
+        """`r x p` rows whose Gram matrix is the identity on the `chosen` variables: exactly, or on average."""
+        if chosen.sum() <= DENSE:
+            return torch.nn.functional.one_hot(chosen.nonzero()[:, 0], len(chosen)).to(self.target)
+        signs = np.random.default_rng(0).integers(2, size=(_PROBES, len(chosen))) * 2.0 - 1
+        return self.tensor(signs) * chosen / _PROBES**0.5
 
     def tensor(self, values: Array) -> Tensor:
         """An array on the model's device."""

@@ -5,7 +5,7 @@ import torch
 from ..models.belief import Belief
 from .aim import Goal
 from .base import Quadratic, ShareRemoved, with_input_constructor
-from .estimate import shrunk_shifts
+from .estimate import can_shrink, needed_shifts
 from .look_ahead import LookAhead
 
 
@@ -23,9 +23,12 @@ class ErrorReduction(ShareRemoved):
                 return goal
         return aim.goal(belief)
 
+    def _rho(self, v, s):
+        return s.probability
+
     def _loss(self, look: LookAhead, q: int) -> Quadratic:
         belief = look.belief
         linear = self._aim.influence(belief.mean) * belief.noise_variance
-        if self._aim.is_full:
-            linear = linear * self._aim.tensor(shrunk_shifts(self._aim, belief).probability)
+        if can_shrink(self._aim):
+            linear = linear * self._aim.tensor(self._rho(*needed_shifts(self._aim, belief)))
         return Quadratic(linear, torch.zeros_like(linear))

@@ -1,32 +1,70 @@
 """The best continuous setting so far, and how sure each of its doses is."""
 
 import numpy as np
+import scipy.special
 import torch
 from torch import Tensor
 
 from ..models.belief import Belief
 from ..models.sparsity import Shrunk, shrink
 from ..models.student import half_width
+from ..spaces.nearest import nearest, nearest_separately
 from ..spaces.region import Array
 from .aim import DENSE, Aim
 
+# A target counts as out of reach once a miss as large as the best one is this unlikely.
+_UNREACHABLE = 0.002
 
-def shrunk_shifts(aim: Aim, belief: Belief) -> Shrunk:
-    """The posterior of the `p` shifts that a full target needs, in the units of `aim.scale`."""
-    target = aim.target[None]
-    control = target.new_zeros(1, aim.structure.d)
-    shift = belief.mean.needed_shift(target)[0] / aim.scale
-    variance = belief.noise_variance * belief.leverage(target, control)[0] / aim.scale.square()
-    return shrink(shift.cpu().numpy(), variance.cpu().numpy(), belief.dof.cpu().numpy())
+
+def can_shrink(aim: Aim) -> bool:
+    """Whether each variable's needed shift has a posterior of its own: the target is full, and the levers known."""
+    return aim.is_full and not aim.structure.learn_effects
+
+
+def needed_shifts(aim: Aim, belief: Belief) -> tuple[Array, Shrunk]:
+    """The `p` variances of the shifts that a full target needs, and their posterior with the mass at zero."""
+    target, mechanism = aim.target[None], belief.mean
+    variance = belief.noise_variance * belief.leverage(target, target.new_zeros(1, aim.structure.d))[0]
+    # Each variable's spread in control samples is a unit that the design does not change.
+    spread = mechanism.propagate(aim.probes(torch.ones_like(aim.known)) * belief.noise_variance.sqrt()).norm(dim=0)
+    shift, variances, units = (x.cpu().numpy() for x in (mechanism.needed_shift(target)[0], variance, spread))
+    return variances, shrink(shift, variances, units)
+
+
+def reaching_setting(aim: Aim, shift: Array, variance: Array) -> Tensor | None:
+    """The allowed doses that most likely give the `p` needed shifts, unless the data say that none does."""
+    assert aim.region is not None
+    region, levers = aim.region, aim.levers
+    std = np.sqrt(variance + (1e-6 * np.sqrt(variance.max()) + 1e-12 * np.abs(shift).max()) ** 2 + 1e-200)
+    if levers.one_to_one and region.max_active is None and (region.is_ball or region.is_box):
+        variable, amount = (column[levers.shifts[0].argsort()].cpu().numpy() for column in levers.shifts[1:])
+        setting = nearest_separately(region, amount / std[variable], (shift / std)[variable])
+    elif len(shift) <= DENSE:
+        effect = levers.shift(torch.eye(len(levers), dtype=torch.float64)).mT.cpu().numpy()
+        setting = nearest(region, effect / std[:, None], shift / std)
+    else:
+        return None
+    misses = (levers.shift(aim.tensor(setting)).cpu().numpy() - shift) / std
+    inside = (region.lower < setting) & (setting < region.upper) & (setting != 0)
+    constraints = max(len(shift) - inside.sum(), 0) + 1
+    return aim.tensor(setting) if misses @ misses <= scipy.special.chdtri(constraints, _UNREACHABLE) else None
 
 
 def best_setting(aim: Aim, *, sparse: bool) -> Tensor:
-    """The `d` allowed doses nearest to the target. If `sparse`, needed shifts have a prior mass at zero."""
+    """The `d` allowed doses nearest to the target.
+
+    If `sparse`, each needed shift has a prior mass at zero, and the target is taken to be within the space
+    unless the data say otherwise.
+    """
     wishes = []
     for weight, belief in aim.components:
         mechanism, mean = belief.mean, aim.target
-        if sparse and aim.is_full:
-            shift = aim.tensor(shrunk_shifts(aim, belief).mean) * aim.scale
+        if sparse and can_shrink(aim):
+            variance, shrunk = needed_shifts(aim, belief)
+            setting = reaching_setting(aim, shrunk.mean, variance)
+            if setting is not None and len(aim.components) == 1:
+                return setting
+            shift = aim.tensor(shrunk.mean) if setting is None else mechanism.shift(setting[None])[0]
             mean = mechanism.propagate((mechanism.intercept + shift)[None])[0]
         wishes.append((weight, mechanism, mean))
     return aim.nearest(wishes)
@@ -66,7 +104,7 @@ def _one_graph(aim: Aim, belief: Belief) -> tuple[Array, Array, Array]:
     spread = variance.cpu().numpy().clip(0, (1e3 * unit) ** 2) * aim.region.free
     if direct:
         lever, variable, _ = levers.shifts
-        needed = shrunk_shifts(aim, belief).probability[variable[lever.argsort()].cpu().numpy()]
+        needed = needed_shifts(aim, belief)[1].probability[variable[lever.argsort()].cpu().numpy()]
     else:
-        needed = shrink(dose / unit, spread / unit**2, np.full(len(dose), float(belief.dof.min()))).probability
+        needed = shrink(dose, spread, unit).probability
     return dose, spread, np.where(aim.region.forced, 1.0, needed * aim.region.free)

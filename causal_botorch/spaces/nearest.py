@@ -41,6 +41,15 @@ def nearest(region: Region, effect: Array, wanted: Array) -> Array:
     return region.repair(setting) if region.is_box else nearest_by_ascent(region, effect, wanted, setting)
 
 
+def nearest_separately(region: Region, effect: Array, wanted: Array) -> Array:
+    """As `nearest` in a plain ball or a box, for a diagonal effect of `d` non-zero entries."""
+    setting, free = np.where(region.free, wanted / effect, region.lower), region.free
+    if region.is_ball and free.any():
+        reach = math.sqrt(max(region.radius**2 - np.square(setting[~free]).sum(), 0))
+        setting[free] = _within_norm(effect[free], wanted[free], reach)
+    return region.repair(setting)
+
+
 def nearest_by_ascent(region: Region, effect: Array | LinearOperator, wanted: Array, start: Array) -> Array:
     """As `nearest`, by iteration from `d` doses, with no need to hold the effect as a matrix."""
 
@@ -59,7 +68,7 @@ def _within_norm(singular: Array, along: Array, reach: float) -> Array:
         return np.zeros_like(along)
     pull, squares = singular * along, singular**2
     most = math.log(2 * np.linalg.norm(pull) / reach)
-    least = min(math.log(squares[-1]), most) - 40
+    least = min(math.log(squares.min()), most) - 40
     ridge = brentq(lambda t: np.linalg.norm(pull / (squares + math.exp(t))) - reach, least, most, xtol=1e-13)
     return pull / (squares + math.exp(ridge))
 
