@@ -174,12 +174,13 @@ class CausalAdapter(Adapter):
     def _predictions(self, campaign: Campaign, X: Tensor, noisy: bool) -> list[ObservationData]:
         """At `n x d` settings, each variable's mean and the distance of these means to the target."""
         problem, signatures, found = campaign.problem, self._signatures(), []
+        model: Any = campaign.model
         for row in X:
-            posterior = campaign.model.posterior(row[None])
+            posterior = model.posterior(row[None])
             mean, variance = posterior.mean[0], posterior.variance[0]
             noise = torch.zeros_like(variance)
             if noisy:
-                of_sample = campaign.model.posterior(row[None], observation_noise=True).variance[0]
+                of_sample = model.posterior(row[None], observation_noise=True).variance[0]
                 noise = (of_sample - variance).clamp_min(0) / problem.n_samples
             with seeded(campaign.seed):
                 draws = posterior.rsample(torch.Size([_DRAWS]))[:, 0]
@@ -201,7 +202,7 @@ class CausalAdapter(Adapter):
         weights = dict(config.objective.metric_weights)
         campaign = ledger.campaign()
         tried = [
-            (trial.arm, seen.setting)
+            (trial.arms[0], seen.setting)
             for index, record in ledger.records.items()
             if isinstance(trial := self._experiment.trials[index], Trial)
             for seen in record.observed.values()
@@ -209,7 +210,8 @@ class CausalAdapter(Adapter):
         if not tried or not weights.keys() <= set(signatures):
             return None
         X = torch.stack([row for _, row in tried])
-        means = campaign.model.posterior(X[:, None]).mean[:, 0]
+        posterior: Any = campaign.model.posterior(X[:, None])
+        means = posterior.mean[:, 0]
         values = torch.cat([means, distance(campaign.problem, means)[:, None]], -1)[:, : len(signatures)]
         scores = values @ values.new_tensor([weights.get(signature, 0.0) for signature in signatures])
         allowed = torch.tensor(ledger.layout.allows(X))

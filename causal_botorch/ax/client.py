@@ -16,9 +16,10 @@ from ..models.prior import Prior
 from ..problem import Problem
 from ..spaces.continuous import Continuous
 from ..spaces.pool import Pool
+from .codec import text
 from .layout import require_usable
 from .ledger import Ledger
-from .method import Method
+from .method import ACTION, Method
 from .strategy import causal_generation_strategy, methods_of
 
 _NARROWEST = 1.5e-5
@@ -46,17 +47,16 @@ def ledger_of(client: Client) -> Ledger:
     return Ledger.of(methods[0], client._experiment)
 
 
-def _parameter_configs(method: Method) -> list[RangeParameterConfig | ChoiceParameterConfig]:
-    space, levers = method.problem.space, method.problem._levers
+def _parameter_configs(problem: Problem) -> list[RangeParameterConfig | ChoiceParameterConfig]:
+    space, levers = problem.space, problem._levers
     if isinstance(space, Pool):
         labels = list(space._actions(levers))
-        return [
-            ChoiceParameterConfig(name=method.action, values=labels, parameter_type="str", is_ordered=len(labels) == 2)
-        ]
+        return [ChoiceParameterConfig(name=ACTION, values=labels, parameter_type="str", is_ordered=len(labels) == 2)]
     assert isinstance(space, Continuous)
-    region, configs = space._shape(levers), []
-    for name, lower, upper in zip(method.lever_names, region.lower.tolist(), region.upper.tolist(), strict=True):
-        require_usable(str(name))
+    region = space._shape(levers)
+    configs: list[RangeParameterConfig | ChoiceParameterConfig] = []
+    for name, lower, upper in zip(map(text, levers.names), region.lower.tolist(), region.upper.tolist(), strict=True):
+        require_usable(name)
         if lower == upper:
             configs.append(ChoiceParameterConfig(name=name, values=[lower], parameter_type="float"))
         elif upper - lower < _NARROWEST:
@@ -107,7 +107,7 @@ def configure_client(
     # Built apart, so that a refusal leaves the client and its database as they were.
     draft = Client()
     try:
-        draft.configure_experiment(_parameter_configs(method), name=name)
+        draft.configure_experiment(_parameter_configs(problem), name=name)
         draft.configure_optimization(objective=f"-{method.distance}")
         draft.configure_tracking_metrics(method.metric_names)
     except AxError as error:

@@ -57,7 +57,7 @@ class Layout:
             if name not in (self.action, *self.doses) and not isinstance(parameter, FixedParameter | DerivedParameter):
                 meaning = '"action"' if method.action else "lever"
                 raise InputError(
-                    f"Parameter {name!r} is no lever of the problem, whose levers are {checks.listing(self._levers.names)}. "
+                    f"Parameter {name!r} is none of the problem's levers, {checks.listing(self._levers.names)}. "
                     f"Pass parameters={{{name!r}: {meaning}}}, or give it one fixed value."
                 )
         if self.action is None and not self.doses:
@@ -196,7 +196,8 @@ def _key(row: Tensor) -> bytes:
 
 def _bounds(parameter: Any) -> tuple[float, float]:
     if isinstance(parameter, FixedParameter):
-        return float(parameter.value), float(parameter.value)
+        dose = checks.number(f"Parameter {parameter.name!r}", parameter.value)
+        return dose, dose
     is_real = isinstance(parameter, RangeParameter) and parameter.parameter_type is ParameterType.FLOAT
     if not is_real or parameter.digits is not None or getattr(parameter, "step_size", None) is not None:
         raise InputError(

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from ax.core.arm import Arm
 from ax.core.base_trial import BaseTrial
 from ax.core.data import DataRow
@@ -35,6 +36,7 @@ class Record:
     observed: dict[str, Observation] = field(default_factory=dict)
     unobserved: list[Tensor] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    errors: list[np.ndarray] = field(default_factory=list)
 
 
 class Ledger:
@@ -46,6 +48,7 @@ class Ledger:
         self.empty = method.campaign()
         self.records: dict[int, Record] = {}
         self.told: set[str] = set()
+        self._count_notes: list[str] = []
         self._outside: dict[Any, Tensor] = {}
         self._data_rows: list[DataRow] = []
         self._reported: dict[int, list[DataRow]] = {}
@@ -56,7 +59,7 @@ class Ledger:
     def of(cls, method: Method, experiment: Experiment) -> "Ledger":
         """The method's ledger of this experiment."""
         known = method.cache
-        if known is None or known.experiment is not experiment or not _same(known.layout, experiment):
+        if known is None or known.experiment is not experiment or known.layout.search_space != experiment.search_space:
             method.cache = cls(method, experiment)
         return method.cache
 
@@ -98,9 +101,13 @@ class Ledger:
             seen, notes, copies = None, list[str](), _copies(trial, arm)
             if status in FINISHED or status is TrialStatus.RUNNING:
                 latest = {row.metric_name: row for row in sorted(rows, key=_step) if row.arm_name == arm.name}
-                seen, notes = results.observation(self.method, setting, kept and kept.rows, latest, copies)
+                raw = None if kept is None else kept.rows
+                seen, notes = results.observation(self.method, setting, raw, latest, copies)
             if seen is not None and (status in FINISHED or not seen.rows.isnan().all(0).any()):
                 record.observed[arm.name] = seen
+                if kept is None and seen.n_samples == self.method.problem.n_samples:
+                    errors = [latest[name].se if name in latest else None for name in self.method.metric_names]
+                    record.errors.append(np.array(errors, dtype=np.float64))
                 record.notes += [f"{where}: {note}" for note in notes + self.gaps(seen.rows)]
                 continue
             record.unobserved += [setting] * copies
@@ -124,10 +131,15 @@ class Ledger:
             known = self.records.get(index)
             records[index] = known if known is not None and known.stamp == stamp else self._read(trial, stamp)
         self.records = records
+        if not self._count_notes and (errors := [row for record in records.values() for row in record.errors]):
+            samples = [seen.rows for record in records.values() for seen in record.observed.values()]
+            self._count_notes = results.count_note(self.method.problem, errors, samples)
 
     def tell(self, notes: list[str] | None = None) -> None:
         """Warn, once, of what was left out or overruled."""
-        for note in [note for record in self.records.values() for note in record.notes] if notes is None else notes:
+        if notes is None:
+            notes = [note for record in self.records.values() for note in record.notes] + self._count_notes
+        for note in notes:
             if note not in self.told:
                 warnings.warn(note, CausalBotorchWarning, stacklevel=4)
                 self.told.add(note)
@@ -182,10 +194,6 @@ def extended(campaign: Campaign, observations: list[Observation]) -> Campaign:
 
 def _is_kept(count: int, total: int) -> bool:
     return count == 0 or total - count <= 2 * (count & -count)
-
-
-def _same(layout: Layout, experiment: Experiment) -> bool:
-    return layout.search_space == experiment.search_space
 
 
 def _step(row: DataRow) -> float:

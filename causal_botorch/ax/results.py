@@ -2,6 +2,7 @@
 
 import math
 
+import networkx as nx
 import numpy as np
 import torch
 from ax.core.data import DataRow
@@ -15,6 +16,8 @@ from .method import Method
 # Ax's storage rounds a metric to this many decimal places.
 _DECIMALS = 10
 _TINY = 1e-6
+# How far standard errors must be from what n_samples implies, as a ratio of variances, to be worth a warning.
+_CONTRADICTION = 5
 
 
 def distance(problem: Problem, means: Tensor) -> Tensor:
@@ -86,3 +89,26 @@ def observation(
         )
     values = np.where(tiny, values, [_as_saved(value) for value in values.tolist()])
     return Observation(setting, torch.from_numpy(np.where(changed, values, kept))[None], count), notes
+
+
+def count_note(problem: Problem, errors: list[np.ndarray], samples: list[Tensor]) -> list[str]:
+    """What to say if the `p` standard errors of plain results contradict the problem's `n_samples`.
+
+    A standard error includes the parents' variance, so it cannot serve as the noise of a regression. It is
+    compared with the spread of the largest set of `samples`, or else with the known noise of a root variable.
+    """
+    rows, variance, n = max(samples, key=len, default=()), np.full(len(problem.variables), np.nan), problem.n_samples
+    if isinstance(rows, Tensor) and len(rows) >= 10:
+        variance = (_mean_and_error(rows)[1].square() * (~rows.isnan()).sum(0)).numpy()
+    elif problem.noise_variance is not None and isinstance(problem.graph, nx.DiGraph):
+        variance = np.array(
+            [math.nan if causes else problem.noise_variance[v] for v, causes in problem.graph.pred.items()]
+        )
+    ratios = np.square(errors) / np.where(variance > 0, variance, np.nan)
+    ratios = ratios[ratios > 0]
+    if not len(ratios) or 0 < len(ratios) * (n - 1) < 12 or 1 / _CONTRADICTION < n * ratios.mean() < _CONTRADICTION:
+        return []
+    return [
+        f"Each plain result counts as the mean of n_samples={n} samples, but the standard errors are those of means of "
+        f"about {1 / ratios.mean():.2g}. Set the problem's n_samples, or pass the samples themselves."
+    ]

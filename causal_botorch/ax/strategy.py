@@ -68,13 +68,14 @@ class CausalNode(GenerationNode):
 
     def _refresh(self, experiment: Experiment) -> None:
         trials = experiment.trials.values()
-        sources = [experiment, experiment.lookup_data(), experiment.optimization_config, experiment.search_space]
-        sources += [trial.status for trial in trials]
+        parts = (experiment, experiment.lookup_data(), experiment.optimization_config, experiment.search_space)
+        sources = [*parts, *(trial.status for trial in trials)]
         known = getattr(super()._fitted_adapter, "stamp", None) or []
         if len(known) == len(sources) and all(new is old for new, old in zip(sources, known, strict=True)):
             return
         self._fit(experiment)
         adapter = super()._fitted_adapter
+        assert isinstance(adapter, CausalAdapter)
         # Ax reads the best arm from the newest generator run, where it would be as old as that trial.
         if newest := next((trial.generator_runs[0] for trial in reversed(trials) if trial.generator_runs), None):
             newest._best_arm_predictions = None
@@ -82,8 +83,10 @@ class CausalNode(GenerationNode):
         adapter.stamp = sources
 
     @classmethod
-    def deserialize_init_args(cls, args: dict[str, Any], **registries: Any) -> dict[str, Any]:
-        node = generation_node_from_json(args, **registries)
+    def deserialize_init_args(
+        cls, args: dict[str, Any], decoder_registry: Any = None, class_decoder_registry: Any = None
+    ) -> dict[str, Any]:
+        node = generation_node_from_json(args, decoder_registry, class_decoder_registry)
         private = {"previous_node_name": node._previous_node_name, "trial_type": node._trial_type}
         return {name: getattr(node, name) for name in _NODE_ARGUMENTS} | private
 

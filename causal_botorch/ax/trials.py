@@ -89,7 +89,7 @@ def _trial(ledger: Ledger, index: Any) -> BaseTrial:
     if isinstance(index, bool) or not isinstance(index, Integral) or index not in trials:
         running = [i for i, trial in trials.items() if trial.status in OPEN]
         raise InputError(f"There is no trial {index!r}. The open trials are: {checks.listing(running) or 'none'}.")
-    trial = trials[index]
+    trial = trials[int(index)]
     if trial.status not in (*OPEN, *FINISHED):
         raise InputError(
             f"Trial {index} is {trial.status.name.lower()}, so it takes no samples. Add them with attach_samples."
@@ -102,7 +102,7 @@ def _trial(ledger: Ledger, index: Any) -> BaseTrial:
 def _by_arm(trial: BaseTrial, what: str, given: Any) -> dict[Any, Any]:
     if not isinstance(given, Mapping) or not given.keys() <= trial.arms_by_name.keys():
         raise InputError(
-            f"Trial {trial.index} is a batch, so {what} must be a dict by its arms {checks.listing(trial.arms_by_name)}."
+            f"Trial {trial.index} is a batch: {what} must be a dict by arm, {checks.listing(trial.arms_by_name)}."
         )
     return dict(given)
 
@@ -145,7 +145,8 @@ def _store(
     client: Client, ledger: Ledger, trial: BaseTrial, arms: dict[Any, Stored], others: dict[Any, Outcomes]
 ) -> None:
     """Write checked samples and their metrics, and save the trial once, so that a database never has half."""
-    method, experiment, evaluations = ledger.method, ledger.experiment, {}
+    method, experiment = ledger.method, ledger.experiment
+    evaluations: dict[str, Any] = {}
     for name, kept in arms.items():
         outcomes = metrics_of(method, kept.rows)
         if method.distance not in experiment.metrics:

@@ -1,0 +1,96 @@
+"""`causal-botorch demo`: the Ax loop on a simulated system, with CIV beside random designs."""
+
+import logging
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from rich import box
+from rich.progress import Progress
+from rich.table import Table
+
+from .terminal import console
+
+if TYPE_CHECKING:
+    from ..levers import Setting
+    from ..problem import Problem
+    from ..simulation import LinearGaussianSystem
+
+_METHODS = {"civ": "CIV", "random": "random"}
+_VARIABLES, _SHIFTED, _RADIUS, _CONTROLS, _SAMPLES = 15, 3, 3.0, 20, 5
+
+
+def command(
+    experiments: Annotated[int, typer.Option(min=1, help="Experiments in each campaign.")] = 15,
+    repeats: Annotated[int, typer.Option(min=1, help="Campaigns for each method, with fresh noise.")] = 4,
+    seed: Annotated[int, typer.Option(min=0, help="Draws the system, the hidden shifts and the noise.")] = 0,
+) -> None:
+    """Find the hidden shifts behind a simulated system's target, with CIV and with random designs."""
+    out = console()
+    with Progress(console=console(stderr=True)) as progress:
+        task = progress.add_task("Loading Ax", total=len(_METHODS) * repeats * (experiments + 1))
+        import numpy as np
+
+        from ..problem import Problem
+        from ..simulation import LinearGaussianSystem
+        from ..spaces.continuous import Ball
+
+        system = LinearGaussianSystem.random(_VARIABLES, seed=seed)
+        hidden = system.random_setting(_SHIFTED, radius=_RADIUS, downstream=True, seed=seed)
+        target = system.mean(hidden)
+        problem = Problem(system.graph, target, space=Ball(_RADIUS), n_samples=_SAMPLES)
+        start = np.linalg.norm(system.mean({}) - target)
+        distances, first = np.zeros((experiments + 1, len(_METHODS))), {}
+        for repeat in range(repeats):
+            for column, (method, label) in enumerate(_METHODS.items()):
+                for step, setting in enumerate(_campaign(system, problem, method, experiments, seed + repeat)):
+                    distances[step, column] += np.linalg.norm(system.mean(setting) - target) / start / repeats
+                    progress.update(task, advance=1, description=f"{label:6} {repeat + 1} of {repeats}")
+                first.setdefault(method, setting)
+
+    out.print(
+        f"\nA simulated system has {_VARIABLES} variables and a known causal graph. Its target is the mean that hidden "
+        f"shifts of {_SHIFTED} variables give. Each campaign starts from {_CONTROLS} control samples, and each "
+        f"experiment gives {_SAMPLES} more.\n\nTrue distance to the target if the recommendation is applied "
+        f"(doing nothing is 1; mean of {repeats} campaign{'s' * (repeats > 1)}):"
+    )
+    steps = sorted({round(experiments * k / 5) for k in range(6)})
+    out.print(_table(["experiments", *_METHODS.values()], {str(step): distances[step].tolist() for step in steps}))
+    out.print("The shifts recommended at the end of the first campaign:")
+    names = sorted(problem.variables, key=lambda name: -abs(hidden.get(name, 0.0)))
+    shifts = {str(name): [setting.get(name, 0.0) for setting in (hidden, *first.values())] for name in names}
+    out.print(_table(["variable", "true", *_METHODS.values()], shifts))
+
+
+def _campaign(
+    system: "LinearGaussianSystem", problem: "Problem", method: str, experiments: int, seed: int
+) -> Iterator["Setting"]:
+    """The recommendation after the controls, and after each experiment. Every method meets the same noise."""
+    import numpy as np
+    from ax.api.client import Client
+
+    from ..ax import attach_samples, campaign_from_client, complete_trial_with_samples, configure_client
+
+    # Ax would log a line for each trial, across the progress bar.
+    logger, noise, client = logging.getLogger("ax.api.client"), np.random.default_rng([seed, 1]), Client()
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    try:
+        configure_client(client, problem, method, seed=seed)
+        attach_samples(client, {}, system.sample({}, _CONTROLS, seed=noise))
+        yield campaign_from_client(client).recommend().setting
+        for _ in range(experiments):
+            for index, setting in client.get_next_trials(max_trials=1).items():
+                complete_trial_with_samples(client, index, system.sample(setting, _SAMPLES, seed=noise))
+            yield campaign_from_client(client).recommend().setting
+    finally:
+        logger.setLevel(level)
+
+
+def _table(columns: list[str], rows: dict[str, list[float]]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD)
+    for column in columns:
+        table.add_column(column, justify="right")
+    for name, values in rows.items():
+        table.add_row(name, *(f"{value:z.3f}" for value in values))
+    return table

@@ -1,0 +1,146 @@
+"""Experiments that between them use every stored field.
+
+`python -m tests.ax.cases FOLDER` saves them. The folders under `fixtures/` were written so, and are never rewritten:
+a new format version gets a folder of its own.
+"""
+
+import sys
+import warnings
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+from ax.api.client import Client
+from ax.api.configs import RangeParameterConfig, StorageConfig
+from ax.storage.sqa_store.db import create_all_tables, get_engine, init_engine_and_session_factory
+
+import causal_botorch as cb
+from causal_botorch.ax import (
+    attach_samples,
+    campaign_from_client,
+    causal_generation_strategy,
+    complete_trial_with_samples,
+    configure_client,
+    save_client,
+)
+
+ODD = [7, ("IL 1β", 2.5), "null"]
+ABC = nx.path_graph("ABC", nx.DiGraph)
+PRIOR = cb.Prior(
+    weight_mean={(7, ODD[1]): 0.5},
+    weight_precision=2.0,
+    intercept_mean={"null": 0.1},
+    intercept_precision=0.5,
+    alpha=3.0,
+    beta={7: 0.25},
+)
+# The problem, acquisition, prior, and the unit of each variable's samples.
+CASES = {
+    "ball": (cb.Problem(ABC, {"B": 1.0}, space=cb.Ball(2.0, 2)), "auto", "auto", [1e-30, 1, 1e30]),
+    "box": (
+        cb.Problem(
+            nx.path_graph(ODD, nx.DiGraph),
+            {ODD[1]: 1.0, "null": -1.0},
+            levers={1: {7: 1.0, "null": -0.5}, ("x", 2): {ODD[1]: 2.0}, "open": {}},
+            space=cb.Box((0.0, -1.0, 0.0), {1: 2.0, ("x", 2): 1.0, "open": 1.0}, max_active=2),
+            n_samples=3,
+            scale={"null": 2.0},
+            noise_variance={7: 1.0, ODD[1]: 2.0, "null": 0.5},
+            learn_effects=True,
+        ),
+        "civ-ow",
+        PRIOR,
+        1,
+    ),
+    "pool": (
+        cb.Problem(
+            ABC,
+            {"C": 1.0},
+            levers={"null": {"B": cb.Clamp(0.0)}, "drug": {"A": 1.0}},
+            space=cb.Pool([{"null": 1}, {"drug": 0.5}, {"null": 1, "drug": 1}]),
+        ),
+        "auto",
+        "auto",
+        1,
+    ),
+    "unknown": (
+        cb.Problem(
+            cb.UnknownGraph(["A", "B", "C"], [("A", "B")], [("B", "C")], [["A"], ["C"]], max_parents=1), {"C": 1}
+        ),
+        "civ",
+        "auto",
+        1,
+    ),
+    "own": (cb.Problem(ABC, {"C": 1.0}, n_samples=2, intercept=False), "civ", "paper", 1),
+}
+CONTROL_ROWS, TRIAL_ROWS = 6, 2
+PLAIN = {"a": (1 / 3, 0.7), "b": 2 / 3, "c": -1 / 7}
+
+
+def samples(name, n):
+    """Numbers with all their digits that need no generator, and one gap."""
+    problem, _, _, units = CASES[name]
+    values = ((np.arange(1, 3 * n + 1) ** 2 * 37 % 101) / 29 - 1.7).reshape(n, 3) * units
+    values[3:4, 2] = np.nan
+    return pd.DataFrame(values, columns=pd.Index(problem.variables, tupleize_cols=False))
+
+
+def build(name, storage=None, seed=5):
+    """Two trials with samples, a third with samples or plain results, a failed one and an open one."""
+    client, (problem, acquisition, prior, _) = Client(storage_config=storage), CASES[name]
+    if name == "own":
+        doses = [RangeParameterConfig(dose, (-0.5, 2.0), "float") for dose in ("x", "y")]
+        client.configure_experiment(doses, ["x + y <= 0.5"], name=name)
+        client.configure_optimization("-loss")
+        names = {"parameters": {"x": "A", "y": "B"}, "metrics": {"a": "A", "b": "B", "c": "C"}, "distance": "loss"}
+        client.set_generation_strategy(causal_generation_strategy(problem, acquisition, prior, seed, **names))
+    else:
+        configure_client(client, problem, acquisition, prior, seed, name=name)
+    with warnings.catch_warnings(action="ignore", category=cb.CausalBotorchWarning):
+        attach_samples(client, start(name), samples(name, CONTROL_ROWS))
+        first, second, failed, _ = client.get_next_trials(4)
+        if name == "own":
+            client.complete_trial(second, PLAIN)
+        else:
+            complete_trial_with_samples(client, second, samples(name, TRIAL_ROWS))
+        complete_trial_with_samples(client, first, samples(name, 5))
+        campaign_from_client(client)
+        complete_trial_with_samples(client, first, samples(name, TRIAL_ROWS), replace=True)
+    client.mark_trial_failed(failed)
+    return client
+
+
+def start(name):
+    """The first trial's setting, which in two cases no arm can express."""
+    return {"pool": {"drug": 1 / 3}, "own": {"C": 0.25}}.get(name, {})
+
+
+def database(path):
+    storage = StorageConfig(url=f"sqlite:///{path}")
+    init_engine_and_session_factory(url=storage.url, force_init=True)
+    create_all_tables(get_engine())
+    return storage
+
+
+def save_all(folder, **options):
+    storage = database(folder / "experiments.db")
+    clients = {name: build(name, storage, **options) for name in CASES}
+    for name, client in clients.items():
+        save_client(client, folder / f"{name}.json")
+    get_engine().dispose()
+    return clients
+
+
+def verdicts(client):
+    """What a user would ask after a load, in an order that gives Ax no chance to refit first."""
+    with warnings.catch_warnings(action="ignore", category=cb.CausalBotorchWarning):
+        found = [client.predict([client._experiment.trials[1].arm.parameters]), client.get_best_parameterization()]
+        campaign = campaign_from_client(client)
+        found[0] = sorted(found[0][0].items())
+        found += [[(setting, rows.to_numpy().tolist()) for setting, rows in campaign.observations]]
+        return repr([*found, campaign.seed, campaign.recommend().setting, client.get_next_trials(1)])
+
+
+if __name__ == "__main__":
+    save_all(Path(sys.argv[1]))
