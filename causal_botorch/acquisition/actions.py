@@ -12,10 +12,13 @@ import torch
 from torch import Tensor
 
 from ..models.belief import Belief
+from ..models.effect_prior import OFF_TARGET
 from .aim import Aim
 
 # The target's noise variance, as a multiple of one sample's.
 _TARGET_NOISE = torch.logspace(-3, 4, 15, dtype=torch.float64)
+# A mean of ten samples or more is likelier than a target that no action gave.
+_NOISE_LOG_PRIOR = torch.where(_TARGET_NOISE < 0.2, 0.0, -2.0)
 # Real systems stray from the model now and then, so a miss has heavy tails.
 _TAILS = 8.0
 # Draws are made in slices of about this many numbers, and take about this many in all.
@@ -40,37 +43,60 @@ class _Anchors:
         return cls(means, None if clamp is None else (clamp[0], clamp[1] - means))
 
 
-def _origin(aim: Aim, belief: Belief, anchors: _Anchors, count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Draw the action behind the target, its `count x p` leverage, and the target's noise."""
-    X, noises = aim.choices, _TARGET_NOISE.to(aim.device)
-    misses = belief.mean.shift(X) - belief.mean.needed_shift(anchors.means)
-    if anchors.clamp is not None:
-        misses = anchors.clamp[1].where(anchors.clamp[0], misses)
-    leverage = belief.leverage(anchors.means.expand(len(X), -1), X)
-    squares, doubt = (misses.square() / belief.noise_variance)[:, aim.known], leverage[:, aim.known]
-    fits = [
-        -((doubt + noise).log() + (_TAILS + 1) * (squares / (_TAILS * (doubt + noise))).log1p()).sum(-1) / 2
-        for noise in noises
-    ]
-    drawn = torch.stack(fits).flatten().softmax(0).multinomial(count, replacement=True)
-    action = drawn % len(X)
-    return action, leverage[action], noises[drawn // len(X), None]
+@dataclass(frozen=True)
+class _Origins:
+    """`n` draws of the action behind the target, and what that does to the misses drawn for it.
+
+    Attributes:
+        action: `n` positions in the pool.
+        factor, offset: `n x p`. Given the target, a miss is `factor * miss + offset`.
+    """
+
+    action: Tensor
+    factor: Tensor
+    offset: Tensor
+
+    @classmethod
+    def draw(cls, aim: Aim, belief: Belief, anchors: _Anchors, count: int) -> "_Origins":
+        X, prior, noises = aim.choices, belief.effect_prior, _TARGET_NOISE.to(aim.device)
+        misses = belief.mean.shift(X) - belief.mean.needed_shift(anchors.means)
+        if anchors.clamp is not None:
+            misses = anchors.clamp[1].where(anchors.clamp[0], misses)
+        leverage = belief.leverage(anchors.means.expand(len(X), -1), X)
+        # An untried lever may be far more off-target, or far less, than is typical.
+        extras = (X.square() @ prior.fresh)[:, None] * (OFF_TARGET.to(X) - prior.fresh_variance)
+        squares = (misses.square() / belief.noise_variance)[:, aim.known]
+        fits = _fits(squares, leverage[:, aim.known], (extras[..., None] + noises).flatten(1))
+        odds = fits.unflatten(1, (-1, len(noises))) + prior.fresh_odds.log()[:, None] + _NOISE_LOG_PRIOR.to(X)
+        drawn = odds.flatten().softmax(0).multinomial(count, replacement=True)
+        action, extra, noise = torch.unravel_index(drawn, odds.shape)
+        doubt = (leverage[action] + extras[action, extra, None]).clamp_min(0)
+        kept = (noises[noise, None] / (doubt + noises[noise, None])).where(aim.known, 1.0)
+        factor = (doubt * kept / leverage[action].clamp_min(1e-300)).sqrt()
+        return cls(action, factor, (kept - factor) * misses[action])
+
+
+def _fits(squares: Tensor, doubt: Tensor, added: Tensor) -> Tensor:
+    """The `k x g` log likelihoods of `k x m` squared misses, with each of `k x g` variances added to their doubt."""
+    parts = []
+    for rows in torch.arange(len(added)).split(max(1, _SLICE // (added.shape[1] * squares.shape[1]))):
+        variance = (doubt[rows, None] + added[rows, :, None]).clamp_min(_TARGET_NOISE[0])
+        parts.append((variance.log() + (_TAILS + 1) * (squares[rows, None] / (_TAILS * variance)).log1p()).sum(-1))
+    return -torch.cat(parts) / 2
 
 
 def draw_distances(aim: Aim, belief: Belief, count: int, *, reachable: bool) -> Tensor:
     """`count x k` draws of the distance of each action's mean to the target, with torch's generator."""
     X, anchors = aim.choices, _Anchors.of(aim, belief)
-    if reachable:
-        action, leverage, noise = _origin(aim, belief, anchors, count)
+    origins = _Origins.draw(aim, belief, anchors, count) if reachable else None
     results = []
     for part in torch.arange(count, device=aim.device).split(max(1, _SLICE // _cost(aim, belief))):
-        mechanism, noise_std = belief.draw(torch.randn(len(part), belief.draw_size, dtype=X.dtype, device=X.device))
+        mechanism, _ = belief.draw(torch.randn(len(part), belief.draw_size, device=X.device).to(X))
         # An action's mean, less the target, is what these misses of each mechanism propagate to.
         misses = mechanism.shift(X) - mechanism.needed_shift(anchors.means)
-        if reachable:
-            place = torch.arange(len(part), device=aim.device), action[part]
-            seen = misses[place] + noise_std * noise[part].sqrt() * torch.randn_like(misses[place])
-            misses[place] -= aim.known * leverage[part] / (leverage[part] + noise[part]) * seen
+        if origins is not None:
+            place = torch.arange(len(part), device=aim.device), origins.action[part]
+            misses[place] = origins.factor[part] * misses[place] + origins.offset[part]
         results.append((mechanism.propagate(misses, anchors.clamp) * aim.weight).norm(dim=-1))
     return torch.cat(results)
 

@@ -6,8 +6,8 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from .effect_prior import effect_variances
-from .effects import Effects, update_with_effects
+from .effect_prior import effect_prior
+from .effects import Effects, effect_leverage, update_with_effects
 from .mechanism import Mechanism
 from .prior import PriorValues, auto_prior, by_block
 from .propagation import Propagator
@@ -43,8 +43,8 @@ class Belief:
         self.regressions: list[Regression] = []
         self.effects: list[Effects] = []
         if structure.learn_effects:
-            variances = effect_variances(structure, self.priors, scales, known_noise)
-            for parts in zip(self.priors, variances, data.blocks, data.doses, strict=True):
+            self.effect_prior = effect_prior(structure, self.priors, scales, known_noise)
+            for parts in zip(self.priors, self.effect_prior.variances, data.blocks, data.doses, strict=True):
                 regression, effects = update_with_effects(*parts, data.joint)
                 self.regressions.append(regression)
                 self.effects.append(effects)
@@ -130,11 +130,7 @@ class Belief:
 
     def effect_variance(self) -> Tensor:
         """The `batch x p x d` posterior variances of the learned effects."""
-        parts = []
-        for r, effects in zip(self.regressions, self.effects, strict=True):
-            own = effects.root.diagonal.square().index_copy(-1, self.joint, effects.root.dense.square().sum(-1))
-            level = (effects.loading[..., 0] * r.level_root[..., None]).square()
-            parts.append(own + level + (effects.loading[..., 1:] @ r.root).square().sum(-1))
+        parts = [effect_leverage(*pair) for pair in zip(self.regressions, self.effects, strict=True)]
         return self.structure.by_variable(parts, -2) * self.noise_variance[..., None]
 
     @property

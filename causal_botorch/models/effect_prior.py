@@ -1,57 +1,84 @@
-"""How far a lever is expected to depart from its label."""
+"""How far a lever is expected to depart from its label.
+
+A labelled effect has a prior standard deviation of half its size. Every effect also has an off-target variance,
+which differs between levers about a level that they share. Both are chosen by their evidence in a pilot fit.
+"""
+
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .effects import update_with_effects
+from .effects import effect_leverage, update_with_effects
 from .prior import BlockPrior, column_scales
 from .regression import noise_beta
 from .statistics import Statistics
 from .structure import Structure
 
-# The prior standard deviation of a labelled effect, as a share of it.
 _LABEL_DOUBT = 0.5
-# Candidate variances of an off-target effect, in noise variances, for a lever's typical dose.
-_OFF_TARGET = torch.logspace(-3, 2, 11, dtype=torch.float64)
-# Their own prior is log-normal, and decides only while few levers have been tried.
-_OFF_TARGET_LOG_PRIOR = -((_OFF_TARGET / 0.1).log() / 2.5).square() / 2
+# Candidate off-target variances, in noise variances, for a lever's typical dose.
+OFF_TARGET = torch.logspace(-3.5, 2.5, 13, dtype=torch.float64)
+_LOGS = OFF_TARGET.log()
+# The shared level is log-normal about 0.1. A lever's own has heavy tails about it, in logs.
+_SHARED = (-(((_LOGS + 2.3) / 2.5) ** 2) / 2).log_softmax(-1)
+_OWN = (-2.5 * ((_LOGS - _LOGS[:, None]) ** 2 / 4).log1p()).log_softmax(-1)
 
 
-def effect_variances(
-    structure: Structure, priors: list[BlockPrior], data: Statistics, noise_variance: Tensor | None
-) -> list[Tensor]:
-    """For each block, the `batch x b x d` prior variance of the departures, per unit of noise variance.
+@dataclass(frozen=True)
+class EffectPrior:
+    """The prior of the departures from the labels, per unit of noise variance.
 
-    The off-target variance is one number for the whole system, averaged in logs by its evidence.
+    Attributes:
+        variances: For each block, `batch x b x d`.
+        fresh: `batch x d`, one over a typical squared dose for a lever that was never applied, and otherwise 0.
+        fresh_odds: `batch x g`, the probability of each of `OFF_TARGET` for such a lever.
     """
+
+    variances: list[Tensor]
+    fresh: Tensor
+    fresh_odds: Tensor
+
+    @property
+    def fresh_variance(self) -> Tensor:
+        """The off-target variance that `variances` give a lever that was never applied."""
+        return (self.fresh_odds @ _LOGS.to(self.fresh_odds)).exp()
+
+
+def effect_prior(
+    structure: Structure, priors: list[BlockPrior], data: Statistics, noise_variance: Tensor | None
+) -> EffectPrior:
+    """Choose the prior from the statistics alone, so that the order of the data does not matter."""
     p, d, device = structure.p, structure.d, structure.device
     lever, variable, amount = (column.to(device) for column in structure.levers.shifts)
     doubt = torch.zeros(p, d, dtype=torch.float64, device=device)
     doubt[variable, lever] = (_LABEL_DOUBT * amount).square()
-    typical_dose = column_scales(data.columns, centered=False)[..., None, 2 * p :]
+    unit = 1 / column_scales(data.columns, centered=False)[..., 2 * p :]
     spread = column_scales(data.columns, centered=structure.intercept)[..., p : 2 * p]
-    grid = _OFF_TARGET.to(device)
+    grid, logs, own_prior = OFF_TARGET.to(device), _LOGS.to(device), _OWN.to(device)
+    fresh = data.columns.rows[..., 2 * p :] == 0
+    tried = (~fresh).reshape(-1, d).any(0).nonzero()[:, 0]
 
-    labelled, log_evidence = [], _OFF_TARGET_LOG_PRIOR.to(device)
+    labelled, evidence = [], unit.new_zeros(*unit.shape[:-1], len(tried), len(grid))
     for block, prior, moments, doses in zip(structure.blocks, priors, data.blocks, data.doses, strict=True):
-        own = doubt[block.variables]
-        if noise_variance is None:
-            # A label's doubt is in the variable's units and a conjugate prior in the noise's: a pilot fit converts.
-            pilot = own / spread[..., block.variables, None] + 1 / typical_dose
-            regression, _ = update_with_effects(prior, pilot, moments, doses, data.joint)
-            noise = noise_beta(regression) / (regression.alpha - 1)
-        else:
-            noise = noise_variance[block.variables]
-        labelled.append(own / noise[..., None])
-        terms = []
-        for off_target in grid:
-            variance = labelled[-1] + off_target / typical_dose
-            regression, effects = update_with_effects(prior, variance, moments, doses, data.joint)
-            if noise_variance is None:
-                misfit = regression.alpha * noise_beta(regression).log()
-            else:
-                misfit = regression.beta / noise
-            terms.append(-(misfit + regression.log_volume + effects.log_volume).sum(-1))
-        log_evidence = log_evidence + torch.stack(terms, -1)
-    off_target = (log_evidence.softmax(-1) @ grid.log()).exp()
-    return [own + off_target[..., None, None] / typical_dose for own in labelled]
+        pilot = doubt[block.variables] / spread[..., block.variables, None] + unit[..., None, :]
+        regression, effects = update_with_effects(prior, pilot, moments, doses, data.joint)
+        noise = (
+            noise_beta(regression) / (regression.alpha - 1)
+            if noise_variance is None
+            else noise_variance[block.variables]
+        )
+        # A label's doubt is in the variable's units, and a conjugate prior is in the noise's.
+        labelled.append(doubt[block.variables] / noise[..., None])
+        # Dividing the pilot's prior out leaves what the data alone say of each effect.
+        left = effect_leverage(regression, effects)[..., tried]
+        precision = (1 / left - 1 / pilot[..., tried]).clamp_min(0)[..., None]
+        pull = ((effects.mean[..., tried] / left).square() / noise[..., None])[..., None]
+        variance = labelled[-1][..., tried, None] + unit[..., None, tried, None] * grid
+        evidence = evidence + (pull / (precision + 1 / variance) - (precision * variance).log1p()).sum(-3) / 2
+
+    joint = evidence[..., None, :] + own_prior
+    shared = (joint.logsumexp(-1).sum(-2) + _SHARED.to(device)).softmax(-1)
+    fresh_odds = shared @ own_prior.exp()
+    of_tried = (shared[..., None, :] * (joint.softmax(-1) @ logs)).sum(-1)
+    off_target = (fresh_odds @ logs)[..., None].expand_as(unit).index_copy(-1, tried, of_tried).exp() * unit
+    return EffectPrior([own + off_target[..., None, :] for own in labelled], fresh * unit, fresh_odds)

@@ -54,13 +54,11 @@ class Effects:
         mean: `batch x b x d`.
         loading: `batch x b x d x (1 + k)`.
         root: Of that noise's covariance, per unit of noise variance.
-        log_volume: `batch x b`, half the log determinant of the posterior precision over the prior's.
     """
 
     mean: Tensor
     loading: Tensor
     root: EffectRoot
-    log_volume: Tensor
 
 
 def update_with_effects(
@@ -87,5 +85,12 @@ def update_with_effects(
         mean=about_center[..., -1] - (on_parents * regression.weights[..., None, :]).sum(-1),
         loading=torch.cat([solved[..., :1], on_parents], -1),
         root=root,
-        log_volume=(variance.sqrt() / diagonal).log().sum(-1),
     )
+
+
+def effect_leverage(regression: Regression, effects: Effects) -> Tensor:
+    """The `batch x b x d` posterior variances of the departures, per unit of noise variance."""
+    root = effects.root
+    own = root.diagonal.square().index_copy(-1, root.joint, root.dense.square().sum(-1))
+    level = (effects.loading[..., 0] * regression.level_root[..., None]).square()
+    return own + level + (effects.loading[..., 1:] @ regression.root).square().sum(-1)
