@@ -1,0 +1,122 @@
+"""Simulated systems as problems for Ax's own harness, `ax.benchmark`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from ax.api.client import Client
+from ax.benchmark.benchmark_metric import BenchmarkMetric
+from ax.benchmark.benchmark_problem import BenchmarkProblem, get_soo_opt_config
+from ax.benchmark.benchmark_test_function import BenchmarkTestFunction
+from ax.benchmark.noise import Noise
+from ax.core.base_trial import BaseTrial
+from torch import Tensor
+
+from .. import checks
+from ..errors import InputError
+from ..levers import Setting
+from ..problem import Problem
+from ..samples import sample_rows
+from ..simulation import LinearGaussianSystem
+from ..spaces.continuous import Continuous
+from .client import configure_client
+from .layout import Layout
+from .strategy import methods_of
+
+
+@dataclass(kw_only=True)
+class _TrueMeans(BenchmarkTestFunction):
+    """The distance to the target, and then each variable's mean."""
+
+    system: LinearGaussianSystem
+    problem: Problem
+    layout: Layout
+
+    def setting(self, params: Mapping[str, Any]) -> Setting:
+        levers, space, row = self.problem._levers, self.problem.space, self.layout.row(params)
+        if isinstance(space, Continuous):
+            # Ax's own generators know the ball only by its bounding box.
+            row = torch.from_numpy(space._region(levers).repair(row.numpy()))
+        return levers.setting(row)
+
+    def outcomes(self, samples: pd.DataFrame) -> Tensor:
+        problem = self.problem
+        mean = sample_rows(problem._levers.variables, samples).mean(0)
+        return torch.cat([((mean - problem._target) / problem._scale).nan_to_num().norm()[None], mean])
+
+    def at(self, setting: Setting) -> Tensor:
+        return self.outcomes(self.system.mean(setting).to_frame().T)
+
+    def evaluate_true(self, params: Mapping[str, Any]) -> Tensor:
+        return self.at(self.setting(params))
+
+
+@dataclass(kw_only=True)
+class _GraphNoise(Noise):
+    """An arm's metrics all come from the same samples, whose noise has flowed through the graph."""
+
+    truth: _TrueMeans
+
+    def add_noise(
+        self,
+        df: pd.DataFrame,
+        trial: BaseTrial | None,
+        outcome_names: Sequence[str],
+        arm_weights: Mapping[str, float] | None,
+    ) -> pd.DataFrame:
+        if trial is None:
+            raise InputError("The noise depends on the arms' settings, so it needs their trial.")
+        truth, seen = self.truth, {}
+        for arm in trial.arms:
+            # Ax seeds NumPy's global generator for each replication.
+            seed = int(np.random.randint(2**31))
+            samples = truth.system.sample(truth.setting(arm.parameters), truth.problem.n_samples, seed=seed)
+            seen[arm.name] = dict(zip(truth.outcome_names, truth.outcomes(samples).tolist(), strict=True))
+        means = [seen[arm][metric] for arm, metric in zip(df["arm_name"], df["metric_name"], strict=True)]
+        return df.assign(mean=means, sem=np.nan)
+
+    def _get_noise_and_sem(self, df: pd.DataFrame, outcome_names: Sequence[str], arm_weights: Any) -> Any:
+        raise InputError("The noise depends on the arms' settings, so it needs their trial: call add_noise.")
+
+
+def benchmark_problem(
+    system: LinearGaussianSystem, problem: Problem, *, num_trials: int = 50, name: str = "causal", **options: Any
+) -> BenchmarkProblem:
+    """An `ax.benchmark` problem with the parameters and metrics of `configure_client`.
+
+    A trial reports the mean of `problem.n_samples` samples. An arm outside a ball is drawn back to its surface.
+    Ax's score runs from the control's distance to a distance of zero.
+
+    Args:
+        system: What is simulated.
+        problem: What the methods know and want.
+        options: Those of `BenchmarkProblem`, such as `report_inference_value_as_trace` or `optimal_value`.
+
+    Example:
+        >>> method = BenchmarkMethod(generation_strategy=causal_generation_strategy(problem, seed=0))
+        >>> benchmark_replication(benchmark_problem(system, problem), method, seed=0)
+    """
+    if not isinstance(system, LinearGaussianSystem):
+        raise InputError(f"system must be a LinearGaussianSystem, got {type(system).__name__}.")
+    client = Client()
+    configure_client(client, problem, seed=0)
+    (method,) = methods_of(client._generation_strategy._nodes)
+    search_space, tracked = client._experiment.search_space, list(method.metric_names)
+    layout = Layout(method, search_space)
+    truth = _TrueMeans(outcome_names=[method.distance, *tracked], system=system, problem=problem, layout=layout)
+    config, objective = get_soo_opt_config(outcome_names=[method.distance])
+    defaults = {"optimal_value": 0.0, "baseline_value": float(truth.at({})[0])}
+    return BenchmarkProblem(
+        name=name,
+        search_space=search_space,
+        optimization_config=config,
+        opt_config_metrics=objective,
+        tracking_metrics=[BenchmarkMetric(metric, lower_is_better=False, observe_noise_sd=False) for metric in tracked],
+        num_trials=checks.whole("num_trials", num_trials),
+        test_function=truth,
+        noise=_GraphNoise(truth=truth),
+        **defaults | options,
+    )

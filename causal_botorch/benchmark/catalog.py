@@ -1,0 +1,210 @@
+"""The built-in suites."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..checks import Names
+from ..errors import InputError
+from ..io.atomic import PathLike
+from . import graphs, speed
+from .replay import Recording
+from .scenario import REFERENCES
+from .suite import Suite
+from .systems import MOST_WRONG, constrained, data_path, frozen, misspecified, network, papers
+from .task import Streams, Task
+
+
+@dataclass(frozen=True)
+class _Request:
+    seed: int
+    systems: int | None
+    data: PathLike | None
+
+
+Case = Callable[[_Request], Sequence[Task]]
+
+
+@dataclass(frozen=True)
+class _Plan:
+    cases: Mapping[str, Case]
+    methods: Sequence[str]
+    runs: int = 20
+    steps: int = 50
+
+
+def _drawn(draw: Callable[..., Task], *arguments: Any, count: int = 10, **options: Any) -> Case:
+    def case(request: _Request) -> list[Task]:
+        rngs = (Streams(request.seed, system, 0).rng("system") for system in range(request.systems or count))
+        return [draw(rng, *arguments, **options) for rng in rngs]
+
+    return case
+
+
+def _frozen(name: str, request: _Request) -> Sequence[Task]:
+    return frozen(data_path(request.data, f"synthetic/{name}.json"))[: request.systems]
+
+
+def _network(name: str, request: _Request) -> Sequence[Task]:
+    return _drawn(network(request.data, name))(request)
+
+
+def _replays(name: str, request: _Request) -> Sequence[Task]:
+    return Recording.read(data_path(request.data, name))._replays()[: request.systems]
+
+
+def _recorded_graph(name: str, request: _Request) -> Sequence[Task]:
+    data_path(request.data, f"{name}/edges.csv")
+    return [graphs.GraphTask(Recording.read(data_path(request.data, name)))]
+
+
+def _simulated_graph(rng: np.random.Generator, variables: int, edges: float) -> Task:
+    return graphs.GraphTask(papers(rng, variables, 1, edges=edges))
+
+
+def _timings(name: str, request: _Request) -> Sequence[Task]:
+    return speed.CASES[name][: request.systems]
+
+
+def _named(case: Callable[[str, _Request], Sequence[Task]], names: Iterable[str]) -> dict[str, Case]:
+    return {name: partial(case, name) for name in names}
+
+
+_downstream = partial(_drawn, papers, downstream=True)
+_PAPERS = tuple(f"paper-{name}" for name in ("civ", "civ-ow", "civ-ow-approx", "cv", "maxv", "greedy", "random"))
+_FIGURE = ("auto", *_PAPERS, "limit")
+_AUTHORS = ("auto", "paper-civ", "paper-civ-ow", "paper-civ-ow-approx", "paper-greedy", "paper-random")
+_FROZEN = {
+    "complete10": _downstream(10, 5),
+    "complete30": _downstream(30, 10),
+    "complete30_scattered": _drawn(papers, 30, 10),
+    "sparse30": _drawn(papers, 30, 10, edges=0.15),
+    "dense_optimum30": _drawn(papers, 30, 30, edges=0.5),
+}
+_RECORDINGS = _named(_replays, ("sachs", "light_tunnel", "melanoma24"))
+_GRAPH_TYPES = {"complete": 1.0, "erdos-renyi0.8": 0.8, "erdos-renyi0.5": 0.5, "path": None}
+_WRONG = [(fault, count) for fault in ("missing", "excess", "reversed") for count in range(1, MOST_WRONG + 1)]
+_LEARNING = {"count": 20, "control": 200, "n_samples": 20}
+_STOCK = ("sobol", "gp-logei", "gp-ucb", "gp-composite")
+
+_PLANS = {
+    "default": _Plan(
+        {"complete10": _downstream(10, 5, count=8)},
+        ("auto", "paper-civ", "paper-civ-ow", "paper-greedy", "paper-random", "sobol", "gp-logei", "limit"),
+        runs=1,
+        steps=25,
+    ),
+    "fig5": _Plan({"complete30": _downstream(30, 10)}, _FIGURE),
+    "graph-size": _Plan(
+        {f"scattered{p}": _drawn(papers, p, p // 2) for p in (10, 20, 30)}
+        | {f"downstream{p}": _downstream(p, p // 2) for p in (10, 20, 30)},
+        _FIGURE,
+    ),
+    "shifted": _Plan({f"shifted{k}": _downstream(30, k) for k in (1, 5, 10, 15)}, _FIGURE),
+    "graph-type": _Plan({name: _downstream(30, 15, edges=edges) for name, edges in _GRAPH_TYPES.items()}, _FIGURE),
+    "baselines": _Plan({"complete10": _downstream(10, 5)}, (*_FIGURE, "paper-ei", "paper-mi", "paper-ucb")),
+    "misspecified": _Plan(
+        {f"{fault}{count}": _drawn(misspecified, fault, count) for fault, count in _WRONG}
+        | {"correct": _drawn(misspecified, "missing", 0)},
+        ("auto", *_PAPERS),
+        runs=10,
+        steps=10,
+    ),
+    "stock": _Plan({name: _FROZEN[name] for name in ("complete10", "complete30")}, ("auto", *_STOCK), runs=1),
+    "frozen": _Plan(_named(_frozen, _FROZEN), (*_AUTHORS, *REFERENCES), runs=5),
+    "frozen-like": _Plan(_FROZEN, (*_AUTHORS, "limit"), runs=5),
+    "networks": _Plan(_named(_network, ("ecoli70", "arth150")), ("auto", "civ", "greedy", "random"), runs=2, steps=30),
+    "constrained": _Plan(
+        {
+            "box": _drawn(constrained, box=(-0.5, 0.5)),
+            "one-sided-box": _drawn(constrained, box=(0.0, 1.0)),
+            "few-levers": _drawn(constrained, levers=5),
+            "partial-target": _drawn(constrained, targeted=3),
+            "all-three": _drawn(constrained, box=(0.0, 1.0), levers=5, targeted=3),
+        },
+        ("random", "civ", "auto"),
+        runs=10,
+        steps=30,
+    ),
+    "replay": _Plan(
+        _RECORDINGS,
+        ("auto", "paper-civ", "paper-civ-ow", "paper-civ-complete", "paper-greedy", "paper-random", "bandit"),
+        runs=13,
+        steps=20,
+    ),
+    "replay-no-graph": _Plan(_RECORDINGS, ("auto", "unknown-graph", "learned-once", "bandit"), runs=5, steps=20),
+    "unknown-graph": _Plan(
+        {
+            "variables12": _drawn(papers, 12, 4, edges=0.3, **_LEARNING),
+            "variables30": _drawn(papers, 30, 10, edges=0.12, **_LEARNING),
+        },
+        ("auto", "unknown-graph", "learned-once", "learned-once-gsp"),
+        runs=1,
+        steps=20,
+    ),
+    "graph-learning": _Plan(
+        {"variables12": _drawn(_simulated_graph, 12, 0.3), "variables30": _drawn(_simulated_graph, 30, 0.12)}
+        | _named(_recorded_graph, ("sachs", "light_tunnel")),
+        tuple(graphs.METHODS),
+        runs=3,
+        steps=1,
+    ),
+    "speed": _Plan(_named(_timings, speed.CASES), speed.METHODS, runs=1, steps=40),
+}
+
+
+def listing() -> dict[str, tuple[list[str], list[str]]]:
+    """Each suite's cases and methods."""
+    return {name: (list(plan.cases), list(plan.methods)) for name, plan in _PLANS.items()}
+
+
+def get_suite(
+    name: str = "default",
+    *,
+    cases: Iterable[str] | None = None,
+    methods: Any = None,
+    systems: int | None = None,
+    runs: int | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+    data: PathLike | None = None,
+    recording: PathLike | None = None,
+) -> Suite:
+    """A built-in suite, or a part of it. A part has the same systems and noise as the whole.
+
+    Args:
+        name: `causal-botorch benchmark --list` names them all.
+        cases: Only these.
+        methods: In place of the suite's, as in `Suite`.
+        systems: How many in each case. Where they are read from files, at most this many.
+        runs, steps: In place of the suite's.
+        seed: Of the drawn systems, the noise and the methods.
+        data: The folder of the data sets. By default the environment variable CAUSAL_BOTORCH_DATA.
+        recording: For the suites that replay, a folder for `Recording.read` in place of the public data sets.
+    """
+    plan = list(_PLANS.values())[Names("suite", _PLANS).index(name, "The request")]
+    if recording is not None:
+        if plan.cases is not _RECORDINGS:
+            raise InputError(f"A recording goes with the suites 'replay' and 'replay-no-graph', not with {name!r}.")
+        own = Recording.read(recording)._replays()
+        plan = replace(plan, cases={"recording": lambda request: own[: request.systems]})
+    if isinstance(cases, str):
+        raise InputError(f"cases must be a list of names, got {cases!r}.")
+    if steps not in (None, 1) and plan.steps == 1:
+        raise InputError(f"The suite {name!r} runs no experiments, so it takes no steps.")
+    known = Names("case", plan.cases)
+    chosen = [str(known[known.index(case, "cases")]) for case in (known if cases is None else cases)]
+    count = None if systems is None else checks.whole("systems", systems)
+    request = _Request(checks.whole("seed", seed, least=0), count, data)
+    return Suite(
+        name,
+        {case: plan.cases[case](request) for case in chosen},
+        plan.methods if methods is None else methods,
+        runs=plan.runs if runs is None else runs,
+        steps=plan.steps if steps is None else steps,
+        seed=seed,
+    )

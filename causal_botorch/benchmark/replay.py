@@ -1,0 +1,153 @@
+"""Replay recorded experiments: which of the recorded actions lies behind a target?"""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+from .. import checks
+from ..checks import Names
+from ..errors import InputError
+from ..graph import Dag
+from ..io import read_graph, read_levers, read_samples
+from ..io.atomic import PathLike, as_path
+from ..levers import Clamp, Levers, LeverSpec, Setting
+from ..problem import Problem
+from ..samples import sample_rows
+from ..spaces.pool import Pool
+from ..structure.unknown import UnknownGraph
+from .methods import built_in
+from .task import Row, Streams, Task, experiments
+
+
+class Recording:
+    """Recorded samples of the control and of several actions, standardized by the control's.
+
+    In a replay, each action's rows are split at random into halves. The target is the mean of one action's first
+    half. A method gets control rows, and then rows from the second half of each action that it picks.
+
+    Args:
+        groups: Pairs of a setting and its samples, as from `read_samples(...).groups()`. `{}` is the control.
+        graph: A `networkx.DiGraph`, or an `UnknownGraph`.
+        levers: The labels, in the samples' units. By default one lever per variable.
+        control: How many control rows a method gets first.
+        n_samples: How many rows it gets in each experiment.
+
+    Attributes:
+        actions: The settings other than the control. A replay's "system" is the position of its target here.
+    """
+
+    def __init__(
+        self,
+        groups: Iterable[tuple[Mapping[Any, float], pd.DataFrame]],
+        graph: nx.DiGraph | UnknownGraph,
+        *,
+        levers: LeverSpec | None = None,
+        control: int = 100,
+        n_samples: int = 10,
+    ) -> None:
+        variables = Names("variable", graph.variables) if isinstance(graph, UnknownGraph) else Dag(graph).variables
+        labels = Levers(variables, levers)
+        self._graph, self._variables = graph, list(variables)
+        self._n_control, self._n_samples = checks.whole("control", control), checks.whole("n_samples", n_samples)
+        parts: dict[tuple[Any, ...], list[np.ndarray]] = {}
+        for setting, samples in groups:
+            key = tuple(labels.setting(labels.row(setting), sparse=True).items())
+            parts.setdefault(key, []).append(sample_rows(variables, samples).numpy())
+        rows = {key: np.vstack(tables) for key, tables in parts.items()}
+        controls = pd.DataFrame(rows.pop((), None), columns=range(len(variables)))
+        if len(controls) < self._n_control:
+            raise InputError(f"A replay starts with {self._n_control} control rows, but there are {len(controls)}.")
+        center, unit = controls.mean().to_numpy(), controls.std().to_numpy()
+        if flat := [name for name, spread in zip(variables, unit, strict=True) if not spread > 0]:
+            raise InputError(f"The control rows of {checks.listing(flat)} do not vary, so they give no unit.")
+        if len(rows) < 2:
+            raise InputError(f"A replay needs at least two actions, but there are {len(rows)}.")
+        for key, values in rows.items():
+            if len(values) < 2 * self._n_samples:
+                raise InputError(
+                    f"The action {dict(key)} has {len(values)} rows, but needs twice n_samples: {2 * self._n_samples}."
+                )
+        self.actions: list[Setting] = [dict(key) for key in rows]
+        self._control = (controls.to_numpy() - center) / unit
+        self._rows = [(values - center) / unit for values in rows.values()]
+
+        def standardized(variable: Any, effect: float | Clamp) -> float | Clamp:
+            i = variables.index(variable, "levers")
+            return Clamp((effect.value - center[i]) / unit[i]) if isinstance(effect, Clamp) else effect / unit[i]
+
+        self._levers = {
+            lever: {variable: standardized(variable, effect) for variable, effect in effects.items()}
+            for lever, effects in labels.spec.items()
+        }
+
+    @classmethod
+    def read(cls, folder: PathLike, *, control: int = 100, n_samples: int = 10) -> "Recording":
+        """Read a folder's `samples.csv`, `levers.csv` and `edges.csv`. With no edges, the graph is unknown."""
+        folder = as_path(folder)
+        levers = read_levers(folder / "levers.csv")
+        found = read_samples(folder / "samples.csv", levers=levers)
+        graph: nx.DiGraph | UnknownGraph
+        if (folder / "edges.csv").exists():
+            graph = nx.empty_graph(list(found.samples), nx.DiGraph)
+            graph.add_edges_from(read_graph(folder / "edges.csv").edges)
+        else:
+            graph = UnknownGraph(list(found.samples))
+        return cls(found.groups(), graph, levers=levers, control=control, n_samples=n_samples)
+
+    def _replays(self) -> list["Replay"]:
+        return [Replay(self, action) for action in range(len(self.actions))]
+
+    def _draw(self, rows: np.ndarray, n: int, rng: np.random.Generator) -> pd.DataFrame:
+        return pd.DataFrame(rng.choice(rows, n, replace=False), columns=self._variables)
+
+    def _content(self) -> Any:
+        graph = self._graph if isinstance(self._graph, UnknownGraph) else set(self._graph.edges)
+        return [graph, self._levers, self.actions, self._control, self._rows, self._n_control, self._n_samples]
+
+
+@dataclass(frozen=True, eq=False)
+class Replay(Task):
+    """The replays whose target comes from one action."""
+
+    recording: Recording
+    action: int
+
+    kind: ClassVar[str] = "replay"
+
+    def _methods(self) -> Mapping[str, Any]:
+        return built_in()
+
+    def _content(self) -> Any:
+        return [self.recording._content(), self.action]
+
+    def _play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
+        data, rng = self.recording, streams.rng("halves")
+        first, second = zip(*(np.split(rng.permutation(rows), [len(rows) // 2]) for rows in data._rows), strict=True)
+        target = pd.DataFrame(first[self.action], columns=data._variables).mean()
+        problem = Problem(data._graph, target, data._levers, Pool(data.actions), n_samples=data._n_samples)
+        distances = [float(np.nansum((np.nanmean(rows, 0) - target.to_numpy()) ** 2)) for rows in second]
+        pulls: Counter[int] = Counter()
+
+        def position(setting: Setting) -> int:
+            action = problem._levers.setting(problem._levers.row(setting), sparse=True)
+            if action not in data.actions:
+                raise InputError(f"The method chose {action}, which was not recorded.")
+            return data.actions.index(action)
+
+        def sample(setting: Setting, step: int) -> pd.DataFrame:
+            # An action's k-th experiment gives every method the same rows.
+            action = position(setting)
+            pulls[action] += 1
+            return data._draw(second[action], data._n_samples, streams.rng("rows", action, pulls[action]))
+
+        learner, rows = method(problem, streams.seed), []
+        learner.observe({}, data._draw(data._control, data._n_control, streams.rng("control")))
+        for row in experiments(learner, problem, steps, sample):
+            best = position(learner.recommend().setting)
+            rows.append(row | {"hit": float(best == self.action), "squared_distance": distances[best]})
+        return rows

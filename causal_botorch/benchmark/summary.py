@@ -1,0 +1,100 @@
+"""Means with intervals, paired differences, and medians of timings."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+_COLUMNS = ["case", "method", "measure", "step", "replications", "failed", "mean", "lower", "upper", "median"]
+_COLUMNS += ["baseline", "difference", "difference_lower", "difference_upper", "rival", "steps_to_match"]
+
+
+def units(rows: pd.DataFrame, measure: str) -> pd.Series:
+    """The independent values: each system's mean, or the runs if there is only one system."""
+    return rows.groupby("system")[measure].mean() if rows["system"].nunique() > 1 else rows[measure]
+
+
+def interval(values: pd.Series) -> tuple[float, float, float]:
+    """The mean and the ends of its 95% Student interval."""
+    mean, n = values.mean(), len(values)
+    half = stdtrit(n - 1, 0.975) * values.std() / n**0.5 if n > 1 else np.nan
+    return mean, mean - half, mean + half
+
+
+def curve(rows: pd.DataFrame, measure: str) -> pd.Series:
+    """By step, the mean of the systems' means."""
+    return rows.groupby(["step", "system"])[measure].mean().groupby("step").mean()
+
+
+def paired(
+    settings: dict[str, Any], table: pd.DataFrame, failures: pd.DataFrame, measure: str, step: int, baseline: str
+) -> pd.DataFrame:
+    """See `Results.summary`."""
+    measured = table.reindex(columns=["case", "system", "method", "run", "step", measure]).dropna()
+    failed, lines = failures.groupby(["case", "method"]).size(), []
+    for case in settings["cases"]:
+        methods = {str(name): rows for name, rows in measured[measured["case"] == case].groupby("method")}
+        now = {name: rows[rows["step"] == step] for name, rows in methods.items()}
+        rival = _rival(methods) if measure == "relative_distance" else None
+        for method in settings["methods"]:
+            rows, lost = now.get(method, measured[:0]), int(failed.get((case, method), 0))
+            if rows.empty and not lost:
+                continue
+            line = [
+                case,
+                method,
+                measure,
+                step,
+                len(rows),
+                lost,
+                *interval(units(rows, measure)),
+                rows[measure].median(),
+            ]
+            # A reference has one value for each system, which is paired with all its runs.
+            on = ["system"] if {method, baseline} & set(settings["references"]) else ["system", "run"]
+            pairs = rows.merge(now.get(baseline, rows[:0]) if method != baseline else rows[:0], on=on)
+            pairs[measure] = pairs[f"{measure}_x"] - pairs[f"{measure}_y"]
+            line += [baseline, *interval(units(pairs, measure))]
+            matches = rival is not None and method in methods
+            lines.append(
+                [*line, *((rival[0], _match(methods[method], rival[1])) if rival and matches else (None, np.nan))]
+            )
+    return pd.DataFrame(lines, columns=_COLUMNS)
+
+
+def _rival(methods: dict[str, pd.DataFrame]) -> tuple[str, float] | None:
+    """The best final distance of the authors' figures, or failing that of the paper's methods."""
+    for prefix in ("authors-", "paper-"):
+        curves = {name: curve(rows, "relative_distance") for name, rows in methods.items() if name.startswith(prefix)}
+        if curves:
+            name = min(curves, key=lambda name: curves[name].iloc[-1])
+            return f"{name} at {curves[name].index[-1]}", curves[name].iloc[-1]
+    return None
+
+
+def _match(rows: pd.DataFrame, bar: float) -> float:
+    """The first step from which the mean distance stays at or below the bar."""
+    worst_later = curve(rows, "relative_distance")[::-1].cummax()
+    return float(worst_later.index[worst_later <= bar].min())
+
+
+def timings(table: pd.DataFrame, failures: pd.DataFrame, baseline: str | None) -> pd.DataFrame:
+    """Medians over the steps, with each time's ratio to the baseline's and to that of the next smaller size."""
+    keys = ["case", "system", "method"]
+    table = table.reindex(columns=list(dict.fromkeys([*keys, "size", "seconds", *table]))).drop(columns=["run", "step"])
+    groups = table.groupby(keys, sort=False)
+    result = groups.median()
+    result.insert(2, "mean_seconds", groups["seconds"].mean())
+    if "share" in table:
+        result["least_share"] = groups["share"].min()
+    failed = failures.groupby(keys).size()
+    result = result.reindex([*result.index, *(key for key in failed.index if key not in result.index)])
+    result.insert(1, "failed", failed.reindex(result.index, fill_value=0))
+    result = result.reset_index()
+    seconds = result["seconds"]
+    own = seconds if baseline is None else seconds.where(result["method"] == baseline)
+    place = result.columns.get_loc("mean_seconds")
+    result.insert(place, "times_smaller_size", seconds / result.groupby(["case", "method"])["seconds"].shift())
+    result.insert(place, "times_baseline", seconds / own.groupby([result["case"], result["system"]]).transform("first"))
+    return result.drop(columns="system")

@@ -1,0 +1,123 @@
+"""What the harness needs of anything that methods are compared on."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from ..levers import Setting
+from ..problem import Problem
+from ..spaces.continuous import Continuous
+from ..spaces.pool import Pool
+
+Row = dict[str, float]
+
+
+class Learner(Protocol):
+    """The part of a `Campaign` that the benchmark calls."""
+
+    def observe(self, setting: Mapping[Any, float], samples: pd.DataFrame) -> None: ...
+
+    def suggest(self) -> list[Setting]: ...
+
+    def recommend(self) -> Any:
+        """Anything with a `setting`."""
+
+
+Method = Callable[[Problem, int], Learner]
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A recommendation that is a setting and no more."""
+
+    setting: Setting
+
+
+@dataclass(frozen=True)
+class Streams:
+    """A replication's randomness. It depends on neither the method nor what else is run."""
+
+    suite: int
+    system: int
+    run: int
+
+    def rng(self, purpose: str, *keys: int) -> np.random.Generator:
+        label = int.from_bytes(hashlib.sha256(purpose.encode()).digest()[:4])
+        return np.random.default_rng([self.suite, self.system, self.run, label, *keys])
+
+    @property
+    def seed(self) -> int:
+        """The seed that the method is given."""
+        return int(self.rng("method").integers(2**31))
+
+
+class Task(ABC):
+    """One system of a case."""
+
+    kind: ClassVar[str]
+
+    @abstractmethod
+    def _methods(self) -> Mapping[str, Any]:
+        """The built-in methods for this kind of task, by name."""
+
+    @abstractmethod
+    def _content(self) -> Any:
+        """Plain data that decide the results, by which a resume knows the task again."""
+
+    @abstractmethod
+    def _play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
+        """One replication: rows with a "step" and the measures."""
+
+    def _runs(self, name: str, method: Any, runs: int) -> int:
+        """How many replications of this method there are, of the `runs` that were asked for."""
+        return runs
+
+
+def digest(content: Any) -> str:
+    """A short fingerprint of nested plain data and arrays."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            return hashlib.sha256(value.tobytes()).hexdigest()
+        if isinstance(value, set):
+            return sorted(map(repr, value))
+        return [plain(item) for item in value] if isinstance(value, list | tuple) else value
+
+    return hashlib.sha256(repr(plain(content)).encode()).hexdigest()[:16]
+
+
+def experiments(
+    learner: Learner, problem: Problem, steps: int, sample: Callable[[Setting, int], pd.DataFrame]
+) -> Iterator[Row]:
+    """Run experiments, and pause after each with the time of one `observe` and the `suggest` that follows it.
+
+    The caller asks for recommendations only then, so that they do none of the timed work in advance.
+    """
+    setting = learner.suggest()[0]
+    for step in range(1, steps + 1):
+        _require_allowed(problem, setting)
+        samples = sample(setting, step)
+        start = perf_counter()
+        learner.observe(setting, samples)
+        setting = learner.suggest()[0]
+        yield {"step": step, "seconds": perf_counter() - start}
+
+
+def _require_allowed(problem: Problem, setting: Setting) -> None:
+    levers, space = problem._levers, problem.space
+    row = levers.row(setting, "The suggestion").numpy()
+    if isinstance(space, Pool):
+        allowed = np.isclose(space._choices(levers).numpy(), row).all(1).any()
+    else:
+        assert isinstance(space, Continuous)
+        region = space._region(levers)
+        allowed = (np.abs(region.repair(row[None])[0] - row) <= 1e-5 * region.unit).all()
+    if not allowed:
+        raise InputError(f"The method suggested a setting outside the space: {setting}.")
