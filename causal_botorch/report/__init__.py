@@ -1,0 +1,74 @@
+"""Pictures of a `Campaign`, and one HTML file that holds them.
+
+Each `plot_` function returns a `matplotlib.figure.Figure` that pyplot does not know of. Save it with `savefig`.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from ..campaign import Campaign
+from ..io.atomic import PathLike, replacing
+from . import charts, contrast, network, page
+from .findings import Findings
+
+__all__ = [
+    "plot_actions",
+    "plot_contrastive_pca",
+    "plot_effects",
+    "plot_graph",
+    "plot_means",
+    "plot_progress",
+    "write_report",
+]
+
+
+def plot_graph(campaign: Campaign) -> Figure:
+    """The graph with its weights, or an unknown graph's edge probabilities, and the recommended levers' variables.
+
+    Of a large graph, it shows the part that the recommendation moves most.
+    """
+    return network.graph(Findings(campaign))
+
+
+def plot_means(campaign: Campaign) -> Figure:
+    """The means predicted under the recommendation against the target, both as changes from the control."""
+    return charts.means(Findings(campaign))
+
+
+def plot_actions(campaign: Campaign) -> Figure:
+    """A pool's best actions with 95% intervals of their distance. In other spaces, the largest recommended doses."""
+    return charts.actions(Findings(campaign))
+
+
+def plot_effects(campaign: Campaign) -> Figure:
+    """The levers' nominal effects against the learned ones, the largest surprises first."""
+    return charts.effects(Findings(campaign))
+
+
+def plot_progress(campaign: Campaign) -> Figure:
+    """Each experiment's measured distance to the target, and the expected distance of the recommendation by then."""
+    return charts.progress(Findings(campaign))
+
+
+def plot_contrastive_pca(campaign: Campaign) -> Figure:
+    """The samples along the two directions in which the treated ones vary most beyond the control ones.
+
+    This is contrastive PCA (Abid et al., 2018) with a contrast of 1, in the control's standard deviations.
+    """
+    return contrast.contrastive_pca(Findings(campaign))
+
+
+def write_report(campaign: Campaign, path: PathLike, *, suggestions: Iterable[Mapping[Any, float]] = ()) -> None:
+    """Write the answer in plain words, the model check and the pictures as one HTML file that works offline.
+
+    Args:
+        campaign: It is unchanged.
+        path: The file, which is written whole or not at all.
+        suggestions: The next experiments to list, as `campaign.suggest` gives them.
+    """
+    findings = Findings(campaign)
+    settings = [campaign.problem._levers.setting(row) for row in campaign._rows(suggestions, "suggestions")]
+    with replacing(path) as temporary:
+        temporary.write_text(page.render(findings, settings), encoding="utf-8")

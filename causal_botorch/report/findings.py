@@ -1,0 +1,118 @@
+"""What a campaign has found, computed once for the words, the tables and the pictures."""
+
+import warnings
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..campaign import Campaign
+from ..diagnostics import ModelCheck
+from ..errors import CausalBotorchWarning, InputError
+from ..levers import Setting
+from ..recommendation import Recommendation
+from ..structure.unknown import UnknownGraph
+
+# How often the recommendation is made again for the picture of progress. An unknown graph needs a search each time.
+_REPLAYS, _REPLAYS_WITH_SEARCH = 8, 3
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """For work whose warnings the user has had already, or gets in another way."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CausalBotorchWarning)
+        yield
+
+
+def applied(setting: Setting) -> Setting:
+    """The levers that are on, the largest dose first."""
+    return dict(sorted(((name, dose) for name, dose in setting.items() if dose), key=lambda item: -abs(item[1])))
+
+
+class Findings:
+    """A view of a campaign. Arrays of length `p` follow the problem's variables.
+
+    Attributes:
+        target: `p` values, NaN where a variable is free.
+        scale: `p` units of the distance.
+    """
+
+    def __init__(self, campaign: Campaign) -> None:
+        if not isinstance(campaign, Campaign):
+            raise InputError(f"campaign must be a Campaign, got {type(campaign).__name__}.")
+        self.campaign, self.problem = campaign, campaign.problem
+        self.variables: tuple[Hashable, ...] = self.problem.variables
+        self.target, self.scale = self.problem._target.numpy(), self.problem._scale.numpy()
+        self.targeted = ~np.isnan(self.target)
+        self.learns_graph = isinstance(self.problem.graph, UnknownGraph)
+
+    @cached_property
+    def best(self) -> Recommendation:
+        return self.campaign.recommend()
+
+    @cached_property
+    def check(self) -> ModelCheck:
+        try:
+            with quietly():
+                return self.campaign.check()
+        except InputError as error:  # Too few samples. The rest of the findings stand.
+            return ModelCheck(pd.DataFrame(columns=["rows", "left_out", "r2", "coverage"]), [str(error)])
+
+    @cached_property
+    def effects(self) -> pd.DataFrame:
+        return self.campaign.effects()
+
+    @cached_property
+    def predicted(self) -> pd.DataFrame:
+        """The "mean" and "std" under the recommendation."""
+        return self.campaign.predict(self.best.setting)
+
+    @cached_property
+    def control(self) -> np.ndarray:
+        """The `p` means that are predicted with no lever applied."""
+        return self.campaign.predict({})["mean"].to_numpy()
+
+    @cached_property
+    def control_distance(self) -> float:
+        return self.distance(self.control)
+
+    @cached_property
+    def experiments(self) -> list[tuple[Setting, pd.DataFrame]]:
+        return self.campaign.observations
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """The `p` standard deviations of the control's rows; failing that of all rows, or 1."""
+        result = np.full(len(self.variables), np.nan)
+        controls = [rows for setting, rows in self.experiments if not setting]
+        for frames in (controls, [rows for _, rows in self.experiments]):
+            if frames:
+                result = np.where(result > 0, result, pd.concat(frames).std().to_numpy())
+        return np.where(result > 0, result, 1.0)
+
+    def distance(self, means: np.ndarray) -> float:
+        """The distance of `p` means to the target. It is NaN if a targeted one is."""
+        return float(np.linalg.norm(((means - self.target) / self.scale)[self.targeted]))
+
+    def samples_of(self, setting: Setting) -> int:
+        """How many samples were taken under exactly this setting."""
+        wanted = applied(setting)
+        pairs = zip(self.experiments, self.campaign._observations, strict=True)
+        return sum(len(rows) * seen.n_samples for (tried, rows), seen in pairs if tried == wanted)
+
+    @cached_property
+    def history(self) -> dict[int, float]:
+        """The recommendation's expected distance after some numbers of observations, the last among them."""
+        campaign, seen = self.campaign, self.campaign._observations
+        replay = Campaign(self.problem, campaign.acquisition, campaign.prior, campaign.seed)
+        replays = _REPLAYS_WITH_SEARCH if self.learns_graph else _REPLAYS
+        result: dict[int, float] = {}
+        for count in np.unique(np.linspace(1, len(seen), replays + 1).round().astype(int)).tolist():
+            if 0 < count < len(seen):
+                with quietly():
+                    replay._add(seen[max(result, default=0) : count])
+                    result[count] = replay.recommend().expected_distance
+        return result | {len(seen): self.best.expected_distance}

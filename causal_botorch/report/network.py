@@ -1,0 +1,199 @@
+"""The picture of the graph."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, cast
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Patch, Polygon
+from matplotlib.path import Path
+
+from ..structure.mixture import DAGMixtureModel
+from . import style
+from .findings import Findings, applied
+from .layers import lay_out
+from .style import BLUE, GREEN, GREY, INK, LITERAL, ORANGE
+from .words import percent
+
+_MOST_VARIABLES, _MOST_EDGES, _MOST_NUMBERS = 30, 50, 20
+_LEAST_PROBABILITY, _SURE_DIRECTION = 0.2, 0.8
+# In inches, which are also the axes' units.
+_BOX_HEIGHT, _LETTER = 0.26, 0.085
+
+
+@dataclass(frozen=True)
+class _Arrow:
+    cause: int
+    effect: int
+    sign: float
+    strength: float
+    label: str
+    is_sure: bool = True
+
+    @property
+    def color(self) -> str:
+        return BLUE if self.sign > 0 else ORANGE if self.sign < 0 else GREY
+
+
+def _weighted(found: Findings) -> list[_Arrow]:
+    belief = found.campaign.model._components[0][1]
+    parts = belief.structure.edge_parent, belief.structure.edge_child, belief.mean.weights
+    return [
+        _Arrow(a, b, np.sign(weight), abs(weight) * found.spread[a] / found.spread[b], f"{weight:.2g}")
+        for a, b, weight in zip(*(part.tolist() for part in parts), strict=True)
+    ]
+
+
+def _probable(found: Findings) -> list[_Arrow]:
+    """One arrow for each pair that may be joined, in its likelier direction."""
+    model = cast(DAGMixtureModel, found.campaign.model)
+    odds, weights = model.edge_probability.numpy(), model.weight_mean.numpy()
+    arrows = []
+    for a, b in np.argwhere(np.triu(odds + odds.T >= _LEAST_PROBABILITY)).tolist():
+        a, b = (a, b) if odds[b, a] >= odds[a, b] else (b, a)
+        joined, sign = odds[b, a] + odds[a, b], np.sign(weights[b, a] or weights[a, b])
+        arrows.append(_Arrow(a, b, sign, min(joined, 1.0), percent(joined), odds[b, a] >= _SURE_DIRECTION * joined))
+    return arrows
+
+
+def _acted_on(found: Findings) -> set[int]:
+    """The variables of the recommended levers, apart from those with a negligible dose."""
+    doses, levers = applied(found.best.setting), found.problem._levers
+    least = 0.1 * max(map(abs, doses.values()), default=0)
+    names = {name for lever, dose in doses.items() if abs(dose) >= least for name in levers.spec[lever]}
+    return {i for i, name in enumerate(found.variables) if name in names}
+
+
+def _chosen(found: Findings, acted_on: set[int]) -> list[int]:
+    """The variables that matter most: those acted on, a few targeted ones, and those that move or should."""
+    moved = abs(found.predicted["mean"].to_numpy() - found.control)
+    score = np.fmax(moved, abs(found.target - found.control)) / found.spread
+    first = found.targeted & (found.targeted.sum() <= _MOST_VARIABLES // 2)
+    first[sorted(acted_on, key=lambda i: -score[i])[: _MOST_VARIABLES // 2]] = True
+    return sorted(np.lexsort((-score, ~first))[:_MOST_VARIABLES].tolist())
+
+
+def graph(found: Findings) -> Figure:
+    acted_on = _acted_on(found)
+    labels = {i: style.short(found.variables[i], 18) for i in _chosen(found, acted_on)}
+    every = _probable(found) if found.learns_graph else _weighted(found)
+    arrows = [arrow for arrow in every if arrow.cause in labels and arrow.effect in labels]
+    arrows = sorted(arrows, key=lambda arrow: -arrow.strength)[:_MOST_EDGES]
+    widths = {i: 0.2 + _LETTER * sum(1 + (ord(char) > 0x2E80) for char in label) for i, label in labels.items()}
+    boxes, routes = lay_out(widths, [(arrow.cause, arrow.effect) for arrow in arrows], style.WIDTH - 0.4)
+
+    depth = max(row for _, row in boxes.values())
+    step = float(np.clip(6.5 / max(depth, 1), 0.5, 0.95))
+    reach = [abs(x) + widths[i] / 2 for i, (x, _) in boxes.items()] + [abs(x) for r in routes.values() for x, _ in r]
+    width, height = max(style.WIDTH, 2 * max(reach) + 0.2), depth * step + 1.5
+    figure = Figure(figsize=(width, height), facecolor="white")
+    axes = figure.add_axes((0, 0, 1, 1), xlim=(-width / 2, width / 2), ylim=(height - 0.65, -0.65))
+    axes.set_axis_off()
+    figure.suptitle(
+        _title(found, len(labels), len(arrows), len(every)),
+        x=0.01,
+        y=1 - 0.08 / height,
+        ha="left",
+        color=INK,
+        size=11,
+        weight="bold",
+    )
+    is_partial = not found.targeted.all()
+    for i, (x, row) in boxes.items():
+        corner = x - widths[i] / 2, row * step - _BOX_HEIGHT / 2
+        look = _box(i in acted_on, is_partial and found.targeted[i])
+        axes.add_patch(FancyBboxPatch(corner, widths[i], _BOX_HEIGHT, "round,pad=0,rounding_size=0.06", **look))
+        color = "white" if i in acted_on else INK
+        axes.text(x, row * step, labels[i], ha="center", va="center_baseline", size=9, color=color, **LITERAL)
+    paths = {edge: np.array(route) * (1, step) for edge, route in routes.items()}
+    _spread_ends(paths, widths)
+    for arrow in arrows:
+        _draw(axes, arrow, paths[arrow.cause, arrow.effect], fades=found.learns_graph)
+    if len(arrows) <= _MOST_NUMBERS:
+        _write_numbers(axes, arrows, [paths[arrow.cause, arrow.effect] for arrow in arrows])
+    handles: list[Any] = [Line2D([], [], color=BLUE, label="raises"), Line2D([], [], color=ORANGE, label="lowers")]
+    handles += [Line2D([], [], color=GREY, linestyle="--", label="direction unsure")] * found.learns_graph
+    handles += [Patch(label="recommended", **_box(True, False))] * bool(acted_on)
+    handles += [Patch(label="has a target", **_box(False, True))] * is_partial
+    return style.legend(figure, handles=handles, loc="lower center", ncols=5, columnspacing=1.2, handlelength=1.6)
+
+
+def _title(found: Findings, variables: int, edges: int, all_edges: int) -> str:
+    title = "Edges by their probability" if found.learns_graph else "The graph and its weights"
+    counts = {"variables": (variables, len(found.variables)), "edges": (edges, all_edges)}
+    cuts = [f"{shown} of {total:,} {noun}" for noun, (shown, total) in counts.items() if shown < total]
+    return f"{title} ({', '.join(cuts)})" if cuts else title
+
+
+def _box(is_acted_on: bool, is_targeted: bool) -> dict[str, Any]:
+    return {
+        "facecolor": GREEN if is_acted_on else "#f3f5f7",
+        "edgecolor": INK if is_targeted else GREY,
+        "linewidth": 2 if is_targeted else 0.7,
+        "zorder": 2,
+    }
+
+
+def _spread_ends(paths: dict[tuple[int, int], np.ndarray], widths: dict[int, float]) -> None:
+    """Move the ends of the edges from a box's centre to its side, next to one another."""
+    sides: dict[tuple[int, float], list[tuple[float, np.ndarray]]] = {}
+    for (cause, effect), path in paths.items():
+        for node, end, near in ((cause, path[0], path[1]), (effect, path[-1], path[-2])):
+            sides.setdefault((node, np.sign(near[1] - end[1])), []).append((near[0], end))
+    for (node, side), ends in sides.items():
+        gap = min(0.13, 0.9 * widths[node] / len(ends))
+        for k, (_, end) in enumerate(sorted(ends, key=lambda item: item[0])):
+            end += (k - (len(ends) - 1) / 2) * gap, side * _BOX_HEIGHT / 2
+
+
+def _curves(path: np.ndarray) -> list[np.ndarray]:
+    """The `4 x 2` control points of each piece. An edge crosses a row steeply, to stay clear of its boxes."""
+    slopes = np.diff(path[:, 0]) / np.diff(path[:, 1])
+    passing = [np.clip(min(a, b, key=abs), -0.6, 0.6) if a * b > 0 else 0.0 for a, b in pairwise(slopes)]
+    tangents = np.column_stack([[0.0, *passing, 0.0], np.ones(len(path))])
+    return [
+        np.array([a, a + leaving * (b[1] - a[1]) / 2, b - arriving * (b[1] - a[1]) / 2, b])
+        for (a, b), (leaving, arriving) in zip(pairwise(path), pairwise(tangents), strict=True)
+    ]
+
+
+def _draw(axes: Axes, arrow: _Arrow, path: np.ndarray, *, fades: bool) -> None:
+    # The last stretch is straight, so that the head points into its box.
+    tip, path = path[-1], path.copy()
+    path[-1, 1] -= 0.07 * np.sign(path[-1, 1] - path[-2, 1])
+    curves, strength = _curves(path), min(arrow.strength, 1.0)
+    codes = [Path.MOVETO, *([Path.CURVE4] * 3 + [Path.LINETO]) * len(curves)]
+    look: dict[str, Any] = {
+        "color": arrow.color,
+        "alpha": strength if fades else 0.45 + 0.5 * strength,
+        "linewidth": 0.6 + 1.6 * strength,
+        "zorder": 1,
+    }
+    line = Path(np.vstack([*curves, path[-1:]]), codes)
+    axes.add_patch(FancyArrowPatch(path=line, arrowstyle="-", linestyle="-" if arrow.is_sure else "--", **look))
+    head = [tip, path[-1] + (0.04, 0), path[-1] - (0.04, 0)]
+    look["linewidth"] = 0
+    axes.add_patch(Polygon(head, **look))
+
+
+def _write_numbers(axes: Axes, arrows: list[_Arrow], paths: list[np.ndarray]) -> None:
+    """Write on each edge where it is farthest from the other edges and their numbers."""
+    t = np.linspace(0, 1, 21)[:, None]
+    basis = np.hstack([(1 - t) ** 3, 3 * t * (1 - t) ** 2, 3 * t**2 * (1 - t), t**3])
+    lines = [basis @ np.array(_curves(path)) for path in paths]
+    taken = np.empty((0, 2))
+    for k, arrow in enumerate(arrows):
+        places = lines[k][:, [10, 8, 12, 6, 14, 4, 16]].reshape(-1, 2)
+        others = np.vstack([np.empty((0, 2)), *(line.reshape(-1, 2) for j, line in enumerate(lines) if j != k)])
+        # In sizes of a number, so that 1 is clear.
+        to_edges, to_numbers = (
+            abs((places[:, None] - near) / size).max(-1).min(-1, initial=1)
+            for near, size in ((others, (0.2, 0.08)), (taken, (0.4, 0.15)))
+        )
+        x, y = places[np.argmax(to_edges + 3 * to_numbers)]
+        taken = np.vstack([taken, (x, y)])
+        patch = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 0.8}
+        axes.text(x, y, arrow.label, ha="center", va="center", size=8, color=arrow.color, bbox=patch)

@@ -1,0 +1,78 @@
+"""The HTML page."""
+
+import base64
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib.resources import files
+from io import BytesIO
+
+import matplotlib as mpl
+from jinja2 import Environment, StrictUndefined
+from matplotlib.figure import Figure
+
+from .. import __version__
+from ..levers import Setting
+from . import charts, contrast, network, words
+from .findings import Findings
+
+_NARROW, _MOST_ROWS, _MOST_LEVERS = 4.2, 30, 12
+# Effects that the campaign does not learn need a fit of their own, which is slow past this many.
+_MOST_EFFECTS = 10_000
+# Text stays text, so that the browser finds a font for any script. The salt makes the file reproducible.
+_SVG = {"svg.fonttype": "none", "svg.hashsalt": "causal-botorch", "svg.image_inline": True, "savefig.bbox": None}
+
+
+@dataclass(frozen=True)
+class _Picture:
+    """A figure as data URIs. One with no `narrow` form scrolls on a phone."""
+
+    alt: str
+    wide: str
+    narrow: str | None
+
+
+def _uri(figure: Figure) -> str:
+    buffer = BytesIO()
+    with mpl.rc_context(_SVG), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _picture(figure: Figure) -> _Picture:
+    wide, narrow = _uri(figure), None
+    if figure.get_layout_engine() is not None:
+        figure.set_figwidth(_NARROW)
+        narrow = _uri(figure)
+    return _Picture(figure.get_suptitle(), wide, narrow)
+
+
+def render(
+    found: Findings, suggestions: Sequence[Setting], *, notes: Sequence[str] = (), cautions: Sequence[str] | None = None
+) -> str:
+    """The page. `notes` say what was read, and `cautions` are the warnings, by default the model check's."""
+    drawers = {"actions": charts.actions, "means": charts.means, "graph": network.graph}
+    is_quick = len(found.variables) * len(found.problem._levers) <= _MOST_EFFECTS
+    is_tried = any(setting for setting, _ in found.experiments)
+    if (found.problem.learn_effects or is_quick) and is_tried and not found.effects.empty:
+        drawers["effects"] = charts.effects
+    if len(found.experiments) > 1:
+        drawers["progress"] = charts.progress
+    if contrast.can_draw(found):
+        drawers["contrast"] = contrast.contrastive_pca
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    environment.filters.update(count=words.count, shown=words.shown)
+    template = environment.from_string(files(__package__).joinpath("page.html.jinja").read_text(encoding="utf-8"))
+    return template.render(
+        found=found,
+        headline=words.headline(found),
+        answer=words.answer(found),
+        suggestions=[words.spell(setting, _MOST_LEVERS) for setting in suggestions],
+        cautions=found.check.warnings if cautions is None else cautions,
+        ranking=words.ranking(found, _MOST_ROWS),
+        fit=words.fit(found, _MOST_ROWS),
+        pictures={name: _picture(draw(found)) for name, draw in drawers.items()},
+        notes=notes,
+        version=__version__,
+    )

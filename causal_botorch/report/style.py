@@ -1,0 +1,84 @@
+"""What the figures share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .words import shown
+
+WIDTH = 7.0
+# From Okabe and Ito's palette, which readers with colour blindness can tell apart.
+BLUE, ORANGE, GREEN = "#0072b2", "#d55e00", "#007a58"
+INK, GREY, PALE = "#1d2733", "#7b8591", "#e4e8ec"
+# For any text that holds a user's name, so that `$x$` is not typeset.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def short(name: object, most: int = 24) -> str:
+    """A name cut in the middle, since similar names tend to differ at their ends."""
+    text = shown(name)
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[-(most - most // 2 - 1) :]}"
+
+
+def canvas(title: str, height: float) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(WIDTH, height), layout="constrained", facecolor="white")
+    figure.suptitle(title, x=0.01, ha="left", color=INK, size=11, weight="bold")
+    axes = figure.add_subplot()
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color(GREY)
+    axes.tick_params(color=GREY, labelcolor=INK, labelsize=9)
+    axes.locator_params(nbins=5)
+    axes.set_axisbelow(True)
+    return figure, axes
+
+
+def rows(title: str, labels: Sequence[str], xlabel: str) -> tuple[Figure, Axes, np.ndarray]:
+    """A chart with a labelled row for each item, the first on top, and the rows' positions."""
+    figure, axes = canvas(title, 1.6 + 0.25 * len(labels))
+    y = np.arange(len(labels))
+    axes.set_yticks(y, labels, **LITERAL)
+    axes.set_ylim(len(labels) - 0.4, -0.6)
+    axes.tick_params(axis="y", length=0)
+    axes.spines["left"].set_visible(False)
+    axes.grid(axis="y", color=PALE)
+    axes.set_xlabel(xlabel, size=9)
+    return figure, axes, y
+
+
+def legend(figure: Figure, **options: Any) -> Figure:
+    figure.legend(**{"loc": "outside lower center", "ncols": 2, "frameon": False, "fontsize": 9} | options)
+    return figure
+
+
+def note(title: str, reason: str) -> Figure:
+    """A figure that says why there is nothing to draw."""
+    figure, axes = canvas(title, 1.0)
+    axes.set_axis_off()
+    axes.text(0, 0.5, reason, color=INK, size=9, transform=axes.transAxes)
+    return figure
+
+
+def name_points(axes: Axes, points: np.ndarray, names: Sequence[str], most: int) -> None:
+    """Label up to `most` of `n x 2` points in order, and skip those whose labels would collide."""
+    axes.autoscale_view()
+    placed: list[np.ndarray] = []
+    for point, name in zip(points, names, strict=True):
+        place = axes.transLimits.transform(point)
+        if len(placed) < most and all((abs(place - other) > (0.5, 0.055)).any() for other in placed):
+            placed.append(place)
+            is_left = place[0] < 0.6
+            axes.annotate(
+                name,
+                point,
+                xytext=(6 if is_left else -6, 4),
+                textcoords="offset points",
+                ha="left" if is_left else "right",
+                size=8.5,
+                color=INK,
+                bbox={"facecolor": "white", "alpha": 0.7, "edgecolor": "none", "pad": 0.6},
+                in_layout=False,
+                **LITERAL,
+            )

@@ -1,0 +1,115 @@
+import base64
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+from xml.etree import ElementTree
+
+import networkx as nx
+import pytest
+
+import causal_botorch as cb
+from causal_botorch.report import words, write_report
+from causal_botorch.report.findings import Findings
+
+from .conftest import screen
+
+LONG = "a_name_with_no_space_" * 5
+# The report is loaded in frames, because a headless window cannot be as narrow as a phone.
+HARNESS = """<!DOCTYPE html><meta charset="utf-8"><pre id="result"></pre>
+<iframe width="320" srcdoc="PAGE"></iframe><iframe width="1280" srcdoc="PAGE"></iframe>
+<script>
+onload = () => {
+  const facts = [...document.querySelectorAll("iframe")].map(frame => {
+    const page = frame.contentDocument, all = selector => [...page.querySelectorAll(selector)];
+    all("details").forEach(details => details.open = true);
+    return {
+      overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
+      images: all("img").map(image => image.complete ? image.naturalWidth : 0),
+      references: all("*").flatMap(node => ["src", "srcset", "href"].map(name => node.getAttribute(name)))
+        .filter(Boolean).map(reference => reference.slice(0, 5)),
+      requests: frame.contentWindow.performance.getEntriesByType("resource").map(entry => entry.name),
+      injected: all("b, script").length,
+      text: page.body.innerText,
+    };
+  });
+  document.getElementById("result").textContent = JSON.stringify(facts);
+};
+</script>"""
+
+
+@pytest.fixture(scope="module")
+def page(tmp_path_factory):
+    path = tmp_path_factory.mktemp("report") / "report.html"
+    write_report(screen(["<b>", "$x$", "[red]", "<script>", LONG]), path, suggestions=[{"[red]": 1, LONG: 1}])
+    return path.read_text(encoding="utf-8")
+
+
+@pytest.fixture
+def chromium():
+    found = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+    if found is None:
+        # The data sets are there for a full run, which must not pass with this left out.
+        (pytest.fail if os.environ.get("CAUSAL_BOTORCH_DATA") else pytest.skip)("needs chromium on PATH")
+    return found
+
+
+def test_in_a_browser_wide_and_narrow(chromium, page, tmp_path):
+    harness = tmp_path / "harness.html"
+    harness.write_text(HARNESS.replace("PAGE", html.escape(page)), encoding="utf-8")
+    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
+    flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={tmp_path / 'profile'}"]
+    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    run = subprocess.run([chromium, *flags, "--dump-dom", harness.as_uri()], capture_output=True, timeout=300)
+    result = re.search(r'<pre id="result">(.+?)</pre>', run.stdout.decode(), re.DOTALL)
+    assert result, run.stderr.decode()
+    narrow, wide = json.loads(html.unescape(result[1]))
+    for facts in (narrow, wide):
+        assert facts["overflow"] == 0
+        assert len(facts["images"]) == 6 and all(facts["images"])
+        assert set(facts["references"]) == {"data:", "#doub"}
+        assert facts["requests"] == []
+        assert facts["injected"] == 0
+        assert facts["text"].startswith("Best so far: $x$")
+        assert all(name in facts["text"] for name in ("<b>", "<script>", f"[red] + {LONG}"))
+    assert narrow["images"][0] < wide["images"][0]
+
+
+def test_the_pictures_hold_names_as_text_and_refer_to_nothing_outside(page):
+    pictures = [ElementTree.fromstring(base64.b64decode(code)) for code in re.findall(r'base64,([^"]+)', page)]
+    assert {"<b>", "$x$", "[red]", "<script>"} <= set(pictures[0].itertext())
+    links = [value for svg in pictures for node in svg.iter() for key, value in node.items() if key.endswith("href")]
+    assert links and all(link.startswith(("#", "data:")) for link in links)
+
+
+def test_the_page_has_the_checks_warning(page):
+    assert re.search(r"<li>Lever &#39;&lt;b&gt;&#39;", page)
+
+
+def test_a_report_needs_no_samples_and_a_mistake_leaves_the_old_one(tmp_path):
+    campaign, path = cb.Campaign(cb.Problem(nx.DiGraph([("a", "b")]), {"b": 1.0}), seed=0), tmp_path / "report.html"
+    write_report(campaign, path)
+    before = path.read_text(encoding="utf-8")
+    assert "There are no samples yet" in before
+    with pytest.raises(cb.InputError, match="unknown lever 'c'"):
+        write_report(campaign, path, suggestions=[{"c": 1}])
+    assert path.read_text(encoding="utf-8") == before
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_the_answer_says_what_was_tried_and_when_nothing_helps(campaign):
+    text = " ".join(words.answer(Findings(campaign)))
+    assert f"to {campaign.recommend().distance:.3g}." in text and "measured in 40 samples" in text
+    hopeless = screen(list("abc"), target={"c": 5.0}, space=cb.Pool([{"c": 1}]))
+    text = " ".join(words.answer(Findings(hopeless)))
+    assert "no nearer" in text and "has not been tried" in text
+
+
+def test_numbers_and_settings_in_words():
+    assert [words.percent(share) for share in (0, 0.5, 0.996)] == ["<1%", "50%", ">99%"]
+    assert [words.number(x) for x in (-0.0, 0.12345, 14377.2, float("nan"))] == ["0", "0.123", "14,377", "-"]
+    assert words.spell({"a": 0.0}) == "control"
+    assert words.spell({"a": 1.0, "b\n": 1.0}) == "a + b\\n"
+    assert words.spell({"a": 0.1, "b": -2.0, "c": 1.0}, 2) == "b at -2, c at 1 and 1 at smaller doses"
