@@ -1,0 +1,56 @@
+"""Write all of a command's files or none, and never over one of its inputs."""
+
+import os
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from ..errors import InputError
+from ..io.atomic import as_path, replacing
+
+
+class _Rehearsal(Exception):
+    """Leaves `replacing` with nothing changed."""
+
+
+def _is_same(a: Path, b: Path) -> bool:
+    a, b = as_path(a), as_path(b)
+    with suppress(OSError):  # Hard links, and names that differ in case only.
+        return a.samefile(b)
+    return os.path.realpath(a) == os.path.realpath(b)
+
+
+def check_outputs(
+    outputs: Mapping[str, tuple[Path | None, tuple[str, ...]]], inputs: Mapping[str, Path | None]
+) -> None:
+    """Refuse, before any work, what could not or must not be written.
+
+    Args:
+        outputs: By option, the path and the suffixes that it may have.
+        inputs: By option, the path.
+    """
+    taken = [(option, path) for option, path in inputs.items() if path is not None]
+    if (graph := inputs.get("--graph")) is not None:
+        taken += [("--graph", graph / name) for name in ("edges.csv", "nodes.csv")]
+    for option, (path, suffixes) in outputs.items():
+        if path is None:
+            continue
+        for other, used in taken:
+            if _is_same(path, used):
+                raise InputError(f"{option} {path} is the same file as {other} {used}. Choose another name.")
+        if path.suffix.lower() not in suffixes:
+            raise InputError(f"{option} {path}: the name must end in {' or '.join(suffixes)}.")
+        with suppress(_Rehearsal), replacing(path):
+            raise _Rehearsal
+        taken.append((option, path))
+
+
+def write_all(writers: Mapping[Path, Callable[[Path], object]]) -> None:
+    """Give each writer a temporary file, and move them into place once all have succeeded."""
+    with ExitStack() as stack:
+        for path, write in writers.items():
+            temporary = stack.enter_context(replacing(path))
+            try:
+                write(temporary)
+            except InputError as error:
+                raise InputError(str(error).replace(str(temporary), str(path))) from None
