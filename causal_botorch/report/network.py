@@ -76,19 +76,20 @@ def _chosen(found: Findings, acted_on: set[int]) -> list[int]:
     return sorted(np.lexsort((-score, ~first))[:_MOST_VARIABLES].tolist())
 
 
-def graph(found: Findings) -> Figure:
+def graph(found: Findings, room: float = style.WIDTH) -> Figure:
+    """The figure is `room` inches wide, or more if its rows need it."""
     acted_on = _acted_on(found)
     labels = {i: style.short(found.variables[i], 18) for i in _chosen(found, acted_on)}
     every = _probable(found) if found.learns_graph else _weighted(found)
     arrows = [arrow for arrow in every if arrow.cause in labels and arrow.effect in labels]
     arrows = sorted(arrows, key=lambda arrow: -arrow.strength)[:_MOST_EDGES]
     widths = {i: 0.2 + _LETTER * sum(1 + (ord(char) > 0x2E80) for char in label) for i, label in labels.items()}
-    boxes, routes = lay_out(widths, [(arrow.cause, arrow.effect) for arrow in arrows], style.WIDTH - 0.4)
+    boxes, routes = lay_out(widths, [(arrow.cause, arrow.effect) for arrow in arrows], room - 0.4)
 
     depth = max(row for _, row in boxes.values())
     step = float(np.clip(6.5 / max(depth, 1), 0.5, 0.95))
     reach = [abs(x) + widths[i] / 2 for i, (x, _) in boxes.items()] + [abs(x) for r in routes.values() for x, _ in r]
-    width, height = max(style.WIDTH, 2 * max(reach) + 0.2), depth * step + 1.5
+    width, height = max(room, 2 * max(reach) + 0.2), depth * step + 1.6
     figure = Figure(figsize=(width, height), facecolor="white")
     axes = figure.add_axes((0, 0, 1, 1), xlim=(-width / 2, width / 2), ylim=(height - 0.65, -0.65))
     axes.set_axis_off()
@@ -100,6 +101,7 @@ def graph(found: Findings) -> Figure:
         color=INK,
         size=11,
         weight="bold",
+        wrap=True,
     )
     is_partial = not found.targeted.all()
     for i, (x, row) in boxes.items():
@@ -118,7 +120,8 @@ def graph(found: Findings) -> Figure:
     handles += [Line2D([], [], color=GREY, linestyle="--", label="direction unsure")] * found.learns_graph
     handles += [Patch(label="recommended", **_box(True, False))] * bool(acted_on)
     handles += [Patch(label="has a target", **_box(False, True))] * is_partial
-    return style.legend(figure, handles=handles, loc="lower center", ncols=5, columnspacing=1.2, handlelength=1.6)
+    columns = 3 if width < style.WIDTH else 5
+    return style.legend(figure, handles=handles, loc="lower center", ncols=columns, columnspacing=1, handlelength=1.6)
 
 
 def _title(found: Findings, variables: int, edges: int, all_edges: int) -> str:

@@ -2,7 +2,7 @@
 
 import base64
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib.resources import files
 from io import BytesIO
@@ -25,11 +25,11 @@ _SVG = {"svg.fonttype": "none", "svg.hashsalt": "causal-botorch", "svg.image_inl
 
 @dataclass(frozen=True)
 class _Picture:
-    """A figure as data URIs. One with no `narrow` form scrolls on a phone."""
+    """A figure as data URIs, for a desk and for a phone."""
 
     alt: str
     wide: str
-    narrow: str | None
+    narrow: str
 
 
 def _uri(figure: Figure) -> str:
@@ -40,19 +40,22 @@ def _uri(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def _picture(figure: Figure) -> _Picture:
-    wide, narrow = _uri(figure), None
-    if figure.get_layout_engine() is not None:
+def _picture(draw: Callable[[Findings], Figure], found: Findings) -> _Picture:
+    figure = draw(found)
+    wide = _uri(figure)
+    if draw is network.graph:
+        figure = network.graph(found, _NARROW)
+    else:
         figure.set_figwidth(_NARROW)
-        narrow = _uri(figure)
-    return _Picture(figure.get_suptitle(), wide, narrow)
+    return _Picture(figure.get_suptitle(), wide, _uri(figure))
 
 
 def render(
     found: Findings, suggestions: Sequence[Setting], *, notes: Sequence[str] = (), cautions: Sequence[str] | None = None
 ) -> str:
     """The page. `notes` say what was read, and `cautions` are the warnings, by default the model check's."""
-    drawers = {"actions": charts.actions, "means": charts.means, "graph": network.graph}
+    drawers: dict[str, Callable[[Findings], Figure]] = {"actions": charts.actions, "means": charts.means}
+    drawers["graph"] = network.graph
     is_quick = len(found.variables) * len(found.problem._levers) <= _MOST_EFFECTS
     is_tried = any(setting for setting, _ in found.experiments)
     if (found.problem.learn_effects or is_quick) and is_tried and not found.effects.empty:
@@ -72,7 +75,7 @@ def render(
         cautions=found.check.warnings if cautions is None else cautions,
         ranking=words.ranking(found, _MOST_ROWS),
         fit=words.fit(found, _MOST_ROWS),
-        pictures={name: _picture(draw(found)) for name, draw in drawers.items()},
+        pictures={name: _picture(draw, found) for name, draw in drawers.items()},
         notes=notes,
         version=__version__,
     )
