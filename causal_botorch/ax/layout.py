@@ -45,7 +45,7 @@ class Layout:
                 f"parameters names {checks.listing(absent)}, but the experiment has {checks.listing(known)}."
             )
         self.action = method.action if method.action in known else None
-        self.doses = {name: j for j, name in enumerate(method.lever_names) if name and name in known}
+        self.doses = {name: j for j, name in enumerate(method.lever_names) if name is not None and name in known}
         if self.action is not None:
             self.doses = {}
         for name, parameter in known.items():

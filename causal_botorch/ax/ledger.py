@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from ax.core.arm import Arm
 from ax.core.base_trial import BaseTrial
+from ax.core.batch_trial import BatchTrial
 from ax.core.data import DataRow
 from ax.core.experiment import Experiment
 from ax.core.trial_status import TrialStatus
@@ -89,7 +90,7 @@ class Ledger:
             samples[trial.arms[0].name] = samples.pop(None)
         if not samples.keys() <= trial.arms_by_name.keys():
             raise InputError(f"The stored samples of trial {trial.index} belong to none of its arms.")
-        for arm in trial.arms:
+        for arm in _live_arms(trial):
             kept, where = samples.get(arm.name), place(trial, arm.name)
             try:
                 setting = self.row(arm.parameters) if kept is None or kept.setting is None else kept.setting
@@ -125,8 +126,8 @@ class Ledger:
         self._read_metrics()
         records = {}
         for index, trial in sorted(self.experiment.trials.items()):
-            # A trial can gain arms until it runs.
-            arms = len(trial.arms) if trial.status in OPEN else 0
+            # A trial can gain arms until it runs, and a batch can lose some at any time.
+            arms = len(_live_arms(trial)) if trial.status in OPEN or isinstance(trial, BatchTrial) else 0
             stamp = (trial.status, arms, trial.run_metadata.get(stored.KEY), self._reported.get(index, ()))
             known = self.records.get(index)
             records[index] = known if known is not None and known.stamp == stamp else self._read(trial, stamp)
@@ -190,6 +191,10 @@ def extended(campaign: Campaign, observations: list[Observation]) -> Campaign:
             warnings.simplefilter("ignore", CausalBotorchWarning)
             campaign._add(observations)
     return campaign
+
+
+def _live_arms(trial: BaseTrial) -> list[Arm]:
+    return trial.active_arms if isinstance(trial, BatchTrial) else trial.arms
 
 
 def _is_kept(count: int, total: int) -> bool:

@@ -17,49 +17,56 @@ if TYPE_CHECKING:
     from ..simulation import LinearGaussianSystem
 
 _METHODS = {"civ": "CIV", "random": "random"}
-_VARIABLES, _SHIFTED, _RADIUS, _CONTROLS, _SAMPLES = 15, 3, 3.0, 20, 5
+# The size of the simulations of Zhang et al. (2023).
+_VARIABLES, _SHIFTED, _RADIUS, _CONTROLS = 30, 10, 5.0, 30
 
 
 def command(
-    experiments: Annotated[int, typer.Option(min=1, help="Experiments in each campaign.")] = 15,
-    repeats: Annotated[int, typer.Option(min=1, help="Campaigns for each method, with fresh noise.")] = 4,
-    seed: Annotated[int, typer.Option(min=0, help="Draws the system, the hidden shifts and the noise.")] = 0,
+    experiments: Annotated[int, typer.Option(min=1, help="Experiments in each campaign.")] = 20,
+    systems: Annotated[int, typer.Option(min=1, help="Simulated systems to average over.")] = 3,
+    seed: Annotated[int, typer.Option(min=0, help="Draws the systems, the hidden shifts and the noise.")] = 0,
 ) -> None:
     """Find the hidden shifts behind a simulated system's target, with CIV and with random designs."""
-    out = console()
     with Progress(console=console(stderr=True)) as progress:
-        task = progress.add_task("Loading Ax", total=len(_METHODS) * repeats * (experiments + 1))
+        task = progress.add_task("Loading Ax", total=len(_METHODS) * systems * (experiments + 1))
         import numpy as np
 
         from ..problem import Problem
         from ..simulation import LinearGaussianSystem
         from ..spaces.continuous import Ball
 
-        system = LinearGaussianSystem.random(_VARIABLES, seed=seed)
-        hidden = system.random_setting(_SHIFTED, radius=_RADIUS, downstream=True, seed=seed)
-        target = system.mean(hidden)
-        problem = Problem(system.graph, target, space=Ball(_RADIUS), n_samples=_SAMPLES)
-        start = np.linalg.norm(system.mean({}) - target)
-        distances, first = np.zeros((experiments + 1, len(_METHODS))), {}
-        for repeat in range(repeats):
+        distances = np.zeros((experiments + 1, len(_METHODS)))
+        first: dict[str, Setting] = {}
+        for k in range(systems):
+            system = LinearGaussianSystem.random(_VARIABLES, seed=seed + k)
+            hidden = system.random_setting(_SHIFTED, radius=_RADIUS, downstream=True, seed=seed + k)
+            target = system.mean(hidden)
+            problem = Problem(system.graph, target, space=Ball(_RADIUS))
+            start = np.linalg.norm(system.mean({}) - target)
+            first.setdefault("true", hidden)
             for column, (method, label) in enumerate(_METHODS.items()):
-                for step, setting in enumerate(_campaign(system, problem, method, experiments, seed + repeat)):
-                    distances[step, column] += np.linalg.norm(system.mean(setting) - target) / start / repeats
-                    progress.update(task, advance=1, description=f"{label:6} {repeat + 1} of {repeats}")
-                first.setdefault(method, setting)
+                for step, setting in enumerate(_campaign(system, problem, method, experiments, seed + k)):
+                    distances[step, column] += np.linalg.norm(system.mean(setting) - target) / start / systems
+                    progress.update(task, advance=1, description=f"System {k + 1} of {systems}, {label:6}")
+                first.setdefault(label, setting)
 
+    out = console()
     out.print(
-        f"\nA simulated system has {_VARIABLES} variables and a known causal graph. Its target is the mean that hidden "
-        f"shifts of {_SHIFTED} variables give. Each campaign starts from {_CONTROLS} control samples, and each "
-        f"experiment gives {_SAMPLES} more.\n\nTrue distance to the target if the recommendation is applied "
-        f"(doing nothing is 1; mean of {repeats} campaign{'s' * (repeats > 1)}):"
+        f"\nEach simulated system has {_VARIABLES} variables and a known causal graph. Its target is the mean that "
+        f"hidden shifts of {_SHIFTED} variables give. A campaign starts from {_CONTROLS} control samples, and each "
+        "experiment gives one more sample.\n\nTrue distance to the target if the recommendation is applied "
+        f"(doing nothing is 1; mean of {systems} system{'s' * (systems > 1)}):"
     )
     steps = sorted({round(experiments * k / 5) for k in range(6)})
     out.print(_table(["experiments", *_METHODS.values()], {str(step): distances[step].tolist() for step in steps}))
-    out.print("The shifts recommended at the end of the first campaign:")
-    names = sorted(problem.variables, key=lambda name: -abs(hidden.get(name, 0.0)))
-    shifts = {str(name): [setting.get(name, 0.0) for setting in (hidden, *first.values())] for name in names}
-    out.print(_table(["variable", "true", *_METHODS.values()], shifts))
+    out.print("The shifts recommended in the end, for the first system:")
+    moved = sorted(first["true"], key=lambda name: -abs(first["true"][name]))
+    shifts = {name: [setting[name] for setting in first.values()] for name in moved}
+    shifts["largest other"] = [
+        max((dose for name, dose in setting.items() if name not in moved), key=abs, default=0.0)
+        for setting in first.values()
+    ]
+    out.print(_table(["variable", *first], shifts))
 
 
 def _campaign(
@@ -80,8 +87,9 @@ def _campaign(
         attach_samples(client, {}, system.sample({}, _CONTROLS, seed=noise))
         yield campaign_from_client(client).recommend().setting
         for _ in range(experiments):
-            for index, setting in client.get_next_trials(max_trials=1).items():
-                complete_trial_with_samples(client, index, system.sample(setting, _SAMPLES, seed=noise))
+            for index, arm in client.get_next_trials(max_trials=1).items():
+                setting = {name: float(dose) for name, dose in arm.items()}
+                complete_trial_with_samples(client, index, system.sample(setting, 1, seed=noise))
             yield campaign_from_client(client).recommend().setting
     finally:
         logger.setLevel(level)

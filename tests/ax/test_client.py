@@ -72,7 +72,10 @@ def test_a_pool_is_one_choice_that_allows_repeats_and_takes_data_from_outside():
     campaign = lab.by_hand(*seen, acquisition="auto", space=pool)
     lab.assert_same_belief(client, campaign)
     labels = [arm["action"] for arm in client.get_next_trials(3).values()]
-    assert labels == ["A+B=0.5" if "B" in setting else "A" for setting in campaign.suggest(3)]
+    expected = []
+    for _ in labels:
+        expected += campaign.suggest(pending=expected)
+    assert labels == ["A+B=0.5" if "B" in setting else "A" for setting in expected]
     assert lab.ask(client, fixed_parameters={"action": "A"})[1] == {"action": "A"}
     assert client.get_best_parameterization()[0] == {"action": "A"}
 

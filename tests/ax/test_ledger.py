@@ -170,6 +170,17 @@ def test_a_batch_trial_with_merged_repeats():
     lab.assert_same_belief(client, lab.by_hand(START, *seen, space=cb.Pool()))
 
 
+def test_an_abandoned_arm_of_a_batch_needs_no_samples_and_teaches_nothing():
+    client = lab.started()
+    arms = [{"A": dose, "B": 0.0, "C": 0.0} for dose in (0.1, 0.2, 0.3)]
+    batch = client._experiment.trials[client._experiment.attach_trial(arms)[1]]
+    batch.mark_arm_abandoned("1_0")
+    complete_trial_with_samples(client, 1, {"1_1": lab.CONTROL, "1_2": lab.CONTROL})
+    assert campaign_from_client(client).n_samples == 36
+    batch.mark_arm_abandoned("1_1")
+    lab.assert_same_belief(client, lab.by_hand(START, (arms[2], lab.CONTROL)))
+
+
 class Assay(IMetric):
     def fetch(self, trial_index, trial_metadata):
         return 0, tuple(trial_metadata["assays"][self.name])

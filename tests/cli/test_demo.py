@@ -4,10 +4,12 @@ from typer.testing import CliRunner
 
 from causal_botorch.cli import app
 
+from ..ax.lab import quiet_ax
 
-@pytest.mark.filterwarnings(r"ignore::DeprecationWarning:ax\..*")
+
+@quiet_ax
 def test_the_demo_prints_both_methods_and_the_hidden_shifts():
-    result = CliRunner().invoke(app, ["demo", "--experiments", "5", "--repeats", "1"], catch_exceptions=False)
+    result = CliRunner().invoke(app, ["demo", "--experiments", "5", "--systems", "1"], catch_exceptions=False)
     lines = [line.split() for line in result.stdout.splitlines()]
     assert ["experiments", "CIV", "random"] in lines
     assert "100%" in result.stderr
@@ -16,9 +18,9 @@ def test_the_demo_prints_both_methods_and_the_hidden_shifts():
     assert distances[0, 1] == distances[0, 2]
     assert distances[-1, 1] < distances[0, 1]
     shifts = np.array([line[1:] for line in lines if len(line) == 4 and line[0].startswith("x")], dtype=float)
-    assert np.count_nonzero(shifts[:, 0]) == 3
-    assert np.linalg.norm(shifts[:, 0]) == pytest.approx(3, abs=0.01)
-    assert np.linalg.norm(shifts, axis=0).max() < 3.01
+    assert np.count_nonzero(shifts[:, 0]) == 10
+    assert np.linalg.norm(shifts[:, 0]) == pytest.approx(5, abs=0.01)
+    assert np.linalg.norm(shifts, axis=0).max() < 5.01
 
 
 def test_the_demo_refuses_no_experiments():
