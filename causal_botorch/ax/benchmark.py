@@ -108,7 +108,7 @@ def benchmark_problem(
     layout = Layout(method, search_space)
     truth = _TrueMeans(outcome_names=[method.distance, *tracked], system=system, problem=problem, layout=layout)
     config, objective = get_soo_opt_config(outcome_names=[method.distance])
-    defaults = {"optimal_value": 0.0, "baseline_value": float(truth.at({})[0])}
+    defaults: dict[str, Any] = {"optimal_value": 0.0, "baseline_value": float(truth.at({})[0])}
     return BenchmarkProblem(
         name=name,
         search_space=search_space,

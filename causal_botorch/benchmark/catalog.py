@@ -89,6 +89,7 @@ _RECORDINGS = _named(_replays, ("sachs", "light_tunnel", "melanoma24"))
 _GRAPH_TYPES = {"complete": 1.0, "erdos-renyi0.8": 0.8, "erdos-renyi0.5": 0.5, "path": None}
 _WRONG = [(fault, count) for fault in ("missing", "excess", "reversed") for count in range(1, MOST_WRONG + 1)]
 _LEARNING = {"count": 20, "control": 200, "n_samples": 20}
+_ON_RECORDINGS = ("civ", "civ-ow", "civ-complete", "civ-intercept", "greedy", "random")
 _STOCK = ("sobol", "gp-logei", "gp-ucb", "gp-composite")
 
 _PLANS = {
@@ -132,7 +133,7 @@ _PLANS = {
     ),
     "replay": _Plan(
         _RECORDINGS,
-        ("auto", "paper-civ", "paper-civ-ow", "paper-civ-complete", "paper-greedy", "paper-random", "bandit"),
+        ("auto", *(f"paper-{name}" for name in _ON_RECORDINGS), "bandit"),
         runs=13,
         steps=20,
     ),

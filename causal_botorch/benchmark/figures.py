@@ -18,6 +18,7 @@ from .summary import curve, units
 Styles = dict[str, dict[str, Any]]
 Panel = Callable[[Axes, pd.DataFrame, str, Styles], None]
 _COLORS = [*mpl.color_sequences["tab10"], *mpl.color_sequences["tab20b"][::2]]
+_SIZES = {"pool": "knock-outs", "rows": "samples", "ax": "trial"}
 _LOGARITHMIC = ("relative_distance", "shift_error", "squared_distance", "seconds")
 
 
@@ -37,7 +38,7 @@ def _by_step(axes: Axes, rows: pd.DataFrame, measure: str, styles: Styles) -> No
     means: list[float] = []
     for method, own in rows.groupby("method", sort=False):
         style, mean = styles[method], curve(own, measure)
-        axes.plot(mean.index, mean, **{"marker": "." if len(mean) == 1 else ""} | style)
+        axes.plot(mean.index, mean, **dict(style, marker=style.get("marker", "." if len(mean) == 1 else "")))
         if style["linestyle"] == "-":
             error = pd.Series({step: units(part, measure).sem() for step, part in own.groupby("step")})
             band = np.maximum(mean - error, mean / 4), mean + error
@@ -75,7 +76,7 @@ def _by_size(axes: Axes, rows: pd.DataFrame, measure: str, styles: Styles) -> No
     _logarithmic(axes.yaxis, medians)
     sizes = rows["size"].unique()
     axes.set_xticks(sizes, [f"{size:,.0f}" for size in sizes])
-    axes.set_xlabel("size")
+    axes.set_xlabel(_SIZES.get(rows["case"].iloc[0], "variables"))
 
 
 def _styles(settings: dict[str, Any], failures: pd.DataFrame) -> Styles:

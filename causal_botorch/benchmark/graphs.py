@@ -126,7 +126,7 @@ class GraphTask(Task):
     def _data(self, streams: Streams) -> tuple[Groups, LeverSpec | None, nx.DiGraph]:
         source, rng = self.source, streams.rng("rows")
         if isinstance(source, Recording):
-            tables = [({}, source._control, _CONTROL_ROWS)]
+            tables: list[tuple[Setting, np.ndarray, int]] = [({}, source._control, _CONTROL_ROWS)]
             tables += [(action, rows, _ACTION_ROWS) for action, rows in zip(source.actions, source._rows, strict=True)]
             groups = [(setting, source._draw(rows, min(n, len(rows)), rng)) for setting, rows, n in tables]
             return groups, source._levers, source._graph

@@ -145,7 +145,7 @@ def _alone(seed: int) -> Iterator[None]:
         stack.callback(random.setstate, random.getstate())
         stack.callback(np.random.set_state, np.random.get_state())
         for context in (threadpool_limits(1), seeded(seed), warnings.catch_warnings(action="ignore")):
-            stack.enter_context(context)  # type: ignore[arg-type]
+            stack.enter_context(context)
         torch.set_num_threads(1)
         random.seed(seed)
         np.random.seed(seed)

@@ -117,11 +117,13 @@ class Paper:
     """The configuration of Zhang et al. (2023): their prior, known noise, fixed labels and the plain estimate.
 
     With `complete`, each variable has all those before it in the graph's causal order as parents.
+    With `centered`, the data have mean zero under the control, and the model has no intercept, as in the paper.
     """
 
     acquisition: str
     weighting: str | None = None
     complete: bool = False
+    centered: bool = False
 
     known_noise: ClassVar[bool] = True
 
@@ -133,7 +135,8 @@ class Paper:
             graph = nx.empty_graph(problem.variables, nx.DiGraph)
             graph.add_edges_from(combinations(nx.topological_sort(problem.graph), 2))
         factory: Any = self.acquisition if self.weighting is None else partial(CIVOW, weighting=self.weighting)  # type: ignore[arg-type]
-        return _PapersCampaign(replace(problem, graph=graph, learn_effects=False), seed, factory)
+        intercept = problem.intercept and not self.centered
+        return _PapersCampaign(replace(problem, graph=graph, learn_effects=False, intercept=intercept), seed, factory)
 
 
 def built_in() -> dict[str, Method]:

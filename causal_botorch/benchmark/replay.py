@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import networkx as nx
@@ -20,7 +20,7 @@ from ..problem import Problem
 from ..samples import sample_rows
 from ..spaces.pool import Pool
 from ..structure.unknown import UnknownGraph
-from .methods import built_in
+from .methods import Paper, built_in
 from .task import Row, Streams, Task, experiments
 
 
@@ -120,7 +120,10 @@ class Replay(Task):
     kind: ClassVar[str] = "replay"
 
     def _methods(self) -> Mapping[str, Any]:
-        return built_in()
+        methods = built_in()
+        papers = {name: replace(method, centered=True) for name, method in methods.items() if isinstance(method, Paper)}
+        # An intercept absorbs part of the labels' error, so that variant is a stronger rival.
+        return {**methods, **papers, "paper-civ-intercept": Paper("civ")}
 
     def _content(self) -> Any:
         return [self.recording._content(), self.action]

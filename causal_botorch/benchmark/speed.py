@@ -23,7 +23,7 @@ from .stock import DistanceGP
 from .systems import papers, posed, sparse_system
 from .task import Row, Streams, Task, experiments
 
-_THOROUGH = {"num_restarts": 64, "raw_samples": 512, "options": {"ftol": 1e-10, "maxiter": 1000}}
+_THOROUGH: dict[str, Any] = {"num_restarts": 64, "raw_samples": 512, "options": {"ftol": 1e-10, "maxiter": 1000}}
 
 
 @dataclass(frozen=True)
@@ -122,21 +122,25 @@ def _sparse(rng: np.random.Generator, size: int, **options: Any) -> Scenario:
     return posed(system, system.random_setting(min(10, size // 3), seed=int(rng.integers(2**31))), **options)
 
 
-def _from_scratch(method: Any, seed: int, data: list[tuple[Setting, pd.DataFrame]], q: int, **problem: Any) -> Row:
-    row: Row = {}
-    with timed(row, "seconds"):
-        with timed(row, "build_seconds"):
-            campaign = method(Problem(**problem), seed)
-        with timed(row, "observe_seconds"):
-            for setting, samples in data:
-                campaign.observe(setting, samples)
-        with timed(row, "suggest_seconds"):
-            campaign.suggest(q)
+def _from_scratch(method: Any, seed: int, data: list[Any], q: int, repeats: int, **problem: Any) -> list[Row]:
+    rows: list[Row] = [{} for _ in range(min(repeats, 3))]
+    for row in rows:
+        campaign = None  # Two at once would count in the peak memory.
+        with timed(row, "seconds"):
+            with timed(row, "build_seconds"):
+                campaign = method(Problem(**problem), seed)
+            with timed(row, "observe_seconds"):
+                for setting, samples in data:
+                    campaign.observe(setting, samples)
+            with timed(row, "suggest_seconds"):
+                campaign.suggest(q)
+        row |= peak_memory()
+    assert campaign is not None
     with timed(row, "recommend_seconds"):
         best = campaign.recommend().setting
     with timed(row, "predict_seconds"):
         campaign.predict(best)
-    return row
+    return rows
 
 
 @dataclass(frozen=True)
@@ -147,7 +151,7 @@ class Variables(Timing):
         scenario = _sparse(streams.rng("system"), self.size)
         data: list[Any] = [({}, scenario.system.sample({}, 200, seed=streams.rng("control")))]
         problem = {"graph": scenario.system.graph, "target": scenario.problem.target}
-        return [_from_scratch(method, streams.seed, data, 1, **problem) for _ in range(min(steps, 3))]
+        return _from_scratch(method, streams.seed, data, 1, steps, **problem)
 
 
 @dataclass(frozen=True)
@@ -164,7 +168,7 @@ class KnockOuts(Timing):
         data += [({gene: 1.0}, system.sample({gene: 1.0}, 10, seed=rng)) for gene in genes[:20]]
         problem = {"graph": system.graph, "target": system.mean({genes[-1]: 1.0}), "space": Pool(), "n_samples": 10}
         problem["levers"] = {gene: {gene: -2.0} for gene in genes}
-        return [_from_scratch(method, streams.seed, data, 10, **problem) for _ in range(min(steps, 3))]
+        return _from_scratch(method, streams.seed, data, 10, steps, **problem)
 
 
 @dataclass(frozen=True)
@@ -175,7 +179,8 @@ class Rows(Timing):
         scenario, rows = _sparse(streams.rng("system"), 50, intercept=True), []
         samples = scenario.system.sample({}, self.size, seed=streams.rng("control"))
         for _ in range(min(steps, 3)):
-            campaign, row = method(scenario.problem, streams.seed), {}
+            campaign = method(scenario.problem, streams.seed)
+            row: Row = {}
             with timed(row, "seconds"):
                 campaign.observe({}, samples)
             later = experiments(campaign, scenario.problem, 5, partial(scenario._sample, streams))
@@ -201,7 +206,8 @@ class AxSteps(Timing):
         bridge.configure_client(client, scenario.problem, method(scenario.problem, 0).acquisition, seed=streams.seed)
         [(index, setting)] = client.get_next_trials(max_trials=1).items()
         for step in range(self.size):
-            samples, row = scenario._sample(streams, setting, step), {}
+            samples = scenario._sample(streams, {name: float(dose) for name, dose in setting.items()}, step)
+            row: Row = {}
             with timed(row, "total_seconds"), our_time(row, "seconds"):
                 bridge.complete_trial_with_samples(client, index, samples)
                 [(index, setting)] = client.get_next_trials(max_trials=1).items()

@@ -103,7 +103,7 @@ class _GP(Sobol):
         return self._fitted[1]
 
     def _best(self, acqf: AcquisitionFunction) -> Setting:
-        starts = {} if self._region is None else {"starts": torch.stack(self._X)}
+        starts: dict[str, Any] = {} if self._region is None else {"starts": torch.stack(self._X)}
         return self._setting(self._space.optimize(acqf, d=len(self._levers), **starts)[0][0])
 
     def suggest(self) -> list[Setting]:
@@ -149,7 +149,8 @@ class _NearestMean(AcquisitionFunction):
         self.objective = objective
 
     def forward(self, X: Tensor) -> Tensor:
-        return self.objective(self.model.posterior(X).mean)[..., 0]
+        posterior: Any = self.model.posterior(X)
+        return self.objective(posterior.mean)[..., 0]
 
 
 class CompositeGP(_GP):

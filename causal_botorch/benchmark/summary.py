@@ -56,7 +56,7 @@ def paired(
             pairs = rows.merge(now.get(baseline, rows[:0]) if method != baseline else rows[:0], on=on)
             pairs[measure] = pairs[f"{measure}_x"] - pairs[f"{measure}_y"]
             line += [baseline, *interval(units(pairs, measure))]
-            matches = rival is not None and method in methods
+            matches = method in methods and method not in settings["references"]
             lines.append(
                 [*line, *((rival[0], _match(methods[method], rival[1])) if rival and matches else (None, np.nan))]
             )

@@ -64,3 +64,10 @@ def test_a_public_recording(data_dir):
     recording = Recording.read(data_dir / "sachs")
     assert len(recording.actions) == 8 and recording._control.shape == (853, 11)
     assert recording._levers["u0126"]["mek"] == pytest.approx(-2, abs=0.02)
+
+
+def test_the_papers_method_has_no_intercept_on_standardized_data():
+    methods = Recording(groups(), GRAPH, levers=LEVERS)._replays()[0]._methods()
+    problem = cb.Problem(GRAPH, {"b": 1.0}, space=cb.Pool())
+    found = [methods[name](problem, 0).campaign.problem.intercept for name in ("paper-civ", "paper-civ-intercept")]
+    assert found == [False, True]
