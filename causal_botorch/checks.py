@@ -65,8 +65,8 @@ def tensor(what: str, value: Any, *, allow_nan: bool = False) -> Tensor:
         value = torch.from_numpy(np.array(array, dtype=np.float64))
     if value.is_complex():
         raise InputError(f"{what} must be real, got {value.dtype}.")
-    bad = value.isinf() if allow_nan else ~value.isfinite()
-    if bad.any():
+    # One sum is cheaper than a test of every entry, and is finite unless something is wrong, missing or huge.
+    if not math.isfinite(value.detach().sum()) and (bad := value.isinf() if allow_nan else ~value.isfinite()).any():
         index = bad.nonzero()[0].tolist()
         raise InputError(f"{what} must be finite, but its entry {index} is {value[tuple(index)].item()}.")
     return value.to(torch.float64)
@@ -136,6 +136,11 @@ class Names:
                     f"got shape {tuple(result.shape)}."
                 )
             return result
+        if type(value) is dict and tuple(value) == self.names and set(map(type, value.values())) == {float}:
+            # A setting that was suggested comes back like this at every step.
+            doses = np.fromiter(value.values(), np.float64)
+            if np.isfinite(doses).all():
+                return torch.as_tensor(doses)
         given: dict[int, float] = {}
         for name, entry in value.items():
             index = self.index(name, what)

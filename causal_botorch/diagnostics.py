@@ -28,6 +28,8 @@ _FALSE_ALARM = 0.005
 # With plenty of data everything is significant, so a warning also needs an effect of some size.
 _LABEL_MISS, _OFF_TARGET, _CORRELATION, _COVERAGE = 0.25, 0.5, 0.2, 0.85
 _ROWS = 2000
+# Levers that were applied together need a matrix for each variable. This many steps take about a second.
+_MOST_WORK = 2_000_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +67,10 @@ class Diagnosis:
     def _learned(self) -> Belief:
         if self.problem.learn_effects:
             return self.model._components[0][1]
+        applied = self.X != 0
+        together = int(applied[applied.sum(-1) > 1].any(0).sum())
+        if len(self.problem.variables) * together**3 > _MOST_WORK:
+            raise InputError(f"The effects of {together} levers that were applied together are too many to estimate.")
         return self._fit(slice(None), learn_effects=True)
 
     def _residuals(self, belief: Belief, rows: Tensor | slice) -> Tensor:

@@ -16,6 +16,7 @@ from .seeding import seeded
 from .spaces.pool import Pool
 
 _LEVEL = 0.95
+_TAILS = [(1 - _LEVEL) / 2, (1 + _LEVEL) / 2]
 
 
 class Recommendation:
@@ -33,19 +34,22 @@ class Recommendation:
 
     @cached_property
     def distance(self) -> float:
-        """The distance from the predicted mean to the target: what the levers are not expected to close."""
+        """The predicted distance to the target: what the levers are not expected to close."""
+        if self._aim.region is None:
+            return float(self._distances[self._ranking[0]])
         return float(self._predicted_distance(self._row[None]))
 
     @cached_property
     def expected_distance(self) -> float:
         """The root mean square distance to the target, with the doubt about the prediction included."""
         aim, X, total = self._aim, self._row[None], 0.0
-        clamp = aim.levers.clamp(X)
+        if aim.region is None:
+            distances, weights = self._draws
+            return max(self.distance, float(weights @ distances[:, self._ranking[0]].square()) ** 0.5)
         for weight, belief in aim.components:
             mean = belief.mean(X)
             errors = belief.noise_variance * belief.leverage(mean, X)[0]
-            influence = aim.influence(belief.mean if clamp is None else belief.mean.cut(clamp[0][0]))
-            total += weight * float(aim.distance(mean).square() + influence @ errors)
+            total += weight * float(aim.distance(mean).square() + aim.influence(belief.mean) @ errors)
         return total**0.5
 
     @cached_property
@@ -53,9 +57,8 @@ class Recommendation:
         """By lever: "dose", the 95% interval "lower" to "upper" of its best dose, and "probability_needed"."""
         aim, dose = self._aim, self._row.cpu().numpy()
         if aim.region is None:
-            choices, odds = aim.choices.cpu().numpy(), self._odds.cpu().numpy()
-            lower, upper = _interval(choices, odds)
-            needed = odds @ (choices != 0)
+            lower, upper = _quantiles(aim.choices, self._odds, _TAILS)
+            needed = (self._odds @ (aim.choices != 0).to(self._odds)).cpu().numpy()
         else:
             lower, upper, needed = dose_doubt(aim, _LEVEL)
             lower, upper = lower.clip(aim.region.lower), upper.clip(None, aim.region.upper)
@@ -77,7 +80,7 @@ class Recommendation:
         if not isinstance(aim.space, Pool):
             return None
         actions = aim.space._actions(aim.levers)
-        lower, upper = _interval(*(part.cpu().numpy() for part in self._draws))
+        lower, upper = _quantiles(*self._draws, _TAILS)
         columns = {
             "setting": list(actions.values()),
             "distance": self._distances.cpu().numpy(),
@@ -92,7 +95,10 @@ class Recommendation:
 
     @cached_property
     def _distances(self) -> Tensor:
-        return self._predicted_distance(self._aim.choices)
+        if not self._reachable:
+            return self._predicted_distance(self._aim.choices)
+        # The draws know that one action may have given the target, and the predicted means do not.
+        return self._aim.tensor(_quantiles(*self._draws, [0.5])[0])
 
     @cached_property
     def _draws(self) -> tuple[Tensor, Tensor]:
@@ -119,7 +125,5 @@ class Recommendation:
         )
 
 
-def _interval(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    tails = [(1 - _LEVEL) / 2, (1 + _LEVEL) / 2]
-    lower, upper = np.quantile(values, tails, axis=0, weights=weights, method="inverted_cdf")
-    return lower, upper
+def _quantiles(values: Tensor, weights: Tensor, shares: list[float]) -> np.ndarray:
+    return np.quantile(values.cpu().numpy(), shares, axis=0, weights=weights.cpu().numpy(), method="inverted_cdf")

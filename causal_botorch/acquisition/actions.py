@@ -78,18 +78,20 @@ class _Origins:
 
 def _fits(squares: Tensor, doubt: Tensor, added: Tensor) -> Tensor:
     """The `k x g` log likelihoods of `k x m` squared misses, with each of `k x g` variances added to their doubt."""
-    parts = []
-    for rows in torch.arange(len(added)).split(max(1, _SLICE // (added.shape[1] * squares.shape[1]))):
-        variance = (doubt[rows, None] + added[rows, :, None]).clamp_min(_TARGET_NOISE[0])
-        parts.append((variance.log() + (_TAILS + 1) * (squares[rows, None] / (_TAILS * variance)).log1p()).sum(-1))
-    return -torch.cat(parts) / 2
+    result, size = torch.empty_like(added), max(1, _SLICE // 8 // (added.shape[1] * squares.shape[1]))
+    for start in range(0, len(added), size):
+        rows = slice(start, start + size)
+        variance = (doubt[rows, None] + added[rows, :, None]).clamp_min_(_TARGET_NOISE[0])
+        widened = (variance + squares[rows, None] / _TAILS).log_().sum(-1)
+        result[rows] = (_TAILS * variance.log_().sum(-1) - (_TAILS + 1) * widened) / 2
+    return result
 
 
 def draw_distances(aim: Aim, belief: Belief, count: int, *, reachable: bool) -> Tensor:
     """`count x k` draws of the distance of each action's mean to the target, with torch's generator."""
     X, anchors = aim.choices, _Anchors.of(aim, belief)
     origins = _Origins.draw(aim, belief, anchors, count) if reachable else None
-    results = []
+    result = X.new_empty(count, len(X))
     for part in torch.arange(count, device=aim.device).split(max(1, _SLICE // _cost(aim, belief))):
         mechanism, _ = belief.draw(torch.randn(len(part), belief.draw_size, device=X.device).to(X))
         # An action's mean, less the target, is what these misses of each mechanism propagate to.
@@ -97,8 +99,8 @@ def draw_distances(aim: Aim, belief: Belief, count: int, *, reachable: bool) -> 
         if origins is not None:
             place = torch.arange(len(part), device=aim.device), origins.action[part]
             misses[place] = origins.factor[part] * misses[place] + origins.offset[part]
-        results.append((mechanism.propagate(misses, anchors.clamp) * aim.weight).norm(dim=-1))
-    return torch.cat(results)
+        result[part] = (mechanism.propagate(misses, anchors.clamp) * aim.weight).norm(dim=-1)
+    return result
 
 
 def _cost(aim: Aim, belief: Belief) -> int:
@@ -117,3 +119,9 @@ def probability_best(distances: Tensor, weights: Tensor) -> Tensor:
     """The `k` weighted shares of `n x k` draws in which each action is the nearest. Ties are split."""
     wins = (distances <= distances.amin(-1, keepdim=True) * (1 + 1e-12)).to(weights)
     return weights @ (wins / wins.sum(-1, keepdim=True))
+
+
+def action_leverage(aim: Aim) -> Tensor:
+    """For `k` actions, the variance of a regression's prediction over that of one sample, on average."""
+    X = aim.choices
+    return torch.stack([w * belief.leverage(belief.mean(X), X).mean(-1) for w, belief in aim.components]).sum(0)

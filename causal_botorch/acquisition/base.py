@@ -24,6 +24,8 @@ from .aim import Aim, Goal
 from .closed_form import OneStep
 from .look_ahead import LookAhead
 
+# Keeps the log of the share that remains finite.
+_FLOOR = 1e-14
 _Acquisition = TypeVar("_Acquisition", bound=type)
 
 
@@ -31,6 +33,7 @@ class TargetAcquisition(AcquisitionFunction, Guided):
     """An acquisition function for steering a causal model's mean to a target."""
 
     X_pending: Tensor | None
+    _draws = False
 
     def __init__(
         self,
@@ -46,6 +49,9 @@ class TargetAcquisition(AcquisitionFunction, Guided):
         super().__init__(model)
         self._aim, self.n_samples = aim, checks.whole("n_samples", n_samples)
         self.set_X_pending(X_pending)
+        if self._draws:
+            # Draws are made when first needed, but are settled now.
+            self._seed = int(torch.randint(2**31, (), device="cpu"))
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Count these `m x d` settings as submitted but not yet observed."""
@@ -163,6 +169,9 @@ class ShareRemoved(TargetAcquisition):
                 self._objective[:] = [(self.X_pending, self._log_share())]
         return self._objective[0][1]
 
+    def _value(self, objective: Array) -> Array:
+        return (_FLOOR - np.expm1(-objective)).clip(0, 1)
+
     def _log_share(self) -> Objective:
         """Minus the log of the share that remains, which keeps its slope where little remains."""
         losses, now = self._losses(1 if self.X_pending is None else len(self.X_pending) + 1)
@@ -173,7 +182,7 @@ class ShareRemoved(TargetAcquisition):
         ]
 
         def objective(S: Array) -> tuple[Array, Array]:
-            left: Any = 1e-14
+            left: Any = _FLOOR if now > 0 else 1 + _FLOOR
             gradient: Any = 0.0
             for weight, step, loss in terms:
                 u, back = step(S[:, 0])

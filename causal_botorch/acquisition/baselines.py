@@ -89,6 +89,8 @@ class MutualInformation(TargetAcquisition):
         draws: The size of the Monte Carlo estimate.
     """
 
+    _draws = True
+
     def __init__(
         self,
         model: Model,
@@ -101,7 +103,7 @@ class MutualInformation(TargetAcquisition):
         draws: int = 64,
     ) -> None:
         super().__init__(model, target, space=space, n_samples=n_samples, scale=scale, X_pending=X_pending)
-        self.draws, self._seed = checks.whole("draws", draws), int(torch.randint(2**31, ()))
+        self.draws = checks.whole("draws", draws)
 
     @cached_property
     def _counted(self) -> list[Tensor]:

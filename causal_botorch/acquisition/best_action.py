@@ -2,11 +2,13 @@
 
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import InputError
-from .actions import draw_all, probability_best
+from ..seeding import seeded
+from .actions import action_leverage, draw_all, probability_best
 from .base import TargetAcquisition, with_input_constructor
 
 
@@ -22,29 +24,40 @@ class BestAction(TargetAcquisition):
     It needs a `Pool`, and has no gradient. The arguments are those of `CIV`.
     """
 
+    _draws = True
+
     @cached_property
     def _stakes(self) -> tuple[Tensor, Tensor]:
         """For `k` actions, their parts of the regret, and their variances over that of one experiment."""
         aim = self._aim
         if aim.region is not None:
             raise InputError("BestAction needs a Pool as its space.")
-        distances, weights = draw_all(aim, reachable=aim.structure.learn_effects, most=512)
+        with seeded(self._seed):
+            distances, weights = draw_all(aim, reachable=aim.structure.learn_effects, most=512)
         variance = weights @ (distances - weights @ distances).square() + 1e-300
         leader, (least, best) = probability_best(distances, weights).argmax(), distances.min(-1)
         regret = weights * (distances[:, leader] - least)
         own = regret * variance[best] / (variance[best] + variance[leader])
         stakes = torch.zeros_like(variance).index_add(0, best, own)
-        stakes[leader] += (regret - own).sum()
+        # If the leader disappoints, one rival takes its place, not all of them.
+        stakes[leader] = torch.zeros_like(variance).index_add(0, best, regret - own).max()
         # Where no draw disputes the leader, the actions that come closest to doing so are next.
         gap = (weights @ distances - weights @ least) / (variance + variance[leader]).sqrt()
         stakes = stakes + variance.sqrt() / (1 + gap.square()).square() / (10 * len(weights))
-        X = aim.choices
-        doubt = torch.stack([w * belief.leverage(belief.mean(X), X).mean(-1) for w, belief in aim.components]).sum(0)
-        return stakes, self.n_samples * doubt
+        return stakes, self.n_samples * action_leverage(aim)
+
+    @cached_property
+    def _keys(self) -> tuple[Tensor, Tensor]:
+        """A `d x 2` projection that tells settings apart, and the `k x 2` images of the actions."""
+        choices = self._aim.choices
+        largest = choices.abs().amax(0)[:, None]
+        directions = self._aim.tensor(np.random.default_rng(0).uniform(1, 2, (len(largest), 2)))
+        directions = directions / largest.where(largest > 0, 1.0)
+        return directions, choices @ directions
 
     def _score(self, X: Tensor) -> Tensor:
-        (stakes, doubt), choices = self._stakes, self._aim.choices
-        # Each setting counts as the action that it is nearest to.
-        action = (choices.square().sum(-1) - 2 * X @ choices.mT).argmin(-1)
-        runs = X.new_zeros(*action.shape[:-1], len(choices)).scatter_add(-1, action, torch.ones_like(X[..., 0]))
+        (stakes, doubt), (directions, images) = self._stakes, self._keys
+        miss, action = torch.cdist(X @ directions, images, p=1).min(-1)
+        # A pending setting that is not in the pool earns nothing.
+        runs = X.new_zeros(*action.shape[:-1], len(images)).scatter_add(-1, action, (miss < 1e-5).to(X))
         return (runs * doubt / (1 + runs * doubt)) @ stakes

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..models.belief import Belief
+from ..seeding import seeded
 from ..spaces.ascent import Objective
 from ..spaces.region import Array, Region
-from .actions import draw_distances
+from .actions import action_leverage, draw_all, probability_best
 from .base import TargetAcquisition
 
 
@@ -54,10 +54,6 @@ class Proposal(TargetAcquisition):
             aim.choices[torch.randint(len(aim.choices), ())] if aim.region is None else aim.tensor(aim.region.sample())
         )
 
-    def _some_graph(self) -> Belief:
-        weights, beliefs = zip(*self._aim.components, strict=True)
-        return beliefs[int(torch.tensor(weights).multinomial(1))]
-
 
 class Random(Proposal):
     """Uniform on a ball's surface, in a box, or over a pool."""
@@ -82,11 +78,27 @@ class Greedy(Proposal):
 
 
 class Thompson(Proposal):
-    """The best setting of a system drawn from the posterior, with a new draw for each setting of a batch."""
+    """The best setting of a system drawn from the posterior, with a new draw for each setting of a batch.
+
+    In a pool, a draw is kept with the squared share of its action's variance that one more experiment would
+    remove. Otherwise a well-measured action that merely leads would be run for ever.
+    """
+
+    _draws = True
+
+    @cached_property
+    def _odds(self) -> tuple[Tensor, Tensor]:
+        aim = self._aim
+        with seeded(self._seed):
+            odds = probability_best(*draw_all(aim, reachable=aim.structure.learn_effects, most=512))
+        return odds, self.n_samples * action_leverage(aim)
 
     def _propose(self) -> Tensor:
-        aim, belief = self._aim, self._some_graph()
+        aim = self._aim
         if aim.region is None:
-            return aim.choices[draw_distances(aim, belief, 1, reachable=aim.structure.learn_effects)[0].argmin()]
+            odds, doubt = self._odds
+            return aim.choices[int((odds * ((doubt / (1 + doubt)).square() + 1e-100)).cpu().multinomial(1))]
+        weights, beliefs = zip(*aim.components, strict=True)
+        belief = beliefs[int(torch.tensor(weights).multinomial(1))]
         drawn, _ = belief.draw(torch.randn(belief.draw_size, dtype=torch.float64, device=aim.device))
         return aim.nearest([(1.0, drawn, aim.target)])

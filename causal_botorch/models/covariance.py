@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .belief import Belief
+from .sparse_variance import is_worthwhile, sparse_variance
 
 # Sources are handled in slices of about this many numbers, so that no `p x p` matrix is held.
 _SLICE = 4_000_000
@@ -31,6 +32,10 @@ def covariance(
     """
     structure = belief.structure
     p, q = structure.p, X.shape[-2]
+    if readout is None and not across_settings and X.numel() and is_worthwhile(belief, X):
+        rows = [sparse_variance(belief, setting, noise_share) for setting in X.reshape(-1, structure.d)]
+        if len(found := [row for row in rows if row is not None]) == len(rows):
+            return torch.stack(found).reshape(*X.shape[:-1], p)
 
     def pairs(values: Tensor, dim: int) -> Tensor:
         # Products over pairs of settings take two dimensions. Without them, the first has length 1.

@@ -1,6 +1,6 @@
 """One value of every parameter of the system: the posterior mean, or a batch of draws."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -41,11 +41,6 @@ class Mechanism:
         """Map `batch x q x d` settings to `batch x q x p` means, or to samples if given their `noise`."""
         inflow = self.intercept[..., None, :] + self.shift(X)
         return self.propagate(inflow if noise is None else inflow + noise, self.structure.levers.clamp(X))
-
-    def cut(self, clamped: Tensor) -> "Mechanism":
-        """The same without the edges into the variables that the `p` flags mark."""
-        weights = self.weights * ~clamped[self.structure.edge_child]
-        return replace(self, weights=weights, propagate=Propagator(self.structure.stages, weights))
 
     def squared_shift(self, variances: Tensor) -> Tensor:
         """For one mechanism, the `p` variances of the shifts when `d` doses vary independently."""

@@ -129,7 +129,8 @@ def auto_prior(structure: Structure, columns: Moments) -> PriorValues:
         anchor_response=columns.mean[..., p : 2 * p, 0],
         anchor_weight=torch.full_like(response_scale, _FLAT),
         alpha=torch.full_like(response_scale, _ALPHA),
-        beta=_NOISE_SHARE * response_scale,
+        # The first rows are fitted exactly, which must not pass for an absence of noise.
+        beta=(_NOISE_SHARE + columns.rows[..., p : 2 * p].clamp_min(1) ** -2) * response_scale,
     )
 
 

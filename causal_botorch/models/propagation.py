@@ -39,11 +39,11 @@ def plan_stages(dag: Dag, clampable: set[int], device: torch.device) -> list[Sta
     inner: list[list[tuple[int, ...]]] = [[] for _ in groups]
     outer: list[list[tuple[int, ...]]] = [[] for _ in groups]
     for edge, (parent, child) in enumerate(dag.edges):
-        (source, row), (g, column) = place[parent], place[child]
+        (source, column), (g, row) = place[parent], place[child]
         if source == g:
             inner[g].append((edge, row * len(groups[g]) + column))
         else:
-            outer[g].append((edge, parent, column))
+            outer[g].append((edge, parent, row))
 
     def table(rows: list[tuple[int, ...]], width: int) -> Tensor:
         return torch.tensor(rows, dtype=torch.long, device=device).reshape(-1, width).T.contiguous()
@@ -64,7 +64,7 @@ class Propagator:
         while weights.dim() > 1 and weights.shape[-2] == 1:
             weights = weights.squeeze(-2)
         self._own = weights.dim() - 1
-        self._outer = [weights[..., None, stage.outer[0]] for stage in stages]
+        self._outer = [weights[..., stage.outer[0], None] for stage in stages]
         self._inner: list[Tensor | None] = []
         for stage in stages:
             (edges, places), c = stage.inner, len(stage.variables)
@@ -81,28 +81,29 @@ class Propagator:
             shape = torch.broadcast_shapes(shape, (*self._batch, 1, 1))
         kept = len(shape) - 2 - len(self._batch) + self._own if self._own else 0
         folded = (*shape[:kept], math.prod(shape[kept:-1]), shape[-1])
-        inflow = inflow.expand(shape).reshape(folded)
-        held = None if clamp is None else [part.expand(shape).reshape(folded) for part in clamp]
+        # With the variables as rows, an edge moves one contiguous run of numbers.
+        inflow = inflow.expand(shape).reshape(folded).mT.contiguous()
+        held = None if clamp is None else [part.expand(shape).reshape(folded).mT for part in clamp]
         x = torch.empty_like(inflow)
         for stage, inner, outer in zip(self._stages, self._inner, self._outer, strict=True):
-            part = inflow[..., stage.variables]
-            if outer.shape[-1]:
-                part = part.index_add(-1, stage.outer[2], x[..., stage.outer[1]] * outer)
+            part = inflow.index_select(-2, stage.variables)
+            if outer.shape[-2]:
+                part = part.index_add(-2, stage.outer[2], x.index_select(-2, stage.outer[1]) * outer)
             if held is not None:
-                part = held[1][..., stage.variables].where(held[0][..., stage.variables], part)
+                part = held[1][..., stage.variables, :].where(held[0][..., stage.variables, :], part)
             if inner is not None:
-                part = torch.linalg.solve_triangular(inner, part, upper=True, left=False, unitriangular=True)
-            x[..., stage.variables] = part
-        return x.reshape(shape)
+                part = torch.linalg.solve_triangular(inner, part, upper=False, unitriangular=True)
+            x.index_copy_(-2, stage.variables, part)
+        return x.mT.reshape(shape)
 
     def transposed(self, outflow: Tensor) -> Tensor:
         """Apply the transposed map to `r x p` rows: how each inflow moves these mixtures of the variables."""
-        y = outflow.clone()
+        y = outflow.mT.clone(memory_format=torch.contiguous_format)
         for stage, inner, outer in reversed(list(zip(self._stages, self._inner, self._outer, strict=True))):
-            part = y[..., stage.variables]
+            part = y.index_select(0, stage.variables)
             if inner is not None:
-                part = torch.linalg.solve_triangular(inner.mT, part, upper=False, left=False, unitriangular=True)
-                y[..., stage.variables] = part
-            if outer.shape[-1]:
-                y.index_add_(-1, stage.outer[1], part[..., stage.outer[2]] * outer)
-        return y
+                part = torch.linalg.solve_triangular(inner.mT, part, upper=True, unitriangular=True)
+                y.index_copy_(0, stage.variables, part)
+            if len(outer):
+                y.index_add_(0, stage.outer[1], part.index_select(0, stage.outer[2]) * outer)
+        return y.mT

@@ -51,11 +51,12 @@ class Continuous(Space):
         if starts is not None:
             starts = levers.check("starts", starts).reshape(-1, len(levers))
         search = Search(self._region(levers).checked(), like, starts)
-        guided = isinstance(acqf, Guided)
+        # A box's corners and the choice of active levers make many more local optima than a ball has.
+        easy = isinstance(acqf, Guided) and search.region.is_ball and search.region.max_active is None
         return {
             "bounds": search.bounds,
-            "num_restarts": 4 if guided else 8,
-            "raw_samples": 32 if guided else 256,
+            "num_restarts": 3 if easy else 8,
+            "raw_samples": 12 if easy else 32,
             "ic_generator": search.initial_conditions,
             "gen_candidates": search.candidates,
         }

@@ -96,7 +96,7 @@ def _select(region: Region, effect: Array, wanted: Array) -> Array:
         basis = np.linalg.qr(effect[:, sorted(chosen)])[0]
         new = effect - basis @ (basis.T @ effect)
         slope, length = (wanted - effect @ fit(chosen)[1]) @ effect, np.square(new).sum(0).clip(1e-300)
-        dose = (slope / length).clip(region.lower, region.upper)
+        dose = slope.clip(region.lower * length, region.upper * length) / length
         gain = np.where(optional, dose * (2 * slope - dose * length), -np.inf)
         gain[list(chosen)] = -np.inf
         options = [chosen | {int(j)} for j in np.argsort(-gain)[:_CANDIDATES] if gain[j] > -np.inf]

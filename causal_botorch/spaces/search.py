@@ -15,6 +15,7 @@ from .region import Array, Region
 
 Constraints = list[tuple[Tensor, Tensor, float]] | None
 _BATCH = 32
+_WARM_UP = 3
 
 
 class Guided:
@@ -27,6 +28,10 @@ class Guided:
     def _closed_form(self) -> Objective | None:
         """For `q = 1`, an increasing function of the value and its gradient, if faster than autograd."""
         return None
+
+    def _value(self, objective: Array) -> Array:
+        """The values that go with those of `_closed_form`."""
+        return objective
 
 
 def _numpy(values: Tensor) -> Array:
@@ -106,7 +111,9 @@ class Search:
         region = self._narrowed(bounds[0], bounds[1], fixed_features, inequality_constraints, equality_constraints)
         one_shot = isinstance(acq_function, OneShotAcquisitionFunction)
         rows = acq_function.get_augmented_q_batch_size(q) if one_shot else q
-        S = region.sample(max(raw_samples, num_restarts), rows)
+        objective = _closed_form(acq_function, rows)
+        # Without a closed form there is no warm-up, and more samples have to make up for it.
+        S = region.sample(max(raw_samples if objective else 8 * raw_samples, num_restarts), rows)
         # The optimum is most often on the surface, but need not be.
         inner = S[::4]
         inner -= (inner - region.anchor) * _numpy(torch.rand(len(inner), rows, 1)) ** 2
@@ -116,7 +123,7 @@ class Search:
             hints = region.repair(np.concatenate([_numpy(part) for part in given]))
             S = np.concatenate([region.sample(len(hints), rows), S])
             S[: len(hints), 0] = hints
-        if (objective := _closed_form(acq_function, rows)) is not None:
+        if objective is not None:
             S, values = _warmed_up(region, objective, S)
         else:
             with torch.no_grad():
@@ -144,18 +151,14 @@ class Search:
             lower_bounds, upper_bounds, fixed_features, inequality_constraints, equality_constraints
         )
         starts = region.repair(_numpy(initial_conditions).reshape(-1, *initial_conditions.shape[-2:]))
-        objective = _closed_form(acquisition_function, starts.shape[1]) or _autograd(acquisition_function, self.like)
+        closed_form = _closed_form(acquisition_function, starts.shape[1])
+        objective = closed_form or _autograd(acquisition_function, self.like)
         options = options or {}
-        found, _values = ascend(
-            region,
-            objective,
-            starts,
-            tolerance=options.get("ftol", 1e-5),
-            maxiter=options.get("maxiter", 200),
-        )
-        X = self._tensor(region, found)
-        with torch.no_grad():
-            return X, acquisition_function(X)
+        # A closed form is smooth, and its starts are warmed up.
+        tolerance = options.get("ftol", 1e-3 if closed_form and region.is_ball else 1e-5)
+        found, values = ascend(region, objective, starts, tolerance=tolerance, maxiter=options.get("maxiter", 200))
+        values = values if closed_form is None else acquisition_function._value(values)
+        return self._tensor(region, found), torch.from_numpy(values).to(self.like)
 
 
 def _warmed_up(region: Region, objective: Objective, S: Array) -> tuple[Array, Array]:
@@ -176,6 +179,3 @@ def _warmed_up(region: Region, objective: Objective, S: Array) -> tuple[Array, A
         )
         step[~better] /= 3
     return S, values
-
-
-_WARM_UP = 4

@@ -78,8 +78,13 @@ def test_auto_prior_is_a_weak_ridge_on_standardized_weights():
     Y = rng.normal(size=(6, 2)) * [30, 0.1] + [5, -2]
     model = cb.DAGBLRModel(nx.DiGraph([(0, 1)]), torch.zeros(6, 2), T(Y))
     x, y = (Y - Y.mean(0)).T
-    m, _, alpha, beta = regress(x[:, None], y, np.array([[0.02 * x.var()]]), beta=0.01 * y.var())
+    m, _, alpha, beta = regress(x[:, None], y, np.array([[0.02 * x.var()]]), beta=(0.01 + 1 / 36) * y.var())
     assert_allclose([model.weight_mean[1, 0], model.noise_variance[1]], [m[0], beta / (alpha - 1)])
+
+
+def test_one_sample_leaves_the_mean_in_doubt():
+    model = cb.DAGBLRModel(nx.empty_graph(1, nx.DiGraph), T([[0]]), T([[3]]))
+    assert_allclose(model.posterior(T([[0]])).variance, 1.01 * 9 / 1.5, rtol=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(6))

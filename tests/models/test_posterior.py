@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import causal_botorch as cb
 from causal_botorch.models import covariance
+from causal_botorch.models.sparse_variance import sparse_variance
 
 from ..reference import T, pair, random_data, random_graph
 
@@ -95,3 +96,15 @@ def test_fantasies_average_to_the_present_weights():
     weights = model.fantasize(T([[2, -1, 1]]), SobolQMCNormalSampler(torch.Size([4096]), seed=0)).weight_mean
     assert weights.std(0).max() > 0.05
     assert_allclose(weights.mean(0), model.weight_mean, atol=0.01)
+
+
+@pytest.mark.parametrize("density", [0.0, 0.2, 0.8])
+@pytest.mark.parametrize("learn_effects", [False, True])
+def test_the_sparse_route_gives_the_same_variances(density, learn_effects):
+    rng = np.random.default_rng(0)
+    graph = random_graph(rng, 25, density)
+    X, Y = T(rng.integers(2, size=(30, 2))), T(random_data(rng, graph, 30)[1])
+    model = cb.DAGBLRModel(graph, X, Y, levers={"a": {3: 1.0}, "b": {7: cb.Clamp(2.0)}}, learn_effects=learn_effects)
+    for setting, noisy in ((T([2, 0]), False), (T([1, 1]), True)):
+        expected = model.posterior(setting[None], observation_noise=noisy).variance[0]
+        assert_allclose(sparse_variance(model._belief, setting, float(noisy)), expected, rtol=1e-7)

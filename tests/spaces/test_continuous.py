@@ -34,7 +34,7 @@ def test_the_ball_is_searched_as_well_as_by_many_random_points(seed):
     X, value = optimize_acqf(acqf, q=1, **space.optimize_kwargs(acqf))
     points = torch.nn.functional.normalize(T(rng.normal(size=(4000, 1, 3))), dim=-1)
     points[::2] *= T(rng.random((2000, 1, 1)))
-    assert X.norm() <= space.radius and value == acqf(X)
+    assert X.norm() <= space.radius and abs(value - acqf(X)) < 1e-12
     assert value >= acqf(points * space.radius).max() * (1 - 1e-5)
 
 
