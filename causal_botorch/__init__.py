@@ -28,12 +28,12 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
-    "Ball",
-    "BestAction",
-    "Box",
     "CIV",
     "CIVOW",
     "CV",
+    "Ball",
+    "BestAction",
+    "Box",
     "Campaign",
     "CausalBotorchError",
     "CausalBotorchWarning",

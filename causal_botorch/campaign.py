@@ -3,7 +3,7 @@
 import secrets
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 import torch
@@ -58,6 +58,7 @@ class Campaign:
         if not isinstance(problem, Problem):
             raise InputError(f"problem must be a Problem, got {type(problem).__name__}.")
         self._factory = table.factory_of(acquisition)
+        self._wanted = table.wanted_by(self._factory)
         self._problem, self._acquisition, self._prior = problem, acquisition, prior
         self._seed = secrets.randbits(31) if seed is None else checks.whole("seed", seed, least=0)
         self._model = self._empty_model()
@@ -131,7 +132,7 @@ class Campaign:
     def _add(self, observations: list[Observation]) -> None:
         """Update on several observations at once, which is faster than one at a time."""
         X, Y, counts = stacked(observations)
-        model = self._model.condition_on_observations(X, Y, n_samples=counts)
+        model = cast(CausalModel, self._model.condition_on_observations(X, Y, n_samples=counts))
         if (gaps := Y.isnan()).any():
             warnings.warn(self._gap_message(gaps), CausalBotorchWarning, stacklevel=3)
         self._model, self._n_samples = model, self._n_samples + int(counts.sum())
@@ -183,7 +184,9 @@ class Campaign:
         try:
             with seeded(self._seed, self._n_samples):
                 X_pending = torch.stack(rows) if rows else None
-                acqf = table.build(self._factory, self._model, self._baseline, X_pending=X_pending, **common)
+                acqf = table.build(
+                    self._factory, self._wanted, self._model, self._baseline, X_pending=X_pending, **common
+                )
             for place in range(q):
                 # A seed for each place, so that a batch is the same whether it is asked for whole or in parts.
                 with seeded(self._seed, self._n_samples, len(rows) + 1):
@@ -210,7 +213,7 @@ class Campaign:
     def predict(self, setting: Mapping[Any, float]) -> pd.DataFrame:
         """By variable, the "mean" under this setting, and the posterior "std" of that mean."""
         levers = self._problem._levers
-        posterior = self._model.posterior(levers.row(setting)[None])
+        posterior: Any = self._model.posterior(levers.row(setting)[None])
         columns = {"mean": posterior.mean[0].numpy(), "std": posterior.variance[0].sqrt().numpy()}
         return pd.DataFrame(columns, index=index_of(levers.variables))
 

@@ -97,8 +97,8 @@ class Diagnosis:
         estimate, half = (nominal + departure)[at], (std * half_width(dof))[at]
         return pd.DataFrame(
             {
-                "lever": [levers.names[j] for j in lever],
-                "variable": [levers.variables[i] for i in variable],
+                "lever": [levers.names[j] for j in lever.tolist()],
+                "variable": [levers.variables[i] for i in variable.tolist()],
                 "nominal": nominal[at],
                 "estimate": estimate,
                 "lower": estimate - half,

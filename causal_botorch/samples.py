@@ -27,8 +27,8 @@ class Observation:
 def stacked(observations: list[Observation]) -> tuple[Tensor, Tensor, Tensor]:
     """The `n x d` settings, `n x p` rows and `n` sample counts of some observations."""
     settings = torch.cat([seen.setting.expand(len(seen.rows), -1) for seen in observations])
-    counts = torch.cat([torch.full((len(seen.rows),), seen.n_samples) for seen in observations])
-    return settings, torch.cat([seen.rows for seen in observations]), counts
+    counts = np.repeat([float(seen.n_samples) for seen in observations], [len(seen.rows) for seen in observations])
+    return settings, torch.cat([seen.rows for seen in observations]), torch.from_numpy(counts)
 
 
 def index_of(names: Names) -> pd.Index:

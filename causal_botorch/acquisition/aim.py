@@ -135,6 +135,8 @@ class Aim:
         return self.tensor(self.region.repair(setting.detach().cpu().numpy()))
 
     def _doses(self, shift: Tensor) -> Tensor:
+        if self.levers.is_default:
+            return shift
         return self.levers.pull(shift) / self.levers.pull(self.levers.shift(shift.new_ones(len(self.levers))))
 
     def nearest(self, wishes: Sequence[tuple[float, Mechanism, Tensor]], region: Region | None = None) -> Tensor:

@@ -11,6 +11,7 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.models.model import Model
+from numpy.typing import NDArray
 from torch import Tensor
 
 from .. import checks
@@ -32,7 +33,7 @@ _Acquisition = TypeVar("_Acquisition", bound=type)
 class TargetAcquisition(AcquisitionFunction, Guided):
     """An acquisition function for steering a causal model's mean to a target."""
 
-    X_pending: Tensor | None
+    X_pending: Any
     _draws = False
 
     def __init__(
@@ -78,12 +79,11 @@ class TargetAcquisition(AcquisitionFunction, Guided):
     def _looks(self) -> list[tuple[float, LookAhead]]:
         return [(w, LookAhead(belief, self._goal(belief), self.n_samples)) for w, belief in self._aim.components]
 
-    def _hints(self) -> Tensor:
-        setting = self._looks[0][1].goal.setting
+    def _hints(self) -> Array:
+        setting, region = self._looks[0][1].goal.setting.numpy(force=True), self._aim.region
         # Far along the goal's direction, which the space cuts back to its edge.
-        far = setting * (1e3 * float(np.max(self._aim.region.unit)) if self._aim.region else 1.0)
-        far = far / setting.abs().max().clamp_min(1e-300)
-        return torch.stack([setting, far, -far])
+        far = setting / max(np.abs(setting).max(), 1e-300) * (1e3 * region.unit.max() if region else 1.0)
+        return np.array([setting, far, -far])
 
 
 def with_input_constructor(cls: _Acquisition) -> _Acquisition:
@@ -119,13 +119,13 @@ class Quadratic:
         half = mixed + self.linear
         return (half * u).sum(-1), half + mixed
 
-    def as_arrays(self, order: Tensor) -> "Quadratic":
+    def as_arrays(self, order: NDArray[np.int64]) -> "Quadratic":
         """The same function of `u[..., order]`, in NumPy."""
-        coupling = list(self.coupling)
+        coupling = [matrix.numpy() for matrix in self.coupling]
         if coupling:
             coupling[0] = coupling[0][order]
             coupling[-1] = coupling[-1][:, order]
-        return Quadratic(self.linear[order].numpy(), self.square[order].numpy(), tuple(c.numpy() for c in coupling))
+        return Quadratic(self.linear.numpy()[order], self.square.numpy()[order], tuple(coupling))
 
 
 class ShareRemoved(TargetAcquisition):
@@ -161,8 +161,10 @@ class ShareRemoved(TargetAcquisition):
     def _closed_form(self) -> Objective | None:
         structure = self._aim.structure
         plain = not (structure.learn_effects or structure.levers.has_clamps) and structure.device.type == "cpu"
-        # A subclass may have changed what is maximized.
-        if not plain or type(self).forward is not TargetAcquisition.forward or self._forward_hooks:
+        if not plain or self._aim.components[0][1].beta.requires_grad:
+            return None
+        # A subclass or a hook may have changed what is maximized.
+        if type(self).forward is not TargetAcquisition.forward or self._forward_hooks:
             return None
         if not self._objective or self._objective[0][0] is not self.X_pending:
             with torch.no_grad():
@@ -170,7 +172,7 @@ class ShareRemoved(TargetAcquisition):
         return self._objective[0][1]
 
     def _value(self, objective: Array) -> Array:
-        return (_FLOOR - np.expm1(-objective)).clip(0, 1)
+        return (-np.expm1(-objective)).clip(0, 1)
 
     def _log_share(self) -> Objective:
         """Minus the log of the share that remains, which keeps its slope where little remains."""
@@ -182,7 +184,7 @@ class ShareRemoved(TargetAcquisition):
         ]
 
         def objective(S: Array) -> tuple[Array, Array]:
-            left: Any = _FLOOR if now > 0 else 1 + _FLOOR
+            left: Any = _FLOOR if now > 0 else 1.0
             gradient: Any = 0.0
             for weight, step, loss in terms:
                 u, back = step(S[:, 0])

@@ -95,8 +95,8 @@ def _one_graph(aim: Aim, belief: Belief) -> tuple[Array, Array, Array]:
         variance = torch.zeros_like(size).index_add(0, lever, amount.square() * errors[variable]) / size.square()
         variance = variance.nan_to_num(nan=torch.inf)
     else:
-        unit = aim.tensor(aim.region.unit * aim.region.free)
-        solve = unit[:, None] * torch.linalg.pinv(aim.effect(mechanism) * unit)
+        reach = aim.tensor(aim.region.unit * aim.region.free)
+        solve = reach[:, None] * torch.linalg.pinv(aim.effect(mechanism) * reach)
         on_targeted = solve.new_zeros(len(levers), aim.structure.p)
         on_targeted[:, aim.known] = solve
         variance = mechanism.propagate.transposed(on_targeted * aim.weight).square() @ errors

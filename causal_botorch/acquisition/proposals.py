@@ -37,8 +37,8 @@ class Proposal(TargetAcquisition):
         new = X if self.X_pending is None else X[..., len(self.X_pending) :, :]
         return -(new - torch.stack([self._proposal(j) for j in range(new.shape[-2])])).square().sum((-2, -1))
 
-    def _hints(self) -> Tensor:
-        return self._proposal(0)[None]
+    def _hints(self) -> Array:
+        return self._proposal(0).numpy(force=True)[None]
 
     def _closed_form(self) -> Objective:
         proposal = self._proposal(0).cpu().numpy()

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -36,7 +36,7 @@ def _auto(model: Model, *, space: Space, **common: Any) -> AcquisitionFunction:
 
 
 def _sampler(model: Model, X: Tensor) -> MCSampler:
-    return get_sampler(model.posterior(X[:1]), torch.Size([_DRAWS]))
+    return get_sampler(cast(Any, model.posterior(X[:1])), torch.Size([_DRAWS]))
 
 
 def _ei(model: Model, X_baseline: Tensor, objective: NegativeDistance, X_pending: Tensor | None) -> AcquisitionFunction:
@@ -93,15 +93,17 @@ def factory_of(acquisition: str | Factory) -> Factory:
         return _TABLE[acquisition]
     if isinstance(acquisition, torch.nn.Module) or not callable(acquisition):
         raise InputError(f"acquisition must be a name or a factory that takes the model, got {acquisition!r}.")
-    _wanted(acquisition)
+    wanted_by(acquisition)
     return acquisition
 
 
-def _wanted(factory: Factory) -> list[str]:
+def wanted_by(factory: Factory) -> list[str]:
+    """The names of the keywords that a factory takes, of those on offer."""
     parameters = list(inspect.signature(factory).parameters.values())
     if not parameters:
         raise InputError("An acquisition factory must take the model as its first argument.")
-    offered, wanted = (*_COMMON, "X_baseline", "objective"), []
+    offered = (*_COMMON, "X_baseline", "objective")
+    wanted: list[str] = []
     given = factory.keywords if isinstance(factory, partial) else {}
     for parameter in parameters[1:]:
         if parameter.kind is parameter.VAR_KEYWORD:
@@ -116,9 +118,10 @@ def _wanted(factory: Factory) -> list[str]:
     return [name for name in wanted if name not in given]
 
 
-def build(factory: Factory, model: Model, baseline: Callable[[], Tensor], **common: Any) -> AcquisitionFunction:
-    """Call a factory with the model, and with whichever it takes of `common`, the baseline and the objective."""
-    wanted = _wanted(factory)
+def build(
+    factory: Factory, wanted: list[str], model: Model, baseline: Callable[[], Tensor], **common: Any
+) -> AcquisitionFunction:
+    """Call a factory with the model, and with what it wants of `common`, the baseline and the objective."""
     if "X_baseline" in wanted:
         common["X_baseline"] = baseline()
     if "objective" in wanted:

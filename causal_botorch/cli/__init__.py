@@ -19,7 +19,7 @@ app = typer.Typer(
 )
 for _name in ("demo", "suggest", "learn_graph", "benchmark"):
     if find_spec(f"{__name__}.{_name}"):
-        app.command(_name.replace("_", "-"))(getattr(import_module(f".{_name}", __name__), "command"))
+        app.command(_name.replace("_", "-"))(import_module(f".{_name}", __name__).command)
 
 
 def _show_version(asked: bool) -> None:

@@ -115,7 +115,11 @@ class Belief:
                 loading = self.effects[n].loading[..., levers, :]
                 through = torch.einsum("...ql,...blm->...bqm", X[..., levers], loading)
                 level, centered = level * (1 - through[..., :1]), centered - through[..., 1:]
-            result.append(torch.cat([level, torch.einsum("...bqk,...bkj->...bqj", centered, r.root)], -1))
+            # A batch of settings must not copy the roots, as a broadcast product would.
+            whitened = (
+                centered @ r.root if centered.dim() == 3 else torch.einsum("...qk,...kj->...qj", centered, r.root)
+            )
+            result.append(torch.cat([level, whitened], -1))
         return result
 
     def leverage(self, means: Tensor, X: Tensor) -> Tensor:

@@ -1,8 +1,9 @@
 """The DAG-BLR model as a BoTorch `Model`."""
 
 import copy
+import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import networkx as nx
 import torch
@@ -90,7 +91,7 @@ class DAGBLRModel(CausalModel):
         self._set(self._summarize(train_X, train_Y, 1, names=("train_X", "train_Y")))
 
     def _set(self, data: Statistics, scales: Statistics | None = None) -> None:
-        if not all(moments.scatter.isfinite().all() for moments in [*data.blocks, data.columns]):
+        if not all(math.isfinite(moments.scatter.detach().sum()) for moments in [*data.blocks, data.columns]):
             raise InputError("The data are too large for float64 to hold their squares. Use larger units.")
         self.__dict__.update(_data=data, _scales=scales, _cached_belief=None)
 
@@ -118,7 +119,8 @@ class DAGBLRModel(CausalModel):
             )
         batch = _broadcast(names[0], X.shape[:-2], names[1], Y.shape[:-2])
         weights = checks.tensor("n_samples", n_samples).to(X.device)
-        if weights.shape not in ((), (n,)) or (weights < 1).any() or (weights % 1).any():
+        counts = weights.numpy(force=True)
+        if weights.shape not in ((), (n,)) or (counts < 1).any() or (counts % 1).any():
             raise InputError(f"n_samples must be a positive whole number, or one for each row, got {n_samples!r}.")
         return Statistics.of(self._structure, X.expand(*batch, -1, -1), Y.expand(*batch, -1, -1), weights.expand(n))
 
@@ -193,7 +195,7 @@ class DAGBLRModel(CausalModel):
             return posterior
         if type(posterior_transform) is not ScalarizedPosteriorTransform:
             return posterior_transform(GPyTorchPosterior(posterior.distribution), X=X)
-        weights, outputs = posterior_transform.weights, posterior._extended_shape()[-1]
+        weights, outputs = cast(Tensor, posterior_transform.weights), posterior._extended_shape()[-1]
         if len(weights) != outputs:
             raise InputError(f"posterior_transform has {len(weights)} weights for {outputs} variables.")
         return posterior.scalarized(weights, posterior_transform.offset)

@@ -44,6 +44,8 @@ class Mechanism:
 
     def squared_shift(self, variances: Tensor) -> Tensor:
         """For one mechanism, the `p` variances of the shifts when `d` doses vary independently."""
+        if self.departures is None and self.structure.levers.is_default:
+            return variances
         lever, variable, amount = (column.to(variances.device) for column in self.structure.levers.shifts)
         if self.departures is None:
             return variances.new_zeros(self.structure.p).index_add(0, variable, variances[lever] * amount.square())
@@ -56,6 +58,6 @@ class Mechanism:
 
     def needed_shift(self, mean: Tensor) -> Tensor:
         """The shifts that would give the `batch x q x p` means: `(I - B) mean - intercept`."""
-        inherited = self.weights[..., None, :] * mean[..., self.structure.edge_parent]
+        inherited = self.weights[..., None, :] * mean.index_select(-1, self.structure.edge_parent)
         own = mean - self.intercept[..., None, :]
         return own.index_add(-1, self.structure.edge_child, inherited, alpha=-1)

@@ -11,7 +11,7 @@ from .. import checks
 from ..checks import Names
 from ..errors import InputError
 from .statistics import Moments, ratio
-from .structure import Structure, pad
+from .structure import Structure, pad, pick
 
 _WEIGHT_PRECISION = 0.02
 _NOISE_SHARE = 0.01
@@ -120,7 +120,7 @@ def auto_prior(structure: Structure, columns: Moments) -> PriorValues:
     """A weak prior on standardized weights, with an all but flat intercept at the data's center."""
     p = structure.p
     scales = column_scales(columns, centered=structure.intercept)
-    precision = _WEIGHT_PRECISION * scales[..., structure.edge_parent]
+    precision = _WEIGHT_PRECISION * scales.index_select(-1, structure.edge_parent)
     response_scale = scales[..., p : 2 * p]
     return PriorValues(
         weight_mean=torch.zeros_like(precision),
@@ -148,13 +148,12 @@ class BlockPrior:
 
 def by_block(structure: Structure, prior: PriorValues) -> list[BlockPrior]:
     """Split a prior as the statistics are split."""
-    mean, precision = pad(prior.weight_mean), pad(prior.weight_precision, 1.0)
-    return [
-        BlockPrior(
-            mean[..., block.edges],
-            precision[..., block.edges],
-            torch.cat([at, prior.anchor_response[..., block.variables, None]], -1) if structure.intercept else None,
-            *(values[..., block.variables] for values in (prior.anchor_weight, prior.alpha, prior.beta)),
-        )
-        for block, at in zip(structure.blocks, structure.gather(prior.anchor), strict=True)
-    ]
+    mean, precision, result = pad(prior.weight_mean), pad(prior.weight_precision, 1.0), []
+    own = torch.stack([prior.anchor_response, prior.anchor_weight, prior.alpha, prior.beta])
+    for block in structure.blocks:
+        response, *rest = pick(own, block.variables).unbind()
+        anchor = None
+        if structure.intercept:
+            anchor = torch.cat([pick(pad(prior.anchor), block.parents), response.unsqueeze(-1)], -1)
+        result.append(BlockPrior(pick(mean, block.edges), pick(precision, block.edges), anchor, *rest))
+    return result

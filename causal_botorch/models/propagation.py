@@ -64,13 +64,15 @@ class Propagator:
         while weights.dim() > 1 and weights.shape[-2] == 1:
             weights = weights.squeeze(-2)
         self._own = weights.dim() - 1
-        self._outer = [weights[..., stage.outer[0], None] for stage in stages]
+        self._outer = [weights.index_select(-1, stage.outer[0])[..., None] for stage in stages]
         self._inner: list[Tensor | None] = []
         for stage in stages:
             (edges, places), c = stage.inner, len(stage.variables)
             if len(edges):
                 flat = weights.new_zeros(*weights.shape[:-1], c * c)
-                self._inner.append(flat.index_copy(-1, places, -weights[..., edges]).unflatten(-1, (c, c)))
+                self._inner.append(
+                    flat.index_copy_(-1, places, -weights.index_select(-1, edges)).view(*flat.shape[:-1], c, c)
+                )
             else:
                 self._inner.append(None)
 

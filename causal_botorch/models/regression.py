@@ -22,7 +22,6 @@ class Regression:
         weights: `batch x b x k`, their mean.
         root: `batch x b x k x k`. The weights' covariance is the noise variance times `root @ root.mT`.
         alpha, beta: `batch x b`, the noise variance's inverse-gamma parameters.
-        log_volume: `batch x b`, half the log determinant of the posterior precision.
     """
 
     center: Tensor
@@ -32,7 +31,6 @@ class Regression:
     root: Tensor
     alpha: Tensor
     beta: Tensor
-    log_volume: Tensor
 
 
 def absorb(vectors: Tensor, row: Tensor) -> Tensor:
@@ -41,7 +39,8 @@ def absorb(vectors: Tensor, row: Tensor) -> Tensor:
     This is the Sherman-Morrison update on a square root, which cannot lose positive definiteness.
     """
     norm = (1 + row.square().sum(-1, keepdim=True)).sqrt()
-    return vectors - (vectors * row).sum(-1, keepdim=True) / (norm * (norm + 1)) * row
+    overlap = vectors @ row.mT if vectors.shape[-2] > 4 else (vectors * row).sum(-1, keepdim=True)
+    return torch.addcmul(vectors, overlap / (norm * (norm + 1)), row, value=-1)
 
 
 def inverse_root(precision: Tensor) -> Tensor:
@@ -54,21 +53,20 @@ def inverse_root(precision: Tensor) -> Tensor:
         lift = precision.diagonal(dim1=-2, dim2=-1) * jitter * (failed > 0)[..., None]
         precision = precision + torch.diag_embed(lift)
         factor, failed = torch.linalg.cholesky_ex(precision)
-    if failed.any():
+    else:
         factor = torch.linalg.cholesky(precision)
     eye = torch.eye(precision.shape[-1], dtype=precision.dtype, device=precision.device)
     return torch.linalg.solve_triangular(factor, eye, upper=False).mT
 
 
 def _times(matrix: Tensor, vector: Tensor) -> Tensor:
-    return (matrix * vector[..., None, :]).sum(-1)
+    return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
 
 
 def conjugate_update(prior: BlockPrior, data: Moments) -> Regression:
     """Combine a block's prior with the moments of its parents and response."""
     s_xx, s_xy, s_yy = data.scatter[..., :-1, :-1], data.scatter[..., :-1, -1], data.scatter[..., -1, -1]
     root = inverse_root(s_xx + torch.diag_embed(prior.precision))
-    log_volume = -root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     pull = _times(root.mT, s_xy + prior.precision * prior.mean)
     weights = _times(root, pull)
     misfit = s_yy + (prior.precision * prior.mean.square()).sum(-1) - pull.square().sum(-1)
@@ -82,7 +80,6 @@ def conjugate_update(prior: BlockPrior, data: Moments) -> Regression:
         total = data.weight + prior.anchor_weight
         row, strength = data.mean - prior.anchor, data.weight * prior.anchor_weight / total
         center, level_root = prior.anchor + (data.weight / total)[..., None] * row, total.rsqrt()
-        log_volume = log_volume + total.log() / 2
     # The square root has no gradient at zero.
     row = row * (strength.clamp_min(1e-300).sqrt() * (strength > 0))[..., None]
     whitened = _times(root.mT, row[..., :-1])
@@ -96,7 +93,6 @@ def conjugate_update(prior: BlockPrior, data: Moments) -> Regression:
         root=absorb(root, whitened[..., None, :]),
         alpha=prior.alpha + data.rows / 2,
         beta=prior.beta + (misfit.clamp_min(0) + surprise.square() / spread) / 2,
-        log_volume=log_volume + spread.log() / 2,
     )
 
 

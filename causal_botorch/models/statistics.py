@@ -14,12 +14,12 @@ _SLICE = 2_000_000
 
 def ratio(numerator: Tensor, weight: Tensor) -> Tensor:
     """Divide by a weight that is zero only where the numerator is."""
-    return numerator / weight.where(weight > 0, 1.0)
+    return numerator / (weight + (weight == 0))
 
 
 def outer(a: Tensor, b: Tensor) -> Tensor:
     """The outer product over the last dimension."""
-    return a[..., :, None] * b[..., None, :]
+    return a.unsqueeze(-1) * b.unsqueeze(-2)
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,11 @@ class Moments:
     @classmethod
     def of(cls, values: Tensor, weights: Tensor) -> "Moments":
         """Summarize `batch x b x n x m` finite values with `batch x b x n` weights; 0 leaves a row out."""
+        if values.shape[-2] == 1:
+            # One row, as at most steps of a campaign, is its own mean.
+            weight, mean = weights.squeeze(-1), values.squeeze(-2)
+            rows = weight.sign()
+            return cls(rows, weight, mean * rows.unsqueeze(-1), mean.new_zeros(*mean.shape, mean.shape[-1]))
         weight = weights.sum(-1)
         mean = ratio((weights[..., None] * values).sum(-2), weight[..., None])
         centered = values - mean[..., None, :]
@@ -50,9 +55,11 @@ class Moments:
         weight = self.weight + other.weight
         share = ratio(other.weight, weight)
         step = other.mean - self.mean
-        between = (self.weight * share)[..., None, None] * outer(step, step)
-        mean = self.mean + share[..., None] * step
-        return Moments(self.rows + other.rows, weight, mean, self.scatter + other.scatter + between)
+        moved = share.unsqueeze(-1) * step
+        between = (self.weight.unsqueeze(-1) * moved).unsqueeze(-1), step.unsqueeze(-2)
+        return Moments(
+            self.rows + other.rows, weight, self.mean + moved, (self.scatter + other.scatter).addcmul(*between)
+        )
 
 
 @dataclass(frozen=True)
@@ -112,6 +119,8 @@ class Statistics:
         """Summarize `batch x n x d` settings and `batch x n x p` samples, with `n` weights."""
         width = sum(block.parents.numel() + 4 * len(block.variables) for block in structure.blocks)
         size = max(16, _SLICE // (width * max(1, Y.shape[:-2].numel())))
+        if len(weights) <= size:
+            return cls._of_slice(structure, X, Y, weights)
         slices = zip(X.split(size, -2), Y.split(size, -2), weights.split(size), strict=True)
         result = cls._of_slice(structure, *next(slices))
         for rows in slices:

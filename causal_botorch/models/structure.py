@@ -36,7 +36,12 @@ class Block:
 
 def pad(values: Tensor, fill: float = 0.0) -> Tensor:
     """Append the entry that a block's padding points at to the last dimension."""
-    return torch.nn.functional.pad(values, (0, 1), value=fill)
+    return torch.constant_pad_nd(values, (0, 1), fill)
+
+
+def pick(values: Tensor, positions: Tensor) -> Tensor:
+    """`values[..., positions]`, in a fraction of the time."""
+    return values.index_select(-1, positions.view(-1)).view(*values.shape[:-1], *positions.shape)
 
 
 def require_room(entries: int, cause: str) -> None:
@@ -72,7 +77,7 @@ class Structure:
         self.dag, self.levers, self.device = dag, levers, device
         self.intercept, self.learn_effects = intercept, learn_effects
         self.p, self.d, self.num_edges = len(dag), len(levers), sum(sizes)
-        self.edge_parent, self.edge_child = torch.tensor(dag.edges, device=device).long().reshape(-1, 2).T
+        self.edge_parent, self.edge_child = torch.tensor(dag.edges, device=device).long().reshape(-1, 2).T.contiguous()
         first_edge = torch.tensor([0, *accumulate(sizes)], device=device)
         self.blocks = []
         for group in _group_by_size(sizes):
@@ -94,7 +99,7 @@ class Structure:
     def gather(self, values: Tensor) -> list[Tensor]:
         """Pick each block's `... x b x k` parents from `... x p` values."""
         padded = pad(values)
-        return [padded[..., block.parents] for block in self.blocks]
+        return [pick(padded, block.parents) for block in self.blocks]
 
     def by_variable(self, parts: list[Tensor], dim: int = -1) -> Tensor:
         """Join one tensor per block, with `b` entries along `dim`, into `p` entries in the graph's order."""
@@ -104,4 +109,4 @@ class Structure:
 
     def by_edge(self, parts: list[Tensor]) -> Tensor:
         """Join one `... x b x k` tensor per block into `... x edges`."""
-        return torch.cat([part.flatten(-2) for part in parts], -1)[..., self._edge_slots]
+        return torch.cat([part.flatten(-2) for part in parts], -1).index_select(-1, self._edge_slots)

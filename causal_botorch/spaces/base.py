@@ -33,7 +33,7 @@ class Space(ABC):
         """The levers of an acquisition function's model, and an empty tensor of its dtype and device."""
         if not isinstance(acqf, AcquisitionFunction):
             raise InputError(f"acqf must be a BoTorch AcquisitionFunction, got {type(acqf).__name__}.")
-        models = list(acqf.modules())
+        models: list[Any] = list(acqf.modules())
         for model in models:
             if isinstance(levers := getattr(model, "_levers", None), Levers) and d in (None, len(levers)):
                 return levers, _like(model)

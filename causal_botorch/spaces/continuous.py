@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from botorch.acquisition import AcquisitionFunction
@@ -67,7 +67,7 @@ class Continuous(Space):
         `options` are those of `optimize_kwargs` and of `optimize_acqf`.
         """
         own = self.optimize_kwargs(acqf, starts=options.pop("starts", None), d=options.pop("d", None))
-        return optimize_acqf(acqf, q=checks.whole("q", q), **own | options)
+        return cast(tuple[Tensor, Tensor], optimize_acqf(acqf, q=checks.whole("q", q), **own | options))
 
 
 def _max_active(value: Any) -> int | None:
@@ -125,8 +125,10 @@ class Box(Continuous):
 
     def __post_init__(self) -> None:
         lower, upper = _bound("lower", self.lower), _bound("upper", self.upper)
-        for name, value in (("lower", lower), ("upper", upper), ("max_active", _max_active(self.max_active))):
-            object.__setattr__(self, name, value)
+        for field, value in (("lower", lower), ("upper", upper), ("max_active", _max_active(self.max_active))):
+            object.__setattr__(self, field, value)
+        low: Any
+        high: Any
         low, high = (dict(enumerate(side)) if isinstance(side, tuple) else side for side in (lower, upper))
         if isinstance(lower, tuple) and isinstance(upper, tuple) and len(lower) != len(upper):
             raise InputError(f"lower has {len(lower)} entries, but upper has {len(upper)}.")

@@ -91,7 +91,7 @@ class Pool(Space):
         levers, like = self._levers_of(acqf, options.pop("d", None))
         if isinstance(acqf, OneShotAcquisitionFunction):
             raise InputError(f"{type(acqf).__name__} optimizes its fantasies by gradient, so it needs a Ball or a Box.")
-        defaults = {"unique": False, "max_batch_size": 32}
+        defaults: dict[str, Any] = {"unique": False, "max_batch_size": 32}
         choices = self._choices(levers).to(like)
         return optimize_acqf_discrete(acqf, checks.whole("q", q), choices, **defaults | options)
 

@@ -11,17 +11,19 @@ from torch import Tensor
 
 from ..errors import InputError
 from .ascent import Objective, ascend
+from .projected import climb
 from .region import Array, Region
 
 Constraints = list[tuple[Tensor, Tensor, float]] | None
 _BATCH = 32
-_WARM_UP = 3
+# Projected steps from all starts, and from the best; and the expected gain, as a share, at which those stop.
+_WARM_UP, _STEPS, _SETTLED = 3, 30, 1e-3
 
 
 class Guided:
     """An acquisition function that can help its own search."""
 
-    def _hints(self) -> Tensor:
+    def _hints(self) -> Array:
         """`k x d` settings that are worth starting from. They need not be feasible."""
         raise NotImplementedError
 
@@ -35,7 +37,7 @@ class Guided:
 
 
 def _numpy(values: Tensor) -> Array:
-    return values.detach().to("cpu", torch.float64).numpy()
+    return values.numpy(force=True).astype(np.float64, copy=False)
 
 
 def _autograd(acqf: AcquisitionFunction, like: Tensor) -> Objective:
@@ -59,6 +61,7 @@ class Search:
     def __init__(self, region: Region, like: Tensor, starts: Tensor | None) -> None:
         self.region, self.like, self.starts = region, like, starts
         self.bounds = torch.from_numpy(np.stack([region.lower, region.upper])).to(like)
+        self._bounds = _numpy(self.bounds).copy()
 
     def _narrowed(
         self,
@@ -70,8 +73,8 @@ class Search:
     ) -> Region:
         region, d = self.region, len(self.region.lower)
         limits = [
-            None if given is None or torch.equal(given, own) else _numpy(given).copy()
-            for given, own in zip((lower, upper), self.bounds, strict=True)
+            None if given is None or (_numpy(given) == own).all() else _numpy(given).copy()
+            for given, own in zip((lower, upper), self._bounds, strict=True)
         ]
         if not (fixed or inequalities or equalities) and limits[0] is None and limits[1] is None:
             return region
@@ -109,22 +112,21 @@ class Search:
     ) -> Tensor:
         """The `num_restarts x q x d` most promising of random settings, hints and the user's starts."""
         region = self._narrowed(bounds[0], bounds[1], fixed_features, inequality_constraints, equality_constraints)
-        one_shot = isinstance(acq_function, OneShotAcquisitionFunction)
-        rows = acq_function.get_augmented_q_batch_size(q) if one_shot else q
+        rows = acq_function.get_augmented_q_batch_size(q) if isinstance(acq_function, OneShotAcquisitionFunction) else q
         objective = _closed_form(acq_function, rows)
         # Without a closed form there is no warm-up, and more samples have to make up for it.
-        S = region.sample(max(raw_samples if objective else 8 * raw_samples, num_restarts), rows)
-        # The optimum is most often on the surface, but need not be.
-        inner = S[::4]
-        inner -= (inner - region.anchor) * _numpy(torch.rand(len(inner), rows, 1)) ** 2
+        count = max(raw_samples if objective else 8 * raw_samples, num_restarts)
         given = [acq_function._hints()] if isinstance(acq_function, Guided) else []
-        given += [] if self.starts is None else [self.starts]
+        given += [] if self.starts is None else [_numpy(self.starts)]
+        S = region.sample(count + sum(map(len, given)), rows)
+        # The optimum is most often on the surface, but need not be.
+        inner = S[:count:4]
+        inner -= (inner - region.anchor) * np.linspace(0, 0.95, len(inner))[:, None, None] ** 2
         if given:
-            hints = region.repair(np.concatenate([_numpy(part) for part in given]))
-            S = np.concatenate([region.sample(len(hints), rows), S])
-            S[: len(hints), 0] = hints
+            S[count:, 0] = region.repair(np.concatenate(given))
         if objective is not None:
-            S, values = _warmed_up(region, objective, S)
+            # After a few steps, the starts' ranking says which hill is the highest.
+            S, values, _settled = climb(region, objective, S, _WARM_UP, 0.0)
         else:
             with torch.no_grad():
                 parts = self._tensor(region, S).split(_BATCH)
@@ -152,30 +154,13 @@ class Search:
         )
         starts = region.repair(_numpy(initial_conditions).reshape(-1, *initial_conditions.shape[-2:]))
         closed_form = _closed_form(acquisition_function, starts.shape[1])
-        objective = closed_form or _autograd(acquisition_function, self.like)
-        options = options or {}
-        # A closed form is smooth, and its starts are warmed up.
-        tolerance = options.get("ftol", 1e-3 if closed_form and region.is_ball else 1e-5)
-        found, values = ascend(region, objective, starts, tolerance=tolerance, maxiter=options.get("maxiter", 200))
-        values = values if closed_form is None else acquisition_function._value(values)
-        return self._tensor(region, found), torch.from_numpy(values).to(self.like)
-
-
-def _warmed_up(region: Region, objective: Objective, S: Array) -> tuple[Array, Array]:
-    """Take a few long steps from every start, so that their ranking says which hill is the highest."""
-    values, gradients = objective(S)
-    step = np.ones((len(S), 1, 1))
-    for _ in range(_WARM_UP):
-        slope = gradients * region.unit
-        trial = region.repair(
-            S + step * region.unit * slope / np.linalg.norm(slope, axis=-1, keepdims=True).clip(1e-300)
-        )
-        new_values, new_gradients = objective(trial)
-        better = new_values > values
-        S[better], values[better], gradients[better] = (
-            trial[better],
-            new_values[better],
-            new_gradients[better],
-        )
-        step[~better] /= 3
-    return S, values
+        options, settled = options or {}, False
+        if closed_form is not None and region.is_ball and region.max_active is None and "ftol" not in options:
+            starts, values, settled = climb(region, closed_form, starts, _STEPS, _SETTLED)
+        if not settled:
+            objective = closed_form or _autograd(acquisition_function, self.like)
+            limits = {"tolerance": options.get("ftol", 1e-5), "maxiter": options.get("maxiter", 200)}
+            starts, values = ascend(region, objective, starts, **limits)
+        if closed_form is not None and isinstance(acquisition_function, Guided):
+            values = acquisition_function._value(values)
+        return self._tensor(region, starts), torch.from_numpy(values).to(self.like)
