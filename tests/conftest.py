@@ -21,3 +21,11 @@ def data_dir():
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CAUSAL_BOTORCH_DATA"):
+        report.outcome, report.longrepr = "failed", f"No test may skip when the data are there: {report.longrepr}"
+    return report

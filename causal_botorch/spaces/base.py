@@ -1,8 +1,9 @@
 """What all spaces share."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -12,6 +13,8 @@ from .. import checks
 from ..checks import Names
 from ..errors import InputError
 from ..levers import Levers
+
+_Form = TypeVar("_Form")
 
 
 class Space(ABC):
@@ -24,6 +27,16 @@ class Space(ABC):
     @abstractmethod
     def _check(self, levers: Levers) -> None:
         """Raise an `InputError` unless this space makes sense for these levers."""
+
+    def _resolved(self, levers: Levers, resolve: Callable[[Levers], _Form]) -> _Form:
+        """This space by position. The last result is kept, since every step asks for it."""
+        kept = self.__dict__.get("_kept")
+        if kept is None or kept[0] is not levers:
+            kept = self.__dict__["_kept"] = levers, resolve(levers)
+        return kept[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_kept"}
 
     def _size(self) -> int | None:
         """The number of levers, if the space itself says."""

@@ -27,13 +27,16 @@ class Continuous(Space):
         """This space by position."""
 
     def _region(self, levers: Levers) -> Region:
+        return self._resolved(levers, self._checked_shape)
+
+    def _checked_shape(self, levers: Levers) -> Region:
         if levers.has_clamps:
             name = levers.names[int(levers.clamps[0][0])]
             raise InputError(f"Lever {name!r} clamps a variable, so it is on or off: the space must be a Pool.")
-        return self._shape(levers)
+        return self._shape(levers).checked()
 
     def _check(self, levers: Levers) -> None:
-        self._region(levers).checked()
+        self._region(levers)
 
     def optimize_kwargs(
         self, acqf: AcquisitionFunction, *, starts: Tensor | None = None, d: int | None = None
@@ -50,12 +53,12 @@ class Continuous(Space):
         levers, like = self._levers_of(acqf, d)
         if starts is not None:
             starts = levers.check("starts", starts).reshape(-1, len(levers))
-        search = Search(self._region(levers).checked(), like, starts)
+        search = Search(self._region(levers), like, starts)
         # A box's corners and the choice of active levers make many more local optima than a ball has.
         easy = isinstance(acqf, Guided) and search.region.is_ball and search.region.max_active is None
         return {
             "bounds": search.bounds,
-            "num_restarts": 3 if easy else 8,
+            "num_restarts": 2 if easy else 8,
             "raw_samples": 12 if easy else 32,
             "ic_generator": search.initial_conditions,
             "gen_candidates": search.candidates,

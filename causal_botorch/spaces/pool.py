@@ -53,16 +53,12 @@ class Pool(Space):
         """The `k x d` different settings, in the order listed."""
         if self.settings is None:
             return torch.eye(len(levers), dtype=torch.float64)
-        # Reading a long list costs more than a step does.
-        cached = self.__dict__.get("_cached")
-        if cached is None or cached[0] is not levers:
-            rows = [levers.names.vector(f"The Pool's setting {k}", s, default=0.0) for k, s in enumerate(self.settings)]
-            different = {(row + 0.0).cpu().numpy().tobytes(): row for row in rows}
-            cached = self.__dict__["_cached"] = (
-                levers,
-                levers.check("the Pool", torch.stack([*different.values()])),
-            )
-        return cached[1]
+        return self._resolved(levers, self._listed)
+
+    def _listed(self, levers: Levers) -> Tensor:
+        rows = [levers.names.vector(f"The Pool's setting {k}", s, default=0.0) for k, s in enumerate(self.settings)]
+        different = {(row + 0.0).cpu().numpy().tobytes(): row for row in rows}
+        return levers.check("the Pool", torch.stack([*different.values()]))
 
     def _check(self, levers: Levers) -> None:
         if self.settings is not None:

@@ -17,7 +17,7 @@ from .region import Array, Region
 Constraints = list[tuple[Tensor, Tensor, float]] | None
 _BATCH = 32
 # Projected steps from all starts, and from the best; and the expected gain, as a share, at which those stop.
-_WARM_UP, _STEPS, _SETTLED = 3, 30, 1e-3
+_WARM_UP, _STEPS, _SETTLED = 3, 30, 2e-3
 
 
 class Guided:
