@@ -11,8 +11,8 @@ from . import checks
 from .acquisition.aim import read_target
 from .checks import Names
 from .errors import InputError
-from .graph import Dag
 from .levers import Levers, LeverSpec
+from .models.structure import dag_for_model
 from .spaces.base import Space, checked_space
 from .spaces.continuous import Ball
 from .spaces.pool import Pool
@@ -57,7 +57,7 @@ class Problem:
         if isinstance(graph, UnknownGraph):
             variables = Names("variable", graph.variables)
         else:
-            variables = Dag(graph).variables
+            variables = dag_for_model(graph).variables
             # A copy, so that the user's later edits change nothing.
             graph = nx.freeze(nx.DiGraph(graph))
         levers = Levers(variables, self.levers)

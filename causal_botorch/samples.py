@@ -26,9 +26,12 @@ class Observation:
 
 def stacked(observations: list[Observation]) -> tuple[Tensor, Tensor, Tensor]:
     """The `n x d` settings, `n x p` rows and `n` sample counts of some observations."""
-    settings = torch.cat([seen.setting.expand(len(seen.rows), -1) for seen in observations])
-    counts = np.repeat([float(seen.n_samples) for seen in observations], [len(seen.rows) for seen in observations])
-    return settings, torch.cat([seen.rows for seen in observations]), torch.from_numpy(counts)
+    settings = [seen.setting.expand(len(seen.rows), -1) for seen in observations]
+    rows = [seen.rows for seen in observations]
+    counts = np.repeat([float(seen.n_samples) for seen in observations], [len(part) for part in rows])
+    # One observation may be a million rows, and needs no copy.
+    X, Y = (torch.cat(parts) if len(parts) > 1 else parts[0] for parts in (settings, rows))
+    return X, Y, torch.from_numpy(counts)
 
 
 def index_of(names: Names) -> pd.Index:

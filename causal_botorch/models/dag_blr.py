@@ -14,7 +14,6 @@ from torch import Tensor
 
 from .. import checks
 from ..errors import InputError
-from ..graph import Dag
 from ..levers import Levers, LeverSpec
 from . import state
 from .base import CausalModel, Components
@@ -22,7 +21,7 @@ from .belief import Belief
 from .posterior import DAGPosterior
 from .prior import Prior, fixed_prior
 from .statistics import Statistics
-from .structure import Structure
+from .structure import Structure, dag_for_model
 
 
 def _float_dtype(*values: Any) -> torch.dtype:
@@ -71,7 +70,7 @@ class DAGBLRModel(CausalModel):
         super().__init__()
         if (train_X is None) != (train_Y is None):
             raise InputError("Give both train_X and train_Y, or neither.")
-        dag = Dag(graph)
+        dag = dag_for_model(graph)
         device = train_Y.device if isinstance(train_Y, Tensor) else torch.get_default_device()
         self._structure = Structure(
             dag,

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from itertools import accumulate, groupby
 
+import networkx as nx
 import torch
 from torch import Tensor
 
@@ -13,8 +14,8 @@ from .propagation import plan_stages
 
 # A block may waste this many padded entries: that costs less than a further round of torch calls.
 _FREE_PADDING = 30_000
-# A model holds about ten tensors of this size while it updates, which makes 20 GiB.
-MOST_ENTRIES = 250_000_000
+# A model holds about ten tensors of this size while it updates, which makes 8 GiB.
+MOST_ENTRIES = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,14 @@ def require_room(entries: int, cause: str) -> None:
         )
 
 
+def dag_for_model(graph: nx.DiGraph) -> Dag:
+    """Validate a graph. One that no model can hold is refused before its edges are read."""
+    if isinstance(graph, nx.DiGraph) and len(graph):
+        sizes = [len(parents) for parents in graph.pred.values()]
+        require_room(sum((k + 1) ** 2 for k in sizes), f"its parent sets, of up to {max(sizes):,} parents,")
+    return Dag(graph)
+
+
 def _group_by_size(sizes: list[int]) -> list[list[int]]:
     groups: list[list[int]] = []
     width = waste = 0
@@ -71,7 +80,6 @@ class Structure:
 
     def __init__(self, dag: Dag, levers: Levers, *, intercept: bool, learn_effects: bool, device: torch.device) -> None:
         sizes = [len(parents) for parents in dag.parents]
-        require_room(sum((k + 1) ** 2 for k in sizes), f"its parent sets, of up to {max(sizes):,} parents,")
         if learn_effects:
             require_room(len(levers) * sum(k + 2 for k in sizes), f"the learned effects of {len(levers):,} levers")
         self.dag, self.levers, self.device = dag, levers, device

@@ -210,3 +210,12 @@ def test_clamps_are_on_or_off_and_may_not_conflict():
         model.posterior(T([[0.5, 0]]))
     with pytest.raises(cb.InputError, match="'off', 'on' together"):
         model.posterior(T([[1, 1]]))
+
+
+def test_what_memory_cannot_hold_is_refused():
+    star = nx.DiGraph((parent, "hub") for parent in range(20_000))
+    for build in (cb.DAGBLRModel, lambda graph: cb.Problem(graph, {"hub": 1.0})):
+        with pytest.raises(cb.InputError, match="too large.*20,000 parents"):
+            build(star)
+    with pytest.raises(cb.InputError, match="too large.*learned effects"):
+        cb.DAGBLRModel(nx.empty_graph(8000, nx.DiGraph), learn_effects=True)
