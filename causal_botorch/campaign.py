@@ -62,6 +62,8 @@ class Campaign:
         self._problem, self._acquisition, self._prior = problem, acquisition, prior
         self._seed = secrets.randbits(31) if seed is None else checks.whole("seed", seed, least=0)
         self._model = self._empty_model()
+        if problem.learn_effects:
+            self._model._expect_doses(problem.space._typical_doses(self._model._levers))
         self._observations: list[Observation] = []
         self._n_samples = 0
 
@@ -208,7 +210,8 @@ class Campaign:
         problem = self._problem
         shrink = self._prior == "auto" if shrink is None else checks.flag("shrink", shrink)
         aim = Aim(self._model, problem._target, self._space(space), problem._scale, "Campaign")
-        return Recommendation(aim, shrink=shrink, seed=self._seed)
+        # With no data there is nothing to weigh the target against, and the labels decide.
+        return Recommendation(aim, shrink=shrink and self._n_samples > 0, seed=self._seed)
 
     def predict(self, setting: Mapping[Any, float]) -> pd.DataFrame:
         """By variable, the "mean" under this setting, and the posterior "std" of that mean."""

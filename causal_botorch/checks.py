@@ -68,7 +68,8 @@ def tensor(what: str, value: Any, *, allow_nan: bool = False) -> Tensor:
     # One sum is cheaper than a test of every entry, and is finite unless something is wrong, missing or huge.
     if not math.isfinite(value.detach().sum()) and (bad := value.isinf() if allow_nan else ~value.isfinite()).any():
         index = bad.nonzero()[0].tolist()
-        raise InputError(f"{what} must be finite, but its entry {index} is {value[tuple(index)].item()}.")
+        which = f"its entry {index}" if index else "it"
+        raise InputError(f"{what} must be finite, but {which} is {value[tuple(index)].item()}.")
     return value.to(torch.float64)
 
 
@@ -120,6 +121,13 @@ class Names:
             hint = f"The choices are {listing(self)}." if close is None else f"Did you mean {close!r}?"
             raise InputError(f"{where} names the unknown {self.kind} {name!r}. {hint}")
         return index
+
+    def columns(self, table: Any) -> Any:
+        """A DataFrame whose columns are these names, put in their order. Anything else is left as it is."""
+        places = [self.find(column) for column in getattr(table, "columns", ())]
+        if len(places) != len(self) or set(places) != set(range(len(self))):
+            return table
+        return table.iloc[:, np.argsort(np.array(places))]
 
     def vector(self, what: str, value: Any, *, default: float | None, allow_nan: bool = False) -> Tensor:
         """Read one number per name from a scalar, a sequence in this order, or a mapping by name.

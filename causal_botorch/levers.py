@@ -125,7 +125,7 @@ class Levers:
 
     def check(self, what: str, X: Any) -> Tensor:
         """Return `X` as float64 settings of shape `... x n x d` that can be applied."""
-        X = checks.tensor(what, X)
+        X = checks.tensor(what, self.names.columns(X))
         if X.dim() < 2 or X.shape[-1] != len(self):
             raise InputError(f"{what} must have shape n x {len(self)}, one column per lever, got {tuple(X.shape)}.")
         if (clamp := self.clamp(X)) is not None:
@@ -149,8 +149,8 @@ class Levers:
 
     def row(self, setting: Any, what: str = "The setting") -> Tensor:
         """Turn a `{lever: dose}` mapping, where absent means 0, into a tensor of shape `d`."""
-        if not hasattr(setting, "items"):
-            raise InputError(f"{what} must be a {{lever: dose}} dict, got {setting!r}.")
+        if not hasattr(setting, "items") or hasattr(setting, "columns"):
+            raise InputError(f"{what} must be a {{lever: dose}} dict, got {type(setting).__name__}.")
         row = self.names.vector(what, setting, default=0.0)
         return self.check(what, row[None])[0] if self.has_clamps else row
 

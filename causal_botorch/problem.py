@@ -1,5 +1,6 @@
 """What the user knows and wants."""
 
+import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -69,7 +70,7 @@ class Problem:
         checked = {
             "graph": graph,
             "target": _by_name(variables, target),
-            "levers": None if self.levers is None else levers.spec,
+            "levers": None if self.levers is None else _ReadOnly({k: _ReadOnly(v) for k, v in levers.spec.items()}),
             "space": checked_space(self.space, levers),
             "n_samples": checks.whole("n_samples", self.n_samples),
             "scale": None if self.scale is None else _by_name(variables, scale),
@@ -102,5 +103,17 @@ class Problem:
         return [self.variables, self._levers.names.names, graph, *rest]
 
 
+class _ReadOnly(dict[Any, Any]):
+    """A dict that refuses edits, which a campaign would not see. Unlike a mapping proxy, it can be pickled."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> Any:
+        raise TypeError("A Problem cannot be changed. Make a new one.")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (dict(self),)
+
+
 def _by_name(variables: Names, values: Tensor) -> dict[Hashable, float]:
-    return {name: value for name, value in zip(variables, values.tolist(), strict=True) if value == value}
+    return _ReadOnly(pair for pair in zip(variables, values.tolist(), strict=True) if not math.isnan(pair[1]))

@@ -16,7 +16,6 @@ from .seeding import seeded
 from .spaces.pool import Pool
 
 _LEVEL = 0.95
-_TAILS = [(1 - _LEVEL) / 2, (1 + _LEVEL) / 2]
 
 
 class Recommendation:
@@ -35,8 +34,6 @@ class Recommendation:
     @cached_property
     def distance(self) -> float:
         """The predicted distance to the target: what the levers are not expected to close."""
-        if self._aim.region is None:
-            return float(self._distances[self._ranking[0]])
         return float(self._predicted_distance(self._row[None]))
 
     @cached_property
@@ -57,7 +54,7 @@ class Recommendation:
         """By lever: "dose", the 95% interval "lower" to "upper" of its best dose, and "probability_needed"."""
         aim, dose = self._aim, self._row.cpu().numpy()
         if aim.region is None:
-            lower, upper = _quantiles(aim.choices, self._odds, _TAILS)
+            lower, upper = _interval(aim.choices, self._odds)
             needed = (self._odds @ (aim.choices != 0).to(self._odds)).cpu().numpy()
         else:
             lower, upper, needed = dose_doubt(aim, _LEVEL)
@@ -80,7 +77,7 @@ class Recommendation:
         if not isinstance(aim.space, Pool):
             return None
         actions = aim.space._actions(aim.levers)
-        lower, upper = _quantiles(*self._draws, _TAILS)
+        lower, upper = _interval(*self._draws)
         columns = {
             "setting": list(actions.values()),
             "distance": self._distances.cpu().numpy(),
@@ -95,19 +92,20 @@ class Recommendation:
 
     @cached_property
     def _distances(self) -> Tensor:
-        if not self._reachable:
-            return self._predicted_distance(self._aim.choices)
-        # The draws know that one action may have given the target, and the predicted means do not.
-        return self._aim.tensor(_quantiles(*self._draws, [0.5])[0])
+        return self._predicted_distance(self._aim.choices)
+
+    def _draw(self, *, reachable: bool) -> tuple[Tensor, Tensor]:
+        with seeded(self._seed):
+            return draw_all(self._aim, reachable=reachable)
 
     @cached_property
     def _draws(self) -> tuple[Tensor, Tensor]:
-        with seeded(self._seed):
-            return draw_all(self._aim, reachable=self._reachable)
+        # How far an action is from the target is for its data to say, not for the hope that it gave the target.
+        return self._draw(reachable=False)
 
     @cached_property
     def _odds(self) -> Tensor:
-        return probability_best(*self._draws)
+        return probability_best(*(self._draw(reachable=True) if self._reachable else self._draws))
 
     @cached_property
     def _ranking(self) -> list[int]:
@@ -125,5 +123,6 @@ class Recommendation:
         )
 
 
-def _quantiles(values: Tensor, weights: Tensor, shares: list[float]) -> np.ndarray:
-    return np.quantile(values.cpu().numpy(), shares, axis=0, weights=weights.cpu().numpy(), method="inverted_cdf")
+def _interval(values: Tensor, weights: Tensor) -> np.ndarray:
+    tails = [(1 - _LEVEL) / 2, (1 + _LEVEL) / 2]
+    return np.quantile(values.cpu().numpy(), tails, axis=0, weights=weights.cpu().numpy(), method="inverted_cdf")

@@ -1,5 +1,6 @@
 import copy
 import functools
+import pickle
 import subprocess
 import sys
 
@@ -153,6 +154,8 @@ def test_a_bad_observation_changes_nothing(setting, samples, message):
         (lambda: cb.Problem(CHAIN, {"Erk": 1}), "Did you mean 'erk'"),
         (lambda: cb.Problem(CHAIN, {}), "target is empty"),
         (lambda: cb.Problem(CHAIN, 1.0), "target must have"),
+        (lambda: cb.Problem(CHAIN, [1, [2, 3]]), "rectangular"),
+        (lambda: started()[0].observe(GOOD, {}), "dict, got DataFrame"),
         (lambda: cb.Problem(CHAIN, TARGET, n_samples=0), "n_samples"),
         (lambda: cb.Problem(CHAIN, TARGET, scale={"erk": 0}), "scale must be positive"),
         (lambda: cb.Problem(CHAIN, TARGET, noise_variance=-1), "noise_variance must be positive"),
@@ -177,6 +180,9 @@ def test_a_problem_is_a_frozen_snapshot():
     assert problem == cb.Problem(CHAIN, pd.Series(TARGET)) != cb.Problem(CHAIN, target)
     with pytest.raises(AttributeError):
         problem.n_samples = 2
+    with pytest.raises(TypeError, match="cannot be changed"):
+        problem.target["raf"] = 9
+    assert pickle.loads(pickle.dumps(problem)) == problem
 
 
 @pytest.mark.parametrize("name", ["auto", "civ", "civ-ow", "greedy", "thompson", "cv", "maxv"])

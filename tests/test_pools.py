@@ -63,7 +63,7 @@ def test_untried_actions_are_ranked_through_the_graph(lever):
     best = screen({lever: 1})[0].recommend()
     top = best.actions.iloc[0]
     assert best.setting == top["setting"] == {lever: 1} and top["probability_best"] > 0.8
-    assert top["lower"] <= best.distance == top["distance"] <= top["upper"]
+    assert_allclose(best.distance, top["distance"])
     assert_allclose(best.actions["probability_best"].sum(), 1)
     assert best.doses["probability_needed"].idxmax() == lever
 
@@ -84,6 +84,34 @@ def test_a_target_that_no_action_gives_gets_the_nearest_one():
     best = run(campaign, system, 15)
     assert best.setting == {min(distances, key=distances.get): 1}
     assert_allclose(best.distance, min(distances.values()), rtol=0.05)
+
+
+def test_a_pool_says_how_much_distance_remains():
+    system = cb.LinearGaussianSystem(GRAPH, noise_variance=0.5, levers=LABELS, seed=1)
+    target = system.mean({"ko1": 0.7})
+    campaign = screen(target)[0]
+    for name in LABELS:
+        campaign.observe({name: 1}, system.sample({name: 1}, 100))
+    best, truth = campaign.recommend(), np.linalg.norm(system.mean({"ko1": 1}) - target)
+    assert best.setting == {"ko1": 1} and best.actions["lower"].iloc[0] < truth < best.actions["upper"].iloc[0]
+    assert_allclose(best.distance, np.linalg.norm(campaign.predict(best.setting)["mean"] - target))
+    assert_allclose(best.distance, truth, rtol=0.25)
+
+
+def test_with_no_data_the_labels_decide():
+    assert cb.Campaign(cb.Problem(GRAPH, {"x4": -2.0}, LABELS, cb.Pool())).recommend().setting == {"ko4": 1}
+
+
+@pytest.mark.parametrize("graph", [GRAPH, cb.UnknownGraph(["x0", "x1"])])
+def test_the_unit_of_a_dose_changes_nothing(graph):
+    results = []
+    for k in (1e-3, 1e3):
+        problem = cb.Problem(graph, {"x0": 1.0}, {"x": {"x0": 1 / k}, "u": {}}, cb.Pool([{"x": k}, {"u": k}]))
+        campaign = cb.Campaign(problem, seed=0)
+        for setting in ({}, {"x": k}):
+            campaign.observe(setting, cb.LinearGaussianSystem(GRAPH).sample({}, 20, seed=len(setting)))
+        results.append(campaign.predict({"u": k}))
+    assert_allclose(*results, rtol=1e-6)
 
 
 def test_a_batch_spreads_over_levers_with_no_known_target():

@@ -111,6 +111,28 @@ def test_units_and_origins_change_no_recommendation():
     assert_allclose(*results, atol=1e-6)
 
 
+def test_out_of_reach_the_needed_levers_are_those_of_the_nearest_setting():
+    system = cb.LinearGaussianSystem(nx.DiGraph({"a": {"b": {"weight": 0.8}}, "d": {}}), noise_variance=0.2)
+    table = observed(system, 2000, target=system.mean({"b": 3, "d": -1}), space=cb.Box(0, 1)).recommend().doses
+    assert_allclose(table["dose"][["a", "b", "d"]], [0.976, 1, 0], atol=0.03)
+    assert list(table["probability_needed"][["a", "b", "d"]] > 0.5) == [True, True, False]
+
+
+@pytest.mark.parametrize("acquisition", ["auto", "civ"])
+def test_a_lever_of_unknown_effect_is_tried_and_found(acquisition):
+    graph = nx.DiGraph([("a", "c", {"weight": 1.0}), ("d", "c", {"weight": -0.5})])
+    system = cb.LinearGaussianSystem(graph, noise_variance=0.2, levers={"x": {"a": 1}, "u": {"d": 1}}, seed=0)
+    target, labels = system.mean({"x": 0.5, "u": 0.7}), {"x": {"a": 1}, "u": {}}
+    problem = cb.Problem(graph, target, labels, cb.Box(0, 1), n_samples=20, learn_effects=True)
+    campaign = cb.Campaign(problem, acquisition, seed=0)
+    campaign.observe({}, system.sample({}, 50))
+    assert campaign.recommend().doses["upper"]["u"] > 0.7
+    for _ in range(5):
+        (setting,) = campaign.suggest()
+        campaign.observe(setting, system.sample(setting, 20))
+    assert_allclose(campaign.recommend().doses["dose"], [0.5, 0.7], atol=0.15)
+
+
 def test_max_active_limits_the_recommendation():
     system = cb.LinearGaussianSystem.random(6, edge_probability=0.3, seed=0)
     target = system.mean({"x0": 2.0, "x1": -2.0, "x2": 0.3})

@@ -71,7 +71,10 @@ class _Origins:
         drawn = odds.flatten().softmax(0).multinomial(count, replacement=True)
         action, extra, noise = torch.unravel_index(drawn, odds.shape)
         doubt = (leverage[action] + extras[action, extra, None]).clamp_min(0)
-        kept = (noises[noise, None] / (doubt + noises[noise, None])).where(aim.known, 1.0)
+        total = doubt + noises[noise, None]
+        # A miss that the heavy tails excused is an outlier, and is not explained away.
+        outlier = (_TAILS + misses[action].square() / belief.noise_variance / total) / (_TAILS + 1)
+        kept = (1 - doubt / (total * outlier.clamp_min(1))).where(aim.known, 1.0)
         factor = (doubt * kept / leverage[action].clamp_min(1e-300)).sqrt()
         return cls(action, factor, (kept - factor) * misses[action])
 

@@ -11,7 +11,7 @@ from botorch.models.model import Model
 from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
-from ..checks import Names
+from ..checks import Names, tensor
 from ..errors import InputError
 from ..models.base import components
 from ..models.belief import Belief
@@ -31,7 +31,7 @@ _PROBES = 64
 
 def read_target(variables: Names, target: Any, scale: Any) -> tuple[Tensor, Tensor]:
     """The `p` target values, NaN where a variable is free, and the `p` units of the distance."""
-    if not hasattr(target, "items") and np.ndim(target) == 0 and len(variables) > 1:
+    if not hasattr(target, "items") and len(variables) > 1 and not tensor("target", target, allow_nan=True).dim():
         raise InputError(
             f"target must have a value for each variable, or be a {{variable: value}} dict, got {target!r}."
         )
@@ -102,13 +102,23 @@ class Aim:
         """An array on the model's device."""
         return torch.from_numpy(values).to(self.device)
 
+    def drawn_settings(self, belief: Belief, count: int) -> Tensor:
+        """The `count x d` best settings of systems drawn from the posterior, in opposite pairs, the same each time."""
+        normals = self.tensor(np.random.default_rng(0).normal(size=(count // 2, belief.draw_size)))
+        drawn = (belief.draw(row)[0] for row in torch.cat([normals, -normals]))
+        return torch.stack([self.nearest([(1.0, mechanism, self.target)]) for mechanism in drawn])
+
+    @staticmethod
+    def goal_at(belief: Belief, setting: Tensor) -> Goal:
+        """The goal of being right at `d` doses."""
+        mean = belief.mean(setting[None])
+        return Goal(mean[0], setting, belief.mean.needed_shift(mean)[0])
+
     def goal(self, belief: Belief, *, reachable: bool = False) -> Goal:
         """The target, completed by the least shift, if `reachable`; otherwise the nearest allowed mean."""
         mechanism = belief.mean
         if not reachable:
-            setting = self.nearest([(1.0, mechanism, self.target)])
-            mean = mechanism(setting[None])
-            return Goal(mean[0], setting, mechanism.needed_shift(mean)[0])
+            return self.goal_at(belief, self.nearest([(1.0, mechanism, self.target)]))
         mean = self.target[None]
         if not self.is_full:
             control = mechanism.propagate(mechanism.intercept[None])

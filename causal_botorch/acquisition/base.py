@@ -27,6 +27,7 @@ from .look_ahead import LookAhead
 
 # Keeps the log of the share that remains finite.
 _FLOOR = 1e-14
+_GOALS = 8
 _Acquisition = TypeVar("_Acquisition", bound=type)
 
 
@@ -60,6 +61,14 @@ class TargetAcquisition(AcquisitionFunction, Guided):
             X_pending = self._aim.levers.check("X_pending", X_pending).reshape(-1, len(self._aim.levers))
         super().set_X_pending(None if X_pending is None or not len(X_pending) else X_pending.to(self._aim.device))
 
+    def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        """Load the model's state, and forget what was worked out from the old one."""
+        result, aim = super().load_state_dict(*args, **kwargs), self._aim
+        for name in [name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)]:
+            del self.__dict__[name]
+        self._aim = Aim(self.model, aim.target.where(aim.known, torch.nan), aim.space, aim.scale, type(self).__name__)
+        return result
+
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x q x d` settings jointly, beside the pending ones. Returns `batch` values."""
         settings = self._aim.levers.check("X", X)
@@ -77,7 +86,15 @@ class TargetAcquisition(AcquisitionFunction, Guided):
 
     @cached_property
     def _looks(self) -> list[tuple[float, LookAhead]]:
-        return [(w, LookAhead(belief, self._goal(belief), self.n_samples)) for w, belief in self._aim.components]
+        aim, looks = self._aim, []
+        for weight, belief in aim.components:
+            goals = [self._goal(belief)]
+            if aim.structure.learn_effects and aim.region is not None:
+                # A lever that the estimate leaves at zero would otherwise never be tried.
+                settings = aim.drawn_settings(belief, max(2, _GOALS // len(aim.components)))
+                goals += [aim.goal_at(belief, setting) for setting in settings]
+            looks += [(weight / len(goals), LookAhead(belief, goal, self.n_samples)) for goal in goals]
+        return looks
 
     def _hints(self) -> Array:
         setting, region = self._looks[0][1].goal.setting.numpy(force=True), self._aim.region

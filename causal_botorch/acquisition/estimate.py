@@ -14,6 +14,7 @@ from .aim import DENSE, Aim
 
 # A target counts as out of reach once a miss as large as the best one is this unlikely.
 _UNREACHABLE = 0.002
+_DRAWS = 128
 
 
 def can_shrink(aim: Aim) -> bool:
@@ -88,7 +89,11 @@ def _one_graph(aim: Aim, belief: Belief) -> tuple[Array, Array, Array]:
     goal, mechanism, levers = aim.goal(belief), belief.mean, aim.levers
     errors = belief.noise_variance * belief.leverage(goal.mean[None], goal.setting[None])[0]
     direct = aim.is_full and levers.one_to_one and levers.spans and not aim.structure.learn_effects
-    if direct or aim.known.sum() * min(aim.structure.d, int(aim.known.sum())) > 25 * DENSE**2:
+    if aim.structure.learn_effects:
+        # The best dose is far from linear in an effect that may be near zero.
+        drawn = aim.drawn_settings(belief, max(8, _DRAWS // len(aim.components) // (1 + len(levers) // 50) ** 2))
+        variance = (drawn - goal.setting).square().mean(0)
+    elif direct or aim.known.sum() * min(aim.structure.d, int(aim.known.sum())) > 25 * DENSE**2:
         # Each lever answers for the variables that it shifts: exact if `direct`, and all that is affordable if not.
         lever, variable, amount = (column.to(aim.device) for column in levers.shifts)
         size = errors.new_zeros(len(levers)).index_add(0, lever, amount.square())
@@ -102,9 +107,10 @@ def _one_graph(aim: Aim, belief: Belief) -> tuple[Array, Array, Array]:
         variance = mechanism.propagate.transposed(on_targeted * aim.weight).square() @ errors
     dose, unit = goal.setting.cpu().numpy(), aim.region.unit
     spread = variance.cpu().numpy().clip(0, (1e3 * unit) ** 2) * aim.region.free
+    needed = shrink(dose, spread, unit).probability
     if direct:
-        lever, variable, _ = levers.shifts
-        needed = needed_shifts(aim, belief)[1].probability[variable[lever.argsort()].cpu().numpy()]
-    else:
-        needed = shrink(dose, spread, unit).probability
+        shift_variance, shrunk = needed_shifts(aim, belief)
+        # Out of reach, the nearest setting uses other levers than the target's own shifts would.
+        if reaching_setting(aim, shrunk.mean, shift_variance) is not None:
+            needed = shrunk.probability[levers.shifts[1][levers.shifts[0].argsort()].cpu().numpy()]
     return dose, spread, np.where(aim.region.forced, 1.0, needed * aim.region.free)

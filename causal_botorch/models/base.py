@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Hashable
 
 from botorch.models.model import Model
+from torch import Tensor
 
 from ..errors import InputError
 from ..levers import Levers
@@ -24,6 +25,10 @@ class CausalModel(Model):
     @abstractmethod
     def _levers(self) -> Levers:
         """The levers as labelled."""
+
+    @abstractmethod
+    def _expect_doses(self, doses: Tensor) -> None:
+        """Before any data, say what `d` doses are typical. A lever's prior needs that until it is first applied."""
 
     @property
     def variables(self) -> tuple[Hashable, ...]:

@@ -62,7 +62,8 @@ class Belief:
         """The parameters' posterior mean. Its prediction is also the posterior mean of the variables."""
         regressions = self.regressions
         departures = [effects.mean for effects in self.effects]
-        return self._mechanism([r.level for r in regressions], [r.weights for r in regressions], departures)
+        with torch.inference_mode(False), torch.enable_grad():
+            return self._mechanism([r.level for r in regressions], [r.weights for r in regressions], departures)
 
     def _mechanism(self, levels: list[Tensor], weights: list[Tensor], departures: list[Tensor]) -> Mechanism:
         structure = self.structure
@@ -154,7 +155,9 @@ class Belief:
         if self._drawn is not None and torch.equal(self._drawn[0], normals) and not normals.requires_grad:
             return self._drawn[1]
         result = self._draw(normals)
-        if normals.numel() <= _REMEMBERED and not (normals.requires_grad or self.beta.requires_grad):
+        if normals.numel() <= _REMEMBERED and not (
+            normals.requires_grad or self.beta.requires_grad or torch.is_inference_mode_enabled()
+        ):
             self._drawn = normals.clone(), result
         return result
 

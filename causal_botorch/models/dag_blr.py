@@ -102,14 +102,14 @@ class DAGBLRModel(CausalModel):
     def _belief(self) -> Belief:
         if self._cached_belief is None:
             # The result is kept, so it must not depend on the mode of whoever asks first.
-            with torch.enable_grad():
+            with torch.inference_mode(False), torch.enable_grad():
                 scales = self._scales or self._data
                 self._cached_belief = Belief(self._structure, self._data, scales, self._prior, self._known_noise)
         return self._cached_belief
 
     def _summarize(self, X: Any, Y: Any, n_samples: Any, names: tuple[str, str] = ("X", "Y")) -> Statistics:
         X = self._structure.levers.check(names[0], X).to(self._like.device)
-        Y = checks.tensor(names[1], Y, allow_nan=True).to(X.device)
+        Y = checks.tensor(names[1], self._levers.variables.columns(Y), allow_nan=True).to(X.device)
         n, p = X.shape[-2], self._structure.p
         if Y.shape[-2:] != (n, p):
             raise InputError(
@@ -126,6 +126,10 @@ class DAGBLRModel(CausalModel):
     @property
     def _components(self) -> Components:
         return [(1.0, self._belief)]
+
+    def _expect_doses(self, doses: Tensor) -> None:
+        # A mean of no rows has no weight, so the first real dose replaces it.
+        self._data.columns.mean[-len(doses) :, 0] = doses
 
     @property
     def _levers(self) -> Levers:
@@ -183,18 +187,23 @@ class DAGBLRModel(CausalModel):
         _broadcast("X", settings.shape[:-2], "the model", self.batch_shape)
         readout = None
         if output_indices is not None:
-            if not all(-self.num_outputs <= i < self.num_outputs for i in output_indices):
-                raise InputError(f"output_indices must be below {self.num_outputs}, got {output_indices}.")
+            if not len(output_indices) or not all(-self.num_outputs <= i < self.num_outputs for i in output_indices):
+                raise InputError(f"output_indices must list positions below {self.num_outputs}, got {output_indices}.")
             chosen = torch.as_tensor(output_indices, device=settings.device) % self.num_outputs
             readout = torch.nn.functional.one_hot(chosen, self.num_outputs).to(settings)
         extra = observation_noise.to(settings) if isinstance(observation_noise, Tensor) else None
+        outputs = self.num_outputs if readout is None else len(readout)
+        if extra is not None:
+            _broadcast("observation_noise", extra.shape, "the outputs", torch.Size([*settings.shape[:-1], outputs]))
+            if not (extra >= 0).all():
+                raise InputError("observation_noise must be True, False or variances that are not negative.")
         share = float(extra is None and bool(observation_noise))
         posterior = DAGPosterior(self._belief, settings, _float_dtype(X), share, readout, extra_variance=extra)
         if posterior_transform is None:
             return posterior
         if type(posterior_transform) is not ScalarizedPosteriorTransform:
             return posterior_transform(GPyTorchPosterior(posterior.distribution), X=X)
-        weights, outputs = cast(Tensor, posterior_transform.weights), posterior._extended_shape()[-1]
+        weights = cast(Tensor, posterior_transform.weights)
         if len(weights) != outputs:
             raise InputError(f"posterior_transform has {len(weights)} weights for {outputs} variables.")
         return posterior.scalarized(weights, posterior_transform.offset)
@@ -212,7 +221,11 @@ class DAGBLRModel(CausalModel):
                 f"DAGBLRModel cannot use {checks.listing(unusable)}: its noise flows through the graph. "
                 "For a row that is a mean, pass n_samples."
             )
-        return self._updated(self._summarize(X, Y, n_samples), self._scales)
+        model = self._updated(self._summarize(X, Y, n_samples), self._scales)
+        if _float_dtype(X, Y) == torch.float64 != self._like.dtype and not self._data.columns.rows.any():
+            # Empty tensors are float32 unless told otherwise, which must not round the real data's results.
+            model._like = self._like.double()
+        return model
 
     def fantasize(self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any) -> Self:
         """Condition on a sample drawn at each of `batch x q x d` settings, with the prior held as it is.

@@ -20,6 +20,7 @@ def fingerprint(structure: Structure, prior: PriorValues | None) -> Tensor:
     """A digest of the arguments without which the statistics would mean something else."""
     levers = structure.levers
     description = [
+        [[str(name) for name in names] for names in (levers.variables, levers.names)],
         structure.dag.parents,
         [sorted(zip(*(column.tolist() for column in part), strict=True)) for part in (levers.shifts, levers.clamps)],
         [structure.d, structure.intercept, structure.learn_effects],

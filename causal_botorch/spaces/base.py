@@ -28,6 +28,10 @@ class Space(ABC):
     def _check(self, levers: Levers) -> None:
         """Raise an `InputError` unless this space makes sense for these levers."""
 
+    @abstractmethod
+    def _typical_doses(self, levers: Levers) -> Tensor:
+        """The `d` root mean square doses of the levers, where they are applied."""
+
     def _resolved(self, levers: Levers, resolve: Callable[[Levers], _Form]) -> _Form:
         """This space by position. The last result is kept, since every step asks for it."""
         kept = self.__dict__.get("_kept")

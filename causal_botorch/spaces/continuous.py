@@ -7,6 +7,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, cast
 
 import numpy as np
+import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.optim import optimize_acqf
 from torch import Tensor
@@ -37,6 +38,9 @@ class Continuous(Space):
 
     def _check(self, levers: Levers) -> None:
         self._region(levers)
+
+    def _typical_doses(self, levers: Levers) -> Tensor:
+        return torch.from_numpy(self._region(levers).unit / 2)
 
     def optimize_kwargs(
         self, acqf: AcquisitionFunction, *, starts: Tensor | None = None, d: int | None = None
@@ -138,6 +142,9 @@ class Box(Continuous):
         for name in next((side for side in (low, high) if isinstance(side, dict)), [None]):
             pair = [side.get(name, math.nan) if isinstance(side, dict) else side for side in (low, high)]
             _require_order("" if name is None else f" of lever {name!r}", *pair)
+
+    def __hash__(self) -> int:
+        return hash(self.max_active)
 
     def _size(self) -> int | None:
         return next((len(side) for side in (self.lower, self.upper) if isinstance(side, tuple)), None)

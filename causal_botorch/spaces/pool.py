@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition import AcquisitionFunction, AnalyticAcquisitionFunction
 from botorch.acquisition.acquisition import OneShotAcquisitionFunction
 from botorch.optim import optimize_acqf_discrete
 from torch import Tensor
@@ -60,6 +60,15 @@ class Pool(Space):
         different = {(row + 0.0).cpu().numpy().tobytes(): row for row in rows}
         return levers.check("the Pool", torch.stack([*different.values()]))
 
+    def _typical_doses(self, levers: Levers) -> Tensor:
+        if self.settings is None:
+            return torch.ones(len(levers), dtype=torch.float64)
+        choices = self._choices(levers)
+        return (choices.square().sum(0) / choices.count_nonzero(0).clamp_min(1)).sqrt()
+
+    def __hash__(self) -> int:
+        return len(self.settings or ())
+
     def _check(self, levers: Levers) -> None:
         if self.settings is not None:
             self._choices(levers)
@@ -87,9 +96,11 @@ class Pool(Space):
         levers, like = self._levers_of(acqf, options.pop("d", None))
         if isinstance(acqf, OneShotAcquisitionFunction):
             raise InputError(f"{type(acqf).__name__} optimizes its fantasies by gradient, so it needs a Ball or a Box.")
+        if checks.whole("q", q) > 1 and isinstance(acqf, AnalyticAcquisitionFunction):
+            raise InputError(f"{type(acqf).__name__} scores one setting at a time, so q must be 1.")
         defaults: dict[str, Any] = {"unique": False, "max_batch_size": 32}
         choices = self._choices(levers).to(like)
-        return optimize_acqf_discrete(acqf, checks.whole("q", q), choices, **defaults | options)
+        return optimize_acqf_discrete(acqf, int(q), choices, **defaults | options)
 
 
 def _frozen(what: str, setting: Any) -> Setting | tuple[float, ...]:

@@ -9,6 +9,7 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.acquisition import OneShotAcquisitionFunction
 from torch import Tensor
 
+from ..checks import listing
 from ..errors import InputError
 from .ascent import Objective, ascend
 from .projected import climb
@@ -108,9 +109,11 @@ class Search:
         fixed_features: Mapping[int, Any] | None = None,
         inequality_constraints: Constraints = None,
         equality_constraints: Constraints = None,
-        **_: Any,
+        **unused: Any,
     ) -> Tensor:
         """The `num_restarts x q x d` most promising of random settings, hints and the user's starts."""
+        if unknown := unused.keys() - {"options"}:
+            raise InputError(f"optimize_acqf has no option {listing(unknown)}.")
         region = self._narrowed(bounds[0], bounds[1], fixed_features, inequality_constraints, equality_constraints)
         rows = acq_function.get_augmented_q_batch_size(q) if isinstance(acq_function, OneShotAcquisitionFunction) else q
         objective = _closed_form(acq_function, rows)

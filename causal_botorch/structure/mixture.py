@@ -140,6 +140,9 @@ class DAGMixtureModel(CausalModel):
     def _components(self) -> Components:
         return [(w, model._belief) for w, model in zip(self._found.weights, self._found.models, strict=True)]
 
+    def _expect_doses(self, doses: Tensor) -> None:
+        self._edgeless._expect_doses(doses)
+
     @property
     def _levers(self) -> Levers:
         return self._edgeless._levers
@@ -272,7 +275,7 @@ class DAGMixtureModel(CausalModel):
 
 
 def _pool(levers: Levers, X: Any, Y: Any, n_samples: Any) -> Pooled:
-    X, Y = checks.tensor("X", X).cpu(), checks.tensor("Y", Y, allow_nan=True).cpu()
+    X, Y = levers.check("X", X).cpu(), checks.tensor("Y", levers.variables.columns(Y), allow_nan=True).cpu()
     return Pooled.of(levers, X, Y, checks.tensor("n_samples", n_samples).cpu().expand(len(X)))
 
 

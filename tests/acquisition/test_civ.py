@@ -221,6 +221,17 @@ def test_a_subclass_is_optimized_by_its_own_forward():
     assert cb.Ball().optimize(Costly(model, T(rng.normal(size=5))))[0].norm() < 0.05
 
 
+def test_loading_a_state_or_inference_mode_leaves_nothing_stale():
+    model, _, rng = pair(0)
+    X = T(rng.normal(size=(2, 5)))
+    with torch.inference_mode():
+        model.posterior(X).rsample(), model.posterior(X).mean
+    old, new = cb.CIV(model, X[0]), cb.CIV(model.condition_on_observations(X, 3 * X), X[0])
+    assert cb.Ball().optimize(old, q=2)[1] > 0 and old(X) != new(X)
+    old.load_state_dict(new.state_dict())
+    assert old(X) == new(X)
+
+
 def test_nothing_to_learn_is_worth_zero():
     model = cb.DAGBLRModel(nx.empty_graph(3, nx.DiGraph), intercept=False)
     X, value = cb.Ball().optimize(cb.CIV(model, [1.0, 0.0, 0.0]))
@@ -240,6 +251,10 @@ def test_bad_arguments_name_their_cause():
         (lambda: cb.CIV(model, torch.zeros(5), space=1.0), "space must be"),
         (lambda: cb.CIV(model, torch.zeros(5), X_pending=torch.zeros(1, 2)), "X_pending"),
         (lambda: cb.CIVOW(model, torch.zeros(5), weighting="paper"), "weighting"),
+        (lambda: cb.Ball().optimize(cb.CIV(model, torch.zeros(5)), num_restart=3), "no option 'num_restart'"),
+        (lambda: model.posterior(torch.zeros(1, 5), output_indices=[]), "output_indices"),
+        (lambda: model.posterior(torch.zeros(1, 5), observation_noise=torch.ones(2, 2)), "observation_noise"),
+        (lambda: model.posterior(torch.zeros(1, 5), observation_noise=-torch.ones(1, 5)), "not negative"),
     ]:
         with pytest.raises(cb.InputError, match=message):
             call()

@@ -4,6 +4,7 @@ import json
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from numpy.testing import assert_allclose
@@ -169,8 +170,9 @@ def test_state_dict_deepcopy_and_dtype():
 def test_a_foreign_state_is_refused():
     model = cb.DAGBLRModel(nx.DiGraph([(0, 1)]))
     state = model.state_dict()
-    with pytest.raises(cb.InputError, match="another graph"):
-        cb.DAGBLRModel(nx.empty_graph(2, nx.DiGraph)).load_state_dict(state)
+    for other in (nx.empty_graph(2, nx.DiGraph), nx.DiGraph([(1, 0)])):
+        with pytest.raises(cb.InputError, match="another graph"):
+            cb.DAGBLRModel(other).load_state_dict(state)
     with pytest.raises(cb.InputError, match="format version 99"):
         model.load_state_dict({**state, "format_version": torch.tensor(99)})
     with pytest.raises(cb.InputError, match="lacks"):
@@ -202,6 +204,20 @@ def test_bad_input_names_its_cause(arguments, message):
     with pytest.raises(ValueError, match=message) as caught:
         cb.DAGBLRModel(**{"graph": CHAIN, "train_X": ZEROS, "train_Y": ZEROS, **arguments})
     assert isinstance(caught.value, cb.CausalBotorchError)
+
+
+@pytest.mark.parametrize("graph", [CHAIN, cb.UnknownGraph(list(CHAIN))])
+def test_a_dataframes_columns_are_matched_by_name(graph):
+    kind = cb.DAGBLRModel if graph is CHAIN else cb.DAGMixtureModel
+    X, Y = torch.randn(2, 9, 3, dtype=torch.float64)
+    frames = (pd.DataFrame(part.numpy(), columns=list(CHAIN))[["mek", "erk", "raf"]] for part in (X, Y))
+    assert_allclose(kind(graph, *frames).weight_mean, kind(graph, X, Y).weight_mean, atol=1e-12)
+
+
+def test_empty_tensors_do_not_round_later_data():
+    model = cb.DAGBLRModel(CHAIN, ZEROS[:0], ZEROS[:0])
+    assert model.condition_on_observations(ZEROS.double(), ZEROS.double()).weight_mean.dtype == torch.float64
+    assert model.condition_on_observations(ZEROS, ZEROS).weight_mean.dtype == torch.float32
 
 
 def test_clamps_are_on_or_off_and_may_not_conflict():
