@@ -49,8 +49,8 @@ def _frozen(name: str, request: _Request) -> Sequence[Task]:
     return frozen(data_path(request.data, f"synthetic/{name}.json"))[: request.systems]
 
 
-def _network(name: str, request: _Request) -> Sequence[Task]:
-    return _drawn(network(request.data, name))(request)
+def _network(name: str, request: _Request, **options: Any) -> Sequence[Task]:
+    return _drawn(network(request.data, name), **options)(request)
 
 
 def _replays(name: str, request: _Request) -> Sequence[Task]:
@@ -119,6 +119,12 @@ _PLANS = {
     "frozen": _Plan(_named(_frozen, _FROZEN), (*_AUTHORS, *REFERENCES), runs=5),
     "frozen-like": _Plan(_FROZEN, (*_AUTHORS, "limit"), runs=5),
     "networks": _Plan(_named(_network, ("ecoli70", "arth150")), ("auto", "civ", "greedy", "random"), runs=2, steps=30),
+    "strong-shifts": _Plan(
+        {"ecoli70": partial(_network, "ecoli70", count=60, shifted=5, radius=5.0)},
+        ("random", "civ", "auto"),
+        runs=1,
+        steps=20,
+    ),
     "constrained": _Plan(
         {
             "box": _drawn(constrained, box=(-0.5, 0.5)),

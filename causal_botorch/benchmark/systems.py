@@ -113,8 +113,8 @@ def frozen(path: Path) -> list[Scenario]:
     return scenarios
 
 
-def network(data: PathLike | None, name: str) -> Callable[[np.random.Generator], Scenario]:
-    """A gene network with its intercepts. The function that is returned draws a target with ten shifted genes."""
+def network(data: PathLike | None, name: str) -> Callable[..., Scenario]:
+    """A gene network with its intercepts. The function that is returned draws a target on the surface of a ball."""
     nodes = pd.read_csv(data_path(data, f"networks/{name}_nodes.csv"), dtype={"node": str})
     edges = pd.read_csv(data_path(data, f"networks/{name}_edges.csv"), dtype={"source": str, "target": str})
     graph = nx.empty_graph(nodes["node"].tolist(), nx.DiGraph)
@@ -123,9 +123,10 @@ def network(data: PathLike | None, name: str) -> Callable[[np.random.Generator],
         graph, noise_variance=nodes["variance"].tolist(), intercept=nodes["intercept"].tolist()
     )
 
-    def draw(rng: np.random.Generator) -> Scenario:
-        optimum = system.random_setting(10, seed=_seed(rng))
-        return replace(posed(system, optimum, control=20, intercept=True, n_samples=10), coverage=True)
+    def draw(rng: np.random.Generator, shifted: int = 10, radius: float = 1.0) -> Scenario:
+        optimum = system.random_setting(shifted, radius=radius, seed=_seed(rng))
+        scenario = posed(system, optimum, control=20, intercept=True, n_samples=10, space=Ball(radius))
+        return replace(scenario, coverage=True)
 
     return draw
 

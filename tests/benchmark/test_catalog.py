@@ -8,7 +8,7 @@ from causal_botorch.benchmark.catalog import listing
 from causal_botorch.benchmark.systems import sparse_system
 from causal_botorch.benchmark.task import _require_allowed
 
-NEED_DATA = ("frozen", "networks", "replay", "replay-no-graph", "graph-learning")
+NEED_DATA = ("frozen", "networks", "strong-shifts", "replay", "replay-no-graph", "graph-learning")
 
 
 @pytest.mark.parametrize("name", [name for name in listing() if name not in (*NEED_DATA, "speed")])
@@ -55,6 +55,12 @@ def test_a_sparse_system_has_three_parents_each_and_a_hub():
     system = sparse_system(np.random.default_rng(0), 400)
     assert sorted(dict(system.graph.in_degree).values()) == [0, 1, 2, *[3] * 396, 150]
     assert nx.is_directed_acyclic_graph(system.graph) and system.sample({}, 50, seed=0).std().max() < 5
+
+
+def test_strong_shifts_lie_on_a_larger_ball(data_dir):
+    (scenario,) = get_suite("strong-shifts", systems=1, data=data_dir).cases["ecoli70"]
+    doses = list(scenario.optimum.values())
+    assert np.count_nonzero(doses) == 5 and np.linalg.norm(doses) == pytest.approx(scenario.problem.space.radius)
 
 
 def test_the_networks(data_dir):
