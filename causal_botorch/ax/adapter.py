@@ -1,7 +1,9 @@
 """The adapter through which Ax asks a `Campaign` for suggestions and predictions."""
 
+from itertools import compress
 from typing import Any
 
+import networkx as nx
 import numpy as np
 import torch
 from ax.adapter.base import Adapter, GenResults
@@ -18,13 +20,24 @@ from torch import Tensor
 from .. import checks
 from ..campaign import Campaign
 from ..errors import InputError
+from ..problem import Problem
 from ..seeding import seeded
+from ..structure.unknown import UnknownGraph
 from .layout import Layout
 from .ledger import Ledger, extended
 from .method import Method
 from .results import distance
 
 _DRAWS = 256
+
+
+def _needed(problem: Problem) -> set[Any]:
+    """The target's variables and all their known causes. Without one, a regression that matters gets no rows."""
+    graph = problem.graph
+    if isinstance(graph, UnknownGraph):
+        graph = nx.DiGraph(list(graph.required))
+    wanted = set(compress(problem.variables, (~problem._target.isnan()).tolist()))
+    return wanted.union(*(nx.ancestors(graph, name) for name in wanted if name in graph))
 
 
 class CausalGenerator(Generator):
@@ -59,15 +72,19 @@ class CausalAdapter(Adapter):
         ledger.tell()
         return ledger, campaign
 
-    def _signatures(self) -> list[str]:
-        """Of the variables' metrics, and then of the distance if the experiment records it."""
+    def _signatures(self) -> dict[int, str]:
+        """Of the measured variables' metrics, by position, and at `p` of the distance if the experiment records it."""
         method, metrics = self.generator.method, self._experiment.metrics
-        names = method.metric_names + [method.distance] * (method.distance in metrics)
-        return [metrics[name].signature if name in metrics else name for name in names]
+        method.adopt(metrics)
+        names = [*method.metric_names, method.distance]
+        absent = [*method.left_out(metrics), method.distance not in metrics]
+        return {
+            i: metrics[name].signature if name in metrics else name for i, name in enumerate(names) if not absent[i]
+        }
 
     def _fit(self, search_space: SearchSpace, experiment_data: ExperimentData) -> None:
         # Ax's analyses expect a prediction of every metric in the training data.
-        self.outcomes, data = self._signatures(), self._training_data
+        self.outcomes, data = list(self._signatures().values()), self._training_data
         ours = data.observation_data.columns.get_level_values(-1).isin(self.outcomes)
         if len(data.observation_data):
             ours |= data.observation_data.columns.get_level_values(0) == "metadata"
@@ -82,12 +99,14 @@ class CausalAdapter(Adapter):
                 f"The outcome constraint on {checks.listing(names)} cannot be honoured: this strategy steers to the "
                 "problem's target. Put the wanted value in the target, and remove the constraint."
             )
-        pairs = zip(method.problem.variables, method.metric_names, strict=True)
-        unmeasured = [
-            name for name, metric in pairs if metric not in method.metrics and metric not in experiment.metrics
-        ]
-        if method.metrics and unmeasured:
-            raise InputError(f"metrics names no metric for the variable {checks.listing(unmeasured)}.")
+        method.adopt(experiment.metrics)
+        if left_out := list(compress(method.problem.variables, method.left_out(experiment.metrics))):
+            needed = _needed(method.problem)
+            if unmeasured := [name for name in left_out if name in needed]:
+                raise InputError(
+                    f"metrics names no metric for the variable {checks.listing(unmeasured)}. Every variable in the "
+                    "target needs one, and so do its causes: add it to metrics, or leave it out of the problem."
+                )
         if experiment.db_id is not None:
             method.require_storable()
 
@@ -188,15 +207,16 @@ class CausalAdapter(Adapter):
             length = distance(problem, mean)
             doubt = (distance(problem, draws) - length).square().mean()
             means, variances = (
-                np.append(a, b)[: len(signatures)] for a, b in ((mean, length), (variance + noise, doubt))
+                np.append(a, b)[list(signatures)] for a, b in ((mean, length), (variance + noise, doubt))
             )
-            found.append(ObservationData(signatures, means, np.diag(variances)))
+            found.append(ObservationData(list(signatures.values()), means, np.diag(variances)))
         return found
 
     @torch.no_grad()
     def best_arm(self) -> tuple[Arm, Any] | None:
         """The allowed arm with results whose predicted objective is best, if the objective is one that we predict."""
-        ledger, config, signatures = self._ledger, self._experiment.optimization_config, self._signatures()
+        ledger, config, places = self._ledger, self._experiment.optimization_config, self._signatures()
+        signatures = list(places.values())
         if config is None or config.is_moo_problem:
             return None
         weights = dict(config.objective.metric_weights)
@@ -212,7 +232,7 @@ class CausalAdapter(Adapter):
         X = torch.stack([row for _, row in tried])
         posterior: Any = campaign.model.posterior(X[:, None])
         means = posterior.mean[:, 0]
-        values = torch.cat([means, distance(campaign.problem, means)[:, None]], -1)[:, : len(signatures)]
+        values = torch.cat([means, distance(campaign.problem, means)[:, None]], -1)[:, list(places)]
         scores = values @ values.new_tensor([weights.get(signature, 0.0) for signature in signatures])
         allowed = torch.tensor(ledger.layout.allows(X))
         if not allowed.any():

@@ -45,7 +45,7 @@ class Ledger:
 
     def __init__(self, method: Method, experiment: Experiment) -> None:
         self.method, self.experiment = method, experiment
-        self.layout = Layout(method, experiment.search_space)
+        self.layout, self._metric_names = Layout(method, experiment.search_space), method.metric_names
         self.empty = method.campaign()
         self.records: dict[int, Record] = {}
         self.told: set[str] = set()
@@ -60,7 +60,13 @@ class Ledger:
     def of(cls, method: Method, experiment: Experiment) -> "Ledger":
         """The method's ledger of this experiment."""
         known = method.cache
-        if known is None or known.experiment is not experiment or known.layout.search_space != experiment.search_space:
+        method.adopt(experiment.metrics)
+        if (
+            known is None
+            or known.experiment is not experiment
+            or known.layout.search_space != experiment.search_space
+            or known._metric_names != method.metric_names
+        ):
             method.cache = cls(method, experiment)
         return method.cache
 
@@ -104,7 +110,7 @@ class Ledger:
                 latest = {row.metric_name: row for row in sorted(rows, key=_step) if row.arm_name == arm.name}
                 raw = None if kept is None else kept.rows
                 seen, notes = results.observation(self.method, setting, raw, latest, copies)
-            if seen is not None and (status in FINISHED or not seen.rows.isnan().all(0).any()):
+            if seen is not None and (status in FINISHED or not self._missing(seen.rows).all(0).any()):
                 record.observed[arm.name] = seen
                 if kept is None and seen.n_samples == self.method.problem.n_samples:
                     errors = [latest[name].se if name in latest else None for name in self.method.metric_names]
@@ -119,7 +125,12 @@ class Ledger:
 
     def gaps(self, rows: Tensor) -> list[str]:
         """What to say about the missing values in `n x p` samples."""
-        return [self.empty._gap_message(rows.isnan())] if rows.isnan().any() else []
+        return [self.empty._gap_message(rows.isnan())] if self._missing(rows).any() else []
+
+    def _missing(self, rows: Tensor) -> Tensor:
+        """The `n x p` gaps, apart from the variables that the user has said are never measured."""
+        gaps = rows.isnan()
+        return gaps & ~(gaps.all(0) & gaps.new_tensor(self.method.left_out(self.experiment.metrics)))
 
     def update(self) -> None:
         """Read the trials that are new or have changed."""

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Hashable, Mapping
+from collections.abc import Container, Hashable, Mapping
 from typing import Any
 
 from .. import checks
@@ -63,8 +63,21 @@ class Method:
         if distance is not None and (not isinstance(distance, str) or distance in self.metric_names):
             raise InputError(f"distance must be the name of a metric that measures no variable, got {distance!r}.")
         self.distance = distance or _unused("distance_to_target" if "distance" in taken else "distance", taken)
+        self._usual_metric_names = self.metric_names
         self.cache: Any = None
         self.was_offered = False
+
+    def adopt(self, metrics: Container[str]) -> None:
+        """Among an experiment's metrics, take one with a variable's own name for it, if it has no other."""
+        taken = {*self._usual_metric_names, self.distance}
+        self.metric_names = [
+            own if usual not in self.metrics and usual not in metrics and own in metrics and own not in taken else usual
+            for own, usual in zip(map(text, self.problem.variables), self._usual_metric_names, strict=True)
+        ]
+
+    def left_out(self, metrics: Container[str]) -> list[bool]:
+        """Which of the `p` variables neither the user's mapping nor the experiment has a metric for."""
+        return [bool(self.metrics) and name not in self.metrics and name not in metrics for name in self.metric_names]
 
     def campaign(self) -> Campaign:
         """A campaign with no observations."""

@@ -152,7 +152,7 @@ def causal_generation_strategy(
         problem, acquisition, prior, seed: As in `Campaign`.
         parameters: `{parameter: lever}`, where the two names differ. A lever with no parameter stays at 0.
             A pool's choice parameter is given as `{parameter: "action"}`.
-        metrics: `{metric: variable}`, in place of `mean_<variable>`.
+        metrics: `{metric: variable}`, in place of `mean_<variable>` or the variable's own name.
         distance: The metric that holds the distance to the target, in place of `distance`.
 
     Example:

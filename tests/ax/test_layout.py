@@ -111,3 +111,37 @@ def test_unusable_fixed_values_choices_and_equalities_are_refused():
 def test_bad_name_mappings(names, message):
     with pytest.raises(cb.InputError, match=message):
         causal_generation_strategy(lab.problem(), **names)
+
+
+def _report_means(client, names):
+    """Run three trials, and return a campaign that was given the same results."""
+    campaign = cb.Campaign(campaign_from_client(client).problem)
+    for _ in range(3):
+        index, arm = lab.ask(client)
+        means = lab.measure(arm, 1, seed=index).round(6)
+        client.complete_trial(index, {metric: float(means[variable].item()) for metric, variable in names.items()})
+        campaign.observe({lab.PARAMETERS[name]: dose for name, dose in arm.items()}, means)
+    return campaign
+
+
+def test_a_metric_that_is_named_like_its_variable_needs_no_mapping():
+    client = lab.own(task=lab.problem(n_samples=1), objective="-C", metrics=None)
+    expected = _report_means(client, {name: name for name in "ABC"}).predict({"A": 0.5})["mean"]
+    (found,) = client.predict([{"dose_a": 0.5, "dose_b": 0.0, "dose_c": 0.0}])
+    assert {name: mean for name, (mean, _) in found.items()} == pytest.approx(expected.to_dict())
+
+
+def test_a_variable_that_the_target_does_not_depend_on_needs_no_metric():
+    names = {"assay_a": "A", "assay_b": "B"}
+    client = lab.own(task=cb.Problem(lab.GRAPH, {"B": 0.5}), objective="assay_b", metrics=names)
+    expected = _report_means(client, names).model.weight_mean[1, 0]
+    assert expected != 0
+    assert campaign_from_client(client).model.weight_mean[1, 0] == pytest.approx(expected)
+    assert client.predict([dict.fromkeys(lab.PARAMETERS, 0.0)])[0].keys() == names.keys()
+
+
+@pytest.mark.parametrize("graph", [lab.GRAPH, cb.UnknownGraph(["A", "B", "C"], required=list(lab.GRAPH.edges))])
+def test_a_distant_cause_of_the_target_needs_a_metric(graph):
+    client = lab.own(task=cb.Problem(graph, {"C": 0.5}), metrics={"assay_b": "B", "assay_c": "C"})
+    with pytest.raises(cb.InputError, match="no metric for the variable 'A'"):
+        lab.ask(client)
