@@ -34,7 +34,11 @@ class Design:
         if condition is None:
             self.condition = Matcher("heading", ["condition"]).locate(header).get("condition")
         else:
-            self.condition = Matcher("condition heading", [str(condition)]).require(header)[str(condition)]
+            wanted = Matcher("condition heading", [str(condition)])
+            if not wanted.locate(header):
+                wanted.require(table.header)
+                raise InputError(f"the column {condition!r} is a variable, so it cannot hold the conditions.")
+            self.condition = wanted.require(header)[str(condition)]
         if self.condition is None:
             last = max((i for i, name in enumerate(table.header) if name), default=-1)
             unnamed = range(last + 1, len(header))

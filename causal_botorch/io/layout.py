@@ -101,7 +101,8 @@ def find_header(head: list[list[str]], hints: set[str]) -> int:
         if row[0].startswith("# "):
             continue
         # Row names have no heading, so a header may be one short.
-        short = filled[i] == usual - 1 and numbers[i + 1] >= min(max(filled[i] - 1, 1), 49)
+        values = numbers[i + 1] + sum(cell.lower() in ("true", "false") for cell in head[i + 1][:50])
+        short = filled[i] == usual - 1 and values >= min(max(filled[i] - 1, 1), 49)
         if filled[i] >= usual or (short and all(row[1 : filled[i]])):
             return i
     return 0

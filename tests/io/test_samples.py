@@ -99,3 +99,9 @@ def test_recorded_data_agree_with_pandas(data_dir, name):
 def test_a_column_that_may_hold_conditions_is_reported(save):
     with pytest.warns(CausalBotorchWarning, match="Every row was read as a control.*'group'"):
         assert settings(read_samples(save("x,group\n1,control\n2,treated"))) == [{}]
+
+
+@pytest.mark.parametrize(("name", "message"), [("drug", "columns are 'X', 'Y', 'group'"), ("X", "'X' is a variable")])
+def test_a_wrong_condition_column_is_explained(save, name, message):
+    with pytest.raises(InputError, match=message):
+        read_samples(save("X,Y,group\n1,2,control\n"), ["X", "Y"], condition=name)

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from itertools import chain
 
 import networkx as nx
 import numpy as np
@@ -26,6 +27,7 @@ _ENDS = [
 ]
 HEADINGS = {heading for pair in _ENDS for heading in pair}
 NODE_HEADINGS = ("node", "variable", "id", "name")
+_NO_EDGE = re.compile(r"-?0+(?:[.,]0*)?(?:e[-+]?0+)?|false|", re.IGNORECASE)
 _RELATIONS = {"type", "edge", "edge_type", "edge type", "interaction", "relation", "direction", "mark"}
 
 
@@ -33,6 +35,10 @@ def read(table: Table, kind: str | None) -> nx.DiGraph:
     """Read "edges" or an "adjacency" matrix, or with None whichever the table is."""
     keys = list(map(key, table.header))
     ends = next((pair for pair in _ENDS if set(pair) <= set(keys)), None)
+    if kind != "edges" and _is_bare_matrix(table):
+        raise InputError(
+            f"row {table.header_row}: this is a matrix with no names. Put the variables' names in a row above it."
+        )
     if kind == "adjacency" or (kind is None and (ends is None or len(table) == len(keys) - 1)):
         labels = _row_names(table, keys, ends or ())
         if labels is not None:
@@ -63,8 +69,23 @@ def add_nodes(graph: nx.DiGraph, table: Table) -> nx.DiGraph:
     return builder.finish()
 
 
+def _is_bare_matrix(table: Table) -> bool:
+    """Whether the header is itself a row of a DAG's matrix, which has a diagonal and a sink's row of zeros."""
+    if len(table) + 1 != len(table.header) or not _NO_EDGE.fullmatch(table.header[0] or "corner"):
+        return False
+    rows = chain([table.header], (row.tolist() for row in table.cells))
+    has_sink = False
+    for i, row in enumerate(rows):
+        if not _NO_EDGE.fullmatch(row[i]):
+            return False
+        has_sink = has_sink or all(map(_NO_EDGE.fullmatch, row))
+    return has_sink
+
+
 def _row_names(table: Table, keys: list[str], ends: tuple[str, ...]) -> int | None:
     """Return the position of the column that repeats the header's names, if there is one."""
+    if len(table) == 1 and all(keys) and not any(map(_NO_EDGE.fullmatch, table.cells[0].tolist())):
+        return None  # Two edges that share a variable look like a matrix of one.
     for column in (0, len(keys) - 1):
         if 0 < len(table) < len(keys) and keys[column] not in ends:
             names = set(map(key, table.text(column)))
@@ -171,7 +192,15 @@ def _matrix(table: Table, labels: int | None) -> nx.DiGraph:
         causes[cause] = None
     for column in columns:
         cells = table.cells[:, column]
-        for word, digit in {"": "0", "FALSE": "0", "False": "0", "TRUE": "1", "True": "1"}.items():
+        for word, digit in {
+            "": "0",
+            "FALSE": "0",
+            "False": "0",
+            "false": "0",
+            "TRUE": "1",
+            "True": "1",
+            "true": "1",
+        }.items():
             cells[cells == word] = digit
     values = table.numbers(columns)
     for row, k in np.argwhere(np.isnan(values))[:1]:

@@ -155,3 +155,25 @@ def test_the_sachs_graph_in_three_formats(data_dir):
     for name in ("sachs_tetrad.txt", "sachs_dagitty.txt"):
         graph = read_graph(data_dir / "graph_files" / name)
         assert nx.utils.graphs_equal(graph, read_graph(data_dir / "sachs" / "edges.csv"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "A,B\nB,C\n",
+        "B C\nA B\n",
+        "A B {}\nB C {}\n",
+        ",A,B,C\nA,False,True,False\nB,False,False,True\nC,False,False,False\n",
+        '"","A","B","C"\n"A",FALSE,TRUE,FALSE\n"B",FALSE,FALSE,TRUE\n"C",FALSE,FALSE,FALSE\n',
+        "A B C\nA false true false\nB false false true\nC false false false\n",
+    ],
+)
+def test_short_lists_and_logical_matrices(save, text):
+    graph = read_graph(save(text))
+    assert (sorted(graph), sorted(graph.edges)) == (["A", "B", "C"], [("A", "B"), ("B", "C")])
+
+
+@pytest.mark.parametrize("text", ["0,1,0\n0,0,1\n0,0,0\n", "0 1\n0 0\n", "0.0e+00 5.0e-01\n0.0e+00 0.0e+00\n"])
+def test_a_matrix_with_no_names_is_not_read_as_a_smaller_one(save, text):
+    with pytest.raises(InputError, match="row 1: this is a matrix with no names"):
+        read_graph(save(text))
