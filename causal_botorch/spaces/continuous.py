@@ -19,6 +19,8 @@ from .base import Space
 from .region import Region
 from .search import Guided, Search
 
+_LARGEST = 1e50
+
 
 class Continuous(Space):
     """A space that BoTorch's `optimize_acqf` searches."""
@@ -34,7 +36,13 @@ class Continuous(Space):
         if levers.has_clamps:
             name = levers.names[int(levers.clamps[0][0])]
             raise InputError(f"Lever {name!r} clamps a variable, so it is on or off: the space must be a Pool.")
-        return self._shape(levers).checked()
+        region = self._shape(levers)
+        if not 1 / _LARGEST <= region.unit.min() <= region.unit.max() <= _LARGEST:
+            raise InputError(
+                f"A radius or the size of a bound must be between {1 / _LARGEST:g} and {_LARGEST:g}, so that float64 "
+                "holds its powers. Give the doses in another unit."
+            )
+        return region.checked()
 
     def _check(self, levers: Levers) -> None:
         self._region(levers)

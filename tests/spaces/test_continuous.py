@@ -135,6 +135,8 @@ def test_the_nearest_sparse_setting_agrees_with_an_enumeration(seed):
         (lambda: cb.Box(0, np.inf), "finite"),
         (lambda: cb.Pool([]), "empty"),
         (lambda: cb.Pool(["a"]), "lever: dose"),
+        (lambda: civ(0, cb.Ball(1e300)), "another unit"),
+        (lambda: civ(0, cb.Box(0, 1e-300)), "another unit"),
         (lambda: civ(0, cb.Box(0.5, 1, max_active=2)), "bounds of 5 levers exclude 0"),
         (lambda: civ(0, cb.Box({0: 0}, 1)), "no value for the lever 1"),
         (lambda: civ(0, cb.Pool([{9: 1}])), "unknown lever 9"),
