@@ -61,6 +61,10 @@ class TargetAcquisition(AcquisitionFunction, Guided):
             X_pending = self._aim.levers.check("X_pending", X_pending).reshape(-1, len(self._aim.levers))
         super().set_X_pending(None if X_pending is None or not len(X_pending) else X_pending.to(self._aim.device))
 
+    @property
+    def _n_pending(self) -> int:
+        return 0 if self.X_pending is None else len(self.X_pending)
+
     def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
         """Load the model's state, and forget what was worked out from the old one."""
         result, aim = super().load_state_dict(*args, **kwargs), self._aim
@@ -168,7 +172,8 @@ class ShareRemoved(TargetAcquisition):
         losses, now = self._losses(X.shape[-2])
         if now <= 0:
             return (X * 0).sum((-2, -1))
-        left = sum(w * loss(look.after(X))[0] for (w, look), loss in zip(self._looks, losses, strict=True))
+        terms = zip(self._looks, losses, strict=True)
+        left = sum(w * loss(look.after(X, shared=self._n_pending))[0] for (w, look), loss in terms)
         return (1 - left / now).clamp(0, 1)
 
     @cached_property
@@ -193,7 +198,7 @@ class ShareRemoved(TargetAcquisition):
 
     def _log_share(self) -> Objective:
         """Minus the log of the share that remains, which keeps its slope where little remains."""
-        losses, now = self._losses(1 if self.X_pending is None else len(self.X_pending) + 1)
+        losses, now = self._losses(self._n_pending + 1)
         steps = [OneStep(look, self.X_pending) for _, look in self._looks]
         terms = [
             (w / (float(now) or 1.0), step, loss.as_arrays(step.order))

@@ -55,7 +55,7 @@ class CV(_WorstVariable):
     """
 
     def _doubt(self, look: LookAhead, X: Tensor) -> Tensor:
-        return look.after(X)
+        return look.after(X, shared=self._n_pending)
 
 
 @with_input_constructor

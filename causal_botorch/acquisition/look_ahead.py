@@ -44,16 +44,25 @@ class LookAhead:
         """For each block, the `batch x b x q x m` rows that experiments at `batch x q x d` settings add."""
         return [part * self.n_samples**0.5 for part in self.belief.features(self.belief.mean(X), X, levers)]
 
-    def after(self, X: Tensor, samples: Tensor | None = None, weight: float = 1.0) -> Tensor:
+    def after(self, X: Tensor, samples: Tensor | None = None, weight: float = 1.0, *, shared: int = 0) -> Tensor:
         """The `batch x p` values of `u` after experiments at `batch x q x d` settings.
 
-        With `batch x q x p` samples, those are what is observed instead, each `weight` times.
+        With `batch x q x p` samples, those are what is observed instead, each `weight` times. Otherwise the first
+        `shared` settings may be the same across the batch, and are then worked out once.
         """
         belief, goal = self.belief, self.goal
         levers = belief.levers_in(X, goal.setting)
-        vectors = belief.features(goal.mean[None], goal.setting[None], levers) if belief.effects else self.goal_features
+        vectors = list(self.goal_features)
+        if belief.effects:
+            vectors = belief.features(goal.mean[None], goal.setting[None], levers)
         if samples is None:
-            rows = self.rows(X, levers)
+            rows = self.rows(X[..., shared:, :], levers)
         else:
             rows = [part * weight**0.5 for part in belief.features(samples, X, levers)]
+        if shared:
+            first = self.rows(X[(0,) * (X.dim() - 2)][:shared], levers)
+            for n, (vector, new) in enumerate(zip(vectors, rows, strict=True)):
+                flat = new.movedim(-3, 0)
+                both = absorb_rows(torch.cat([vector, flat.flatten(1, -2)], 1), first[n])
+                vectors[n], rows[n] = both[:, :1], both[:, 1:].reshape(flat.shape).movedim(0, -3)
         return self._lengths([absorb_rows(*pair) for pair in zip(vectors, rows, strict=True)])

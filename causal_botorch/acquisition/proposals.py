@@ -28,13 +28,13 @@ class Proposal(TargetAcquisition):
 
     def _proposal(self, place: int) -> Tensor:
         """The proposal for the setting that comes after `place` others of the batch."""
-        place += 0 if self.X_pending is None else len(self.X_pending)
+        place += self._n_pending
         if place not in self._made:
             self._made[place] = self._propose()
         return self._made[place]
 
     def _score(self, X: Tensor) -> Tensor:
-        new = X if self.X_pending is None else X[..., len(self.X_pending) :, :]
+        new = X[..., self._n_pending :, :]
         return -(new - torch.stack([self._proposal(j) for j in range(new.shape[-2])])).square().sum((-2, -1))
 
     def _hints(self) -> Array:

@@ -98,7 +98,8 @@ class Pool(Space):
             raise InputError(f"{type(acqf).__name__} optimizes its fantasies by gradient, so it needs a Ball or a Box.")
         if checks.whole("q", q) > 1 and isinstance(acqf, AnalyticAcquisitionFunction):
             raise InputError(f"{type(acqf).__name__} scores one setting at a time, so q must be 1.")
-        defaults: dict[str, Any] = {"unique": False, "max_batch_size": 32}
+        # With learned effects, each lever in a slice is one more feature of every variable.
+        defaults: dict[str, Any] = {"unique": False, "max_batch_size": 8 if len(levers) > 200 else 32}
         choices = self._choices(levers).to(like)
         return optimize_acqf_discrete(acqf, int(q), choices, **defaults | options)
 

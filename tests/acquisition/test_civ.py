@@ -212,6 +212,17 @@ def test_the_optimizers_closed_form_is_the_same_function(kind, free, large, monk
     assert_allclose(copy.deepcopy(acqf)(X[:1]), acqf(X[:1]))
 
 
+def test_pending_settings_count_as_part_of_the_batch_with_learned_effects():
+    rng = np.random.default_rng(0)
+    graph = random_graph(rng, 4)
+    X, Y = T(np.eye(4)[rng.integers(4, size=12)]), T(random_data(rng, graph, 12)[1])
+    acqf = cb.CIV(cb.DAGBLRModel(graph, X, Y, learn_effects=True), Y[0], space=cb.Pool())
+    new = X.reshape(3, 2, 2, 4)
+    together = acqf(torch.cat([X[:3].expand(3, 2, -1, -1), new], -2))
+    acqf.set_X_pending(X[:3])
+    assert_allclose(acqf(new), together)
+
+
 def test_a_subclass_is_optimized_by_its_own_forward():
     class Costly(cb.CIV):
         def forward(self, X):
