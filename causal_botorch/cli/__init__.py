@@ -1,14 +1,13 @@
 """The command line. Each command imports torch only when it runs, so that `--help` answers at once."""
 
 import sys
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
 from .. import __version__
 from ..errors import CausalBotorchError
+from . import benchmark, demo, learn_graph, suggest
 from .terminal import plain
 
 app = typer.Typer(
@@ -17,9 +16,10 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for _name in ("demo", "suggest", "learn_graph", "benchmark"):
-    if find_spec(f"{__name__}.{_name}"):
-        app.command(_name.replace("_", "-"))(import_module(f".{_name}", __name__).command)
+app.command("demo")(demo.command)
+app.command("suggest")(suggest.command)
+app.command("learn-graph")(learn_graph.command)
+app.command("benchmark")(benchmark.command)
 
 
 def _show_version(asked: bool) -> None:
