@@ -70,7 +70,7 @@ def tensor(what: str, value: Any, *, allow_nan: bool = False) -> Tensor:
         index = bad.nonzero()[0].tolist()
         which = f"its entry {index}" if index else "it"
         raise InputError(f"{what} must be finite, but {which} is {value[tuple(index)].item()}.")
-    return value.to(torch.float64)
+    return value.double()
 
 
 def listing(names: Iterable[Hashable], most: int = 8) -> str:

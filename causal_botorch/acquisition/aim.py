@@ -136,7 +136,7 @@ class Aim:
             return False
         if self.region is None:
             return self.is_full
-        return self.region.is_ball and self.region.max_active is None and bool(self.region.free.all())
+        return self.region.is_whole_ball
 
     def allowed(self, setting: Tensor) -> Tensor:
         """Allowed doses that are close to these `d`."""

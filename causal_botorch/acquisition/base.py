@@ -2,8 +2,7 @@
 
 import inspect
 from abc import abstractmethod
-from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,7 +10,6 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.models.model import Model
-from numpy.typing import NDArray
 from torch import Tensor
 
 from .. import checks
@@ -19,14 +17,13 @@ from ..models.base import components
 from ..models.belief import Belief
 from ..spaces.ascent import Objective
 from ..spaces.base import Space
+from ..spaces.newton import Curved
 from ..spaces.region import Array
 from ..spaces.search import Guided
 from .aim import Aim, Goal
-from .closed_form import OneStep
 from .look_ahead import LookAhead
+from .loss import Quadratic, Remainder
 
-# Keeps the log of the share that remains finite.
-_FLOOR = 1e-14
 _GOALS = 8
 _Acquisition = TypeVar("_Acquisition", bound=type)
 
@@ -121,34 +118,6 @@ def with_input_constructor(cls: _Acquisition) -> _Acquisition:
     return cls
 
 
-@dataclass(frozen=True)
-class Quadratic:
-    """`h(u) = sum(linear * u + square * u^2) + u' C u`, where `C` is the product of `coupling`, if any.
-
-    It works alike on tensors and on arrays.
-    """
-
-    linear: Any
-    square: Any
-    coupling: tuple[Any, ...] = ()
-
-    def __call__(self, u: Any) -> tuple[Any, Any]:
-        """For `... x p` values, `h` and its `... x p` slope."""
-        mixed = self.square * u
-        if self.coupling:
-            mixed = mixed + reduce(lambda left, right: left @ right, self.coupling, u)
-        half = mixed + self.linear
-        return (half * u).sum(-1), half + mixed
-
-    def as_arrays(self, order: NDArray[np.int64]) -> "Quadratic":
-        """The same function of `u[..., order]`, in NumPy."""
-        coupling = [matrix.numpy() for matrix in self.coupling]
-        if coupling:
-            coupling[0] = coupling[0][order]
-            coupling[-1] = coupling[-1][:, order]
-        return Quadratic(self.linear.numpy()[order], self.square.numpy()[order], tuple(coupling))
-
-
 class ShareRemoved(TargetAcquisition):
     """The share, in [0, 1], that experiments remove of a loss that is quadratic in the look-ahead's `u`."""
 
@@ -177,44 +146,34 @@ class ShareRemoved(TargetAcquisition):
         return (1 - left / now).clamp(0, 1)
 
     @cached_property
-    def _objective(self) -> list[tuple[Tensor | None, Objective]]:
+    def _prepared(self) -> list[tuple[Tensor | None, Remainder]]:
         return []
 
-    def _closed_form(self) -> Objective | None:
-        structure = self._aim.structure
-        plain = not (structure.learn_effects or structure.levers.has_clamps) and structure.device.type == "cpu"
-        if not plain or self._aim.components[0][1].beta.requires_grad:
-            return None
+    def _remainder(self) -> Remainder | None:
+        """The share that remains after the pending settings and one more, where a closed form holds."""
         # A subclass or a hook may have changed what is maximized.
         if type(self).forward is not TargetAcquisition.forward or self._forward_hooks:
             return None
-        if not self._objective or self._objective[0][0] is not self.X_pending:
+        if not self._prepared or self._prepared[0][0] is not self.X_pending:
+            structure = self._aim.structure
+            plain = not (structure.learn_effects or structure.levers.has_clamps) and structure.device.type == "cpu"
+            if not plain or self._aim.components[0][1].beta.requires_grad:
+                return None
             with torch.no_grad():
-                self._objective[:] = [(self.X_pending, self._log_share())]
-        return self._objective[0][1]
+                losses, now = self._losses(self._n_pending + 1)
+                self._prepared[:] = [(self.X_pending, Remainder(self._looks, losses, float(now), self.X_pending))]
+        return self._prepared[0][1]
+
+    def _closed_form(self) -> Objective | None:
+        remainder = self._remainder()
+        return None if remainder is None else remainder.minus_log
+
+    def _curved(self) -> Curved | None:
+        remainder = self._remainder()
+        return remainder.curved if remainder and remainder.is_small else None
 
     def _value(self, objective: Array) -> Array:
         return (-np.expm1(-objective)).clip(0, 1)
 
-    def _log_share(self) -> Objective:
-        """Minus the log of the share that remains, which keeps its slope where little remains."""
-        losses, now = self._losses(self._n_pending + 1)
-        steps = [OneStep(look, self.X_pending) for _, look in self._looks]
-        terms = [
-            (w / (float(now) or 1.0), step, loss.as_arrays(step.order))
-            for (w, _), step, loss in zip(self._looks, steps, losses, strict=True)
-        ]
-
-        def objective(S: Array) -> tuple[Array, Array]:
-            left: Any = _FLOOR if now > 0 else 1.0
-            gradient: Any = 0.0
-            for weight, step, loss in terms:
-                u, back = step(S[:, 0])
-                value, slope = loss(u)
-                left, gradient = left + weight * value, gradient + back(-weight * slope)
-            return -np.log(left), (gradient / left[:, None])[:, None]
-
-        return objective
-
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in super().__getstate__().items() if key != "_objective"}
+        return {key: value for key, value in super().__getstate__().items() if key != "_prepared"}

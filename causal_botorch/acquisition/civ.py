@@ -10,8 +10,9 @@ from .. import checks
 from ..errors import InputError
 from ..spaces.base import Space
 from . import measure
-from .base import Quadratic, ShareRemoved, with_input_constructor
+from .base import ShareRemoved, with_input_constructor
 from .look_ahead import LookAhead
+from .loss import Quadratic
 
 
 @with_input_constructor

@@ -1,6 +1,5 @@
 """The look-ahead for one more setting with its gradient in closed form: what the optimizer calls at each step."""
 
-from collections.abc import Callable
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..models.structure import Structure
+from ..spaces.newton import Expansion
 from ..spaces.region import Array
 from .look_ahead import LookAhead, absorb_rows
 
@@ -46,47 +46,79 @@ class OneStep:
 
     def __init__(self, look: LookAhead, pending: Tensor | None) -> None:
         belief, structure = look.belief, look.belief.structure
-        self._mechanism, self._structure = belief.mean, structure
+        self._mechanism, self._structure, self._scale = belief.mean, structure, look.n_samples**0.5
         layout = self._layout = _LAYOUTS.get(structure) or _LAYOUTS.setdefault(structure, _Layout(structure))
-        goals, offsets = look.goal_features, look.rows(look.goal.setting.new_zeros(1, structure.d))
-        self._maps = [torch.constant_pad_nd(r.root * look.n_samples**0.5, (1, 0)) for r in belief.regressions]
+        goals = look.goal_features
+        maps = [torch.constant_pad_nd(r.root, (1, 0)) for r in belief.regressions]
         if pending is not None:
-            parts = zip(goals, offsets, self._maps, look.rows(pending), strict=True)
+            parts = zip(goals, maps, look.rows(pending), strict=True)
             stacks = [absorb_rows(torch.cat(vectors, -2), rows) for *vectors, rows in parts]
-            goals, offsets, self._maps = ([s[:, at] for s in stacks] for at in (slice(1), slice(1, 2), slice(2, None)))
-        self._goal, self._offset = (layout.flat([part.numpy().mT for part in parts])[0] for parts in (goals, offsets))
+            goals, maps = [stack[:, :1] for stack in stacks], [stack[:, 1:] for stack in stacks]
+        self._maps = [matrix.numpy() for matrix in maps]
+        self._goal = layout.flat([part.numpy().mT for part in goals])[0]
         self.order, self._now = layout.order, np.add.reduceat(self._goal**2, layout.starts)
-        self._matrix: Array | None = None
-        if structure.d * len(layout.places) <= _DENSE:
-            self._matrix = self._forward(np.eye(structure.d))
+        shifts, dense = look.goal.shift[None], structure.d * len(layout.places) <= _DENSE
+        if dense:
+            shifts = torch.cat([shifts, self._mechanism.shift(torch.eye(structure.d, dtype=torch.float64))])
+        moves = self._moves(shifts)
+        # Without the shift that it needs, the goal is the control.
+        self._offset = self._scale * self._goal - moves[0]
+        self._matrix = moves[1:] if dense else None
+
+    @property
+    def hessian_cost(self) -> float:
+        """The products in one `Outcome.expansion`."""
+        return np.inf if self._matrix is None else self._matrix.size * len(self._matrix)
+
+    def _moves(self, shifts: Tensor) -> Array:
+        """The `r x features` changes that `r x p` shifts make."""
+        padded = np.zeros((self._structure.p + 1, len(shifts)))
+        padded[:-1] = self._mechanism.propagate(shifts).numpy().T * self._scale
+        pairs = zip(self._maps, self._layout.parents, strict=True)
+        return self._layout.flat([matrix.mT @ padded.take(at, 0) for matrix, at in pairs])
 
     def _forward(self, S: Array) -> Array:
-        if self._matrix is not None:
-            return S @ self._matrix
-        moved = self._mechanism.propagate(self._mechanism.shift(torch.from_numpy(S))).numpy().T
-        padded = np.concatenate([moved, np.zeros((1, len(S)))])
-        pairs = zip(self._maps, self._layout.parents, strict=True)
-        return self._layout.flat([(matrix.mT @ torch.from_numpy(padded.take(at, 0))).numpy() for matrix, at in pairs])
+        return self._moves(self._mechanism.shift(torch.from_numpy(S))) if self._matrix is None else S @ self._matrix
 
     def _backward(self, G: Array) -> Array:
         if self._matrix is not None:
             return G @ self._matrix.T
         layout, padded = self._layout, np.zeros((sum(self._layout.widths), len(G)))
         padded[layout.places] = G.T
-        parts = torch.from_numpy(padded).split(layout.widths)
-        total = parts[0].new_zeros(self._structure.p + 1, len(G))
+        parts = np.split(padded, np.cumsum(layout.widths[:-1], dtype=int))
+        total = torch.zeros(self._structure.p + 1, len(G), dtype=torch.float64)
         for block, matrix, part in zip(self._structure.blocks, self._maps, parts, strict=True):
-            total.index_add_(0, block.parents.flatten(), (matrix @ part.unflatten(0, (len(matrix), -1))).flatten(0, 1))
-        return self._mechanism.pull(self._mechanism.propagate.transposed(total[:-1].mT)).numpy()
+            pulled = matrix @ part.reshape(len(matrix), -1, len(G))
+            total.index_add_(0, block.parents.flatten(), torch.from_numpy(pulled).flatten(0, 1))
+        return self._mechanism.pull(self._mechanism.propagate.transposed(total[:-1].mT)).numpy() * self._scale
 
-    def __call__(self, S: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """For `r x d` settings, `r x p` values of `u`, and the map from a slope in `u` to the slope in `s`."""
-        F, starts, sizes = self._forward(S) + self._offset, self._layout.starts, self._layout.sizes
-        overlap = np.add.reduceat(F * self._goal, starts, 1)
-        gain = overlap / (1 + np.add.reduceat(F * F, starts, 1))
+    def __call__(self, S: Array) -> "Outcome":
+        """The look-ahead at `r x d` settings, or at `d` doses if the map is held as a matrix."""
+        return Outcome(self, self._forward(S) + self._offset)
 
-        def back(slope: Array) -> Array:
-            away = gain.repeat(sizes, 1) * F - self._goal
-            return self._backward((2 * slope * gain).repeat(sizes, 1) * away)
 
-        return np.maximum(self._now - overlap * gain, 0), back
+class Outcome:
+    """The `... x p` values `u` of one step with the `... x features` features `F`, and their derivatives."""
+
+    def __init__(self, step: OneStep, F: Array) -> None:
+        starts = step._layout.starts
+        overlap = np.add.reduceat(F * step._goal, starts, -1)
+        self._step, self._F, self._spread = step, F, 1 + np.add.reduceat(F * F, starts, -1)
+        self._gain = overlap / self._spread
+        self.u = np.maximum(step._now - overlap * self._gain, 0)
+
+    def gradient(self, slope: Array) -> Array:
+        """Turn a `... x p` slope in `u` into the `... x d` slope in the doses."""
+        step, gain, sizes = self._step, self._gain, self._step._layout.sizes
+        return step._backward((2 * slope * gain).repeat(sizes, -1) * (gain.repeat(sizes, -1) * self._F - step._goal))
+
+    def expansion(self, slope: Array) -> Expansion:
+        """For one setting, the gradient and the Hessian of `slope @ u`, where no slope is negative."""
+        step, layout, matrix = self._step, self._step._layout, self._step._matrix
+        assert matrix is not None
+        root = np.sqrt(2 * np.maximum(slope, 0))
+        through = matrix * (root * self._gain).repeat(layout.sizes)
+        moved = self._gain.repeat(layout.sizes) * self._F
+        away = moved - step._goal
+        turn = np.add.reduceat(matrix * (away + moved), layout.starts, 1) * (root / np.sqrt(self._spread))
+        return through @ (root.repeat(layout.sizes) * away), through @ through.T, turn @ turn.T

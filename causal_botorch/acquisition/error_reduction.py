@@ -8,12 +8,14 @@ from torch import Tensor
 
 from ..models.belief import Belief
 from ..spaces.ascent import Objective
+from ..spaces.newton import Curved
 from ..spaces.region import Array
 from .aim import Goal
-from .base import Quadratic, ShareRemoved, with_input_constructor
+from .base import ShareRemoved, with_input_constructor
 from .disagreement import Disagreement
 from .estimate import can_shrink, needed_shifts
 from .look_ahead import LookAhead
+from .loss import Quadratic
 
 
 @with_input_constructor
@@ -59,9 +61,12 @@ class ErrorReduction(ShareRemoved):
         within = self._losses(X.shape[-2])[1]
         return 1 - ((1 - share) * within + between.after(X)) / (within + between.now)
 
-    def _log_share(self) -> Objective:
-        inner, between = super()._log_share(), self._between
-        if between is None:
+    def _curved(self) -> Curved | None:
+        return super()._curved() if self._between is None else None
+
+    def _closed_form(self) -> Objective | None:
+        inner = super()._closed_form()
+        if inner is None or (between := self._between) is None:
             return inner
         within, stakes = float(self._losses(1)[1]), between.stakes(self.X_pending)
 

@@ -52,7 +52,7 @@ def uniform(aim: Aim, mechanism: Mechanism, goal: Goal) -> Measure:
         # Read off the predicted means, so that a clamp counts as the shift that it amounts to.
         rows = mechanism.needed_shift(mechanism(aim.choices)) - goal.shift
         return Measure(mechanism, rows, rows.new_full((len(rows),), 1 / len(rows)))
-    mean, variance, coupling = aim.region.moments()
+    mean, variance, coupling = aim.region.moments
     center = mechanism.shift(aim.tensor(mean)[None])
     rows = torch.cat([center - goal.shift, center])
     return Measure(mechanism, rows, rows.new_tensor([1.0, coupling]), aim.tensor(variance))
@@ -66,7 +66,7 @@ def output_weighted(aim: Aim, mechanism: Mechanism, goal: Goal, *, exact: bool, 
     if aim.region is None:
         radius2 = float(aim.choices.square().sum(-1).mean())
     else:
-        mean, variance, coupling = aim.region.moments()
+        mean, variance, coupling = aim.region.moments
         radius2 = float((1 + coupling) * mean @ mean + variance.sum())
     b = goal.shift[None]
     if d > 3 and not exact:

@@ -60,16 +60,18 @@ def inverse_root(precision: Tensor) -> Tensor:
 
 
 def _times(matrix: Tensor, vector: Tensor) -> Tensor:
-    return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
+    # In torch, a batch of rows times matrices takes half the time of matrices times columns.
+    return (vector.unsqueeze(-2) @ matrix.mT).squeeze(-2)
 
 
 def conjugate_update(prior: BlockPrior, data: Moments) -> Regression:
     """Combine a block's prior with the moments of its parents and response."""
     s_xx, s_xy, s_yy = data.scatter[..., :-1, :-1], data.scatter[..., :-1, -1], data.scatter[..., -1, -1]
     root = inverse_root(s_xx + torch.diag_embed(prior.precision))
-    pull = _times(root.mT, s_xy + prior.precision * prior.mean)
+    prior_pull = prior.precision * prior.mean
+    pull = _times(root.mT, s_xy + prior_pull)
     weights = _times(root, pull)
-    misfit = s_yy + (prior.precision * prior.mean.square()).sum(-1) - pull.square().sum(-1)
+    misfit = s_yy + (prior_pull * prior.mean - pull.square()).sum(-1)
 
     # The data's mean, seen from the intercept's anchor, is one more row. With no intercept the anchor is
     # the origin and has infinite weight.

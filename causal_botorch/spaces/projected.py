@@ -16,7 +16,7 @@ def climb(region: Region, objective: Objective, S: Array, steps: int, tolerance:
     Returns the settings, their values, and whether the search has settled: no start that could still become
     the best expects to gain more than `tolerance` of its value.
     """
-    plain = region.is_ball and region.max_active is None and bool(region.free.all())
+    plain = region.is_whole_ball
     metric, radius = region.unit**2 * region.free, region.radius * (1 - 1e-14)
 
     def slope(S: Array) -> tuple[Array, Array]:

@@ -90,6 +90,11 @@ class Region:
         return math.isfinite(self.radius) and not len(self.rows) and bool(reach.all())
 
     @cached_property
+    def is_whole_ball(self) -> bool:
+        """Whether nothing but the radius limits any lever."""
+        return self.is_ball and self.max_active is None and bool(self.free.all())
+
+    @cached_property
     def is_box(self) -> bool:
         """Whether nothing but the bounds and `max_active` limits the levers."""
         return not len(self.rows) and bool(np.linalg.norm(np.maximum(-self.lower, self.upper)) <= self.radius)
@@ -99,9 +104,13 @@ class Region:
         return 1e-12 * (np.abs(self.rows) @ self.unit)
 
     @cached_property
+    def _base(self) -> Array:
+        return np.clip(0.0, self.lower, self.upper)
+
+    @cached_property
     def anchor(self) -> Array:
         """The shortest setting within the bounds and the linear constraints."""
-        start = np.clip(0.0, self.lower, self.upper)
+        start = self._base
         if (self.rows @ start >= self.floors - self._slack).all():
             return start
         if self.max_active is not None:
@@ -141,8 +150,11 @@ class Region:
         """Move `... x d` settings inside, so that they are still inside when rounded to `dtype`."""
         if self.max_active is not None:
             S = S * self.support(np.abs(S) / self.unit)
-        S = S.clip(self.lower, self.upper)
         radius = self.radius * (1 - 16 * torch.finfo(dtype).eps)
+        if self.is_whole_ball:
+            S = S * (radius / np.maximum(np.sqrt(np.vecdot(S, S)), radius))[..., None]
+            return np.minimum(np.maximum(S, self.lower), self.upper)
+        S = S.clip(self.lower, self.upper)
         if self.is_box or (not len(self.rows) and np.square(S).sum(-1).max(initial=0) <= radius**2):
             return S
         # The region is convex on each support, so walk towards a point that is known to be in it.
@@ -160,11 +172,11 @@ class Region:
         """Draw `shape x d` settings with torch's generator: uniform on a ball's surface, or in a box."""
         size = (*shape, len(self.lower))
         active = self.free if self.max_active is None else self.free & self.support(_uniform(size))
-        base = np.clip(0.0, self.lower, self.upper)
+        base = self._base
         if self.is_ball:
             S = torch.randn(size, dtype=torch.float64, device="cpu").numpy() * active
-            reach = math.sqrt(max(self.radius**2 - base @ base, 0))
-            return self.repair(base + S * (reach / np.linalg.norm(S, axis=-1, keepdims=True).clip(1e-300)))
+            reach = math.sqrt(max(self.radius**2 - float(base @ base), 0.0))
+            return self.repair(base + S * (reach / np.sqrt(np.vecdot(S, S) + 1e-300))[..., None])
         S = np.where(active, self.lower + (self.upper - self.lower) * _uniform(size), base)
         # Reflecting at violated constraints spreads the points where walking back would collapse them.
         for push in [2.0] * 10 + [1.0] * 20 if len(self.rows) else ():
@@ -173,6 +185,7 @@ class Region:
             S = S.clip(self.lower, self.upper)
         return self.repair(S)
 
+    @cached_property
     def moments(self) -> tuple[Array, Array, float]:
         """The `d` means and `d` numbers `v` and the number `c` for which the covariance is `diag(v) + c m m'`.
 

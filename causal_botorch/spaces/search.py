@@ -12,6 +12,7 @@ from torch import Tensor
 from ..checks import listing
 from ..errors import InputError
 from .ascent import Objective, ascend
+from .newton import Curved, descend
 from .projected import climb
 from .region import Array, Region
 
@@ -19,6 +20,8 @@ Constraints = list[tuple[Tensor, Tensor, float]] | None
 _BATCH = 32
 # Projected steps from all starts, and from the best; and the expected gain, as a share, at which those stop.
 _WARM_UP, _STEPS, _SETTLED = 3, 30, 2e-3
+# The same before and for Newton steps, which do with a rough start and square their error.
+_SHORT_WARM_UP, _NEWTON_SETTLED = 2, 3e-3
 
 
 class Guided:
@@ -30,6 +33,10 @@ class Guided:
 
     def _closed_form(self) -> Objective | None:
         """For `q = 1`, an increasing function of the value and its gradient, if faster than autograd."""
+        return None
+
+    def _curved(self) -> Curved | None:
+        """The share whose log is minus `_closed_form`, with its curvature, if that is cheap."""
         return None
 
     def _value(self, objective: Array) -> Array:
@@ -56,12 +63,16 @@ def _closed_form(acqf: AcquisitionFunction, q: int) -> Objective | None:
     return acqf._closed_form() if q == 1 and isinstance(acqf, Guided) else None
 
 
+def _curved(acqf: AcquisitionFunction, region: Region) -> Curved | None:
+    return acqf._curved() if region.is_whole_ball and isinstance(acqf, Guided) else None
+
+
 class Search:
     """Searches one region. The bounds, fixed features and linear constraints of a call narrow it further."""
 
     def __init__(self, region: Region, like: Tensor, starts: Tensor | None) -> None:
         self.region, self.like, self.starts = region, like, starts
-        self.bounds = torch.from_numpy(np.stack([region.lower, region.upper])).to(like)
+        self.bounds = torch.from_numpy(np.array([region.lower, region.upper])).to(like)
         self._bounds = _numpy(self.bounds).copy()
 
     def _narrowed(
@@ -124,12 +135,13 @@ class Search:
         S = region.sample(count + sum(map(len, given)), rows)
         # The optimum is most often on the surface, but need not be.
         inner = S[:count:4]
-        inner -= (inner - region.anchor) * np.linspace(0, 0.95, len(inner))[:, None, None] ** 2
+        inner -= (inner - region.anchor) * (np.arange(len(inner)) * (0.95 / max(len(inner) - 1, 1)))[:, None, None] ** 2
         if given:
             S[count:, 0] = region.repair(np.concatenate(given))
         if objective is not None:
             # After a few steps, the starts' ranking says which hill is the highest.
-            S, values, _settled = climb(region, objective, S, _WARM_UP, 0.0)
+            steps = _SHORT_WARM_UP if _curved(acq_function, region) else _WARM_UP
+            S, values, _settled = climb(region, objective, S, steps, 0.0)
         else:
             with torch.no_grad():
                 parts = self._tensor(region, S).split(_BATCH)
@@ -159,7 +171,10 @@ class Search:
         closed_form = _closed_form(acquisition_function, starts.shape[1])
         options, settled = options or {}, False
         if closed_form is not None and region.is_ball and region.max_active is None and "ftol" not in options:
-            starts, values, settled = climb(region, closed_form, starts, _STEPS, _SETTLED)
+            if curved := _curved(acquisition_function, region):
+                starts, values, settled = descend(curved, starts, region.radius, _STEPS, _NEWTON_SETTLED)
+            else:
+                starts, values, settled = climb(region, closed_form, starts, _STEPS, _SETTLED)
         if not settled:
             objective = closed_form or _autograd(acquisition_function, self.like)
             limits = {"tolerance": options.get("ftol", 1e-5), "maxiter": options.get("maxiter", 200)}
