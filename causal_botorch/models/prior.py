@@ -149,9 +149,9 @@ class BlockPrior:
 def by_block(structure: Structure, prior: PriorValues) -> list[BlockPrior]:
     """Split a prior as the statistics are split."""
     mean, precision, result = pad(prior.weight_mean), pad(prior.weight_precision, 1.0), []
-    own = torch.stack([prior.anchor_response, prior.anchor_weight, prior.alpha, prior.beta])
+    own = prior.anchor_response, prior.anchor_weight, prior.alpha, prior.beta
     for block in structure.blocks:
-        response, *rest = pick(own, block.variables).unbind()
+        response, *rest = (structure.of_block(values, block) for values in own)
         anchor = None
         if structure.intercept:
             anchor = torch.cat([pick(pad(prior.anchor), block.parents), response.unsqueeze(-1)], -1)

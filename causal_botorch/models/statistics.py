@@ -10,6 +10,8 @@ from .structure import Structure, require_room
 
 # Rows are summarized in slices of about this many numbers, so memory does not grow with their count.
 _SLICE = 2_000_000
+# In a small graph, this many rows stay in the processor's cache.
+_MOST_ROWS = 1024
 
 
 def ratio(numerator: Tensor, weight: Tensor) -> Tensor:
@@ -40,16 +42,17 @@ class Moments:
 
     @classmethod
     def of(cls, values: Tensor, weights: Tensor) -> "Moments":
-        """Summarize `batch x b x n x m` finite values with `batch x b x n` weights; 0 leaves a row out."""
-        if values.shape[-2] == 1:
+        """Summarize `batch x b x m x n` finite values with `batch x b x n` weights; 0 leaves a row out."""
+        if values.shape[-1] == 1:
             # One row, as at most steps of a campaign, is its own mean.
-            weight, mean = weights.squeeze(-1), values.squeeze(-2)
-            rows = weight.sign()
-            return cls(rows, weight, mean * rows.unsqueeze(-1), mean.new_zeros(*mean.shape, mean.shape[-1]))
-        weight = weights.sum(-1)
-        mean = ratio((weights[..., None] * values).sum(-2), weight[..., None])
-        centered = values - mean[..., None, :]
-        return cls((weights > 0).sum(-1).to(weight), weight, mean, (weights[..., None] * centered).mT @ centered)
+            rows = weights.sign()
+            mean = values.squeeze(-1) * rows
+            return cls(rows.squeeze(-1), weights.squeeze(-1), mean, mean.new_zeros(*mean.shape, mean.shape[-1]))
+        weight, each = weights.sum(-1), weights.unsqueeze(-2)
+        # A matrix product would round more, and could give a constant column a spread.
+        mean = ratio((each * values).sum(-1), weight[..., None])
+        centered = values - mean[..., None]
+        return cls(weights.sign().sum(-1), weight, mean, (each * centered) @ centered.mT)
 
     def __add__(self, other: "Moments") -> "Moments":
         weight = self.weight + other.weight
@@ -91,7 +94,8 @@ class DoseMoments:
         """The same about a mean that is `step` further, with `products` put at `places` of a larger matrix."""
         products = self.products.new_zeros(*self.products.shape[:-2], size, size)
         products[..., places[:, None], places] = self.products
-        return DoseMoments(self.total, self.square, self.cross - outer(self.total, step), products)
+        cross = self.cross.addcmul(self.total.unsqueeze(-1), step.unsqueeze(-2), value=-1)
+        return DoseMoments(self.total, self.square, cross, products)
 
     def __add__(self, other: "DoseMoments") -> "DoseMoments":
         return DoseMoments(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
@@ -118,7 +122,7 @@ class Statistics:
     def of(cls, structure: Structure, X: Tensor, Y: Tensor, weights: Tensor) -> "Statistics":
         """Summarize `batch x n x d` settings and `batch x n x p` samples, with `n` weights."""
         width = sum(block.parents.numel() + 4 * len(block.variables) for block in structure.blocks)
-        size = max(16, _SLICE // (width * max(1, Y.shape[:-2].numel())))
+        size = min(max(16, _SLICE // (width * max(1, Y.shape[:-2].numel()))), _MOST_ROWS)
         if len(weights) <= size:
             return cls._of_slice(structure, X, Y, weights)
         slices = zip(X.split(size, -2), Y.split(size, -2), weights.split(size), strict=True)
@@ -133,15 +137,19 @@ class Statistics:
         if (clamp := structure.levers.clamp(X)) is not None:
             response = response.masked_fill(clamp[0], torch.nan)
         joint = _joint_levers(structure, X)
+        # With the rows last, every operation runs along contiguous numbers.
+        parts = Y, response, X.masked_fill(X == 0, torch.nan), Y.new_zeros(*Y.shape[:-1], 1)
+        table = torch.cat(parts, -1).mT.contiguous()
+        gaps = table.isnan()
+        table, whole = table.masked_fill(gaps, 0.0), not gaps[..., : 2 * structure.p, :].any()
         blocks, doses = [], []
-        for block, parents in zip(structure.blocks, structure.gather(Y), strict=True):
-            values = torch.cat([parents, response[..., block.variables, None]], -1).transpose(-2, -3)
-            values, used = _complete_rows(values, weights)
+        for block in structure.blocks:
+            values = _rows_of(table, block.columns)
+            used = weights.expand(*values.shape[:-2], -1) if whole else weights * ~_rows_of(gaps, block.columns).any(-2)
             blocks.append(Moments.of(values, used))
             if structure.learn_effects:
-                doses.append(DoseMoments.of(X, joint, values - blocks[-1].mean[..., None, :], used))
-        columns = torch.cat([Y, response, X.masked_fill(X == 0, torch.nan)], -1).mT[..., None]
-        return cls(blocks, Moments.of(*_complete_rows(columns, weights)), doses, joint)
+                doses.append(DoseMoments.of(X, joint, (values - blocks[-1].mean[..., None]).mT, used))
+        return cls(blocks, Moments.of(table[..., :-1, None, :], weights * ~gaps[..., :-1, :]), doses, joint)
 
     def __add__(self, other: "Statistics") -> "Statistics":
         blocks = [a + b for a, b in zip(self.blocks, other.blocks, strict=True)]
@@ -158,9 +166,8 @@ class Statistics:
             yield doses.moved(new.mean - old.mean, places, len(joint))
 
 
-def _complete_rows(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    gaps = values.isnan()
-    return values.masked_fill(gaps, 0.0), weights * ~gaps.any(-1)
+def _rows_of(table: Tensor, positions: Tensor) -> Tensor:
+    return table.index_select(-2, positions.view(-1)).unflatten(-2, positions.shape)
 
 
 def _combined(joint: Tensor) -> str:

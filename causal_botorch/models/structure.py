@@ -27,12 +27,15 @@ class Block:
         parents: `b x k` positions. Padding points at position `p`, where `gather` puts a zero.
         edges: `b x k` positions in the list of edges. Padding points one past its end.
         real: `b x k`, false for padding.
+        columns: `b x (k + 1)` positions of the parents and the response, in a table of the `p` variables, their
+            `p` responses, the `d` doses and a zero.
     """
 
     variables: Tensor
     parents: Tensor
     edges: Tensor
     real: Tensor
+    columns: Tensor
 
 
 def pad(values: Tensor, fill: float = 0.0) -> Tensor:
@@ -93,7 +96,9 @@ class Structure:
             edges = first_edge[variables, None] + torch.arange(max(sizes[i] for i in group), device=device)
             real = edges < first_edge[variables + 1, None]
             edges = edges.where(real, self.num_edges)
-            self.blocks.append(Block(variables, pad(self.edge_parent, self.p)[edges], edges, real))
+            parents = pad(self.edge_parent, self.p)[edges]
+            columns = torch.cat([parents.where(real, 2 * self.p + self.d), self.p + variables[:, None]], -1)
+            self.blocks.append(Block(variables, parents, edges, real, columns))
         self._variable_slots = torch.cat([block.variables for block in self.blocks]).argsort()
         self._edge_slots = torch.cat([block.edges.flatten() for block in self.blocks]).argsort()[: self.num_edges]
         self.stages = plan_stages(dag, set(levers.clamps[1].tolist()), device)
@@ -109,6 +114,10 @@ class Structure:
         padded = pad(values)
         return [pick(padded, block.parents) for block in self.blocks]
 
+    def of_block(self, values: Tensor, block: Block) -> Tensor:
+        """Pick a block's `... x b` own entries from `... x p` values."""
+        return values if len(self.blocks) == 1 else values.index_select(-1, block.variables)
+
     def by_variable(self, parts: list[Tensor], dim: int = -1) -> Tensor:
         """Join one tensor per block, with `b` entries along `dim`, into `p` entries in the graph's order."""
         if len(parts) == 1:
@@ -117,4 +126,5 @@ class Structure:
 
     def by_edge(self, parts: list[Tensor]) -> Tensor:
         """Join one `... x b x k` tensor per block into `... x edges`."""
-        return torch.cat([part.flatten(-2) for part in parts], -1).index_select(-1, self._edge_slots)
+        flat = [part.flatten(-2) for part in parts]
+        return (flat[0] if len(flat) == 1 else torch.cat(flat, -1)).index_select(-1, self._edge_slots)

@@ -142,6 +142,27 @@ def test_gaps_and_clamps_leave_a_row_out_of_those_regressions_alone():
     assert_allclose(model.posterior(T(X)).mean, [reference.mean(x) for x in X], atol=1e-12)
 
 
+@pytest.mark.parametrize("intercept", [False, True])
+def test_thousands_of_rows_with_a_few_gaps_are_a_direct_regression(intercept):
+    rng = np.random.default_rng(0)
+    graph = random_graph(rng, 5)
+    X, Y = random_data(rng, graph, 2049)
+    # The rows are summarized in slices: one that is whole, one with gaps, and one of a single row.
+    Y[rng.integers(1024, 2048, 40), rng.integers(5, size=40)] = Y[-1, 2] = np.nan
+    model = cb.DAGBLRModel(graph, T(X), T(Y), prior="paper", intercept=intercept)
+    reference = Reference(graph, X, Y, intercept=intercept)
+    assert_allclose(model.weight_mean, reference.B, atol=1e-11)
+    assert_allclose(model.intercept_mean, reference.c, atol=1e-11)
+    assert_allclose(model.noise_variance, [fit.beta / (fit.alpha - 1) for fit in reference.fits])
+
+
+@pytest.mark.parametrize("n", [7, 1000, 50_000])
+def test_rounding_gives_a_constant_parent_no_weight(n):
+    Y = np.c_[np.full(n, 1e3 / 3), np.random.default_rng(n).normal(size=n)]
+    model = cb.DAGBLRModel(nx.DiGraph([(0, 1)]), T(np.zeros((n, 2))), T(Y))
+    assert_allclose(model.weight_mean, 0, atol=1e-9)
+
+
 def test_conditioning_leaves_the_old_model_alone():
     model, _, rng = pair(0)
     X = T(rng.normal(size=(3, 5)))
