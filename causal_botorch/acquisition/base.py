@@ -126,19 +126,28 @@ class ShareRemoved(TargetAcquisition):
         """One graph's loss, after `q` experiments."""
 
     @cached_property
-    def _kept(self) -> dict[int, tuple[list[Quadratic], Tensor]]:
+    def _kept(self) -> dict[int, list[Quadratic]]:
         return {}
 
-    def _losses(self, q: int) -> tuple[list[Quadratic], Tensor]:
-        """Each graph's loss, and their average with no experiment."""
+    @cached_property
+    def _kept_now(self) -> dict[int, Tensor]:
+        return {}
+
+    def _losses(self, q: int) -> list[Quadratic]:
+        """Each graph's loss."""
         if q not in self._kept:
-            losses = [self._loss(look, q) for _, look in self._looks]
-            now = sum(w * loss(look.now)[0] for (w, look), loss in zip(self._looks, losses, strict=True))
-            self._kept[q] = losses, torch.as_tensor(now)
+            self._kept[q] = [self._loss(look, q) for _, look in self._looks]
         return self._kept[q]
 
+    def _now(self, q: int) -> Tensor:
+        """The average of those losses with no experiment."""
+        if q not in self._kept_now:
+            terms = zip(self._looks, self._losses(q), strict=True)
+            self._kept_now[q] = torch.as_tensor(sum(w * loss(look.now)[0] for (w, look), loss in terms))
+        return self._kept_now[q]
+
     def _score(self, X: Tensor) -> Tensor:
-        losses, now = self._losses(X.shape[-2])
+        losses, now = self._losses(X.shape[-2]), self._now(X.shape[-2])
         if now <= 0:
             return (X * 0).sum((-2, -1))
         terms = zip(self._looks, losses, strict=True)
@@ -160,8 +169,8 @@ class ShareRemoved(TargetAcquisition):
             if not plain or self._aim.components[0][1].beta.requires_grad:
                 return None
             with torch.no_grad():
-                losses, now = self._losses(self._n_pending + 1)
-                self._prepared[:] = [(self.X_pending, Remainder(self._looks, losses, float(now), self.X_pending))]
+                losses = self._losses(self._n_pending + 1)
+                self._prepared[:] = [(self.X_pending, Remainder(self._looks, losses, self.X_pending))]
         return self._prepared[0][1]
 
     def _closed_form(self) -> Objective | None:

@@ -16,15 +16,17 @@ _DENSE = 400_000
 
 
 class _Layout:
-    """All variables' features end to end, block by block and without padding."""
+    """All variables' features end to end, block by block, without padding or levels that are always zero."""
 
     def __init__(self, structure: Structure) -> None:
-        real = [np.c_[np.ones(len(block.real), dtype=bool), block.real.numpy()] for block in structure.blocks]
-        self.sizes = np.concatenate([mask.sum(1) for mask in real])
+        level = structure.intercept or not structure.num_edges
+        real = [np.c_[np.full(len(block.real), level), block.real.numpy()] for block in structure.blocks]
+        sizes = np.concatenate([mask.sum(1) for mask in real])
+        self.sizes = sizes[sizes > 0]
         self.starts = self.sizes.cumsum() - self.sizes
         self.places = np.flatnonzero(np.concatenate([mask.ravel() for mask in real]))
         self.widths = [mask.size for mask in real]
-        self.order = np.concatenate([block.variables.numpy() for block in structure.blocks])
+        self.order = np.concatenate([block.variables.numpy() for block in structure.blocks])[sizes > 0]
         self.parents = [block.parents.numpy() for block in structure.blocks]
 
     def flat(self, parts: list[Array]) -> Array:
@@ -41,22 +43,23 @@ class OneStep:
     It needs known effects, no clamps and the CPU.
 
     Attributes:
-        order: The `p` variables in the order of the results.
+        order: The `k` variables that the results are for. For all others, `u` is zero.
+        now: Their `u` before any experiment, even a pending one.
     """
 
     def __init__(self, look: LookAhead, pending: Tensor | None) -> None:
         belief, structure = look.belief, look.belief.structure
         self._mechanism, self._structure, self._scale = belief.mean, structure, look.n_samples**0.5
         layout = self._layout = _LAYOUTS.get(structure) or _LAYOUTS.setdefault(structure, _Layout(structure))
-        goals = look.goal_features
-        maps = [torch.constant_pad_nd(r.root, (1, 0)) for r in belief.regressions]
+        self._goal = layout.flat([part.numpy().mT for part in look.goal_features])[0]
+        self.order, self.now = layout.order, np.add.reduceat(self._goal**2, layout.starts)
+        self._left, maps = self.now, [torch.constant_pad_nd(r.root, (1, 0)) for r in belief.regressions]
         if pending is not None:
-            parts = zip(goals, maps, look.rows(pending), strict=True)
+            parts = zip(look.goal_features, maps, look.rows(pending), strict=True)
             stacks = [absorb_rows(torch.cat(vectors, -2), rows) for *vectors, rows in parts]
-            goals, maps = [stack[:, :1] for stack in stacks], [stack[:, 1:] for stack in stacks]
+            self._goal = layout.flat([stack[:, :1].numpy().mT for stack in stacks])[0]
+            self._left, maps = np.add.reduceat(self._goal**2, layout.starts), [stack[:, 1:] for stack in stacks]
         self._maps = [matrix.numpy() for matrix in maps]
-        self._goal = layout.flat([part.numpy().mT for part in goals])[0]
-        self.order, self._now = layout.order, np.add.reduceat(self._goal**2, layout.starts)
         shifts, dense = look.goal.shift[None], structure.d * len(layout.places) <= _DENSE
         if dense:
             shifts = torch.cat([shifts, self._mechanism.shift(torch.eye(structure.d, dtype=torch.float64))])
@@ -98,17 +101,17 @@ class OneStep:
 
 
 class Outcome:
-    """The `... x p` values `u` of one step with the `... x features` features `F`, and their derivatives."""
+    """The `... x k` values `u` of one step with the `... x features` features `F`, and their derivatives."""
 
     def __init__(self, step: OneStep, F: Array) -> None:
         starts = step._layout.starts
         overlap = np.add.reduceat(F * step._goal, starts, -1)
         self._step, self._F, self._spread = step, F, 1 + np.add.reduceat(F * F, starts, -1)
         self._gain = overlap / self._spread
-        self.u = np.maximum(step._now - overlap * self._gain, 0)
+        self.u = np.maximum(step._left - overlap * self._gain, 0)
 
     def gradient(self, slope: Array) -> Array:
-        """Turn a `... x p` slope in `u` into the `... x d` slope in the doses."""
+        """Turn a `... x k` slope in `u` into the `... x d` slope in the doses."""
         step, gain, sizes = self._step, self._gain, self._step._layout.sizes
         return step._backward((2 * slope * gain).repeat(sizes, -1) * (gain.repeat(sizes, -1) * self._F - step._goal))
 

@@ -58,7 +58,7 @@ class ErrorReduction(ShareRemoved):
         share, between = super()._score(X), self._between
         if between is None:
             return share
-        within = self._losses(X.shape[-2])[1]
+        within = self._now(X.shape[-2])
         return 1 - ((1 - share) * within + between.after(X)) / (within + between.now)
 
     def _curved(self) -> Curved | None:
@@ -68,7 +68,7 @@ class ErrorReduction(ShareRemoved):
         inner = super()._closed_form()
         if inner is None or (between := self._between) is None:
             return inner
-        within, stakes = float(self._losses(1)[1]), between.stakes(self.X_pending)
+        within, stakes = float(self._now(1)), between.stakes(self.X_pending)
 
         def objective(S: Array) -> tuple[Array, Array]:
             (value, slope), (other, other_slope) = inner(S), between.one_step(S[:, 0], stakes)

@@ -49,16 +49,13 @@ class Quadratic:
 
 
 class Remainder:
-    """The share of the graphs' weighted losses, `now` in all, that remains after `pending` settings and one more."""
+    """The share of the graphs' weighted losses that remains after `pending` settings and one more."""
 
-    def __init__(
-        self, looks: list[tuple[float, LookAhead]], losses: list[Quadratic], now: float, pending: Tensor | None
-    ) -> None:
+    def __init__(self, looks: list[tuple[float, LookAhead]], losses: list[Quadratic], pending: Tensor | None) -> None:
         steps = [OneStep(look, pending) for _, look in looks]
-        self._terms = [
-            (weight / (now or 1.0), step, loss.as_arrays(step.order))
-            for (weight, _), step, loss in zip(looks, steps, losses, strict=True)
-        ]
+        terms = [(w, step, loss.as_arrays(step.order)) for (w, _), step, loss in zip(looks, steps, losses, strict=True)]
+        now = sum(weight * float(loss(step.now)[0]) for weight, step, loss in terms)
+        self._terms = [(weight / (now or 1.0), step, loss) for weight, step, loss in terms]
         self._least = _FLOOR if now > 0 else 1.0
         self.is_small = sum(step.hessian_cost for step in steps) <= _HESSIAN
 

@@ -62,8 +62,10 @@ class Space(ABC):
 
 
 def _like(module: torch.nn.Module) -> Tensor:
-    floats = (values for values in chain(module.buffers(), module.parameters()) if values.is_floating_point())
-    return next(floats, torch.empty(0, dtype=torch.float64)).detach().new_empty(0)
+    for values in chain(module.buffers(), module.parameters()):
+        if values.is_floating_point():
+            return values.new_empty(0)
+    return torch.empty(0, dtype=torch.float64)
 
 
 def checked_space(space: Any, levers: Levers) -> Space:

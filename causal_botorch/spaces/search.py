@@ -73,7 +73,7 @@ class Search:
     def __init__(self, region: Region, like: Tensor, starts: Tensor | None) -> None:
         self.region, self.like, self.starts = region, like, starts
         self.bounds = torch.from_numpy(np.array([region.lower, region.upper])).to(like)
-        self._bounds = _numpy(self.bounds).copy()
+        self._bounds = [side.tobytes() for side in _numpy(self.bounds)]
 
     def _narrowed(
         self,
@@ -85,7 +85,7 @@ class Search:
     ) -> Region:
         region, d = self.region, len(self.region.lower)
         limits = [
-            None if given is None or (_numpy(given) == own).all() else _numpy(given).copy()
+            None if given is None or _numpy(given).tobytes() == own else _numpy(given).copy()
             for given, own in zip((lower, upper), self._bounds, strict=True)
         ]
         if not (fixed or inequalities or equalities) and limits[0] is None and limits[1] is None:

@@ -192,7 +192,8 @@ def test_gradients(kind, learn_effects):
 @pytest.mark.parametrize("kind", [cb.CIV, cb.ErrorReduction])
 @pytest.mark.parametrize("free", [0, 4, 8])
 @pytest.mark.parametrize("large", [False, True])
-def test_the_optimizers_closed_form_is_the_same_function(kind, free, large, monkeypatch):
+@pytest.mark.parametrize("intercept", [False, True])
+def test_the_optimizers_closed_form_is_the_same_function(kind, free, large, intercept, monkeypatch):
     if large:
         monkeypatch.setattr(closed_form, "_DENSE", 0)
         monkeypatch.setattr(structure, "_FREE_PADDING", 0)
@@ -201,7 +202,7 @@ def test_the_optimizers_closed_form_is_the_same_function(kind, free, large, monk
     X, Y = map(T, random_data(rng, graph, 12))
     levers = {j: {j: 1.0, (j + 1) % 10: 0.5} for j in range(10)} if free else None
     target = Y[0].index_fill(0, torch.arange(free), torch.nan)
-    acqf = kind(cb.DAGBLRModel(graph, X, Y, levers=levers), target, n_samples=3)
+    acqf = kind(cb.DAGBLRModel(graph, X, Y, levers=levers, intercept=intercept), target, n_samples=3)
     for pending in (None, X[:2]):
         acqf.set_X_pending(pending)
         settings = X[5:8, None].clone().requires_grad_()
@@ -210,6 +211,13 @@ def test_the_optimizers_closed_form_is_the_same_function(kind, free, large, monk
         assert_allclose(values, expected.detach(), rtol=1e-8)
         assert_allclose(gradients, torch.autograd.grad(expected.sum(), settings)[0], rtol=1e-6, atol=1e-10)
     assert_allclose(copy.deepcopy(acqf)(X[:1]), acqf(X[:1]))
+
+
+@pytest.mark.parametrize("kind", [cb.CIV, cb.ErrorReduction])
+def test_with_no_edge_and_no_intercept_there_is_nothing_to_learn(kind):
+    model = cb.DAGBLRModel(nx.empty_graph(3, nx.DiGraph), T(np.eye(3)), T(np.ones((3, 3))), intercept=False)
+    X, value = cb.Ball().optimize(kind(model, T([0.1, 0.2, 0.3])))
+    assert value == 0 and X.norm() <= 1
 
 
 def test_pending_settings_count_as_part_of_the_batch_with_learned_effects():
