@@ -11,20 +11,20 @@ if TYPE_CHECKING:
     from .acquisition.objective import NegativeDistance
     from .acquisition.table import register_acquisition
     from .campaign import Campaign
-    from .diagnostics import ModelCheck
+    from .decision.recommendation import Recommendation
+    from .definition.levers import Clamp
+    from .diagnostics.model_check import ModelCheck
+    from .discovery.learning import check_graph, learn_graph
+    from .discovery.mixture import DAGMixtureModel
+    from .discovery.unknown import UnknownGraph
     from .errors import CausalBotorchError, CausalBotorchWarning, InputError
-    from .graph_learning import check_graph, learn_graph
     from .io import read_graph, read_levers, read_samples, read_target, write_graph
-    from .levers import Clamp
-    from .models.dag_blr import DAGBLRModel
-    from .models.prior import Prior
+    from .models.linear.model import DAGBLRModel
+    from .models.linear.prior import Prior
     from .problem import Problem
-    from .recommendation import Recommendation
     from .simulation import LinearGaussianSystem
     from .spaces.continuous import Ball, Box
     from .spaces.pool import Pool
-    from .structure.mixture import DAGMixtureModel
-    from .structure.unknown import UnknownGraph
 
 __version__ = "0.1.0"
 __all__ = [
@@ -71,20 +71,20 @@ _HOMES = {
     "acquisition.objective": ["NegativeDistance"],
     "acquisition.table": ["register_acquisition"],
     "campaign": ["Campaign"],
-    "diagnostics": ["ModelCheck"],
+    "diagnostics.model_check": ["ModelCheck"],
     "errors": ["CausalBotorchError", "CausalBotorchWarning", "InputError"],
-    "graph_learning": ["check_graph", "learn_graph"],
+    "discovery.learning": ["check_graph", "learn_graph"],
     "io": ["read_graph", "read_levers", "read_samples", "read_target", "write_graph"],
-    "levers": ["Clamp"],
-    "models.dag_blr": ["DAGBLRModel"],
-    "models.prior": ["Prior"],
+    "definition.levers": ["Clamp"],
+    "models.linear.model": ["DAGBLRModel"],
+    "models.linear.prior": ["Prior"],
     "problem": ["Problem"],
-    "recommendation": ["Recommendation"],
+    "decision.recommendation": ["Recommendation"],
     "simulation": ["LinearGaussianSystem"],
     "spaces.continuous": ["Ball", "Box"],
     "spaces.pool": ["Pool"],
-    "structure.mixture": ["DAGMixtureModel"],
-    "structure.unknown": ["UnknownGraph"],
+    "discovery.mixture": ["DAGMixtureModel"],
+    "discovery.unknown": ["UnknownGraph"],
 }
 
 

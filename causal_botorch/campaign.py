@@ -1,32 +1,35 @@
 """A method and the observations so far: the loop at the level of names."""
 
+import copy
 import secrets
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any, cast
+from dataclasses import replace
+from typing import Any, Self
 
 import pandas as pd
 import torch
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
-from . import checks
+from . import validation
 from .acquisition import table
-from .acquisition.aim import Aim
-from .diagnostics import Diagnosis, ModelCheck
+from .decision.case import Case
+from .decision.recommendation import Recommendation
+from .definition.graph import Dag
+from .definition.levers import Setting
+from .definition.observations import Observation, index_of, sample_rows, stacked
+from .diagnostics.model_check import Diagnosis, ModelCheck
+from .discovery.mixture import DAGMixtureModel
+from .discovery.unknown import UnknownGraph
 from .errors import CausalBotorchWarning, InputError
-from .levers import Setting
 from .models.base import CausalModel
-from .models.dag_blr import DAGBLRModel
-from .models.prior import Prior
-from .problem import Problem
-from .recommendation import Recommendation
-from .samples import Observation, index_of, sample_rows, stacked
+from .models.linear.model import DAGBLRModel
+from .models.linear.prior import Prior
+from .problem import Problem, Resolved
 from .seeding import seeded
-from .spaces.base import Space, checked_space
+from .spaces.base import Space, domain_of
 from .spaces.pool import Pool
-from .structure.mixture import DAGMixtureModel
-from .structure.unknown import UnknownGraph
 
 
 class Campaign:
@@ -60,19 +63,18 @@ class Campaign:
         self._factory = table.factory_of(acquisition)
         self._wanted = table.wanted_by(self._factory)
         self._problem, self._acquisition, self._prior = problem, acquisition, prior
-        self._seed = secrets.randbits(31) if seed is None else checks.whole("seed", seed, least=0)
-        self._model = self._empty_model()
+        self._seed = secrets.randbits(31) if seed is None else validation.whole("seed", seed, least=0)
+        self._resolved = Resolved(problem)
+        self._model = self._empty_model(problem.graph, bool(problem.learn_effects))
         if problem.learn_effects:
-            self._model._expect_doses(problem.space._typical_doses(self._model._levers))
+            self._model.expect_doses(self._resolved.domain.typical_doses)
         self._observations: list[Observation] = []
-        self._n_samples = 0
 
-    def _empty_model(self) -> CausalModel:
-        problem = self._problem
-        options = {name: getattr(problem, name) for name in ("levers", "noise_variance", "intercept", "learn_effects")}
-        if isinstance(problem.graph, UnknownGraph):
-            return DAGMixtureModel(problem.graph, prior=self._prior, seed=self._seed, **options)
-        return DAGBLRModel(problem.graph, prior=self._prior, **options)
+    def _empty_model(self, graph: Any, learn_effects: bool) -> CausalModel:
+        options = {name: getattr(self._problem, name) for name in ("levers", "noise_variance", "intercept")}
+        if isinstance(graph, UnknownGraph):
+            return DAGMixtureModel(graph, prior=self._prior, learn_effects=learn_effects, seed=self._seed, **options)
+        return DAGBLRModel(graph, prior=self._prior, learn_effects=learn_effects, **options)
 
     @property
     def problem(self) -> Problem:
@@ -98,12 +100,12 @@ class Campaign:
     @property
     def n_samples(self) -> int:
         """How many samples have been observed."""
-        return self._n_samples
+        return sum(len(seen.rows) * seen.n_samples for seen in self._observations)
 
     @property
     def observations(self) -> list[tuple[Setting, pd.DataFrame]]:
         """Each setting that was observed, in order, with its rows."""
-        levers = self._problem._levers
+        levers = self._resolved.levers
         columns = index_of(levers.variables).rename(None)
         return [
             (
@@ -113,10 +115,13 @@ class Campaign:
             for seen in self._observations
         ]
 
-    def __copy__(self) -> "Campaign":
-        twin = object.__new__(type(self))
-        twin.__dict__.update(vars(self), _observations=list(self._observations))
+    def _copy(self, kind: type[Any], **changes: Any) -> Any:
+        twin = object.__new__(kind)
+        vars(twin).update(vars(self) | {"_observations": list(self._observations)} | changes)
         return twin
+
+    def __copy__(self) -> Self:
+        return self._copy(type(self))
 
     def observe(self, setting: Mapping[Any, float], samples: Any, *, n_samples: int = 1) -> None:
         """Add the samples of one experiment. A setting outside the space is still data.
@@ -127,43 +132,24 @@ class Campaign:
                 NaN is a missing value: the row still teaches every regression that it can.
             n_samples: How many samples each row is the mean of.
         """
-        levers = self._problem._levers
+        levers = self._resolved.levers
         row, rows = levers.row(setting), sample_rows(levers.variables, samples)
-        self._add([Observation(row, rows, checks.whole("n_samples", n_samples))])
-
-    def _add(self, observations: list[Observation]) -> None:
-        """Update on several observations at once, which is faster than one at a time."""
-        X, Y, counts = stacked(observations)
-        model = cast(CausalModel, self._model.condition_on_observations(X, Y, n_samples=counts))
-        if (gaps := Y.isnan()).any():
-            warnings.warn(self._gap_message(gaps), CausalBotorchWarning, stacklevel=3)
-        self._model, self._n_samples = model, self._n_samples + int(counts.sum())
-        self._observations += observations
-
-    def _gap_message(self, gaps: Tensor) -> str:
-        variables, lost = self._problem.variables, gaps.clone()
-        if isinstance(self._model, DAGBLRModel):
-            structure = self._model._structure
-            lost.index_add_(1, structure.edge_child, gaps[:, structure.edge_parent])
-        counts = sorted(zip(lost.sum(0).tolist(), variables, strict=True), key=lambda pair: -pair[0])
-        worst = [f"{name!r} {count}" for count, name in counts if count]
-        return (
-            f"{int(gaps.sum())} of {gaps.numel()} values are missing, in {int(gaps.any(1).sum())} of {len(gaps)} rows. "
-            "A row is left out of the regression of a variable that it lacks, or whose parent it lacks. "
-            f"Rows left out: {', '.join(worst[:8])}{', ...' * (len(worst) > 8)}."
-        )
-
-    def _rows(self, settings: Iterable[Mapping[Any, float]], what: str) -> list[Tensor]:
-        if isinstance(settings, Mapping | str) or not isinstance(settings, Iterable):
-            raise InputError(f"{what} must be a list of {{lever: dose}} dicts, got {settings!r}.")
-        return [self._problem._levers.row(setting, f"Each of {what}") for setting in settings]
+        seen = Observation(row, rows, validation.whole("n_samples", n_samples))
+        model = self._model.condition_on_observations(*stacked([seen])[:2], n_samples=seen.n_samples)
+        if (gaps := rows.isnan()).any():
+            warnings.warn(gap_message(self._problem, gaps), CausalBotorchWarning, stacklevel=2)
+        self._model = model
+        self._observations.append(seen)
 
     def _baseline(self) -> Tensor:
-        tried = [seen.setting for seen in self._observations] or [self._problem._levers.row({})]
+        tried = [seen.setting for seen in self._observations] or [self._resolved.levers.row({})]
         return torch.stack(tried).unique(dim=0)
 
     def _space(self, space: Space | None) -> Space:
-        return self._problem.space if space is None else checked_space(space, self._problem._levers)
+        if space is None:
+            return self._problem.space
+        domain_of(space, self._resolved.levers)
+        return space
 
     def suggest(
         self, q: int = 1, pending: Iterable[Mapping[Any, float]] = (), *, space: Space | None = None
@@ -175,29 +161,29 @@ class Campaign:
             pending: Settings that are running, but not yet observed.
             space: Another space than the problem's, for this call.
         """
-        problem, space, q = self._problem, self._space(space), checks.whole("q", q)
-        rows = self._rows(pending, "pending")
+        problem, space, q = self._problem, self._space(space), validation.whole("q", q)
+        rows = self._resolved.levers.rows(pending, "pending")
         common = {
-            "target": problem._target,
+            "target": self._resolved.target.values,
             "space": space,
             "n_samples": problem.n_samples,
-            "scale": problem._scale,
+            "scale": self._resolved.target.scale,
         }
         try:
-            with seeded(self._seed, self._n_samples):
+            with seeded(self._seed, self.n_samples):
                 X_pending = torch.stack(rows) if rows else None
                 acqf = table.build(
                     self._factory, self._wanted, self._model, self._baseline, X_pending=X_pending, **common
                 )
             for place in range(q):
                 # A seed for each place, so that a batch is the same whether it is asked for whole or in parts.
-                with seeded(self._seed, self._n_samples, len(rows) + 1):
+                with seeded(self._seed, self.n_samples, len(rows) + 1):
                     if place:
                         acqf.set_X_pending(torch.stack(rows))
                     rows.append(space.optimize(acqf)[0][0].detach())
         except UnsupportedError as error:
             raise InputError(f"The acquisition function cannot do this: {error}") from error
-        return [problem._levers.setting(row, sparse=isinstance(space, Pool)) for row in rows[-q:]]
+        return [self._resolved.levers.setting(row, sparse=isinstance(space, Pool)) for row in rows[-q:]]
 
     def recommend(self, *, space: Space | None = None, shrink: bool | None = None) -> Recommendation:
         """The allowed setting whose mean is expected to be nearest to the target. It need not have been tried.
@@ -207,15 +193,15 @@ class Campaign:
             shrink: Whether to use what is known of targets: that they often need few shifts, or are what one
                 action of a pool gave. By default on with `prior="auto"`. Off, it is the paper's plain estimate.
         """
-        problem = self._problem
-        shrink = self._prior == "auto" if shrink is None else checks.flag("shrink", shrink)
-        aim = Aim(self._model, problem._target, self._space(space), problem._scale, "Campaign")
+        target = self._resolved.target
+        shrink = self._prior == "auto" if shrink is None else validation.flag("shrink", shrink)
+        case = Case(self._model, target.values, self._space(space), target.scale, "Campaign")
         # With no data there is nothing to weigh the target against, and the labels decide.
-        return Recommendation(aim, shrink=shrink and self._n_samples > 0, seed=self._seed)
+        return Recommendation(case, shrink=shrink and self.n_samples > 0, seed=self._seed)
 
     def predict(self, setting: Mapping[Any, float]) -> pd.DataFrame:
         """By variable, the "mean" under this setting, and the posterior "std" of that mean."""
-        levers = self._problem._levers
+        levers = self._resolved.levers
         posterior: Any = self._model.posterior(levers.row(setting)[None])
         columns = {"mean": posterior.mean[0].numpy(), "std": posterior.variance[0].sqrt().numpy()}
         return pd.DataFrame(columns, index=index_of(levers.variables))
@@ -226,11 +212,11 @@ class Campaign:
         There is a row for each labelled shift, and for each other effect that the data show. The columns are
         "lever", "variable", "nominal", "estimate", and the 95% interval "lower" to "upper", all per unit dose.
         """
-        return Diagnosis(self._problem, self._prior, self._model, self._observations).effects()
+        return Diagnosis(self._model, self._observations, self._empty_model).effects()
 
     def check(self) -> ModelCheck:
         """Predict held-out samples, and warn where the data contradict a lever's label or the graph."""
-        result = Diagnosis(self._problem, self._prior, self._model, self._observations).check()
+        result = Diagnosis(self._model, self._observations, self._empty_model).check()
         for message in result.warnings:
             warnings.warn(message, CausalBotorchWarning, stacklevel=2)
         return result
@@ -238,6 +224,49 @@ class Campaign:
     def __repr__(self) -> str:
         problem = self._problem
         return (
-            f"Campaign({len(problem.variables)} variables, {len(problem._levers)} levers, "
-            f"acquisition={self._acquisition!r}, {self._n_samples} samples)"
+            f"Campaign({len(problem.variables)} variables, {len(self._resolved.levers)} levers, "
+            f"acquisition={self._acquisition!r}, {self.n_samples} samples)"
         )
+
+
+class OpenCampaign(Campaign):
+    """A copy of a campaign that shows the other rooms its observations by position."""
+
+    def __init__(self, campaign: Campaign) -> None:
+        vars(self).update(vars(copy.copy(campaign)))
+
+    @property
+    def resolved(self) -> Resolved:
+        return self._resolved
+
+    @property
+    def records(self) -> list[Observation]:
+        return self._observations
+
+    def extended(self, observations: list[Observation]) -> "OpenCampaign":
+        """A copy after one update on all of these, with no warning of their gaps."""
+        if not observations:
+            return self
+        X, Y, counts = stacked(observations)
+        model = self._model.condition_on_observations(X, Y, n_samples=counts)
+        return self._copy(OpenCampaign, _model=model, _observations=self._observations + observations)
+
+    def closed(self, space: Space) -> Campaign:
+        """A plain copy, whose problem has this space."""
+        problem = self._problem if space is self._problem.space else replace(self._problem, space=space)
+        return self._copy(Campaign, _problem=problem)
+
+
+def gap_message(problem: Problem, gaps: Tensor) -> str:
+    """What to say about the `n x p` missing values of some samples."""
+    lost = gaps.clone()
+    if not isinstance(problem.graph, UnknownGraph):
+        parents, children = Dag(problem.graph).edge_ends()
+        lost.index_add_(1, children, gaps[:, parents])
+    counts = sorted(zip(lost.sum(0).tolist(), problem.variables, strict=True), key=lambda pair: -pair[0])
+    worst = [f"{name!r} {count}" for count, name in counts if count]
+    return (
+        f"{int(gaps.sum())} of {gaps.numel()} values are missing, in {int(gaps.any(1).sum())} of {len(gaps)} rows. "
+        "A row is left out of the regression of a variable that it lacks, or whose parent it lacks. "
+        f"Rows left out: {', '.join(worst[:8])}{', ...' * (len(worst) > 8)}."
+    )

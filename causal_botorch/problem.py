@@ -8,16 +8,16 @@ from typing import Any
 import networkx as nx
 from torch import Tensor
 
-from . import checks
-from .acquisition.aim import read_target
-from .checks import Names
+from . import validation
+from .definition.graph import dag_for_model
+from .definition.levers import Levers, LeverSpec
+from .definition.target import Target
+from .discovery.unknown import UnknownGraph
 from .errors import InputError
-from .levers import Levers, LeverSpec
-from .models.structure import dag_for_model
-from .spaces.base import Space, checked_space
+from .spaces.base import Space, domain_of
 from .spaces.continuous import Ball
 from .spaces.pool import Pool
-from .structure.unknown import UnknownGraph
+from .validation import Names
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,37 +49,23 @@ class Problem:
     intercept: bool = True
     learn_effects: bool | None = None
 
-    _levers: Levers = field(init=False, repr=False)
-    _target: Tensor = field(init=False, repr=False)
-    _scale: Tensor = field(init=False, repr=False)
-
     def __post_init__(self) -> None:
-        graph = self.graph
-        if isinstance(graph, UnknownGraph):
-            variables = Names("variable", graph.variables)
-        else:
-            variables = dag_for_model(graph).variables
-            # A copy, so that the user's later edits change nothing.
-            graph = nx.freeze(nx.DiGraph(graph))
-        levers = Levers(variables, self.levers)
-        target, scale = read_target(variables, self.target, self.scale)
+        resolved, graph = Resolved(self), self.graph
+        levers, variables = resolved.levers, resolved.levers.variables
         noise = self.noise_variance
         if noise is not None:
             noise = _by_name(variables, variables.positive_vector("noise_variance", noise, default=None))
         learn = isinstance(self.space, Pool) if self.learn_effects is None else self.learn_effects
         checked = {
-            "graph": graph,
-            "target": _by_name(variables, target),
+            # A copy, so that the user's later edits change nothing.
+            "graph": graph if isinstance(graph, UnknownGraph) else nx.freeze(nx.DiGraph(graph)),
+            "target": _by_name(variables, resolved.target.values),
             "levers": None if self.levers is None else _ReadOnly({k: _ReadOnly(v) for k, v in levers.spec.items()}),
-            "space": checked_space(self.space, levers),
-            "n_samples": checks.whole("n_samples", self.n_samples),
-            "scale": None if self.scale is None else _by_name(variables, scale),
+            "n_samples": validation.whole("n_samples", self.n_samples),
+            "scale": None if self.scale is None else _by_name(variables, resolved.target.scale),
             "noise_variance": noise,
-            "intercept": checks.flag("intercept", self.intercept),
-            "learn_effects": checks.flag("learn_effects", learn),
-            "_levers": levers,
-            "_target": target,
-            "_scale": scale,
+            "intercept": validation.flag("intercept", self.intercept),
+            "learn_effects": validation.flag("learn_effects", learn),
         }
         if not (learn or any(levers.spec.values())):
             raise InputError("No lever has a known effect. Give one, or pass learn_effects=True.")
@@ -89,18 +75,31 @@ class Problem:
     @property
     def variables(self) -> tuple[Hashable, ...]:
         """The names of the variables, in the graph's order."""
-        return self._levers.variables.names
+        return tuple(self.graph)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Problem) and self._content() == other._content()
+        return isinstance(other, Problem) and content_of(self) == content_of(other)
 
     def __hash__(self) -> int:
         return hash(self.variables)
 
-    def _content(self) -> list[Any]:
-        graph = self.graph if isinstance(self.graph, UnknownGraph) else set(self.graph.edges)
-        rest = [getattr(self, item.name) for item in fields(self)[1:] if item.init]
-        return [self.variables, self._levers.names.names, graph, *rest]
+
+class Resolved:
+    """A problem by position: its `levers`, its `target`, and the `domain` that its space allows."""
+
+    def __init__(self, problem: Problem) -> None:
+        graph = problem.graph
+        variables = Names("variable", graph) if isinstance(graph, UnknownGraph) else dag_for_model(graph).variables
+        self.levers = Levers(variables, problem.levers)
+        self.target = Target(variables, problem.target, problem.scale)
+        self.domain = domain_of(problem.space, self.levers)
+
+
+def content_of(problem: Problem) -> list[Any]:
+    """All that tells problems apart."""
+    graph = problem.graph if isinstance(problem.graph, UnknownGraph) else set(problem.graph.edges)
+    rest = [getattr(problem, item.name) for item in fields(problem)[1:]]
+    return [problem.variables, tuple(problem.levers or problem.variables), graph, *rest]
 
 
 class _ReadOnly(dict[Any, Any]):

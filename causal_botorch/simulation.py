@@ -10,18 +10,18 @@ import torch
 from scipy.linalg import solve_triangular
 from torch import Tensor
 
-from . import checks
+from . import validation
+from .definition.graph import Dag
+from .definition.levers import Levers, LeverSpec, Setting
+from .definition.observations import index_of
 from .errors import InputError
-from .graph import Dag
-from .levers import Levers, LeverSpec, Setting
 from .models.propagation import Propagator, plan_stages
-from .samples import index_of
 
 
 def _generator(seed: Any) -> np.random.Generator:
     if seed is None or isinstance(seed, np.random.Generator):
         return np.random.default_rng(seed)
-    return np.random.default_rng(checks.whole("seed", seed, least=0))
+    return np.random.default_rng(validation.whole("seed", seed, least=0))
 
 
 class LinearGaussianSystem:
@@ -50,13 +50,13 @@ class LinearGaussianSystem:
     ) -> None:
         dag = Dag(graph)
         names, edges = dag.variables, [(dag.variables[a], dag.variables[b]) for a, b in dag.edges]
-        weights = [checks.number(f"The weight of {a!r} -> {b!r}", graph[a][b].get("weight")) for a, b in edges]
+        weights = [validation.number(f"The weight of {a!r} -> {b!r}", graph[a][b].get("weight")) for a, b in edges]
         self.graph = nx.freeze(nx.DiGraph(graph))
-        self._levers, self._order = Levers(names, levers), [i for level in dag.levels for i in level]
+        self.lever_table, self._order = Levers(names, levers), [i for level in dag.levels for i in level]
         self._columns = index_of(names).rename(None)
         self._noise = names.positive_vector("noise_variance", noise_variance, default=None)
         self._intercept = names.vector("intercept", intercept, default=0.0)
-        stages = plan_stages(dag, set(self._levers.clamps[1].tolist()), self._noise.device)
+        stages = plan_stages(dag, set(self.lever_table.clamps[1].tolist()), self._noise.device)
         self._propagate = Propagator(stages, self._noise.new_tensor(weights))
         self._rng = _generator(seed)
 
@@ -74,8 +74,8 @@ class LinearGaussianSystem:
         The edges follow a random order. Weights are uniform on +-[0.25, 1] and the noise variances are 1. Then each
         variable is rescaled to variance 1. The default is a complete graph.
         """
-        p, rng = checks.whole("variables", variables), _generator(seed)
-        if not 0 <= checks.number("edge_probability", edge_probability) <= 1:
+        p, rng = validation.whole("variables", variables), _generator(seed)
+        if not 0 <= validation.number("edge_probability", edge_probability) <= 1:
             raise InputError(f"edge_probability must be between 0 and 1, got {edge_probability}.")
         if kind not in ("erdos-renyi", "path"):
             raise InputError(f'kind must be "erdos-renyi" or "path", got {kind!r}.')
@@ -108,37 +108,37 @@ class LinearGaussianSystem:
         self, active: int, *, radius: float = 1.0, downstream: bool = False, seed: int | None = None
     ) -> Setting:
         """Draw doses of norm `radius` for `active` levers: any, or those of the most `downstream` variables."""
-        levers, rng = self._levers, _generator(seed)
-        if checks.whole("active", active) > len(levers):
+        levers, rng = self.lever_table, _generator(seed)
+        if validation.whole("active", active) > len(levers):
             raise InputError(f"active is {active}, but the system has {len(levers)} levers.")
         if levers.has_clamps or (downstream and not levers.is_default):
             raise InputError("random_setting needs levers that shift, and with downstream the default ones.")
         chosen = self._order[-active:] if downstream else rng.choice(len(levers), active, replace=False).tolist()
         doses = rng.normal(size=active)
-        doses *= checks.positive("radius", radius) / np.linalg.norm(doses)
+        doses *= validation.positive("radius", radius) / np.linalg.norm(doses)
         return {levers.names[j]: dose for j, dose in sorted(zip(chosen, doses.tolist(), strict=True))}
 
     def _values(self, X: Tensor, normals: Tensor | None = None) -> Tensor:
-        inflow = self._intercept + self._levers.shift(X)
+        inflow = self._intercept + self.lever_table.shift(X)
         return self._propagate(
-            inflow if normals is None else inflow + normals * self._noise.sqrt(), self._levers.clamp(X)
+            inflow if normals is None else inflow + normals * self._noise.sqrt(), self.lever_table.clamp(X)
         )
 
     def mean(self, setting: Mapping[Any, float]) -> pd.Series:
         """The true mean of each variable under a setting."""
-        return pd.Series(self._values(self._levers.row(setting)[None])[0].numpy(), index=self._columns)
+        return pd.Series(self._values(self.lever_table.row(setting)[None])[0].numpy(), index=self._columns)
 
     def sample(
         self, setting: Mapping[Any, float], n: int = 1, *, seed: int | np.random.Generator | None = None
     ) -> pd.DataFrame:
         """`n` samples under a setting, a row each. With no `seed`, the noise goes on from the last call."""
         rng = self._rng if seed is None else _generator(seed)
-        X = self._levers.row(setting)[None]
-        normals = torch.from_numpy(rng.normal(size=(checks.whole("n", n), len(self._columns))))
+        X = self.lever_table.row(setting)[None]
+        normals = torch.from_numpy(rng.normal(size=(validation.whole("n", n), len(self._columns))))
         return pd.DataFrame(self._values(X, normals).numpy(), columns=self._columns)
 
     def __call__(self, X: Tensor) -> Tensor:
         """One sample at each of `n x d` settings, as an `n x p` tensor."""
-        settings = self._levers.check("X", X)
+        settings = self.lever_table.check("X", X)
         normals = torch.from_numpy(self._rng.normal(size=(*settings.shape[:-1], len(self._columns))))
         return self._values(settings.cpu(), normals).to(settings.device)

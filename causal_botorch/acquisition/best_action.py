@@ -6,9 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..decision.actions import ActionEstimate, probability_best
 from ..errors import InputError
-from ..seeding import seeded
-from .actions import action_leverage, draw_all, probability_best
 from .base import TargetAcquisition, with_input_constructor
 
 
@@ -29,35 +28,34 @@ class BestAction(TargetAcquisition):
     @cached_property
     def _stakes(self) -> tuple[Tensor, Tensor]:
         """For `k` actions, their parts of the regret, and their variances over that of one experiment."""
-        aim = self._aim
-        if aim.region is not None:
+        estimate = self._case.estimate(True, self._seed)
+        if not isinstance(estimate, ActionEstimate):
             raise InputError("BestAction needs a Pool as its space.")
-        with seeded(self._seed):
-            distances, weights = draw_all(aim, reachable=aim.structure.learn_effects, most=512)
+        distances, weights = estimate.draw(512)
         variance = weights @ (distances - weights @ distances).square() + 1e-300
         leader, (least, best) = probability_best(distances, weights).argmax(), distances.min(-1)
         regret = weights * (distances[:, leader] - least)
-        own = regret * variance[best] / (variance[best] + variance[leader])
-        stakes = torch.zeros_like(variance).index_add(0, best, own)
+        winners = regret * variance[best] / (variance[best] + variance[leader])
+        stakes = torch.zeros_like(variance).index_add(0, best, winners)
         # If the leader disappoints, one rival takes its place, not all of them.
-        stakes[leader] = torch.zeros_like(variance).index_add(0, best, regret - own).max()
+        stakes[leader] = torch.zeros_like(variance).index_add(0, best, regret - winners).max()
         # Where no draw disputes the leader, the actions that come closest to doing so are next.
         gap = (weights @ distances - weights @ least) / (variance + variance[leader]).sqrt()
         stakes = stakes + variance.sqrt() / (1 + gap.square()).square() / (10 * len(weights))
-        return stakes, self.n_samples * action_leverage(aim)
+        return stakes, self.n_samples * estimate.relative_variance()
 
     @cached_property
     def _keys(self) -> tuple[Tensor, Tensor]:
         """A `d x 2` projection that tells settings apart, and the `k x 2` images of the actions."""
-        choices = self._aim.choices
+        choices = self._case.domain.choices.to(self._case.target.values)
         largest = choices.abs().amax(0)[:, None]
-        directions = self._aim.tensor(np.random.default_rng(0).uniform(1, 2, (len(largest), 2)))
+        directions = self._case.solver.tensor(np.random.default_rng(0).uniform(1, 2, (len(largest), 2)))
         directions = directions / largest.where(largest > 0, 1.0)
         return directions, choices @ directions
 
     def _score(self, X: Tensor) -> Tensor:
-        (stakes, doubt), (directions, images) = self._stakes, self._keys
+        (stakes, variance), (directions, images) = self._stakes, self._keys
         miss, action = torch.cdist(X @ directions, images, p=1).min(-1)
         # A pending setting that is not in the pool earns nothing.
         runs = X.new_zeros(*action.shape[:-1], len(images)).scatter_add(-1, action, (miss < 1e-5).to(X))
-        return (runs * doubt / (1 + runs * doubt)) @ stakes
+        return (runs * variance / (1 + runs * variance)) @ stakes

@@ -6,12 +6,13 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from .. import checks
+from .. import validation
+from ..decision.response import reach
 from ..errors import InputError
+from ..models.base import LookAhead
 from ..spaces.base import Space
 from . import measure
 from .base import ShareRemoved, with_input_constructor
-from .look_ahead import LookAhead
 from .loss import Quadratic
 
 
@@ -24,7 +25,7 @@ class CIV(ShareRemoved):
 
         h = sum_i k_i (u_i^2 + 2 u_i / n) + 4 e_i w_i u_i,
 
-    where `u_i` is the doubt about variable `i`'s mechanism at the target after the experiments, `e_i` and `k_i`
+    where `u_i` is the relative variance of mechanism `i` at the target after the experiments, `e_i` and `k_i`
     are moments of its noise variance, and `w_i` is the mean squared miss of its shift over the space.
     The value is `1 - h(X) / h(nothing)`, in [0, 1]: the share that the experiments remove.
 
@@ -42,25 +43,21 @@ class CIV(ShareRemoved):
     """
 
     def _measure(self, look: LookAhead) -> measure.Measure:
-        return measure.uniform(self._aim, look.belief.mean, look.goal)
+        return measure.uniform(self._case.domain, look)
 
     def _loss(self, look: LookAhead, q: int) -> Quadratic:
-        belief, aim, n = look.belief, self._aim, self.n_samples
-        if belief.known_noise is None:
-            alpha = belief.alpha + n * q / 2
-            e = belief.beta / (alpha - 1) / aim.scale.square()
-            # What `k` has beyond the `2 e^2` of known noise.
-            excess = 3 * e.square() / (alpha - 2)
-        else:
-            e = belief.known_noise / aim.scale.square()
-            excess = torch.zeros_like(e)
-        if aim.is_full:
+        target, n = self._case.target, self.n_samples
+        noise, alpha = look.belief.noise_after(n * q)
+        e = noise / target.scale.square()
+        # What `k` has beyond the `2 e^2` of known noise.
+        excess = torch.zeros_like(e) if alpha is None else 3 * e.square() / (alpha - 2)
+        if target.is_full:
             k = 2 * e.square() + excess
-            return Quadratic(2 * k / n + 4 * e * self._measure(look).diagonal() / aim.scale.square(), k)
+            return Quadratic(2 * k / n + 4 * e * self._measure(look).diagonal() / target.scale.square(), k)
 
         # Only the shifts that reach the targeted variables count. `Q = basis @ basis'` projects on them.
-        basis = torch.linalg.qr((aim.reach(belief.mean) * aim.scale).mT).Q
-        misses = ((basis @ self._measure(look).projected(basis.mT / aim.scale)) * basis).sum(-1)
+        basis = torch.linalg.qr((reach(target, look.belief.tangent(look.goal.setting)) * target.scale).mT).Q
+        misses = ((basis @ self._measure(look).projected(basis.mT / target.scale)) * basis).sum(-1)
         excess = excess * basis.square().sum(-1).square()
         coupling = _squared_projector(basis * 2**0.25 * e[:, None].sqrt())
         shared = Quadratic(0.0, 0.0, coupling)(torch.ones_like(e))[1]
@@ -106,8 +103,8 @@ class CIVOW(CIV):
         if weighting not in ("exact", "approximate"):
             raise InputError(f'weighting must be "exact" or "approximate", got {weighting!r}.')
         super().__init__(model, target, space=space, n_samples=n_samples, scale=scale, X_pending=X_pending)
-        self.weighting, self.kappa = weighting, checks.positive("kappa", kappa)
+        self.weighting, self.kappa = weighting, validation.positive("kappa", kappa)
 
     def _measure(self, look: LookAhead) -> measure.Measure:
         exact = self.weighting == "exact"
-        return measure.output_weighted(self._aim, look.belief.mean, look.goal, exact=exact, kappa=self.kappa)
+        return measure.output_weighted(self._case.domain, look, exact=exact, kappa=self.kappa)

@@ -6,9 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..decision.case import Case
 from ..spaces.region import Array
-from .aim import Aim
-from .estimate import best_setting
 
 # The Bhattacharyya coefficient of two Gaussians is exp(-1/8) to the power of their squared Mahalanobis distance.
 _RATE = 1 / 8
@@ -21,21 +20,21 @@ class Disagreement:
     graphs' predictions of its outcome.
     """
 
-    def __init__(self, aim: Aim, n_samples: int) -> None:
-        self._aim, self._rate = aim, _RATE * n_samples
-        weights = aim.target.new_tensor([weight for weight, _ in aim.components])
-        best = best_setting(aim, sparse=True)[None]
-        means = torch.stack([belief.mean(best)[0] for _, belief in aim.components])
-        apart = ((means[:, None] - means) / aim.scale)[..., aim.known].square().sum(-1)
+    def __init__(self, case: Case, n_samples: int) -> None:
+        self._case, self._rate = case, _RATE * n_samples
+        weights = case.target.values.new_tensor([weight for weight, _ in case.beliefs])
+        best = case.estimate(True, 0).nearest[None]
+        means = torch.stack([belief.mean(best)[0] for _, belief in case.beliefs])
+        apart = ((means[:, None] - means) / case.target.scale)[..., case.target.known].square().sum(-1)
         self._stakes = (weights[:, None] * weights * apart / 2).flatten()
         self.now = float(self._stakes.sum())
 
     def _misfits(self, X: Tensor) -> Tensor:
         """For `... x d` settings, `k^2 x ... x p`: the noise that one graph needs to give another's mean."""
-        beliefs = [belief for _, belief in self._aim.components]
+        beliefs = [belief for _, belief in self._case.beliefs]
         means = torch.stack([belief.mean(X) for belief in beliefs])
         misfits = torch.cat([(b.mean.needed_shift(means) - b.mean.shift(X)) / b.noise_variance.sqrt() for b in beliefs])
-        clamp = self._aim.levers.clamp(X)
+        clamp = self._case.levers.clamp(X)
         return misfits if clamp is None else misfits * ~clamp[0]
 
     def after(self, X: Tensor) -> Tensor:
@@ -44,7 +43,7 @@ class Disagreement:
 
     @cached_property
     def _affine(self) -> tuple[Array, Array]:
-        d = len(self._aim.levers)
+        d = len(self._case.levers)
         misfits = self._misfits(torch.eye(d + 1, d, dtype=torch.float64)).numpy()
         return misfits[:, -1:], misfits[:, :-1] - misfits[:, -1:]
 

@@ -7,12 +7,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from torch import Tensor
 
+from ..models.capabilities import OneStep, Outcome
 from ..spaces.newton import Expansion
 from ..spaces.region import Array
-from .closed_form import OneStep, Outcome
-from .look_ahead import LookAhead
 
 # Keeps the log of the share that remains finite.
 _FLOOR = 1e-14
@@ -49,15 +47,14 @@ class Quadratic:
 
 
 class Remainder:
-    """The share of the graphs' weighted losses that remains after `pending` settings and one more."""
+    """The share of the graphs' weighted losses that remains after one more setting."""
 
-    def __init__(self, looks: list[tuple[float, LookAhead]], losses: list[Quadratic], pending: Tensor | None) -> None:
-        steps = [OneStep(look, pending) for _, look in looks]
-        terms = [(w, step, loss.as_arrays(step.order)) for (w, _), step, loss in zip(looks, steps, losses, strict=True)]
+    def __init__(self, steps: list[tuple[float, OneStep]], losses: list[Quadratic]) -> None:
+        terms = [(w, step, loss.as_arrays(step.order)) for (w, step), loss in zip(steps, losses, strict=True)]
         now = sum(weight * float(loss(step.now)[0]) for weight, step, loss in terms)
         self._terms = [(weight / (now or 1.0), step, loss) for weight, step, loss in terms]
         self._least = _FLOOR if now > 0 else 1.0
-        self.is_small = sum(step.hessian_cost for step in steps) <= _HESSIAN
+        self.is_small = sum(step.hessian_cost for _, step in steps) <= _HESSIAN
 
     def _at(self, S: Array) -> tuple[Any, list[tuple[Outcome, Array]]]:
         share, slopes = self._least, []
@@ -74,7 +71,11 @@ class Remainder:
         gradient = reduce(np.add, [outcome.gradient(slope) for outcome, slope in slopes])
         return -np.log(share), (gradient / -share[:, None])[:, None]
 
-    def curved(self, s: Array) -> tuple[float, Callable[[], Expansion]]:
+    @staticmethod
+    def share_removed(minus_log: Array) -> Array:
+        return (-np.expm1(-minus_log)).clip(0, 1)
+
+    def second_order(self, s: Array) -> tuple[float, Callable[[], Expansion]]:
         """For `d` doses, the share and its expansion. That leaves out the loss's own curvature in `u`."""
         share, slopes = self._at(s)
 

@@ -9,8 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..models.mechanism import Mechanism
-from .aim import Aim, Goal
+from ..models.base import LookAhead
+from ..models.equations import Equations
+from ..spaces.actions import Actions
+from ..spaces.base import Domain
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Measure:
         shifts: `p` variances of the shifts.
     """
 
-    mechanism: Mechanism
+    equations: Equations
     rows: Tensor
     weights: Tensor
     doses: Tensor | None = None
@@ -33,48 +35,45 @@ class Measure:
         """The `p` entries `W_ii`."""
         result = self.weights @ self.rows.square()
         if self.doses is not None:
-            result = result + self.mechanism.squared_shift(self.doses)
+            result = result + self.equations.squared_shift(self.doses)
         return result if self.shifts is None else result + self.shifts
 
     def projected(self, basis: Tensor) -> Tensor:
         """The `m x m` matrix `basis W basis'`, for `m x p` rows."""
         parts = (
             (basis @ self.rows.mT, self.weights),
-            (self.mechanism.pull(basis), self.doses),
+            (self.equations.pull(basis), self.doses),
             (basis, self.shifts),
         )
         return torch.stack([(part * weights) @ part.mT for part, weights in parts if weights is not None]).sum(0)
 
 
-def uniform(aim: Aim, mechanism: Mechanism, goal: Goal) -> Measure:
+def uniform(domain: Domain, look: LookAhead) -> Measure:
     """Uniform on a ball's surface, in a box, or over a pool."""
-    if aim.region is None:
+    goal, equations = look.goal, look.belief.tangent(look.goal.setting)
+    if isinstance(domain, Actions):
         # Read off the predicted means, so that a clamp counts as the shift that it amounts to.
-        rows = mechanism.needed_shift(mechanism(aim.choices)) - goal.shift
-        return Measure(mechanism, rows, rows.new_full((len(rows),), 1 / len(rows)))
-    mean, variance, coupling = aim.region.moments
-    center = mechanism.shift(aim.tensor(mean)[None])
+        rows = equations.needed_shift(equations(domain.choices.to(goal.shift))) - goal.shift
+        return Measure(equations, rows, rows.new_full((len(rows),), 1 / len(rows)))
+    mean, variance, coupling = domain.moments
+    center = equations.shift(goal.shift.new_tensor(mean)[None])
     rows = torch.cat([center - goal.shift, center])
-    return Measure(mechanism, rows, rows.new_tensor([1.0, coupling]), aim.tensor(variance))
+    return Measure(equations, rows, rows.new_tensor([1.0, coupling]), goal.shift.new_tensor(variance))
 
 
-def output_weighted(aim: Aim, mechanism: Mechanism, goal: Goal, *, exact: bool, kappa: float) -> Measure:
+def output_weighted(domain: Domain, look: LookAhead, *, exact: bool, kappa: float) -> Measure:
     """On the sphere of the space's typical radius, weighted towards the goal's direction and its opposite."""
+    goal, equations = look.goal, look.belief.tangent(look.goal.setting)
     d, length = len(goal.setting), goal.setting.norm()
     if d <= 2 or length == 0 or not goal.shift.any():
-        return uniform(aim, mechanism, goal)
-    if aim.region is None:
-        radius2 = float(aim.choices.square().sum(-1).mean())
-    else:
-        mean, variance, coupling = aim.region.moments
-        radius2 = float((1 + coupling) * mean @ mean + variance.sum())
-    b = goal.shift[None]
+        return uniform(domain, look)
+    b, radius2 = goal.shift[None], domain.mean_square_norm
     if d > 3 and not exact:
-        return Measure(mechanism, b, b.new_zeros(1), shifts=_papers_weights(goal.shift, radius2, d))
+        return Measure(equations, b, b.new_zeros(1), shifts=_papers_weights(goal.shift, radius2, d))
     across = 2 / (3 * (d - 1)) if d > 3 else _langevin_share(kappa)
-    rows = torch.cat([b, mechanism.shift(goal.setting[None] / length)])
+    rows = torch.cat([b, equations.shift(goal.setting[None] / length)])
     along = radius2 * (1 - d * across)
-    return Measure(mechanism, rows, b.new_tensor([1.0, along]), torch.full_like(goal.setting, radius2 * across))
+    return Measure(equations, rows, b.new_tensor([1.0, along]), torch.full_like(goal.setting, radius2 * across))
 
 
 def _langevin_share(kappa: float) -> float:

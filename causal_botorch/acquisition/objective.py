@@ -6,10 +6,10 @@ import torch
 from botorch.acquisition.objective import MCAcquisitionObjective
 from torch import Tensor
 
-from .. import checks
-from ..checks import Names
+from .. import validation
+from ..definition.target import Target
 from ..errors import InputError
-from .aim import read_target
+from ..validation import Names
 
 
 class NegativeDistance(MCAcquisitionObjective):
@@ -28,11 +28,11 @@ class NegativeDistance(MCAcquisitionObjective):
 
     def __init__(self, target: Any, *, scale: Any = None) -> None:
         super().__init__()
-        if isinstance(target, dict) or (values := checks.tensor("target", target, allow_nan=True)).dim() != 1:
+        if isinstance(target, dict) or (values := validation.tensor("target", target, allow_nan=True)).dim() != 1:
             raise InputError("target must be a vector with one value for each output, and NaN for a free one.")
-        values, units = read_target(Names("output", range(len(values))), values, scale)
-        self.register_buffer("target", values.nan_to_num())
-        self.register_buffer("weight", ~values.isnan() / units)
+        checked = Target(Names("output", range(len(values))), values, scale)
+        self.register_buffer("target", checked.filled)
+        self.register_buffer("weight", checked.weight)
 
     def forward(self, samples: Tensor, X: Tensor | None = None) -> Tensor:
         """Map `sample_shape x batch x q x p` samples to `sample_shape x batch x q` values."""

@@ -2,16 +2,17 @@
 
 import math
 from abc import abstractmethod
+from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..seeding import seeded
-from ..spaces.ascent import Objective
+from ..decision.actions import ActionEstimate, probability_best
 from ..spaces.region import Array, Region
-from .actions import action_leverage, draw_all, probability_best
+from ..spaces.search import Guide
 from .base import TargetAcquisition
 
 
@@ -37,22 +38,16 @@ class Proposal(TargetAcquisition):
         new = X[..., self._n_pending :, :]
         return -(new - torch.stack([self._proposal(j) for j in range(new.shape[-2])])).square().sum((-2, -1))
 
-    def _hints(self) -> Array:
-        return self._proposal(0).numpy(force=True)[None]
-
-    def _closed_form(self) -> Objective:
-        proposal = self._proposal(0).cpu().numpy()
+    def search_guide(self, q: int) -> Guide:
+        proposal = self._proposal(0).numpy(force=True)
 
         def objective(S: Array) -> tuple[Array, Array]:
             return -np.square(S - proposal).sum((1, 2)), -2 * (S - proposal)
 
-        return objective
+        return Guide(proposal[None], objective if q == 1 else None)
 
     def _random(self) -> Tensor:
-        aim = self._aim
-        return (
-            aim.choices[torch.randint(len(aim.choices), ())] if aim.region is None else aim.tensor(aim.region.sample())
-        )
+        return self._case.domain.draw().to(self._case.target.values)
 
 
 class Random(Proposal):
@@ -66,15 +61,13 @@ class Greedy(Proposal):
     """The present estimate of the best setting. In a ball it is scaled to the surface."""
 
     def _propose(self) -> Tensor:
-        aim, region = self._aim, self._aim.region
-        wishes = [(weight, belief.mean, aim.target) for weight, belief in aim.components]
-        if region is None or not (region.is_ball and region.free.all()):
-            return aim.nearest(wishes)
-        best = aim.nearest(
-            wishes, Region.of(region.lower * 1e9, region.upper * 1e9, region.radius * 1e9, region.max_active)
-        )
+        case, region = self._case, self._case.domain
+        if case.is_pool or not (region.is_ball and region.free.all()):
+            return case.solver.on_average(case.beliefs)
+        wide = Region.of(region.lower * 1e9, region.upper * 1e9, region.radius * 1e9, region.max_active)
+        best = replace(case.solver, domain=wide).on_average(case.beliefs)
         length = float(best.norm())
-        return aim.allowed(best * (region.radius / length)) if 0 < length < math.inf else self._random()
+        return region.project(best * (region.radius / length)) if 0 < length < math.inf else self._random()
 
 
 class Thompson(Proposal):
@@ -87,18 +80,16 @@ class Thompson(Proposal):
     _draws = True
 
     @cached_property
-    def _odds(self) -> tuple[Tensor, Tensor]:
-        aim = self._aim
-        with seeded(self._seed):
-            odds = probability_best(*draw_all(aim, reachable=aim.structure.learn_effects, most=512))
-        return odds, self.n_samples * action_leverage(aim)
+    def _odds(self) -> Tensor:
+        estimate = cast(ActionEstimate, self._case.estimate(True, self._seed))
+        variance = self.n_samples * estimate.relative_variance()
+        return probability_best(*estimate.draw(512)) * ((variance / (1 + variance)).square() + 1e-100)
 
     def _propose(self) -> Tensor:
-        aim = self._aim
-        if aim.region is None:
-            odds, doubt = self._odds
-            return aim.choices[int((odds * ((doubt / (1 + doubt)).square() + 1e-100)).cpu().multinomial(1))]
-        weights, beliefs = zip(*aim.components, strict=True)
+        case = self._case
+        if case.is_pool:
+            return case.domain.choices[int(self._odds.cpu().multinomial(1))].to(self._odds)
+        weights, beliefs = zip(*case.beliefs, strict=True)
         belief = beliefs[int(torch.tensor(weights).multinomial(1))]
-        drawn, _ = belief.draw(torch.randn(belief.draw_size, dtype=torch.float64, device=aim.device))
-        return aim.nearest([(1.0, drawn, aim.target)])
+        normals = torch.randn(belief.draw_size, dtype=torch.float64, device=case.target.values.device)
+        return case.solver.for_system(belief.draw(normals)[0])

@@ -14,7 +14,7 @@ from botorch.sampling import MCSampler
 from botorch.sampling.get_sampler import get_sampler
 from torch import Tensor
 
-from .. import checks
+from .. import validation
 from ..errors import InputError
 from ..spaces.base import Space
 from ..spaces.pool import Pool
@@ -51,7 +51,7 @@ def _ucb(
     return qUpperConfidenceBound(model, 2.0, _sampler(model, X_baseline), objective, X_pending=X_pending)
 
 
-_TABLE: dict[str, Factory] = {
+FACTORIES: dict[str, Factory] = {
     "auto": _auto,
     "civ": CIV,
     "civ-ow": CIVOW,
@@ -64,33 +64,33 @@ _TABLE: dict[str, Factory] = {
     "random": Random,
     "thompson": Thompson,
 }
-BUILT_IN = tuple(_TABLE)
+BUILT_IN = tuple(FACTORIES)
 
 
 def register_acquisition(name: str, factory: Factory) -> None:
     """Give a factory a name, by which a `Campaign` finds it and a saved Ax experiment refers to it."""
     if not isinstance(name, str) or not name or name in BUILT_IN:
-        raise InputError(f"name must be a text other than {checks.listing(BUILT_IN, 20)}, got {name!r}.")
+        raise InputError(f"name must be a text other than {validation.listing(BUILT_IN, 20)}, got {name!r}.")
     if not callable(factory):
         raise InputError(f"factory must be callable, got {factory!r}.")
-    _TABLE[name] = factory_of(factory)
+    FACTORIES[name] = factory_of(factory)
 
 
 def name_of(acquisition: str | Factory) -> str | None:
     """The name under which this is in the table, if any."""
-    return next((name for name, factory in _TABLE.items() if acquisition in (name, factory)), None)
+    return next((name for name, factory in FACTORIES.items() if acquisition in (name, factory)), None)
 
 
 def factory_of(acquisition: str | Factory) -> Factory:
     """Look a name up, or check that a factory can be called."""
     if isinstance(acquisition, str):
-        if acquisition not in _TABLE:
-            close = checks.near_match(acquisition, _TABLE)
+        if acquisition not in FACTORIES:
+            close = validation.near_match(acquisition, FACTORIES)
             hint = "" if close is None else f" Did you mean {close!r}?"
             raise InputError(
-                f"Unknown acquisition {acquisition!r}.{hint} The choices are {checks.listing(_TABLE, 20)}."
+                f"Unknown acquisition {acquisition!r}.{hint} The choices are {validation.listing(FACTORIES, 20)}."
             )
-        return _TABLE[acquisition]
+        return FACTORIES[acquisition]
     if isinstance(acquisition, torch.nn.Module) or not callable(acquisition):
         raise InputError(f"acquisition must be a name or a factory that takes the model, got {acquisition!r}.")
     wanted_by(acquisition)
@@ -113,7 +113,7 @@ def wanted_by(factory: Factory) -> list[str]:
         elif parameter.default is parameter.empty and parameter.kind is not parameter.VAR_POSITIONAL:
             raise InputError(
                 f"The acquisition factory needs {parameter.name!r}, but is only given the model and "
-                f"{checks.listing(offered)}. Bind it with functools.partial."
+                f"{validation.listing(offered)}. Bind it with functools.partial."
             )
     return [name for name in wanted if name not in given]
 

@@ -17,16 +17,15 @@ from ax.core.trial import Trial
 from ax.generators.base import Generator
 from torch import Tensor
 
-from .. import checks
 from ..campaign import Campaign
+from ..discovery.unknown import UnknownGraph
 from ..errors import InputError
 from ..problem import Problem
 from ..seeding import seeded
-from ..structure.unknown import UnknownGraph
-from .layout import Layout
-from .ledger import Ledger, extended
+from ..validation import listing
+from .ledger import Ledger
 from .method import Method
-from .results import distance
+from .parameters import ParameterMap
 
 _DRAWS = 256
 
@@ -36,7 +35,7 @@ def _needed(problem: Problem) -> set[Any]:
     graph = problem.graph
     if isinstance(graph, UnknownGraph):
         graph = nx.DiGraph(list(graph.required))
-    wanted = set(compress(problem.variables, (~problem._target.isnan()).tolist()))
+    wanted = set(problem.target)
     return wanted.union(*(nx.ancestors(graph, name) for name in wanted if name in graph))
 
 
@@ -96,7 +95,7 @@ class CausalAdapter(Adapter):
         if config is not None and config.outcome_constraints:
             names = [name for constraint in config.outcome_constraints for name in constraint.metric_names]
             raise InputError(
-                f"The outcome constraint on {checks.listing(names)} cannot be honoured: this strategy steers to the "
+                f"The outcome constraint on {listing(names)} cannot be honoured: this strategy steers to the "
                 "problem's target. Put the wanted value in the target, and remove the constraint."
             )
         method.adopt(experiment.metrics)
@@ -104,7 +103,7 @@ class CausalAdapter(Adapter):
             needed = _needed(method.problem)
             if unmeasured := [name for name in left_out if name in needed]:
                 raise InputError(
-                    f"metrics names no metric for the variable {checks.listing(unmeasured)}. Every variable in the "
+                    f"metrics names no metric for the variable {listing(unmeasured)}. Every variable in the "
                     "target needs one, and so do its causes: add it to metrics, or leave it out of the problem."
                 )
         if experiment.db_id is not None:
@@ -124,10 +123,10 @@ class CausalAdapter(Adapter):
         # it under every metric.
         lists = [[f for f in features if f.trial_index is None] for features in (pending_observations or {}).values()]
         ledger = self._ledger
-        layout = ledger.layout if search_space is None else Layout(ledger.method, search_space)
+        parameter_map = ledger.parameter_map if search_space is None else ParameterMap(ledger.method, search_space)
         if fixed_features is not None:
             # Ax would round or drop a bad value before `_gen` sees it.
-            layout.space(fixed_features.parameters)
+            parameter_map.space(fixed_features.parameters)
         self._generating = True
         try:
             waiting = {"": max(lists, key=len, default=[])}
@@ -145,14 +144,18 @@ class CausalAdapter(Adapter):
         model_gen_options: Any,
     ) -> GenResults:
         ledger, campaign = self._campaign()
-        layout = ledger.layout if search_space == ledger.layout.search_space else Layout(ledger.method, search_space)
-        levers, fixed = campaign.problem._levers, {} if fixed_features is None else fixed_features.parameters
+        parameter_map = (
+            ledger.parameter_map
+            if search_space == ledger.parameter_map.search_space
+            else ParameterMap(ledger.method, search_space)
+        )
+        levers, fixed = ledger.method.levers, {} if fixed_features is None else fixed_features.parameters
         pending = ledger.pending() + [ledger.row(features.parameters) for features in pending_observations[""]]
-        space = layout.space(fixed)
+        space = parameter_map.space(fixed)
         settings = campaign.suggest(
             n, [levers.setting(row) for row in pending], space=None if space is campaign.problem.space else space
         )
-        arms = [layout.parameters(levers.row(setting)) for setting in settings]
+        arms = [parameter_map.parameters(levers.row(setting)) for setting in settings]
         for arm in arms:
             if any(arm[name] != value for name, value in fixed.items()):
                 raise InputError(f"The fixed values {dict(fixed)} cannot be honoured: fix the levers' own parameters.")
@@ -187,13 +190,14 @@ class CausalAdapter(Adapter):
             if (index, arm) not in held_out
         ]
         X = torch.stack([ledger.row(features.parameters) for features in cv_test_points])
-        return self._predictions(extended(ledger.empty, rest), X, use_posterior_predictive)
+        return self._predictions(ledger.empty.extended(rest), X, use_posterior_predictive)
 
     @torch.no_grad()
     def _predictions(self, campaign: Campaign, X: Tensor, noisy: bool) -> list[ObservationData]:
         """At `n x d` settings, each variable's mean and the distance of these means to the target."""
         problem, signatures, found = campaign.problem, self._signatures(), []
         model: Any = campaign.model
+        distance = self.generator.method.resolved.target.distance
         for row in X:
             posterior = model.posterior(row[None])
             mean, variance = posterior.mean[0], posterior.variance[0]
@@ -204,8 +208,8 @@ class CausalAdapter(Adapter):
             with seeded(campaign.seed):
                 draws = posterior.rsample(torch.Size([_DRAWS]))[:, 0]
                 draws = draws + noise.sqrt() * torch.randn_like(draws)
-            length = distance(problem, mean)
-            doubt = (distance(problem, draws) - length).square().mean()
+            length = distance(mean)
+            doubt = (distance(draws) - length).square().mean()
             means, variances = (
                 np.append(a, b)[list(signatures)] for a, b in ((mean, length), (variance + noise, doubt))
             )
@@ -232,9 +236,9 @@ class CausalAdapter(Adapter):
         X = torch.stack([row for _, row in tried])
         posterior: Any = campaign.model.posterior(X[:, None])
         means = posterior.mean[:, 0]
-        values = torch.cat([means, distance(campaign.problem, means)[:, None]], -1)[:, list(places)]
+        values = torch.cat([means, ledger.method.resolved.target.distance(means)[:, None]], -1)[:, list(places)]
         scores = values @ values.new_tensor([weights.get(signature, 0.0) for signature in signatures])
-        allowed = torch.tensor(ledger.layout.allows(X))
+        allowed = torch.tensor(ledger.parameter_map.allows(X))
         if not allowed.any():
             return None
         best = int(scores.masked_fill(~allowed, -torch.inf).argmax())

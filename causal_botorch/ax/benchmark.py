@@ -15,15 +15,16 @@ from ax.benchmark.noise import Noise
 from ax.core.base_trial import BaseTrial
 from torch import Tensor
 
-from .. import checks
+from .. import validation
+from ..definition.levers import Setting
+from ..definition.observations import sample_rows
 from ..errors import InputError
-from ..levers import Setting
 from ..problem import Problem
-from ..samples import sample_rows
 from ..simulation import LinearGaussianSystem
 from ..spaces.continuous import Continuous
 from .client import configure_client
-from .layout import Layout
+from .method import Method
+from .parameters import ParameterMap
 from .strategy import methods_of
 
 
@@ -32,20 +33,19 @@ class _TrueMeans(BenchmarkTestFunction):
     """The distance to the target, and then each variable's mean."""
 
     system: LinearGaussianSystem
-    problem: Problem
-    layout: Layout
+    method: Method
+    parameter_map: ParameterMap
 
     def setting(self, params: Mapping[str, Any]) -> Setting:
-        levers, space, row = self.problem._levers, self.problem.space, self.layout.row(params)
-        if isinstance(space, Continuous):
+        row = self.parameter_map.row(params)
+        if isinstance(self.method.problem.space, Continuous):
             # Ax's own generators know the ball only by its bounding box.
-            row = torch.from_numpy(space._region(levers).repair(row.numpy()))
-        return levers.setting(row)
+            row = self.method.resolved.domain.project(row)
+        return self.method.levers.setting(row)
 
     def outcomes(self, samples: pd.DataFrame) -> Tensor:
-        problem = self.problem
-        mean = sample_rows(problem._levers.variables, samples).mean(0)
-        return torch.cat([((mean - problem._target) / problem._scale).nan_to_num().norm()[None], mean])
+        mean = sample_rows(self.method.levers.variables, samples).mean(0)
+        return torch.cat([self.method.resolved.target.distance(mean)[None], mean])
 
     def at(self, setting: Setting) -> Tensor:
         return self.outcomes(self.system.mean(setting).to_frame().T)
@@ -73,7 +73,7 @@ class _GraphNoise(Noise):
         for arm in trial.arms:
             # Ax seeds NumPy's global generator for each replication.
             seed = int(np.random.randint(2**31))
-            samples = truth.system.sample(truth.setting(arm.parameters), truth.problem.n_samples, seed=seed)
+            samples = truth.system.sample(truth.setting(arm.parameters), truth.method.problem.n_samples, seed=seed)
             seen[arm.name] = dict(zip(truth.outcome_names, truth.outcomes(samples).tolist(), strict=True))
         means = [seen[arm][metric] for arm, metric in zip(df["arm_name"], df["metric_name"], strict=True)]
         return df.assign(mean=means, sem=np.nan)
@@ -105,8 +105,10 @@ def benchmark_problem(
     configure_client(client, problem, seed=0)
     (method,) = methods_of(client._generation_strategy._nodes)
     search_space, tracked = client._experiment.search_space, list(method.metric_names)
-    layout = Layout(method, search_space)
-    truth = _TrueMeans(outcome_names=[method.distance, *tracked], system=system, problem=problem, layout=layout)
+    parameter_map = ParameterMap(method, search_space)
+    truth = _TrueMeans(
+        outcome_names=[method.distance, *tracked], system=system, method=method, parameter_map=parameter_map
+    )
     config, objective = get_soo_opt_config(outcome_names=[method.distance])
     defaults: dict[str, Any] = {"optimal_value": 0.0, "baseline_value": float(truth.at({})[0])}
     return BenchmarkProblem(
@@ -115,7 +117,7 @@ def benchmark_problem(
         optimization_config=config,
         opt_config_metrics=objective,
         tracking_metrics=[BenchmarkMetric(metric, lower_is_better=False, observe_noise_sd=False) for metric in tracked],
-        num_trials=checks.whole("num_trials", num_trials),
+        num_trials=validation.whole("num_trials", num_trials),
         test_function=truth,
         noise=_GraphNoise(truth=truth),
         **defaults | options,

@@ -1,7 +1,5 @@
 """Set a `Client` up, read it as a `Campaign`, and save it."""
 
-import copy
-from dataclasses import replace
 from typing import Any
 
 from ax.api.client import Client
@@ -12,14 +10,13 @@ from ..acquisition.table import Factory
 from ..campaign import Campaign
 from ..errors import InputError
 from ..io.atomic import PathLike, replacing
-from ..models.prior import Prior
+from ..models.linear.prior import Prior
 from ..problem import Problem
-from ..spaces.continuous import Continuous
-from ..spaces.pool import Pool
+from ..spaces.actions import Actions
 from .codec import text
-from .layout import require_usable
 from .ledger import Ledger
 from .method import ACTION, Method
+from .parameters import require_usable
 from .strategy import causal_generation_strategy, methods_of
 
 _NARROWEST = 1.5e-5
@@ -47,15 +44,13 @@ def ledger_of(client: Client) -> Ledger:
     return Ledger.of(methods[0], client._experiment)
 
 
-def _parameter_configs(problem: Problem) -> list[RangeParameterConfig | ChoiceParameterConfig]:
-    space, levers = problem.space, problem._levers
-    if isinstance(space, Pool):
-        labels = list(space._actions(levers))
+def _parameter_configs(method: Method) -> list[RangeParameterConfig | ChoiceParameterConfig]:
+    domain, levers = method.resolved.domain, method.levers
+    if isinstance(domain, Actions):
+        labels = list(domain.by_label)
         return [ChoiceParameterConfig(name=ACTION, values=labels, parameter_type="str", is_ordered=len(labels) == 2)]
-    assert isinstance(space, Continuous)
-    region = space._shape(levers)
     configs: list[RangeParameterConfig | ChoiceParameterConfig] = []
-    for name, lower, upper in zip(map(text, levers.names), region.lower.tolist(), region.upper.tolist(), strict=True):
+    for name, lower, upper in zip(map(text, levers.names), domain.lower.tolist(), domain.upper.tolist(), strict=True):
         require_usable(name)
         if lower == upper:
             configs.append(ChoiceParameterConfig(name=name, values=[lower], parameter_type="float"))
@@ -107,7 +102,7 @@ def configure_client(
     # Built apart, so that a refusal leaves the client and its database as they were.
     draft = Client()
     try:
-        draft.configure_experiment(_parameter_configs(problem), name=name)
+        draft.configure_experiment(_parameter_configs(method), name=name)
         draft.configure_optimization(objective=f"-{method.distance}")
         draft.configure_tracking_metrics(method.metric_names)
     except AxError as error:
@@ -122,10 +117,8 @@ def campaign_from_client(client: Client) -> Campaign:
     It is a snapshot: what you add to one does not reach the other.
     """
     ledger = ledger_of(client)
-    campaign, space = copy.copy(ledger.campaign()), ledger.layout.space()
+    campaign = ledger.campaign().closed(ledger.parameter_map.space())
     ledger.tell()
-    if space is not campaign.problem.space:
-        campaign._problem = replace(campaign.problem, space=space)
     return campaign
 
 

@@ -12,13 +12,13 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
+from ..definition.levers import Clamp
+from ..discovery.unknown import UnknownGraph
 from ..errors import InputError
-from ..levers import Clamp
-from ..models.prior import Prior
+from ..models.linear.prior import Prior
 from ..problem import Problem
 from ..spaces.continuous import Ball, Box, Restricted
 from ..spaces.pool import Pool
-from ..structure.unknown import UnknownGraph
 
 FORMAT_VERSION = 1
 

@@ -1,6 +1,5 @@
 """An experiment's trials as a `Campaign`, kept up to date without reading a trial twice."""
 
-import copy
 import math
 import warnings
 from collections.abc import Mapping
@@ -16,13 +15,13 @@ from ax.core.experiment import Experiment
 from ax.core.trial_status import TrialStatus
 from torch import Tensor
 
-from .. import checks
-from ..campaign import Campaign
+from .. import validation
+from ..campaign import OpenCampaign, gap_message
+from ..definition.observations import Observation
 from ..errors import CausalBotorchWarning, InputError
-from ..samples import Observation
 from . import results, stored
-from .layout import Layout
 from .method import Method
+from .parameters import ParameterMap
 
 GENERATOR_KEY = "Causal"
 FINISHED = (TrialStatus.COMPLETED, TrialStatus.EARLY_STOPPED)
@@ -45,7 +44,7 @@ class Ledger:
 
     def __init__(self, method: Method, experiment: Experiment) -> None:
         self.method, self.experiment = method, experiment
-        self.layout, self._metric_names = Layout(method, experiment.search_space), method.metric_names
+        self.parameter_map, self.metric_names = ParameterMap(method, experiment.search_space), method.metric_names
         self.empty = method.campaign()
         self.records: dict[int, Record] = {}
         self.told: set[str] = set()
@@ -64,17 +63,17 @@ class Ledger:
         if (
             known is None
             or known.experiment is not experiment
-            or known.layout.search_space != experiment.search_space
-            or known._metric_names != method.metric_names
+            or known.parameter_map.search_space != experiment.search_space
+            or known.metric_names != method.metric_names
         ):
             method.cache = cls(method, experiment)
         return method.cache
 
     def row(self, parameters: Mapping[str, Any]) -> Tensor:
         """The `d` doses of an arm, also of one that was attached from outside a pool."""
-        action = self.layout.action
+        action = self.parameter_map.action
         row = None if action is None else self._outside.get(parameters.get(action))
-        return self.layout.row(parameters) if row is None else row
+        return self.parameter_map.row(parameters) if row is None else row
 
     def _read_metrics(self) -> None:
         rows, known = self.experiment.lookup_data()._data_rows, len(self._data_rows)
@@ -89,7 +88,7 @@ class Ledger:
         self._data_rows = list(rows)
 
     def _read(self, trial: BaseTrial, stamp: tuple[Any, ...]) -> Record:
-        record, levers = Record(stamp), self.method.problem._levers
+        record, levers = Record(stamp), self.method.levers
         status, _, entry, rows = stamp
         samples = stored.read(levers, trial.index, entry)
         if None in samples and len(trial.arms) == 1:
@@ -103,8 +102,8 @@ class Ledger:
             except InputError as error:
                 record.notes += [f"{where} is left out. {error}"] * (status in (*FINISHED, *OPEN))
                 continue
-            if self.layout.action is not None:
-                self._outside[arm.parameters.get(self.layout.action)] = setting
+            if self.parameter_map.action is not None:
+                self._outside[arm.parameters.get(self.parameter_map.action)] = setting
             seen, notes, copies = None, list[str](), _copies(trial, arm)
             if status in FINISHED or status is TrialStatus.RUNNING:
                 latest = {row.metric_name: row for row in sorted(rows, key=_step) if row.arm_name == arm.name}
@@ -119,13 +118,13 @@ class Ledger:
                 continue
             record.unobserved += [setting] * copies
             if status in FINISHED:
-                wanted = checks.listing(self.method.metric_names)
+                wanted = validation.listing(self.method.metric_names)
                 record.notes.append(f"{where} is finished, but has no samples and no finite value of {wanted}.")
         return record
 
     def gaps(self, rows: Tensor) -> list[str]:
         """What to say about the missing values in `n x p` samples."""
-        return [self.empty._gap_message(rows.isnan())] if self._missing(rows).any() else []
+        return [gap_message(self.method.problem, rows.isnan())] if self._missing(rows).any() else []
 
     def _missing(self, rows: Tensor) -> Tensor:
         """The `n x p` gaps, apart from the variables that the user has said are never measured."""
@@ -156,8 +155,8 @@ class Ledger:
                 warnings.warn(note, CausalBotorchWarning, stacklevel=4)
                 self.told.add(note)
 
-    def campaign(self) -> Campaign:
-        """The campaign of all results so far. It is shared: copy it before adding to it."""
+    def campaign(self) -> OpenCampaign:
+        """The campaign of all results so far."""
         self.update()
         seen = [observation for record in self.records.values() for observation in record.observed.values()]
         pairs = enumerate(zip(seen, self._folded, strict=False))
@@ -168,7 +167,7 @@ class Ledger:
         start = max(states)
         campaign = states[start]
         for i in range(start, len(seen)):
-            campaign = extended(campaign, seen[i : i + 1])
+            campaign = campaign.extended(seen[i : i + 1])
             if _is_kept(i + 1, len(seen)):
                 states[i + 1] = campaign
         self._folded, self._checkpoints = seen, {i: state for i, state in states.items() if _is_kept(i, len(seen))}
@@ -192,16 +191,6 @@ class Ledger:
 def place(trial: BaseTrial, arm: str) -> str:
     """How a message names an arm."""
     return f"Trial {trial.index}" + (f", arm {arm!r}" if len(trial.arms) > 1 else "")
-
-
-def extended(campaign: Campaign, observations: list[Observation]) -> Campaign:
-    """A copy of `campaign` after these observations. Their gaps are in the ledger's notes already."""
-    campaign = copy.copy(campaign)
-    if observations:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", CausalBotorchWarning)
-            campaign._add(observations)
-    return campaign
 
 
 def _live_arms(trial: BaseTrial) -> list[Arm]:

@@ -5,14 +5,13 @@ import json
 from collections.abc import Container, Hashable, Mapping
 from typing import Any
 
-from .. import checks
 from ..acquisition import table
-from ..campaign import Campaign
-from ..checks import Names
+from ..campaign import Campaign, OpenCampaign
 from ..errors import InputError
-from ..models.prior import Prior
-from ..problem import Problem
+from ..models.linear.prior import Prior
+from ..problem import Problem, Resolved
 from ..spaces.pool import Pool
+from ..validation import Names, listing
 from .codec import FORMAT_VERSION, check_version, decode, encode, text
 
 ACTION = "action"
@@ -41,7 +40,8 @@ class Method:
     ) -> None:
         self.problem, self.acquisition, self.prior, self.seed = problem, acquisition, prior, seed
         self.parameters, self.metrics = _mapping("parameters", parameters), _mapping("metrics", metrics)
-        levers = problem._levers
+        self.resolved = Resolved(problem)
+        levers = self.levers = self.resolved.levers
         _require_distinct_text(levers.variables)
         _require_distinct_text(levers.names)
         doses, self.action = dict(self.parameters), None
@@ -79,14 +79,14 @@ class Method:
         """Which of the `p` variables neither the user's mapping nor the experiment has a metric for."""
         return [bool(self.metrics) and name not in self.metrics and name not in metrics for name in self.metric_names]
 
-    def campaign(self) -> Campaign:
+    def campaign(self) -> OpenCampaign:
         """A campaign with no observations."""
         if isinstance(self.acquisition, str) and table.name_of(self.acquisition) is None:
             raise InputError(
                 f"This experiment was saved with the acquisition {self.acquisition!r}, which is not registered in "
                 f"this process. Call causal_botorch.register_acquisition({self.acquisition!r}, factory) first."
             )
-        return Campaign(self.problem, self.acquisition, self.prior, self.seed)
+        return OpenCampaign(Campaign(self.problem, self.acquisition, self.prior, self.seed))
 
     def _content(self, lost: list[Any]) -> dict[str, Any]:
         name = self.acquisition if isinstance(self.acquisition, str) else table.name_of(self.acquisition)
@@ -150,7 +150,7 @@ def _require_distinct_text(names: Names) -> None:
     for name in names:
         if (first := seen.setdefault(text(name), name)) is not name:
             raise InputError(
-                f"Ax cannot tell the {names.kind}s {checks.listing([first, name])} apart, because its names are text."
+                f"Ax cannot tell the {names.kind}s {listing([first, name])} apart, because its names are text."
             )
 
 

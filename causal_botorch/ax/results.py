@@ -8,9 +8,9 @@ import torch
 from ax.core.data import DataRow
 from torch import Tensor
 
-from .. import checks
+from ..definition.observations import Observation
 from ..problem import Problem
-from ..samples import Observation
+from ..validation import listing
 from .method import Method
 
 # Ax's storage rounds a metric to this many decimal places.
@@ -18,12 +18,6 @@ _DECIMALS = 10
 _TINY = 1e-6
 # How far standard errors must be from what n_samples implies, as a ratio of variances, to be worth a warning.
 _CONTRADICTION = 5
-
-
-def distance(problem: Problem, means: Tensor) -> Tensor:
-    """The distance of `... x p` means to the target."""
-    wanted = ~problem._target.isnan()
-    return ((means - problem._target) / problem._scale)[..., wanted].norm(dim=-1)
 
 
 def _mean_and_error(rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -34,11 +28,11 @@ def _mean_and_error(rows: Tensor) -> tuple[Tensor, Tensor]:
 
 def metrics_of(method: Method, rows: Tensor) -> dict[str, tuple[float, float]]:
     """The mean and its standard error for each metric that `n x p` samples give. An unknown error is NaN."""
-    problem, (mean, error) = method.problem, _mean_and_error(rows)
+    target, (mean, error) = method.resolved.target, _mean_and_error(rows)
     found = dict(zip(method.metric_names, zip(mean.tolist(), error.tolist(), strict=True), strict=True))
-    wanted, length = ~problem._target.isnan(), distance(problem, mean)
+    wanted, length = target.known, target.distance(mean)
     # To first order the distance varies as the samples do along the line to the target.
-    along = (rows - mean)[:, wanted] @ ((mean - problem._target) / problem._scale.square() / length)[wanted]
+    along = (rows - mean)[:, wanted] @ ((mean - target.values) / target.scale.square() / length)[wanted]
     found[method.distance] = (float(length), float(_mean_and_error(along[:, None])[1]))
     return {name: result for name, result in found.items() if math.isfinite(result[0])}
 
@@ -61,7 +55,7 @@ def observation(
     names, notes = np.array(method.metric_names, dtype=object), []
     values = np.array([reported[name].mean if name in reported else math.nan for name in names], dtype=np.float64)
     if (infinite := np.isinf(values)).any():
-        notes.append(f"An infinite value of {checks.listing(names[infinite])} is taken as missing.")
+        notes.append(f"An infinite value of {listing(names[infinite])} is taken as missing.")
         values[infinite] = math.nan
     if rows is None:
         counts = [row.n for name in names if (row := reported.get(name)) and row.n is not None and row.n >= 1]
@@ -74,7 +68,7 @@ def observation(
         if not changed.any():
             return (None if rows.isnan().all() else Observation(setting, rows, 1)), notes
         notes.append(
-            f"The metric {checks.listing(names[changed])} disagrees with the stored samples, and is taken as a "
+            f"The metric {listing(names[changed])} disagrees with the stored samples, and is taken as a "
             f"correction: the {count} samples now count as their one mean. To keep every sample, pass the corrected "
             "ones to complete_trial_with_samples with replace=True."
         )
@@ -84,7 +78,7 @@ def observation(
     tiny = (abs(values) < _TINY) & (values != 0)
     if (tiny := tiny & changed).any():
         notes.append(
-            f"Ax's storage rounds metrics to {_DECIMALS} decimal places, too few for {checks.listing(names[tiny])}. "
+            f"Ax's storage rounds metrics to {_DECIMALS} decimal places, too few for {listing(names[tiny])}. "
             "Change the unit, or pass samples to complete_trial_with_samples, which keeps them exactly."
         )
     values = np.where(tiny, values, [_as_saved(value) for value in values.tolist()])

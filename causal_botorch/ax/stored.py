@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import Names
+from ..definition.levers import Levers
+from ..definition.observations import sample_rows
 from ..errors import InputError
-from ..levers import Levers
-from ..problem import Problem
-from ..samples import sample_rows
+from ..problem import Problem, Resolved
+from ..validation import Names
 from .codec import FORMAT_VERSION, check_version, text
 
 KEY = "causal_botorch"
@@ -34,7 +34,7 @@ def samples_metadata(problem: Problem, samples: Any) -> dict[str, Any]:
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a Problem, got {type(problem).__name__}.")
-    levers = problem._levers
+    levers = Resolved(problem).levers
     return write(levers, {None: Stored(sample_rows(levers.variables, samples))})
 
 

@@ -18,7 +18,7 @@ from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_R
 from ..acquisition.table import Factory
 from ..campaign import Campaign
 from ..errors import InputError
-from ..models.prior import Prior
+from ..models.linear.prior import Prior
 from ..problem import Problem
 from .adapter import CausalAdapter, CausalGenerator
 from .ledger import GENERATOR_KEY
@@ -90,7 +90,7 @@ class CausalNode(GenerationNode):
         private = {"previous_node_name": node._previous_node_name, "trial_type": node._trial_type}
         return {name: getattr(node, name) for name in _NODE_ARGUMENTS} | private
 
-    def _to_json(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, Any]:
         experiment = self._current_experiment
         if experiment is not None and experiment.db_id is not None:
             for method in methods_of([self]):
@@ -165,5 +165,5 @@ def causal_generation_strategy(
     return GenerationStrategy(name="Causal", nodes=[node])
 
 
-CORE_ENCODER_REGISTRY.update({Method: Method.to_json, CausalNode: CausalNode._to_json})
+CORE_ENCODER_REGISTRY.update({Method: Method.to_json, CausalNode: CausalNode.to_json})
 CORE_DECODER_REGISTRY.update(CausalMethod=Method.from_json, CausalNode=CausalNode, CausalGenerators=CausalGenerators)

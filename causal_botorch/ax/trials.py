@@ -13,9 +13,9 @@ from ax.core.data import Data
 from ax.core.trial_status import TrialStatus
 from torch import Tensor
 
-from .. import checks
+from .. import validation
+from ..definition.observations import sample_rows
 from ..errors import InputError
-from ..samples import sample_rows
 from . import stored
 from .client import ledger_of
 from .ledger import FINISHED, OPEN, Ledger, place
@@ -36,13 +36,13 @@ def attach_samples(
         raw_data: Values of your other metrics, as in `Client.complete_trial`.
     """
     ledger = ledger_of(client)
-    experiment, layout = ledger.experiment, ledger.layout
+    experiment, parameter_map = ledger.experiment, ledger.parameter_map
     row, rows, others = _row(ledger, setting), _rows(ledger, samples), _outcomes(ledger, raw_data)
-    arm = Arm(layout.parameters(row))
+    arm = Arm(parameter_map.parameters(row))
     ledger.tell([f"Trial {len(experiment.trials)}: {note}" for note in ledger.gaps(rows)])
     # `Client.attach_trial` would warn of a control outside the bounds, and refuse one outside a constraint.
     trial = experiment.new_trial().add_arm(arm)
-    _store(client, ledger, trial, {None: Stored(rows, None if layout.expresses(row) else row)}, {None: others})
+    _store(client, ledger, trial, {None: Stored(rows, None if parameter_map.expresses(row) else row)}, {None: others})
     return trial.index
 
 
@@ -68,11 +68,11 @@ def complete_trial_with_samples(
     if isinstance(trial, BatchTrial):
         by_arm, others = _by_arm(trial, "samples", samples), _by_arm(trial, "raw_data", raw_data or {})
         if absent := [name for name in trial.arms_by_name if name not in {*by_arm, *trial.abandoned_arm_names}]:
-            raise InputError(f"samples lacks the arm {checks.listing(absent)}. Abandon an arm that gave none.")
+            raise InputError(f"samples lacks the arm {validation.listing(absent)}. Abandon an arm that gave none.")
     ledger.update()
-    if not checks.flag("replace", replace) and trial.status in FINISHED and ledger.records[trial.index].observed:
+    if not validation.flag("replace", replace) and trial.status in FINISHED and ledger.records[trial.index].observed:
         raise InputError(f"Trial {trial.index} has its results already. To correct them, pass replace=True.")
-    earlier = stored.read(ledger.method.problem._levers, trial.index, trial.run_metadata.get(stored.KEY))
+    earlier = stored.read(ledger.method.levers, trial.index, trial.run_metadata.get(stored.KEY))
     if earlier and trial.status in OPEN and not replace:
         raise InputError(f"Trial {trial.index} has samples from its runner. To discard them, pass replace=True.")
     arms = {
@@ -88,7 +88,7 @@ def _trial(ledger: Ledger, index: Any) -> BaseTrial:
     trials = ledger.experiment.trials
     if isinstance(index, bool) or not isinstance(index, Integral) or index not in trials:
         running = [i for i, trial in trials.items() if trial.status in OPEN]
-        raise InputError(f"There is no trial {index!r}. The open trials are: {checks.listing(running) or 'none'}.")
+        raise InputError(f"There is no trial {index!r}. The open trials are: {validation.listing(running) or 'none'}.")
     trial = trials[int(index)]
     if trial.status not in (*OPEN, *FINISHED):
         raise InputError(
@@ -102,25 +102,25 @@ def _trial(ledger: Ledger, index: Any) -> BaseTrial:
 def _by_arm(trial: BaseTrial, what: str, given: Any) -> dict[Any, Any]:
     if not isinstance(given, Mapping) or not given.keys() <= trial.arms_by_name.keys():
         raise InputError(
-            f"Trial {trial.index} is a batch: {what} must be a dict by arm, {checks.listing(trial.arms_by_name)}."
+            f"Trial {trial.index} is a batch: {what} must be a dict by arm, {validation.listing(trial.arms_by_name)}."
         )
     return dict(given)
 
 
 def _row(ledger: Ledger, setting: Any) -> Tensor:
-    layout, levers = ledger.layout, ledger.method.problem._levers
+    parameter_map, levers = ledger.parameter_map, ledger.method.levers
     if isinstance(setting, Mapping) and setting:
-        if layout.action is not None:
-            is_arm = isinstance(setting.get(layout.action), str)
+        if parameter_map.action is not None:
+            is_arm = isinstance(setting.get(parameter_map.action), str)
         else:
             is_arm = any(levers.names.find(name) is None for name in setting)
-        if is_arm and setting.keys() <= layout.search_space.parameters.keys():
+        if is_arm and setting.keys() <= parameter_map.search_space.parameters.keys():
             return ledger.row(setting)
     return levers.row(setting)
 
 
 def _rows(ledger: Ledger, samples: Any) -> Tensor:
-    rows = sample_rows(ledger.method.problem._levers.variables, samples)
+    rows = sample_rows(ledger.method.levers.variables, samples)
     if rows.isnan().all():
         raise InputError("Every value in samples is missing. Mark a trial that gave nothing as failed.")
     return rows
@@ -132,12 +132,12 @@ def _outcomes(ledger: Ledger, raw_data: Any) -> Outcomes:
     if not isinstance(raw_data, Mapping) or not all(isinstance(name, str) for name in raw_data):
         raise InputError(f"raw_data must be a {{metric: mean or (mean, sem)}} dict, got {raw_data!r}.")
     if ours := [name for name in raw_data if name in ledger.method.metric_names]:
-        raise InputError(f"raw_data has {checks.listing(ours)}, which is worked out from the samples.")
+        raise InputError(f"raw_data has {validation.listing(ours)}, which is worked out from the samples.")
     outcomes = {}
     for name, value in raw_data.items():
         mean, sem = value if isinstance(value, tuple) and len(value) == 2 else (value, None)
         what = f"raw_data for {name!r}"
-        outcomes[name] = (checks.number(what, mean), checks.number(f"The sem in {what}", sem, allow_nan=True))
+        outcomes[name] = (validation.number(what, mean), validation.number(f"The sem in {what}", sem, allow_nan=True))
     return outcomes
 
 
@@ -165,7 +165,7 @@ def _store(
         experiment.data = Data(data_rows=rest)
     if not data.empty:
         experiment.attach_data(data)
-    trial.update_run_metadata(stored.write(method.problem._levers, arms))
+    trial.update_run_metadata(stored.write(method.levers, arms))
     if trial.status in (TrialStatus.CANDIDATE, TrialStatus.STAGED):
         trial.mark_running(no_runner_required=True, unsafe=True)
     if trial.status is TrialStatus.RUNNING:

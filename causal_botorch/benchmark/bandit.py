@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..definition.levers import Setting
 from ..errors import InputError
-from ..levers import Setting
-from ..problem import Problem
+from ..problem import Problem, Resolved
 from ..spaces.pool import Pool
 from .task import Choice
 
@@ -22,19 +22,21 @@ class Bandit:
     def __init__(self, problem: Problem, seed: int) -> None:
         if not isinstance(problem.space, Pool):
             raise InputError("The bandit needs a Pool.")
-        self._problem, self._rng = problem, np.random.default_rng(seed)
-        self._choices = problem.space._choices(problem._levers)
-        self._known = ~problem._target.isnan().numpy()
+        self._problem, self._rng = Resolved(problem), np.random.default_rng(seed)
+        self._choices = self._problem.domain.choices
+        self._known = self._problem.target.known.numpy()
         self._gaps: dict[int, np.ndarray] = {}
         self._scatter, self._freedom = np.zeros((2, self._known.sum()))
 
     def observe(self, setting: Mapping[Any, float], samples: pd.DataFrame) -> None:
         problem = self._problem
-        values = samples[list(problem.variables)].to_numpy(float)
-        gaps = np.ma.masked_invalid(((values - problem._target.numpy()) / problem._scale.numpy())[:, self._known])
+        values = samples[list(problem.levers.variables)].to_numpy(float)
+        gaps = np.ma.masked_invalid(
+            ((values - problem.target.values.numpy()) / problem.target.scale.numpy())[:, self._known]
+        )
         self._scatter += np.square(gaps - gaps.mean(0)).sum(0).filled(0)
         self._freedom += (gaps.count(0) - 1).clip(0)
-        for action in (self._choices == problem._levers.row(setting)).all(1).nonzero()[:, 0].tolist():
+        for action in (self._choices == problem.levers.row(setting)).all(1).nonzero()[:, 0].tolist():
             self._gaps[action] = np.ma.vstack([self._gaps[action], gaps]) if action in self._gaps else gaps
 
     def _estimates(self) -> tuple[np.ndarray, np.ndarray]:
@@ -46,7 +48,7 @@ class Bandit:
         return squares.sum(1), np.sqrt((4 * squares.clip(0) * errors + 2 * errors**2).sum(1))
 
     def _setting(self, action: int) -> Setting:
-        return self._problem._levers.setting(self._choices[action], sparse=True)
+        return self._problem.levers.setting(self._choices[action], sparse=True)
 
     def suggest(self) -> list[Setting]:
         if untried := [action for action in range(len(self._choices)) if action not in self._gaps]:

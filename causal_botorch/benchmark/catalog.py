@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..checks import Names
+from .. import validation
 from ..errors import InputError
 from ..io.atomic import PathLike
+from ..validation import Names
 from . import graphs, speed
 from .replay import Recording
-from .scenario import REFERENCES
+from .scenario import REFERENCES, Scenario, Simulation
 from .suite import Suite
 from .systems import MOST_WRONG, constrained, data_path, frozen, misspecified, network, papers
 from .task import Streams, Task
@@ -26,7 +26,7 @@ class _Request:
     data: PathLike | None
 
 
-Case = Callable[[_Request], Sequence[Task]]
+Case = Callable[[_Request], Sequence[Task | Scenario]]
 
 
 @dataclass(frozen=True)
@@ -37,40 +37,40 @@ class _Plan:
     steps: int = 50
 
 
-def _drawn(draw: Callable[..., Task], *arguments: Any, count: int = 10, **options: Any) -> Case:
-    def case(request: _Request) -> list[Task]:
+def _drawn(draw: Callable[..., Task | Scenario], *arguments: Any, count: int = 10, **options: Any) -> Case:
+    def case(request: _Request) -> list[Task | Scenario]:
         rngs = (Streams(request.seed, system, 0).rng("system") for system in range(request.systems or count))
         return [draw(rng, *arguments, **options) for rng in rngs]
 
     return case
 
 
-def _frozen(name: str, request: _Request) -> Sequence[Task]:
+def _frozen(name: str, request: _Request) -> Sequence[Task | Scenario]:
     return frozen(data_path(request.data, f"synthetic/{name}.json"))[: request.systems]
 
 
-def _network(name: str, request: _Request, **options: Any) -> Sequence[Task]:
+def _network(name: str, request: _Request, **options: Any) -> Sequence[Task | Scenario]:
     return _drawn(network(request.data, name), **options)(request)
 
 
-def _replays(name: str, request: _Request) -> Sequence[Task]:
-    return Recording.read(data_path(request.data, name))._replays()[: request.systems]
+def _replays(name: str, request: _Request) -> Sequence[Task | Scenario]:
+    return list(Recording.read(data_path(request.data, name)))[: request.systems]
 
 
-def _recorded_graph(name: str, request: _Request) -> Sequence[Task]:
+def _recorded_graph(name: str, request: _Request) -> Sequence[Task | Scenario]:
     data_path(request.data, f"{name}/edges.csv")
-    return [graphs.GraphTask(Recording.read(data_path(request.data, name)))]
+    return [graphs.GraphTask(next(iter(Recording.read(data_path(request.data, name)))).recording)]
 
 
 def _simulated_graph(rng: np.random.Generator, variables: int, edges: float) -> Task:
-    return graphs.GraphTask(papers(rng, variables, 1, edges=edges))
+    return graphs.GraphTask(Simulation(papers(rng, variables, 1, edges=edges)))
 
 
-def _timings(name: str, request: _Request) -> Sequence[Task]:
+def _timings(name: str, request: _Request) -> Sequence[Task | Scenario]:
     return speed.CASES[name][: request.systems]
 
 
-def _named(case: Callable[[str, _Request], Sequence[Task]], names: Iterable[str]) -> dict[str, Case]:
+def _named(case: Callable[[str, _Request], Sequence[Task | Scenario]], names: Iterable[str]) -> dict[str, Case]:
     return {name: partial(case, name) for name in names}
 
 
@@ -197,7 +197,7 @@ def get_suite(
     if recording is not None:
         if plan.cases is not _RECORDINGS:
             raise InputError(f"A recording goes with the suites 'replay' and 'replay-no-graph', not with {name!r}.")
-        own = Recording.read(recording)._replays()
+        own = list(Recording.read(recording))
         plan = replace(plan, cases={"recording": lambda request: own[: request.systems]})
     if isinstance(cases, str):
         raise InputError(f"cases must be a list of names, got {cases!r}.")
@@ -205,8 +205,8 @@ def get_suite(
         raise InputError(f"The suite {name!r} runs no experiments, so it takes no steps.")
     known = Names("case", plan.cases)
     chosen = [str(known[known.index(case, "cases")]) for case in (known if cases is None else cases)]
-    count = None if systems is None else checks.whole("systems", systems)
-    request = _Request(checks.whole("seed", seed, least=0), count, data)
+    count = None if systems is None else validation.whole("systems", systems)
+    request = _Request(validation.whole("seed", seed, least=0), count, data)
     return Suite(
         name,
         {case: plan.cases[case](request) for case in chosen},

@@ -12,12 +12,12 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
+from ..definition.levers import LeverSpec, Setting
+from ..discovery.learning import learn_graph
 from ..errors import InputError
-from ..graph_learning import learn_graph
-from ..levers import LeverSpec, Setting
 from .probes import timed
-from .replay import Recording
-from .scenario import Scenario
+from .replay import Recorded
+from .scenario import Simulation
 from .task import Row, Streams, Task
 
 _CONTROL_ROWS = 1000
@@ -108,32 +108,32 @@ METHODS: dict[str, Any] = {
 class GraphTask(Task):
     """Learn the graph from up to 1,000 control rows and, for a learner that can use them, 50 rows of each action."""
 
-    source: Scenario | Recording
+    source: Simulation | Recorded
 
     kind: ClassVar[str] = "graphs"
 
-    def _methods(self) -> Mapping[str, Any]:
+    def known_methods(self) -> Mapping[str, Any]:
         return METHODS
 
-    def _content(self) -> Any:
-        return self.source._content()
+    def content(self) -> Any:
+        return self.source.content()
 
-    def _runs(self, name: str, method: Any, runs: int) -> int:
+    def runs(self, name: str, method: Any, runs: int) -> int:
         if isinstance(method, _CausalLearn) and find_spec("causallearn") is None:
             raise InputError(f"The method {name!r} needs causal-learn: pip install causal-learn, or leave it out.")
         return runs
 
     def _data(self, streams: Streams) -> tuple[Groups, LeverSpec | None, nx.DiGraph]:
         source, rng = self.source, streams.rng("rows")
-        if isinstance(source, Recording):
-            tables: list[tuple[Setting, np.ndarray, int]] = [({}, source._control, _CONTROL_ROWS)]
-            tables += [(action, rows, _ACTION_ROWS) for action, rows in zip(source.actions, source._rows, strict=True)]
-            groups = [(setting, source._draw(rows, min(n, len(rows)), rng)) for setting, rows, n in tables]
-            return groups, source._levers, source._graph
-        plan = [({}, _CONTROL_ROWS), *((source._random_setting(streams, k), _ACTION_ROWS) for k in range(_ACTIONS))]
+        if isinstance(source, Recorded):
+            tables: list[tuple[Setting, np.ndarray, int]] = [({}, source.control, _CONTROL_ROWS)]
+            tables += [(action, rows, _ACTION_ROWS) for action, rows in zip(source.actions, source.rows, strict=True)]
+            groups = [(setting, source.draw(rows, min(n, len(rows)), rng)) for setting, rows, n in tables]
+            return groups, source.levers, source.graph
+        plan = [({}, _CONTROL_ROWS), *((source.random_setting(streams, k), _ACTION_ROWS) for k in range(_ACTIONS))]
         return [(setting, source.system.sample(setting, n, seed=rng)) for setting, n in plan], None, source.system.graph
 
-    def _play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
+    def play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
         groups, levers, truth = self._data(streams)
         row: Row = {"step": 1}
         if isinstance(method, _CausalLearn):

@@ -17,13 +17,13 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from threadpoolctl import threadpool_limits
 
-from .. import checks
+from .. import validation
 from ..errors import CausalBotorchWarning, InputError
 from ..io.atomic import PathLike, as_path
 from ..seeding import seeded
 from . import store
-from .results import Results
-from .suite import Suite
+from .results import Results, write
+from .suite import Suite, as_task, settings_of
 from .task import Streams, Task
 
 # The global generators belong to the process, so the threads of one Dask worker take turns.
@@ -64,13 +64,13 @@ def run(
         raise InputError(f"suite must be a Suite, such as get_suite('default'), got {suite!r}.")
     if workers is not None and scheduler is not None:
         raise InputError("Give workers or scheduler, not both.")
-    workers = joblib.cpu_count() if workers is None else checks.whole("workers", workers)
-    jobs, settings = list(_jobs(suite)), suite._settings()
+    workers = joblib.cpu_count() if workers is None else validation.whole("workers", workers)
+    jobs, settings = list(_jobs(suite)), settings_of(suite)
     timings = settings["kind"] == "speed"
     if timings and scheduler is not None:
         raise InputError("Timings are taken on this machine, one at a time: leave out the scheduler.")
     if not jobs:
-        raise InputError(f"None of the methods {checks.listing(suite.methods)} applies to these cases.")
+        raise InputError(f"None of the methods {validation.listing(suite.methods)} applies to these cases.")
     settings = store.stamped(settings | {"replications": len(jobs)})
     folder = None if out is None else as_path(out)
     with ExitStack() as stack:
@@ -81,7 +81,7 @@ def run(
         columns = (*Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn())
         bar = Progress(*columns, console=Console(stderr=True), redirect_stdout=False)
         task = bar.add_task("Replications", total=len(jobs), completed=len(jobs) - len(left))
-        if checks.flag("progress", progress):
+        if validation.flag("progress", progress):
             stack.enter_context(bar)
         finished = (_in_new_process(job) for job in left) if timings else _parallel(left, -1 if scheduler else workers)
         for record in stack.enter_context(closing(finished)):
@@ -91,7 +91,7 @@ def run(
             bar.advance(task)
     results = Results(settings, *store.tables(settings, records.values()))
     if folder is not None:
-        results._write(folder)
+        write(results, folder)
     if len(results.failures):
         message = f"{len(results.failures)} of {len(jobs)} replications failed. The results' failures say why."
         warnings.warn(message, CausalBotorchWarning, stacklevel=2)
@@ -100,11 +100,12 @@ def run(
 
 def _jobs(suite: Suite) -> Iterator[_Job]:
     # Run by run, so that an interrupted suite has every method on the same replications.
+    cases = {case: list(map(as_task, systems)) for case, systems in suite.cases.items()}
     for number in range(suite.runs):
-        for case, tasks in suite.cases.items():
+        for case, tasks in cases.items():
             for system, task in enumerate(tasks):
                 for name, method in suite.methods.items():
-                    if number < task._runs(name, method, suite.runs):
+                    if number < task.runs(name, method, suite.runs):
                         streams = Streams(suite.seed, system, number)
                         yield _Job((case, system, name, number), task, method, suite.steps, streams)
 
@@ -155,9 +156,9 @@ def _alone(seed: int) -> Iterator[None]:
 def _replicate(job: _Job) -> store.Record:
     try:
         with _alone(job.streams.seed):
-            rows = job.task._play(job.method, job.steps, job.streams)
+            rows = job.task.play(job.method, job.steps, job.streams)
         if bad := sorted({name for row in rows for name, value in row.items() if not np.isfinite(value)}):
-            raise ArithmeticError(f"{checks.listing(bad)} is not finite.")
+            raise ArithmeticError(f"{validation.listing(bad)} is not finite.")
     except Exception as error:
         return job.record(error=f"{type(error).__name__}: {error}", traceback=traceback.format_exc())
     return job.record(rows=rows)

@@ -12,13 +12,13 @@ import pandas as pd
 from ..acquisition import table
 from ..acquisition.civ import CIVOW
 from ..campaign import Campaign
+from ..definition.levers import Setting
+from ..discovery.learning import learn_graph
+from ..discovery.unknown import UnknownGraph
 from ..errors import InputError
-from ..graph_learning import learn_graph
-from ..levers import Setting
-from ..models.dag_blr import DAGBLRModel
-from ..problem import Problem
+from ..models.linear.model import DAGBLRModel
+from ..problem import Problem, Resolved
 from ..spaces.continuous import Ball
-from ..structure.unknown import UnknownGraph
 from .bandit import Bandit
 from .stock import CompositeGP, DistanceGP, Sobol
 from .task import Choice, Learner, Method
@@ -104,12 +104,13 @@ class _PapersCampaign(_AfterWarmUp):
     def recommend(self) -> Any:
         problem, model = self._problem, self.campaign.model
         ball = isinstance(problem.space, Ball) and problem.space.max_active is None
-        if not (ball and problem._levers.is_default and len(problem.target) == len(problem.variables)):
+        if not (ball and model.lever_table.is_default and len(problem.target) == len(problem.variables)):
             return self.campaign.recommend(shrink=False)
         # The paper scores this estimate as it is, even outside the ball.
         assert isinstance(model, DAGBLRModel)
-        shift = problem._target - model.weight_mean @ problem._target - model.intercept_mean
-        return Choice(problem._levers.setting(shift))
+        target = Resolved(problem).target.values
+        shift = target - model.weight_mean @ target - model.intercept_mean
+        return Choice(model.lever_table.setting(shift))
 
 
 @dataclass(frozen=True)
@@ -143,7 +144,7 @@ def built_in() -> dict[str, Method]:
     """Every method by name, the registered acquisition functions included."""
     papers = ("random", "greedy", "maxv", "cv", "civ", "civ-ow", "ei", "mi", "ucb")
     # A worker has not seen the registration, so it is sent the factory itself.
-    factories = {name: name if name in table.BUILT_IN else factory for name, factory in table._TABLE.items()}
+    factories = {name: name if name in table.BUILT_IN else factory for name, factory in table.FACTORIES.items()}
     return {
         **{name: partial(_ours, acquisition=factory) for name, factory in factories.items()},
         **{f"paper-{name}": Paper(name) for name in papers},

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
 
-from ..levers import Setting
+from ..definition.levers import Setting
 from ..problem import Problem
 from .task import Choice
 
@@ -26,7 +26,11 @@ class Recipe:
     known_noise: ClassVar[bool] = True
 
     def __init__(self, problem: Problem, seed: int, *, converge: bool = False) -> None:
-        self._names, self._target, self._n = list(problem.variables), problem._target.numpy(), problem.n_samples
+        self._names, self._target, self._n = (
+            list(problem.variables),
+            np.array([*problem.target.values()]),
+            problem.n_samples,
+        )
         self._noise = np.array([problem.noise_variance[name] for name in self._names])
         parents = nx.to_numpy_array(problem.graph, weight=None).T
         p = len(parents)

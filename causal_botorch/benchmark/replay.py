@@ -1,25 +1,25 @@
 """Replay recorded experiments: which of the recorded actions lies behind a target?"""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 
-from .. import checks
-from ..checks import Names
+from .. import validation
+from ..definition.graph import Dag
+from ..definition.levers import Clamp, Levers, LeverSpec, Setting
+from ..definition.observations import sample_rows
+from ..discovery.unknown import UnknownGraph
 from ..errors import InputError
-from ..graph import Dag
 from ..io import read_graph, read_levers, read_samples
 from ..io.atomic import PathLike, as_path
-from ..levers import Clamp, Levers, LeverSpec, Setting
-from ..problem import Problem
-from ..samples import sample_rows
+from ..problem import Problem, Resolved
 from ..spaces.pool import Pool
-from ..structure.unknown import UnknownGraph
+from ..validation import Names
 from .methods import Paper, built_in
 from .task import Row, Streams, Task, experiments
 
@@ -52,38 +52,37 @@ class Recording:
     ) -> None:
         variables = Names("variable", graph.variables) if isinstance(graph, UnknownGraph) else Dag(graph).variables
         labels = Levers(variables, levers)
-        self._graph, self._variables = graph, list(variables)
-        self._n_control, self._n_samples = checks.whole("control", control), checks.whole("n_samples", n_samples)
+        control, n_samples = validation.whole("control", control), validation.whole("n_samples", n_samples)
         parts: dict[tuple[Any, ...], list[np.ndarray]] = {}
         for setting, samples in groups:
             key = tuple(labels.setting(labels.row(setting), sparse=True).items())
             parts.setdefault(key, []).append(sample_rows(variables, samples).numpy())
         rows = {key: np.vstack(tables) for key, tables in parts.items()}
         controls = pd.DataFrame(rows.pop((), None), columns=range(len(variables)))
-        if len(controls) < self._n_control:
-            raise InputError(f"A replay starts with {self._n_control} control rows, but there are {len(controls)}.")
+        if len(controls) < control:
+            raise InputError(f"A replay starts with {control} control rows, but there are {len(controls)}.")
         center, unit = controls.mean().to_numpy(), controls.std().to_numpy()
         if flat := [name for name, spread in zip(variables, unit, strict=True) if not spread > 0]:
-            raise InputError(f"The control rows of {checks.listing(flat)} do not vary, so they give no unit.")
+            raise InputError(f"The control rows of {validation.listing(flat)} do not vary, so they give no unit.")
         if len(rows) < 2:
             raise InputError(f"A replay needs at least two actions, but there are {len(rows)}.")
         for key, values in rows.items():
-            if len(values) < 2 * self._n_samples:
+            if len(values) < 2 * n_samples:
                 raise InputError(
-                    f"The action {dict(key)} has {len(values)} rows, but needs twice n_samples: {2 * self._n_samples}."
+                    f"The action {dict(key)} has {len(values)} rows, but needs twice n_samples: {2 * n_samples}."
                 )
         self.actions: list[Setting] = [dict(key) for key in rows]
-        self._control = (controls.to_numpy() - center) / unit
-        self._rows = [(values - center) / unit for values in rows.values()]
 
         def standardized(variable: Any, effect: float | Clamp) -> float | Clamp:
             i = variables.index(variable, "levers")
             return Clamp((effect.value - center[i]) / unit[i]) if isinstance(effect, Clamp) else effect / unit[i]
 
-        self._levers = {
+        spec = {
             lever: {variable: standardized(variable, effect) for variable, effect in effects.items()}
             for lever, effects in labels.spec.items()
         }
+        start, *rest = ((values - center) / unit for values in (controls.to_numpy(), *rows.values()))
+        self._data = Recorded(graph, spec, self.actions, start, rest, control, n_samples)
 
     @classmethod
     def read(cls, folder: PathLike, *, control: int = 100, n_samples: int = 10) -> "Recording":
@@ -99,45 +98,57 @@ class Recording:
             graph = UnknownGraph(list(found.samples))
         return cls(found.groups(), graph, levers=levers, control=control, n_samples=n_samples)
 
-    def _replays(self) -> list["Replay"]:
-        return [Replay(self, action) for action in range(len(self.actions))]
+    def __iter__(self) -> Iterator["Replay"]:
+        """The tasks that a suite makes of it."""
+        return (Replay(self._data, action) for action in range(len(self.actions)))
 
-    def _draw(self, rows: np.ndarray, n: int, rng: np.random.Generator) -> pd.DataFrame:
-        return pd.DataFrame(rng.choice(rows, n, replace=False), columns=self._variables)
 
-    def _content(self) -> Any:
-        graph = self._graph if isinstance(self._graph, UnknownGraph) else set(self._graph.edges)
-        return [graph, self._levers, self.actions, self._control, self._rows, self._n_control, self._n_samples]
+class Recorded(NamedTuple):
+    """A recording's levers and rows, in the control's standard deviations."""
+
+    graph: nx.DiGraph | UnknownGraph
+    levers: LeverSpec
+    actions: list[Setting]
+    control: np.ndarray
+    rows: list[np.ndarray]
+    n_control: int
+    n_samples: int
+
+    def draw(self, rows: np.ndarray, n: int, rng: np.random.Generator) -> pd.DataFrame:
+        return pd.DataFrame(rng.choice(rows, n, replace=False), columns=list(self.graph))
+
+    def content(self) -> Any:
+        return [self.graph if isinstance(self.graph, UnknownGraph) else set(self.graph.edges), *self[1:]]
 
 
 @dataclass(frozen=True, eq=False)
 class Replay(Task):
     """The replays whose target comes from one action."""
 
-    recording: Recording
+    recording: Recorded
     action: int
 
     kind: ClassVar[str] = "replay"
 
-    def _methods(self) -> Mapping[str, Any]:
+    def known_methods(self) -> Mapping[str, Any]:
         methods = built_in()
         papers = {name: replace(method, centered=True) for name, method in methods.items() if isinstance(method, Paper)}
         # An intercept absorbs part of the labels' error, so that variant is a stronger rival.
         return {**methods, **papers, "paper-civ-intercept": Paper("civ")}
 
-    def _content(self) -> Any:
-        return [self.recording._content(), self.action]
+    def content(self) -> Any:
+        return [self.recording.content(), self.action]
 
-    def _play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
+    def play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
         data, rng = self.recording, streams.rng("halves")
-        first, second = zip(*(np.split(rng.permutation(rows), [len(rows) // 2]) for rows in data._rows), strict=True)
-        target = pd.DataFrame(first[self.action], columns=data._variables).mean()
-        problem = Problem(data._graph, target, data._levers, Pool(data.actions), n_samples=data._n_samples)
+        first, second = zip(*(np.split(rng.permutation(rows), [len(rows) // 2]) for rows in data.rows), strict=True)
+        target = pd.DataFrame(first[self.action], columns=list(data.graph)).mean()
+        problem = Problem(data.graph, target, data.levers, Pool(data.actions), n_samples=data.n_samples)
         distances = [float(np.nansum((np.nanmean(rows, 0) - target.to_numpy()) ** 2)) for rows in second]
-        pulls: Counter[int] = Counter()
+        resolved, pulls = Resolved(problem), Counter[int]()
 
         def position(setting: Setting) -> int:
-            action = problem._levers.setting(problem._levers.row(setting), sparse=True)
+            action = resolved.levers.setting(resolved.levers.row(setting), sparse=True)
             if action not in data.actions:
                 raise InputError(f"The method chose {action}, which was not recorded.")
             return data.actions.index(action)
@@ -146,11 +157,11 @@ class Replay(Task):
             # An action's k-th experiment gives every method the same rows.
             action = position(setting)
             pulls[action] += 1
-            return data._draw(second[action], data._n_samples, streams.rng("rows", action, pulls[action]))
+            return data.draw(second[action], data.n_samples, streams.rng("rows", action, pulls[action]))
 
         learner, rows = method(problem, streams.seed), []
-        learner.observe({}, data._draw(data._control, data._n_control, streams.rng("control")))
-        for row in experiments(learner, problem, steps, sample):
+        learner.observe({}, data.draw(data.control, data.n_control, streams.rng("control")))
+        for row in experiments(learner, resolved, steps, sample):
             best = position(learner.recommend().setting)
             rows.append(row | {"hit": float(best == self.action), "squared_distance": distances[best]})
         return rows

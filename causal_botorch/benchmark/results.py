@@ -7,10 +7,10 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from .. import checks
-from ..checks import Names
+from .. import validation
 from ..errors import InputError
 from ..io.atomic import PathLike, as_path, replacing
+from ..validation import Names
 from . import figures, store, summary
 
 _MAIN = {"simulation": "relative_distance", "replay": "hit", "graphs": "errors", "speed": "seconds"}
@@ -31,11 +31,6 @@ class Results:
     failures: pd.DataFrame
 
     @property
-    def _measures(self) -> list[str]:
-        main = _MAIN[self.settings["kind"]]
-        return [main, *(name for name in self.table if name not in (*store.KEY, "step", main))]
-
-    @property
     def _unfinished(self) -> int:
         finished = len(self.table.drop_duplicates(list(store.KEY)))
         return self.settings["replications"] - finished - len(self.failures)
@@ -53,10 +48,10 @@ class Results:
             baseline: The method that is subtracted. By default the first.
         """
         settings = self.settings
-        measures, methods = Names("measure", self._measures), Names("method", settings["methods"])
+        measures, methods = Names("measure", measures_of(self)), Names("method", settings["methods"])
         measure = str(measures[0 if measure is None else measures.index(measure, "summary")])
         baseline = None if baseline is None else str(methods[methods.index(baseline, "baseline")])
-        step = settings["steps"] if step is None else checks.whole("step", step)
+        step = settings["steps"] if step is None else validation.whole("step", step)
         if step > settings["steps"]:
             raise InputError(f"step is {step}, but the run has {settings['steps']} steps.")
         if settings["kind"] == "speed":
@@ -67,29 +62,38 @@ class Results:
         """The matplotlib figures by name."""
         return figures.draw(self.settings, self.table, self.failures)
 
-    def _summaries(self) -> pd.DataFrame:
-        """Every measure at the first, the fifth, every tenth and the last step."""
-        if self.settings["kind"] == "speed":
-            return self.summary()
-        last = self.settings["steps"]
-        steps = sorted({1, min(5, last), *range(10, last, 10), last})
-        return pd.concat([self.summary(measure, step=step) for measure in self._measures for step in steps])
-
-    def _write(self, folder: Path) -> None:
-        store.write_json(folder / "failures.json", self.failures.to_dict("records"))
-        with replacing(folder / "results.csv") as temporary:
-            self.table.to_csv(temporary, index=False)
-        with replacing(folder / "summary.csv") as temporary:
-            self._summaries().to_csv(temporary, index=False, float_format="%.6g")
-        for name, figure in self.figures().items():
-            with replacing(folder / f"{name}.png") as temporary:
-                figure.savefig(temporary, dpi=130)
-
     def __repr__(self) -> str:
         return (
             f"Results({self.settings['suite']!r}, {self.settings['replications']} replications, "
             f"{len(self.failures)} failed, {self._unfinished} unfinished)"
         )
+
+
+def measures_of(results: Results) -> list[str]:
+    """The table's measures, the main one first."""
+    main = _MAIN[results.settings["kind"]]
+    return [main, *(name for name in results.table if name not in (*store.KEY, "step", main))]
+
+
+def _summaries(results: Results) -> pd.DataFrame:
+    """Every measure at the first, the fifth, every tenth and the last step."""
+    if results.settings["kind"] == "speed":
+        return results.summary()
+    last = results.settings["steps"]
+    steps = sorted({1, min(5, last), *range(10, last, 10), last})
+    return pd.concat([results.summary(measure, step=step) for measure in measures_of(results) for step in steps])
+
+
+def write(results: Results, folder: Path) -> None:
+    """Write the tables and the figures."""
+    store.write_json(folder / "failures.json", results.failures.to_dict("records"))
+    with replacing(folder / "results.csv") as temporary:
+        results.table.to_csv(temporary, index=False)
+    with replacing(folder / "summary.csv") as temporary:
+        _summaries(results).to_csv(temporary, index=False, float_format="%.6g")
+    for name, figure in results.figures().items():
+        with replacing(folder / f"{name}.png") as temporary:
+            figure.savefig(temporary, dpi=130)
 
 
 def load(folder: PathLike) -> Results:

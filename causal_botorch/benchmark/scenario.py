@@ -7,15 +7,16 @@ from typing import Any, ClassVar
 import networkx as nx
 import numpy as np
 import pandas as pd
+import torch
 from scipy.special import ndtri
 
-from .. import checks
+from .. import validation
+from ..definition.levers import Setting
 from ..errors import InputError
-from ..levers import Setting
-from ..problem import Problem
+from ..problem import Problem, Resolved, content_of
 from ..seeding import seeded
 from ..simulation import LinearGaussianSystem
-from ..spaces.continuous import Ball, Continuous
+from ..spaces.continuous import Ball
 from ..spaces.pool import Pool
 from .limit import limit
 from .methods import built_in
@@ -35,7 +36,7 @@ class Reference:
 
 
 @dataclass(frozen=True, eq=False)
-class Scenario(Task):
+class Scenario:
     """A system to simulate, and what the methods are told about it.
 
     Args:
@@ -56,47 +57,68 @@ class Scenario(Task):
     optimum: Setting | None = None
     control: int = 0
     coverage: bool = False
-    _authors: Mapping[str, Mapping[str, float]] = field(default_factory=dict, repr=False)
-
-    kind: ClassVar[str] = "simulation"
 
     def __post_init__(self) -> None:
         if not isinstance(self.problem, Problem):
             raise InputError(f"problem must be a Problem, got {type(self.problem).__name__}.")
         if not all(callable(getattr(self.system, name, None)) for name in ("mean", "sample")):
             raise InputError(f"system must have the methods mean and sample, got {type(self.system).__name__}.")
-        object.__setattr__(self, "control", checks.whole("control", self.control, least=0))
-        checks.flag("coverage", self.coverage)
-        if self.optimum is not None:
-            self.problem._levers.row(self.optimum, "optimum")
-        if not self._distance({}):
+        object.__setattr__(self, "control", validation.whole("control", self.control, least=0))
+        validation.flag("coverage", self.coverage)
+        if not Simulation(self).distance({}):
             raise InputError("The control is already at the target, so a relative distance has no meaning.")
 
+
+@dataclass(frozen=True, eq=False)
+class Published(Scenario):
+    """A scenario on which the paper's authors' code was run: its distances by method and step."""
+
+    authors: Mapping[str, Mapping[str, float]] = field(default_factory=dict, repr=False, kw_only=True)
+
+
+class Simulation(Task):
+    """A scenario's replications."""
+
+    kind: ClassVar[str] = "simulation"
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self.system, self.problem = scenario, scenario.system, scenario.problem
+        self.resolved, self.authors = Resolved(self.problem), getattr(scenario, "authors", {})
+        if scenario.optimum is not None:
+            self.resolved.levers.row(scenario.optimum, "optimum")
+
     def _mean(self, setting: Setting) -> np.ndarray:
-        return self.problem._levers.variables.vector(
+        return self.resolved.levers.variables.vector(
             "The system's mean", self.system.mean(setting), default=None
         ).numpy()
 
-    def _distance(self, setting: Setting) -> float:
-        gap = (self._mean(setting) - self.problem._target.numpy()) / self.problem._scale.numpy()
-        return float(np.sqrt(np.nansum(gap**2)))
+    def distance(self, setting: Setting) -> float:
+        return float(self.resolved.target.distance(torch.from_numpy(self._mean(setting))))
 
-    def _methods(self) -> Mapping[str, Any]:
+    def known_methods(self) -> Mapping[str, Any]:
         return {**built_in(), **{name: Reference(name) for name in REFERENCES}}
 
-    def _content(self) -> Any:
+    def content(self) -> Any:
         # Any system can be known again by what it does.
-        probe = dict.fromkeys(self.problem._levers.names.names[:1], 1.0)
+        probe = dict.fromkeys(self.resolved.levers.names.names[:1], 1.0)
         draws = [
             self.system.sample(setting, 2, seed=np.random.default_rng(0)).to_numpy(float) for setting in ({}, probe)
         ]
-        levers = self.system._levers.spec if isinstance(self.system, LinearGaussianSystem) else None
-        return [self.problem._content(), draws, levers, self.optimum, self.control, self.coverage, self._authors]
+        levers = self.system.lever_table.spec if isinstance(self.system, LinearGaussianSystem) else None
+        return [
+            content_of(self.problem),
+            draws,
+            levers,
+            self.scenario.optimum,
+            self.scenario.control,
+            self.scenario.coverage,
+            self.authors,
+        ]
 
-    def _runs(self, name: str, method: Any, runs: int) -> int:
+    def runs(self, name: str, method: Any, runs: int) -> int:
         if not isinstance(method, Reference):
             return runs
-        return int(self._has_limit() if method.name == "limit" else bool(self._authors))
+        return int(self._has_limit() if method.name == "limit" else bool(self.authors))
 
     def _has_limit(self) -> bool:
         """Whether this is the paper's case, on the true graph."""
@@ -109,60 +131,60 @@ class Scenario(Task):
             and list(system.graph) == list(problem.graph)
             and set(system.graph.edges) == set(problem.graph.edges)
             and len(problem.target) == len(problem.variables) <= _LIMIT_VARIABLES
-            and problem._levers.is_default
-            and system._levers.is_default
-            and not (problem.intercept or problem.scale or self.control or any(system.intercept.values()))
+            and self.resolved.levers.is_default
+            and system.lever_table.is_default
+            and not (problem.intercept or problem.scale or self.scenario.control or any(system.intercept.values()))
         )
 
     def _reference(self, name: str, steps: int) -> list[Row]:
         if name != "limit":
-            figures = self._authors[name.removeprefix("authors-")]
+            figures = self.authors[name.removeprefix("authors-")]
             return [{"step": int(step), "relative_distance": value} for step, value in figures.items()]
         system, problem = self.system, self.problem
         assert isinstance(problem.space, Ball)
         noise = np.array(list(system.noise_variance.values()))
-        one = limit(nx.to_numpy_array(system.graph).T, noise, problem._target.numpy(), radius=problem.space.radius)
-        one /= self._distance({}) * problem.n_samples**0.5
+        one = limit(
+            nx.to_numpy_array(system.graph).T, noise, self.resolved.target.values.numpy(), radius=problem.space.radius
+        )
+        one /= self.distance({}) * problem.n_samples**0.5
         return [{"step": step, "relative_distance": one / step**0.5} for step in range(1, steps + 1)]
 
-    def _start(self, method: Any, streams: Streams) -> Learner:
+    def start(self, method: Any, streams: Streams) -> Learner:
         problem = self.problem
         if getattr(method, "known_noise", False) and hasattr(self.system, "noise_variance"):
             problem = replace(problem, noise_variance=self.system.noise_variance)
         learner = method(problem, streams.seed)
-        if self.control:
-            learner.observe({}, self.system.sample({}, self.control, seed=streams.rng("control")))
+        if self.scenario.control:
+            learner.observe({}, self.system.sample({}, self.scenario.control, seed=streams.rng("control")))
         return learner
 
-    def _sample(self, streams: Streams, setting: Setting, step: int) -> pd.DataFrame:
+    def sample(self, streams: Streams, setting: Setting, step: int) -> pd.DataFrame:
         return self.system.sample(setting, self.problem.n_samples, seed=streams.rng("noise", step))
 
-    def _random_setting(self, streams: Streams, step: int) -> Setting:
-        levers, space, rng = self.problem._levers, self.problem.space, streams.rng("setting", step)
-        if isinstance(space, Pool):
-            choices = space._choices(levers)
-            return levers.setting(choices[rng.integers(len(choices))])
-        assert isinstance(space, Continuous)
+    def random_setting(self, streams: Streams, step: int) -> Setting:
+        levers, domain, rng = self.resolved.levers, self.resolved.domain, streams.rng("setting", step)
+        if isinstance(self.problem.space, Pool):
+            return levers.setting(domain.choices[rng.integers(len(domain.choices))])
         with seeded(int(rng.integers(2**31))):
-            return dict(zip(levers.names, space._region(levers).sample().tolist(), strict=True))
+            return levers.setting(domain.draw())
 
     def _covered(self, predict: Any, setting: Setting) -> float:
         predicted = predict(setting)
         miss = np.abs(predicted["mean"].to_numpy() - self._mean(setting))
         return float((miss <= ndtri(0.975) * predicted["std"].to_numpy()).mean())
 
-    def _play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
+    def play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
         if isinstance(method, Reference):
             return self._reference(method.name, steps)
-        learner, levers, unit, rows = self._start(method, streams), self.problem._levers, self._distance({}), []
-        predict = getattr(learner, "predict", None) if self.coverage else None
-        for row in experiments(learner, self.problem, steps, lambda *given: self._sample(streams, *given)):
+        learner, levers, unit, rows = self.start(method, streams), self.resolved.levers, self.distance({}), []
+        predict = getattr(learner, "predict", None) if self.scenario.coverage else None
+        for row in experiments(learner, self.resolved, steps, lambda *given: self.sample(streams, *given)):
             best = learner.recommend().setting
-            row["relative_distance"] = self._distance(best) / unit
-            if self.optimum is not None:
-                row["shift_error"] = float((levers.row(best) - levers.row(self.optimum)).square().sum())
+            row["relative_distance"] = self.distance(best) / unit
+            if self.scenario.optimum is not None:
+                row["shift_error"] = float((levers.row(best) - levers.row(self.scenario.optimum)).square().sum())
             if predict is not None:
-                row["coverage"] = self._covered(predict, self._random_setting(streams, int(row["step"])))
+                row["coverage"] = self._covered(predict, self.random_setting(streams, int(row["step"])))
                 row["coverage_recommended"] = self._covered(predict, best)
             rows.append(row)
         return rows

@@ -12,13 +12,13 @@ import pandas as pd
 
 from ..acquisition.civ import CIV
 from ..campaign import Campaign
-from ..levers import Setting
+from ..definition.levers import Setting
 from ..problem import Problem
 from ..spaces.pool import Pool
 from .methods import Paper, built_in
 from .probes import our_time, peak_memory, timed
 from .recipe import ConvergedRecipe, Recipe
-from .scenario import Scenario
+from .scenario import Simulation
 from .stock import DistanceGP
 from .systems import papers, posed, sparse_system
 from .task import Row, Streams, Task, experiments
@@ -35,22 +35,22 @@ class Timing(Task):
 
     kind: ClassVar[str] = "speed"
 
-    def _methods(self) -> Mapping[str, Any]:
+    def known_methods(self) -> Mapping[str, Any]:
         # The analytic LogEI is the quickest stock step.
         own = {"gp-logei": partial(DistanceGP, acquisition="logei"), "recipe": Recipe}
         return {**built_in(), **own, "recipe-converged": ConvergedRecipe}
 
-    def _content(self) -> Any:
+    def content(self) -> Any:
         return repr(self)
 
-    def _runs(self, name: str, method: Any, runs: int) -> int:
+    def runs(self, name: str, method: Any, runs: int) -> int:
         return runs * (name in self.methods)
 
     @abstractmethod
     def _time(self, method: Any, steps: int, streams: Streams) -> list[Row]:
         """A row with "seconds" for each step or repeat."""
 
-    def _play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
+    def play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
         rows = self._time(method, steps, streams)
         return [{"size": self.size, **peak_memory(), **row, "step": step} for step, row in enumerate(rows, 1)]
 
@@ -62,17 +62,17 @@ class FirstSteps(Timing):
     edges: float = 1.0
 
     def _time(self, method: Any, steps: int, streams: Streams) -> list[Row]:
-        scenario = papers(
-            streams.rng("system"), self.size, self.size // 3, downstream=self.edges == 1, edges=self.edges
+        scenario = Simulation(
+            papers(streams.rng("system"), self.size, self.size // 3, downstream=self.edges == 1, edges=self.edges)
         )
         seen: list[tuple[Setting, pd.DataFrame]] = []
 
         def sample(setting: Setting, step: int) -> pd.DataFrame:
-            seen.append((setting, scenario._sample(streams, setting, step)))
+            seen.append((setting, scenario.sample(streams, setting, step)))
             return seen[-1][1]
 
-        learner = scenario._start(method, streams)
-        rows = list(experiments(learner, scenario.problem, steps, sample))
+        learner = scenario.start(method, streams)
+        rows = list(experiments(learner, scenario.resolved, steps, sample))
         rows = [row | peak_memory() for row in rows]
         if isinstance(learner, Recipe) or method == Paper("civ"):
             judge = Campaign(replace(scenario.problem, noise_variance=scenario.system.noise_variance), prior="paper")
@@ -90,7 +90,7 @@ class FirstSteps(Timing):
 def _share(judge: Campaign, setting: Setting) -> float:
     """A setting's CIV over the best that 64 starts and a tight tolerance find."""
     problem = judge.problem
-    acqf, row = CIV(judge.model, problem._target, space=problem.space), problem._levers.row(setting)[None]
+    acqf, row = CIV(judge.model, problem.target, space=problem.space), judge.model.lever_table.row(setting)[None]
     value, best = float(acqf(row[None])), float(problem.space.optimize(acqf, starts=row, **_THOROUGH)[1])
     return value / max(value, best) if best > 0 else 1.0
 
@@ -107,19 +107,21 @@ class LaterSteps(Timing):
         if self.edges is None:
             scenario = _sparse(rng, self.size, n_samples=self.n_samples)
         else:
-            scenario = papers(rng, self.size, self.size // 3, edges=self.edges, n_samples=self.n_samples)
-        learner, before = scenario._start(method, streams), 49 - steps // 2
+            scenario = Simulation(papers(rng, self.size, self.size // 3, edges=self.edges, n_samples=self.n_samples))
+        learner, before = scenario.start(method, streams), 49 - steps // 2
         for step in range(before):
-            setting = scenario._random_setting(streams, step)
-            learner.observe(setting, scenario._sample(streams, setting, step))
+            setting = scenario.random_setting(streams, step)
+            learner.observe(setting, scenario.sample(streams, setting, step))
         return list(
-            experiments(learner, scenario.problem, steps, lambda s, k: scenario._sample(streams, s, before + k))
+            experiments(learner, scenario.resolved, steps, lambda s, k: scenario.sample(streams, s, before + k))
         )
 
 
-def _sparse(rng: np.random.Generator, size: int, **options: Any) -> Scenario:
+def _sparse(rng: np.random.Generator, size: int, **options: Any) -> Simulation:
     system = sparse_system(rng, size)
-    return posed(system, system.random_setting(min(10, size // 3), seed=int(rng.integers(2**31))), **options)
+    return Simulation(
+        posed(system, system.random_setting(min(10, size // 3), seed=int(rng.integers(2**31))), **options)
+    )
 
 
 def _from_scratch(method: Any, seed: int, data: list[Any], q: int, repeats: int, **problem: Any) -> list[Row]:
@@ -183,7 +185,7 @@ class Rows(Timing):
             row: Row = {}
             with timed(row, "seconds"):
                 campaign.observe({}, samples)
-            later = experiments(campaign, scenario.problem, 5, partial(scenario._sample, streams))
+            later = experiments(campaign, scenario.resolved, 5, partial(scenario.sample, streams))
             row["next_step_seconds"] = float(np.median([step["seconds"] for step in later]))
             row["model_kib"] = sum(values.nbytes for values in campaign.model.state_dict().values()) / 2**10
             rows.append(row)
@@ -201,12 +203,12 @@ class AxSteps(Timing):
         from ..ax.client import Client
 
         logging.disable(logging.INFO)
-        scenario = papers(streams.rng("system"), self.variables, self.variables // 3, n_samples=10)
+        scenario = Simulation(papers(streams.rng("system"), self.variables, self.variables // 3, n_samples=10))
         client, rows = Client(), []
         bridge.configure_client(client, scenario.problem, method(scenario.problem, 0).acquisition, seed=streams.seed)
         [(index, setting)] = client.get_next_trials(max_trials=1).items()
         for step in range(self.size):
-            samples = scenario._sample(streams, {name: float(dose) for name, dose in setting.items()}, step)
+            samples = scenario.sample(streams, {name: float(dose) for name, dose in setting.items()}, step)
             row: Row = {}
             with timed(row, "total_seconds"), our_time(row, "seconds"):
                 bridge.complete_trial_with_samples(client, index, samples)

@@ -21,10 +21,10 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from ..acquisition.objective import NegativeDistance
-from ..levers import Setting
-from ..problem import Problem
+from ..definition.levers import Setting
+from ..problem import Problem, Resolved
 from ..spaces.base import Space
-from ..spaces.continuous import Box, Continuous
+from ..spaces.continuous import Box
 from ..spaces.pool import Pool
 from .task import Choice
 
@@ -37,20 +37,19 @@ class Sobol:
     """Quasi-random settings, on a ball's surface, in a box or over a pool. It recommends the best that it saw."""
 
     def __init__(self, problem: Problem, seed: int) -> None:
-        self._levers, space = problem._levers, problem.space
-        known = ~problem._target.isnan()
-        self._targeted = [name for name, wanted in zip(problem.variables, known.tolist(), strict=True) if wanted]
-        self._objective = NegativeDistance(problem._target[known], scale=problem._scale[known])
+        resolved, space = Resolved(problem), problem.space
+        self._levers, target = resolved.levers, resolved.target
+        self._targeted = list(problem.target)
+        self._objective = NegativeDistance(target.values[target.known], scale=target.scale[target.known])
         self._X: list[Tensor] = []
         self._Y: list[Tensor] = []
         # A stock model knows the levers by position alone.
         self._space: Space = space
         if isinstance(space, Pool):
-            self._choices, self._region = space._choices(self._levers), None
+            self._choices, self._region = resolved.domain.choices, None
             self._space, corners = Pool(self._choices), self._choices
         else:
-            assert isinstance(space, Continuous)
-            self._region = region = space._region(self._levers)
+            self._region = region = resolved.domain
             corners = torch.stack([torch.from_numpy(region.lower), torch.from_numpy(region.upper)])
             if isinstance(space, Box):
                 self._space = Box(region.lower, region.upper, space.max_active)

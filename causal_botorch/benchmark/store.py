@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from .. import __version__, checks
+from .. import __version__, validation
 from ..errors import InputError
 from ..io.atomic import replacing
 from .task import digest
@@ -88,7 +88,7 @@ def _differs(name: str, saved: dict[str, Any], now: Any) -> bool:
 def _change(name: str, before: Any, now: Any) -> str:
     if isinstance(before, dict):
         changed = [key for key in before | now if before.get(key) != now.get(key)]
-        return f"the {name} differ in {checks.listing(changed) or 'their order'}"
+        return f"the {name} differ in {validation.listing(changed) or 'their order'}"
     return f"{name} was {before!r}, and is now {now!r}"
 
 

@@ -6,11 +6,10 @@ from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
 
-from .. import checks
-from ..checks import Names
+from .. import validation
 from ..errors import InputError
-from .replay import Recording
-from .scenario import Reference
+from ..validation import Names
+from .scenario import Reference, Scenario, Simulation
 from .task import Task, digest
 
 
@@ -44,31 +43,37 @@ class Suite:
         if not isinstance(self.cases, Mapping) or not self.cases:
             raise InputError("cases must be a non-empty {name: list of Scenario, or a Recording} dict.")
         cases = {_label("case", name): _tasks(name, tasks) for name, tasks in self.cases.items()}
-        if len({task.kind for tasks in cases.values() for task in tasks}) > 1:
+        if len({getattr(task, "kind", Simulation.kind) for tasks in cases.values() for task in tasks}) > 1:
             raise InputError("The cases of one suite must be of one kind: all scenarios, or all recordings.")
         checked = {
             "name": _label("suite", self.name),
             "cases": cases,
-            "methods": _methods(self.methods, next(iter(cases.values()))[0]._methods()),
-            "runs": checks.whole("runs", self.runs),
-            "steps": checks.whole("steps", self.steps),
-            "seed": checks.whole("seed", self.seed, least=0),
+            "methods": _methods(self.methods, as_task(next(iter(cases.values()))[0]).known_methods()),
+            "runs": validation.whole("runs", self.runs),
+            "steps": validation.whole("steps", self.steps),
+            "seed": validation.whole("seed", self.seed, least=0),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
-    def _settings(self) -> dict[str, Any]:
-        """All that decides the results, as JSON."""
-        return {
-            "suite": self.name,
-            "kind": next(iter(self.cases.values()))[0].kind,
-            "cases": {case: [digest(task._content()) for task in tasks] for case, tasks in self.cases.items()},
-            "methods": {name: digest(_identity(method)) for name, method in self.methods.items()},
-            "references": [name for name, method in self.methods.items() if isinstance(method, Reference)],
-            "runs": self.runs,
-            "steps": self.steps,
-            "seed": self.seed,
-        }
+
+def as_task(system: Task | Scenario) -> Task:
+    """What the harness runs for one of a case's systems."""
+    return Simulation(system) if isinstance(system, Scenario) else system
+
+
+def settings_of(suite: Suite) -> dict[str, Any]:
+    """All that decides the results, as JSON."""
+    return {
+        "suite": suite.name,
+        "kind": as_task(next(iter(suite.cases.values()))[0]).kind,
+        "cases": {case: [digest(as_task(task).content()) for task in tasks] for case, tasks in suite.cases.items()},
+        "methods": {name: digest(_identity(method)) for name, method in suite.methods.items()},
+        "references": [name for name, method in suite.methods.items() if isinstance(method, Reference)],
+        "runs": suite.runs,
+        "steps": suite.steps,
+        "seed": suite.seed,
+    }
 
 
 def _label(what: str, name: Any) -> str:
@@ -78,10 +83,9 @@ def _label(what: str, name: Any) -> str:
     return name
 
 
-def _tasks(case: str, given: Any) -> tuple[Task, ...]:
-    tasks = given._replays() if isinstance(given, Recording) else given
-    tasks = tuple(tasks) if isinstance(tasks, Iterable) else (tasks,)
-    if not tasks or not all(isinstance(task, Task) for task in tasks):
+def _tasks(case: str, given: Any) -> tuple[Task | Scenario, ...]:
+    tasks = tuple(given) if isinstance(given, Iterable) else (given,)
+    if not tasks or not all(isinstance(task, Task | Scenario) for task in tasks):
         raise InputError(f"The case {case!r} must be a non-empty list of Scenario, or a Recording.")
     return tasks
 

@@ -16,7 +16,7 @@ from ..io.atomic import PathLike, as_path
 from ..problem import Problem
 from ..simulation import LinearGaussianSystem
 from ..spaces.continuous import Ball, Box
-from .scenario import Scenario
+from .scenario import Published, Scenario
 from .store import read_json
 
 _HUB = 150
@@ -101,7 +101,7 @@ def constrained(
     return scenario if targeted == 15 else replace(scenario, optimum=None)
 
 
-def frozen(path: Path) -> list[Scenario]:
+def frozen(path: Path) -> list[Published]:
     """The systems of a file, with the distances that the authors' code reached on them."""
     scenarios = []
     for entry in read_json(path):
@@ -109,7 +109,7 @@ def frozen(path: Path) -> list[Scenario]:
         graph.add_weighted_edges_from(entry["edges"])
         system = LinearGaussianSystem(graph, noise_variance=entry["noise_variance"])
         scenario = posed(system, dict(enumerate(entry["optimum"])), target=dict(enumerate(entry["target"])))
-        scenarios.append(replace(scenario, _authors=entry["authors"]))
+        scenarios.append(Published(**vars(scenario), authors=entry["authors"]))
     return scenarios
 
 

@@ -10,11 +10,9 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 import pandas as pd
 
+from ..definition.levers import Setting
 from ..errors import InputError
-from ..levers import Setting
-from ..problem import Problem
-from ..spaces.continuous import Continuous
-from ..spaces.pool import Pool
+from ..problem import Problem, Resolved
 
 Row = dict[str, float]
 
@@ -64,18 +62,18 @@ class Task(ABC):
     kind: ClassVar[str]
 
     @abstractmethod
-    def _methods(self) -> Mapping[str, Any]:
+    def known_methods(self) -> Mapping[str, Any]:
         """The built-in methods for this kind of task, by name."""
 
     @abstractmethod
-    def _content(self) -> Any:
+    def content(self) -> Any:
         """Plain data that decide the results, by which a resume knows the task again."""
 
     @abstractmethod
-    def _play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
+    def play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
         """One replication: rows with a "step" and the measures."""
 
-    def _runs(self, name: str, method: Any, runs: int) -> int:
+    def runs(self, name: str, method: Any, runs: int) -> int:
         """How many replications of this method there are, of the `runs` that were asked for."""
         return runs
 
@@ -94,7 +92,7 @@ def digest(content: Any) -> str:
 
 
 def experiments(
-    learner: Learner, problem: Problem, steps: int, sample: Callable[[Setting, int], pd.DataFrame]
+    learner: Learner, problem: Resolved, steps: int, sample: Callable[[Setting, int], pd.DataFrame]
 ) -> Iterator[Row]:
     """Run experiments, and pause after each with the time of one `observe` and the `suggest` that follows it.
 
@@ -110,14 +108,7 @@ def experiments(
         yield {"step": step, "seconds": perf_counter() - start}
 
 
-def _require_allowed(problem: Problem, setting: Setting) -> None:
-    levers, space = problem._levers, problem.space
-    row = levers.row(setting, "The suggestion").numpy()
-    if isinstance(space, Pool):
-        allowed = np.isclose(space._choices(levers).numpy(), row).all(1).any()
-    else:
-        assert isinstance(space, Continuous)
-        region = space._region(levers)
-        allowed = (np.abs(region.repair(row[None])[0] - row) <= 1e-5 * region.unit).all()
-    if not allowed:
+def _require_allowed(problem: Resolved, setting: Setting) -> None:
+    row = problem.levers.row(setting, "The suggestion")
+    if ((problem.domain.project(row) - row).abs() > 2e-5 * problem.domain.typical_doses).any():
         raise InputError(f"The method suggested a setting outside the space: {setting}.")

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..campaign import Campaign
+from ..definition.levers import Setting
 from ..errors import CausalBotorchWarning, InputError
 from ..io.atomic import as_path
-from ..levers import Setting
 from ..report import words
 from ..report.findings import Findings, quietly
 from .display import Screen

@@ -76,12 +76,14 @@ def _number(value: float) -> str:
 def _print_summary(results: "Results") -> None:
     import pandas as pd
 
+    from ..benchmark.results import measures_of
+
     def with_interval(rows: Any, middle: str, lower: str, upper: str) -> list[str]:
         cells = (map(_number, row) for row in rows[[middle, lower, upper]].to_numpy())
         return [f"{value} [{low}, {high}]" if low else value for value, low, high in cells]
 
     kind, summary = results.settings["kind"], results.summary()
-    others = [name for name in results._measures[1:] if kind != "speed"]
+    others = [name for name in measures_of(results)[1:] if kind != "speed"]
     means = {name: results.summary(name).set_index(["case", "method"])["mean"] for name in others}
     for case, rows in summary.groupby("case", sort=False):
         if kind == "speed":

@@ -12,7 +12,7 @@ from rich.table import Table
 from .terminal import console
 
 if TYPE_CHECKING:
-    from ..levers import Setting
+    from ..definition.levers import Setting
     from ..problem import Problem
     from ..simulation import LinearGaussianSystem
 

@@ -8,14 +8,14 @@ from typing import Any
 
 import pandas as pd
 
-from ..checks import listing, near_match
+from ..definition.levers import Clamp, Setting
 from ..errors import InputError
 from ..io import read_target
 from ..io.conditions import Conditions
-from ..levers import Clamp, Setting
 from ..report.words import count, number
 from ..spaces.continuous import Ball
 from ..spaces.pool import Pool
+from ..validation import listing, near_match
 from .study import Study
 
 MOST_ACTIONS = 20_000

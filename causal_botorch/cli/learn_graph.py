@@ -55,7 +55,7 @@ def command(
     check_outputs({"--out": (out, (".csv", ".tsv", ".xlsx", ".graphml"))}, {"--data": data, "--levers": levers})
     with gathering_warnings() as cautions:
         from .. import check_graph, learn_graph, write_graph
-        from ..structure.check import LEAST_ROWS
+        from ..discovery.held_out import LEAST_ROWS
         from .study import Source, Study, split
 
         source = Source(data, condition, control, layer, sheet, encoding, decimal)
@@ -86,8 +86,8 @@ def command(
 
 
 def _show(notes: list[str], edges: list[dict[str, Any]], check: "pd.DataFrame | None", out: Path | None) -> None:
+    from ..discovery.held_out import LEAST_ROWS
     from ..report.words import count, more, percent
-    from ..structure.check import LEAST_ROWS
 
     screen = Screen()
     screen.heading("What was read")

@@ -10,11 +10,11 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from ..definition.levers import Setting
 from ..errors import InputError
 from ..io import Samples, read_levers, read_samples, read_target
 from ..io.conditions import Conditions
 from ..io.names import Matcher
-from ..levers import Setting
 from ..report.findings import quietly
 from ..report.words import count, some
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..definition.levers import Setting
 from ..errors import InputError
-from ..levers import Setting
 from .conditions import Conditions, Parts, has_doses
 from .names import DATE_HINT, Matcher, is_date
 from .numerals import is_missing

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import listing
 from ..errors import InputError
+from ..validation import listing
 from .atomic import PathLike, as_path
 from .excel import optional
 from .names import Matcher, key

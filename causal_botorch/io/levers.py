@@ -4,9 +4,9 @@ import math
 from collections.abc import Hashable, Iterable
 from typing import Any
 
-from ..checks import listing
+from ..definition.levers import Clamp
 from ..errors import InputError
-from ..levers import Clamp
+from ..validation import listing
 from .atomic import PathLike
 from .names import DATE_HINT, Matcher, is_date, key
 from .numerals import is_missing

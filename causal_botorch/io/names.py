@@ -7,8 +7,8 @@ from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from typing import Any
 
-from ..checks import listing, near_match
 from ..errors import InputError
+from ..validation import listing, near_match
 
 _MONTH = "(?:jan|feb|m[aä]r|mrz|apr|ma[yi]|jun|jul|aug|sept?|o[ck]t|nov|de[cz])"
 _DATE = re.compile(

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
+from ..definition.levers import Setting
 from ..errors import CausalBotorchWarning, InputError
-from ..levers import Setting
 from .atomic import PathLike
 from .conditions import Conditions
 from .design import Design
+from .dialect import Dialect
 from .h5ad import open_anndata
-from .layout import Dialect
 from .names import DATE_HINT, Matcher, is_date, key
 from .numerals import is_number
 from .table import Table, read_table
@@ -60,7 +60,6 @@ class Samples:
     n_planned: int
     _settings: list[Setting] = field(kw_only=True)
     _codes: np.ndarray = field(kw_only=True)
-    _form: Form = field(kw_only=True)
 
     @cached_property
     def doses(self) -> pd.DataFrame:
@@ -90,6 +89,13 @@ class Samples:
             f"Samples({len(self.samples)} rows, {self.samples.shape[1]} variables, {len(self._settings)} "
             f"settings, {self.n_planned} planned rows, {len(self.ignored)} ignored columns)"
         )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TableSamples(Samples):
+    """With the `form` of their table, which a sheet needs."""
+
+    form: Form
 
 
 def read_samples(
@@ -235,7 +241,7 @@ def _assemble(
         design.is_added,
         design.reader.control,
     )
-    return Samples(
+    return TableSamples(
         samples,
         pd.Series(labels, index=samples.index, name="condition", dtype=str),
         tuple(design.reader.levers.names),
@@ -243,5 +249,5 @@ def _assemble(
         len(frame) - len(rows),
         _settings=settings,
         _codes=codes,
-        _form=form,
+        form=form,
     )

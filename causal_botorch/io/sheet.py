@@ -4,13 +4,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from .. import checks
+from .. import validation
 from ..errors import InputError
 from .atomic import PathLike, as_path
 from .conditions import Conditions, Parts
-from .layout import Dialect, write_table
+from .dialect import Dialect, write_table
 from .names import escape, key
-from .samples import Form, Samples
+from .samples import Form, Samples, TableSamples
 
 
 def write_sheet(path: PathLike, settings: Iterable[Mapping[Any, float]], like: Samples, *, n_samples: int = 1) -> None:
@@ -20,10 +20,10 @@ def write_sheet(path: PathLike, settings: Iterable[Mapping[Any, float]], like: S
     condition, as `A@0.5 + B@2`. A table with no condition column gets one at the right, which `read_samples`
     knows by those doses even if it has no heading.
     """
-    n_samples = checks.whole("n_samples", n_samples)
+    n_samples = validation.whole("n_samples", n_samples)
     checked = [_checked(setting) for setting in settings]
-    form, dialect = like._form, _dialect(path, like._form.dialect)
-    header = list(form.header)
+    assert isinstance(like, TableSamples)
+    form, dialect, header = like.form, _dialect(path, like.form.dialect), list(like.form.header)
     fits = bool(form.doses) and all(lever in form.doses for setting in checked for lever in setting)
     if form.condition is None and not fits:
         form = replace(form, condition=len(header), is_added=True)
@@ -43,7 +43,7 @@ def write_sheet(path: PathLike, settings: Iterable[Mapping[Any, float]], like: S
 def _checked(setting: Mapping[Any, float]) -> dict[Any, float]:
     if not hasattr(setting, "items"):
         raise InputError(f"Each setting must be a {{lever: dose}} dict, got {setting!r}.")
-    doses = {lever: checks.number(f"The dose of {lever!r}", dose) for lever, dose in setting.items()}
+    doses = {lever: validation.number(f"The dose of {lever!r}", dose) for lever, dose in setting.items()}
     return {lever: dose for lever, dose in doses.items() if dose}
 
 

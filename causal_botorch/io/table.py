@@ -9,9 +9,9 @@ import numpy as np
 from numpy.dtypes import StringDType
 
 from ..errors import InputError
-from . import excel, layout, numerals
+from . import excel, numerals
 from .atomic import PathLike
-from .layout import Dialect
+from .dialect import HEAD_ROWS, Dialect, find_header, keys, split
 from .names import escape, key, unescape
 from .text import HDF5, MAX_TABLE_BYTES, ZIP, read_text, signature
 
@@ -41,10 +41,10 @@ class Table:
             raise InputError(f"decimal must be '.' or ',', got {decimal!r}.")
         self.dialect, self._decimal = dialect, decimal
         numbered = _numbered(rows)
-        head = list(islice(numbered, layout.HEAD_ROWS))
+        head = list(islice(numbered, HEAD_ROWS))
         if not head:
             raise InputError("the table is empty.")
-        first = layout.find_header([row for _, row in head], hints)
+        first = find_header([row for _, row in head], hints)
         self.above = [row for _, row in head[:first]]
         self.header_row, self.heading = head[first]
         self.width = len(self.heading)
@@ -56,7 +56,7 @@ class Table:
 
     def _pack(self, body: Iterator[tuple[int, list[str]]]) -> np.ndarray:
         """Store the rows a block at a time, and return their lengths."""
-        names = layout.keys(self.heading)
+        names = keys(self.heading)
         start = next(i for i, cell in enumerate(self.heading) if cell)
         opening = {self.heading[start], names[0], names[0].upper(), names[0].title()}
         opening.add(escape(unescape(self.heading[start])))
@@ -172,7 +172,7 @@ def _numbered(rows: Iterable[list[str]]) -> Iterator[tuple[int, list[str]]]:
 
 def _repeats(row: list[str], names: list[str]) -> bool:
     """Whether a row is the header again, perhaps with the column that a sheet of experiments adds."""
-    if layout.keys(row) not in (names, [*names, "condition"]):
+    if keys(row) not in (names, [*names, "condition"]):
         return False
     # Numbers are data, and so is a name that was quoted for no other reason than to say so.
     is_marked = any(cell.startswith("'\"") and escape(unescape(cell)) != cell for cell in row)
@@ -225,4 +225,4 @@ def read_table(
     if sheet is not None:
         raise InputError(f"the sheet {sheet!r} was asked for, but this is not a workbook.")
     text, encoding = read_text(path, encoding, MAX_TABLE_BYTES, hints | {key(str(name)) for name in names})
-    return Table(*layout.split(text, encoding, hints), hints, decimal)
+    return Table(*split(text, encoding, hints), hints, decimal)

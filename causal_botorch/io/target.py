@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from ..checks import listing, near_match
 from ..errors import CausalBotorchWarning, InputError
+from ..validation import listing, near_match
 from .atomic import PathLike
 from .h5ad import open_anndata
 from .names import Matcher, is_date, key

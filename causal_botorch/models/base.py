@@ -1,54 +1,240 @@
-"""What acquisitions, spaces and recommendations need of a model, whether its graph is known or not."""
+"""The one door into a model: all that the floors above may ask of it, for `p` variables and `d` levers."""
 
-from abc import abstractmethod
-from collections.abc import Hashable
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, Self, cast
 
+import torch
+from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.models.model import Model
+from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.sampling import MCSampler
 from torch import Tensor
 
+from .. import validation
+from ..definition.graph import Dag
+from ..definition.levers import Levers
+from ..definition.observations import checked_rows
 from ..errors import InputError
-from ..levers import Levers
-from .belief import Belief
+from .equations import Equations
+from .posterior import Outputs, float_dtype
 
-Components = list[tuple[float, Belief]]
+# Maps `batch x q x d` settings to `batch x q x p` means, or to samples if also given each mechanism's noise.
+System = Callable[..., Tensor]
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Where a model must be right: at `p` means, which `d` doses are expected to give, by `p` shifts."""
+
+    mean: Tensor
+    setting: Tensor
+    shift: Tensor
+
+
+class LookAhead(ABC):
+    """`u`: each mechanism's relative variance at a goal, before and after experiments of `n_samples` each."""
+
+    belief: Any
+    goal: Goal
+    n_samples: int
+    now: Tensor
+
+    @abstractmethod
+    def after(self, X: Tensor, *, shared: int = 0) -> Tensor:
+        """The `batch x p` values of `u` after experiments at `batch x q x d` settings, at their predicted means.
+
+        The first `shared` settings are the same across the batch.
+        """
+
+
+class Belief(ABC):
+    """The posterior over the mechanisms of one graph, in float64.
+
+    Attributes:
+        mean: The system of the mechanisms' posterior means.
+        noise_variance: The `p` variances of one sample about its mechanism.
+        dof: The `p` degrees of freedom of the mechanisms' Student-t posteriors.
+        draw_size: How many standard normal numbers one `draw` takes.
+    """
+
+    dag: Dag
+    levers: Levers
+    learns_effects: bool
+    mean: System
+    noise_variance: Tensor
+    dof: Tensor
+    draw_size: int
+
+    @abstractmethod
+    def draw(self, normals: Tensor) -> tuple[System, Tensor]:
+        """Turn `... x draw_size` standard normals into systems, and `... x p` noise standard deviations."""
+
+    @abstractmethod
+    def relative_variance(self, means: Tensor, X: Tensor) -> Tensor:
+        """Each mechanism's posterior variance over its noise's, at `batch x q x p` means and `batch x q x d` doses."""
+
+    @abstractmethod
+    def look_ahead(self, goal: Goal, n_samples: int) -> LookAhead:
+        """What planned experiments leave of the relative variances at a goal."""
+
+    @abstractmethod
+    def tangent(self, setting: Tensor) -> Equations:
+        """How a shift of each variable, and a change of each dose, moves the mean near `d` doses."""
+
+    def noise_after(self, samples: int) -> tuple[Tensor, Tensor | None]:
+        """The `p` noise variances expected after further samples, and their inverse-gamma shapes unless known."""
+        return self.noise_variance, None
+
+    def goal_at(self, setting: Tensor) -> Goal:
+        """The goal of being right at `d` doses."""
+        mean = self.mean(setting[None])
+        return Goal(mean[0], setting, self.tangent(setting).needed_shift(mean)[0])
+
+
+# Each graph's weight and posterior, the heaviest first. The weights sum to 1.
+Beliefs = list[tuple[float, Any]]
 
 
 class CausalModel(Model):
-    """A weighted set of causal graphs on the same variables and levers, each with its conjugate posterior."""
+    """A BoTorch model of a causal system, whose graph is known or not."""
+
+    # An empty tensor that follows `.to()`, and gives results their dtype.
+    _like: Tensor
 
     @property
     @abstractmethod
-    def _components(self) -> Components:
-        """Each graph's weight and posterior, the heaviest first. The weights sum to 1."""
+    def beliefs(self) -> Beliefs:
+        """The `Belief` of each graph, with its weight."""
 
     @property
     @abstractmethod
-    def _levers(self) -> Levers:
+    def lever_table(self) -> Levers:
         """The levers as labelled."""
 
     @abstractmethod
-    def _expect_doses(self, doses: Tensor) -> None:
+    def expect_doses(self, doses: Tensor) -> None:
         """Before any data, say what `d` doses are typical. A lever's prior needs that until it is first applied."""
+
+    @property
+    @abstractmethod
+    def _is_empty(self) -> bool:
+        """Whether it has no data."""
+
+    @abstractmethod
+    def _posterior(self, X: Tensor, outputs: Outputs) -> Any:
+        """The posterior at checked `batch x q x d` settings."""
+
+    @abstractmethod
+    def _updated(self, X: Tensor, Y: Tensor, counts: Tensor, *, fantasy: bool) -> Self:
+        """A copy after checked rows."""
 
     @property
     def variables(self) -> tuple[Hashable, ...]:
         """The names of the `p` columns of `Y`."""
-        return self._levers.variables.names
+        return self.lever_table.variables.names
 
     @property
     def levers(self) -> tuple[Hashable, ...]:
         """The names of the `d` columns of `X`."""
-        return self._levers.names.names
+        return self.lever_table.names.names
 
     @property
     def num_outputs(self) -> int:
-        return len(self._levers.variables)
+        return len(self.lever_table.variables)
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """The joint posterior of the variables' means.
+
+        Args:
+            X: `batch x q x d` settings.
+            output_indices: The positions of the variables to return. All by default.
+            observation_noise: True for the posterior of one sample, whose noise flows through the graph.
+                A `batch x q x m` tensor of variances instead adds independent noise to the outputs.
+            posterior_transform: A `ScalarizedPosteriorTransform` is applied exactly. Any other is given the
+                Gaussian with the same mean and covariance.
+
+        Returns:
+            A posterior over `batch x q x m` outputs, in the dtype of `X`.
+        """
+        settings, p = self.lever_table.check("X", X), self.num_outputs
+        validation.broadcast("X", settings.shape[:-2], "the model", self.batch_shape)
+        readout = None
+        if output_indices is not None:
+            if not len(output_indices) or not all(-p <= i < p for i in output_indices):
+                raise InputError(f"output_indices must list positions below {p}, got {output_indices}.")
+            readout = torch.nn.functional.one_hot(torch.as_tensor(output_indices) % p, p).to(settings)
+        extra = observation_noise.to(settings) if isinstance(observation_noise, Tensor) else None
+        m = p if readout is None else len(readout)
+        if extra is not None:
+            validation.broadcast("observation_noise", extra.shape, "the outputs", torch.Size([*settings.shape[:-1], m]))
+            if not (extra >= 0).all():
+                raise InputError("observation_noise must be True, False or variances that are not negative.")
+        offset: float | Tensor = 0.0
+        if type(posterior_transform) is ScalarizedPosteriorTransform:
+            row = cast(Tensor, posterior_transform.weights).to(settings)[None]
+            if row.shape[1] != m:
+                raise InputError(f"posterior_transform has {row.shape[1]} weights for {m} variables.")
+            readout = row if readout is None else row @ readout
+            extra = None if extra is None else (extra * row.square()).sum(-1, keepdim=True)
+            offset, posterior_transform = posterior_transform.offset, None
+        share = float(extra is None and bool(observation_noise))
+        posterior = self._posterior(settings, Outputs(float_dtype(X), share, readout, offset, extra))
+        if posterior_transform is None:
+            return posterior
+        return posterior_transform(GPyTorchPosterior(posterior.distribution), X=X)
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, *, n_samples: int | Tensor = 1, **kwargs: Any) -> Self:
+        """Return the model after new data. This one is unchanged.
+
+        Args:
+            X: `batch x n x d` settings.
+            Y: `batch x n x p` samples. Batch dimensions give a batch of models, which keep this one's graphs.
+            n_samples: How many samples each row is the mean of: one number, or `n`.
+        """
+        if unusable := [name for name, value in kwargs.items() if value is not None]:
+            raise InputError(
+                f"{type(self).__name__} cannot use {validation.listing(unusable)}: its noise flows through the graph. "
+                "For a row that is a mean, pass n_samples."
+            )
+        model = self._updated(*checked_rows(self.lever_table, X, Y, n_samples, self._like.device), fantasy=False)
+        # Empty tensors are float32 unless told otherwise, which must not round the real data's results.
+        if float_dtype(X, Y) == torch.float64 != self._like.dtype and self._is_empty:
+            return model.double()
+        return model
+
+    def fantasize(self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any) -> Self:
+        """Condition on a sample drawn at each of `batch x q x d` settings, with the prior and the graphs held.
+
+        Returns:
+            A model with batch shape `sampler.sample_shape x batch`.
+        """
+        if observation_noise is not None or kwargs.get("evaluation_mask") is not None:
+            raise InputError("A fantasy is of whole samples, without observation_noise or evaluation_mask.")
+        Y = sampler(self.posterior(X, observation_noise=True))
+        return self._updated(*checked_rows(self.lever_table, X, Y, 1, self._like.device), fantasy=True)
+
+    def _copy(self, **changes: Any) -> Self:
+        model = copy.copy(self)
+        # A Module keeps its buffers and hooks in containers, which the two must not share.
+        vars(model).update({k: v.copy() for k, v in vars(self).items() if isinstance(v, dict | set)})
+        for name, value in changes.items():
+            setattr(model, name, value)
+        return model
 
 
-def components(model: Model, user: str) -> Components:
-    """The components of a single causal model. `user` names who needs them, for the error."""
+def beliefs_of(model: Model, user: str) -> Beliefs:
+    """The beliefs of a single causal model. `user` names who needs them, for the error."""
     if not isinstance(model, CausalModel):
         raise InputError(f"{user} needs a model of a causal graph, such as DAGBLRModel, got {type(model).__name__}.")
     if model.batch_shape:
         raise InputError(f"{user} needs one model, got a batch of shape {tuple(model.batch_shape)}.")
-    return model._components
+    return model.beliefs

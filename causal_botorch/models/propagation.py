@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..graph import Dag
+from ..definition.graph import Dag
 
 # Up to this many variables, one dense triangular solve beats a step for each level.
 _DENSE_STAGE = 128

@@ -69,6 +69,6 @@ def write_report(campaign: Campaign, path: PathLike, *, suggestions: Iterable[Ma
         suggestions: The next experiments to list, as `campaign.suggest` gives them.
     """
     findings = Findings(campaign)
-    settings = [campaign.problem._levers.setting(row) for row in campaign._rows(suggestions, "suggestions")]
+    settings = [findings.levers.setting(row) for row in findings.levers.rows(suggestions, "suggestions")]
     with replacing(path) as temporary:
         temporary.write_text(page.render(findings, settings), encoding="utf-8")

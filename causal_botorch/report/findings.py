@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..campaign import Campaign
-from ..diagnostics import ModelCheck
+from ..campaign import Campaign, OpenCampaign
+from ..decision.recommendation import Recommendation
+from ..definition.levers import Setting
+from ..diagnostics.model_check import ModelCheck
+from ..discovery.unknown import UnknownGraph
 from ..errors import CausalBotorchWarning, InputError
-from ..levers import Setting
-from ..recommendation import Recommendation
-from ..structure.unknown import UnknownGraph
 
 # How often the recommendation is made again for the picture of progress. An unknown graph needs a search each time.
 _REPLAYS, _REPLAYS_WITH_SEARCH = 8, 3
@@ -45,7 +45,9 @@ class Findings:
             raise InputError(f"campaign must be a Campaign, got {type(campaign).__name__}.")
         self.campaign, self.problem = campaign, campaign.problem
         self.variables: tuple[Hashable, ...] = self.problem.variables
-        self.target, self.scale = self.problem._target.numpy(), self.problem._scale.numpy()
+        opened = OpenCampaign(campaign)
+        self.records, self.levers, target = opened.records, opened.resolved.levers, opened.resolved.target
+        self.target, self.scale = target.values.numpy(), target.scale.numpy()
         self.targeted = ~np.isnan(self.target)
         self.learns_graph = isinstance(self.problem.graph, UnknownGraph)
 
@@ -100,19 +102,18 @@ class Findings:
     def samples_of(self, setting: Setting) -> int:
         """How many samples were taken under exactly this setting."""
         wanted = applied(setting)
-        pairs = zip(self.experiments, self.campaign._observations, strict=True)
+        pairs = zip(self.experiments, self.records, strict=True)
         return sum(len(rows) * seen.n_samples for (tried, rows), seen in pairs if tried == wanted)
 
     @cached_property
     def history(self) -> dict[int, float]:
         """The recommendation's expected distance after some numbers of observations, the last among them."""
-        campaign, seen = self.campaign, self.campaign._observations
-        replay = Campaign(self.problem, campaign.acquisition, campaign.prior, campaign.seed)
+        campaign, seen = self.campaign, self.records
+        replay = OpenCampaign(Campaign(self.problem, campaign.acquisition, campaign.prior, campaign.seed))
         replays = _REPLAYS_WITH_SEARCH if self.learns_graph else _REPLAYS
         result: dict[int, float] = {}
         for count in np.unique(np.linspace(1, len(seen), replays + 1).round().astype(int)).tolist():
             if 0 < count < len(seen):
-                with quietly():
-                    replay._add(seen[max(result, default=0) : count])
-                    result[count] = replay.recommend().expected_distance
+                replay = replay.extended(seen[max(result, default=0) : count])
+                result[count] = replay.recommend().expected_distance
         return result | {len(seen): self.best.expected_distance}

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Patch, Polygon
 from matplotlib.path import Path
 
-from ..structure.mixture import DAGMixtureModel
+from ..discovery.mixture import DAGMixtureModel
 from . import style
 from .findings import Findings, applied
 from .layers import lay_out
@@ -39,8 +39,8 @@ class _Arrow:
 
 
 def _weighted(found: Findings) -> list[_Arrow]:
-    belief = found.campaign.model._components[0][1]
-    parts = belief.structure.edge_parent, belief.structure.edge_child, belief.mean.weights
+    equations = found.campaign.model.beliefs[0][1].tangent(found.levers.row(found.best.setting))
+    parts = *equations.edges, equations.weights
     return [
         _Arrow(a, b, np.sign(weight), abs(weight) * found.spread[a] / found.spread[b], f"{weight:.2g}")
         for a, b, weight in zip(*(part.tolist() for part in parts), strict=True)
@@ -61,7 +61,7 @@ def _probable(found: Findings) -> list[_Arrow]:
 
 def _acted_on(found: Findings) -> set[int]:
     """The variables of the recommended levers, apart from those with a negligible dose."""
-    doses, levers = applied(found.best.setting), found.problem._levers
+    doses, levers = applied(found.best.setting), found.levers
     least = 0.1 * max(map(abs, doses.values()), default=0)
     names = {name for lever, dose in doses.items() if abs(dose) >= least for name in levers.spec[lever]}
     return {i for i, name in enumerate(found.variables) if name in names}

@@ -12,7 +12,7 @@ from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
 from .. import __version__
-from ..levers import Setting
+from ..definition.levers import Setting
 from . import charts, contrast, network, words
 from .findings import Findings
 
@@ -56,7 +56,7 @@ def render(
     """The page. `notes` say what was read, and `cautions` are the warnings, by default the model check's."""
     drawers: dict[str, Callable[[Findings], Figure]] = {"actions": charts.actions, "means": charts.means}
     drawers["graph"] = network.graph
-    is_quick = len(found.variables) * len(found.problem._levers) <= _MOST_EFFECTS
+    is_quick = len(found.variables) * len(found.levers) <= _MOST_EFFECTS
     is_tried = any(setting for setting, _ in found.experiments)
     if (found.problem.learn_effects or is_quick) and is_tried and not found.effects.empty:
         drawers["effects"] = charts.effects

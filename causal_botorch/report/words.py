@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from ..levers import Setting
+from ..definition.levers import Setting
 from .findings import Findings, applied
 
 

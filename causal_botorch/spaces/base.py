@@ -1,20 +1,25 @@
 """What all spaces share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from functools import singledispatch
 from itertools import chain
-from typing import Any, TypeVar
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from .. import checks
-from ..checks import Names
+from .. import validation
+from ..definition.levers import Levers
 from ..errors import InputError
-from ..levers import Levers
+from ..validation import Names
+from .actions import Actions
+from .region import Region
 
-_Form = TypeVar("_Form")
+Domain = Region | Actions
+# Every step asks for its domain, so the latest is kept for as long as the levers are.
+_LATEST: WeakKeyDictionary[Levers, tuple[Any, Domain]] = WeakKeyDictionary()
 
 
 class Space(ABC):
@@ -23,24 +28,6 @@ class Space(ABC):
     @abstractmethod
     def optimize(self, acqf: AcquisitionFunction, q: int = 1, **options: Any) -> tuple[Tensor, Tensor]:
         """Return the `q x d` settings of this space that maximize `acqf`, and the value there."""
-
-    @abstractmethod
-    def _check(self, levers: Levers) -> None:
-        """Raise an `InputError` unless this space makes sense for these levers."""
-
-    @abstractmethod
-    def _typical_doses(self, levers: Levers) -> Tensor:
-        """The `d` root mean square doses of the levers, where they are applied."""
-
-    def _resolved(self, levers: Levers, resolve: Callable[[Levers], _Form]) -> _Form:
-        """This space by position. The last result is kept, since every step asks for it."""
-        kept = self.__dict__.get("_kept")
-        if kept is None or kept[0] is not levers:
-            kept = self.__dict__["_kept"] = levers, resolve(levers)
-        return kept[1]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_kept"}
 
     def _size(self) -> int | None:
         """The number of levers, if the space itself says."""
@@ -52,13 +39,15 @@ class Space(ABC):
             raise InputError(f"acqf must be a BoTorch AcquisitionFunction, got {type(acqf).__name__}.")
         models: list[Any] = list(acqf.modules())
         for model in models:
-            if isinstance(levers := getattr(model, "_levers", None), Levers) and d in (None, len(levers)):
+            if isinstance(levers := getattr(model, "lever_table", None), Levers) and d in (None, len(levers)):
                 return levers, _like(model)
         inputs = [model.train_inputs[0] for model in models if getattr(model, "train_inputs", None)]
         d = d or self._size() or (inputs[0].shape[-1] if inputs else None)
         if d is None:
             raise InputError(f"The number of levers cannot be told from {type(acqf).__name__}'s model: pass d.")
-        return Levers(Names("variable", range(checks.whole("d", d)))), inputs[0].new_empty(0) if inputs else _like(acqf)
+        return Levers(Names("variable", range(validation.whole("d", d)))), inputs[0].new_empty(0) if inputs else _like(
+            acqf
+        )
 
 
 def _like(module: torch.nn.Module) -> Tensor:
@@ -68,9 +57,15 @@ def _like(module: torch.nn.Module) -> Tensor:
     return torch.empty(0, dtype=torch.float64)
 
 
-def checked_space(space: Any, levers: Levers) -> Space:
-    """Return `space` if it is one, and fits the levers."""
-    if not isinstance(space, Space):
-        raise InputError(f"space must be a Ball, a Box or a Pool, got {space!r}.")
-    space._check(levers)
-    return space
+@singledispatch
+def by_position(space: Any, levers: Levers) -> Domain:
+    """Each kind of space registers how it is turned into its domain."""
+    raise InputError(f"space must be a Ball, a Box or a Pool, got {space!r}.")
+
+
+def domain_of(space: Any, levers: Levers) -> Any:
+    """The `Region` or the `Actions` that a space allows these levers, if it makes sense for them."""
+    latest = _LATEST.get(levers)
+    if latest is None or latest[0] is not space:
+        latest = _LATEST[levers] = space, by_position(space, levers)
+    return latest[1]

@@ -1,21 +1,19 @@
 """Spaces in which doses vary continuously."""
 
 import math
-from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, cast
 
 import numpy as np
-import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.optim import optimize_acqf
 from torch import Tensor
 
-from .. import checks
+from .. import validation
+from ..definition.levers import Levers
 from ..errors import InputError
-from ..levers import Levers
-from .base import Space
+from .base import Space, by_position, domain_of
 from .region import Region
 from .search import Guided, Search
 
@@ -24,31 +22,6 @@ _LARGEST = 1e50
 
 class Continuous(Space):
     """A space that BoTorch's `optimize_acqf` searches."""
-
-    @abstractmethod
-    def _shape(self, levers: Levers) -> Region:
-        """This space by position."""
-
-    def _region(self, levers: Levers) -> Region:
-        return self._resolved(levers, self._checked_shape)
-
-    def _checked_shape(self, levers: Levers) -> Region:
-        if levers.has_clamps:
-            name = levers.names[int(levers.clamps[0][0])]
-            raise InputError(f"Lever {name!r} clamps a variable, so it is on or off: the space must be a Pool.")
-        region = self._shape(levers)
-        if not 1 / _LARGEST <= region.unit.min() <= region.unit.max() <= _LARGEST:
-            raise InputError(
-                f"A radius or the size of a bound must be between {1 / _LARGEST:g} and {_LARGEST:g}, so that float64 "
-                "holds its powers. Give the doses in another unit."
-            )
-        return region.checked()
-
-    def _check(self, levers: Levers) -> None:
-        self._region(levers)
-
-    def _typical_doses(self, levers: Levers) -> Tensor:
-        return torch.from_numpy(self._region(levers).unit / 2)
 
     def optimize_kwargs(
         self, acqf: AcquisitionFunction, *, starts: Tensor | None = None, d: int | None = None
@@ -65,7 +38,7 @@ class Continuous(Space):
         levers, like = self._levers_of(acqf, d)
         if starts is not None:
             starts = levers.check("starts", starts).reshape(-1, len(levers))
-        search = Search(self._region(levers), like, starts)
+        search = Search(domain_of(self, levers), like, starts)
         # A box's corners and the choice of active levers make many more local optima than a ball has.
         easy = isinstance(acqf, Guided) and search.region.is_ball and search.region.max_active is None
         return {
@@ -82,11 +55,23 @@ class Continuous(Space):
         `options` are those of `optimize_kwargs` and of `optimize_acqf`.
         """
         own = self.optimize_kwargs(acqf, starts=options.pop("starts", None), d=options.pop("d", None))
-        return cast(tuple[Tensor, Tensor], optimize_acqf(acqf, q=checks.whole("q", q), **own | options))
+        return cast(tuple[Tensor, Tensor], optimize_acqf(acqf, q=validation.whole("q", q), **own | options))
+
+
+def _checked(region: Region, levers: Levers) -> Region:
+    if levers.has_clamps:
+        name = levers.names[int(levers.clamps[0][0])]
+        raise InputError(f"Lever {name!r} clamps a variable, so it is on or off: the space must be a Pool.")
+    if not 1 / _LARGEST <= region.unit.min() <= region.unit.max() <= _LARGEST:
+        raise InputError(
+            f"A radius or the size of a bound must be between {1 / _LARGEST:g} and {_LARGEST:g}, so that float64 "
+            "holds its powers. Give the doses in another unit."
+        )
+    return region.checked()
 
 
 def _max_active(value: Any) -> int | None:
-    return None if value is None else checks.whole("max_active", value)
+    return None if value is None else validation.whole("max_active", value)
 
 
 @dataclass(frozen=True)
@@ -105,18 +90,20 @@ class Ball(Continuous):
     max_active: int | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "radius", checks.positive("radius", self.radius))
+        object.__setattr__(self, "radius", validation.positive("radius", self.radius))
         object.__setattr__(self, "max_active", _max_active(self.max_active))
 
-    def _shape(self, levers: Levers) -> Region:
-        reach = np.full(len(levers), self.radius)
-        return Region.of(-reach, reach, self.radius, self.max_active)
+
+@by_position.register
+def _ball(ball: Ball, levers: Levers) -> Region:
+    reach = np.full(len(levers), ball.radius)
+    return _checked(Region.of(-reach, reach, ball.radius, ball.max_active), levers)
 
 
 def _bound(what: str, value: Any) -> float | tuple[float, ...] | dict[Any, float]:
     if hasattr(value, "items"):
-        return {name: checks.number(f"{what} for {name!r}", entry) for name, entry in value.items()}
-    values = checks.tensor(what, value)
+        return {name: validation.number(f"{what} for {name!r}", entry) for name, entry in value.items()}
+    values = validation.tensor(what, value)
     if values.dim() > 1:
         raise InputError(f"{what} must be a number or one for each lever, got shape {tuple(values.shape)}.")
     return tuple(values.tolist()) if values.dim() else values.item()
@@ -157,14 +144,16 @@ class Box(Continuous):
     def _size(self) -> int | None:
         return next((len(side) for side in (self.lower, self.upper) if isinstance(side, tuple)), None)
 
-    def _shape(self, levers: Levers) -> Region:
-        lower, upper = (
-            levers.names.vector(f"The Box's {side}", getattr(self, side), default=None).cpu().numpy()
-            for side in ("lower", "upper")
-        )
-        j = int(np.argmax(lower - upper))
-        _require_order(f" of lever {levers.names[j]!r}", lower[j], upper[j])
-        return Region.of(lower, upper, math.inf, self.max_active)
+
+@by_position.register
+def _box(box: Box, levers: Levers) -> Region:
+    lower, upper = (
+        levers.names.vector(f"The Box's {side}", getattr(box, side), default=None).cpu().numpy()
+        for side in ("lower", "upper")
+    )
+    j = int(np.argmax(lower - upper))
+    _require_order(f" of lever {levers.names[j]!r}", lower[j], upper[j])
+    return _checked(Region.of(lower, upper, math.inf, box.max_active), levers)
 
 
 def _require_order(whose: str, lower: float, upper: float) -> None:
@@ -186,17 +175,20 @@ class Restricted(Continuous):
     bounds: Mapping[Any, tuple[float, float]]
     constraints: tuple[tuple[Mapping[Any, float], float], ...] = ()
 
-    def _shape(self, levers: Levers) -> Region:
-        region, d = self.space._shape(levers), len(levers)
-        lower, upper = region.lower.copy(), region.upper.copy()
-        for name, (low, high) in self.bounds.items():
-            j = levers.names.index(name, "A bound")
-            if max(lower[j], low) > min(upper[j], high):
-                raise InputError(
-                    f"No setting is allowed: {name!r} is limited to [{low:g}, {high:g}], "
-                    f"but the space has it in [{lower[j]:g}, {upper[j]:g}]."
-                )
-            lower[j], upper[j] = max(lower[j], low), min(upper[j], high)
-        rows = [-levers.names.vector("A constraint", row, default=0.0).cpu().numpy() for row, _ in self.constraints]
-        floors = -np.array([bound for _, bound in self.constraints], dtype=np.float64)
-        return replace(region, lower=lower, upper=upper).within(lower, upper, np.reshape(rows, (-1, d)), floors)
+
+@by_position.register
+def _restricted(part: Restricted, levers: Levers) -> Region:
+    region, d = domain_of(part.space, levers), len(levers)
+    lower, upper = region.lower.copy(), region.upper.copy()
+    for name, (low, high) in part.bounds.items():
+        j = levers.names.index(name, "A bound")
+        if max(lower[j], low) > min(upper[j], high):
+            raise InputError(
+                f"No setting is allowed: {name!r} is limited to [{low:g}, {high:g}], "
+                f"but the space has it in [{lower[j]:g}, {upper[j]:g}]."
+            )
+        lower[j], upper[j] = max(lower[j], low), min(upper[j], high)
+    rows = [-levers.names.vector("A constraint", row, default=0.0).cpu().numpy() for row, _ in part.constraints]
+    floors = -np.array([bound for _, bound in part.constraints], dtype=np.float64)
+    region = replace(region, lower=lower, upper=upper)
+    return _checked(region.within(lower, upper, np.reshape(rows, (-1, d)), floors), levers)

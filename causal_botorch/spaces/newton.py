@@ -11,14 +11,14 @@ from .region import Array
 # The `d` gradient, and two positive semidefinite `d x d` matrices whose difference is about the Hessian.
 Expansion = tuple[Array, Array, Array]
 # Maps `d` doses to the share of a loss that remains, in (0, 1], and the function that expands it there.
-Curved = Callable[[Array], tuple[float, Callable[[], Expansion]]]
+SecondOrder = Callable[[Array], tuple[float, Callable[[], Expansion]]]
 
 # After a warm-up, starts whose cosine is above this are on one hill.
 _NEAR = 0.5
 _MOST_DAMPING = 1e6
 
 
-def descend(loss: Curved, S: Array, radius: float, steps: int, tolerance: float) -> tuple[Array, Array, bool]:
+def descend(loss: SecondOrder, S: Array, radius: float, steps: int, tolerance: float) -> tuple[Array, Array, bool]:
     """Improve `r x 1 x d` feasible starts in turn, leaving those in line with an earlier one.
 
     Returns the settings, minus the logs of their shares, and whether each search has settled: its last step
@@ -36,7 +36,7 @@ def descend(loss: Curved, S: Array, radius: float, steps: int, tolerance: float)
     return ends, -np.log(shares), settled
 
 
-def _newton(loss: Curved, s: Array, radius: float, steps: int, tolerance: float) -> tuple[Array, float, bool]:
+def _newton(loss: SecondOrder, s: Array, radius: float, steps: int, tolerance: float) -> tuple[Array, float, bool]:
     (share, expand), damping = loss(s), 0.0
     for _ in range(steps):
         gradient, convex, concave = expand()

@@ -11,10 +11,11 @@ from botorch.acquisition.acquisition import OneShotAcquisitionFunction
 from botorch.optim import optimize_acqf_discrete
 from torch import Tensor
 
-from .. import checks
+from .. import validation
+from ..definition.levers import Levers, Setting
 from ..errors import InputError
-from ..levers import Levers, Setting
-from .base import Space
+from .actions import Actions
+from .base import Space, by_position, domain_of
 
 
 @dataclass(frozen=True)
@@ -49,43 +50,8 @@ class Pool(Space):
     def _size(self) -> int | None:
         return next((len(setting) for setting in self.settings or () if isinstance(setting, tuple)), None)
 
-    def _choices(self, levers: Levers) -> Tensor:
-        """The `k x d` different settings, in the order listed."""
-        if self.settings is None:
-            return torch.eye(len(levers), dtype=torch.float64)
-        return self._resolved(levers, self._listed)
-
-    def _listed(self, levers: Levers) -> Tensor:
-        rows = [levers.names.vector(f"The Pool's setting {k}", s, default=0.0) for k, s in enumerate(self.settings)]
-        different = {(row + 0.0).cpu().numpy().tobytes(): row for row in rows}
-        return levers.check("the Pool", torch.stack([*different.values()]))
-
-    def _typical_doses(self, levers: Levers) -> Tensor:
-        if self.settings is None:
-            return torch.ones(len(levers), dtype=torch.float64)
-        choices = self._choices(levers)
-        return (choices.square().sum(0) / choices.count_nonzero(0).clamp_min(1)).sqrt()
-
     def __hash__(self) -> int:
         return len(self.settings or ())
-
-    def _check(self, levers: Levers) -> None:
-        if self.settings is not None:
-            self._choices(levers)
-
-    def _actions(self, levers: Levers) -> dict[str, Setting]:
-        """The settings by label, in the order of `_choices`: "B2M", "B2M+CD58", "pma=0.5" or "control"."""
-        settings = [levers.setting(row, sparse=True) for row in self._choices(levers)]
-        actions: dict[str, Setting] = {}
-        for setting in settings:
-            parts = [str(name) if dose == 1 else f"{name}={dose:g}" for name, dose in setting.items()]
-            label = plain = "+".join(parts) or "control"
-            copy = 1
-            while label in actions:
-                copy += 1
-                label = f"{plain} ({copy})"
-            actions[label] = setting
-        return actions
 
     def optimize(self, acqf: AcquisitionFunction, q: int = 1, **options: Any) -> tuple[Tensor, Tensor]:
         """Choose `q x d` settings one after another, each with the earlier ones pending.
@@ -96,17 +62,26 @@ class Pool(Space):
         levers, like = self._levers_of(acqf, options.pop("d", None))
         if isinstance(acqf, OneShotAcquisitionFunction):
             raise InputError(f"{type(acqf).__name__} optimizes its fantasies by gradient, so it needs a Ball or a Box.")
-        if checks.whole("q", q) > 1 and isinstance(acqf, AnalyticAcquisitionFunction):
+        if validation.whole("q", q) > 1 and isinstance(acqf, AnalyticAcquisitionFunction):
             raise InputError(f"{type(acqf).__name__} scores one setting at a time, so q must be 1.")
         # With learned effects, each lever in a slice is one more feature of every variable.
         defaults: dict[str, Any] = {"unique": False, "max_batch_size": 8 if len(levers) > 200 else 32}
-        choices = self._choices(levers).to(like)
+        choices = domain_of(self, levers).choices.to(like)
         return optimize_acqf_discrete(acqf, int(q), choices, **defaults | options)
+
+
+@by_position.register
+def _actions(pool: Pool, levers: Levers) -> Actions:
+    if pool.settings is None:
+        return Actions(levers.names, None)
+    rows = [levers.names.vector(f"The Pool's setting {k}", s, default=0.0) for k, s in enumerate(pool.settings)]
+    different = {(row + 0.0).cpu().numpy().tobytes(): row for row in rows}
+    return Actions(levers.names, levers.check("the Pool", torch.stack([*different.values()])))
 
 
 def _frozen(what: str, setting: Any) -> Setting | tuple[float, ...]:
     if hasattr(setting, "items"):
-        return {name: checks.number(f"{what}'s dose of {name!r}", dose) for name, dose in setting.items()}
-    if isinstance(setting, str) or (doses := checks.tensor(what, setting)).dim() != 1:
+        return {name: validation.number(f"{what}'s dose of {name!r}", dose) for name, dose in setting.items()}
+    if isinstance(setting, str) or (doses := validation.tensor(what, setting)).dim() != 1:
         raise InputError(f"{what} must be a {{lever: dose}} dict, got {setting!r}.")
     return tuple(doses.tolist())

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy.optimize import LinearConstraint, minimize
+from torch import Tensor
 
 from ..errors import InputError
 
@@ -167,6 +168,24 @@ class Region:
             room, need = (self.rows @ anchor - self.floors).clip(0), -step @ self.rows.T
             share = np.minimum(share, np.where(need > room + self._slack, room / need.clip(1e-300), 1).min(-1))
         return (anchor + share[..., None] * step).clip(self.lower, self.upper)
+
+    @property
+    def typical_doses(self) -> Tensor:
+        """`d` doses of an ordinary size."""
+        return torch.from_numpy(self.unit / 2)
+
+    @property
+    def mean_square_norm(self) -> float:
+        mean, variance, coupling = self.moments
+        return float((1 + coupling) * mean @ mean + variance.sum())
+
+    def project(self, setting: Tensor) -> Tensor:
+        """Allowed doses that are close to these `d`."""
+        return setting.new_tensor(self.repair(setting.numpy(force=True)))
+
+    def draw(self) -> Tensor:
+        """The `d` doses of one `sample`."""
+        return torch.from_numpy(self.sample())
 
     def sample(self, *shape: int) -> Array:
         """Draw `shape x d` settings with torch's generator: uniform on a ball's surface, or in a box."""

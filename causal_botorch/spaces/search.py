@@ -1,6 +1,8 @@
 """The starts and the local optimizer that a region plugs into BoTorch's `optimize_acqf`."""
 
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,10 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.acquisition import OneShotAcquisitionFunction
 from torch import Tensor
 
-from ..checks import listing
 from ..errors import InputError
+from ..validation import listing
 from .ascent import Objective, ascend
-from .newton import Curved, descend
+from .newton import SecondOrder, descend
 from .projected import climb
 from .region import Array, Region
 
@@ -24,24 +26,29 @@ _WARM_UP, _STEPS, _SETTLED = 3, 30, 2e-3
 _SHORT_WARM_UP, _NEWTON_SETTLED = 2, 3e-3
 
 
-class Guided:
+@dataclass(frozen=True)
+class Guide:
+    """What an acquisition function knows that speeds up its own search.
+
+    Attributes:
+        hints: `k x d` settings that are worth starting from. They need not be feasible.
+        closed_form: An increasing function of the value and its gradient, if faster than autograd.
+        to_value: Turns the results of `closed_form` into the acquisition's values.
+        second_order: The share whose log is minus `closed_form`, with its curvature, if that is cheap.
+    """
+
+    hints: Array
+    closed_form: Objective | None = None
+    to_value: Callable[[Array], Array] = np.asarray
+    second_order: SecondOrder | None = None
+
+
+class Guided(ABC):
     """An acquisition function that can help its own search."""
 
-    def _hints(self) -> Array:
-        """`k x d` settings that are worth starting from. They need not be feasible."""
-        raise NotImplementedError
-
-    def _closed_form(self) -> Objective | None:
-        """For `q = 1`, an increasing function of the value and its gradient, if faster than autograd."""
-        return None
-
-    def _curved(self) -> Curved | None:
-        """The share whose log is minus `_closed_form`, with its curvature, if that is cheap."""
-        return None
-
-    def _value(self, objective: Array) -> Array:
-        """The values that go with those of `_closed_form`."""
-        return objective
+    @abstractmethod
+    def search_guide(self, q: int) -> Guide:
+        """For a search of `q` settings at once."""
 
 
 def _numpy(values: Tensor) -> Array:
@@ -59,12 +66,8 @@ def _autograd(acqf: AcquisitionFunction, like: Tensor) -> Objective:
     return objective
 
 
-def _closed_form(acqf: AcquisitionFunction, q: int) -> Objective | None:
-    return acqf._closed_form() if q == 1 and isinstance(acqf, Guided) else None
-
-
-def _curved(acqf: AcquisitionFunction, region: Region) -> Curved | None:
-    return acqf._curved() if region.is_whole_ball and isinstance(acqf, Guided) else None
+def _guide(acqf: AcquisitionFunction, q: int, d: int) -> Guide:
+    return acqf.search_guide(q) if isinstance(acqf, Guided) else Guide(np.empty((0, d)))
 
 
 class Search:
@@ -127,21 +130,19 @@ class Search:
             raise InputError(f"optimize_acqf has no option {listing(unknown)}.")
         region = self._narrowed(bounds[0], bounds[1], fixed_features, inequality_constraints, equality_constraints)
         rows = acq_function.get_augmented_q_batch_size(q) if isinstance(acq_function, OneShotAcquisitionFunction) else q
-        objective = _closed_form(acq_function, rows)
+        guide = _guide(acq_function, rows, len(region.lower))
         # Without a closed form there is no warm-up, and more samples have to make up for it.
-        count = max(raw_samples if objective else 8 * raw_samples, num_restarts)
-        given = [acq_function._hints()] if isinstance(acq_function, Guided) else []
-        given += [] if self.starts is None else [_numpy(self.starts)]
-        S = region.sample(count + sum(map(len, given)), rows)
+        count = max(raw_samples if guide.closed_form else 8 * raw_samples, num_restarts)
+        given = guide.hints if self.starts is None else np.concatenate([guide.hints, _numpy(self.starts)])
+        S = region.sample(count + len(given), rows)
         # The optimum is most often on the surface, but need not be.
         inner = S[:count:4]
         inner -= (inner - region.anchor) * (np.arange(len(inner)) * (0.95 / max(len(inner) - 1, 1)))[:, None, None] ** 2
-        if given:
-            S[count:, 0] = region.repair(np.concatenate(given))
-        if objective is not None:
+        S[count:, 0] = region.repair(given)
+        if guide.closed_form is not None:
             # After a few steps, the starts' ranking says which hill is the highest.
-            steps = _SHORT_WARM_UP if _curved(acq_function, region) else _WARM_UP
-            S, values, _settled = climb(region, objective, S, steps, 0.0)
+            steps = _SHORT_WARM_UP if guide.second_order and region.is_whole_ball else _WARM_UP
+            S, values, _settled = climb(region, guide.closed_form, S, steps, 0.0)
         else:
             with torch.no_grad():
                 parts = self._tensor(region, S).split(_BATCH)
@@ -168,17 +169,15 @@ class Search:
             lower_bounds, upper_bounds, fixed_features, inequality_constraints, equality_constraints
         )
         starts = region.repair(_numpy(initial_conditions).reshape(-1, *initial_conditions.shape[-2:]))
-        closed_form = _closed_form(acquisition_function, starts.shape[1])
-        options, settled = options or {}, False
+        guide = _guide(acquisition_function, *starts.shape[1:])
+        closed_form, options, settled = guide.closed_form, options or {}, False
         if closed_form is not None and region.is_ball and region.max_active is None and "ftol" not in options:
-            if curved := _curved(acquisition_function, region):
-                starts, values, settled = descend(curved, starts, region.radius, _STEPS, _NEWTON_SETTLED)
+            if guide.second_order and region.is_whole_ball:
+                starts, values, settled = descend(guide.second_order, starts, region.radius, _STEPS, _NEWTON_SETTLED)
             else:
                 starts, values, settled = climb(region, closed_form, starts, _STEPS, _SETTLED)
         if not settled:
             objective = closed_form or _autograd(acquisition_function, self.like)
             limits = {"tolerance": options.get("ftol", 1e-5), "maxiter": options.get("maxiter", 200)}
             starts, values = ascend(region, objective, starts, **limits)
-        if closed_form is not None and isinstance(acquisition_function, Guided):
-            values = acquisition_function._value(values)
-        return self._tensor(region, starts), torch.from_numpy(values).to(self.like)
+        return self._tensor(region, starts), torch.from_numpy(guide.to_value(values)).to(self.like)

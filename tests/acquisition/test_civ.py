@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import vonmises_fisher
 
 import causal_botorch as cb
-from causal_botorch.acquisition import closed_form
-from causal_botorch.models import structure
+from causal_botorch.models.linear import closed_form, structure
 
 from ..reference import Reference, T, pair, random_data, random_graph
 
@@ -207,7 +206,7 @@ def test_the_optimizers_closed_form_is_the_same_function(kind, free, large, inte
         acqf.set_X_pending(pending)
         settings = X[5:8, None].clone().requires_grad_()
         expected = -(1 - acqf(settings)).log()
-        values, gradients = acqf._closed_form()(settings.detach().numpy())
+        values, gradients = acqf.search_guide(1).closed_form(settings.detach().numpy())
         assert_allclose(values, expected.detach(), rtol=1e-8)
         assert_allclose(gradients, torch.autograd.grad(expected.sum(), settings)[0], rtol=1e-6, atol=1e-10)
     assert_allclose(copy.deepcopy(acqf)(X[:1]), acqf(X[:1]))

@@ -25,6 +25,6 @@ def test_an_experiment_that_tells_graphs_apart_is_worth_more():
     values = acqf(settings)
     assert len(model.graphs) > 1 and 0 < 5 * values[0] < values[1] < 1
     expected = -(1 - values).log()
-    logs, gradients = acqf._closed_form()(settings.detach().numpy())
+    logs, gradients = acqf.search_guide(1).closed_form(settings.detach().numpy())
     assert_allclose(logs, expected.detach())
     assert_allclose(gradients, torch.autograd.grad(expected.sum(), settings)[0], rtol=1e-6)

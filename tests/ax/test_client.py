@@ -185,7 +185,7 @@ def test_a_factory_is_stored_by_name_or_refused(tmp_path, monkeypatch):
     def factory(model, target, space):
         return cb.CIVOW(model, target, space=space)
 
-    monkeypatch.setattr(table, "_TABLE", dict(table._TABLE))
+    monkeypatch.setattr(table, "FACTORIES", dict(table.FACTORIES))
     client, path = lab.started(factory), tmp_path / "x.json"
     lab.step(client)
     with pytest.raises(cb.InputError, match="register_acquisition"):

@@ -1,6 +1,6 @@
 import pytest
 
-from causal_botorch.benchmark import Results
+from causal_botorch.benchmark import Results, results
 
 from .. import ax  # noqa: F401  # It imports Ax without Ax's warnings about itself.
 
@@ -9,4 +9,4 @@ from .. import ax  # noqa: F401  # It imports Ax without Ax's warnings about its
 def no_figures(monkeypatch):
     """For tests of the folder's other files: drawing takes most of a small run's time."""
     monkeypatch.setattr(Results, "figures", lambda self: {})
-    monkeypatch.setattr(Results, "_summaries", Results.summary)
+    monkeypatch.setattr(results, "_summaries", Results.summary)

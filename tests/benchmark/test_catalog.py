@@ -5,8 +5,11 @@ import pytest
 import causal_botorch as cb
 from causal_botorch.benchmark import get_suite
 from causal_botorch.benchmark.catalog import listing
+from causal_botorch.benchmark.scenario import Simulation
+from causal_botorch.benchmark.suite import settings_of
 from causal_botorch.benchmark.systems import sparse_system
 from causal_botorch.benchmark.task import _require_allowed
+from causal_botorch.problem import Resolved
 
 NEED_DATA = ("frozen", "networks", "strong-shifts", "replay", "replay-no-graph", "graph-learning")
 
@@ -15,8 +18,8 @@ NEED_DATA = ("frozen", "networks", "strong-shifts", "replay", "replay-no-graph",
 def test_drawn_targets_can_be_reached(name):
     for (scenario,) in get_suite(name, systems=1).cases.values():
         if scenario.optimum is not None:
-            _require_allowed(scenario.problem, scenario.optimum)
-            assert scenario._distance(scenario.optimum) < 1e-9
+            _require_allowed(Resolved(scenario.problem), scenario.optimum)
+            assert Simulation(scenario).distance(scenario.optimum) < 1e-9
         else:
             assert len(scenario.problem.target) == 3
 
@@ -32,7 +35,7 @@ def test_absent_data_get_a_clear_error(name, monkeypatch, tmp_path):
 
 def test_the_seed_decides_the_systems_and_their_number_does_not():
     sizes = ((1, 0), (2, 0), (2, 1))
-    one, two, other = (get_suite(systems=n, seed=seed)._settings()["cases"]["complete10"] for n, seed in sizes)
+    one, two, other = (settings_of(get_suite(systems=n, seed=seed))["cases"]["complete10"] for n, seed in sizes)
     assert one == two[:1] and len({*two, *other}) == 4
 
 

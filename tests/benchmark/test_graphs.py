@@ -6,6 +6,7 @@ import pytest
 
 import causal_botorch as cb
 from causal_botorch.benchmark import Scenario, Suite, graphs, run
+from causal_botorch.benchmark.scenario import Simulation
 
 
 def adjacency(edges, p=4):
@@ -41,7 +42,7 @@ def test_errors_are_counted_by_pair():
 
 def collider_suite(methods):
     system = cb.LinearGaussianSystem(nx.DiGraph([("a", "c", {"weight": 1.0}), ("b", "c", {"weight": -0.7})]))
-    task = graphs.GraphTask(Scenario(system, cb.Problem(system.graph, {"c": 1.0})))
+    task = graphs.GraphTask(Simulation(Scenario(system, cb.Problem(system.graph, {"c": 1.0}))))
     return Suite("graphs", {"collider": [task]}, methods, runs=1, steps=1)
 
 

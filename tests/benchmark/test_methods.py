@@ -9,7 +9,9 @@ from causal_botorch.acquisition.table import BUILT_IN
 from causal_botorch.benchmark import Scenario
 from causal_botorch.benchmark.harness import _alone
 from causal_botorch.benchmark.methods import built_in
+from causal_botorch.benchmark.scenario import Simulation
 from causal_botorch.benchmark.task import Streams, _require_allowed
+from causal_botorch.problem import Resolved
 
 from .small import chain
 
@@ -21,13 +23,13 @@ STREAMS = Streams(0, 0, 0)
 def test_each_method_plays(name):
     assert set(BUILT_IN) <= set(METHODS)
     with _alone(0):
-        (row,) = replace(chain(), control=200)._play(METHODS[name], 1, STREAMS)
+        (row,) = Simulation(replace(chain(), control=200)).play(METHODS[name], 1, STREAMS)
     # With two variables, control samples cannot tell which way the edge points.
     assert row["relative_distance"] < (np.inf if name.startswith(("sobol", "unknown", "learned")) else 0.2)
 
 
 def test_the_papers_estimate_is_plain_ridge_regression_even_outside_the_ball():
-    learner = chain()._start(METHODS["paper-civ"], STREAMS)
+    learner = Simulation(chain()).start(METHODS["paper-civ"], STREAMS)
     learner.observe({"b": 1.0}, pd.DataFrame({"a": [1.0, 2.0], "b": [9.0, 11.0]}))
     weight = (1 * 8 + 2 * 10) / (1 + 1 + 4)
     assert learner.recommend().setting == pytest.approx({"a": 0.6, "b": 0.4 - weight * 0.6})
@@ -59,12 +61,12 @@ def test_stock_baselines_find_an_easy_optimum_inside_the_space(name, space):
         learner, design = METHODS[name](scenario.problem, 0), METHODS["sobol"](scenario.problem, 0)
         for step in range(20):
             setting = design.suggest()[0]
-            _require_allowed(scenario.problem, setting)
-            learner.observe(setting, scenario._sample(STREAMS, setting, step))
-        _require_allowed(scenario.problem, learner.suggest()[0])
+            _require_allowed(Resolved(scenario.problem), setting)
+            learner.observe(setting, Simulation(scenario).sample(STREAMS, setting, step))
+        _require_allowed(Resolved(scenario.problem), learner.suggest()[0])
         best = learner.recommend().setting
-    _require_allowed(scenario.problem, best)
-    assert scenario._distance(best) < 0.25 * scenario._distance({})
+    _require_allowed(Resolved(scenario.problem), best)
+    assert Simulation(scenario).distance(best) < 0.25 * Simulation(scenario).distance({})
 
 
 def test_the_bandit_tries_every_action_and_then_keeps_to_the_best():
@@ -73,6 +75,6 @@ def test_the_bandit_tries_every_action_and_then_keeps_to_the_best():
     bandit, picks = METHODS["bandit"](scenario.problem, 0), []
     for step in range(6):
         picks += bandit.suggest()
-        bandit.observe(picks[-1], scenario._sample(STREAMS, picks[-1], step))
+        bandit.observe(picks[-1], Simulation(scenario).sample(STREAMS, picks[-1], step))
     assert all(action in picks[:3] for action in actions)
     assert [*picks[3:], bandit.recommend().setting] == [actions[0]] * 4

@@ -24,9 +24,9 @@ def groups(rows=20):
 def test_the_protocol():
     data, log = groups(), []
     (_, control), (_, up), _ = data
-    replay = Recording(data, GRAPH, levers=LEVERS)._replays()[0]
+    replay = next(iter(Recording(data, GRAPH, levers=LEVERS)))
     method = partial(Scripted, suggestion={"up": 1}, recommendations=[{"up": 1.0, "off": 0.0}, {"off": 1}], log=log)
-    rows = replay._play(method, 2, Streams(0, 0, 0))
+    rows = replay.play(method, 2, Streams(0, 0, 0))
     problem, seen = log[0].problem, [samples for _, samples in log[0].seen]
     assert [len(samples) for samples in seen] == [100, 10, 10]
     assert problem.levers["up"]["a"] == pytest.approx(30 / control["a"].std())
@@ -62,12 +62,12 @@ def test_tables_that_cannot_be_replayed(data, message):
 
 def test_a_public_recording(data_dir):
     recording = Recording.read(data_dir / "sachs")
-    assert len(recording.actions) == 8 and recording._control.shape == (853, 11)
-    assert recording._levers["u0126"]["mek"] == pytest.approx(-2, abs=0.02)
+    assert len(recording.actions) == 8 and recording._data.control.shape == (853, 11)
+    assert recording._data.levers["u0126"]["mek"] == pytest.approx(-2, abs=0.02)
 
 
 def test_the_papers_method_has_no_intercept_on_standardized_data():
-    methods = Recording(groups(), GRAPH, levers=LEVERS)._replays()[0]._methods()
+    methods = next(iter(Recording(groups(), GRAPH, levers=LEVERS))).known_methods()
     problem = cb.Problem(GRAPH, {"b": 1.0}, space=cb.Pool())
     found = [methods[name](problem, 0).campaign.problem.intercept for name in ("paper-civ", "paper-civ-intercept")]
     assert found == [False, True]

@@ -8,7 +8,7 @@ import pytest
 import causal_botorch as cb
 from causal_botorch.benchmark import Scenario, get_suite
 from causal_botorch.benchmark.limit import limit
-from causal_botorch.benchmark.scenario import Reference
+from causal_botorch.benchmark.scenario import Reference, Simulation
 from causal_botorch.benchmark.store import read_json
 from causal_botorch.benchmark.task import Streams
 
@@ -18,7 +18,9 @@ STREAMS = Streams(0, 0, 0)
 
 
 def test_the_score_is_of_the_current_recommendation():
-    rows = chain()._play(partial(Scripted, recommendations=[{"a": 0.6, "b": -0.8}, {}, {"a": 0.6}]), 3, STREAMS)
+    rows = Simulation(chain()).play(
+        partial(Scripted, recommendations=[{"a": 0.6, "b": -0.8}, {}, {"a": 0.6}]), 3, STREAMS
+    )
     # The target is (0.6, 0.4), and the last setting gives (0.6, 1.2).
     assert [row["relative_distance"] for row in rows] == pytest.approx([0, 1, 0.8 / np.hypot(0.6, 0.4)])
     assert [row["shift_error"] for row in rows] == pytest.approx([0, 1, 0.64])
@@ -27,7 +29,7 @@ def test_the_score_is_of_the_current_recommendation():
 def test_the_distance_is_over_the_scaled_target_and_relative_to_the_controls():
     system = cb.LinearGaussianSystem(chain().system.graph, intercept=[10.0, 0.0])
     scenario = Scenario(system, cb.Problem(system.graph, {"b": 22.0}, scale={"b": 5.0}))
-    (row,) = scenario._play(partial(Scripted, recommendations=[{"a": 0.75}]), 1, STREAMS)
+    (row,) = Simulation(scenario).play(partial(Scripted, recommendations=[{"a": 0.75}]), 1, STREAMS)
     assert row["relative_distance"] == pytest.approx(0.25)
     with pytest.raises(cb.InputError, match="already at the target"):
         Scenario(system, cb.Problem(system.graph, {"b": 20.0}))
@@ -36,7 +38,7 @@ def test_the_distance_is_over_the_scaled_target_and_relative_to_the_controls():
 def test_methods_get_the_same_noise_and_are_not_told_it():
     scenario, log = replace(chain(n_samples=2), control=3), []
     for suggestion, streams in (({"a": 1.0}, STREAMS), ({"b": -1.0}, STREAMS), ({"a": 1.0}, Streams(0, 0, 1))):
-        scenario._play(partial(Scripted, suggestion=suggestion, log=log), 2, streams)
+        Simulation(scenario).play(partial(Scripted, suggestion=suggestion, log=log), 2, streams)
     one, two, other = (np.vstack([rows - scenario.system.mean(s) for s, rows in entry.seen]) for entry in log)
     assert one.shape == (7, 2) and len(np.unique(one)) == 14
     np.testing.assert_allclose(one, two, atol=1e-12)
@@ -51,7 +53,7 @@ def test_coverage_counts_the_true_means_inside_the_intervals():
         def predict(self, setting):
             return (scenario.system.mean(setting) + np.array([1.95, -1.97])).to_frame("mean").assign(std=1.0)
 
-    (row,) = scenario._play(Predicting, 1, STREAMS)
+    (row,) = Simulation(scenario).play(Predicting, 1, STREAMS)
     assert row["coverage"] == row["coverage_recommended"] == 0.5
 
 
@@ -66,14 +68,16 @@ def test_the_limit_is_only_for_the_papers_case():
     scenario = chain()
     wrong = replace(scenario.problem, graph=nx.empty_graph("ab", nx.DiGraph))
     others = [replace(scenario, control=5), replace(scenario, problem=wrong), chain(space=cb.Box(-1, 1))]
-    assert [case._runs("limit", Reference("limit"), 5) for case in (scenario, *others)] == [1, 0, 0, 0]
+    assert [Simulation(case).runs("limit", Reference("limit"), 5) for case in (scenario, *others)] == [1, 0, 0, 0]
 
 
 @pytest.mark.parametrize("name", ["complete10", "complete30", "complete30_scattered", "sparse30", "dense_optimum30"])
 def test_references_agree_with_the_frozen_files(data_dir, name):
     scenarios = get_suite("frozen", cases=[name], systems=10 if name == "complete10" else 1, data=data_dir).cases[name]
     for scenario, entry in zip(scenarios, read_json(data_dir / "synthetic" / f"{name}.json"), strict=False):
-        assert scenario._reference("limit", 50)[-1]["relative_distance"] == pytest.approx(entry["limit"], rel=0.025)
-        last = scenario._reference("authors-civ-ow", 50)[-1]
+        assert Simulation(scenario)._reference("limit", 50)[-1]["relative_distance"] == pytest.approx(
+            entry["limit"], rel=0.025
+        )
+        last = Simulation(scenario)._reference("authors-civ-ow", 50)[-1]
         assert last == {"step": 50, "relative_distance": entry["authors"]["civ-ow"]["50"]}
-        assert scenario._distance(scenario.optimum) < 1e-6
+        assert Simulation(scenario).distance(scenario.optimum) < 1e-6

@@ -12,6 +12,7 @@ from causal_botorch.benchmark.recipe import ConvergedRecipe, Recipe
 from causal_botorch.benchmark.store import FAILURE
 from causal_botorch.benchmark.systems import papers
 from causal_botorch.benchmark.task import Streams
+from causal_botorch.problem import Resolved
 
 
 @pytest.mark.parametrize("n_samples", [1, 3])
@@ -25,10 +26,10 @@ def test_the_recipes_objective_is_civ(n_samples):
         samples = scenario.system.sample(setting, 2)
         recipe.observe(setting, samples)
         campaign.observe(setting, samples)
-    acqf, h = cb.CIV(campaign.model, problem._target, n_samples=n_samples), recipe.objective()
+    acqf, h = cb.CIV(campaign.model, problem.target, n_samples=n_samples), recipe.objective()
     settings = rng.normal(size=(5, 6))
     np.testing.assert_allclose([1 - h(a) / h(0 * a) for a in settings], acqf(torch.tensor(settings)[:, None]), 1e-9)
-    found = problem._levers.row(recipe.suggest()[0])
+    found = Resolved(problem).levers.row(recipe.suggest()[0])
     assert found.norm() <= 1 + 1e-12
     assert float(acqf(found[None])) > 0.99 * float(problem.space.optimize(acqf)[1])
 
@@ -39,7 +40,7 @@ def test_the_share_is_low_for_a_poor_setting():
             return [{}]
 
     timing = speed.FirstSteps(4, ("idle", "civ"))
-    idle, ours = (timing._play(method, 2, Streams(0, 0, 0)) for method in (Idle, timing._methods()["civ"]))
+    idle, ours = (timing.play(method, 2, Streams(0, 0, 0)) for method in (Idle, timing.known_methods()["civ"]))
     assert idle[0]["share"] == pytest.approx(0, abs=1e-9) and 0.9 < ours[0]["share"] <= 1
 
 
@@ -55,7 +56,7 @@ def test_the_share_is_low_for_a_poor_setting():
 )
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:ax.*")
 def test_each_timing_runs(timing, column):
-    (row,) = timing._play(timing._methods()[timing.methods[0]], 1, Streams(0, 0, 0))
+    (row,) = timing.play(timing.known_methods()[timing.methods[0]], 1, Streams(0, 0, 0))
     assert (row["size"], row["step"]) == (timing.size, 1) and row[column] > 0
 
 

@@ -1,8 +1,8 @@
 import pytest
 
+from causal_botorch.definition.levers import Clamp
 from causal_botorch.errors import InputError
 from causal_botorch.io import read_levers
-from causal_botorch.levers import Clamp
 
 
 def test_shifts_clamps_and_unknown_targets(save):

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import causal_botorch as cb
+from causal_botorch.spaces.base import domain_of
 from causal_botorch.spaces.continuous import Restricted
 from causal_botorch.spaces.nearest import nearest, nearest_by_ascent, nearest_separately
 
@@ -100,7 +101,7 @@ def test_the_nearest_setting_agrees_with_a_general_solver(seed, m):
     if seed >= 4:
         rows = [np.r_[row, 0.3]]
         space = Restricted(space, bounds={0: (-0.1, 0.1 * (seed % 3 - 1))}, constraints=((dict(enumerate(row)), 0.3),))
-    region = space._region(pair(0, p=4)[0]._levers)
+    region = domain_of(space, pair(0, p=4)[0].lever_table)
 
     def loss(s):
         return np.sum((effect @ s - wanted) ** 2)
@@ -117,7 +118,7 @@ def test_the_nearest_setting_agrees_with_a_general_solver(seed, m):
 def test_the_nearest_sparse_setting_agrees_with_an_enumeration(seed):
     rng = np.random.default_rng(seed)
     effect, wanted = rng.normal(size=(8, 7)) + rng.normal(size=(8, 1)), rng.normal(size=8)
-    found = nearest(cb.Ball(100.0, max_active=3)._region(pair(0, p=7)[0]._levers), effect, wanted)
+    found = nearest(domain_of(cb.Ball(100.0, max_active=3), pair(0, p=7)[0].lever_table), effect, wanted)
     least = min(np.linalg.lstsq(effect[:, chosen], wanted)[1][0] for chosen in combinations(range(7), 3))
     assert np.count_nonzero(found) <= 3
     assert_allclose(np.sum((effect @ found - wanted) ** 2), least)

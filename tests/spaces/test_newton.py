@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import causal_botorch as cb
-from causal_botorch.models import structure
+from causal_botorch.models.linear import structure
 from causal_botorch.spaces import search
 from causal_botorch.spaces.newton import descend
 from causal_botorch.spaces.region import Region
@@ -81,7 +81,7 @@ def test_the_expansion_of_a_linear_loss_is_that_of_autograd(pending, blocks, mon
     def share(s):
         return 1 - acqf(s[None, None])[0]
 
-    value, expand = acqf._curved()(X[5].numpy())
+    value, expand = acqf.search_guide(1).second_order(X[5].numpy())
     gradient, convex, concave = expand()
     assert_allclose(value, share(X[5]), rtol=1e-9)
     assert_allclose(gradient, torch.autograd.functional.jacobian(share, X[5]), atol=1e-10)

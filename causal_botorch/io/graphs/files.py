@@ -8,10 +8,10 @@ from collections.abc import Mapping
 
 import networkx as nx
 
-from ...checks import listing
+from ...definition.graph import Dag
 from ...errors import InputError
-from ...graph import Dag
-from .. import layout
+from ...validation import listing
+from .. import dialect
 from ..atomic import PathLike, as_path, replacing
 from ..names import escape, key, quoted
 from ..table import Table, read_table
@@ -80,7 +80,7 @@ def read_graph(
                 return linewise.read_sif(text)
             case "tetrad":
                 return linewise.read_tetrad(text)
-        table = Table(*layout.split(text, encoding, tables.HEADINGS), tables.HEADINGS, decimal)
+        table = Table(*dialect.split(text, encoding, tables.HEADINGS), tables.HEADINGS, decimal)
         return tables.read(table, format)
 
 
@@ -135,7 +135,7 @@ def write_graph(graph: nx.DiGraph, path: PathLike) -> None:
             ]
         )
     rows += [[cells[str(name)], *[""] * (len(keys) + 1)] for name in nx.isolates(graph)]
-    layout.write_table(path, rows, layout.Dialect(delimiter="\t" if suffix == ".tsv" else ","))
+    dialect.write_table(path, rows, dialect.Dialect(delimiter="\t" if suffix == ".tsv" else ","))
 
 
 def _is_finite(value: object) -> bool:

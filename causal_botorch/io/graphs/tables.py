@@ -7,8 +7,8 @@ from itertools import chain
 import networkx as nx
 import numpy as np
 
-from ...checks import listing
 from ...errors import CausalBotorchWarning, InputError
+from ...validation import listing
 from ..names import DATE_HINT, Matcher, is_date, key, unescape
 from ..numerals import is_number
 from ..table import Table

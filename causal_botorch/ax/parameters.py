@@ -1,0 +1,209 @@
+"""Between an experiment's search space and a problem's settings."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import torch
+from ax.core.parameter import ChoiceParameter, DerivedParameter, FixedParameter, ParameterType, RangeParameter
+from ax.core.search_space import SearchSpace
+from torch import Tensor
+
+from .. import validation
+from ..errors import InputError
+from ..spaces.base import Space, domain_of
+from ..spaces.continuous import Continuous, Restricted
+from ..spaces.pool import Pool
+from .codec import text
+from .method import Method
+
+Parameters = dict[str, Any]
+_CONTROL = "control"
+# Keys that Ax's JSON reads as something else, and the columns that its tables put beside the parameters.
+_RESERVED = ("null", "__type", "metadata", "trial_index", "arm_name")
+
+
+def require_usable(name: str) -> None:
+    """Refuse a parameter's name that Ax accepts but then loses."""
+    if name in _RESERVED:
+        raise InputError(f"Ax cannot hold a parameter named {name!r}, a word that it uses itself. Rename the lever.")
+
+
+class ParameterMap:
+    """A search space that has been checked against a method.
+
+    Attributes:
+        action: The parameter whose values are a pool's labels, or None if the parameters are doses.
+        doses: The position of the lever behind each parameter. A lever with no parameter stays at 0.
+    """
+
+    def __init__(self, method: Method, search_space: SearchSpace) -> None:
+        self._method, self._levers, self.search_space = method, method.levers, search_space.clone()
+        known = self.search_space.parameters
+        if absent := [name for name in method.parameters if name not in known]:
+            raise InputError(
+                f"parameters names {validation.listing(absent)}, but the experiment has {validation.listing(known)}."
+            )
+        self.action = method.action if method.action in known else None
+        self.doses = {name: j for j, name in enumerate(method.lever_names) if name is not None and name in known}
+        if self.action is not None:
+            self.doses = {}
+        for name, parameter in known.items():
+            require_usable(name)
+            if parameter.is_hierarchical:
+                raise InputError(f"Other parameters depend on {name!r}, but the search space must be flat.")
+            if name in self.doses and not parameter.is_numeric:
+                raise InputError(f"Parameter {name!r} is a lever's dose, so it must be a number.")
+            if name not in (self.action, *self.doses) and not isinstance(parameter, FixedParameter | DerivedParameter):
+                meaning = '"action"' if method.action else "lever"
+                raise InputError(
+                    f"Parameter {name!r} is none of the problem's levers, {validation.listing(self._levers.names)}. "
+                    f"Pass parameters={{{name!r}: {meaning}}}, or give it one fixed value."
+                )
+        if self.action is None and not self.doses:
+            raise InputError(
+                f"No parameter of the experiment is one of the levers {validation.listing(self._levers.names)}."
+            )
+        self._whole: Space | None = None
+
+    @cached_property
+    def _rows(self) -> dict[str, Tensor]:
+        actions = self._method.resolved.domain
+        return dict(zip(actions.by_label, actions.choices, strict=True))
+
+    @cached_property
+    def _labels(self) -> dict[bytes, str]:
+        return {_key(row): label for label, row in self._rows.items()}
+
+    def row(self, parameters: Mapping[str, Any]) -> Tensor:
+        """The `d` doses that an arm's parameters stand for."""
+        row = torch.zeros(len(self._levers), dtype=torch.float64)
+        if self.action is not None:
+            label = parameters.get(self.action)
+            if label not in self._rows and label != _CONTROL:
+                raise InputError(f"{label!r} is no action of the pool, which has {validation.listing(self._rows)}.")
+            return self._rows.get(str(label), row)
+        known = self.search_space.parameters
+        # An arm that is older than a parameter has no value for it.
+        values = [parameters.get(name, known[name].backfill_value or 0.0) for name in self.doses]
+        doses = [
+            validation.number(f"Parameter {name!r}", value) for name, value in zip(self.doses, values, strict=True)
+        ]
+        row[list(self.doses.values())] = row.new_tensor(doses)
+        return self._levers.check("The arm", row[None])[0] if self._levers.has_clamps else row
+
+    def parameters(self, row: Tensor) -> Parameters:
+        """The arm that is nearest to `d` doses, inside the search space or not."""
+        known, doses = self.search_space.parameters, (row + 0.0).tolist()
+        values: Parameters = {name: p.value for name, p in known.items() if isinstance(p, FixedParameter)}
+        values |= {name: known[name].python_type(doses[j]) for name, j in self.doses.items()}
+        if self.action is not None:
+            values[self.action] = self._labels.get(_key(row)) or self._outside_label(row)
+        values |= {
+            name: p.compute(values)
+            for name, p in known.items()
+            if isinstance(p, DerivedParameter) and name not in values
+        }
+        return {name: values[name] for name in known}
+
+    def _outside_label(self, row: Tensor) -> str:
+        doses = self._levers.setting(row, sparse=True)
+        label = "+".join(text(name) if dose == 1 else f"{text(name)}={dose!r}" for name, dose in doses.items())
+        label = label or _CONTROL
+        while label in self._rows:
+            label += " (outside the pool)"
+        return label
+
+    def expresses(self, row: Tensor) -> bool:
+        """Whether these doses can be read back from their arm."""
+        try:
+            return torch.equal(self.row(self.parameters(row)), row)
+        except InputError:
+            return False
+
+    def space(self, fixed: Mapping[str, Any] | None = None) -> Space:
+        """The part of the problem's space that the experiment allows: the same object if that is all of it."""
+        if not fixed and self._whole is not None:
+            return self._whole
+        fixed, known, space = fixed or {}, self.search_space.parameters, self._method.problem.space
+        for name, value in fixed.items():
+            if name not in known:
+                raise InputError(f"{name!r} cannot be fixed: the parameters are {validation.listing(known)}.")
+            if not known[name].validate(value):
+                raise InputError(f"{name!r} cannot be fixed at {value!r}, which is outside {known[name]}.")
+        result = self._restricted(space, fixed) if isinstance(space, Continuous) else self._shortlist(fixed)
+        if not fixed:
+            self._whole = result
+        return result
+
+    def _shortlist(self, fixed: Mapping[str, Any]) -> Space:
+        if self.action is not None:
+            parameter = self.search_space[self.action]
+            if not isinstance(parameter, ChoiceParameter | FixedParameter):
+                raise InputError(f"Parameter {self.action!r} must be a choice among the pool's labels.")
+            for label in parameter.values if isinstance(parameter, ChoiceParameter) else [parameter.value]:
+                self.row({self.action: label})
+        kept = []
+        for row in self._rows.values():
+            arm = self.parameters(row)
+            wanted = all(arm[name] == value for name, value in fixed.items())
+            if wanted and self.search_space.check_membership(arm) and torch.equal(self.row(arm), row):
+                kept.append(row)
+        if not kept:
+            raise InputError(
+                f"No action of the pool is allowed by the parameters {validation.listing(self.search_space.parameters)}"
+                + (f" with {dict(fixed)} fixed." if fixed else ".")
+            )
+        if len(kept) == len(self._rows):
+            return self._method.problem.space
+        return Pool([self._levers.setting(row, sparse=True) for row in kept])
+
+    def _restricted(self, space: Continuous, fixed: Mapping[str, Any]) -> Space:
+        names, region = self._levers.names, self._method.resolved.domain
+        limits = dict.fromkeys(range(len(names)), (0.0, 0.0))
+        for name, j in self.doses.items():
+            low, high = _bounds(self.search_space[name])
+            limits[j] = (float(fixed[name]),) * 2 if name in fixed else (low, high)
+        bounds = {
+            names[j]: (low, high)
+            for j, (low, high) in limits.items()
+            if low > region.lower[j] or high < region.upper[j]
+        }
+        constraints = []
+        for constraint in self.search_space.parameter_constraints:
+            if constraint.is_equality or not constraint.constraint_dict.keys() <= self.doses.keys():
+                raise InputError(f"{constraint} cannot be honoured: only inequalities among the levers' doses can.")
+            terms = {names[self.doses[name]]: float(weight) for name, weight in constraint.constraint_dict.items()}
+            constraints.append((terms, float(constraint.bound)))
+        if not bounds and not constraints:
+            return space
+        part = Restricted(space, bounds=bounds, constraints=tuple(constraints))
+        domain_of(part, self._levers)
+        return part
+
+    def allows(self, X: Tensor) -> list[bool]:
+        """Which of `n x d` settings are in `space()`."""
+        space = self.space()
+        if isinstance(space, Continuous):
+            region, S = domain_of(space, self._levers), X.numpy()
+            # A setting on the ball's surface that was worked out elsewhere may be a rounding error outside.
+            return (abs(region.repair(S) - S) <= 1e-9 * region.unit).all(-1).tolist()
+        listed = {_key(row) for row in domain_of(space, self._levers).choices}
+        return [_key(row) in listed for row in X]
+
+
+def _key(row: Tensor) -> bytes:
+    return (row + 0.0).numpy().tobytes()
+
+
+def _bounds(parameter: Any) -> tuple[float, float]:
+    if isinstance(parameter, FixedParameter):
+        dose = validation.number(f"Parameter {parameter.name!r}", parameter.value)
+        return dose, dose
+    is_real = isinstance(parameter, RangeParameter) and parameter.parameter_type is ParameterType.FLOAT
+    if not is_real or parameter.digits is not None or getattr(parameter, "step_size", None) is not None:
+        raise InputError(
+            f"Parameter {parameter.name!r} cannot be honoured: in a Ball or a Box a dose is a range of floats, "
+            "with no steps or rounding, or one fixed value. List whole numbers and other choices in a Pool."
+        )
+    return float(parameter.lower), float(parameter.upper)

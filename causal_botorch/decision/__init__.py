@@ -1,0 +1,1 @@
+"""What to apply in the end, and how sure that is."""

@@ -1,0 +1,104 @@
+"""The best setting so far, and how sure that is. Each case has its own kind of estimate."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..models.base import Belief, Beliefs, Goal
+from ..models.equations import DENSE
+from ..models.sparsity import shrink
+from ..models.student import half_width
+from ..spaces.region import Array
+from .response import effect, influence
+from .solver import Solver
+
+LEVEL = 0.95
+_DRAWS = 128
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Continuous doses, whose errors are linearized in those of the mechanisms.
+
+    Attributes:
+        shrink: Whether to use what is known of targets, where the case has such knowledge.
+        seed: Of any draws.
+    """
+
+    beliefs: Beliefs
+    solver: Solver
+    shrink: bool
+    seed: int
+
+    @cached_property
+    def nearest(self) -> Tensor:
+        """The `d` doses whose predicted mean is nearest to what is wanted."""
+        return self.solver.on_average(self.beliefs)
+
+    @property
+    def setting(self) -> Tensor:
+        """The `d` doses to recommend."""
+        return self.nearest
+
+    def distance(self, X: Tensor) -> Tensor:
+        """The distances to the target of the means predicted at `k x d` settings."""
+        return self.solver.target.distance(torch.stack([w * belief.mean(X) for w, belief in self.beliefs]).sum(0))
+
+    def expected_distance(self) -> float:
+        """`sqrt(|mean - target|^2 + sum_i |A[:, i]|^2 variance_i)` at `setting`, over the graphs."""
+        target, X, total = self.solver.target, self.setting[None], 0.0
+        for weight, belief in self.beliefs:
+            mean = belief.mean(X)
+            errors = belief.noise_variance * belief.relative_variance(mean, X)[0]
+            spread = influence(target, belief.tangent(self.setting)) @ errors
+            total += weight * float(target.distance(mean).square() + spread)
+        return total**0.5
+
+    def dose_intervals(self) -> tuple[Array, Array, Array]:
+        """For each of `d` levers, the ends of its best dose's interval, and the probability that it is needed."""
+        weights, region = np.array([weight for weight, _ in self.beliefs]), self.solver.domain
+        doses, variances, needed = map(np.stack, zip(*(self._of_graph(b) for _, b in self.beliefs), strict=True))
+        center, dof = weights @ doses, float(self.beliefs[0][1].dof.min())
+        half = np.sqrt(weights @ (variances + (doses - center) ** 2)) * half_width(dof, LEVEL)
+        return (center - half).clip(region.lower), (center + half).clip(None, region.upper), weights @ needed
+
+    def _of_graph(self, belief: Belief) -> tuple[Array, Array, Array]:
+        region, goal = self.solver.domain, belief.goal_at(self.solver.for_system(belief.mean))
+        errors = belief.noise_variance * belief.relative_variance(goal.mean[None], goal.setting[None])[0]
+        doses = goal.setting.cpu().numpy()
+        variance = (
+            self._dose_variance(belief, goal, errors).cpu().numpy().clip(0, (1e3 * region.unit) ** 2) * region.free
+        )
+        return doses, variance, np.where(region.forced, 1.0, self._needed(belief, doses, variance) * region.free)
+
+    def _needed(self, belief: Belief, doses: Array, variance: Array) -> Array:
+        return shrink(doses, variance, self.solver.domain.unit).probability
+
+    def _dose_variance(self, belief: Belief, goal: Goal, errors: Tensor) -> Tensor:
+        """`((A D)^+ A)^2 @ errors`, for the `p` variances of the mechanisms at the goal."""
+        target, region, equations = self.solver.target, self.solver.domain, belief.tangent(goal.setting)
+        if target.count * min(len(belief.levers), target.count) > 25 * DENSE**2:
+            return variance_by_label(belief, errors)
+        unit = self.solver.tensor(region.unit * region.free)
+        inverse = errors.new_zeros(len(unit), len(errors))
+        inverse[:, target.known] = unit[:, None] * torch.linalg.pinv(effect(target, equations) * unit)
+        return equations.propagate.transposed(inverse * target.weight).square() @ errors
+
+
+def variance_by_label(belief: Belief, errors: Tensor) -> Tensor:
+    """The `d` doses' variances, if each lever alone answers for the `p` errors of the variables that it shifts."""
+    lever, variable, amount = (column.to(errors.device) for column in belief.levers.shifts)
+    size = errors.new_zeros(len(belief.levers)).index_add(0, lever, amount.square())
+    variance = torch.zeros_like(size).index_add(0, lever, amount.square() * errors[variable]) / size.square()
+    return variance.nan_to_num(nan=torch.inf)
+
+
+class DrawnEstimate(Estimate):
+    """With learned effects: the best dose is far from linear in one that may be near zero, so its error is drawn."""
+
+    def _dose_variance(self, belief: Belief, goal: Goal, errors: Tensor) -> Tensor:
+        count = max(8, _DRAWS // len(self.beliefs) // (1 + len(belief.levers) // 50) ** 2)
+        return (self.solver.for_draws(belief, count) - goal.setting).square().mean(0)

@@ -1,0 +1,1 @@
+"""What was described: the graph, the levers, the target and the observations."""

@@ -1,0 +1,169 @@
+"""What the experimenter can apply, and what each lever does according to its label."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import validation
+from ..errors import InputError
+from ..validation import Names
+
+
+@dataclass(frozen=True)
+class Clamp:
+    """A hard intervention: the variable is held at `value` and cut from its parents.
+
+    A lever that clamps is on or off, so its dose is 0 or 1.
+
+    Example:
+        >>> levers = {"knock-out": {"B2M": Clamp(0.0)}}
+    """
+
+    value: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "value", validation.number("A Clamp's value", self.value))
+
+
+LeverSpec = Mapping[Any, Mapping[Any, float | Clamp]]
+Setting = dict[Any, float]
+
+
+def _columns(entries: list[tuple[int, int, float]]) -> tuple[Tensor, Tensor, Tensor]:
+    table = torch.tensor(entries, dtype=torch.float64).reshape(-1, 3)
+    return table[:, 0].long(), table[:, 1].long(), table[:, 2].contiguous()
+
+
+class Levers:
+    """The `d` levers of a system of `p` variables, stored sparsely.
+
+    Attributes:
+        names: The levers' names, in the order of the columns of `X`.
+        shifts: The lever, the variable and the shift per unit dose of each nominal effect.
+        clamps: The lever, the variable and the value of each clamp.
+        is_default: Whether lever `i` shifts variable `i` alone, by its dose, for every `i`.
+    """
+
+    def __init__(self, variables: Names, levers: LeverSpec | None = None) -> None:
+        if levers is None:
+            levers = {name: {name: 1.0} for name in variables}
+        if not isinstance(levers, Mapping) or not levers:
+            raise InputError(f"levers must be a non-empty {{lever: {{variable: shift}}}} dict, got {levers!r}.")
+        self.variables = variables
+        self.names = Names("lever", levers)
+        self.spec: dict[Hashable, dict[Hashable, float | Clamp]] = {}
+        shifts, clamps = [], []
+        for lever, (name, effects) in enumerate(levers.items()):
+            if not isinstance(effects, Mapping):
+                raise InputError(f"Lever {name!r} must be a {{variable: shift}} dict, got {effects!r}.")
+            checked = self.spec[name] = {}
+            for variable, effect in effects.items():
+                index = variables.index(variable, f"Lever {name!r}")
+                if variables[index] in checked:
+                    raise InputError(f"Lever {name!r} names the variable {variable!r} twice.")
+                if isinstance(effect, Clamp):
+                    clamps.append((lever, index, effect.value))
+                else:
+                    effect = validation.number(f"The shift of {variable!r} by lever {name!r}", effect)
+                    shifts.append((lever, index, effect))
+                checked[variables[index]] = effect
+        self.shifts = _columns(shifts)
+        self.clamps = _columns(clamps)
+        self.has_clamps = bool(clamps)
+        self.is_default = (
+            len(self) == len(variables) and not clamps and shifts == [(i, i, 1.0) for i in range(len(self))]
+        )
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def shift(self, X: Tensor) -> Tensor:
+        """Map `... x d` settings to the `... x p` shifts that their labels promise."""
+        if self.is_default:
+            return X
+        lever, variable, amount = (column.to(X.device) for column in self.shifts)
+        return X.new_zeros(*X.shape[:-1], len(self.variables)).index_add(-1, variable, X[..., lever] * amount)
+
+    def pull(self, Y: Tensor) -> Tensor:
+        """The transpose of `shift`: map `... x p` to `... x d`."""
+        if self.is_default:
+            return Y
+        lever, variable, amount = (column.to(Y.device) for column in self.shifts)
+        return Y.new_zeros(*Y.shape[:-1], len(self)).index_add(-1, lever, Y[..., variable] * amount)
+
+    def doses_for(self, shift: Tensor) -> Tensor:
+        """For levers that are `one_to_one`, the `d` doses that give their variables' share of `p` shifts."""
+        return shift if self.is_default else self.pull(shift) / self.pull(self.shift(shift.new_ones(len(self))))
+
+    @cached_property
+    def one_to_one(self) -> bool:
+        """Whether each lever shifts one variable, and no two the same."""
+        lever, variable, amount = self.shifts
+        counts = {len(lever), len(lever.unique()), len(variable.unique()), int(amount.count_nonzero())}
+        return not self.has_clamps and counts == {len(self)}
+
+    @cached_property
+    def spans(self) -> bool:
+        """Whether some doses, however large, give any shift of the variables."""
+        if self.has_clamps or len(self) < len(self.variables):
+            return False
+        if self.one_to_one:
+            return True
+        effects = self.shift(torch.eye(len(self), dtype=torch.float64))
+        return int(torch.linalg.matrix_rank(torch.nn.functional.normalize(effects, dim=0))) == len(self.variables)
+
+    def clamp(self, X: Tensor) -> tuple[Tensor, Tensor] | None:
+        """For `... x d` settings, which of the `... x p` variables are clamped, and to what value."""
+        if not self.has_clamps:
+            return None
+        lever, variable, value = (column.to(X.device) for column in self.clamps)
+        on = X[..., lever] != 0
+        lowest = X.new_full((*X.shape[:-1], len(self.variables)), torch.inf)
+        lowest = lowest.scatter_reduce(-1, variable.expand(on.shape), value.where(on, torch.inf), "amin")
+        clamped = lowest.isfinite()
+        return clamped, lowest.where(clamped, 0.0)
+
+    def check(self, what: str, X: Any) -> Tensor:
+        """Return `X` as float64 settings of shape `... x n x d` that can be applied."""
+        X = validation.tensor(what, self.names.columns(X))
+        if X.dim() < 2 or X.shape[-1] != len(self):
+            raise InputError(f"{what} must have shape n x {len(self)}, one column per lever, got {tuple(X.shape)}.")
+        if (clamp := self.clamp(X)) is not None:
+            self._check_clamps(what, X.reshape(-1, len(self)), clamp[1].reshape(-1, len(self.variables)))
+        return X
+
+    def _check_clamps(self, what: str, X: Tensor, held: Tensor) -> None:
+        lever, variable, value = (column.to(X.device) for column in self.clamps)
+        doses = X[:, lever]
+        for row, k in ((doses != 0) & (doses != 1)).nonzero()[:1].tolist():
+            raise InputError(
+                f"Lever {self.names[int(lever[k])]!r} clamps a variable, so its dose must be 0 or 1, "
+                f"but {what} has {doses[row, k]:g}."
+            )
+        for row, k in ((doses == 1) & (held[:, variable] != value)).nonzero()[:1].tolist():
+            rivals = lever[(doses[row] == 1) & (variable == variable[k])].tolist()
+            raise InputError(
+                f"{what} applies the levers {validation.listing(self.names[j] for j in rivals)} together, "
+                f"but they clamp {self.variables[int(variable[k])]!r} to different values."
+            )
+
+    def row(self, setting: Any, what: str = "The setting") -> Tensor:
+        """Turn a `{lever: dose}` mapping, where absent means 0, into a tensor of shape `d`."""
+        if not hasattr(setting, "items") or hasattr(setting, "columns"):
+            raise InputError(f"{what} must be a {{lever: dose}} dict, got {type(setting).__name__}.")
+        row = self.names.vector(what, setting, default=0.0)
+        return self.check(what, row[None])[0] if self.has_clamps else row
+
+    def rows(self, settings: Iterable[Mapping[Any, float]], what: str) -> list[Tensor]:
+        """The `row` of each of a list of settings."""
+        if isinstance(settings, Mapping | str) or not isinstance(settings, Iterable):
+            raise InputError(f"{what} must be a list of {{lever: dose}} dicts, got {settings!r}.")
+        return [self.row(setting, f"Each of {what}") for setting in settings]
+
+    def setting(self, row: Tensor, *, sparse: bool = False) -> Setting:
+        """Turn a tensor of shape `d` into a `{lever: dose}` dict, without the zeros if `sparse`."""
+        return {name: dose + 0.0 for name, dose in zip(self.names, row.tolist(), strict=True) if dose or not sparse}

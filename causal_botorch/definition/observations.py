@@ -1,0 +1,137 @@
+"""Samples by name, as a user holds them, turned into numbers by position."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from .. import validation
+from ..errors import InputError
+from ..validation import Names
+from .levers import Levers
+
+
+@dataclass(frozen=True)
+class Observation:
+    """`n x p` rows measured under `d` doses. Each row is the mean of `n_samples` samples."""
+
+    setting: Tensor
+    rows: Tensor
+    n_samples: int
+
+
+def stacked(observations: list[Observation]) -> tuple[Tensor, Tensor, Tensor]:
+    """The `n x d` settings, `n x p` rows and `n` sample counts of some observations."""
+    settings = [seen.setting.expand(len(seen.rows), -1) for seen in observations]
+    rows = [seen.rows for seen in observations]
+    counts = np.repeat([float(seen.n_samples) for seen in observations], [len(part) for part in rows])
+    # One observation may be a million rows, and needs no copy.
+    X, Y = (torch.cat(parts) if len(parts) > 1 else parts[0] for parts in (settings, rows))
+    return X, Y, torch.from_numpy(counts)
+
+
+def checked_rows(
+    levers: Levers, X: Any, Y: Any, n_samples: Any, device: torch.device, prefix: str = ""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A model's `batch x n x d` settings, `batch x n x p` rows and `n` counts. `prefix` starts the arguments' names."""
+    x, y = f"{prefix}X", f"{prefix}Y"
+    X = levers.check(x, X).to(device)
+    Y = validation.tensor(y, levers.variables.columns(Y), allow_nan=True).to(device)
+    n, p = X.shape[-2], len(levers.variables)
+    if Y.shape[-2:] != (n, p):
+        raise InputError(
+            f"{y} must have shape {n} x {p}, a row for each row of {x} and a column per variable, got {tuple(Y.shape)}."
+        )
+    batch = validation.broadcast(x, X.shape[:-2], y, Y.shape[:-2])
+    weights = validation.tensor("n_samples", n_samples).to(device)
+    counts = weights.numpy(force=True)
+    if weights.shape not in ((), (n,)) or (counts < 1).any() or (counts % 1).any():
+        raise InputError(f"n_samples must be a positive whole number, or one for each row, got {n_samples!r}.")
+    return X.expand(*batch, -1, -1), Y.expand(*batch, -1, -1), weights.expand(n)
+
+
+def training_rows(levers: Levers, train_X: Any, train_Y: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """As `checked_rows`, for the data that a model is built with, which may be left out."""
+    if (train_X is None) != (train_Y is None):
+        raise InputError("Give both train_X and train_Y, or neither.")
+    device = train_Y.device if isinstance(train_Y, Tensor) else torch.empty(0).device
+    if train_X is None:
+        train_X, train_Y = torch.empty(0, len(levers)), torch.empty(0, len(levers.variables))
+    return checked_rows(levers, train_X, train_Y, 1, device, "train_")
+
+
+def index_of(names: Names) -> pd.Index:
+    """Names as a table's index. A name that is a tuple stays one name."""
+    return pd.Index(list(names), name=names.kind, tupleize_cols=False)
+
+
+def sample_rows(variables: Names, samples: Any) -> Tensor:
+    """Read a DataFrame, a dict of columns, one sample by name, or an array in order, as `n x p` numbers.
+
+    Columns that are not variables are ignored. NaN and None are missing values.
+    """
+    if isinstance(samples, Tensor | np.ndarray):
+        rows = validation.tensor("samples", samples, allow_nan=True).detach().to("cpu", copy=True)
+        if rows.dim() not in (1, 2) or rows.shape[-1] != len(variables):
+            raise InputError(f"samples must have shape n x {len(variables)}, got {tuple(rows.shape)}.")
+        rows = rows.reshape(-1, len(variables))
+    else:
+        rows = torch.from_numpy(_numbers(variables, _columns(variables, _frame(samples))))
+    if not len(rows):
+        raise InputError("samples has no rows.")
+    return rows
+
+
+def _frame(samples: Any) -> pd.DataFrame:
+    if isinstance(samples, pd.DataFrame):
+        return samples
+    if isinstance(samples, pd.Series):
+        return samples.to_frame().T
+    if isinstance(samples, Mapping) and all(np.ndim(value) == 0 for value in samples.values()):
+        samples = [samples]
+    if isinstance(samples, Mapping) or (isinstance(samples, list) and all(isinstance(row, Mapping) for row in samples)):
+        try:
+            return pd.DataFrame(samples)
+        except ValueError as error:
+            raise InputError(f"samples is not a table: {error}.") from None
+    raise InputError(f"samples must be a DataFrame with a column for each variable, got {type(samples).__name__}.")
+
+
+def _columns(variables: Names, frame: pd.DataFrame) -> pd.DataFrame:
+    columns = frame.columns.tolist()
+    if columns == list(variables.names):
+        return frame
+    places: dict[int, int] = {}
+    for place, column in enumerate(columns):
+        if (index := variables.find(column)) is not None and places.setdefault(index, place) != place:
+            raise InputError(f"samples has two columns for the variable {variables[index]!r}.")
+    if absent := [name for index, name in enumerate(variables) if index not in places]:
+        close = validation.near_match(absent[0], (column for column in columns if variables.find(column) is None))
+        hint = "Use NaN for what was not measured." if close is None else f"Is {close!r} meant to be {absent[0]!r}?"
+        raise InputError(f"samples has no column for the variable {validation.listing(absent)}. {hint}")
+    return frame.iloc[:, [places[index] for index in range(len(variables))]]
+
+
+def _numbers(variables: Names, frame: pd.DataFrame) -> np.ndarray:
+    values = frame.to_numpy()
+    if values.dtype.kind in "biuf" and not np.isinf(values).any():
+        return np.array(values, dtype=np.float64, order="C")
+    result = np.empty(values.shape)
+    for j, name in enumerate(variables):
+        column = frame.iloc[:, j]
+        if column.dtype.kind in "biuf":
+            result[:, j] = column.to_numpy(dtype=np.float64, na_value=np.nan)
+            if not np.isinf(result[:, j]).any():
+                continue
+        result[:, j] = [
+            math.nan
+            if cell is pd.NA
+            else validation.number(f"The value of {name!r} in row {row!r} of samples", cell, allow_nan=True)
+            for row, cell in column.items()
+        ]
+    return result

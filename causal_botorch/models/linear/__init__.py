@@ -1,0 +1,1 @@
+"""The paper's model: a conjugate linear regression for each mechanism."""

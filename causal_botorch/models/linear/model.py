@@ -1,0 +1,158 @@
+"""The DAG-BLR model as a BoTorch `Model`."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import networkx as nx
+import torch
+from torch import Tensor
+
+from ... import validation
+from ...definition.graph import dag_for_model
+from ...definition.levers import Levers, LeverSpec
+from ...definition.observations import training_rows
+from ..base import Beliefs, CausalModel
+from ..posterior import Outputs, float_dtype
+from .belief import ConjugateBelief
+from .fit import Fit
+from .posterior import LinearPosterior
+from .prior import Prior, fixed_prior
+from .statistics import Statistics
+from .structure import Structure
+
+
+def average(weights: list[float], values: list[Tensor]) -> Tensor:
+    """The weighted mean of tensors of one shape."""
+    return torch.stack([weight * value for weight, value in zip(weights, values, strict=True)]).sum(0)
+
+
+class LinearModel(CausalModel):
+    """A model with linear mechanisms, on one graph or averaged over several."""
+
+    # With several graphs, that of no edges: it keeps the statistics that are the same for all.
+    _fit: Fit
+
+    def _start(
+        self, graph: nx.DiGraph, X: Any, Y: Any, levers: Any, noise: Any, prior: str | Prior, **flags: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Check the arguments, set `_fit` and return the checked rows."""
+        dag = dag_for_model(graph)
+        table = Levers(dag.variables, levers)
+        rows = training_rows(table, X, Y)
+        flags = {name: validation.flag(name, value) for name, value in flags.items()}
+        structure = Structure(dag, table, device=rows[0].device, **flags)
+        if noise is not None:
+            noise = dag.variables.positive_vector("noise_variance", noise, default=None).to(structure.device)
+        self._fit = Fit(structure, fixed_prior(prior, structure), noise, Statistics.of(structure, *rows))
+        self._like = torch.empty(0, dtype=float_dtype(X, Y), device=structure.device)
+        return rows
+
+    @property
+    def lever_table(self) -> Levers:
+        return self._fit.structure.levers
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self._fit.batch_shape
+
+    @property
+    def _is_empty(self) -> bool:
+        return not self._fit.data.columns.rows.any()
+
+    def expect_doses(self, doses: Tensor) -> None:
+        # A mean of no rows has no weight, so the first real dose replaces it.
+        self._fit.data.columns.mean[-len(doses) :, 0] = doses
+
+    def _averaged(self, read: Callable[[ConjugateBelief], Tensor]) -> Tensor:
+        return average([w for w, _ in self.beliefs], [read(belief) for _, belief in self.beliefs]).to(self._like)
+
+    @property
+    def weight_mean(self) -> Tensor:
+        """The `batch x p x p` posterior mean of `B`, indexed `[child, parent]`. An absent edge is 0."""
+
+        def matrix(belief: ConjugateBelief) -> Tensor:
+            result = belief.beta.new_zeros(*belief.beta.shape, self.num_outputs)
+            result[..., belief.structure.edge_child, belief.structure.edge_parent] = belief.mean.weights
+            return result
+
+        return self._averaged(matrix)
+
+    @property
+    def intercept_mean(self) -> Tensor:
+        """The `batch x p` posterior mean of `c`."""
+        return self._averaged(lambda belief: belief.mean.intercept)
+
+    @property
+    def effect_mean(self) -> Tensor:
+        """The `batch x p x d` posterior mean of `D`, indexed `[variable, lever]`."""
+        eye = torch.eye(len(self.levers), dtype=torch.float64, device=self._like.device)
+        return self._averaged(lambda belief: belief.mean.shift(eye).mT)
+
+    @property
+    def noise_variance(self) -> Tensor:
+        """The `batch x p` noise variances: as given, or their posterior mean."""
+        return self._averaged(lambda belief: belief.noise_variance)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._like = fn(self._like)
+        self._fit = self._fit.to(self._like.device)
+        return self
+
+
+class DAGBLRModel(LinearModel):
+    """A Bayesian linear regression of each variable on its parents in a causal graph.
+
+    The system is `x = c + B x + D s + e` with `e ~ N(0, diag(sigma^2))`, for a setting `s`. Each row of
+    `(c, B)` with its `sigma^2` has a normal-inverse-gamma posterior: Lemma 1 of Zhang et al., "Active learning
+    for optimal intervention design in causal models" (2023). There is nothing to fit. The model keeps
+    sufficient statistics in float64, whatever its dtype, and never the rows.
+
+    Args:
+        graph: A `networkx.DiGraph` of `p` variables, with edges from cause to effect.
+        train_X: `n x d` settings, a column for each lever. `n` may be 0, or both tensors left out.
+        train_Y: `n x p` samples, with columns in the order of `list(graph)`. NaN is a missing value.
+        levers: `{lever: {variable: shift per unit dose, or a Clamp}}`. By default one lever per variable.
+        noise_variance: The known `sigma^2`, as one number, `p` numbers or a dict. Learned if None.
+        prior: "auto", which is free of units; "paper"; or a `Prior`.
+        intercept: Whether to learn `c`. If not, it is zero.
+        learn_effects: Whether to learn `D`, with `levers` as its prior mean.
+
+    Example:
+        >>> model = DAGBLRModel(graph, train_X, train_Y)
+        >>> model = model.condition_on_observations(X, Y)
+        >>> model.posterior(X).mean
+    """
+
+    def __init__(
+        self,
+        graph: nx.DiGraph,
+        train_X: Tensor | None = None,
+        train_Y: Tensor | None = None,
+        *,
+        levers: LeverSpec | None = None,
+        noise_variance: Any = None,
+        prior: str | Prior = "auto",
+        intercept: bool = True,
+        learn_effects: bool = False,
+    ) -> None:
+        super().__init__()
+        self.register_buffer("_like", None, persistent=False)
+        self._start(
+            graph, train_X, train_Y, levers, noise_variance, prior, intercept=intercept, learn_effects=learn_effects
+        )
+
+    @property
+    def beliefs(self) -> Beliefs:
+        return [(1.0, self._fit.belief)]
+
+    def _posterior(self, X: Tensor, outputs: Outputs) -> LinearPosterior:
+        return LinearPosterior(self._fit.belief, X, outputs)
+
+    def _updated(self, X: Tensor, Y: Tensor, counts: Tensor, *, fantasy: bool) -> Self:
+        return self._copy(_fit=self._fit.updated(X, Y, counts, fantasy=fantasy))
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        destination.update({prefix + key: value for key, value in self._fit.saved().items()})
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        self._fit = self._fit.loaded(state_dict, prefix)

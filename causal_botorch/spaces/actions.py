@@ -1,0 +1,56 @@
+"""A pool's settings, by position."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..definition.levers import Setting
+from ..validation import Names
+
+
+class Actions:
+    """`k x d` different settings of the named levers, or None for each lever alone at dose 1."""
+
+    def __init__(self, levers: Names, listed: Tensor | None) -> None:
+        self._levers, self._listed = levers, listed
+
+    @property
+    def choices(self) -> Tensor:
+        """The `k x d` settings, in the order listed."""
+        return torch.eye(len(self._levers), dtype=torch.float64) if self._listed is None else self._listed
+
+    @property
+    def typical_doses(self) -> Tensor:
+        """The `d` root mean square doses of the levers, where they are applied."""
+        if self._listed is None:
+            return torch.ones(len(self._levers), dtype=torch.float64)
+        return (self._listed.square().sum(0) / self._listed.count_nonzero(0).clamp_min(1)).sqrt()
+
+    @property
+    def mean_square_norm(self) -> float:
+        return float(self.choices.square().sum(-1).mean())
+
+    @cached_property
+    def by_label(self) -> dict[str, Setting]:
+        """The settings in order, by label: "B2M", "B2M+CD58", "pma=0.5" or "control"."""
+        actions: dict[str, Setting] = {}
+        for row in self.choices:
+            setting = {name: dose for name, dose in zip(self._levers, row.tolist(), strict=True) if dose}
+            parts = [str(name) if dose == 1 else f"{name}={dose:g}" for name, dose in setting.items()]
+            label = plain = "+".join(parts) or "control"
+            copy = 1
+            while label in actions:
+                copy += 1
+                label = f"{plain} ({copy})"
+            actions[label] = setting
+        return actions
+
+    def project(self, setting: Tensor) -> Tensor:
+        """The action nearest to `d` doses."""
+        choices = self.choices.to(setting)
+        return choices[(choices - setting).square().sum(-1).argmin()]
+
+    def draw(self) -> Tensor:
+        """One action, with torch's generator."""
+        return self.choices[torch.randint(len(self.choices), ())]
