@@ -26,7 +26,8 @@ class Table:
     Attributes:
         heading: The header's cells as they stand; empty where a column has no name.
         header: The names in them.
-        cells: `n x m` trimmed strings, packed at 16 bytes each where they are short.
+        cells: `n x m` trimmed strings, packed at 16 bytes each where they are short. Older NumPy 2 corrupts
+            long ones that an array indexes, unless it is a lone mask: write `cells[:, column][mask]`.
         rows: Each row's number, as a spreadsheet shows it.
         header_row: The header's number.
         above: The rows above the header.
@@ -156,7 +157,7 @@ class Table:
             return frozenset(".")
         marks = set()
         for mark in ",.":
-            holders = chain.from_iterable(self.cells[_has(self.cells[:, c], mark), c] for c in columns)
+            holders = chain.from_iterable(self.cells[:, c][_has(self.cells[:, c], mark)] for c in columns)
             marks.add(next(filter(None, map(numerals.decimal_mark, holders)), ""))
         semicolons = self.dialect is not None and self.dialect.delimiter == ";"
         return frozenset(marks - {""} or ("," if semicolons else ""))

@@ -121,9 +121,9 @@ def _restore_first_edge(table: Table, is_stated: bool) -> None:
     table.header = ["source", "target", "weight", *[""] * len(first)][: len(first)]
     if len(first) > 3:
         weighted = table.cells[:, 2] == "{'weight':"
-        table.cells[weighted, 2] = np.strings.rstrip(table.cells[weighted, 3], "}")
+        table.cells[:, 2][weighted] = np.strings.rstrip(table.cells[:, 3][weighted], "}")
     if len(first) > 2:
-        table.cells[table.cells[:, 2] == "{}", 2] = ""
+        table.cells[:, 2][table.cells[:, 2] == "{}"] = ""
 
 
 def _edges(table: Table, source: int, target: int) -> nx.DiGraph:
@@ -152,7 +152,7 @@ def _edges(table: Table, source: int, target: int) -> nx.DiGraph:
         marks += ["--" for i in flags if cells[i].lower() in ("false", "no", "0")]
         mark = next((mark for mark in marks if mark != "->"), "->")
         builder.edge(left, mark, right, place, dict(zip(names, values[row].tolist(), strict=True)))
-    _warn_of_spellings(table.cells[:, [source, target]].ravel().tolist())
+    _warn_of_spellings(np.stack([table.cells[:, source], table.cells[:, target]], axis=1).ravel().tolist())
     return builder.finish()
 
 

@@ -73,6 +73,14 @@ def test_edge_lists_from_networkx(tmp_path, write):
     assert nx.utils.graphs_equal(read_graph(tmp_path / "a.edgelist"), graph)
 
 
+def test_an_edge_list_keeps_long_names_and_every_digit(tmp_path):
+    # NumPy stores a cell of over 15 bytes outside its array.
+    names = [f"{'long' * k}{k}" for k in (1, 5, 10, 80)]
+    graph = nx.DiGraph([(name, "end", {"weight": k / 7}) for k, name in enumerate(names)] + [(names[1], names[2], {})])
+    nx.write_edgelist(graph, tmp_path / "a.edgelist")
+    assert nx.utils.graphs_equal(read_graph(tmp_path / "a.edgelist"), graph)
+
+
 def test_networkx_reads_our_graphml(tmp_path):
     graph = random_dag(random.Random(3), ["a&b", "<c>", "TNFα", "=d"])
     write_graph(graph, tmp_path / "a.graphml")
