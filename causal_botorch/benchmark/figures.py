@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from inspect import signature
 from typing import Any
 
 import matplotlib as mpl
@@ -58,7 +59,9 @@ def _spread(axes: Axes, rows: pd.DataFrame, measure: str, styles: Styles) -> Non
     """A box for each method, over all its rows."""
     groups = {method: own[measure].to_numpy() for method, own in rows.groupby("method", sort=False)}
     options: dict[str, Any] = {"medianprops": {"color": "black"}, "flierprops": {"markersize": 2}, "widths": 0.6}
-    parts = axes.boxplot(list(groups.values()), orientation="horizontal", patch_artist=True, **options)
+    # Matplotlib 3.10 renamed this option.
+    options |= {"orientation": "horizontal"} if "orientation" in signature(axes.boxplot).parameters else {"vert": False}
+    parts = axes.boxplot(list(groups.values()), patch_artist=True, **options)
     for box, method in zip(parts["boxes"], groups, strict=True):
         box.set(facecolor=styles[method]["color"], alpha=0.65)
     axes.set_yticks(range(1, len(groups) + 1), [styles[method]["label"] for method in groups])

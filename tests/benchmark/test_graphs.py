@@ -1,4 +1,4 @@
-from itertools import product
+from itertools import combinations, product
 
 import networkx as nx
 import numpy as np
@@ -20,7 +20,8 @@ def test_classes_agree_with_an_enumeration_of_all_dags():
     for ways in product((0, 1, -1), repeat=len(pairs)):
         graph = nx.DiGraph([pair[::way] for pair, way in zip(pairs, ways, strict=True) if way])
         if nx.is_directed_acyclic_graph(graph):
-            colliders = frozenset((frozenset((a, c)), b) for a, b, c in nx.dag.v_structures(graph))
+            parents = [(frozenset(pair), b) for b in graph for pair in combinations(graph.pred[b], 2)]
+            colliders = frozenset((pair, b) for pair, b in parents if not graph.subgraph(pair).edges)
             classes.setdefault((tuple(map(abs, ways)), colliders), []).append(adjacency(list(graph.edges)))
     assert len(classes) == 185
     for members in classes.values():
