@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .discovery.unknown import UnknownGraph
     from .errors import CausalBotorchError, CausalBotorchWarning, InputError
     from .io import read_graph, read_levers, read_samples, read_target, write_graph
+    from .models.curved.model import DAGGPModel
     from .models.linear.model import DAGBLRModel
     from .models.linear.prior import Prior
     from .problem import Problem
@@ -39,6 +40,7 @@ __all__ = [
     "CausalBotorchWarning",
     "Clamp",
     "DAGBLRModel",
+    "DAGGPModel",
     "DAGMixtureModel",
     "ErrorReduction",
     "InputError",
@@ -76,6 +78,7 @@ _HOMES = {
     "discovery.learning": ["check_graph", "learn_graph"],
     "io": ["read_graph", "read_levers", "read_samples", "read_target", "write_graph"],
     "definition.levers": ["Clamp"],
+    "models.curved.model": ["DAGGPModel"],
     "models.linear.model": ["DAGBLRModel"],
     "models.linear.prior": ["Prior"],
     "problem": ["Problem"],

@@ -5,6 +5,7 @@ import secrets
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import pandas as pd
@@ -14,9 +15,9 @@ from torch import Tensor
 
 from . import validation
 from .acquisition import table
+from .acquisition.opening import Opening
 from .decision.case import Case
 from .decision.recommendation import Recommendation
-from .definition.graph import Dag
 from .definition.levers import Setting
 from .definition.observations import Observation, index_of, sample_rows, stacked
 from .diagnostics.model_check import Diagnosis, ModelCheck
@@ -30,6 +31,7 @@ from .problem import Problem, Resolved
 from .seeding import seeded
 from .spaces.base import Space, domain_of
 from .spaces.pool import Pool
+from .surrogate import Surrogate, curved_model
 
 
 class Campaign:
@@ -65,13 +67,44 @@ class Campaign:
         self._problem, self._acquisition, self._prior = problem, acquisition, prior
         self._seed = secrets.randbits(31) if seed is None else validation.whole("seed", seed, least=0)
         self._resolved = Resolved(problem)
-        self._model = self._empty_model(problem.graph, bool(problem.learn_effects))
+        self._model: CausalModel
+        if problem.mechanisms == "curved":
+            if reason := self._needs_linear():
+                raise InputError(f'{reason} It cannot be used with mechanisms="curved".')
+            self._model = curved_model(problem, self._resolved)
+        else:
+            self._model = self._linear_model(self._graph(), bool(problem.learn_effects))
         if problem.learn_effects:
             self._model.expect_doses(self._resolved.domain.typical_doses)
         self._observations: list[Observation] = []
+        self._chosen: Surrogate | None = None
 
-    def _empty_model(self, graph: Any, learn_effects: bool) -> CausalModel:
-        options = {name: getattr(self._problem, name) for name in ("levers", "noise_variance", "intercept")}
+    def _graph(self) -> Any:
+        """Without the inputs."""
+        graph, dag = self._problem.graph, self._resolved.dag
+        return graph if dag is None or len(dag) == len(graph) else dag.as_digraph()
+
+    def _needs_linear(self) -> str | None:
+        if self._prior != "auto":
+            return "The prior is one of the linear model."
+        return (
+            f"The acquisition {self._acquisition!r} needs the linear model."
+            if table.needs_linear(self._factory)
+            else None
+        )
+
+    @property
+    def _surrogate(self) -> Surrogate:
+        if self._chosen is None or self._chosen.given is not self._model:
+            held_by = self._needs_linear()
+            if self._acquisition != "auto" and not len(self._resolved.levers.sites[0]):
+                held_by = held_by or 'An acquisition other than "auto" keeps the linear model.'
+            self._chosen = Surrogate(self._problem, self._resolved, self._model, tuple(self._observations), held_by)
+        return self._chosen
+
+    def _linear_model(self, graph: Any, learn_effects: bool) -> CausalModel:
+        options = {name: getattr(self._problem, name) for name in ("noise_variance", "intercept")}
+        options["levers"] = self._problem.levers and self._resolved.levers.spec
         if isinstance(graph, UnknownGraph):
             return DAGMixtureModel(graph, prior=self._prior, learn_effects=learn_effects, seed=self._seed, **options)
         return DAGBLRModel(graph, prior=self._prior, learn_effects=learn_effects, **options)
@@ -94,13 +127,28 @@ class Campaign:
 
     @property
     def model(self) -> CausalModel:
-        """The BoTorch model of all observations so far."""
+        """The linear BoTorch model of all observations so far, or the curved one with `mechanisms="curved"`."""
         return self._model
+
+    @property
+    def surrogate(self) -> CausalModel:
+        """The BoTorch model that suggests, recommends and predicts now."""
+        return self._surrogate.model
+
+    @property
+    def mechanisms(self) -> str:
+        """Which are in use now: "linear" or "curved"."""
+        return "curved" if self._surrogate.is_curved else "linear"
+
+    @property
+    def mechanisms_reason(self) -> str:
+        """Why, in a sentence or two."""
+        return self._surrogate.reason
 
     @property
     def n_samples(self) -> int:
         """How many samples have been observed."""
-        return sum(len(seen.rows) * seen.n_samples for seen in self._observations)
+        return sum(seen.rows.shape[0] * seen.n_samples for seen in self._observations)
 
     @property
     def observations(self) -> list[tuple[Setting, pd.DataFrame]]:
@@ -137,7 +185,7 @@ class Campaign:
         seen = Observation(row, rows, validation.whole("n_samples", n_samples))
         model = self._model.condition_on_observations(*stacked([seen])[:2], n_samples=seen.n_samples)
         if (gaps := rows.isnan()).any():
-            warnings.warn(gap_message(self._problem, gaps), CausalBotorchWarning, stacklevel=2)
+            warnings.warn(gap_message(self._resolved, gaps), CausalBotorchWarning, stacklevel=2)
         self._model = model
         self._observations.append(seen)
 
@@ -150,6 +198,10 @@ class Campaign:
             return self._problem.space
         domain_of(space, self._resolved.levers)
         return space
+
+    def _opening(self, space: Space) -> Opening:
+        levers, surrogate = self._resolved.levers, self._surrogate
+        return Opening(levers, domain_of(space, levers), surrogate.settings, surrogate.is_curved, self._seed)
 
     def suggest(
         self, q: int = 1, pending: Iterable[Mapping[Any, float]] = (), *, space: Space | None = None
@@ -169,18 +221,26 @@ class Campaign:
             "n_samples": problem.n_samples,
             "scale": self._resolved.target.scale,
         }
+        surrogate, acqf, levers = self._surrogate, None, self._resolved.levers
+        opening = partial(self._opening, space)
         try:
-            with seeded(self._seed, self.n_samples):
+            for _ in range(q):
+                if (surrogate.is_curved or levers.unlabelled) and (row := opening().next_setting(rows)) is not None:
+                    rows.append(row)
+                    continue
                 X_pending = torch.stack(rows) if rows else None
-                acqf = table.build(
-                    self._factory, self._wanted, self._model, self._baseline, X_pending=X_pending, **common
-                )
-            for place in range(q):
+                if acqf is None:
+                    with seeded(self._seed, self.n_samples):
+                        model = surrogate.model
+                        acqf = table.build(
+                            self._factory, self._wanted, model, self._baseline, X_pending=X_pending, **common
+                        )
+                else:
+                    acqf.set_X_pending(X_pending)
                 # A seed for each place, so that a batch is the same whether it is asked for whole or in parts.
                 with seeded(self._seed, self.n_samples, len(rows) + 1):
-                    if place:
-                        acqf.set_X_pending(torch.stack(rows))
-                    rows.append(space.optimize(acqf)[0][0].detach())
+                    row = space.optimize(acqf)[0][0].detach()
+                rows.append(row if row.any() else opening().unstuck(row, rows))
         except UnsupportedError as error:
             raise InputError(f"The acquisition function cannot do this: {error}") from error
         return [self._resolved.levers.setting(row, sparse=isinstance(space, Pool)) for row in rows[-q:]]
@@ -195,14 +255,16 @@ class Campaign:
         """
         target = self._resolved.target
         shrink = self._prior == "auto" if shrink is None else validation.flag("shrink", shrink)
-        case = Case(self._model, target.values, self._space(space), target.scale, "Campaign")
+        case = Case(self.surrogate, target.values, self._space(space), target.scale, "Campaign")
         # With no data there is nothing to weigh the target against, and the labels decide.
-        return Recommendation(case, shrink=shrink and self.n_samples > 0, seed=self._seed)
+        return Recommendation(
+            case, shrink=shrink and self.n_samples > 0, seed=self._seed, measured=self._surrogate.measured
+        )
 
     def predict(self, setting: Mapping[Any, float]) -> pd.DataFrame:
         """By variable, the "mean" under this setting, and the posterior "std" of that mean."""
         levers = self._resolved.levers
-        posterior: Any = self._model.posterior(levers.row(setting)[None])
+        posterior: Any = self.surrogate.posterior(levers.row(setting)[None])
         columns = {"mean": posterior.mean[0].numpy(), "std": posterior.variance[0].sqrt().numpy()}
         return pd.DataFrame(columns, index=index_of(levers.variables))
 
@@ -211,15 +273,23 @@ class Campaign:
 
         There is a row for each labelled shift, and for each other effect that the data show. The columns are
         "lever", "variable", "nominal", "estimate", and the 95% interval "lower" to "upper", all per unit dose.
+        "nominal" is NaN where a lever says only where it acts. These are the slopes of straight lines.
         """
-        return Diagnosis(self._model, self._observations, self._empty_model).effects()
+        return self._diagnosis().effects()
 
     def check(self) -> ModelCheck:
-        """Predict held-out samples, and warn where the data contradict a lever's label or the graph."""
-        result = Diagnosis(self._model, self._observations, self._empty_model).check()
+        """Predict held-out samples, and warn where the data contradict straight lines, a label or the graph."""
+        result = self._diagnosis().check(self._surrogate.advice, self._surrogate.misfits)
         for message in result.warnings:
             warnings.warn(message, CausalBotorchWarning, stacklevel=2)
         return result
+
+    def _diagnosis(self) -> Diagnosis:
+        model = self._model
+        if self._problem.mechanisms == "curved":
+            X, Y, counts = stacked(self._observations or [Observation.empty(self._resolved.levers)])
+            model = self._linear_model(self._graph(), True).condition_on_observations(X, Y, n_samples=counts)
+        return Diagnosis(model, self._observations, self._linear_model)
 
     def __repr__(self) -> str:
         problem = self._problem
@@ -257,13 +327,13 @@ class OpenCampaign(Campaign):
         return self._copy(Campaign, _problem=problem)
 
 
-def gap_message(problem: Problem, gaps: Tensor) -> str:
+def gap_message(problem: Resolved, gaps: Tensor) -> str:
     """What to say about the `n x p` missing values of some samples."""
     lost = gaps.clone()
-    if not isinstance(problem.graph, UnknownGraph):
-        parents, children = Dag(problem.graph).edge_ends()
+    if problem.dag is not None:
+        parents, children = problem.dag.edge_ends()
         lost.index_add_(1, children, gaps[:, parents])
-    counts = sorted(zip(lost.sum(0).tolist(), problem.variables, strict=True), key=lambda pair: -pair[0])
+    counts = sorted(zip(lost.sum(0).tolist(), problem.levers.variables, strict=True), key=lambda pair: -pair[0])
     worst = [f"{name!r} {count}" for count, name in counts if count]
     return (
         f"{int(gaps.sum())} of {gaps.numel()} values are missing, in {int(gaps.any(1).sum())} of {len(gaps)} rows. "

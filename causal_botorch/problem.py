@@ -9,15 +9,18 @@ import networkx as nx
 from torch import Tensor
 
 from . import validation
-from .definition.graph import dag_for_model
-from .definition.levers import Levers, LeverSpec
+from .definition.graph import Dag
+from .definition.levers import Levers, LeverSpec, system_of
 from .definition.target import Target
 from .discovery.unknown import UnknownGraph
 from .errors import InputError
+from .models.curved.model import DAGGPModel
 from .spaces.base import Space, domain_of
 from .spaces.continuous import Ball
 from .spaces.pool import Pool
 from .validation import Names
+
+MECHANISMS = ("auto", "linear", "curved")
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,13 +30,17 @@ class Problem:
     Args:
         graph: A `networkx.DiGraph` with edges from cause to effect, or an `UnknownGraph`.
         target: `{variable: value}` or a Series. Variables that are left out, or NaN, are free.
-        levers: `{lever: {variable: shift per unit dose, or a Clamp}}`. By default one lever per variable.
+        levers: `{lever: {variable: shift per unit dose, or a Clamp}}`. A lever may instead list the variables that
+            it acts on, or be `{}` if nothing is known. A list of the graph's nodes makes those the inputs: they are
+            set and not measured, and act on their children. By default one lever per variable.
         space: The settings that are allowed.
         n_samples: The samples in one experiment.
         scale: `{variable: unit}` in the distance to the target. 1 where left out.
         noise_variance: Each variable's own noise variance, if known: one number or a dict.
         intercept: False if every mechanism is known to pass through zero.
-        learn_effects: Whether to learn what the levers really do. By default, for a `Pool` only.
+        learn_effects: Whether to learn what the levers really do. By default, for a `Pool`, and if some lever has
+            no label.
+        mechanisms: "linear", "curved" for a Gaussian process in each, or "auto" to let the data decide.
 
     Example:
         >>> problem = Problem(graph, {"erk": 1.5}, levers={"drug": {"mek": -1.0}}, space=Box(0, 2))
@@ -48,6 +55,7 @@ class Problem:
     noise_variance: Any = None
     intercept: bool = True
     learn_effects: bool | None = None
+    mechanisms: str = "auto"
 
     def __post_init__(self) -> None:
         resolved, graph = Resolved(self), self.graph
@@ -55,18 +63,32 @@ class Problem:
         noise = self.noise_variance
         if noise is not None:
             noise = _by_name(variables, variables.positive_vector("noise_variance", noise, default=None))
-        learn = isinstance(self.space, Pool) if self.learn_effects is None else self.learn_effects
+        learn = self.learn_effects
+        if learn is None:
+            learn = isinstance(self.space, Pool) or bool(levers.unlabelled)
         checked = {
             # A copy, so that the user's later edits change nothing.
             "graph": graph if isinstance(graph, UnknownGraph) else nx.freeze(nx.DiGraph(graph)),
             "target": _by_name(variables, resolved.target.values),
-            "levers": None if self.levers is None else _ReadOnly({k: _ReadOnly(v) for k, v in levers.spec.items()}),
+            "levers": None if self.levers is None else _frozen(levers, inputs=not isinstance(self.levers, Mapping)),
             "n_samples": validation.whole("n_samples", self.n_samples),
             "scale": None if self.scale is None else _by_name(variables, resolved.target.scale),
             "noise_variance": noise,
             "intercept": validation.flag("intercept", self.intercept),
             "learn_effects": validation.flag("learn_effects", learn),
         }
+        if self.mechanisms not in MECHANISMS:
+            raise InputError(f'mechanisms must be "auto", "linear" or "curved", got {self.mechanisms!r}.')
+        if self.mechanisms == "curved":
+            if isinstance(graph, UnknownGraph):
+                raise InputError('mechanisms="curved" needs a known graph. Give one, or learn it with learn_graph.')
+            if reason := DAGGPModel.beyond_limits(len(variables), len(levers), 0):
+                raise InputError(f'{reason} Use mechanisms="linear".')
+        if not learn and len(levers.sites[0]):
+            name = levers.names[int(levers.sites[0][0])]
+            raise InputError(
+                f"Lever {name!r} says only where it acts, so its effect is learned: drop learn_effects=False."
+            )
         if not (learn or any(levers.spec.values())):
             raise InputError("No lever has a known effect. Give one, or pass learn_effects=True.")
         for name, value in checked.items():
@@ -74,31 +96,42 @@ class Problem:
 
     @property
     def variables(self) -> tuple[Hashable, ...]:
-        """The names of the variables, in the graph's order."""
-        return tuple(self.graph)
+        """The names of the variables, in the graph's order. Inputs are not among them."""
+        inputs = self.levers if isinstance(self.levers, tuple) else ()
+        return tuple(name for name in self.graph if name not in inputs) if inputs else tuple(self.graph)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Problem) and content_of(self) == content_of(other)
+        # Format 1 opens as "linear", and must still equal the problem that was stored, which is now "auto".
+        return isinstance(other, Problem) and all(
+            key(self) == key(other) for key in (content_of, lambda problem: problem.mechanisms == "curved")
+        )
 
     def __hash__(self) -> int:
         return hash(self.variables)
 
 
 class Resolved:
-    """A problem by position: its `levers`, its `target`, and the `domain` that its space allows."""
+    """A problem by position: its `dag` if known, its `levers`, its `target`, and the `domain` that its space allows."""
 
     def __init__(self, problem: Problem) -> None:
-        graph = problem.graph
-        variables = Names("variable", graph) if isinstance(graph, UnknownGraph) else dag_for_model(graph).variables
-        self.levers = Levers(variables, problem.levers)
+        self.dag: Dag | None = None
+        if isinstance(problem.graph, UnknownGraph):
+            self.levers = Levers(Names("variable", problem.graph), problem.levers)
+        else:
+            self.dag, self.levers = system_of(problem.graph, problem.levers)
+        variables = self.levers.variables
+        if isinstance(problem.levers, list | tuple) and hasattr(problem.target, "items"):
+            for name, _ in problem.target.items():
+                if variables.find(name) is None and self.levers.names.find(name) is not None:
+                    raise InputError(f"target names {name!r}, which is an input: it is set, not measured.")
         self.target = Target(variables, problem.target, problem.scale)
         self.domain = domain_of(problem.space, self.levers)
 
 
 def content_of(problem: Problem) -> list[Any]:
-    """All that tells problems apart."""
+    """All that tells problems apart, but for their mechanisms."""
     graph = problem.graph if isinstance(problem.graph, UnknownGraph) else set(problem.graph.edges)
-    rest = [getattr(problem, item.name) for item in fields(problem)[1:]]
+    rest = [getattr(problem, item.name) for item in fields(problem)[1:] if item.name != "mechanisms"]
     return [problem.variables, tuple(problem.levers or problem.variables), graph, *rest]
 
 
@@ -112,6 +145,14 @@ class _ReadOnly(dict[Any, Any]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (dict(self),)
+
+
+def _frozen(levers: Levers, *, inputs: bool) -> Any:
+    if inputs:
+        return levers.names.names
+    return _ReadOnly(
+        {name: _ReadOnly(label) if isinstance(label, dict) else label for name, label in levers.spec.items()}
+    )
 
 
 def _by_name(variables: Names, values: Tensor) -> dict[Hashable, float]:

@@ -16,3 +16,13 @@ def seeded(*keys: int) -> Iterator[None]:
         yield
     finally:
         torch.set_rng_state(state)
+
+
+def balanced_normals(count: int, size: int) -> torch.Tensor:
+    """The same `count x size` standard normals each time, in opposite pairs.
+
+    Their variances are exactly 1, and with `count >= 2 * size` they are exactly uncorrelated.
+    """
+    half = np.random.default_rng(0).normal(size=(count // 2, size))
+    half = np.linalg.qr(half).Q if len(half) >= size else half / np.linalg.norm(half, axis=0)
+    return torch.from_numpy(np.vstack([half, -half]) * len(half) ** 0.5)

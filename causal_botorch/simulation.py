@@ -53,6 +53,8 @@ class LinearGaussianSystem:
         weights = [validation.number(f"The weight of {a!r} -> {b!r}", graph[a][b].get("weight")) for a, b in edges]
         self.graph = nx.freeze(nx.DiGraph(graph))
         self.lever_table, self._order = Levers(names, levers), [i for level in dag.levels for i in level]
+        if len(self.lever_table.sites[0]):
+            raise InputError("A simulated lever needs the size of each effect: give it as {variable: shift}.")
         self._columns = index_of(names).rename(None)
         self._noise = names.positive_vector("noise_variance", noise_variance, default=None)
         self._intercept = names.vector("intercept", intercept, default=0.0)

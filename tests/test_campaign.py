@@ -160,7 +160,7 @@ def test_a_bad_observation_changes_nothing(setting, samples, message):
         (lambda: cb.Problem(CHAIN, TARGET, scale={"erk": 0}), "scale must be positive"),
         (lambda: cb.Problem(CHAIN, TARGET, noise_variance=-1), "noise_variance must be positive"),
         (lambda: cb.Problem(CHAIN, TARGET, levers={"ko": {"mek": cb.Clamp(0)}}), "must be a Pool"),
-        (lambda: cb.Problem(CHAIN, TARGET, levers={"x": {}}), "No lever has a known effect"),
+        (lambda: cb.Problem(CHAIN, TARGET, levers={"x": {}}, learn_effects=False), "No lever has a known effect"),
         (lambda: started(acquisition="civow"), "Did you mean 'civ-ow'"),
         (lambda: started(seed=-1), "seed"),
         (lambda: started()[0].suggest(0), "q must be"),

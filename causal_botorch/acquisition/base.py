@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .. import validation
 from ..decision.case import Case
+from ..errors import InputError
 from ..models.base import Belief, Goal, LookAhead, beliefs_of
 from ..spaces.base import Space
 from ..spaces.search import Guide, Guided
@@ -26,6 +27,7 @@ class TargetAcquisition(AcquisitionFunction, Guided):
     """An acquisition function for steering a causal model's mean to a target."""
 
     X_pending: Any
+    needs_linear = False
     _draws = False
 
     def __init__(
@@ -39,6 +41,11 @@ class TargetAcquisition(AcquisitionFunction, Guided):
         X_pending: Tensor | None = None,
     ) -> None:
         case = Case(model, target, space, scale, type(self).__name__)
+        if self.needs_linear and not case.is_linear:
+            raise InputError(
+                f"{type(self).__name__} needs the linear model, got a {type(model).__name__}. "
+                'Use mechanisms="linear", or an acquisition such as "auto" or "civ".'
+            )
         super().__init__(model)
         self._case, self.n_samples = case, validation.whole("n_samples", n_samples)
         self.set_X_pending(X_pending)
@@ -84,10 +91,8 @@ class TargetAcquisition(AcquisitionFunction, Guided):
     @cached_property
     def _look_aheads(self) -> list[tuple[float, LookAhead]]:
         """One for each goal of each graph, with weights that sum to 1."""
-        parts = [(weight, belief, self._goals(belief)) for weight, belief in self._case.beliefs]
-        return [
-            (w / len(goals), belief.look_ahead(goal, self.n_samples)) for w, belief, goals in parts for goal in goals
-        ]
+        parts = [(w, belief.look_aheads(self._goals(belief), self.n_samples)) for w, belief in self._case.beliefs]
+        return [(weight / len(looks), look) for weight, looks in parts for look in looks]
 
     def search_guide(self, q: int) -> Guide:
         setting = self._look_aheads[0][1].goal.setting.numpy(force=True)
@@ -97,7 +102,10 @@ class TargetAcquisition(AcquisitionFunction, Guided):
             / max(np.abs(setting).max(), 1e-300)
             * (1.0 if self._case.is_pool else 1e3 * self._case.domain.unit.max())
         )
-        return Guide(np.array([setting, far, -far]))
+        if self._case.is_linear:
+            return Guide(np.array([setting, far, -far]))
+        # A curved mechanism is learned best near where it is needed, and a step of its search is costly.
+        return Guide(torch.stack([look.goal.setting for _, look in self._look_aheads]).numpy(force=True), rough=True)
 
 
 def with_input_constructor(cls: _Acquisition) -> _Acquisition:

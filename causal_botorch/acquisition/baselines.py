@@ -60,8 +60,10 @@ class CV(_WorstVariable):
 class MaxV(_WorstVariable):
     """Minus the largest variance in any direction of any variable's weights after the experiments.
 
-    That is `-max_i e_i |M_i|_2`. It ignores the target. The arguments are those of `CV`.
+    That is `-max_i e_i |M_i|_2`. It ignores the target. It needs the linear model. The arguments are those of `CV`.
     """
+
+    needs_linear = True
 
     def _variance(self, look: Any, X: Tensor) -> Tensor:
         return look.widest_weights(X)
@@ -72,13 +74,14 @@ class MutualInformation(TargetAcquisition):
     """The information, in nats, that new samples carry about the shifts that the target needs.
 
     It is `E sum_i log(u_i / u_i') / 2` over samples drawn from the posterior, with the noise variances as known.
-    An experiment of many samples is stood in for by four, weighted to match. The other arguments are those of `CIV`.
+    An experiment of many samples is stood in for by four, weighted to match. It needs the linear model.
+    The other arguments are those of `CIV`.
 
     Args:
         draws: The size of the Monte Carlo estimate.
     """
 
-    _draws = True
+    needs_linear = _draws = True
 
     def __init__(
         self,

@@ -97,6 +97,11 @@ def factory_of(acquisition: str | Factory) -> Factory:
     return acquisition
 
 
+def needs_linear(factory: Factory) -> bool:
+    """Whether a factory is known to refuse a curved model."""
+    return getattr(factory.func if isinstance(factory, partial) else factory, "needs_linear", False)
+
+
 def wanted_by(factory: Factory) -> list[str]:
     """The names of the keywords that a factory takes, of those on offer."""
     parameters = list(inspect.signature(factory).parameters.values())

@@ -1,11 +1,13 @@
 """Causal experiments on Ax's `Client`. Importing this is all the registration that Ax's storage needs."""
 
 from .client import campaign_from_client, configure_client, save_client
+from .stopping import CausalStoppingStrategy
 from .stored import samples_metadata
 from .strategy import causal_generation_node, causal_generation_strategy
 from .trials import attach_samples, complete_trial_with_samples
 
 __all__ = [
+    "CausalStoppingStrategy",
     "attach_samples",
     "campaign_from_client",
     "causal_generation_node",

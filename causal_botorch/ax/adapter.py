@@ -196,7 +196,7 @@ class CausalAdapter(Adapter):
     def _predictions(self, campaign: Campaign, X: Tensor, noisy: bool) -> list[ObservationData]:
         """At `n x d` settings, each variable's mean and the distance of these means to the target."""
         problem, signatures, found = campaign.problem, self._signatures(), []
-        model: Any = campaign.model
+        model: Any = campaign.surrogate
         distance = self.generator.method.resolved.target.distance
         for row in X:
             posterior = model.posterior(row[None])
@@ -234,7 +234,7 @@ class CausalAdapter(Adapter):
         if not tried or not weights.keys() <= set(signatures):
             return None
         X = torch.stack([row for _, row in tried])
-        posterior: Any = campaign.model.posterior(X[:, None])
+        posterior: Any = campaign.surrogate.posterior(X[:, None])
         means = posterior.mean[:, 0]
         values = torch.cat([means, ledger.method.resolved.target.distance(means)[:, None]], -1)[:, list(places)]
         scores = values @ values.new_tensor([weights.get(signature, 0.0) for signature in signatures])

@@ -20,7 +20,7 @@ from ..problem import Problem
 from ..spaces.continuous import Ball, Box, Restricted
 from ..spaces.pool import Pool
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _CLASSES: dict[str, Any] = {
     cls.__name__: cls for cls in (Ball, Box, Clamp, Pool, Prior, Problem, Restricted, UnknownGraph)

@@ -124,7 +124,7 @@ class Ledger:
 
     def gaps(self, rows: Tensor) -> list[str]:
         """What to say about the missing values in `n x p` samples."""
-        return [gap_message(self.method.problem, rows.isnan())] if self._missing(rows).any() else []
+        return [gap_message(self.method.resolved, rows.isnan())] if self._missing(rows).any() else []
 
     def _missing(self, rows: Tensor) -> Tensor:
         """The `n x p` gaps, apart from the variables that the user has said are never measured."""
@@ -144,7 +144,7 @@ class Ledger:
         self.records = records
         if not self._count_notes and (errors := [row for record in records.values() for row in record.errors]):
             samples = [seen.rows for record in records.values() for seen in record.observed.values()]
-            self._count_notes = results.count_note(self.method.problem, errors, samples)
+            self._count_notes = results.count_note(self.method, errors, samples)
 
     def tell(self, notes: list[str] | None = None) -> None:
         """Warn, once, of what was left out or overruled."""

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Container, Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from ..acquisition import table
@@ -113,7 +114,11 @@ class Method:
         """For Ax's decoder."""
         check_version("The saved causal strategy", version)
         try:
-            return cls(**{key: decode(value) for key, value in content.items()})
+            arguments = {key: decode(value) for key, value in content.items()}
+            if version == 1:
+                # A running experiment goes on with the model that it began with.
+                arguments["problem"] = replace(arguments["problem"], mechanisms="linear")
+            return cls(**arguments)
         except (KeyError, IndexError, TypeError, ValueError) as error:
             raise InputError(f"The saved causal strategy is damaged: {error!r}.") from None
 

@@ -2,14 +2,12 @@
 
 import math
 
-import networkx as nx
 import numpy as np
 import torch
 from ax.core.data import DataRow
 from torch import Tensor
 
 from ..definition.observations import Observation
-from ..problem import Problem
 from ..validation import listing
 from .method import Method
 
@@ -85,19 +83,18 @@ def observation(
     return Observation(setting, torch.from_numpy(np.where(changed, values, kept))[None], count), notes
 
 
-def count_note(problem: Problem, errors: list[np.ndarray], samples: list[Tensor]) -> list[str]:
+def count_note(method: Method, errors: list[np.ndarray], samples: list[Tensor]) -> list[str]:
     """What to say if the `p` standard errors of plain results contradict the problem's `n_samples`.
 
     A standard error includes the parents' variance, so it cannot serve as the noise of a regression. It is
     compared with the spread of the largest set of `samples`, or else with the known noise of a root variable.
     """
+    problem, dag = method.problem, method.resolved.dag
     rows, variance, n = max(samples, key=len, default=()), np.full(len(problem.variables), np.nan), problem.n_samples
     if isinstance(rows, Tensor) and len(rows) >= 10:
         variance = (_mean_and_error(rows)[1].square() * (~rows.isnan()).sum(0)).numpy()
-    elif problem.noise_variance is not None and isinstance(problem.graph, nx.DiGraph):
-        variance = np.array(
-            [math.nan if causes else problem.noise_variance[v] for v, causes in problem.graph.pred.items()]
-        )
+    elif problem.noise_variance is not None and dag is not None:
+        variance = np.where([bool(parents) for parents in dag.parents], math.nan, [*problem.noise_variance.values()])
     ratios = np.square(errors) / np.where(variance > 0, variance, np.nan)
     ratios = ratios[ratios > 0]
     if not len(ratios) or 0 < len(ratios) * (n - 1) < 12 or 1 / _CONTRADICTION < n * ratios.mean() < _CONTRADICTION:

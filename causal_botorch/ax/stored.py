@@ -12,9 +12,11 @@ from ..definition.observations import sample_rows
 from ..errors import InputError
 from ..problem import Problem, Resolved
 from ..validation import Names
-from .codec import FORMAT_VERSION, check_version, text
+from .codec import check_version, text
 
 KEY = "causal_botorch"
+# The format in which this record last changed.
+_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ def write(levers: Levers, arms: dict[str | None, Stored]) -> dict[str, Any]:
         if stored.setting is not None:
             doses = levers.setting(stored.setting, sparse=True)
             entries[-1]["setting"] = [[text(name), dose] for name, dose in doses.items()]
-    return {KEY: {"version": FORMAT_VERSION, "variables": [text(name) for name in levers.variables], "arms": entries}}
+    return {KEY: {"version": _VERSION, "variables": [text(name) for name in levers.variables], "arms": entries}}
 
 
 def read(levers: Levers, index: int, entry: Any) -> dict[str | None, Stored]:

@@ -11,7 +11,7 @@ from .. import validation
 from ..errors import InputError
 from ..io.atomic import PathLike
 from ..validation import Names
-from . import graphs, speed
+from . import graphs, labs, outside, speed
 from .replay import Recording
 from .scenario import REFERENCES, Scenario, Simulation
 from .suite import Suite
@@ -64,6 +64,10 @@ def _recorded_graph(name: str, request: _Request) -> Sequence[Task | Scenario]:
 
 def _simulated_graph(rng: np.random.Generator, variables: int, edges: float) -> Task:
     return graphs.GraphTask(Simulation(papers(rng, variables, 1, edges=edges)))
+
+
+def _with_claims(rng: np.random.Generator, shifted: int) -> Scenario:
+    return replace(papers(rng, 12, shifted, edges=0.3, control=100, n_samples=20, intercept=True), claims=True)
 
 
 def _timings(name: str, request: _Request) -> Sequence[Task | Scenario]:
@@ -136,6 +140,28 @@ _PLANS = {
         ("random", "civ", "auto"),
         runs=10,
         steps=30,
+    ),
+    # The control is the first of 40 experiments.
+    "outside": _Plan(
+        {
+            "light-tunnel": _drawn(outside.light_tunnel, count=8),
+            "mapk": _drawn(outside.mapk, count=8),
+            "epidemic": _drawn(outside.epidemic, count=8),
+        },
+        ("auto", "no-edges", "linear", "linear-surface", "quadratic-surface", "gp-surface"),
+        runs=1,
+        steps=39,
+    ),
+    "labs": _Plan(
+        {"as-assumed": _drawn(labs.lab, count=8)}
+        | {fault: _drawn(labs.lab, fault, count=8) for fault in labs.FAULTS}
+        | {"all-faults": _drawn(labs.lab, *labs.FAULTS, count=8)},
+        ("auto", "linear", "random"),
+        runs=1,
+        steps=20,
+    ),
+    "claims": _Plan(
+        {f"shifted{k}": _drawn(_with_claims, k, count=40) for k in (1, 4, 12)}, ("auto",), runs=1, steps=20
     ),
     "replay": _Plan(
         _RECORDINGS,

@@ -21,11 +21,22 @@ from ..problem import Problem, Resolved
 from ..spaces.continuous import Ball
 from .bandit import Bandit
 from .stock import CompositeGP, DistanceGP, Sobol
+from .surfaces import GPSurface, RidgeSurface
 from .task import Choice, Learner, Method
 
 
 def _ours(problem: Problem, seed: int, *, acquisition: str | table.Factory) -> Learner:
     return Campaign(problem, acquisition, seed=seed)
+
+
+def _with_mechanisms(problem: Problem, seed: int, *, mechanisms: str) -> Learner:
+    return Campaign(replace(problem, mechanisms=mechanisms), seed=seed)
+
+
+def _no_edges(problem: Problem, seed: int) -> Learner:
+    """Our defaults with no graph and no labels: every lever may act on every variable."""
+    graph, levers = nx.empty_graph(problem.variables, nx.DiGraph), problem.levers or problem.variables
+    return Campaign(replace(problem, graph=graph, levers={name: {} for name in levers}, learn_effects=True), seed=seed)
 
 
 def _unknown_graph(problem: Problem, seed: int) -> Learner:
@@ -150,6 +161,9 @@ def built_in() -> dict[str, Method]:
         **{f"paper-{name}": Paper(name) for name in papers},
         "paper-civ-ow-approx": Paper("civ-ow", weighting="approximate"),
         "paper-civ-complete": Paper("civ", complete=True),
+        "linear": partial(_with_mechanisms, mechanisms="linear"),
+        "curved": partial(_with_mechanisms, mechanisms="curved"),
+        "no-edges": _no_edges,
         "unknown-graph": _unknown_graph,
         "learned-once": partial(_LearnedOnce, search="score"),
         "learned-once-gsp": partial(_LearnedOnce, search="gsp"),
@@ -157,5 +171,8 @@ def built_in() -> dict[str, Method]:
         "gp-logei": partial(DistanceGP, acquisition="noisy-logei"),
         "gp-ucb": partial(DistanceGP, acquisition="ucb"),
         "gp-composite": CompositeGP,
+        "linear-surface": partial(RidgeSurface, degree=1),
+        "quadratic-surface": partial(RidgeSurface, degree=2),
+        "gp-surface": GPSurface,
         "bandit": Bandit,
     }

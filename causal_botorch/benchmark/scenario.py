@@ -45,6 +45,7 @@ class Scenario:
         optimum: The best setting, if known. It gives the measure "shift_error".
         control: How many control samples every method gets first.
         coverage: Whether to measure how often the 95% intervals of `predict` hold the true means.
+        claims: Whether to record the recommendation's `expected_distance`, as "relative_expected_distance".
 
     Example:
         >>> optimum = system.random_setting(3, seed=0)
@@ -57,6 +58,7 @@ class Scenario:
     optimum: Setting | None = None
     control: int = 0
     coverage: bool = False
+    claims: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.problem, Problem):
@@ -65,6 +67,7 @@ class Scenario:
             raise InputError(f"system must have the methods mean and sample, got {type(self.system).__name__}.")
         object.__setattr__(self, "control", validation.whole("control", self.control, least=0))
         validation.flag("coverage", self.coverage)
+        validation.flag("claims", self.claims)
         if not Simulation(self).distance({}):
             raise InputError("The control is already at the target, so a relative distance has no meaning.")
 
@@ -113,6 +116,9 @@ class Simulation(Task):
             self.scenario.control,
             self.scenario.coverage,
             self.authors,
+            # Only where they are set, so that a run of format 1 can still be resumed.
+            *["claims"] * self.scenario.claims,
+            *[self.problem.mechanisms] * (self.problem.mechanisms != "auto"),
         ]
 
     def runs(self, name: str, method: Any, runs: int) -> int:
@@ -179,8 +185,11 @@ class Simulation(Task):
         learner, levers, unit, rows = self.start(method, streams), self.resolved.levers, self.distance({}), []
         predict = getattr(learner, "predict", None) if self.scenario.coverage else None
         for row in experiments(learner, self.resolved, steps, lambda *given: self.sample(streams, *given)):
-            best = learner.recommend().setting
+            recommendation = learner.recommend()
+            best = recommendation.setting
             row["relative_distance"] = self.distance(best) / unit
+            if self.scenario.claims and hasattr(recommendation, "expected_distance"):
+                row["relative_expected_distance"] = recommendation.expected_distance / unit
             if self.scenario.optimum is not None:
                 row["shift_error"] = float((levers.row(best) - levers.row(self.scenario.optimum)).square().sum())
             if predict is not None:

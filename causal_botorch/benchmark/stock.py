@@ -15,6 +15,7 @@ from botorch.acquisition import (
 )
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
+from botorch.models.model import Model
 from botorch.models.transforms import Normalize
 from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.mlls import ExactMarginalLogLikelihood
@@ -65,17 +66,23 @@ class Sobol:
         return self._levers.setting(row.detach(), sparse=self._region is None)
 
     def suggest(self) -> list[Setting]:
+        return [self._quasi_random()]
+
+    def recommend(self) -> Choice:
+        return self._best_seen()
+
+    def _quasi_random(self) -> Setting:
         uniform, region = self._engine.draw(dtype=torch.float64)[0], self._region
         if region is None:
-            return [self._setting(self._choices[int(uniform[0] * len(self._choices))])]
+            return self._setting(self._choices[int(uniform[0] * len(self._choices))])
         if region.is_ball:
             normal = torch.special.ndtri(uniform.clamp(1e-9, 1 - 1e-9))
             row = normal * (region.radius / normal.norm())
         else:
             row = torch.lerp(self._bounds[0], self._bounds[1], uniform)
-        return [self._setting(torch.from_numpy(region.repair(row.numpy())))]
+        return self._setting(torch.from_numpy(region.repair(row.numpy())))
 
-    def recommend(self) -> Choice:
+    def _best_seen(self) -> Choice:
         return Choice(self._setting(self._X[int(self._objective(torch.stack(self._Y)).argmax())]))
 
 
@@ -101,8 +108,8 @@ class _GP(Sobol):
             self._fitted = len(self._X), model
         return self._fitted[1]
 
-    def _best(self, acqf: AcquisitionFunction) -> Setting:
-        starts: dict[str, Any] = {} if self._region is None else {"starts": torch.stack(self._X)}
+    def _best(self, acqf: AcquisitionFunction, **options: Any) -> Setting:
+        starts: dict[str, Any] = {} if self._region is None else {"starts": torch.stack(self._X), **options}
         return self._setting(self._space.optimize(acqf, d=len(self._levers), **starts)[0][0])
 
     def suggest(self) -> list[Setting]:
@@ -142,14 +149,17 @@ class DistanceGP(_GP):
         return PosteriorMean(model)
 
 
-class _NearestMean(AcquisitionFunction):
-    def __init__(self, model: SingleTaskGP, objective: NegativeDistance) -> None:
+class NearestMean(AcquisitionFunction):
+    """Minus the distance of the predicted mean. Its square has the same optimum, and is smooth there."""
+
+    def __init__(self, model: Model, objective: NegativeDistance, *, squared: bool = False) -> None:
         super().__init__(model)
-        self.objective = objective
+        self.objective, self.squared = objective, squared
 
     def forward(self, X: Tensor) -> Tensor:
         posterior: Any = self.model.posterior(X)
-        return self.objective(posterior.mean)[..., 0]
+        value = self.objective(posterior.mean)[..., 0]
+        return -value.square() if self.squared else value
 
 
 class CompositeGP(_GP):
@@ -163,4 +173,4 @@ class CompositeGP(_GP):
         return qLogExpectedImprovement(model, best, SobolQMCNormalSampler(torch.Size([_DRAWS])), self._objective)
 
     def _merit(self, model: SingleTaskGP) -> AcquisitionFunction:
-        return _NearestMean(model, self._objective)
+        return NearestMean(model, self._objective)

@@ -61,11 +61,14 @@ def as_json(found: Findings, suggestions: list[Setting]) -> dict[str, Any]:
     return {
         "seed": found.campaign.seed,
         "target": found.problem.target,
+        "mechanisms": found.campaign.mechanisms,
+        "mechanisms_reason": found.campaign.mechanisms_reason,
         "suggestions": suggestions,
         "recommendation": {
             "setting": best.setting,
             "distance": best.distance,
             "expected_distance": best.expected_distance,
+            "is_leap": best.is_leap,
             "control_distance": found.control_distance,
             "actions": None if best.actions is None else best.actions.reset_index().to_dict("records"),
             "doses": best.doses.reset_index().to_dict("records"),

@@ -41,8 +41,12 @@ def command(
     seed: Annotated[int | None, option(METHOD, "Makes a run repeatable.", "N", min=0, show_default="drawn")] = None,
     acquisition: Annotated[str, option(METHOD, _ACQUISITIONS, "NAME")] = "auto",
     prior: Annotated[Literal["auto", "paper"], option(METHOD, "auto or paper.", "NAME")] = "auto",
+    mechanisms: Annotated[
+        Literal["auto", "linear", "curved"], option(METHOD, "linear, curved, or auto to let the data decide.", "NAME")
+    ] = "auto",
     learn_effects: Annotated[
-        bool | None, option(METHOD, "Learn what the levers really do.", show_default="in a pool")
+        bool | None,
+        option(METHOD, "Learn what the levers really do.", show_default="in a pool, or if one has no label"),
     ] = None,
     condition: options.Condition = None,
     control: options.Control = None,
@@ -70,6 +74,8 @@ def command(
         raise InputError("Give either --target FILE or --target-condition NAME.")
     if graph is not None and (variables or require or forbid or tier or max_parents is not None):
         raise InputError("--variables, --require, --forbid, --tier and --max-parents are for use without --graph.")
+    if graph is None and mechanisms == "curved":
+        raise InputError("--mechanisms curved needs --graph. You can learn one with learn-graph.")
     check_outputs(
         {"--out": (out, (".csv", ".tsv", ".txt", ".xlsx")), "--report": (report, (".html", ".htm"))},
         {"--data": data, "--graph": graph, "--levers": levers, "--target": target},
@@ -119,7 +125,14 @@ def command(
 
         scale = goal.control_scale(study, aim) if scale_by_control else None
         problem = Problem(
-            known, aim.values, study.levers, space, samples_per_experiment, scale, learn_effects=learn_effects
+            known,
+            aim.values,
+            study.levers,
+            space,
+            samples_per_experiment,
+            scale,
+            learn_effects=learn_effects,
+            mechanisms=mechanisms,
         )
         campaign = Campaign(problem, acquisition, prior, seed)
         with console(stderr=True).status("Working", spinner="line"):

@@ -9,20 +9,22 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..definition.target import Target
-from ..models.base import beliefs_of
+from ..models.base import Belief, beliefs_of
 from ..models.capabilities import LinearBelief
 from ..models.equations import DENSE
 from ..spaces.actions import Actions
 from ..spaces.base import domain_of
 from ..spaces.continuous import Ball
-from .actions import ActionEstimate
+from .actions import ActionEstimate, CurvedActionEstimate
+from .curved import CurvedEstimate
+from .descent import Descent, by_descent
 from .estimate import DrawnEstimate, Estimate
 from .goals import AtCompletedTarget, AtNearest, AtTarget
 from .shifts import OneLeverEachEstimate, ShiftEstimate
 from .solver import Solver, by_enumeration, by_inversion, by_iteration, by_least_squares
 
-# How many drawn optima serve as goals, over all graphs.
-_DRAWN_GOALS = 8
+# How many drawn optima serve as goals, over all graphs, and of a curved model.
+_DRAWN_GOALS, _CURVED_GOALS = 8, 4
 
 
 class Case:
@@ -42,7 +44,18 @@ class Case:
         self.levers, self.is_linear = belief.levers, isinstance(belief, LinearBelief)
         self.domain = domain_of(self.space, self.levers)
         self.target = Target(self.levers.variables, target, scale, belief.noise_variance.device)
-        self.is_pool, learned = isinstance(self.domain, Actions), belief.learns_effects
+        self.is_pool, self._has_shifts = isinstance(self.domain, Actions), False
+        self.solver, kind, self.aim = self._linear(belief.learns_effects) if self.is_linear else self._curved(belief)
+        self.estimate = partial(kind, self.beliefs, self.solver)
+
+    def _curved(self, belief: Belief) -> tuple[Solver, type[Estimate], AtNearest]:
+        if self.is_pool:
+            solver = Solver(self.target, self.domain, by_enumeration)
+            return solver, CurvedActionEstimate, AtNearest(solver, _CURVED_GOALS)
+        solver = Descent(self.target, self.domain, by_descent, belief.landmarks())
+        return solver, CurvedEstimate, AtNearest(solver, _CURVED_GOALS)
+
+    def _linear(self, learned: bool) -> tuple[Solver, type[Estimate], AtNearest]:
         self._has_shifts = self.target.is_full and not learned
         kind: type[Estimate]
         method: Callable[..., Tensor]
@@ -53,13 +66,12 @@ class Case:
             method = by_least_squares if min(self.target.count, len(self.levers)) <= DENSE else by_iteration
             if self._has_shifts and self.levers.one_to_one and self.levers.spans:
                 kind, method = OneLeverEachEstimate, partial(by_inversion, method)
-        self.solver = Solver(self.target, self.domain, method)
-        self.estimate = partial(kind, self.beliefs, self.solver)
-        self.aim = AtNearest(self.solver)
+        solver = Solver(self.target, self.domain, method)
         if learned and not self.is_pool:
-            self.aim = AtNearest(self.solver, max(2, _DRAWN_GOALS // len(self.beliefs)))
-        elif not learned and self.levers.spans and (self.target.is_full if self.is_pool else self.domain.is_whole_ball):
-            self.aim = (AtTarget if self.target.is_full else AtCompletedTarget)(self.solver)
+            return solver, kind, AtNearest(solver, max(2, _DRAWN_GOALS // len(self.beliefs)))
+        if not learned and self.levers.spans and (self.target.is_full if self.is_pool else self.domain.is_whole_ball):
+            return solver, kind, (AtTarget if self.target.is_full else AtCompletedTarget)(solver)
+        return solver, kind, AtNearest(solver)
 
     def shrinkage(self, belief: Any) -> Tensor:
         """The variances of the `p` needed shifts under the prior mass at zero, over the plain ones. Or else 1."""

@@ -1,5 +1,6 @@
 """The best setting so far, and how sure that is. Each case has its own kind of estimate."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from ..models.base import Belief, Beliefs, Goal
 from ..models.equations import DENSE
 from ..models.sparsity import shrink
 from ..models.student import half_width
+from ..seeding import balanced_normals
 from ..spaces.region import Array
 from .response import effect, influence
 from .solver import Solver
@@ -47,15 +49,46 @@ class Estimate:
         """The distances to the target of the means predicted at `k x d` settings."""
         return self.solver.target.distance(torch.stack([w * belief.mean(X) for w, belief in self.beliefs]).sum(0))
 
+    def _errors(self, belief: Belief) -> tuple[Tensor, Tensor]:
+        """At `setting`, the `p` means, and the `p` variances of the mechanisms' errors."""
+        X = self.setting[None]
+        mean = belief.mean(X)
+        return mean[0], belief.noise_variance * belief.relative_variance(mean, X)[0]
+
+    def _drawn_errors(self, belief: Belief, normals: Tensor) -> Tensor:
+        """Turn `n x p` standard normals into those errors."""
+        return normals * self._errors(belief)[1].sqrt()
+
     def expected_distance(self) -> float:
         """`sqrt(|mean - target|^2 + sum_i |A[:, i]|^2 variance_i)` at `setting`, over the graphs."""
-        target, X, total = self.solver.target, self.setting[None], 0.0
+        target, total = self.solver.target, 0.0
         for weight, belief in self.beliefs:
-            mean = belief.mean(X)
-            errors = belief.noise_variance * belief.relative_variance(mean, X)[0]
+            mean, errors = self._errors(belief)
             spread = influence(target, belief.tangent(self.setting)) @ errors
             total += weight * float(target.distance(mean).square() + spread)
         return total**0.5
+
+    def misses(self, count: int) -> tuple[Tensor, Tensor]:
+        """About `count x p` draws of the true mean at `setting` less the target, in its units, and their weights."""
+        target, parts, weights = self.solver.target, [], []
+        for weight, belief in self.beliefs:
+            normals = balanced_normals(2 * math.ceil(weight * count / 2), len(belief.dag)).to(self.setting)
+            moved = belief.tangent(self.setting).propagate(self._drawn_errors(belief, normals))
+            parts.append((self._errors(belief)[0] + moved - target.filled) * target.weight)
+            weights.append(normals.new_full((len(normals),), weight / len(normals)))
+        return torch.cat(parts), torch.cat(weights)
+
+    def distance_draws(self, misfit: Tensor | None) -> tuple[Tensor, Tensor]:
+        """`n` draws of the true distance at `setting`, and their weights. `p` `misfit` variances add to the error."""
+        target = self.solver.target
+        misses, weights = self.misses(2 * min(1024, max(64, 1_000_000 // len(target.known))))
+        if misfit is not None:
+            normals = self.solver.tensor(np.random.default_rng(self.seed).normal(size=misses.shape))
+            misses = misses + normals * misfit.sqrt() * target.weight
+        return misses.norm(dim=-1), weights
+
+    def _best_goal(self, belief: Belief) -> Goal:
+        return belief.goal_at(self.solver.for_system(belief.mean))
 
     def dose_intervals(self) -> tuple[Array, Array, Array]:
         """For each of `d` levers, the ends of its best dose's interval, and the probability that it is needed."""
@@ -66,7 +99,7 @@ class Estimate:
         return (center - half).clip(region.lower), (center + half).clip(None, region.upper), weights @ needed
 
     def _of_graph(self, belief: Belief) -> tuple[Array, Array, Array]:
-        region, goal = self.solver.domain, belief.goal_at(self.solver.for_system(belief.mean))
+        region, goal = self.solver.domain, self._best_goal(belief)
         errors = belief.noise_variance * belief.relative_variance(goal.mean[None], goal.setting[None])[0]
         doses = goal.setting.cpu().numpy()
         variance = (

@@ -23,7 +23,7 @@ class AtNearest:
     draws: int = 0
 
     def nearest(self, belief: Belief) -> Goal:
-        return belief.goal_at(self.solver.for_system(belief.mean))
+        return belief.goal_at(self.solver.on_average([(1.0, belief)]))
 
     def goals(self, belief: Belief) -> list[Goal]:
         drawn = self.solver.for_draws(belief, self.draws) if self.draws else ()

@@ -1,21 +1,27 @@
 """What to apply in the end, and how sure that is."""
 
+import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
+from .. import validation
 from ..definition.levers import Setting
 from ..definition.observations import index_of
+from ..errors import InputError
 from .actions import ActionEstimate, interval
 from .case import Case
+from .measured import Measured
 
 
 class Recommendation:
     """The best setting given the data so far, from `Campaign.recommend`. Later data do not change it."""
 
-    def __init__(self, case: Case, *, shrink: bool, seed: int) -> None:
-        self._case, self._estimate = case, case.estimate(shrink, seed)
+    def __init__(self, case: Case, *, shrink: bool, seed: int, measured: Callable[[], Measured]) -> None:
+        self._case, self._estimate, self._measure = case, case.estimate(shrink, seed), measured
         self._row = self._estimate.setting
 
     @property
@@ -30,8 +36,40 @@ class Recommendation:
 
     @cached_property
     def expected_distance(self) -> float:
-        """The root mean square distance to the target, with the prediction's own error included."""
-        return self._estimate.expected_distance()
+        """The root mean square of the true distance, by all that the model knows and by any lack of its fit."""
+        plain, misfit = self._estimate.expected_distance(), self._misfit
+        return plain if misfit is None else (plain**2 + float(misfit @ self._case.target.weight.square())) ** 0.5
+
+    def probability_within(self, distance: float) -> float:
+        """The chance that the true mean under `setting` is at most this far from the target."""
+        if (limit := validation.number("distance", distance)) < 0:
+            raise InputError(f"distance must not be negative, got {limit:g}.")
+        distances, weights = self._distance_draws
+        return float(weights[distances <= limit].sum() / weights.sum())
+
+    @cached_property
+    def is_leap(self) -> bool:
+        """Whether `setting` is untried, and may well be far worse than one that was measured. If so, measure it.
+
+        That is, the model lacks fit, or gives a chance of 1 in 20 that it is twice as far from the target.
+        """
+        measured, case = self._measured, self._case
+        if (measured.settings == self._row).all(-1).any():
+            return False
+        least = measured.least_distance(case.target, case.beliefs)
+        return measured.lacks_fit or (least < math.inf and self.probability_within(2 * least) < 0.95)
+
+    @cached_property
+    def _measured(self) -> Measured:
+        return self._measure()
+
+    @cached_property
+    def _misfit(self) -> Tensor | None:
+        return self._measured.misfit(self._case.beliefs)
+
+    @cached_property
+    def _distance_draws(self) -> tuple[Tensor, Tensor]:
+        return self._estimate.distance_draws(self._misfit)
 
     @cached_property
     def doses(self) -> pd.DataFrame:
@@ -69,5 +107,5 @@ class Recommendation:
         shown = [f"{name!r}: {dose:.3g}" for name, dose in applied[:8]] + ["..."] * (len(applied) > 8)
         return (
             f"Recommendation(setting={{{', '.join(shown)}}}, distance={self.distance:.3g}, "
-            f"expected_distance={self.expected_distance:.3g})"
+            f"expected_distance={self.expected_distance:.3g}{', is_leap=True' * self.is_leap})"
         )

@@ -35,6 +35,24 @@ class ShiftEstimate(Estimate):
             terms.append((weight, equations, equations.propagate((equations.intercept + shift)[None])[0]))
         return self.solver.nearest(terms)
 
+    def _errors(self, belief: Any) -> tuple[Tensor, Tensor]:
+        if not self.shrink:
+            return super()._errors(belief)
+        # The true mean misses the target by `A (D s - b)`, for the needed shifts `b`. The prior's least noise
+        # steadies the first experiments, but would overstate the error of a variable that has almost none.
+        target, (_, shrunk) = self.solver.target.filled, belief.needed_shifts(self.solver.target.filled)
+        surplus = belief.levers.shift(self.setting) - self.solver.tensor(shrunk.mean)
+        return target + belief.mean.propagate(surplus[None])[0], self.solver.tensor(
+            shrunk.variance
+        ) * belief.residual_share()
+
+    def _drawn_errors(self, belief: Any, normals: Tensor) -> Tensor:
+        if not self.shrink:
+            return super()._drawn_errors(belief, normals)
+        _, shrunk = belief.needed_shifts(self.solver.target.filled)
+        shifts = shrunk.draw(normals.cpu().numpy(), np.random.default_rng(self.seed))
+        return self.solver.tensor(shrunk.mean - shifts) * belief.residual_share().sqrt()
+
     def _reaching(self, shift: Array, variance: Array) -> Tensor | None:
         """The allowed doses with the least `sum((D s - shift)^2 / variance)`, unless that refutes them."""
         region, levers = self.solver.domain, self.beliefs[0][1].levers

@@ -1,5 +1,7 @@
 """A validated causal graph, by position."""
 
+from functools import cached_property
+
 import networkx as nx
 import torch
 from torch import Tensor
@@ -46,6 +48,12 @@ class Dag:
         graph = nx.empty_graph(self.variables, nx.DiGraph)
         graph.add_edges_from((self.variables[parent], self.variables[child]) for parent, child in self.edges)
         return graph
+
+    @cached_property
+    def padded_parents(self) -> Tensor:
+        """The `p x k` parents, padded with the position `p`."""
+        k = max(map(len, self.parents))
+        return torch.tensor([parents + [len(self)] * (k - len(parents)) for parents in self.parents], dtype=torch.long)
 
     def edge_ends(self, device: torch.device | None = None) -> tuple[Tensor, Tensor]:
         """The parents of `edges`, and their children."""

@@ -1,16 +1,18 @@
 """What the experimenter can apply, and what each lever does according to its label."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import networkx as nx
 import torch
 from torch import Tensor
 
 from .. import validation
 from ..errors import InputError
 from ..validation import Names
+from .graph import Dag, dag_for_model
 
 
 @dataclass(frozen=True)
@@ -29,13 +31,20 @@ class Clamp:
         object.__setattr__(self, "value", validation.number("A Clamp's value", self.value))
 
 
-LeverSpec = Mapping[Any, Mapping[Any, float | Clamp]]
+# By lever, its shifts and clamps or just its variables. Or else a list of the graph's nodes that are inputs.
+LeverSpec = Mapping[Any, Mapping[Any, float | Clamp] | Sequence[Any]] | Sequence[Any]
 Setting = dict[Any, float]
 
 
 def _columns(entries: list[tuple[int, int, float]]) -> tuple[Tensor, Tensor, Tensor]:
     table = torch.tensor(entries, dtype=torch.float64).reshape(-1, 3)
     return table[:, 0].long(), table[:, 1].long(), table[:, 2].contiguous()
+
+
+def _position(names: Names, name: Any, where: str) -> int:
+    if not isinstance(name, Hashable):
+        raise InputError(f"{where} must list names, got {name!r}.")
+    return names.index(name, where)
 
 
 class Levers:
@@ -45,6 +54,8 @@ class Levers:
         names: The levers' names, in the order of the columns of `X`.
         shifts: The lever, the variable and the shift per unit dose of each nominal effect.
         clamps: The lever, the variable and the value of each clamp.
+        sites: The lever and the variable of each effect whose place is known, but not its size.
+        unlabelled: The levers with no shift and no clamp, whose effects have to be learned.
         is_default: Whether lever `i` shifts variable `i` alone, by its dose, for every `i`.
     """
 
@@ -52,14 +63,24 @@ class Levers:
         if levers is None:
             levers = {name: {name: 1.0} for name in variables}
         if not isinstance(levers, Mapping) or not levers:
-            raise InputError(f"levers must be a non-empty {{lever: {{variable: shift}}}} dict, got {levers!r}.")
+            raise InputError(
+                f"levers must be a non-empty {{lever: {{variable: shift}}}} dict, got {levers!r}. "
+                "A list of inputs needs a known graph that has them as nodes."
+            )
         self.variables = variables
         self.names = Names("lever", levers)
-        self.spec: dict[Hashable, dict[Hashable, float | Clamp]] = {}
-        shifts, clamps = [], []
+        self.spec: dict[Hashable, Any] = {}
+        shifts, clamps, sites = [], [], []
         for lever, (name, effects) in enumerate(levers.items()):
+            if isinstance(effects, list | tuple | set | frozenset):
+                places = sorted({_position(variables, variable, f"Lever {name!r}") for variable in effects})
+                self.spec[name] = tuple(variables[index] for index in places)
+                sites += [(lever, index, 0.0) for index in places]
+                continue
             if not isinstance(effects, Mapping):
-                raise InputError(f"Lever {name!r} must be a {{variable: shift}} dict, got {effects!r}.")
+                raise InputError(
+                    f"Lever {name!r} must be a {{variable: shift}} dict or a list of variables, got {effects!r}."
+                )
             checked = self.spec[name] = {}
             for variable, effect in effects.items():
                 index = variables.index(variable, f"Lever {name!r}")
@@ -73,13 +94,22 @@ class Levers:
                 checked[variables[index]] = effect
         self.shifts = _columns(shifts)
         self.clamps = _columns(clamps)
-        self.has_clamps = bool(clamps)
+        self.sites, self.has_clamps = _columns(sites)[:2], bool(clamps)
+        self.unlabelled = [j for j, label in enumerate(self.spec.values()) if not (label and isinstance(label, dict))]
         self.is_default = (
-            len(self) == len(variables) and not clamps and shifts == [(i, i, 1.0) for i in range(len(self))]
+            len(self) == len(variables) and not (clamps or sites) and shifts == [(i, i, 1.0) for i in range(len(self))]
         )
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @cached_property
+    def acts_on(self) -> Tensor:
+        """`p x d`: whether a dose enters a variable's mechanism. A lever that names no variable may enter any."""
+        mask = torch.tensor([not label for label in self.spec.values()]).repeat(len(self.variables), 1)
+        for lever, variable in (self.shifts[:2], self.sites):
+            mask[variable, lever] = True
+        return mask
 
     def shift(self, X: Tensor) -> Tensor:
         """Map `... x d` settings to the `... x p` shifts that their labels promise."""
@@ -167,3 +197,19 @@ class Levers:
     def setting(self, row: Tensor, *, sparse: bool = False) -> Setting:
         """Turn a tensor of shape `d` into a `{lever: dose}` dict, without the zeros if `sparse`."""
         return {name: dose + 0.0 for name, dose in zip(self.names, row.tolist(), strict=True) if dose or not sparse}
+
+
+def system_of(graph: nx.DiGraph, levers: LeverSpec | None) -> tuple[Dag, Levers]:
+    """The graph of the variables, and the levers. Inputs leave the graph, and act on their children."""
+    if isinstance(levers, list | tuple) and levers and isinstance(graph, nx.DiGraph):
+        nodes = Names("node", graph)
+        inputs = [nodes[_position(nodes, name, "levers")] for name in levers]
+        if len(set(inputs)) < len(inputs):
+            raise InputError(f"levers lists {max(inputs, key=inputs.count)!r} twice.")
+        if len(inputs) == len(graph):
+            raise InputError("levers lists every node as an input, which leaves no variable to measure.")
+        whole, graph = graph, nx.DiGraph(graph)
+        graph.remove_nodes_from(inputs)
+        levers = {name: [child for child in whole[name] if child in graph] for name in inputs}
+    dag = dag_for_model(graph)
+    return dag, Levers(dag.variables, levers)

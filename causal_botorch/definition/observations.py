@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,15 +24,26 @@ class Observation:
     rows: Tensor
     n_samples: int
 
+    @classmethod
+    def empty(cls, levers: Levers) -> "Observation":
+        return cls(levers.row({}), torch.empty(0, len(levers.variables), dtype=torch.float64), 1)
+
+    def thinned(self, most: int) -> "Observation":
+        """With at most so many rows, evenly spaced."""
+        return (
+            self if self.rows.shape[0] <= most else replace(self, rows=self.rows[:: math.ceil(len(self.rows) / most)])
+        )
+
 
 def stacked(observations: list[Observation]) -> tuple[Tensor, Tensor, Tensor]:
     """The `n x d` settings, `n x p` rows and `n` sample counts of some observations."""
-    settings = [seen.setting.expand(len(seen.rows), -1) for seen in observations]
-    rows = [seen.rows for seen in observations]
-    counts = np.repeat([float(seen.n_samples) for seen in observations], [len(part) for part in rows])
-    # One observation may be a million rows, and needs no copy.
-    X, Y = (torch.cat(parts) if len(parts) > 1 else parts[0] for parts in (settings, rows))
-    return X, Y, torch.from_numpy(counts)
+    first, sizes = observations[0], [seen.rows.shape[0] for seen in observations]
+    counts = torch.from_numpy(np.repeat([float(seen.n_samples) for seen in observations], sizes))
+    if len(observations) == 1:
+        # One observation may be a million rows, and needs no copy.
+        return first.setting.expand(sizes[0], -1), first.rows, counts
+    X = torch.stack([seen.setting for seen in observations]).repeat_interleave(torch.tensor(sizes), 0)
+    return X, torch.cat([seen.rows for seen in observations]), counts
 
 
 def checked_rows(

@@ -1,9 +1,10 @@
 """The model check: held-out predictions, the levers' labels and the graph."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from itertools import compress, zip_longest
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -15,15 +16,17 @@ from torch import Tensor
 from ..definition.observations import Observation, index_of, stacked
 from ..errors import InputError
 from ..models.base import CausalModel
+from ..models.by_setting import BySetting, distinct
 from ..models.student import half_width
 from ..validation import listing
+from .lack_of_fit import LackOfFit, can_test, significant
 
 _FOLDS = 5
 # The chance that one kind of warning is raised at all when the model is right.
 _FALSE_ALARM = 0.005
 # With plenty of data everything is significant, so a warning also needs an effect of some size.
 _LABEL_MISS, _OFF_TARGET, _CORRELATION, _COVERAGE = 0.25, 0.5, 0.2, 0.85
-_ROWS = 2000
+_ROWS, _MOST_WARNINGS = 2000, 6
 # Levers that were applied together need a matrix for each variable. This many steps take about a second.
 _MOST_WORK = 2_000_000_000
 
@@ -36,32 +39,50 @@ class ModelCheck:
         variables: By variable: the "rows" that its regression uses and those "left_out" for a missing value;
             "r2", the share of its variance that its parents and the levers predict in held-out rows; and
             "coverage", the share of those rows inside their 95% interval.
-        warnings: What the data contradict, in words.
+        warnings: What the data contradict, in words: a few findings, those that mislead most first.
     """
 
     variables: pd.DataFrame
     warnings: list[str]
 
 
+class Finding(NamedTuple):
+    """A warning, with a size that ranks it among those of its kind, and the names that it is about."""
+
+    size: float
+    text: str
+    names: Sequence[Hashable]
+
+
+def ranked(kinds: list[Iterable[Finding]]) -> list[str]:
+    """The largest finding of each kind, then the second largest, and so on, with a line for those left over."""
+    lists = [sorted(kind, key=lambda finding: -finding.size) for kind in kinds]
+    findings = [finding for turn in zip_longest(*lists) for finding in turn if finding is not None]
+    if len(findings) <= _MOST_WARNINGS:
+        return [finding.text for finding in findings]
+    shown, rest = findings[: _MOST_WARNINGS - 1], findings[_MOST_WARNINGS - 1 :]
+    names = dict.fromkeys(name for finding in rest for name in finding.names)
+    return [*(finding.text for finding in shown), f"There are {len(rest):,} smaller findings, about {listing(names)}."]
+
+
 class Diagnosis:
     """Checks observations against a problem's graph, or against the likeliest one if it is unknown.
 
-    `empty_model` makes a model with no data, given a graph and whether to learn the effects.
+    It works through the linear `model`. `linear_model` makes an empty one of a graph, with learned effects or not.
     """
 
     def __init__(
         self,
         model: CausalModel,
         observations: list[Observation],
-        empty_model: Callable[[nx.DiGraph, bool], CausalModel],
+        linear_model: Callable[[nx.DiGraph, bool], CausalModel],
     ) -> None:
-        self.belief, self.levers, self._empty_model = model.beliefs[0][1], model.lever_table, empty_model
+        self.belief, self.levers, self._linear_model = model.beliefs[0][1], model.lever_table, linear_model
         self.graph = self.belief.dag.as_digraph()
-        nothing = Observation(self.levers.row({}), torch.empty(0, len(self.graph), dtype=torch.float64), 1)
-        self.X, self.Y, self.counts = stacked(observations or [nothing])
+        self.X, self.Y, self.counts = stacked(observations or [Observation.empty(self.levers)])
 
     def _fit(self, rows: Tensor | slice, *, learn_effects: bool) -> Any:
-        model = self._empty_model(self.graph, learn_effects)
+        model = self._linear_model(self.graph, learn_effects)
         return model.condition_on_observations(self.X[rows], self.Y[rows], n_samples=self.counts[rows]).beliefs[0][1]
 
     @cached_property
@@ -87,43 +108,67 @@ class Diagnosis:
         departure, std = belief.mean.departures.mT.numpy(), belief.effect_variance().sqrt().mT.numpy()
         nominal = np.zeros_like(departure)
         nominal[levers.shifts[0], levers.shifts[1]] = levers.shifts[2]
+        at_site = np.zeros_like(nominal, dtype=bool)
+        at_site[levers.sites[0].numpy(), levers.sites[1].numpy()] = True
         applied = (self.X != 0).sum(0)
         tests = max(1, int(applied.count_nonzero()) * len(levers.variables))
         dof = belief.dof.numpy()
         certain = np.abs(departure) > std * half_width(dof, 1 - _FALSE_ALARM / tests)
-        dose = (self.X.square().sum(0) / applied.clamp_min(1)).sqrt().numpy()
-        large = np.abs(departure) * dose[:, None] > _OFF_TARGET * belief.noise_variance.sqrt().numpy()
+        dose = (self.X.square().sum(0) / applied.clamp_min(1)).sqrt()
+        if len(self.X):
+            dose = dose.where(applied < len(self.X), self.X.amax(0) - self.X.amin(0))
+        large = np.abs(departure) * dose.numpy()[:, None] > _OFF_TARGET * belief.noise_variance.sqrt().numpy()
         surprising = certain & np.where(nominal == 0, large, np.abs(departure) > _LABEL_MISS * np.abs(nominal))
-        at = lever, variable = np.nonzero((nominal != 0) | certain)
+        # Nothing was promised of a lever's effect where it has no label.
+        surprising &= ~at_site & np.array([bool(label) for label in levers.spec.values()])[:, None]
+        at = lever, variable = np.nonzero((nominal != 0) | certain | at_site)
         estimate, half = (nominal + departure)[at], (std * half_width(dof))[at]
         return pd.DataFrame(
             {
                 "lever": [levers.names[j] for j in lever.tolist()],
                 "variable": [levers.variables[i] for i in variable.tolist()],
-                "nominal": nominal[at],
+                "nominal": np.where(at_site, np.nan, nominal)[at],
                 "estimate": estimate,
                 "lower": estimate - half,
                 "upper": estimate + half,
-                "surprising": surprising[at],
+                "surprise": (surprising * np.abs(departure) / std.clip(1e-300))[at],
             }
         )
 
     def effects(self) -> pd.DataFrame:
         """See `Campaign.effects`."""
-        return self._effects.drop(columns="surprising")
+        return self._effects.drop(columns="surprise")
 
-    def check(self) -> ModelCheck:
-        """See `Campaign.check`."""
+    def check(self, advice: str | None, misfits: list[Hashable]) -> ModelCheck:
+        """See `Campaign.check`.
+
+        Args:
+            advice: What to say after naming a lack of fit, or None if the user expects curved mechanisms.
+            misfits: The variables that the linear model is known to fit badly, for whatever reason.
+        """
         if len(self.Y) < 2:
             raise InputError(f"The model check needs at least 2 samples, got {len(self.Y)}.")
-        table, messages = self._held_out(), list(self._clamp_warnings())
+        table, (curved, uneven, exact) = self._held_out(), self._lack_of_fit()
+        # A straight line through a curve has wrong slopes, and residuals that move with others.
+        explained = {*curved, *uneven, *exact}
         try:
-            belief = self._learned
-            messages += self._label_warnings()
+            belief, labels = self._learned, [*self._label_findings(set(curved))]
         except InputError as error:
-            belief = self.belief
-            messages.append(f"The levers' labels were not checked. {error}")
-        return ModelCheck(table, [*messages, *self._graph_warnings(belief), *_coverage_warnings(table)])
+            belief, labels = self.belief, [Finding(0, f"The levers' labels were not checked. {error}", [])]
+        kinds = [[*self._clamp_findings()], labels, [*self._graph_findings(belief, explained)]]
+        fit = _fit_findings(curved, uneven or ([] if curved or any(kinds) else misfits), advice)
+        return ModelCheck(table, ranked([fit, *kinds, _coverage_findings(table, explained)]))
+
+    def _lack_of_fit(self) -> tuple[list[Hashable], ...]:
+        """The variables that are curved, others that no line in the doses fits, and those with almost no noise."""
+        dag, applied = self.belief.dag, int(self.X.any(0).sum())
+        if not can_test(dag, applied, len(distinct(self.X)[0])):
+            return [], [], []
+        test = LackOfFit(BySetting.of(dag, self.levers, self.X, self.Y, self.counts), self.belief, learn_effects=True)
+        curved, uneven = (significant(dag, chances, _FALSE_ALARM) for chances in (test.curvature(), test.between()))
+        # What the model leaves of those is its prior's pull, and no noise.
+        exact = compress(dag.variables, test.noise_variance() < 0.01 * self.belief.noise_variance.numpy())
+        return curved, [name for name in uneven if name not in curved], list(exact)
 
     def _held_out(self) -> pd.DataFrame:
         n = len(self.Y)
@@ -147,21 +192,24 @@ class Diagnosis:
         }
         return pd.DataFrame({k: v.numpy() for k, v in columns.items()}, index=index_of(self.levers.variables))
 
-    def _label_warnings(self) -> Iterator[str]:
+    def _label_findings(self, curved: set[Hashable]) -> Iterator[Finding]:
         advice = "" if self.belief.learns_effects else " Correct the label, or pass learn_effects=True."
-        by_lever: dict[object, list[dict]] = {}
-        for row in self._effects[self._effects["surprising"]].to_dict("records"):
-            by_lever.setdefault(row["lever"], []).append(row)
+        by_lever: dict[Hashable, list[dict]] = {}
+        for row in self._effects[self._effects["surprise"] > 0].to_dict("records"):
+            if row["variable"] not in curved:
+                by_lever.setdefault(row["lever"], []).append(row)
         for lever, rows in by_lever.items():
             for row in (row for row in rows if row["nominal"]):
-                yield (
+                text = (
                     f"Lever {lever!r} is labelled to shift {row['variable']!r} by {row['nominal']:.3g}, but the data "
                     f"show {row['estimate']:.3g} ({row['lower']:.3g} to {row['upper']:.3g}).{advice}"
                 )
-            if others := [row["variable"] for row in rows if not row["nominal"]]:
-                yield f"Lever {lever!r} moves {listing(others)} in a way that its label and the graph do not explain."
+                yield Finding(row["surprise"], text, [lever])
+            if others := {row["variable"]: row["surprise"] for row in rows if not row["nominal"]}:
+                text = f"Lever {lever!r} moves {listing(others)} in a way that its label and the graph do not explain."
+                yield Finding(max(others.values()), text, [lever])
 
-    def _clamp_warnings(self) -> Iterator[str]:
+    def _clamp_findings(self) -> Iterator[Finding]:
         lever, variable, value = (column.tolist() for column in self.levers.clamps)
         for j, i, held in zip(lever, variable, value, strict=True):
             measured = ~self.Y[:, i].isnan()
@@ -170,18 +218,21 @@ class Diagnosis:
                 continue
             width = scipy.stats.t.isf(_FALSE_ALARM / 2 / len(lever), len(on) - 1) * on.std() / len(on) ** 0.5
             if abs(on.mean() - held) > max(width, _LABEL_MISS * abs(off.mean() - held), 1e-9 * abs(held)):
-                yield (
+                text = (
                     f"Lever {self.levers.names[j]!r} is labelled to clamp {self.levers.variables[i]!r} at {held:.3g}, "
                     f"but its mean there is {on.mean():.3g}. Describe it as a shift, and learn the effects."
                 )
+                yield Finding(float(abs(on.mean() - held) / off.std()), text, [self.levers.names[j]])
 
-    def _graph_warnings(self, belief: Any) -> Iterator[str]:
+    def _graph_findings(self, belief: Any, explained: set[Hashable]) -> Iterator[Finding]:
         """The noises of a true graph are independent, so two that move together lack an edge or share a cause."""
         errors = self._residuals(belief, slice(None)) * self.counts[:, None].sqrt()
         used, p = (~errors.isnan()).double(), errors.shape[1]
         errors = (errors - errors.nanmean(0)).nan_to_num()
         # What rounding leaves of an exact fit is no evidence.
         errors = errors * (errors.norm(dim=0) > 1e-9 * self.Y.nan_to_num().norm(dim=0))
+        names = self.levers.variables
+        errors = errors * torch.tensor([name not in explained for name in names])
         widest = max(degree for _, degree in self.graph.in_degree)
         limit, found = scipy.stats.norm.isf(_FALSE_ALARM / max(1, p * (p - 1))), []
         for part in torch.arange(p).split(500):
@@ -190,22 +241,33 @@ class Diagnosis:
             score = correlation.atanh().abs() * (used[:, part].T @ used - 3 - 2 * widest).clamp_min(0).sqrt()
             flagged = (score > limit) & (correlation.abs() > _CORRELATION) & (part[:, None] < torch.arange(p))
             found += [(float(correlation[k, j]), int(part[k]), j) for k, j in flagged.nonzero().tolist()]
-        found.sort(key=lambda pair: -abs(pair[0]))
-        names = self.levers.variables
-        for correlation_ij, i, j in found[:5]:
-            yield (
+        for value, i, j in found:
+            text = (
                 f"Variables {names[i]!r} and {names[j]!r} move together in a way that the graph does not explain "
-                f"(correlation {correlation_ij:.2f} given their parents). An edge may be missing or reversed, "
+                f"(correlation {value:.2f} given their parents). An edge may be missing or reversed, "
                 "or they share a hidden cause."
             )
-        if rest := found[5:]:
-            involved = dict.fromkeys(names[k] for _, i, j in rest for k in (i, j))
-            yield f"The graph leaves {len(rest)} more correlations unexplained, among {listing(involved)}."
+            yield Finding(abs(value), text, [names[i], names[j]])
 
 
-def _coverage_warnings(table: pd.DataFrame) -> Iterator[str]:
+def _fit_findings(curved: list[Hashable], uneven: list[Hashable], advice: str | None) -> Iterator[Finding]:
+    if advice is None:
+        return
+    if curved:
+        text = f"The response of {listing(curved)} is curved: straight lines do not fit the means across settings."
+        yield Finding(1, f"{text} {advice}", curved)
+    if uneven:
+        text = (
+            f"Straight lines show a lack of fit to the means of {listing(uneven)} across settings. The response may be "
+            "curved, or the experiments may drift."
+        )
+        yield Finding(0, text if curved else f"{text} {advice}", uneven)
+
+
+def _coverage_findings(table: pd.DataFrame, explained: set[Hashable]) -> Iterator[Finding]:
     for name, rows, coverage in zip(table.index, table["rows"], table["coverage"], strict=True):
-        if coverage < _COVERAGE and scipy.stats.binom.cdf(round(coverage * rows), rows, 0.95) < _FALSE_ALARM / len(
-            table
-        ):
-            yield f"The 95% intervals for {name!r} hold only {coverage:.0%} of held-out samples: trust them less."
+        if name in explained or not coverage < _COVERAGE:
+            continue
+        if scipy.stats.binom.cdf(round(coverage * rows), rows, 0.95) < _FALSE_ALARM / len(table):
+            text = f"The 95% intervals for {name!r} hold only {coverage:.0%} of held-out samples: trust them less."
+            yield Finding(-coverage, text, [name])

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import validation
 from ..definition.graph import Dag
-from ..definition.levers import LeverSpec
+from ..definition.levers import Levers, LeverSpec
 from ..errors import InputError
 from ..models.base import Beliefs
 from ..models.linear.fit import Fit
@@ -86,8 +86,10 @@ class DAGMixtureModel(LinearModel):
             )
         self._graph, self._prior, self._seed = graph, prior, validation.whole("seed", seed, least=0)
         self._options: dict[str, Any] = {"intercept": intercept, "learn_effects": learn_effects}
+        Levers(Names("variable", graph), levers)  # Refuses inputs, whose children only a known graph tells.
         empty = as_digraph(graph, as_matrix([0] * len(graph)))
         rows = self._start(empty, train_X, train_Y, levers, noise_variance, _prior_on(prior, empty), **self._options)
+        self._options["learn_effects"] = self._fit.structure.learn_effects
         if self.batch_shape:
             raise InputError("train_X and train_Y must have no batch dimensions: graphs are learned from one table.")
         self._pooled, self._cached = Pooled.of(self.lever_table, *rows), None

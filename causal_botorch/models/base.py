@@ -72,17 +72,25 @@ class Belief(ABC):
     def draw(self, normals: Tensor) -> tuple[System, Tensor]:
         """Turn `... x draw_size` standard normals into systems, and `... x p` noise standard deviations."""
 
+    def joint_draws(self, X: Tensor, normals: Tensor) -> Tensor:
+        """The `... x q x p` means at `q x d` settings, drawn jointly from `... x q x draw_size` standard normals."""
+        return self.draw(normals[..., 0, :])[0](X)
+
     @abstractmethod
     def relative_variance(self, means: Tensor, X: Tensor) -> Tensor:
         """Each mechanism's posterior variance over its noise's, at `batch x q x p` means and `batch x q x d` doses."""
 
     @abstractmethod
-    def look_ahead(self, goal: Goal, n_samples: int) -> LookAhead:
-        """What planned experiments leave of the relative variances at a goal."""
+    def look_aheads(self, goals: list[Goal], n_samples: int) -> list[LookAhead]:
+        """What planned experiments leave of the relative variances at each goal."""
 
     @abstractmethod
     def tangent(self, setting: Tensor) -> Equations:
         """How a shift of each variable, and a change of each dose, moves the mean near `d` doses."""
+
+    def landmarks(self) -> Tensor:
+        """`k x d` settings at which the posterior is unusually sure. A search should consider them."""
+        return self.noise_variance.new_empty(0, len(self.levers))
 
     def noise_after(self, samples: int) -> tuple[Tensor, Tensor | None]:
         """The `p` noise variances expected after further samples, and their inverse-gamma shapes unless known."""
@@ -114,7 +122,6 @@ class CausalModel(Model):
     def lever_table(self) -> Levers:
         """The levers as labelled."""
 
-    @abstractmethod
     def expect_doses(self, doses: Tensor) -> None:
         """Before any data, say what `d` doses are typical. A lever's prior needs that until it is first applied."""
 

@@ -69,6 +69,10 @@ class LinearBelief(Belief):
         """The `p` variances of the shifts that give `p` means, and their posterior with a prior mass at zero."""
 
     @abstractmethod
+    def residual_share(self) -> Tensor:
+        """With known effects, the `p` noise variances that the residuals alone show, over `noise_variance`."""
+
+    @abstractmethod
     def effect_variance(self) -> Tensor:
         """The `batch x p x d` posterior variances of learned effects."""
 

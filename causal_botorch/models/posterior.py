@@ -54,6 +54,11 @@ class CausalPosterior(Posterior):
     def _covariance(self) -> Tensor:
         """`batch x qm x qm`, setting by setting."""
 
+    def _with_extra(self, covariance: Tensor) -> Tensor:
+        if (extra := self.outputs.extra_variance) is None:
+            return covariance
+        return covariance + torch.diag_embed(extra.expand(self._extended_shape()).flatten(-2))
+
     @property
     def device(self) -> torch.device:
         return self.X.device

@@ -26,6 +26,13 @@ class Shrunk:
     variance: Array
     probability: Array
 
+    def draw(self, normals: Array, rng: np.random.Generator) -> Array:
+        """Turn `n x p` standard normals into shifts that are zero, or else Gaussian, with these moments."""
+        share = self.probability.clip(1e-300)
+        mean = self.mean / share
+        spread = np.sqrt(((self.variance + self.mean**2) / share - mean**2).clip(0))
+        return np.where(rng.random(normals.shape) < self.probability, mean + spread * normals, 0.0)
+
 
 def shrink(estimate: Array, variance: Array, unit: Array) -> Shrunk:
     """Combine `p` independent Gaussian estimates with the prior, which is the same for each in its `unit`."""

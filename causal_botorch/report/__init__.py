@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ..campaign import Campaign
 from ..io.atomic import PathLike, replacing
-from . import charts, contrast, network, page
+from . import charts, contrast, network, page, responses
 from .findings import Findings
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "plot_graph",
     "plot_means",
     "plot_progress",
+    "plot_responses",
     "write_report",
 ]
 
@@ -45,6 +46,14 @@ def plot_actions(campaign: Campaign) -> Figure:
 def plot_effects(campaign: Campaign) -> Figure:
     """The levers' nominal effects against the learned ones, the largest surprises first."""
     return charts.effects(Findings(campaign))
+
+
+def plot_responses(campaign: Campaign) -> Figure:
+    """Dose-response curves with 95% bands: each lever over its range, with the others as recommended.
+
+    It shows the three levers and the four targeted variables that move most.
+    """
+    return responses.responses(Findings(campaign))
 
 
 def plot_progress(campaign: Campaign) -> Figure:

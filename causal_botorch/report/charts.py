@@ -33,13 +33,13 @@ def _intervals(axes: Axes, y: np.ndarray, table: pd.DataFrame, column: str, labe
 
 def means(found: Findings) -> Figure:
     change = (found.predicted["mean"].to_numpy() - found.control) / found.scale
-    doubt = _Z * found.predicted["std"].to_numpy() / found.scale
+    error = _Z * found.predicted["std"].to_numpy() / found.scale
     columns = {
         "name": [short(name) for name in found.variables],
         "wanted": (found.target - found.control) / found.scale,
         "change": change,
-        "lower": change - doubt,
-        "upper": change + doubt,
+        "lower": change - error,
+        "upper": change + error,
     }
     table, title = pd.DataFrame(columns)[found.targeted], "Predicted against target means"
     if len(table) > _MOST_ROWS:
@@ -47,14 +47,14 @@ def means(found: Findings) -> Figure:
         axes.axline((0, 0), slope=1, color=ORANGE, linewidth=1, label="on target")
         axes.vlines(table["wanted"], table["lower"], table["upper"], color=BLUE, alpha=0.15, linewidth=1)
         axes.scatter(table["wanted"], table["change"], s=12, color=BLUE, label="a variable, 95% interval")
-        axes.set_xlabel(f"wanted change from the control{_unit(found)}", size=9)
+        axes.set_xlabel(f"wanted change from the {found.baseline_name}{_unit(found)}", size=9)
         axes.set_ylabel("predicted change", size=9)
         sizes = (table["change"] - table["wanted"], table["wanted"])
         named = table.loc[[row for size in sizes for row in size.abs().nlargest(4).index]]
         style.name_points(axes, named[["wanted", "change"]].to_numpy(), named["name"].tolist(), 8)
         return style.legend(figure)
     table = table.sort_values("wanted", kind="stable")
-    figure, axes, y = style.rows(title, table["name"].tolist(), f"change from the control{_unit(found)}")
+    figure, axes, y = style.rows(title, table["name"].tolist(), f"change from the {found.baseline_name}{_unit(found)}")
     axes.axvline(0, color=GREY, linewidth=0.8)
     axes.scatter(table["wanted"], y, s=70, marker="D", facecolor="none", edgecolor=ORANGE, zorder=4, label="target")
     _intervals(axes, y, table, "change", "predicted")
@@ -68,7 +68,7 @@ def actions(found: Findings) -> Figure:
         title = f"Ranked actions{_of(len(table), len(ranked))}"
         figure, axes, y = style.rows(title, labels, f"distance to the target{_unit(found)}")
         _intervals(axes, y, table, "distance", "predicted", [GREEN] + [BLUE] * (len(table) - 1))
-        axes.axvline(found.control_distance, color=GREY, linestyle="--", linewidth=1, label="control")
+        axes.axvline(found.control_distance, color=GREY, linestyle="--", linewidth=1, label=found.baseline_name)
         axes.set_xlim(left=0)
         odds, meaning = table["probability_best"], "chance best"
     else:
@@ -115,7 +115,7 @@ def progress(found: Findings) -> Figure:
     axes.scatter(x, measured, s=size, color=GREY, clip_on=False, label="an experiment, measured")
     history = found.history
     axes.plot(list(history), list(history.values()), "o-", color=GREEN, markersize=4, label="best so far, expected")
-    axes.axhline(found.control_distance, color=GREY, linestyle="--", linewidth=1, label="control")
+    axes.axhline(found.control_distance, color=GREY, linestyle="--", linewidth=1, label=found.baseline_name)
     axes.set_ylim(bottom=0)
     axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
     axes.set_xlabel("experiments", size=9)

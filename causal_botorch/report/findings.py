@@ -15,7 +15,7 @@ from ..diagnostics.model_check import ModelCheck
 from ..discovery.unknown import UnknownGraph
 from ..errors import CausalBotorchWarning, InputError
 
-# How often the recommendation is made again for the picture of progress. An unknown graph needs a search each time.
+# How often the recommendation is made again for the picture of progress. Graphs and curves need a search each time.
 _REPLAYS, _REPLAYS_WITH_SEARCH = 8, 3
 
 
@@ -49,6 +49,16 @@ class Findings:
         self.records, self.levers, target = opened.records, opened.resolved.levers, opened.resolved.target
         self.target, self.scale = target.values.numpy(), target.scale.numpy()
         self.targeted = ~np.isnan(self.target)
+        self.domain, self.is_curved = opened.resolved.domain, campaign.mechanisms == "curved"
+        # Changes are measured from the control, unless zero is no dose of the inputs.
+        self.baseline, self.baseline_name = dict[Hashable, float](), "control"
+        lower, upper = self.domain.bounds
+        if (
+            len(self.levers.sites[0])
+            and ((lower > 0) | (upper < 0)).any()
+            and all(seen.setting.any() for seen in self.records)
+        ):
+            self.baseline, self.baseline_name = self.levers.setting((lower + upper) / 2), "middle of the space"
         self.learns_graph = isinstance(self.problem.graph, UnknownGraph)
 
     @cached_property
@@ -74,8 +84,8 @@ class Findings:
 
     @cached_property
     def control(self) -> np.ndarray:
-        """The `p` means that are predicted with no lever applied."""
-        return self.campaign.predict({})["mean"].to_numpy()
+        """The `p` means that are predicted under the baseline."""
+        return self.campaign.predict(self.baseline)["mean"].to_numpy()
 
     @cached_property
     def control_distance(self) -> float:
@@ -110,7 +120,7 @@ class Findings:
         """The recommendation's expected distance after some numbers of observations, the last among them."""
         campaign, seen = self.campaign, self.records
         replay = OpenCampaign(Campaign(self.problem, campaign.acquisition, campaign.prior, campaign.seed))
-        replays = _REPLAYS_WITH_SEARCH if self.learns_graph else _REPLAYS
+        replays = _REPLAYS_WITH_SEARCH if self.learns_graph or self.is_curved else _REPLAYS
         result: dict[int, float] = {}
         for count in np.unique(np.linspace(1, len(seen), replays + 1).round().astype(int)).tolist():
             if 0 < count < len(seen):

@@ -39,7 +39,7 @@ class _Arrow:
 
 
 def _weighted(found: Findings) -> list[_Arrow]:
-    equations = found.campaign.model.beliefs[0][1].tangent(found.levers.row(found.best.setting))
+    equations = found.campaign.surrogate.beliefs[0][1].tangent(found.levers.row(found.best.setting))
     parts = *equations.edges, equations.weights
     return [
         _Arrow(a, b, np.sign(weight), abs(weight) * found.spread[a] / found.spread[b], f"{weight:.2g}")

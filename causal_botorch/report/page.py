@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from .. import __version__
 from ..definition.levers import Setting
-from . import charts, contrast, network, words
+from . import charts, contrast, network, responses, words
 from .findings import Findings
 
 _NARROW, _MOST_ROWS, _MOST_LEVERS = 4.2, 30, 12
@@ -56,9 +56,11 @@ def render(
     """The page. `notes` say what was read, and `cautions` are the warnings, by default the model check's."""
     drawers: dict[str, Callable[[Findings], Figure]] = {"actions": charts.actions, "means": charts.means}
     drawers["graph"] = network.graph
+    if found.is_curved:
+        drawers["responses"] = responses.responses
     is_quick = len(found.variables) * len(found.levers) <= _MOST_EFFECTS
     is_tried = any(setting for setting, _ in found.experiments)
-    if (found.problem.learn_effects or is_quick) and is_tried and not found.effects.empty:
+    if (found.problem.learn_effects or is_quick) and is_tried and not found.is_curved and not found.effects.empty:
         drawers["effects"] = charts.effects
     if len(found.experiments) > 1:
         drawers["progress"] = charts.progress

@@ -23,16 +23,23 @@ def short(name: object, most: int = 24) -> str:
     return text if len(text) <= most else f"{text[: most // 2]}…{text[-(most - most // 2 - 1) :]}"
 
 
-def canvas(title: str, height: float) -> tuple[Figure, Axes]:
+def grid(title: str, height: float, rows: int, columns: int) -> tuple[Figure, np.ndarray]:
+    """`rows x columns` charts, which share an axis along each row and each column."""
     figure = Figure(figsize=(WIDTH, height), layout="constrained", facecolor="white")
     figure.suptitle(title, x=0.01, ha="left", color=INK, size=11, weight="bold")
-    axes = figure.add_subplot()
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.spines[["left", "bottom"]].set_color(GREY)
-    axes.tick_params(color=GREY, labelcolor=INK, labelsize=9)
-    axes.locator_params(nbins=5)
-    axes.set_axisbelow(True)
-    return figure, axes
+    panels = figure.subplots(rows, columns, sharex="col", sharey="row", squeeze=False)
+    for axes in panels.flat:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.spines[["left", "bottom"]].set_color(GREY)
+        axes.tick_params(color=GREY, labelcolor=INK, labelsize=9)
+        axes.locator_params(nbins=5 if panels.size == 1 else 3)
+        axes.set_axisbelow(True)
+    return figure, panels
+
+
+def canvas(title: str, height: float) -> tuple[Figure, Axes]:
+    figure, panels = grid(title, height, 1, 1)
+    return figure, panels[0, 0]
 
 
 def rows(title: str, labels: Sequence[str], xlabel: str) -> tuple[Figure, Axes, np.ndarray]:

@@ -59,15 +59,21 @@ def answer(found: Findings) -> list[str]:
     """What the recommendation does, and how sure that is."""
     best, before = found.best, found.control_distance
     sentences = [] if found.campaign.n_samples else ["There are no samples yet, so this rests on assumptions alone."]
-    if best.distance < before * (1 - 1e-9):
+    if best.expected_distance < min(best.distance, before):
+        # The target itself has told more than the plain prediction knows.
+        sentences.append(
+            f"It is expected to cut the distance to the target from {number(before)} "
+            f"to about {number(best.expected_distance)}."
+        )
+    elif best.distance < before * (1 - 1e-9):
         sentences.append(
             f"It is predicted to cut the distance to the target from {number(before)} to {number(best.distance)}. "
             f"Allowing for errors in the prediction, expect about {number(best.expected_distance)}."
         )
     else:
         sentences.append(
-            f"It is predicted to come no nearer to the target than the control: {number(best.distance)} "
-            f"against {number(before)}."
+            f"It is predicted to come no nearer to the target than the {found.baseline_name}: "
+            f"{number(best.distance)} against {number(before)}."
         )
     if (actions := best.actions) is not None and len(actions) > 1:
         odds = actions["probability_best"]
@@ -79,11 +85,13 @@ def answer(found: Findings) -> list[str]:
             )
     if tried := found.samples_of(best.setting):
         sentences.append(f"It has been measured in {count(tried, 'sample')}.")
+    elif best.is_leap:
+        sentences.append("It is a leap: it has not been tried, and may be far worse than a setting that has. Test it.")
     else:
         sentences.append("It has not been tried: test it before you rely on it.")
     if found.learns_graph:
         sentences.append("The graph was learned from the samples, and the doubt about it is included.")
-    return sentences
+    return [*sentences, f"The model is {found.campaign.mechanisms}. {found.campaign.mechanisms_reason}"]
 
 
 def ranking(found: Findings, most: int) -> Listing:

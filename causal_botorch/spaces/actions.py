@@ -28,6 +28,11 @@ class Actions:
         return (self._listed.square().sum(0) / self._listed.count_nonzero(0).clamp_min(1)).sqrt()
 
     @property
+    def bounds(self) -> Tensor:
+        """The `2 x d` least and largest doses."""
+        return torch.stack(self.choices.aminmax(dim=0))
+
+    @property
     def mean_square_norm(self) -> float:
         return float(self.choices.square().sum(-1).mean())
 

@@ -175,6 +175,11 @@ class Region:
         return torch.from_numpy(self.unit / 2)
 
     @property
+    def bounds(self) -> Tensor:
+        """The `2 x d` least and largest doses."""
+        return torch.from_numpy(np.array([self.lower, self.upper]))
+
+    @property
     def mean_square_norm(self) -> float:
         mean, variance, coupling = self.moments
         return float((1 + coupling) * mean @ mean + variance.sum())

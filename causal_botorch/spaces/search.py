@@ -35,12 +35,14 @@ class Guide:
         closed_form: An increasing function of the value and its gradient, if faster than autograd.
         to_value: Turns the results of `closed_form` into the acquisition's values.
         second_order: The share whose log is minus `closed_form`, with its curvature, if that is cheap.
+        rough: Whether a short search will do.
     """
 
     hints: Array
     closed_form: Objective | None = None
     to_value: Callable[[Array], Array] = np.asarray
     second_order: SecondOrder | None = None
+    rough: bool = False
 
 
 class Guided(ABC):
@@ -55,7 +57,9 @@ def _numpy(values: Tensor) -> Array:
     return values.numpy(force=True).astype(np.float64, copy=False)
 
 
-def _autograd(acqf: AcquisitionFunction, like: Tensor) -> Objective:
+def by_autograd(acqf: Callable[[Tensor], Tensor], like: Tensor) -> Objective:
+    """A function of `r x q x d` tensors such as `like`, as an objective."""
+
     def objective(S: Array) -> tuple[Array, Array]:
         X = torch.from_numpy(S).to(like).requires_grad_()
         with torch.enable_grad():
@@ -75,7 +79,7 @@ class Search:
 
     def __init__(self, region: Region, like: Tensor, starts: Tensor | None) -> None:
         self.region, self.like, self.starts = region, like, starts
-        self.bounds = torch.from_numpy(np.array([region.lower, region.upper])).to(like)
+        self.bounds = region.bounds.to(like)
         self._bounds = [side.tobytes() for side in _numpy(self.bounds)]
 
     def _narrowed(
@@ -177,7 +181,8 @@ class Search:
             else:
                 starts, values, settled = climb(region, closed_form, starts, _STEPS, _SETTLED)
         if not settled:
-            objective = closed_form or _autograd(acquisition_function, self.like)
-            limits = {"tolerance": options.get("ftol", 1e-5), "maxiter": options.get("maxiter", 200)}
+            objective = closed_form or by_autograd(acquisition_function, self.like)
+            tolerance, steps = (1e-3, 20) if guide.rough and "ftol" not in options else (1e-5, 200)
+            limits = {"tolerance": options.get("ftol", tolerance), "maxiter": options.get("maxiter", steps)}
             starts, values = ascend(region, objective, starts, **limits)
         return self._tensor(region, starts), torch.from_numpy(guide.to_value(values)).to(self.like)

@@ -14,7 +14,7 @@ from causal_botorch.problem import Resolved
 NEED_DATA = ("frozen", "networks", "strong-shifts", "replay", "replay-no-graph", "graph-learning")
 
 
-@pytest.mark.parametrize("name", [name for name in listing() if name not in (*NEED_DATA, "speed")])
+@pytest.mark.parametrize("name", [name for name in listing() if name not in (*NEED_DATA, "speed", "outside", "labs")])
 def test_drawn_targets_can_be_reached(name):
     for (scenario,) in get_suite(name, systems=1).cases.values():
         if scenario.optimum is not None:

@@ -24,8 +24,10 @@ def test_each_method_plays(name):
     assert set(BUILT_IN) <= set(METHODS)
     with _alone(0):
         (row,) = Simulation(replace(chain(), control=200)).play(METHODS[name], 1, STREAMS)
-    # With two variables, control samples cannot tell which way the edge points.
-    assert row["relative_distance"] < (np.inf if name.startswith(("sobol", "unknown", "learned")) else 0.2)
+    # With two variables, control samples cannot tell which way the edge points, and a surface or a curve needs
+    # more than one experiment.
+    is_early = name.startswith(("sobol", "unknown", "learned", "curved", "no-edges")) or name.endswith("surface")
+    assert row["relative_distance"] < (np.inf if is_early else 0.2)
 
 
 def test_the_papers_estimate_is_plain_ridge_regression_even_outside_the_ball():

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...spaces.region import Array
-from ..base import Goal
+from ..base import Goal, LookAhead
 from ..capabilities import LinearBelief
 from ..equations import Equations, probes
 from ..propagation import Propagator
@@ -155,8 +155,8 @@ class ConjugateBelief(LinearBelief):
         alpha = self.alpha + samples / 2
         return self.beta / (alpha - 1), alpha
 
-    def look_ahead(self, goal: Goal, n_samples: int) -> ConjugateLookAhead:
-        return ConjugateLookAhead(self, goal, n_samples)
+    def look_aheads(self, goals: list[Goal], n_samples: int) -> list[LookAhead]:
+        return [ConjugateLookAhead(self, goal, n_samples) for goal in goals]
 
     def needed_shifts(self, means: Tensor) -> tuple[Array, Shrunk]:
         variance = self.noise_variance * self.relative_variance(means[None], means.new_zeros(1, self.structure.d))[0]
@@ -164,6 +164,19 @@ class ConjugateBelief(LinearBelief):
         spread = self.mean.propagate(probes(torch.ones_like(means) > 0) * self.noise_variance.sqrt()).norm(dim=0)
         shift, variances, units = (x.cpu().numpy() for x in (self.mean.needed_shift(means[None])[0], variance, spread))
         return variances, shrink(shift, variances, units)
+
+    def residual_share(self) -> Tensor:
+        if self.known_noise is not None:
+            return torch.ones_like(self.known_noise)
+        shares = []
+        for bundle, prior, fit in zip(self.structure.bundles, self.priors, self.regressions, strict=True):
+            # Twice what the data add to beta is the residual sum of squares, plus the weights' penalty.
+            squares = 2 * (fit.beta - prior.beta) - (prior.precision * (fit.weights - prior.mean).square()).sum(-1)
+            dof = (2 * (fit.alpha - prior.alpha) - bundle.real.sum(-1) - 1).clamp_min(0)
+            share = squares.clamp_min(0) / dof.clamp_min(1) * (fit.alpha - 1) / noise_beta(fit)
+            # A few residuals can be small by chance.
+            shares.append(share.lerp(torch.ones_like(share), 1 / (1 + (dof / 4).square())))
+        return self.structure.by_variable(shares)
 
     def untried_variances(self, X: Tensor) -> tuple[Tensor, Tensor]:
         prior = self.effect_prior

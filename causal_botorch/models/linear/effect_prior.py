@@ -16,6 +16,8 @@ from .statistics import Statistics
 from .structure import Structure
 
 _LABEL_ERROR = 0.5
+# An effect of unknown size may well explain all of its variable's variance.
+_SITE_VARIANCE = 4.0
 # Candidate off-target variances, in noise variances, for a lever's typical dose.
 OFF_TARGET = torch.logspace(-3.5, 2.5, 13, dtype=torch.float64)
 _LOGS = OFF_TARGET.log()
@@ -54,13 +56,19 @@ def effect_prior(
     label_variance[variable, lever] = (_LABEL_ERROR * amount).square()
     unit = 1 / column_scales(data.columns, centered=False)[..., 2 * p :]
     spread = column_scales(data.columns, centered=structure.intercept)[..., p : 2 * p]
+    lever, variable = (column.to(device) for column in structure.levers.sites)
+    if len(lever):
+        # What counts is how far such a dose varies, which may be little beside its distance from zero.
+        unit[..., lever] = 1 / column_scales(data.columns, centered=structure.intercept)[..., 2 * p + lever]
+        label_variance = label_variance.repeat(*unit.shape[:-1], 1, 1)
+        label_variance[..., variable, lever] = _SITE_VARIANCE * spread[..., variable] * unit[..., lever]
     grid, logs, own_prior = OFF_TARGET.to(device), _LOGS.to(device), _OWN.to(device)
     untried = data.columns.rows[..., 2 * p :] == 0
     tried = (~untried).reshape(-1, d).any(0).nonzero()[:, 0]
 
     labelled, evidence = [], unit.new_zeros(*unit.shape[:-1], len(tried), len(grid))
     for bundle, prior, moments, doses in zip(structure.bundles, priors, data.bundles, data.doses, strict=True):
-        pilot = label_variance[bundle.variables] / spread[..., bundle.variables, None] + unit[..., None, :]
+        pilot = label_variance[..., bundle.variables, :] / spread[..., bundle.variables, None] + unit[..., None, :]
         regression, effects = update_with_effects(prior, pilot, moments, doses, data.joint)
         noise = (
             noise_beta(regression) / (regression.alpha - 1)
@@ -68,7 +76,7 @@ def effect_prior(
             else noise_variance[bundle.variables]
         )
         # A label's error is in the variable's units, and a conjugate prior is in the noise's.
-        labelled.append(label_variance[bundle.variables] / noise[..., None])
+        labelled.append(label_variance[..., bundle.variables, :] / noise[..., None])
         # Dividing the pilot's prior out leaves what the data alone say of each effect.
         left = effect_leverage(regression, effects)[..., tried]
         precision = (1 / left - 1 / pilot[..., tried]).clamp_min(0)[..., None]

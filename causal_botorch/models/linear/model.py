@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from ... import validation
-from ...definition.graph import dag_for_model
-from ...definition.levers import Levers, LeverSpec
+from ...definition.levers import Levers, LeverSpec, system_of
 from ...definition.observations import training_rows
 from ..base import Beliefs, CausalModel
 from ..posterior import Outputs, float_dtype
@@ -36,8 +35,7 @@ class LinearModel(CausalModel):
         self, graph: nx.DiGraph, X: Any, Y: Any, levers: Any, noise: Any, prior: str | Prior, **flags: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Check the arguments, set `_fit` and return the checked rows."""
-        dag = dag_for_model(graph)
-        table = Levers(dag.variables, levers)
+        dag, table = system_of(graph, levers)
         rows = training_rows(table, X, Y)
         flags = {name: validation.flag(name, value) for name, value in flags.items()}
         structure = Structure(dag, table, device=rows[0].device, **flags)
@@ -111,11 +109,11 @@ class DAGBLRModel(LinearModel):
         graph: A `networkx.DiGraph` of `p` variables, with edges from cause to effect.
         train_X: `n x d` settings, a column for each lever. `n` may be 0, or both tensors left out.
         train_Y: `n x p` samples, with columns in the order of `list(graph)`. NaN is a missing value.
-        levers: `{lever: {variable: shift per unit dose, or a Clamp}}`. By default one lever per variable.
+        levers: As in `Problem`. By default one lever per variable. Inputs are no columns of `train_Y`.
         noise_variance: The known `sigma^2`, as one number, `p` numbers or a dict. Learned if None.
         prior: "auto", which is free of units; "paper"; or a `Prior`.
         intercept: Whether to learn `c`. If not, it is zero.
-        learn_effects: Whether to learn `D`, with `levers` as its prior mean.
+        learn_effects: Whether to learn `D`, with `levers` as its prior mean. Always, if a lever lists variables.
 
     Example:
         >>> model = DAGBLRModel(graph, train_X, train_Y)

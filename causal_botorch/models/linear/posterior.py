@@ -38,10 +38,7 @@ class LinearPosterior(CausalPosterior):
     def _covariance(self) -> Tensor:
         out = self.outputs
         pairs = covariance(self.belief, self.X, out.readout, noise_share=out.noise_share, across_settings=True)
-        matrix = pairs.transpose(-2, -3).flatten(-4, -3).flatten(-2)
-        if out.extra_variance is None:
-            return matrix
-        return matrix + torch.diag_embed(out.extra_variance.expand(self._extended_shape()).flatten(-2))
+        return self._with_extra(pairs.transpose(-2, -3).flatten(-4, -3).flatten(-2))
 
     def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
         """Turn `sample_shape x base_sample_shape` normals into `sample_shape x batch x q x m` samples."""

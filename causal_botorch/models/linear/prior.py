@@ -15,7 +15,8 @@ from .structure import Structure, pad, pick
 
 _WEIGHT_PRECISION = 0.02
 _NOISE_SHARE = 0.01
-_FLAT = 1e-4
+# The intercept's weight. It is the level at zero doses, which for an input may be far from any data.
+_FLAT, _FLAT_WITH_SITES = 1e-4, 1e-10
 _ALPHA = 2.0
 
 
@@ -127,7 +128,7 @@ def auto_prior(structure: Structure, columns: Moments) -> PriorValues:
         weight_precision=precision,
         anchor=columns.mean[..., :p, 0],
         anchor_response=columns.mean[..., p : 2 * p, 0],
-        anchor_weight=torch.full_like(response_scale, _FLAT),
+        anchor_weight=torch.full_like(response_scale, _FLAT_WITH_SITES if len(structure.levers.sites[0]) else _FLAT),
         alpha=torch.full_like(response_scale, _ALPHA),
         # The first rows are fitted exactly, which must not pass for an absence of noise.
         beta=(_NOISE_SHARE + columns.rows[..., p : 2 * p].clamp_min(1) ** -2) * response_scale,

@@ -1,7 +1,5 @@
 """A model's statistics as a flat dict of tensors. The format does not depend on how bundles are grouped."""
 
-import hashlib
-import json
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -9,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...errors import InputError
+from ..fingerprint import system_digest
 from .prior import PriorValues
 from .statistics import DoseMoments, Moments, Statistics
 from .structure import Structure, pad
@@ -18,15 +17,11 @@ FORMAT_VERSION = 1
 
 def fingerprint(structure: Structure, prior: PriorValues | None) -> Tensor:
     """A digest of the arguments without which the statistics would mean something else."""
-    levers = structure.levers
     description = [
-        [[str(name) for name in names] for names in (levers.variables, levers.names)],
-        structure.dag.parents,
-        [sorted(zip(*(column.tolist() for column in part), strict=True)) for part in (levers.shifts, levers.clamps)],
         [structure.d, structure.intercept, structure.learn_effects],
         None if prior is None else [values.tolist() for values in vars(prior).values()],
     ]
-    return torch.tensor(list(hashlib.sha256(json.dumps(description).encode()).digest()), dtype=torch.uint8)
+    return system_digest(structure.dag, structure.levers, description)
 
 
 def _slots(structure: Structure, field: str, joint: int) -> tuple[list[Tensor], Tensor]:

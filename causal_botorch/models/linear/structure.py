@@ -64,6 +64,7 @@ class Structure:
 
     def __init__(self, dag: Dag, levers: Levers, *, intercept: bool, learn_effects: bool, device: torch.device) -> None:
         sizes = [len(parents) for parents in dag.parents]
+        learn_effects = learn_effects or bool(len(levers.sites[0]))
         if learn_effects:
             require_room(len(levers) * sum(k + 2 for k in sizes), f"the learned effects of {len(levers):,} levers")
         self.dag, self.levers, self.device = dag, levers, device

@@ -1,0 +1,1 @@
+"""A Gaussian process for each mechanism, around a linear one."""
