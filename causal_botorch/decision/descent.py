@@ -79,4 +79,4 @@ def by_descent(solver: Any, terms: Terms, starts: Tensor | None = None) -> Tenso
     if starts is None:
         with torch.no_grad():
             starts = solver.candidates[loss(solver.candidates[:, None]).argsort(stable=True)[:_STARTS]]
-    return solver.descend(loss, starts[:, None], 1e-4, 40)[0]
+    return solver.descend(loss, starts[:, None], 1e-6, 60)[0]
