@@ -19,7 +19,7 @@ from .summary import curve, units
 Styles = dict[str, dict[str, Any]]
 Panel = Callable[[Axes, pd.DataFrame, str, Styles], None]
 _COLORS = [*mpl.color_sequences["tab10"], *mpl.color_sequences["tab20b"][::2]]
-_SIZES = {"pool": "knock-outs", "rows": "samples", "ax": "trial"}
+_SIZES = {"pool": "knock-outs", "rows": "samples", "ax": "trial", "curved-light-tunnel": "experiments"}
 _LOGARITHMIC = ("relative_distance", "shift_error", "squared_distance", "seconds")
 
 

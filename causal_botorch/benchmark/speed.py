@@ -15,11 +15,12 @@ from ..campaign import Campaign
 from ..definition.levers import Setting
 from ..problem import Problem
 from ..spaces.pool import Pool
+from . import outside
 from .methods import Paper, built_in
 from .probes import our_time, peak_memory, timed
 from .recipe import ConvergedRecipe, Recipe
 from .scenario import Simulation
-from .stock import DistanceGP
+from .stock import DistanceGP, NoisyCompositeGP
 from .systems import papers, posed, sparse_system
 from .task import Row, Streams, Task, experiments
 
@@ -38,6 +39,7 @@ class Timing(Task):
     def known_methods(self) -> Mapping[str, Any]:
         # The analytic LogEI is the quickest stock step.
         own = {"gp-logei": partial(DistanceGP, acquisition="logei"), "recipe": Recipe}
+        own["gp-composite-nei"] = NoisyCompositeGP
         return {**built_in(), **own, "recipe-converged": ConvergedRecipe}
 
     def content(self) -> Any:
@@ -108,13 +110,26 @@ class LaterSteps(Timing):
             scenario = _sparse(rng, self.size, n_samples=self.n_samples)
         else:
             scenario = Simulation(papers(rng, self.size, self.size // 3, edges=self.edges, n_samples=self.n_samples))
-        learner, before = scenario.start(method, streams), 49 - steps // 2
-        for step in range(before):
-            setting = scenario.random_setting(streams, step)
-            learner.observe(setting, scenario.sample(streams, setting, step))
-        return list(
-            experiments(learner, scenario.resolved, steps, lambda s, k: scenario.sample(streams, s, before + k))
-        )
+        return _steps_after(49 - steps // 2, scenario, method, steps, streams)
+
+
+def _steps_after(before: int, scenario: Simulation, method: Any, steps: int, streams: Streams) -> list[Row]:
+    learner = scenario.start(method, streams)
+    for step in range(before):
+        setting = scenario.random_setting(streams, step)
+        learner.observe(setting, scenario.sample(streams, setting, step))
+    return list(experiments(learner, scenario.resolved, steps, lambda s, k: scenario.sample(streams, s, before + k)))
+
+
+@dataclass(frozen=True)
+class OutsideSteps(Timing):
+    """The five steps up to experiment `size` of an outside task, after random experiments."""
+
+    task: str = "light_tunnel"
+
+    def _time(self, method: Any, steps: int, streams: Streams) -> list[Row]:
+        scenario, steps = Simulation(getattr(outside, self.task)(streams.rng("system"))), min(steps, 5)
+        return _steps_after(self.size - 1 - steps, scenario, method, steps, streams)
 
 
 def _sparse(rng: np.random.Generator, size: int, **options: Any) -> Simulation:
@@ -219,7 +234,8 @@ class AxSteps(Timing):
 
 _OURS = ("civ", "auto")
 _RECIPES = (*_OURS, "paper-civ", "recipe", "recipe-converged")
-METHODS = (*_RECIPES, "unknown-graph", "gp-logei")
+METHODS = (*_RECIPES, "unknown-graph", "gp-logei", "curved", "gp-composite-nei")
+_CURVED = ("curved", "gp-composite-nei")
 CASES: dict[str, list[Timing]] = {
     "complete30": [FirstSteps(30, _RECIPES)],
     "sparse100": [FirstSteps(100, _RECIPES, 0.04)],
@@ -233,4 +249,8 @@ CASES: dict[str, list[Timing]] = {
     "rows": [Rows(size, ("civ",)) for size in (10**4, 10**5, 10**6)],
     "ax": [AxSteps(size, ("civ",)) for size in (30, 300)],
     "unknown36": [LaterSteps(36, ("unknown-graph", "gp-logei"), 0.15, 10)],
+    "curved-light-tunnel": [OutsideSteps(40, _CURVED), OutsideSteps(400, ("curved",))],
+    "curved-mapk": [OutsideSteps(40, _CURVED, "mapk")],
+    "curved-epidemic": [OutsideSteps(40, _CURVED, "epidemic")],
+    "curved-variables": [LaterSteps(size, ("curved",), n_samples=10) for size in (30, 100)],
 }

@@ -174,3 +174,10 @@ class CompositeGP(_GP):
 
     def _merit(self, model: SingleTaskGP) -> AcquisitionFunction:
         return NearestMean(model, self._objective)
+
+
+class NoisyCompositeGP(CompositeGP):
+    """The same with qLogNEI."""
+
+    def _acquisition(self, model: SingleTaskGP, X: Tensor) -> AcquisitionFunction:
+        return qLogNoisyExpectedImprovement(model, X, SobolQMCNormalSampler(torch.Size([_DRAWS])), self._objective)

@@ -165,7 +165,10 @@ class Diagnosis:
         if not can_test(dag, applied, len(distinct(self.X)[0])):
             return [], [], []
         test = LackOfFit(BySetting.of(dag, self.levers, self.X, self.Y, self.counts), self.belief, learn_effects=True)
-        curved, uneven = (significant(dag, chances, _FALSE_ALARM) for chances in (test.curvature(), test.between()))
+        curvature, between = test.curvature(), test.between()
+        # Once a lack of fit is certain, less evidence will do to say which kind it is.
+        curvature = np.where(curvature < 0.02, np.minimum(curvature, between), curvature)
+        curved, uneven = (significant(dag, chances, _FALSE_ALARM) for chances in (curvature, between))
         # What the model leaves of those is its prior's pull, and no noise.
         exact = compress(dag.variables, test.noise_variance() < 0.01 * self.belief.noise_variance.numpy())
         return curved, [name for name in uneven if name not in curved], list(exact)

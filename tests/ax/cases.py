@@ -74,6 +74,21 @@ CASES = {
     ),
     "own": (cb.Problem(ABC, {"C": 1.0}, n_samples=2, intercept=False), "civ", "paper", 1),
 }
+VERSION_1 = tuple(CASES)
+CASES |= {
+    "inputs": (
+        cb.Problem(nx.path_graph(["heat", *"ABC"], nx.DiGraph), {"C": 1.0}, ["heat"], cb.Box(150, 200)),
+        "auto",
+        "auto",
+        1,
+    ),
+    "curved": (
+        cb.Problem(ABC, {"C": 1.0}, {"salt": ["A", "C"], "drug": {"B": 1.0}}, cb.Box(0, 1), mechanisms="curved"),
+        "civ",
+        "auto",
+        1,
+    ),
+}
 CONTROL_ROWS, TRIAL_ROWS = 6, 2
 PLAIN = {"a": (1 / 3, 0.7), "b": 2 / 3, "c": -1 / 7}
 
@@ -113,7 +128,7 @@ def build(name, storage=None, seed=5):
 
 def start(name):
     """The first trial's setting, which in two cases no arm can express."""
-    return {"pool": {"drug": 1 / 3}, "own": {"C": 0.25}}.get(name, {})
+    return {"pool": {"drug": 1 / 3}, "own": {"C": 0.25}, "inputs": {"heat": 160.0}}.get(name, {})
 
 
 def database(path):

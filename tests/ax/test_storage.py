@@ -60,22 +60,23 @@ def test_a_new_process_goes_on_exactly_as_the_old_one_and_a_killed_save_loses_no
     get_engine().dispose()
 
 
-@pytest.mark.parametrize("name", cases.CASES)
-def test_files_of_format_version_1_open_whole(name, tmp_path):
-    storage = cases.database(shutil.copy(FIXTURES / "v1" / "experiments.db", tmp_path))
+@pytest.mark.parametrize(("version", "name"), [("v1", name) for name in cases.VERSION_1])
+def test_files_of_each_format_version_open_whole(version, name, tmp_path):
+    storage = cases.database(shutil.copy(FIXTURES / version / "experiments.db", tmp_path))
     problem, acquisition, prior, _ = cases.CASES[name]
     if name == "own":
         bounds = {"A": (-0.5, 2.0), "B": (-0.5, 2.0), "C": (0.0, 0.0)}
         space = Restricted(cb.Ball(), bounds=bounds, constraints=(({"A": 1.0, "B": 1.0}, 0.5),))
         problem = cb.Problem(problem.graph, problem.target, space=space, n_samples=2, intercept=False)
     for client in (
-        Client.load_from_json_file(FIXTURES / "v1" / f"{name}.json"),
+        Client.load_from_json_file(FIXTURES / version / f"{name}.json"),
         Client.load_from_database(name, storage),
     ):
         with pytest.warns(cb.CausalBotorchWarning, match="Trial 0: 1 of 18 values are missing"):
             campaign = campaign_from_client(client)
         assert (campaign.problem, campaign.acquisition, campaign.prior) == (problem, acquisition, prior)
         assert campaign.seed == 5
+        assert campaign.problem.mechanisms == ("linear" if version == "v1" else problem.mechanisms)
         (setting, control), (_, first), (_, second) = campaign.observations
         assert setting == cases.start(name)
         np.testing.assert_array_equal(control, cases.samples(name, cases.CONTROL_ROWS))

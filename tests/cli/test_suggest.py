@@ -6,6 +6,7 @@ import pytest
 
 import causal_botorch as cb
 
+from .. import labs
 from .running import SCREEN, assert_matches, lab_fixture  # noqa: F401
 
 
@@ -163,3 +164,22 @@ def test_an_anndata_file_with_a_cell_type_as_the_target(lab, data_dir):
     means = cells[cells.obs["bulk_labels"] == "Dendritic", ["LYZ", "CST3", "FCER1A"]].to_df().astype(float).mean()
     assert result["target"] == pytest.approx(means.to_dict())
     assert result["n_samples"] == (cells.obs["bulk_labels"] == "CD14+ Monocyte").sum()
+
+
+@pytest.mark.parametrize(("mechanisms", "used"), [("auto", "curved"), ("curved", "curved"), ("linear", "linear")])
+def test_a_dose_response_gets_the_mechanisms_asked_for(lab, mechanisms, used):
+    tables = [labs.saturating({"x": k / 4}, 10, seed=k + 4).assign(condition=f"x@{k / 4}") for k in range(-4, 5)]
+    pd.concat(tables).to_csv("samples.csv", index=False)
+    problem = labs.saturating_problem(space=cb.Ball(1.0), n_samples=1, mechanisms=mechanisms)
+    Path("edges.csv").write_text("source,target\na,b\nb,c\n")
+    Path("levers.csv").write_text("lever,variable,shift\nx,a,2\n")
+    pd.Series(problem.target, name="value").rename_axis("variable").to_csv("target.csv")
+    result = lab.suggest("--radius", 1, "--mechanisms", mechanisms, "--json", "--report", "r.html").json
+    assert result["mechanisms"] == used and result["recommendation"]["is_leap"] == (used == "linear")
+    assert ("Dose-response curves" in Path("r.html").read_text(encoding="utf-8")) == (used == "curved")
+    assert any("is curved" in text for text in result["warnings"]) == (mechanisms != "curved")
+    assert (abs(result["recommendation"]["setting"]["x"] - 0.3) < 0.02) == (used == "curved")
+    assert (
+        f"The model is {used}. {result['mechanisms_reason']}"
+        in lab.suggest("--radius", 1, "--mechanisms", mechanisms).out
+    )

@@ -1,0 +1,80 @@
+"""Curved mechanisms through Ax, and stopping on the chance of being near enough."""
+
+import json
+
+import pytest
+from ax.api.client import Client
+from ax.storage.json_store.decoder import object_from_json
+from ax.storage.json_store.encoder import object_to_json
+
+import causal_botorch as cb
+from causal_botorch.ax import (
+    CausalStoppingStrategy,
+    attach_samples,
+    campaign_from_client,
+    complete_trial_with_samples,
+    configure_client,
+    save_client,
+)
+
+from .. import labs
+from . import lab
+
+pytestmark = lab.quiet_ax
+
+
+def test_a_campaign_that_turns_curved_stops_near_the_target_and_goes_on_the_same_after_a_reload(tmp_path):
+    client, problem = Client(), labs.saturating_problem()
+    configure_client(client, problem, seed=0)
+    stopping, used = CausalStoppingStrategy(client, 0.04), []
+    for dose in (-1.0, -0.5, 1.0):
+        attach_samples(client, {"x": dose}, labs.saturating({"x": dose}, 10, seed=100 + len(used)))
+        used.append(campaign_from_client(client).mechanisms)
+    while not stopping.should_stop_optimization(client)[0]:
+        index, setting = lab.ask(client)
+        assert stopping.should_stop_optimization(client) == (False, "There are pending trials in the experiment.")
+        complete_trial_with_samples(client, index, labs.saturating(setting, 10, seed=index))
+        used.append(campaign_from_client(client).mechanisms)
+        assert index < 20
+    campaign = campaign_from_client(client)
+    best = campaign.recommend()
+    assert (used[0], used[-1]) == ("linear", "curved") and best.probability_within(0.04) >= 0.9
+    assert sum((labs.saturating(best.setting, noise=0).iloc[0] - list(problem.target.values())) ** 2) < 0.06**2
+    assert client.predict([best.setting])[0]["mean_b"][0] == pytest.approx(campaign.predict(best.setting)["mean"]["b"])
+    save_client(client, tmp_path / "x.json")
+    assert Client.load_from_json_file(tmp_path / "x.json").get_next_trials(1) == client.get_next_trials(1)
+
+
+def test_it_works_on_a_bare_experiment_and_is_stored():
+    client = lab.started()
+    for _ in range(3):
+        lab.step(client)
+    experiment, best = client._experiment, campaign_from_client(client).recommend()
+    for distance, expected in ((3 * best.expected_distance, True), (best.expected_distance / 3, False)):
+        stopping = CausalStoppingStrategy(client._generation_strategy, distance, min_trials=4)
+        stop, reason = stopping.should_stop_optimization(experiment)
+        assert stop is expected and f"{best.probability_within(distance):.2f}" in reason
+        assert object_from_json(json.loads(json.dumps(object_to_json(stopping)))).should_stop_optimization(
+            experiment
+        ) == (stop, reason)
+    assert not CausalStoppingStrategy(client, 100.0).should_stop_optimization(experiment)[0]
+
+
+def test_it_does_not_stop_on_a_leap():
+    client = Client()
+    configure_client(client, labs.saturating_problem(mechanisms="linear"), seed=0)
+    for dose in (-1.0, -0.5, 0.0, 0.5, 1.0):
+        complete_trial_with_samples(client, client.attach_trial({"x": dose}), labs.saturating({"x": dose}, 10))
+    stop, reason = CausalStoppingStrategy(client, 100.0).should_stop_optimization(client)
+    assert not stop and "leap" in reason
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [((0.0,), "distance must be positive"), ((0.1, 1.0), "between 0 and 1"), (("near",), "must be a number")],
+)
+def test_bad_arguments_name_their_cause(arguments, cause):
+    with pytest.raises(cb.InputError, match=cause):
+        CausalStoppingStrategy(lab.started(), *arguments)
+    with pytest.raises(cb.InputError, match="source must be"):
+        CausalStoppingStrategy(lab.problem(), 0.1)
