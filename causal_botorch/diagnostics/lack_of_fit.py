@@ -17,6 +17,8 @@ from ..spaces.region import Array
 
 # The most doses of one mechanism that get a slope of their own, and that are multiplied in pairs.
 _MOST_SLOPES, _MOST_PAIRED = 8, 5
+# By the number of doses, the pairs among them and the parents' part. With one, the few products are all there are.
+_PAIRS = [np.add(np.triu_indices(count + 1 if count > 1 else 0), 1) for count in range(_MOST_PAIRED + 1)]
 # On columns of unit length. It lets a Cholesky factor pass over a column that the earlier ones explain.
 _RIDGE = 1e-11
 
@@ -61,12 +63,12 @@ class LackOfFit:
         values = groups[-1] + belief.levers.shift(data.settings).numpy().T[..., None]
         self._floor = 1e-9 * gram[:, -1, -1] + 1e-12 * (counts * values**2).sum((1, 2)) + 1e-300
         (squares, ranks), ends = _nested(gram), np.cumsum([group.shape[-1] for group in groups])
-        fits = [_Fit(squares[:, end], data.rows.numpy() - 1 - ranks[:, end]) for end in ends[1:5]]
+        fits = map(_Fit, squares.T[ends[1:5]], data.rows.numpy() - 1 - ranks.T[ends[1:5]])
         self._line, self._slopes, *self._curves = fits
 
     def _test(self, small: _Fit, large: _Fit) -> Array:
         extra = small.dof - large.dof
-        possible, result = (extra >= 1) & (large.dof >= 1), np.ones(len(extra))
+        possible, result = (extra >= 1) & (large.dof >= 1), np.ones(extra.shape)
         ratio = np.maximum(small.squares - large.squares, 0) * large.dof / (large.squares + self._floor)
         result[possible] = scipy.special.fdtrc(extra[possible], large.dof[possible], ratio[possible] / extra[possible])
         return result
@@ -81,7 +83,8 @@ class LackOfFit:
 
     def overall(self) -> Array:
         """Against that, other slopes than the labels', or curvature, allowing for their number."""
-        return 4 * np.min([self._test(self._line, fit) for fit in (self._within, self._slopes, *self._curves)], 0)
+        alternatives = _Fit(*np.array([self._within, self._slopes, *self._curves]).swapaxes(0, 1))
+        return 4 * self._test(self._line, alternatives).min(0)
 
     def curvature(self) -> Array:
         """Against powers and products of the inputs, beyond whatever else varies between settings."""
@@ -115,11 +118,11 @@ def _columns(data: BySetting, belief: Belief, learn_effects: bool) -> list[Array
         settings[:, order].swapaxes(0, 1) * np.take_along_axis(acts, order, 1)[:, None],
     ]
     inputs = _centered(np.concatenate(parts, -1), data.counts.numpy()[..., None])
-    first, second = np.triu_indices(1 + min(order.shape[1], _MOST_PAIRED) if order.shape[1] > 1 else 0)
+    first, second = _PAIRS[min(order.shape[1], _MOST_PAIRED)]
     few = inputs[..., [0, 0, 1]] * inputs[..., [0, 1, 1]]
     # Saturation at both ends has no square term.
     few = np.concatenate([few, few[..., ::2] * inputs[..., :2]], -1)
-    many = inputs[..., first + 1] * inputs[..., second + 1]
+    many = inputs[..., first] * inputs[..., second]
     learned = settings[:, settings.any(0) & learn_effects]
     return [means[..., :-1], np.tile(learned, (len(means), 1, 1)), inputs[..., 2:], few, many, means[..., -1:]]
 
