@@ -71,7 +71,7 @@ class CurvedEstimate(Estimate):
         return misses.new_zeros(count, len(known)).masked_scatter(known, misses), misses.new_full((count,), 1 / count)
 
     def expected_distance(self) -> float:
-        return float(self._misses_at(self.setting, _DRAWS).square().sum(-1).mean().sqrt())
+        return self._drawn_expected_distance()
 
     def _best_goal(self, belief: Belief) -> Goal:
         return belief.goal_at(self.setting)

@@ -55,9 +55,10 @@ class Estimate:
         mean = belief.mean(X)
         return mean[0], belief.noise_variance * belief.relative_variance(mean, X)[0]
 
-    def _drawn_errors(self, belief: Belief, normals: Tensor) -> Tensor:
-        """Turn `n x p` standard normals into those errors."""
-        return normals * self._errors(belief)[1].sqrt()
+    def _drawn_means(self, belief: Belief, normals: Tensor) -> Tensor:
+        """Turn `n x p` standard normals into draws of the true mean at `setting`."""
+        mean, variance = self._errors(belief)
+        return mean + belief.tangent(self.setting).propagate(normals * variance.sqrt())
 
     def expected_distance(self) -> float:
         """`sqrt(|mean - target|^2 + sum_i |A[:, i]|^2 variance_i)` at `setting`, over the graphs."""
@@ -73,8 +74,7 @@ class Estimate:
         target, parts, weights = self.solver.target, [], []
         for weight, belief in self.beliefs:
             normals = balanced_normals(2 * math.ceil(weight * count / 2), len(belief.dag)).to(self.setting)
-            moved = belief.tangent(self.setting).propagate(self._drawn_errors(belief, normals))
-            parts.append((self._errors(belief)[0] + moved - target.filled) * target.weight)
+            parts.append((self._drawn_means(belief, normals) - target.filled) * target.weight)
             weights.append(normals.new_full((len(normals),), weight / len(normals)))
         return torch.cat(parts), torch.cat(weights)
 
@@ -86,6 +86,10 @@ class Estimate:
             normals = self.solver.tensor(np.random.default_rng(self.seed).normal(size=misses.shape))
             misses = misses + normals * misfit.sqrt() * target.weight
         return misses.norm(dim=-1), weights
+
+    def _drawn_expected_distance(self) -> float:
+        distances, weights = self.distance_draws(None)
+        return float(weights @ distances.square()) ** 0.5
 
     def _best_goal(self, belief: Belief) -> Goal:
         return belief.goal_at(self.solver.for_system(belief.mean))

@@ -18,6 +18,11 @@ from .estimate import Estimate, variance_by_label
 _UNREACHABLE = 0.002
 
 
+def _deviations(shift: Array, variance: Array) -> Array:
+    """Of `p` shifts, kept off zero so that they can divide."""
+    return np.sqrt(variance + (1e-6 * np.sqrt(variance.max()) + 1e-12 * np.abs(shift).max()) ** 2 + 1e-200)
+
+
 class ShiftEstimate(Estimate):
     """With `shrink`, each needed shift has a prior mass at zero, and the target is in reach unless that is refuted."""
 
@@ -35,28 +40,36 @@ class ShiftEstimate(Estimate):
             terms.append((weight, equations, equations.propagate((equations.intercept + shift)[None])[0]))
         return self.solver.nearest(terms)
 
-    def _errors(self, belief: Any) -> tuple[Tensor, Tensor]:
-        if not self.shrink:
-            return super()._errors(belief)
-        # The true mean misses the target by `A (D s - b)`, for the needed shifts `b`. The prior's least noise
-        # steadies the first experiments, but would overstate the error of a variable that has almost none.
-        target, (_, shrunk) = self.solver.target.filled, belief.needed_shifts(self.solver.target.filled)
-        surplus = belief.levers.shift(self.setting) - self.solver.tensor(shrunk.mean)
-        return target + belief.mean.propagate(surplus[None])[0], self.solver.tensor(
-            shrunk.variance
-        ) * belief.residual_share()
+    def expected_distance(self) -> float:
+        return self._drawn_expected_distance() if self.shrink else super().expected_distance()
 
-    def _drawn_errors(self, belief: Any, normals: Tensor) -> Tensor:
+    def _drawn_means(self, belief: Any, normals: Tensor) -> Tensor:
+        """The true mean misses the target by `A (D s - b)`, for the needed shifts `b`."""
         if not self.shrink:
-            return super()._drawn_errors(belief, normals)
-        _, shrunk = belief.needed_shifts(self.solver.target.filled)
-        shifts = shrunk.draw(normals.cpu().numpy(), np.random.default_rng(self.seed))
-        return self.solver.tensor(shrunk.mean - shifts) * belief.residual_share().sqrt()
+            return super()._drawn_means(belief, normals)
+        solver, levers = self.solver, belief.levers
+        variance, shrunk = belief.needed_shifts(solver.target.filled)
+        errors = shrunk.draw(normals.cpu().numpy(), np.random.default_rng(self.seed)) - shrunk.mean
+        # The prior's least noise steadies the first experiments, but overstates that of a variable with almost none.
+        errors = solver.tensor(errors) * belief.residual_share().sqrt()
+        needed = solver.tensor(shrunk.mean) + errors
+        if (reaching := self._reaching(shrunk.mean, variance)) is not None:
+            # Then allowed doses give the shifts, and only they are in doubt.
+            doses = reaching + self._doses_for(errors, _deviations(shrunk.mean, variance))
+            needed = levers.shift(solver.domain.project(doses))
+        return solver.target.filled + belief.mean.propagate(levers.shift(self.setting) - needed)
+
+    def _doses_for(self, shifts: Tensor, std: Array) -> Tensor:
+        """The `n x d` doses that best give `n x p` shifts with these `p` standard deviations."""
+        levers, weight = self.beliefs[0][1].levers, 1 / self.solver.tensor(std)
+        if levers.one_to_one:
+            return levers.doses_for(shifts)
+        return (shifts * weight) @ torch.linalg.pinv(levers.shift(torch.eye(len(levers)).to(shifts)) * weight)
 
     def _reaching(self, shift: Array, variance: Array) -> Tensor | None:
         """The allowed doses with the least `sum((D s - shift)^2 / variance)`, unless that refutes them."""
         region, levers = self.solver.domain, self.beliefs[0][1].levers
-        std = np.sqrt(variance + (1e-6 * np.sqrt(variance.max()) + 1e-12 * np.abs(shift).max()) ** 2 + 1e-200)
+        std = _deviations(shift, variance)
         if levers.one_to_one and region.max_active is None and (region.is_ball or region.is_box):
             variable, amount = (column.cpu().numpy() for column in levers.shifts[1:])
             setting = nearest_separately(region, amount / std[variable], (shift / std)[variable])
