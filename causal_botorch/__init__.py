@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .acquisition.table import register_acquisition
     from .campaign import Campaign
     from .decision.recommendation import Recommendation
+    from .definition.criteria import AtLeast, AtMost, Between, Change, Maximize, Minimize
     from .definition.levers import Clamp
     from .diagnostics.model_check import ModelCheck
     from .discovery.learning import check_graph, learn_graph
@@ -32,12 +33,16 @@ __all__ = [
     "CIV",
     "CIVOW",
     "CV",
+    "AtLeast",
+    "AtMost",
     "Ball",
     "BestAction",
+    "Between",
     "Box",
     "Campaign",
     "CausalBotorchError",
     "CausalBotorchWarning",
+    "Change",
     "Clamp",
     "DAGBLRModel",
     "DAGGPModel",
@@ -46,6 +51,8 @@ __all__ = [
     "InputError",
     "LinearGaussianSystem",
     "MaxV",
+    "Maximize",
+    "Minimize",
     "ModelCheck",
     "MutualInformation",
     "NegativeDistance",
@@ -77,6 +84,7 @@ _HOMES = {
     "errors": ["CausalBotorchError", "CausalBotorchWarning", "InputError"],
     "discovery.learning": ["check_graph", "learn_graph"],
     "io": ["read_graph", "read_levers", "read_samples", "read_target", "write_graph"],
+    "definition.criteria": ["AtLeast", "AtMost", "Between", "Change", "Maximize", "Minimize"],
     "definition.levers": ["Clamp"],
     "models.curved.model": ["DAGGPModel"],
     "models.linear.model": ["DAGBLRModel"],

@@ -16,10 +16,11 @@ from torch import Tensor
 from . import validation
 from .acquisition import table
 from .acquisition.opening import Opening
-from .decision.case import Case
+from .decision.case import Case, control_means
 from .decision.recommendation import Recommendation
 from .definition.levers import Setting
 from .definition.observations import Observation, index_of, sample_rows, stacked
+from .definition.target import Target
 from .diagnostics.model_check import Diagnosis, ModelCheck
 from .discovery.mixture import DAGMixtureModel
 from .discovery.unknown import UnknownGraph
@@ -28,7 +29,7 @@ from .models.base import CausalModel
 from .models.linear.model import DAGBLRModel
 from .models.linear.prior import Prior
 from .problem import Problem, Resolved
-from .seeding import seeded
+from .seeding import seeded, seeded_globally
 from .spaces.base import Space, domain_of
 from .spaces.pool import Pool
 from .surrogate import Surrogate, curved_model
@@ -41,7 +42,8 @@ class Campaign:
         problem: What is known and wanted.
         acquisition: "auto", "civ", "civ-ow", "ei", "ucb", "mi", "maxv", "cv", "greedy", "random", "thompson",
             or a factory of a BoTorch acquisition function. A factory is given the model, and by keyword
-            whichever it takes of `target`, `space`, `n_samples`, `scale`, `X_pending`, `X_baseline` and `objective`.
+            whichever it takes of `target`, `space`, `n_samples`, `scale`, `X_pending`, `X_baseline`, `objective`
+            and `constraints`.
         prior: "auto", "paper" or a `Prior`.
         seed: The same seed and data give the same suggestions. By default one is drawn, and kept as `seed`.
 
@@ -63,10 +65,11 @@ class Campaign:
         if not isinstance(problem, Problem):
             raise InputError(f"problem must be a Problem, got {type(problem).__name__}.")
         self._factory = table.factory_of(acquisition)
-        self._wanted = table.wanted_by(self._factory)
         self._problem, self._acquisition, self._prior = problem, acquisition, prior
         self._seed = secrets.randbits(31) if seed is None else validation.whole("seed", seed, least=0)
         self._resolved = Resolved(problem)
+        self._wanted = table.wanted_by(self._factory)
+        table.require_suitable(self._factory, self._resolved.target)
         self._model: CausalModel
         if problem.mechanisms == "curved":
             if reason := self._needs_linear():
@@ -97,7 +100,11 @@ class Campaign:
     def _surrogate(self) -> Surrogate:
         if self._chosen is None or self._chosen.given is not self._model:
             held_by = self._needs_linear()
-            if self._acquisition != "auto" and not len(self._resolved.levers.sites[0]):
+            resolved = self._resolved
+            is_papers_kind = resolved.target.is_plain and not (
+                resolved.target.relative.any() or len(resolved.levers.sites[0])
+            )
+            if self._acquisition != "auto" and is_papers_kind:
                 held_by = held_by or 'An acquisition other than "auto" keeps the linear model.'
             self._chosen = Surrogate(self._problem, self._resolved, self._model, tuple(self._observations), held_by)
         return self._chosen
@@ -201,7 +208,19 @@ class Campaign:
 
     def _opening(self, space: Space) -> Opening:
         levers, surrogate = self._resolved.levers, self._surrogate
-        return Opening(levers, domain_of(space, levers), surrogate.settings, surrogate.is_curved, self._seed)
+        return Opening(
+            levers,
+            domain_of(space, levers),
+            surrogate.settings,
+            surrogate.is_curved,
+            self._seed,
+            bool(self._resolved.target.relative.any()),
+        )
+
+    def _target(self) -> Target:
+        """With any changes measured from the control as it is now predicted."""
+        target = self._resolved.target
+        return target.anchored(control_means(self.surrogate.beliefs)) if target.relative.any() else target
 
     def suggest(
         self, q: int = 1, pending: Iterable[Mapping[Any, float]] = (), *, space: Space | None = None
@@ -213,40 +232,36 @@ class Campaign:
             pending: Settings that are running, but not yet observed.
             space: Another space than the problem's, for this call.
         """
-        problem, space, q = self._problem, self._space(space), validation.whole("q", q)
-        rows = self._resolved.levers.rows(pending, "pending")
-        common = {
-            "target": self._resolved.target.values,
-            "space": space,
-            "n_samples": problem.n_samples,
-            "scale": self._resolved.target.scale,
-        }
-        surrogate, acqf, levers = self._surrogate, None, self._resolved.levers
-        opening = partial(self._opening, space)
+        space, q, levers = self._space(space), validation.whole("q", q), self._resolved.levers
+        rows, surrogate, acqf = levers.rows(pending, "pending"), self._surrogate, None
+        factory = table.for_target(self._factory, self._resolved.target, space)
+        wanted = self._wanted if factory is self._factory else table.wanted_by(factory)
+        seed = partial(seeded if table.draws_locally(factory) else seeded_globally, self._seed, self.n_samples)
+        opens = surrogate.is_curved or levers.unlabelled or self._resolved.target.relative.any()
         try:
             for _ in range(q):
-                if (surrogate.is_curved or levers.unlabelled) and (row := opening().next_setting(rows)) is not None:
+                if opens and (row := self._opening(space).next_setting(rows)) is not None:
                     rows.append(row)
                     continue
                 X_pending = torch.stack(rows) if rows else None
                 if acqf is None:
-                    with seeded(self._seed, self.n_samples):
-                        model = surrogate.model
-                        acqf = table.build(
-                            self._factory, self._wanted, model, self._baseline, X_pending=X_pending, **common
-                        )
+                    common = {"space": space, "n_samples": self._problem.n_samples, "X_pending": X_pending}
+                    with seed():
+                        acqf = table.build(factory, wanted, surrogate.model, self._target(), self._baseline, **common)
                 else:
                     acqf.set_X_pending(X_pending)
                 # A seed for each place, so that a batch is the same whether it is asked for whole or in parts.
-                with seeded(self._seed, self.n_samples, len(rows) + 1):
+                with seed(len(rows) + 1):
                     row = space.optimize(acqf)[0][0].detach()
-                rows.append(row if row.any() else opening().unstuck(row, rows))
+                rows.append(row if row.any() else self._opening(space).unstuck(row, rows))
         except UnsupportedError as error:
             raise InputError(f"The acquisition function cannot do this: {error}") from error
-        return [self._resolved.levers.setting(row, sparse=isinstance(space, Pool)) for row in rows[-q:]]
+        return [levers.setting(row, sparse=isinstance(space, Pool)) for row in rows[-q:]]
 
     def recommend(self, *, space: Space | None = None, shrink: bool | None = None) -> Recommendation:
-        """The allowed setting whose mean is expected to be nearest to the target. It need not have been tried.
+        """The allowed setting that is expected to be nearest to the target, or best. It need not have been tried.
+
+        It keeps any limits with a probability of 95% or more, if some setting does. Under 90%, there is a warning.
 
         Args:
             space: Another space than the problem's, for this call.
@@ -254,12 +269,22 @@ class Campaign:
                 action of a pool gave. By default on with `prior="auto"`. Off, it is the paper's plain estimate.
         """
         target = self._resolved.target
+        is_values = target.is_plain and not target.relative.any()
         shrink = self._prior == "auto" if shrink is None else validation.flag("shrink", shrink)
-        case = Case(self.surrogate, target.values, self._space(space), target.scale, "Campaign")
+        case = Case(
+            self.surrogate, target.values if is_values else target.spec, self._space(space), target.scale, "Campaign"
+        )
         # With no data there is nothing to weigh the target against, and the labels decide.
-        return Recommendation(
+        best = Recommendation(
             case, shrink=shrink and self.n_samples > 0, seed=self._seed, measured=self._surrogate.measured
         )
+        if target.has_limits and best.probability_feasible < 0.9:
+            message = (
+                f"No setting is likely to keep the limits: the recommendation's chance is {best.probability_feasible:.0%}. "
+                "Run more experiments, or loosen the limits."
+            )
+            warnings.warn(message, CausalBotorchWarning, stacklevel=2)
+        return best
 
     def predict(self, setting: Mapping[Any, float]) -> pd.DataFrame:
         """By variable, the "mean" under this setting, and the posterior "std" of that mean."""

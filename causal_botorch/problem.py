@@ -21,6 +21,8 @@ from .spaces.pool import Pool
 from .validation import Names
 
 MECHANISMS = ("auto", "linear", "curved")
+# One object, by which a problem that names no space is known.
+DEFAULT_SPACE = Ball()
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +31,8 @@ class Problem:
 
     Args:
         graph: A `networkx.DiGraph` with edges from cause to effect, or an `UnknownGraph`.
-        target: `{variable: value}` or a Series. Variables that are left out, or NaN, are free.
+        target: `{variable: value}` or a Series. Variables that are left out, or NaN, are free. In place of a value,
+            a variable may have a `Change`, or `Maximize` or `Minimize`, or a limit such as `AtMost`, or a list of such.
         levers: `{lever: {variable: shift per unit dose, or a Clamp}}`. A lever may instead list the variables that
             it acts on, or be `{}` if nothing is known. A list of the graph's nodes makes those the inputs: they are
             set and not measured, and act on their children. By default one lever per variable.
@@ -47,9 +50,9 @@ class Problem:
     """
 
     graph: nx.DiGraph | UnknownGraph
-    target: Mapping[Any, float]
+    target: Mapping[Any, Any]
     levers: LeverSpec | None = None
-    space: Space = field(default_factory=Ball)
+    space: Space = field(default_factory=lambda: DEFAULT_SPACE)
     n_samples: int = 1
     scale: Any = None
     noise_variance: Any = None
@@ -69,7 +72,7 @@ class Problem:
         checked = {
             # A copy, so that the user's later edits change nothing.
             "graph": graph if isinstance(graph, UnknownGraph) else nx.freeze(nx.DiGraph(graph)),
-            "target": _by_name(variables, resolved.target.values),
+            "target": _ReadOnly(resolved.target.spec),
             "levers": None if self.levers is None else _frozen(levers, inputs=not isinstance(self.levers, Mapping)),
             "n_samples": validation.whole("n_samples", self.n_samples),
             "scale": None if self.scale is None else _by_name(variables, resolved.target.scale),

@@ -1,21 +1,54 @@
 """Randomness that depends on a seed alone, and leaves the user's generator as it was."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 import torch
 
+_LOCAL: ContextVar[torch.Generator | None] = ContextVar("generator", default=None)
+_GLOBAL_TURN = threading.RLock()
+
+
+def generator() -> torch.Generator | None:
+    """The CPU generator that this package draws from: that of this thread's `seeded` block, or else torch's own."""
+    return _LOCAL.get()
+
+
+def normals(*shape: int, dtype: torch.dtype = torch.float64) -> torch.Tensor:
+    """Standard normals from `generator()`, on the CPU."""
+    return torch.randn(shape, dtype=dtype, device="cpu", generator=generator())
+
+
+def whole_below(limit: int) -> int:
+    """One of `range(limit)`, from `generator()`."""
+    return int(torch.randint(limit, (), device="cpu", generator=generator()))
+
 
 @contextmanager
 def seeded(*keys: int) -> Iterator[None]:
-    """Run a block with torch's CPU generator seeded by these non-negative integers."""
-    state = torch.get_rng_state()
-    torch.default_generator.manual_seed(int(np.random.SeedSequence(keys).generate_state(1)[0]))
+    """Run a block with a `generator()` of its own, seeded by these non-negative integers."""
+    token = _LOCAL.set(torch.Generator().manual_seed(int(np.random.SeedSequence(keys).generate_state(1)[0])))
     try:
         yield
     finally:
-        torch.set_rng_state(state)
+        _LOCAL.reset(token)
+
+
+@contextmanager
+def seeded_globally(*keys: int) -> Iterator[None]:
+    """The same for other people's code, which draws from torch's own generator. Threads take turns with that."""
+    with _GLOBAL_TURN, seeded(*keys):
+        state, local = torch.get_rng_state(), generator()
+        assert local is not None
+        torch.set_rng_state(local.get_state())
+        _LOCAL.set(None)
+        try:
+            yield
+        finally:
+            torch.set_rng_state(state)
 
 
 def balanced_normals(count: int, size: int) -> torch.Tensor:

@@ -27,7 +27,8 @@ _ROWS, _LEAST_ROWS_EACH = 5000, 50
 def curved_model(problem: Problem, resolved: Resolved) -> DAGGPModel:
     """With no data."""
     options = {"levers": problem.levers, "noise_variance": problem.noise_variance}
-    return DAGGPModel(problem.graph, bounds=resolved.domain.bounds, **options)
+    log = [resolved.levers.names[j] for j in resolved.domain.log]
+    return DAGGPModel(problem.graph, bounds=resolved.domain.bounds, log=log, **options)
 
 
 @dataclass(frozen=True, eq=False)

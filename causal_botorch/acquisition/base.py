@@ -16,6 +16,7 @@ from .. import validation
 from ..decision.case import Case
 from ..errors import InputError
 from ..models.base import Belief, Goal, LookAhead, beliefs_of
+from ..seeding import whole_below
 from ..spaces.base import Space
 from ..spaces.search import Guide, Guided
 from .loss import Quadratic, Remainder
@@ -28,7 +29,7 @@ class TargetAcquisition(AcquisitionFunction, Guided):
 
     X_pending: Any
     needs_linear = False
-    _draws = False
+    _needs_values, _draws = True, False
 
     def __init__(
         self,
@@ -46,12 +47,14 @@ class TargetAcquisition(AcquisitionFunction, Guided):
                 f"{type(self).__name__} needs the linear model, got a {type(model).__name__}. "
                 'Use mechanisms="linear", or an acquisition such as "auto" or "civ".'
             )
+        if self._needs_values and not case.target.count:
+            raise InputError(f"{type(self).__name__} steers to values, and this target has none.")
         super().__init__(model)
         self._case, self.n_samples = case, validation.whole("n_samples", n_samples)
         self.set_X_pending(X_pending)
         if self._draws:
             # Draws are made when first needed, but are settled now.
-            self._seed = int(torch.randint(2**31, (), device="cpu"))
+            self._seed = whole_below(2**31)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Count these `m x d` settings as submitted but not yet observed."""
@@ -70,7 +73,7 @@ class TargetAcquisition(AcquisitionFunction, Guided):
         result, case = super().load_state_dict(*args, **kwargs), self._case
         for name in [name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)]:
             del self.__dict__[name]
-        self._case = Case(self.model, case.target.values, case.space, case.target.scale, type(self).__name__)
+        self._case = Case(self.model, case.target.spec, case.space, case.target.scale, type(self).__name__)
         return result
 
     def forward(self, X: Tensor) -> Tensor:

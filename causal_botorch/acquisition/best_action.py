@@ -30,7 +30,7 @@ class BestAction(TargetAcquisition):
         """For `k` actions, their parts of the regret, and their variances over that of one experiment."""
         estimate = self._case.estimate(True, self._seed)
         if not isinstance(estimate, ActionEstimate):
-            raise InputError("BestAction needs a Pool as its space.")
+            raise InputError("BestAction needs a Pool as its space, and a target with no limits.")
         distances, weights = estimate.draw(512)
         variance = weights @ (distances - weights @ distances).square() + 1e-300
         leader, (least, best) = probability_best(distances, weights).argmax(), distances.min(-1)

@@ -22,6 +22,7 @@ class Opening:
     Attributes:
         observed: The `k x d` distinct settings that have samples.
         is_curved: Whether every lever's effect has to be learned, and not only those of the unlabelled ones.
+        needs_control: Whether the target is measured from the control.
     """
 
     levers: Levers
@@ -29,20 +30,22 @@ class Opening:
     observed: Tensor
     is_curved: bool
     seed: int
+    needs_control: bool
 
     def next_setting(self, pending: list[Tensor]) -> Tensor | None:
         """The `d` doses to run after the pending ones, or None once the opening is over."""
         region, unknown = self.domain, slice(None) if self.is_curved else self.levers.unlabelled
+        control = torch.zeros(len(self.levers), dtype=torch.float64)
+        has_control = any(not row.any() for row in (*self.observed, *pending))
+        if self.needs_control and not has_control and not region.project(control).any():
+            return control
         if isinstance(region, Actions) or not region.free[unknown].any():
             return None
         planned = distinct(torch.cat([self.observed, *(row[None] for row in pending)]))[0]
         if not len(planned):
-            middle = region.bounds.mean(0)
-            return (
-                middle * 0
-                if region.contains(middle.numpy() * 0) and not len(self.levers.sites[0])
-                else region.project(middle)
-            )
+            if region.contains(control.numpy()) and not len(self.levers.sites[0]):
+                return control
+            return torch.from_numpy(region.allowed(region.at(control.numpy() + 0.5)))
         constant = (planned == planned[0]).all(0).numpy() & region.free
         enough = len(planned) > min(_MOST_POINTS, 2 * int(region.free.sum())) and len(self.observed) > 1
         # Constraints can hold a lever that its bounds leave free.
@@ -53,9 +56,8 @@ class Opening:
     def _sobol_point(self, region: Region, planned: Tensor) -> Tensor | None:
         count, d = planned.shape
         shares = SobolEngine(d, scramble=True, seed=self.seed % 2**63).draw(2 * count + 8, dtype=torch.float64)
-        lower, upper = region.bounds
         # By position, since a lab rounds the doses that it is given.
-        for point in torch.from_numpy(region.repair(lower.lerp(upper, shares[count - 1 :]).numpy())):
+        for point in torch.from_numpy(region.allowed(region.at(shares[count - 1 :].numpy()))):
             if not (planned == point).all(-1).any():
                 return point
         return None

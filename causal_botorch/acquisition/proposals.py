@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..decision.actions import ActionEstimate, probability_best
+from ..seeding import generator, normals
 from ..spaces.region import Array, Region
 from ..spaces.search import Guide
 from .base import TargetAcquisition
@@ -18,6 +19,8 @@ from .base import TargetAcquisition
 
 class Proposal(TargetAcquisition):
     """Minus the squared distance of each setting to its proposal, so that any space's optimizer returns that."""
+
+    _needs_values = False
 
     @abstractmethod
     def _propose(self) -> Tensor:
@@ -62,7 +65,7 @@ class Greedy(Proposal):
 
     def _propose(self) -> Tensor:
         case, region = self._case, self._case.domain
-        if case.is_pool or not (region.is_ball and region.free.all()):
+        if case.is_pool or not (case.target.is_plain and region.is_ball and region.free.all()):
             return case.solver.on_average(case.beliefs)
         wide = Region.of(region.lower * 1e9, region.upper * 1e9, region.radius * 1e9, region.max_active)
         best = replace(case.solver, domain=wide).on_average(case.beliefs)
@@ -87,9 +90,8 @@ class Thompson(Proposal):
 
     def _propose(self) -> Tensor:
         case = self._case
-        if case.is_pool:
-            return case.domain.choices[int(self._odds.cpu().multinomial(1))].to(self._odds)
+        if case.is_pool and case.target.is_plain:
+            return case.domain.choices[int(self._odds.cpu().multinomial(1, generator=generator()))].to(self._odds)
         weights, beliefs = zip(*case.beliefs, strict=True)
-        belief = beliefs[int(torch.tensor(weights).multinomial(1))]
-        normals = torch.randn(belief.draw_size, dtype=torch.float64, device=case.target.values.device)
-        return case.solver.for_system(belief.draw(normals)[0])
+        belief = beliefs[int(torch.tensor(weights).multinomial(1, generator=generator()))]
+        return case.solver.for_system(belief.draw(normals(belief.draw_size).to(case.target.values))[0])

@@ -3,18 +3,18 @@
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import torch
-from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition import AcquisitionFunction, GenericMCObjective
 from botorch.acquisition.logei import qLogNoisyExpectedImprovement
 from botorch.acquisition.monte_carlo import qUpperConfidenceBound
+from botorch.acquisition.utils import prune_inferior_points
 from botorch.models.model import Model
-from botorch.sampling import MCSampler
-from botorch.sampling.get_sampler import get_sampler
 from torch import Tensor
 
 from .. import validation
+from ..definition.target import Target
 from ..errors import InputError
 from ..spaces.base import Space
 from ..spaces.pool import Pool
@@ -22,11 +22,12 @@ from .baselines import CV, MaxV, MutualInformation
 from .best_action import BestAction
 from .civ import CIV, CIVOW
 from .error_reduction import ErrorReduction
+from .improvement import hypervolume, improvement, sampler, upper_bound
 from .objective import NegativeDistance
 from .proposals import Greedy, Random, Thompson
 
 Factory = Callable[..., AcquisitionFunction]
-# A factory that takes `**kwargs` gets these. It gets `X_baseline` and `objective` only by naming them.
+# A factory that takes `**kwargs` gets these. It gets `X_baseline`, `objective` and `constraints` by naming them.
 _COMMON = ("target", "space", "n_samples", "scale", "X_pending")
 _DRAWS = 128
 
@@ -35,20 +36,18 @@ def _auto(model: Model, *, space: Space, **common: Any) -> AcquisitionFunction:
     return (BestAction if isinstance(space, Pool) else ErrorReduction)(model, space=space, **common)
 
 
-def _sampler(model: Model, X: Tensor) -> MCSampler:
-    return get_sampler(cast(Any, model.posterior(X[:1])), torch.Size([_DRAWS]))
-
-
 def _ei(model: Model, X_baseline: Tensor, objective: NegativeDistance, X_pending: Tensor | None) -> AcquisitionFunction:
-    return qLogNoisyExpectedImprovement(
-        model, X_baseline, _sampler(model, X_baseline), objective, X_pending=X_pending, cache_root=False
-    )
+    draws = sampler(model, X_baseline, _DRAWS)
+    # BoTorch would prune with a seed from torch's own generator.
+    baseline = prune_inferior_points(model, X_baseline, objective, sampler=sampler(model, X_baseline, 2048))
+    options: dict[str, Any] = {"X_pending": X_pending, "cache_root": False, "prune_baseline": False}
+    return qLogNoisyExpectedImprovement(model, baseline, draws, objective, **options)
 
 
 def _ucb(
     model: Model, X_baseline: Tensor, objective: NegativeDistance, X_pending: Tensor | None
 ) -> AcquisitionFunction:
-    return qUpperConfidenceBound(model, 2.0, _sampler(model, X_baseline), objective, X_pending=X_pending)
+    return qUpperConfidenceBound(model, 2.0, sampler(model, X_baseline, _DRAWS), objective, X_pending=X_pending)
 
 
 FACTORIES: dict[str, Factory] = {
@@ -97,6 +96,30 @@ def factory_of(acquisition: str | Factory) -> Factory:
     return acquisition
 
 
+def for_target(factory: Factory, target: Target, space: Space) -> Factory:
+    """The factory that a built-in name means for this kind of target."""
+    if target.is_plain or (factory is _auto and target.count and not isinstance(space, Pool)):
+        return factory
+    return improvement if factory in (_auto, _ei) else upper_bound if factory is _ucb else factory
+
+
+def require_suitable(factory: Factory, target: Target) -> None:
+    """Refuse a built-in acquisition that cannot serve this target, before any experiment is spent."""
+    name = name_of(factory)
+    if name == "ucb" and target.has_limits:
+        raise InputError('The acquisition "ucb" cannot keep limits. Use "auto" or "ei".')
+    if name in ("civ", "civ-ow", "mi", "maxv", "cv") and not target.count:
+        raise InputError(
+            f"The acquisition {name!r} steers to values, and this target has none. "
+            'With Maximize, Minimize or limits alone, use "auto", "ei", "ucb", "thompson", "greedy" or "random".'
+        )
+
+
+def draws_locally(factory: Factory) -> bool:
+    """Whether it is ours, and so leaves torch's own generator alone."""
+    return name_of(factory) in BUILT_IN or getattr(factory, "func", factory) in (improvement, upper_bound, hypervolume)
+
+
 def needs_linear(factory: Factory) -> bool:
     """Whether a factory is known to refuse a curved model."""
     return getattr(factory.func if isinstance(factory, partial) else factory, "needs_linear", False)
@@ -107,7 +130,7 @@ def wanted_by(factory: Factory) -> list[str]:
     parameters = list(inspect.signature(factory).parameters.values())
     if not parameters:
         raise InputError("An acquisition factory must take the model as its first argument.")
-    offered = (*_COMMON, "X_baseline", "objective")
+    offered = (*_COMMON, "X_baseline", "objective", "constraints")
     wanted: list[str] = []
     given = factory.keywords if isinstance(factory, partial) else {}
     for parameter in parameters[1:]:
@@ -124,13 +147,21 @@ def wanted_by(factory: Factory) -> list[str]:
 
 
 def build(
-    factory: Factory, wanted: list[str], model: Model, baseline: Callable[[], Tensor], **common: Any
+    factory: Factory, wanted: list[str], model: Model, target: Target, baseline: Callable[[], Tensor], **common: Any
 ) -> AcquisitionFunction:
-    """Call a factory with the model, and with what it wants of `common`, the baseline and the objective."""
+    """Call a factory with the model, and with what it wants of the target, the baseline, the objective and `common`."""
+    common |= {"target": target.values if target.is_plain else target.spec, "scale": target.scale}
     if "X_baseline" in wanted:
         common["X_baseline"] = baseline()
-    if "objective" in wanted:
-        common["objective"] = NegativeDistance(common["target"], scale=common["scale"])
+    if "objective" in wanted and target.is_plain:
+        common["objective"] = NegativeDistance(target.values, scale=target.scale)
+    elif "objective" in wanted:
+        common["objective"] = GenericMCObjective(lambda Y, X=None: target.utility(Y))
+    if "constraints" in wanted:
+        count = target.violations(target.filled).shape[-1]
+        common["constraints"] = [lambda Y, k=k: target.violations(Y)[..., k] for k in range(count)] or None
+    elif target.has_limits and "target" not in wanted:
+        raise InputError("The acquisition factory cannot keep the limits: it takes neither target nor constraints.")
     acqf = factory(model, **{name: common[name] for name in wanted})
     if not isinstance(acqf, AcquisitionFunction):
         raise InputError(f"The acquisition factory must return a BoTorch AcquisitionFunction, got {acqf!r}.")

@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 from .. import validation
 from ..errors import CausalBotorchWarning, InputError
 from ..io.atomic import PathLike, as_path
-from ..seeding import seeded
+from ..seeding import seeded_globally
 from . import store
 from .results import Results, write
 from .suite import Suite, as_task, settings_of
@@ -145,7 +145,7 @@ def _alone(seed: int) -> Iterator[None]:
         stack.callback(torch.set_num_threads, torch.get_num_threads())
         stack.callback(random.setstate, random.getstate())
         stack.callback(np.random.set_state, np.random.get_state())
-        for context in (threadpool_limits(1), seeded(seed), warnings.catch_warnings(action="ignore")):
+        for context in (threadpool_limits(1), seeded_globally(seed), warnings.catch_warnings(action="ignore")):
             stack.enter_context(context)
         torch.set_num_threads(1)
         random.seed(seed)

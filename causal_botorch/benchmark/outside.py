@@ -7,6 +7,7 @@ from functools import cache
 from importlib import import_module
 from importlib.resources import files
 from io import StringIO
+from itertools import pairwise
 from typing import Any, ClassVar
 
 import networkx as nx
@@ -14,6 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
+from ..definition.criteria import Minimize
 from ..errors import InputError
 from ..problem import Problem
 from ..spaces.continuous import Box
@@ -178,3 +180,68 @@ def epidemic(rng: np.random.Generator) -> Scenario:
     rates = np.array([0.3, 0.05, 0.1, 0.7, 0.6, 0.05, 0.1, 0.8, 0.2, 0.05, 0.1, 0.2, 0.5])
     edges = [(f"I{t}_{j}", f"I{t + 1}_{i}") for t, i, j in np.ndindex(2, 2, 2)]
     return Epidemic().posed(edges, 2 * rates - 1, 1, 1)
+
+
+class Minimized(Simulator):
+    """A function network whose last variable is to be minimized. Its edges start at the levers, which are inputs."""
+
+    edges: list[tuple[str, str]]
+    least: float
+
+    def scenario(self, n_samples: int = 1) -> Scenario:
+        problem = Problem(
+            nx.DiGraph(self.edges), {self.variables[-1]: Minimize()}, list(self.levers), Box(-1, 1), n_samples
+        )
+        return Scenario(self, problem, control=n_samples, best=self.least)
+
+
+class Rosenbrock(Minimized):
+    """As in Astudillo and Frazier (2021): five inputs from -2 to 2, and a chain of four partial sums."""
+
+    def __init__(self) -> None:
+        self.levers, self.variables, self.least = {f"x{k}": {} for k in range(5)}, [f"y{k}" for k in range(4)], 0.0
+        self.edges = [(f"x{k + j}", f"y{k}") for k in range(4) for j in range(2)] + [*pairwise(self.variables)]
+
+    def means(self, doses: np.ndarray) -> np.ndarray:
+        x = 2 * doses
+        return np.cumsum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+class Dropwave(Minimized):
+    """From the same authors: two inputs from -5.12 to 5.12, their distance from `center`, and a wave of that."""
+
+    def __init__(self, center: np.ndarray) -> None:
+        self.levers, self.variables, self.least = {"x0": {}, "x1": {}}, ["radius", "wave"], -1.0
+        self.edges, self._center = [("x0", "radius"), ("x1", "radius"), ("radius", "wave")], center
+
+    def means(self, doses: np.ndarray) -> np.ndarray:
+        radius = 5.12 * np.linalg.norm(doses - self._center)
+        return np.array([radius, -(1 + np.cos(12 * radius)) / (2 + radius**2 / 2)])
+
+
+class ToyGraph(Minimized):
+    """Of Aglietti et al. (2020): `X -> Z -> Y` with standard normal noises, where `Z` is held from -5 to 20."""
+
+    def __init__(self) -> None:
+        self.levers, self.variables, self.edges = {"Z": {}}, ["X", "Y"], [("X", "Z"), ("Z", "Y")]
+        self.least = float(min(self.means(np.array([dose]))[1] for dose in np.linspace(-1, -0.7, 3001)))
+
+    def means(self, doses: np.ndarray) -> np.ndarray:
+        z = 7.5 + 12.5 * doses[0]
+        return np.array([0.0, np.cos(z) - np.exp(-z / 20)])
+
+    def samples(self, doses: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
+        return self.means(doses) + rng.normal(size=(n, 2))
+
+
+def rosenbrock(rng: np.random.Generator) -> Scenario:
+    return Rosenbrock().scenario()
+
+
+def dropwave(rng: np.random.Generator) -> Scenario:
+    # The published optimum is the middle, which the control would give away.
+    return Dropwave(rng.uniform(-0.5, 0.5, 2)).scenario()
+
+
+def toy_graph(rng: np.random.Generator) -> Scenario:
+    return ToyGraph().scenario(10)

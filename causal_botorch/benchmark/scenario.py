@@ -46,6 +46,8 @@ class Scenario:
         control: How many control samples every method gets first.
         coverage: Whether to measure how often the 95% intervals of `predict` hold the true means.
         claims: Whether to record the recommendation's `expected_distance`, as "relative_expected_distance".
+        best: For a target with an objective, its best value. The "regret" is how far short of it a setting falls,
+            and stands in for the distance.
 
     Example:
         >>> optimum = system.random_setting(3, seed=0)
@@ -59,6 +61,7 @@ class Scenario:
     control: int = 0
     coverage: bool = False
     claims: bool = False
+    best: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.problem, Problem):
@@ -68,7 +71,11 @@ class Scenario:
         object.__setattr__(self, "control", validation.whole("control", self.control, least=0))
         validation.flag("coverage", self.coverage)
         validation.flag("claims", self.claims)
-        if not Simulation(self).distance({}):
+        simulation = Simulation(self)
+        target = simulation.resolved.target
+        if target.has_limits or target.relative.any() or target.has_objective != (self.best is not None):
+            raise InputError("A scenario's target has plain values, or else an objective whose best value is given.")
+        if not simulation.distance({}):
             raise InputError("The control is already at the target, so a relative distance has no meaning.")
 
 
@@ -96,7 +103,8 @@ class Simulation(Task):
         ).numpy()
 
     def distance(self, setting: Setting) -> float:
-        return float(self.resolved.target.distance(torch.from_numpy(self._mean(setting))))
+        target, best = self.resolved.target, self.scenario.best or 0.0
+        return max(0.0, target.sense * best - float(target.utility(torch.from_numpy(self._mean(setting)))))
 
     def known_methods(self) -> Mapping[str, Any]:
         return {**built_in(), **{name: Reference(name) for name in REFERENCES}}
@@ -188,6 +196,8 @@ class Simulation(Task):
             recommendation = learner.recommend()
             best = recommendation.setting
             row["relative_distance"] = self.distance(best) / unit
+            if self.scenario.best is not None:
+                row["regret"] = row["relative_distance"] * unit
             if self.scenario.claims and hasattr(recommendation, "expected_distance"):
                 row["relative_expected_distance"] = recommendation.expected_distance / unit
             if self.scenario.optimum is not None:

@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 from botorch.acquisition import (
     AcquisitionFunction,
+    LinearMCObjective,
     LogExpectedImprovement,
     PosteriorMean,
     UpperConfidenceBound,
@@ -41,7 +42,9 @@ class Sobol:
         resolved, space = Resolved(problem), problem.space
         self._levers, target = resolved.levers, resolved.target
         self._targeted = list(problem.target)
-        self._objective = NegativeDistance(target.values[target.known], scale=target.scale[target.known])
+        self._objective: Any = LinearMCObjective(target.direction[target.involved])
+        if not target.has_objective:
+            self._objective = NegativeDistance(target.values[target.known], scale=target.scale[target.known])
         self._X: list[Tensor] = []
         self._Y: list[Tensor] = []
         # A stock model knows the levers by position alone.

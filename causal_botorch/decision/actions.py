@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..definition.target import Target
 from ..models.capabilities import LinearBelief
-from ..seeding import seeded
+from ..seeding import generator, normals, seeded
 from ..spaces.region import Array
 from .estimate import LEVEL, Estimate
 
@@ -70,7 +70,7 @@ class _Origins:
         squares = (misses.square() / belief.noise_variance)[:, known]
         fits = _fits(squares, relative[:, known], (extras[..., None] + noises).flatten(1))
         odds = fits.unflatten(1, (-1, len(noises))) + extra_odds.log()[:, None] + _NOISE_LOG_PRIOR.to(X)
-        drawn = odds.flatten().softmax(0).multinomial(count, replacement=True)
+        drawn = odds.flatten().softmax(0).cpu().multinomial(count, replacement=True, generator=generator()).to(X.device)
         action, extra, noise = torch.unravel_index(drawn, odds.shape)
         base = (relative[action] + extras[action, extra, None]).clamp_min(0)
         total = base + noises[noise, None]
@@ -123,7 +123,7 @@ class ActionEstimate(Estimate):
         anchors, result = _Anchors.of(target, belief, X), X.new_empty(count, len(X))
         origins = _Origins.draw(target.known, belief, X, anchors, count) if reachable else None
         for part in torch.arange(count, device=X.device).split(max(1, _SLICE // self._cost(belief))):
-            equations, _ = belief.draw(torch.randn(len(part), belief.draw_size, device=X.device).to(X))
+            equations, _ = belief.draw(normals(len(part), belief.draw_size, dtype=torch.float32).to(X))
             # An action's mean, less the target, is what these misses of each mechanism propagate to.
             misses = equations.shift(X) - equations.needed_shift(anchors.means)
             if origins is not None:
@@ -164,6 +164,15 @@ class ActionEstimate(Estimate):
     def dose_intervals(self) -> tuple[Array, Array, Array]:
         return *interval(self.choices, self.odds), (self.odds @ (self.choices != 0).to(self.odds)).cpu().numpy()
 
+    def table(self) -> tuple[dict[str, Array], list[int]]:
+        (lower, upper), distances = interval(*self.draws), self.distances.cpu().numpy()
+        return {
+            "distance": distances,
+            "lower": lower,
+            "upper": upper,
+            "probability_best": self.odds.cpu().numpy(),
+        }, self.ranking
+
     def relative_variance(self) -> Tensor:
         """For `k` actions, the variance of a mechanism's prediction over that of one sample, on average."""
         X = self.choices
@@ -180,7 +189,7 @@ class CurvedActionEstimate(ActionEstimate):
     def _draw_graph(self, belief: Any, count: int, reachable: bool) -> Tensor:
         X, shape = self.choices, (len(self.choices), belief.draw_size)
         sizes = [len(part) for part in torch.arange(count).split(max(1, _SLICE // 100 // self._cost(belief)))]
-        draws = [belief.joint_draws(X, torch.randn(size, *shape).to(X)) for size in sizes]
+        draws = [belief.joint_draws(X, normals(size, *shape).to(X)) for size in sizes]
         return self.solver.target.distance(torch.cat(draws))
 
     @cached_property

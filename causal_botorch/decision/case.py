@@ -9,7 +9,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..definition.target import Target
-from ..models.base import Belief, beliefs_of
+from ..models.base import Belief, Beliefs, beliefs_of
 from ..models.capabilities import LinearBelief
 from ..models.equations import DENSE
 from ..spaces.actions import Actions
@@ -20,11 +20,19 @@ from .curved import CurvedEstimate
 from .descent import Descent, by_descent
 from .estimate import DrawnEstimate, Estimate
 from .goals import AtCompletedTarget, AtNearest, AtTarget
+from .limited import Limited, by_judging
+from .outcome import OutcomeActionEstimate, OutcomeEstimate
 from .shifts import OneLeverEachEstimate, ShiftEstimate
 from .solver import Solver, by_enumeration, by_inversion, by_iteration, by_least_squares
 
 # How many drawn optima serve as goals, over all graphs, and of a curved model.
 _DRAWN_GOALS, _CURVED_GOALS = 8, 4
+
+
+def control_means(beliefs: Beliefs) -> Tensor:
+    """The `p` means that are predicted with no lever applied."""
+    control = beliefs[0][1].noise_variance.new_zeros(1, len(beliefs[0][1].levers))
+    return torch.stack([weight * belief.mean(control)[0] for weight, belief in beliefs]).sum(0)
 
 
 class Case:
@@ -44,9 +52,21 @@ class Case:
         self.levers, self.is_linear = belief.levers, isinstance(belief, LinearBelief)
         self.domain = domain_of(self.space, self.levers)
         self.target = Target(self.levers.variables, target, scale, belief.noise_variance.device)
+        if self.target.relative.any():
+            self.target = self.target.anchored(control_means(self.beliefs))
         self.is_pool, self._has_shifts = isinstance(self.domain, Actions), False
-        self.solver, kind, self.aim = self._linear(belief.learns_effects) if self.is_linear else self._curved(belief)
+        if not self.target.is_plain:
+            self.solver, kind, self.aim = self._limited(belief)
+        else:
+            self.solver, kind, self.aim = (
+                self._linear(belief.learns_effects) if self.is_linear else self._curved(belief)
+            )
         self.estimate = partial(kind, self.beliefs, self.solver)
+
+    def _limited(self, belief: Belief) -> tuple[Solver, type[Estimate], AtNearest]:
+        draws = 2 * min(64, max(16, 200_000 // belief.draw_size)) if self.is_linear else 32
+        solver = Limited(self.target, self.domain, by_judging, belief.landmarks(), draws)
+        return solver, OutcomeActionEstimate if self.is_pool else OutcomeEstimate, AtNearest(solver, 2)
 
     def _curved(self, belief: Belief) -> tuple[Solver, type[Estimate], AtNearest]:
         if self.is_pool:

@@ -66,9 +66,9 @@ class CurvedEstimate(Estimate):
         wanted = target.filled - torch.zeros_like(target.filled).masked_scatter(target.known, error) * target.scale
         return by_descent(self.solver, [(1.0, drawn_systems(self.beliefs[0][1]), wanted)], plain[None])
 
-    def misses(self, count: int) -> tuple[Tensor, Tensor]:
-        known, misses = self.solver.target.known, self._misses_at(self.setting, count)
-        return misses.new_zeros(count, len(known)).masked_scatter(known, misses), misses.new_full((count,), 1 / count)
+    def _drawn_means(self, belief: Belief, normals: Tensor) -> Tensor:
+        target, misses = self.solver.target, self._misses_at(self.setting, len(normals))
+        return target.filled + torch.zeros_like(normals).masked_scatter(target.known, misses) * target.scale
 
     def expected_distance(self) -> float:
         return self._drawn_expected_distance()

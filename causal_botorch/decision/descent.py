@@ -1,5 +1,6 @@
 """The best setting of a curved system, by gradient steps from the best of many settings."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -24,6 +25,14 @@ def drawn_systems(belief: Belief, count: int = _DRAWS) -> System:
     return belief.draw(balanced_normals(count, belief.draw_size).to(belief.noise_variance))[0]
 
 
+def remembered(solver: Solver, belief: Belief, search: Callable[[], Tensor]) -> Tensor:
+    """The result of `search`, which is not run again for the same belief, domain and target."""
+    key = solver.domain, solver.target.spec, solver.target.scale.tolist()
+    if belief not in _LATEST or _LATEST[belief][0] != key:
+        _LATEST[belief] = key, search()
+    return _LATEST[belief][1]
+
+
 @dataclass(frozen=True)
 class Descent(Solver):
     """Searches from random settings and from a belief's `landmarks`."""
@@ -35,8 +44,10 @@ class Descent(Solver):
         """`k x d` allowed settings, the same each time."""
         with seeded(0):
             drawn = self.domain.sample(_CANDIDATES)
-        tried = self.domain.repair(self.landmarks.numpy(force=True))
-        return torch.cat([self.tensor(tried), self.tensor(drawn), self.tensor(self.domain.anchor[None])])
+        tried = self.domain.allowed(self.landmarks.numpy(force=True))
+        return torch.cat(
+            [self.tensor(tried), self.tensor(drawn), self.tensor(self.domain.allowed(self.domain.anchor[None]))]
+        )
 
     def squares(self, system: System, X: Tensor, means: Tensor) -> Tensor:
         """The `... x r` squared distances to `p` means of the `...` systems at `r x d` settings."""
@@ -51,10 +62,7 @@ class Descent(Solver):
     def on_average(self, beliefs: Beliefs) -> Tensor:
         """The doses with the least *expected* squared distance, which do not leap to where nothing is known."""
         ((_, belief),) = beliefs
-        key = self.domain, self.target.filled.tolist(), self.target.weight.tolist()
-        if belief not in _LATEST or _LATEST[belief][0] != key:
-            _LATEST[belief] = key, self.for_system(drawn_systems(belief))
-        return _LATEST[belief][1]
+        return remembered(self, belief, lambda: self.for_system(drawn_systems(belief)))
 
     def for_draws(self, belief: Belief, count: int) -> Tensor:
         systems = drawn_systems(belief, count)

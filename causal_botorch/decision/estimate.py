@@ -69,23 +69,28 @@ class Estimate:
             total += weight * float(target.distance(mean).square() + spread)
         return total**0.5
 
-    def misses(self, count: int) -> tuple[Tensor, Tensor]:
-        """About `count x p` draws of the true mean at `setting` less the target, in its units, and their weights."""
-        target, parts, weights = self.solver.target, [], []
+    def mean_draws(self, misfit: Tensor | None) -> tuple[Tensor, Tensor]:
+        """`n x p` draws of the true mean at `setting`, and their weights. `p` `misfit` variances add to the error."""
+        p, parts, weights = len(self.solver.target.known), [], []
         for weight, belief in self.beliefs:
-            normals = balanced_normals(2 * math.ceil(weight * count / 2), len(belief.dag)).to(self.setting)
-            parts.append((self._drawn_means(belief, normals) - target.filled) * target.weight)
-            weights.append(normals.new_full((len(normals),), weight / len(normals)))
-        return torch.cat(parts), torch.cat(weights)
+            count = 2 * math.ceil(weight * min(1024, max(64, 1_000_000 // p)))
+            parts.append(self._drawn_means(belief, balanced_normals(count, p).to(self.setting)))
+            weights.append(self.setting.new_full((count,), weight / count))
+        means = torch.cat(parts)
+        if misfit is not None:
+            means = means + misfit.sqrt() * self.solver.tensor(
+                np.random.default_rng([self.seed, 1]).normal(size=means.shape)
+            )
+        return means, torch.cat(weights)
 
     def distance_draws(self, misfit: Tensor | None) -> tuple[Tensor, Tensor]:
-        """`n` draws of the true distance at `setting`, and their weights. `p` `misfit` variances add to the error."""
-        target = self.solver.target
-        misses, weights = self.misses(2 * min(1024, max(64, 1_000_000 // len(target.known))))
-        if misfit is not None:
-            normals = self.solver.tensor(np.random.default_rng(self.seed).normal(size=misses.shape))
-            misses = misses + normals * misfit.sqrt() * target.weight
-        return misses.norm(dim=-1), weights
+        """The same of the true distance."""
+        means, weights = self.mean_draws(misfit)
+        return self.solver.target.distance(means), weights
+
+    def table(self) -> tuple[dict[str, Array], list[int]] | None:
+        """For a pool, the columns of `Recommendation.actions`, and the actions' positions from the best down."""
+        return None
 
     def _drawn_expected_distance(self) -> float:
         distances, weights = self.distance_draws(None)

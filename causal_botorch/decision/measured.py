@@ -57,3 +57,8 @@ class Measured:
             noise = self.variance * target.weight.square()
         squares = target.distance(self.means).square() + (noise / self.counts.clamp_min(1)).sum(-1)
         return float(squares[whole].min().sqrt())
+
+    def typical_utility(self, target: Target) -> float:
+        """The median utility of the measured means, or minus infinity with none."""
+        whole = (self.counts > 0)[:, target.involved].all(-1)
+        return float(target.utility(self.means[whole]).median()) if whole.any() else -float("inf")

@@ -16,8 +16,11 @@ def reach(target: Target, equations: Equations) -> Tensor:
 
 
 def influence(target: Target, equations: Equations) -> Tensor:
-    """The `p` squared distances by which a unit shift of each variable moves the mean: `|A[:, i]|^2`."""
-    return equations.propagate.transposed(probes(target.known) * target.weight).square().sum(0)
+    """The `p` squared distances by which a unit shift of each variable moves the mean: `|A[:, i]|^2`.
+
+    Variables with limits count as well.
+    """
+    return equations.propagate.transposed(probes(target.involved) * (target.involved / target.scale)).square().sum(0)
 
 
 def effect(target: Target, equations: Equations) -> Tensor:

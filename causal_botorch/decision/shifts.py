@@ -70,7 +70,7 @@ class ShiftEstimate(Estimate):
         """The allowed doses with the least `sum((D s - shift)^2 / variance)`, unless that refutes them."""
         region, levers = self.solver.domain, self.beliefs[0][1].levers
         std = _deviations(shift, variance)
-        if levers.one_to_one and region.max_active is None and (region.is_ball or region.is_box):
+        if levers.one_to_one and region.max_active is None and not region.grid and (region.is_ball or region.is_box):
             variable, amount = (column.cpu().numpy() for column in levers.shifts[1:])
             setting = nearest_separately(region, amount / std[variable], (shift / std)[variable])
         elif len(shift) <= DENSE:

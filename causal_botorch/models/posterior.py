@@ -14,6 +14,8 @@ from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from ..seeding import normals
+
 
 def float_dtype(*values: Any) -> torch.dtype:
     """The one floating dtype of these tensors, or else float64."""
@@ -87,8 +89,7 @@ class CausalPosterior(Posterior):
     def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
         """Draw `sample_shape x batch x q x m` samples that are differentiable in `X`."""
         shape = torch.Size([1] if sample_shape is None else sample_shape)
-        normals = torch.randn(shape + self.base_sample_shape, dtype=self.X.dtype, device=self.device)
-        return self.rsample_from_base_samples(shape, normals)
+        return self.rsample_from_base_samples(shape, normals(*shape, *self.base_sample_shape).to(self.X))
 
 
 def unexpanded(base_samples: Tensor, sample_shape: torch.Size) -> Tensor:

@@ -6,11 +6,14 @@ import torch
 from torch import Tensor
 
 from ..definition.levers import Setting
+from ..seeding import whole_below
 from ..validation import Names
 
 
 class Actions:
     """`k x d` different settings of the named levers, or None for each lever alone at dose 1."""
+
+    log: tuple[int, ...] = ()
 
     def __init__(self, levers: Names, listed: Tensor | None) -> None:
         self._levers, self._listed = levers, listed
@@ -57,5 +60,5 @@ class Actions:
         return choices[(choices - setting).square().sum(-1).argmin()]
 
     def draw(self) -> Tensor:
-        """One action, with torch's generator."""
-        return self.choices[torch.randint(len(self.choices), ())]
+        """One action at random."""
+        return self.choices[whole_below(len(self.choices))]

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 
 import numpy as np
 from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
@@ -14,6 +16,7 @@ from .region import Array, Region
 Objective = Callable[[Array], tuple[Array, Array]]
 # Maps flat coordinates to settings, and gives the function that carries a gradient back.
 Chart = Callable[[Array, Array], tuple[Array, Callable[[Array], Array]]]
+_MOST_MOVES, _MOST_NEIGHBOURS = 3, 64
 
 
 def ascend(
@@ -21,14 +24,49 @@ def ascend(
 ) -> tuple[Array, Array]:
     """Improve `r x q x d` feasible starts. Returns feasible settings that are no worse, and their values.
 
-    `tolerance` is the gain per step at which to stop, as a share of how much the objective varies.
+    `tolerance` is the gain per step at which to stop, as a share of how much the objective varies. On a grid, steps
+    are relaxed and then rounded, single moves are made while they gain, and the continuous doses are searched again.
     """
+    climb = partial(_ascend, region, objective, tolerance=tolerance, maxiter=maxiter)
+    if not (grid := region.grid):
+        return climb(starts, [])
+    starts = region.allowed(starts)
+    relaxed = region.allowed(climb(starts, grid.chosen)[0])
+    ends, values = climb(_moved(region, objective, relaxed), grid.levers)
+    start_values = np.nan_to_num(objective(starts)[0], nan=-np.inf)
+    better = region.contains(ends).all(-1) & (values >= start_values)
+    return np.where(better[:, None, None], ends, starts), np.where(better, values, start_values)
+
+
+def _moved(region: Region, objective: Objective, S: Array) -> Array:
+    """Each of `r x q x d` allowed settings after the best few single moves on the grid."""
+    S, moving = S.copy(), list(range(len(S)))
+    for _ in range(_MOST_MOVES):
+        options = [np.stack([S[k], *islice(region.grid.neighbours(S[k]), _MOST_NEIGHBOURS)]) for k in moving]
+        options = [some[region.contains(some).all(-1) | (np.arange(len(some)) == 0)] for some in options]
+        values = np.nan_to_num(objective(np.concatenate(options))[0], nan=-np.inf)
+        best = [
+            int(own.argmax()) for own in np.split(values, np.cumsum([len(some) for some in options[:-1]], dtype=int))
+        ]
+        S[moving] = [some[place] for some, place in zip(options, best, strict=True)]
+        if not (moving := [k for k, place in zip(moving, best, strict=True) if place]):
+            break
+    return S
+
+
+def _ascend(
+    region: Region, objective: Objective, starts: Array, held: list[int], *, tolerance: float, maxiter: int
+) -> tuple[Array, Array]:
+    """With no regard to the grid, and the `held` levers left as each start has them."""
+    free = region.free.copy()
+    free[held] = False
     values, gradients = objective(starts)
     best, best_values = starts.copy(), np.nan_to_num(values, nan=-np.inf)
     finite = np.isfinite(values) & np.isfinite(gradients).all((1, 2))
-    if not finite.any() or not region.free.any():
+    if not finite.any() or not free.any():
         return best, best_values
-    slope = np.sqrt(np.square(gradients[finite] * region.unit).sum((1, 2)))
+    unit = np.where(np.isin(np.arange(len(free)), region.log), starts[finite], region.unit)
+    slope = np.sqrt(np.square(gradients[finite] * unit).sum((1, 2)))
     offset, size = values[finite].max(), float(np.median(slope)) or float(slope.max())
     if size == 0:
         return best, best_values
@@ -41,9 +79,12 @@ def ascend(
         return (offset - value) / size, gradient / -size
 
     def descend(space: Region, S: Array) -> Array:
-        active = (space.free & space.support(np.abs(S) / space.unit)).astype(np.float64)
+        active = (free & space.support(np.abs(S) / space.unit)).astype(np.float64)
         route = _on_ball if space.is_ball else _in_box if space.is_box else _constrained
-        return region.repair(route(space, scaled, S, active, tolerance, maxiter))
+        end = region.repair(route(space, scaled, S, active, tolerance, maxiter))
+        # Scaling a held dose and back can round it.
+        end[..., held] = np.where(np.isclose(end, S, 1e-9, 0), S, end)[..., held]
+        return end
 
     ends = [descend(region, starts)]
     if region.max_active is not None:
@@ -109,11 +150,20 @@ def _on_ball(region: Region, loss: Objective, S: Array, active: Array, tolerance
 
 
 def _in_box(region: Region, loss: Objective, S: Array, active: Array, tolerance: float, maxiter: int) -> Array:
-    def chart(Y: Array, mask: Array) -> tuple[Array, Callable[[Array], Array]]:
-        return Y * region.unit, lambda G: G * region.unit * mask
+    log = list(region.log)
 
-    bounds = np.tile(np.c_[region.lower, region.upper] / region.unit[:, None], (S.shape[1], 1))
-    return _lbfgs(chart, loss, S / region.unit, active, bounds, tolerance, maxiter)
+    def coordinates(S: Array) -> Array:
+        Y = S / region.unit
+        Y[..., log] = np.log(Y[..., log])
+        return Y
+
+    def chart(Y: Array, mask: Array) -> tuple[Array, Callable[[Array], Array]]:
+        S, stretch = Y * region.unit, np.broadcast_to(region.unit, Y.shape).copy()
+        S[..., log] = stretch[..., log] = region.unit[log] * np.exp(Y[..., log])
+        return S, lambda G: G * stretch * mask
+
+    bounds = np.tile(coordinates(np.array([region.lower, region.upper])).T, (S.shape[1], 1))
+    return _lbfgs(chart, loss, coordinates(S), active, bounds, tolerance, maxiter)
 
 
 def _constrained(region: Region, loss: Objective, S: Array, active: Array, tolerance: float, maxiter: int) -> Array:

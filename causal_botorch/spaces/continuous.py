@@ -14,10 +14,12 @@ from .. import validation
 from ..definition.levers import Levers
 from ..errors import InputError
 from .base import Space, by_position, domain_of
+from .grid import Grid
 from .region import Region
 from .search import Guided, Search
 
 _LARGEST = 1e50
+MOST_STEPS = 1_000_000
 
 
 class Continuous(Space):
@@ -116,6 +118,8 @@ class Box(Continuous):
     Args:
         lower, upper: One number for all levers, one for each in order, or a dict with every lever.
         max_active: The most levers in one setting.
+        step: `{lever: step}`, for doses that go up from their lower bound in steps, such as whole numbers.
+        log: The levers whose doses matter by their ratios. Their bounds must be positive.
 
     Example:
         >>> space = Box(0.0, {"trametinib": 2.0, "pma": 0.5}, max_active=1)
@@ -124,8 +128,19 @@ class Box(Continuous):
     lower: Any
     upper: Any
     max_active: int | None = None
+    step: Any = None
+    log: Any = ()
 
     def __post_init__(self) -> None:
+        if self.step is not None and not hasattr(self.step, "items"):
+            raise InputError(f"step must be a {{lever: step}} dict, got {self.step!r}.")
+        if not isinstance(self.log or (), list | tuple):
+            raise InputError(f"log must be a list of levers, got {self.log!r}.")
+        steps = () if self.step is None else self.step.items()
+        object.__setattr__(
+            self, "step", {name: validation.positive(f"The step of {name!r}", v) for name, v in steps} or None
+        )
+        object.__setattr__(self, "log", tuple(self.log or ()))
         lower, upper = _bound("lower", self.lower), _bound("upper", self.upper)
         for field, value in (("lower", lower), ("upper", upper), ("max_active", _max_active(self.max_active))):
             object.__setattr__(self, field, value)
@@ -141,6 +156,11 @@ class Box(Continuous):
     def __hash__(self) -> int:
         return hash(self.max_active)
 
+    def __repr__(self) -> str:
+        # Stored benchmarks know a box by this, so what format 1 lacks appears only where it is set.
+        names = ["lower", "upper", "max_active", *(name for name in ("step", "log") if getattr(self, name))]
+        return f"Box({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
+
     def _size(self) -> int | None:
         return next((len(side) for side in (self.lower, self.upper) if isinstance(side, tuple)), None)
 
@@ -153,7 +173,22 @@ def _box(box: Box, levers: Levers) -> Region:
     )
     j = int(np.argmax(lower - upper))
     _require_order(f" of lever {levers.names[j]!r}", lower[j], upper[j])
-    return _checked(Region.of(lower, upper, math.inf, box.max_active), levers)
+    levels, log = {}, tuple(sorted({levers.names.index(name, "The Box's log") for name in box.log}))
+    for name, step in (box.step or {}).items():
+        j = levers.names.index(name, "The Box's step")
+        levels[j] = steps_between(lower[j], upper[j], step, name)
+    if bad := [levers.names[j] for j in log if lower[j] <= 0]:
+        raise InputError(f"A log scale needs positive bounds, but those of {validation.listing(bad)} are not.")
+    return _checked(replace(Region.of(lower, upper, math.inf, box.max_active), grid=Grid(levels), log=log), levers)
+
+
+def steps_between(lower: float, upper: float, step: float, name: Any) -> np.ndarray:
+    """The doses from `lower` up in steps, as one would write them: 0.3, and not 0.30000000000000004."""
+    count = math.floor((upper - lower) / step + 1e-9) + 1
+    if count > MOST_STEPS:
+        raise InputError(f"Lever {name!r} has {count:,} steps, and the limit is {MOST_STEPS:,}. Leave its step out.")
+    digits = 11 - math.floor(math.log10(max(abs(lower), abs(upper), step)))
+    return (np.round(lower + step * np.arange(count), digits) + 0.0).clip(lower, upper)
 
 
 def _require_order(whose: str, lower: float, upper: float) -> None:
@@ -168,12 +203,16 @@ class Restricted(Continuous):
     Args:
         bounds: `{lever: (lower, upper)}`. Equal bounds fix a lever.
         constraints: Pairs `({lever: coefficient}, bound)` that mean `sum(coefficient * dose) <= bound`.
+        levels: `{lever: its allowed doses}`.
+        choices: Groups of levers of which exactly one is at 1, and the others at 0.
     """
 
     space: Continuous
     _: KW_ONLY
     bounds: Mapping[Any, tuple[float, float]]
     constraints: tuple[tuple[Mapping[Any, float], float], ...] = ()
+    levels: Mapping[Any, tuple[float, ...]] | None = None
+    choices: tuple[tuple[Any, ...], ...] = ()
 
 
 @by_position.register
@@ -190,5 +229,10 @@ def _restricted(part: Restricted, levers: Levers) -> Region:
         lower[j], upper[j] = max(lower[j], low), min(upper[j], high)
     rows = [-levers.names.vector("A constraint", row, default=0.0).cpu().numpy() for row, _ in part.constraints]
     floors = -np.array([bound for _, bound in part.constraints], dtype=np.float64)
-    region = replace(region, lower=lower, upper=upper)
+    levels = dict(region.grid.levels)
+    for name, doses in (part.levels or {}).items():
+        j, listed = levers.names.index(name, "A step"), np.unique(doses)
+        levels[j] = listed[np.isin(listed, levels[j])] if j in levels else listed
+    choices = tuple(tuple(levers.names.index(name, "A choice") for name in group) for group in part.choices)
+    region = replace(region, lower=lower, upper=upper, grid=Grid(levels, region.grid.choices + choices))
     return _checked(region.within(lower, upper, np.reshape(rows, (-1, d)), floors), levers)

@@ -8,6 +8,7 @@ from scipy.optimize import brentq, lsq_linear
 from scipy.sparse.linalg import LinearOperator
 
 from .ascent import ascend
+from .grid import Grid
 from .region import Array, Region
 
 # The exact search over `max_active` tries this many of the most promising levers at each step.
@@ -16,6 +17,8 @@ _CANDIDATES = 12
 
 def nearest(region: Region, effect: Array, wanted: Array) -> Array:
     """Minimize `|effect @ s - wanted|` for an `m x d` effect. Among equals, prefer small doses."""
+    if region.grid:
+        return nearest_by_ascent(region, effect, wanted, nearest(replace(region, grid=Grid()), effect, wanted))
     if region.max_active is not None:
         return _select(region, effect, wanted)
     free = region.free

@@ -1,7 +1,8 @@
 """A continuous set of settings, by position: a ball, bounds, linear constraints and a limit on active levers."""
 
 import math
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,8 +12,8 @@ from scipy.optimize import LinearConstraint, minimize
 from torch import Tensor
 
 from ..errors import InputError
-
-Array = NDArray[np.float64]
+from ..seeding import generator, normals
+from .grid import Array, Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,8 @@ class Region:
         lower, upper: `d` finite bounds. A lever is fixed where they are equal.
         rows, floors: `m x d` and `m`. Each row has unit length.
         max_active: The most non-zero doses, or None if that excludes nothing.
+        grid: Which doses are discrete. Only `sample`, `allowed` and `contains` know of it, and the rest relax it.
+        log: The levers whose doses are spread and searched by their logs.
     """
 
     lower: Array
@@ -31,6 +34,8 @@ class Region:
     rows: Array
     floors: Array
     max_active: int | None
+    grid: Grid = field(default_factory=Grid)
+    log: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, lower: Array, upper: Array, radius: float, max_active: int | None) -> "Region":
@@ -55,6 +60,13 @@ class Region:
         if (self.lower > self.upper).any():
             j = int(np.argmax(self.lower > self.upper))
             raise InputError(f"No setting is allowed: the bounds or fixed value of lever {j} are outside the space.")
+        if self.grid.levels:
+            grid, lower, upper = self.grid.within(self.lower, self.upper), self.lower.copy(), self.upper.copy()
+            for j, levels in grid.levels.items():
+                if not len(levels):
+                    raise InputError(f"No setting is allowed: no step of lever {j} is within its bounds.")
+                lower[j], upper[j] = levels[0], levels[-1]
+            self = replace(self, lower=lower, upper=upper, grid=grid)
         if self.max_active is not None and self.forced.sum() > self.max_active:
             raise InputError(
                 f"No setting is allowed: the bounds of {self.forced.sum()} levers exclude 0, "
@@ -88,7 +100,7 @@ class Region:
         """Whether nothing but the radius and `max_active` limits the free levers."""
         # Bounds may have passed through float32.
         reach = np.minimum(-self.lower, self.upper)[self.free] >= self.radius * (1 - 1e-6)
-        return math.isfinite(self.radius) and not len(self.rows) and bool(reach.all())
+        return math.isfinite(self.radius) and not (len(self.rows) or self.grid) and bool(reach.all())
 
     @cached_property
     def is_whole_ball(self) -> bool:
@@ -136,6 +148,8 @@ class Region:
         inside = ((self.lower <= S) & (self.upper >= S)).all(-1) & (np.linalg.norm(S, axis=-1) <= self.radius)
         if self.max_active is not None:
             inside &= np.count_nonzero(S, axis=-1) <= self.max_active
+        if self.grid:
+            inside &= (self.grid.snap(S) == S).all(-1)
         return inside & (self.floors - self._slack <= S @ self.rows.T).all(-1)
 
     def support(self, priority: Array) -> NDArray[np.bool_]:
@@ -169,6 +183,51 @@ class Region:
             share = np.minimum(share, np.where(need > room + self._slack, room / need.clip(1e-300), 1).min(-1))
         return (anchor + share[..., None] * step).clip(self.lower, self.upper)
 
+    def allowed(self, S: Array) -> Array:
+        """Move `... x d` settings inside, and onto the grid."""
+        S = self.repair(S)
+        if not self.grid:
+            return S
+        snapped = self.grid.snap(S)
+        for place in map(tuple, np.argwhere(~self.contains(snapped))):
+            found = self._near_on_grid(snapped[place])
+            snapped[place] = self._some_setting if found is None else found
+        return snapped
+
+    def _near_on_grid(self, setting: Array) -> Array | None:
+        """An allowed setting at or beside these `d` doses of the grid, with the continuous ones moved to suit."""
+        discrete = self.grid.levers
+        for (near,) in (setting[None], *self.grid.neighbours(setting[None])):
+            if self.contains(near):
+                return near
+            lower, upper = self.lower.copy(), self.upper.copy()
+            lower[discrete] = upper[discrete] = near[discrete]
+            with suppress(InputError):
+                if (lower < upper).any() and self.contains(
+                    found := replace(self, lower=lower, upper=upper).repair(near)
+                ):
+                    return found
+        return None
+
+    @cached_property
+    def _some_setting(self) -> Array:
+        drawn = self.at(np.random.default_rng(0).random((100, len(self.lower))))
+        for start in self.grid.snap(self.repair(np.vstack([self.anchor, drawn]))):
+            if (found := self._near_on_grid(start)) is not None:
+                return found
+        raise InputError("No setting was found that obeys the steps and the constraints together.")
+
+    def at(self, shares: Array) -> Array:
+        """The `... x d` doses at these shares of the way from each lower bound to the upper, on its own scale."""
+        lower, upper, log = self.lower.copy(), self.upper.copy(), list(self.log)
+        for j, levels in self.grid.levels.items():
+            # So that the first and the last level are as likely as the others.
+            if len(levels) > 1 and j not in log:
+                lower[j], upper[j] = 1.5 * levels[0] - levels[1] / 2, 1.5 * levels[-1] - levels[-2] / 2
+        S = lower + (upper - lower) * shares
+        S[..., log] = lower[log] * (upper[log] / lower[log]) ** shares[..., log]
+        return S.clip(self.lower, self.upper)
+
     @property
     def typical_doses(self) -> Tensor:
         """`d` doses of an ordinary size."""
@@ -186,28 +245,28 @@ class Region:
 
     def project(self, setting: Tensor) -> Tensor:
         """Allowed doses that are close to these `d`."""
-        return setting.new_tensor(self.repair(setting.numpy(force=True)))
+        return setting.new_tensor(self.allowed(setting.numpy(force=True)))
 
     def draw(self) -> Tensor:
         """The `d` doses of one `sample`."""
         return torch.from_numpy(self.sample())
 
     def sample(self, *shape: int) -> Array:
-        """Draw `shape x d` settings with torch's generator: uniform on a ball's surface, or in a box."""
+        """Draw `shape x d` settings with `generator()`: uniform on a ball's surface, or in a box."""
         size = (*shape, len(self.lower))
         active = self.free if self.max_active is None else self.free & self.support(_uniform(size))
         base = self._base
         if self.is_ball:
-            S = torch.randn(size, dtype=torch.float64, device="cpu").numpy() * active
+            S = normals(*size).numpy() * active
             reach = math.sqrt(max(self.radius**2 - float(base @ base), 0.0))
             return self.repair(base + S * (reach / np.sqrt(np.vecdot(S, S) + 1e-300))[..., None])
-        S = np.where(active, self.lower + (self.upper - self.lower) * _uniform(size), base)
+        S = np.where(active, self.at(_uniform(size)), base)
         # Reflecting at violated constraints spreads the points where walking back would collapse them.
         for push in [2.0] * 10 + [1.0] * 20 if len(self.rows) else ():
             for row, floor in zip(self.rows, self.floors, strict=True):
                 S = S + push * (floor - S @ row).clip(0)[..., None] * row * active
             S = S.clip(self.lower, self.upper)
-        return self.repair(S)
+        return self.allowed(S)
 
     @cached_property
     def moments(self) -> tuple[Array, Array, float]:
@@ -232,4 +291,4 @@ class Region:
 
 
 def _uniform(size: tuple[int, ...]) -> Array:
-    return torch.rand(size, dtype=torch.float64, device="cpu").numpy()
+    return torch.rand(size, dtype=torch.float64, device="cpu", generator=generator()).numpy()

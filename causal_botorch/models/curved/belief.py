@@ -15,7 +15,7 @@ from .fit import fit
 from .kernel import Kernel, cholesky
 from .look_ahead import Goals
 from .processes import Prediction, Processes, in_runs
-from .scaling import Training, dose_units, prepare, table, within_settings
+from .scaling import DoseUnits, Training, prepare, table, within_settings
 
 _MOST_JOINT = 200
 
@@ -24,7 +24,6 @@ class CurvedBelief(Belief):
     """Each variable's mean is a Gaussian process of its parents' means and the doses.
 
     Args:
-        units: The `d` middles and half widths of the doses.
         sample_variance: `p`, of one sample about its mechanism. In `noise_variance`, the nugget of a setting's
             mean is instead spread over its samples.
     """
@@ -32,23 +31,23 @@ class CurvedBelief(Belief):
     learns_effects = True
 
     def __init__(
-        self, dag: Dag, levers: Levers, processes: Processes, units: tuple[Tensor, Tensor], sample_variance: Tensor
+        self, dag: Dag, levers: Levers, processes: Processes, units: DoseUnits, sample_variance: Tensor
     ) -> None:
         self.dag, self.levers, self.processes, self.sample_variance = dag, levers, processes, sample_variance
         self._units, self.draw_size, self.batch_shape = units, len(dag), processes.data.y.shape[:-2]
-        self._levels = [processes[torch.tensor(level, device=units[0].device)] for level in dag.levels]
-        self._stages = plan_stages(dag, set(levers.clamps[1].tolist()), units[0].device)
+        self._levels = [processes[torch.tensor(level, device=units.half.device)] for level in dag.levels]
+        self._stages = plan_stages(dag, set(levers.clamps[1].tolist()), units.half.device)
         self.noise_variance = (processes.noise + processes.kernel.jitter) * processes.scaling.scale.square()
         self.dof, self.mean = torch.full_like(self.noise_variance, torch.inf), self.propagate
 
     @classmethod
     def fitted(
-        cls, dag: Dag, levers: Levers, data: BySetting, bounds: Tensor | None, known_noise: Tensor | None
+        cls, dag: Dag, levers: Levers, data: BySetting, units: DoseUnits, known_noise: Tensor | None
     ) -> "CurvedBelief":
-        """With the units, the lines and the hyperparameters that the data suggest."""
-        units, (weights, within) = dose_units(bounds, data.settings), within_settings(data)
+        """With the lines and the hyperparameters that the data suggest."""
+        weights, within = within_settings(data)
         within = within if known_noise is None else known_noise
-        scaling, rows = prepare(dag, levers, data, weights, within, *units)
+        scaling, rows = prepare(dag, levers, data, weights, within, units)
         counts, squares = data.counts[data.counts > 0], scaling.scale.square()
         usual = float(counts.median()) if len(counts) else 1.0
         kernel = Kernel(fit(rows, (scaling.factor > 0).double(), within / squares, usual))
@@ -60,7 +59,7 @@ class CurvedBelief(Belief):
         old, scaling, clamp = self.processes, self.processes.scaling, self.levers.clamp(X)
         gaps = table(Y, X).isnan()[..., scaling.index].any(-1) | Y.isnan()
         used = ~(gaps if clamp is None else gaps | clamp[0]).mT
-        z = scaling.inputs(table(Y.nan_to_num(), X))
+        z = scaling.inputs(self._table(Y.nan_to_num(), X))
         y = used * (Y.nan_to_num().mT - scaling.line(z)) / scaling.scale[:, None]
         batch = torch.broadcast_shapes(self.batch_shape, Y.shape[:-2])
 
@@ -76,8 +75,11 @@ class CurvedBelief(Belief):
         processes = Processes.of(scaling, old.kernel, old.noise, data)
         return CurvedBelief(self.dag, self.levers, processes, self._units, self.sample_variance)
 
+    def _table(self, means: Tensor, X: Tensor) -> Tensor:
+        return table(means, self._units.warp(X))
+
     def _scaled(self, X: Tensor) -> Tensor:
-        return ((X - self._units[0]) / self._units[1])[..., None, :, :]
+        return ((self._units.warp(X) - self._units.middle) / self._units.half)[..., None, :, :]
 
     def propagate(
         self, X: Tensor, noise: Tensor | None = None, normals: Tensor | None = None, *, joint: bool = False
@@ -99,7 +101,7 @@ class CurvedBelief(Belief):
 
         X = rows(X)
         noise, normals = (None if part is None else rows(part).mT for part in (noise, normals))
-        state, u, clamp = table(X.new_zeros(*X.shape[:-1], p), X), self._scaled(X), self.levers.clamp(X)
+        state, u, clamp = self._table(X.new_zeros(*X.shape[:-1], p), X), self._scaled(X), self.levers.clamp(X)
         for level in self._levels if shape.numel() else ():
             found, chosen = level.at(level.scaling.inputs(state), u), level.scaling.variables
             values = found.mean
@@ -114,7 +116,7 @@ class CurvedBelief(Belief):
 
     def predict(self, means: Tensor, X: Tensor) -> Prediction:
         """Every mechanism at once, at `r x p` means and `r x d` doses."""
-        return self.processes.at(self.processes.scaling.inputs(table(means, X)), self._scaled(X))
+        return self.processes.at(self.processes.scaling.inputs(self._table(means, X)), self._scaled(X))
 
     def draw(self, normals: Tensor) -> tuple[System, Tensor]:
         # Right at each setting, and smooth between them, but not the joint posterior of several.
@@ -135,14 +137,17 @@ class CurvedBelief(Belief):
         return Goals(self, goals, n_samples).look_aheads()
 
     def landmarks(self) -> Tensor:
-        return self.processes.data.doses[0] * self._units[1] + self._units[0]
+        return self._units.unwarp(self.processes.data.doses[0] * self._units.half + self._units.middle)
 
     def tangent(self, setting: Tensor) -> Equations:
         scaling, p = self.processes.scaling, len(self.dag)
         with torch.inference_mode(False), torch.enable_grad():
             X = setting.detach().clone()[None]
             means = self.mean(X)
-            z, u = scaling.inputs(table(means, X)).requires_grad_(), self._scaled(X).repeat(p, 1, 1).requires_grad_()
+            z, u = (
+                scaling.inputs(self._table(means, X)).requires_grad_(),
+                self._scaled(X).repeat(p, 1, 1).requires_grad_(),
+            )
             values = self.processes.at(z, u).mean
             in_z, in_u = torch.autograd.grad(values.sum(), (z, u))
         slopes = (
@@ -150,7 +155,8 @@ class CurvedBelief(Belief):
             .new_zeros(p, p + 1 + len(setting))
             .scatter_add(1, scaling.index, in_z[:, 0] * scaling.factor)
         )
-        edges, effects = self.dag.edge_ends(X.device), slopes[:, p + 1 :] + in_u[:, 0] / self._units[1]
+        edges, effects = self.dag.edge_ends(X.device), slopes[:, p + 1 :] + in_u[:, 0] / self._units.half
+        effects = effects / self._units.stretch(self._units.warp(X[0]))
         weights, intercept = (
             slopes[edges[1], edges[0]],
             values.detach()[:, 0] - slopes[:, :p] @ means[0] - effects @ X[0],

@@ -1,7 +1,7 @@
 """A network of Gaussian processes as a BoTorch `Model`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import networkx as nx
@@ -18,6 +18,7 @@ from ..fingerprint import system_digest
 from ..posterior import Outputs, float_dtype
 from .belief import CurvedBelief
 from .posterior import CurvedPosterior
+from .scaling import DoseUnits
 
 FORMAT_VERSION = 2
 _ROWS = ("X", "Y", "n_samples")
@@ -40,6 +41,7 @@ class DAGGPModel(CausalModel):
         levers: As in `Problem`. By default one lever per variable.
         bounds: The `2 x d` least and largest doses of interest. By default those of the data.
         noise_variance: Each variable's own, if known: one number, `p` numbers or a dict.
+        log: The levers whose doses matter by their ratios.
 
     Example:
         >>> model = DAGGPModel(graph, train_X, train_Y, levers=["heat", "time"], bounds=bounds)
@@ -57,13 +59,16 @@ class DAGGPModel(CausalModel):
         bounds: Tensor | None = None,
         *,
         noise_variance: Any = None,
+        log: Sequence[Any] = (),
     ) -> None:
         super().__init__()
         self._dag, self._levers = system_of(graph, levers)
         self._rows = self._checked(*training_rows(self._levers, train_X, train_Y))
         device = self._rows[0].device
         self._bounds = None if bounds is None else _checked_bounds(bounds, len(self._levers)).to(device)
-        self._noise = None
+        if not isinstance(log, list | tuple):
+            raise InputError(f"log must be a list of levers, got {log!r}.")
+        self._log, self._noise = sorted({self._levers.names.index(name, "log") for name in log}), None
         if noise_variance is not None:
             self._noise = self._dag.variables.positive_vector("noise_variance", noise_variance, default=None).to(device)
         # A fantasy is held: it has a belief of its own, and `_rows` are those of the model that it came from.
@@ -94,7 +99,9 @@ class DAGGPModel(CausalModel):
             # The result is kept, so it must not depend on the mode of whoever asks first.
             with torch.inference_mode(False):
                 data = BySetting.of(self._dag, self._levers, *self._rows)
-                self._belief = CurvedBelief.fitted(self._dag, self._levers, data, self._bounds, self._noise)
+                log = torch.isin(torch.arange(len(self._levers)), torch.tensor(self._log)).to(self._like.device)
+                units = DoseUnits.of(self._bounds, log if self._log else None, data.settings)
+                self._belief = CurvedBelief.fitted(self._dag, self._levers, data, units, self._noise)
         return self._belief
 
     @property
@@ -140,7 +147,7 @@ class DAGGPModel(CausalModel):
         destination.update({prefix + key: value for key, value in state.items()})
 
     def _fingerprint(self) -> Tensor:
-        return system_digest(self._dag, self._levers, ["curved"])
+        return system_digest(self._dag, self._levers, ["curved", self._log])
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         def read(key: str) -> Tensor:
@@ -151,7 +158,7 @@ class DAGGPModel(CausalModel):
         if (version := int(read("format_version"))) > FORMAT_VERSION:
             raise InputError(f"The state has format version {version}. Upgrade causal_botorch to load it.")
         if read("fingerprint").tolist() != self._fingerprint().tolist():
-            raise InputError("The state is from another kind of model, or one with another graph or levers.")
+            raise InputError("The state is from another kind of model, or one with another graph or levers or log.")
         X, Y, counts = map(read, _ROWS)
         rows = self._checked(*checked_rows(self._levers, X, Y, counts, X.device))
         self._bounds, self._noise = (values if len(values) else None for values in map(read, ("bounds", "known_noise")))

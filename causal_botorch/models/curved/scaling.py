@@ -67,11 +67,39 @@ class Training:
         return Training(self.z[..., chosen, :, :], self.doses, self.y[..., chosen, :], self.counts[..., chosen, :])
 
 
-def dose_units(bounds: Tensor | None, settings: Tensor) -> tuple[Tensor, Tensor]:
-    """The `d` middles and half widths of the `2 x d` bounds, widened to hold `k x d` settings."""
-    known = settings if bounds is None else torch.cat([bounds, settings])
-    lower, upper = (known if len(known) else known.new_zeros(1, known.shape[1])).aminmax(dim=0)
-    return (lower + upper) / 2, ((upper - lower) / 2).where(upper > lower, upper.abs().where(upper != 0, 1.0))
+@dataclass(frozen=True)
+class DoseUnits:
+    """How `d` doses are brought to [-1, 1].
+
+    Attributes:
+        log: Which doses are first turned into their logs, with those under `floor`, such as 0, taken as that.
+        middle, half: The middles and half widths of the ranges, after that.
+    """
+
+    log: Tensor | None
+    floor: Tensor
+    middle: Tensor
+    half: Tensor
+
+    @classmethod
+    def of(cls, bounds: Tensor | None, log: Tensor | None, settings: Tensor) -> "DoseUnits":
+        """For `2 x d` bounds, widened to hold `k x d` settings."""
+        known = settings if bounds is None else torch.cat([bounds, settings])
+        known = known if len(known) else known.new_zeros(1, known.shape[1])
+        floor = known.where(known > 0, torch.inf).amin(0).nan_to_num(posinf=1.0) / 10
+        lower, upper = cls(log, floor, floor, floor).warp(known).aminmax(dim=0)
+        half = ((upper - lower) / 2).where(upper > lower, upper.abs().where(upper != 0, 1.0))
+        return cls(log, floor, (lower + upper) / 2, half)
+
+    def warp(self, X: Tensor) -> Tensor:
+        return X if self.log is None else X.maximum(self.floor).log().where(self.log, X)
+
+    def unwarp(self, W: Tensor) -> Tensor:
+        return W if self.log is None else W.exp().where(self.log, W)
+
+    def stretch(self, W: Tensor) -> Tensor:
+        """The slopes of the doses in their warped values."""
+        return torch.ones_like(W) if self.log is None else W.exp().where(self.log, 1.0)
 
 
 def within_settings(data: BySetting) -> tuple[Tensor, Tensor]:
@@ -88,13 +116,13 @@ def within_settings(data: BySetting) -> tuple[Tensor, Tensor]:
 
 
 def prepare(
-    dag: Dag, levers: Levers, data: BySetting, weights: Tensor, noise: Tensor, middle: Tensor, half: Tensor
+    dag: Dag, levers: Levers, data: BySetting, weights: Tensor, noise: Tensor, units: DoseUnits
 ) -> tuple[Scaling, Training]:
-    """Choose the units and the lines, given `within_settings` and `dose_units`, and express the data in them."""
-    p, device = len(dag), half.device
+    """Choose the units and the lines, given `within_settings`, and express the data in them."""
+    p, device, middle, half, settings = len(dag), noise.device, units.middle, units.half, units.warp(data.settings)
     used, labels = (data.counts > 0).double(), levers.shift(torch.eye(len(levers)).to(half)).mT
     rows = used.sum(-1).clamp_min(1)
-    values = data.means[..., -1] + labels @ data.settings.mT
+    values, labels = data.means[..., -1] + labels @ data.settings.mT, labels * units.stretch(middle)
     mean = (used * values).sum(-1) / rows
     variance = (used * (values - mean[:, None]).square()).sum(-1) / rows
     # Until there are several settings, the labels and the noise have to say how much a variable moves.
@@ -106,12 +134,10 @@ def prepare(
     index = torch.cat([dag.padded_parents.to(device), (p + 1 + doses).where(acts.gather(1, doses), p)], -1)
     center, unit, real = table(mean, middle)[index], table(_SPAN * scale, half)[index], index != p
     factor, slope = unit.reciprocal().where(real, 0.0), torch.cat([weights, labels.gather(1, doses)], -1) * unit
-    z = (torch.cat([data.means[..., :-1], data.settings[:, doses].transpose(0, 1)], -1) - center[:, None]) * factor[
-        :, None
-    ]
+    z = (torch.cat([data.means[..., :-1], settings[:, doses].transpose(0, 1)], -1) - center[:, None]) * factor[:, None]
     z = z * used[..., None]
     rest = values - (z * slope[:, None]).sum(-1)
     level = (used * rest).sum(-1) / rows
     scaling = Scaling(torch.arange(p, device=device), index, center, factor, slope, level, scale)
     y = used * (rest - level[:, None]) / scale[:, None]
-    return scaling, Training(z, ((data.settings - middle) / half)[None], y, data.counts)
+    return scaling, Training(z, ((settings - middle) / half)[None], y, data.counts)

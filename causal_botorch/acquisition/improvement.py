@@ -1,0 +1,141 @@
+"""BoTorch's acquisition functions, set up for a target with an objective or limits."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, cast
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction, GenericMCObjective, qLogExpectedImprovement, qUpperConfidenceBound
+from botorch.acquisition.logei import qLogProbabilityOfFeasibility
+from botorch.acquisition.multi_objective.logei import qLogExpectedHypervolumeImprovement
+from botorch.acquisition.multi_objective.objective import GenericMCMultiOutputObjective
+from botorch.models.model import Model
+from botorch.sampling import MCSampler
+from botorch.sampling.get_sampler import get_sampler
+from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
+from botorch.utils.multi_objective.hypervolume import infer_reference_point
+from botorch.utils.multi_objective.pareto import is_non_dominated
+from torch import Tensor
+
+from ..decision.case import Case
+from ..decision.limited import Limited, spread_of
+from ..seeding import normals, whole_below
+from ..spaces.search import Guide, Guided
+
+_DRAWS = 64
+
+
+def sampler(model: Model, X: Tensor, draws: int) -> MCSampler:
+    """For the model's posterior, with a seed from `generator()`."""
+    return get_sampler(cast(Any, model.posterior(X[:1])), torch.Size([draws]), seed=whole_below(1_000_000))
+
+
+class _Hinted(Guided):
+    hints: np.ndarray
+
+    def search_guide(self, q: int) -> Guide:
+        return Guide(self.hints, rough=True)
+
+
+class _Improvement(_Hinted, qLogExpectedImprovement): ...
+
+
+class _Feasibility(_Hinted, qLogProbabilityOfFeasibility): ...
+
+
+class _Bound(_Hinted, qUpperConfidenceBound): ...
+
+
+class _Hypervolume(_Hinted, qLogExpectedHypervolumeImprovement): ...
+
+
+class _Parts:
+    """What BoTorch needs of a case, in units in which its default smoothing is slight."""
+
+    def __init__(self, model: Model, target: Any, space: Any, scale: Any, X_pending: Tensor | None) -> None:
+        self.case = case = Case(model, target, space, scale, "This acquisition")
+        self.solver, self.target = cast(Limited, case.solver), case.target
+        self.means = self.predicted(self.solver.candidates)
+        units = spread_of(self.target.violations(self.means))
+        self.constraints: list[Callable[[Tensor], Tensor]] = [
+            lambda Y, k=k, unit=unit: self.target.violations(Y)[..., k] / unit  # type: ignore[misc]
+            for k, unit in enumerate(units)
+        ]
+        self.common = {"sampler": sampler(model, self.solver.candidates, _DRAWS), "X_pending": X_pending}
+
+    def predicted(self, X: Tensor) -> Tensor:
+        return torch.stack([weight * belief.mean(X) for weight, belief in self.case.beliefs]).sum(0)
+
+    def objective(self) -> tuple[GenericMCObjective, Tensor]:
+        unit = spread_of(self.target.utility(self.means)) / 100
+        return GenericMCObjective(lambda Y, X=None: self.target.utility(Y) / unit), unit
+
+    def near(self, acqf: Any, settings: Tensor) -> AcquisitionFunction:
+        """Start the search around `k x d` settings too: what is left to gain is often close to the best so far."""
+        lower, upper = self.case.domain.bounds
+        steps = normals(48, len(lower)) * (upper - lower) * torch.logspace(-3, -0.7, 48, dtype=torch.float64)[:, None]
+        acqf.hints = (settings.cpu()[torch.arange(48) % len(settings)] + steps).numpy(force=True)
+        return acqf
+
+
+def improvement(model: Model, *, target: Any, space: Any, scale: Any, X_pending: Tensor | None) -> AcquisitionFunction:
+    """Log expected improvement on the recommendation's own expected utility, times the chance of keeping the limits.
+
+    While the recommendation is unlikely to keep them, or nothing else is asked, it is that chance alone.
+    """
+    parts = _Parts(model, target, space, scale, X_pending)
+    best = parts.solver.on_average(parts.case.beliefs)[None]
+    utility, mean, std = parts.solver.judge(parts.solver.systems(parts.case.beliefs), best)
+    if not (parts.target.count or parts.target.has_objective) or torch.special.ndtr(-mean / std).prod() < 0.5:
+        return parts.near(_Feasibility(model, parts.constraints, **parts.common), best)
+    objective, unit = parts.objective()
+    acqf = _Improvement(
+        model, utility[0] / unit, objective=objective, constraints=parts.constraints or None, **parts.common
+    )
+    return parts.near(acqf, best)
+
+
+def upper_bound(model: Model, *, target: Any, space: Any, scale: Any, X_pending: Tensor | None) -> AcquisitionFunction:
+    """The upper confidence bound of the objective."""
+    parts = _Parts(model, target, space, scale, X_pending)
+    best = parts.solver.on_average(parts.case.beliefs)[None]
+    return parts.near(_Bound(model, 2.0, objective=parts.objective()[0], **parts.common), best)
+
+
+def reference_point(values: Tensor, floors: Tensor) -> Tensor:
+    """For `n x m` values to maximize: the `m` floors, and where one is NaN, a little below the Pareto frontier."""
+    return floors.where(~floors.isnan(), infer_reference_point(values[is_non_dominated(values)]))
+
+
+def hypervolume(
+    model: Model,
+    *,
+    target: Any,
+    space: Any,
+    scale: Any,
+    X_pending: Tensor | None,
+    X_baseline: Tensor,
+    thresholds: Mapping[Any, float],
+) -> AcquisitionFunction:
+    """Log expected hypervolume improvement, with each maximized or minimized variable as an objective of its own.
+
+    The frontier so far is that of the means predicted at the settings tried. `thresholds` are by variable.
+    """
+    parts = _Parts(model, target, space, scale, X_pending)
+    means, columns = parts.predicted(X_baseline), parts.target.direction.nonzero()[:, 0]
+    kept = (parts.target.violations(means) <= 0).all(-1)
+    if not kept.any():
+        return parts.near(_Feasibility(model, parts.constraints, **parts.common), X_baseline)
+    factors = 100 * parts.target.direction[columns].sign() / spread_of(parts.means[:, columns])
+    values = means[kept][:, columns] * factors
+    floors = parts.case.levers.variables.vector("thresholds", thresholds, default=torch.nan)[columns] * factors
+    reference = reference_point(values, floors)
+    acqf = _Hypervolume(
+        model,
+        reference,
+        FastNondominatedPartitioning(reference, values),
+        objective=GenericMCMultiOutputObjective(lambda Y, X=None: Y[..., columns] * factors),
+        constraints=parts.constraints or None,
+        **parts.common,
+    )
+    return parts.near(acqf, X_baseline[kept][is_non_dominated(values)])
