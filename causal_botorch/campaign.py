@@ -1,7 +1,6 @@
 """A method and the observations so far: the loop at the level of names."""
 
 import copy
-import secrets
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -29,7 +28,7 @@ from .models.base import CausalModel
 from .models.linear.model import DAGBLRModel
 from .models.linear.prior import Prior
 from .problem import Problem, Resolved
-from .seeding import seeded, seeded_globally
+from .seeding import chosen_seed, seeded, seeded_globally
 from .spaces.base import Space, domain_of
 from .spaces.pool import Pool
 from .surrogate import Surrogate, curved_model
@@ -66,7 +65,7 @@ class Campaign:
             raise InputError(f"problem must be a Problem, got {type(problem).__name__}.")
         self._factory = table.factory_of(acquisition)
         self._problem, self._acquisition, self._prior = problem, acquisition, prior
-        self._seed = secrets.randbits(31) if seed is None else validation.whole("seed", seed, least=0)
+        self._seed = chosen_seed(seed)
         self._resolved = Resolved(problem)
         self._wanted = table.wanted_by(self._factory)
         table.require_suitable(self._factory, self._resolved.target)
@@ -280,8 +279,8 @@ class Campaign:
         )
         if target.has_limits and best.probability_feasible < 0.9:
             message = (
-                f"No setting is likely to keep the limits: the recommendation's chance is {best.probability_feasible:.0%}. "
-                "Run more experiments, or loosen the limits."
+                "No setting is likely to keep the limits: the recommendation's chance is "
+                f"{best.probability_feasible:.0%}. Run more experiments, or loosen the limits."
             )
             warnings.warn(message, CausalBotorchWarning, stacklevel=2)
         return best
@@ -337,6 +336,10 @@ class OpenCampaign(Campaign):
     @property
     def records(self) -> list[Observation]:
         return self._observations
+
+    @property
+    def target(self) -> Target:
+        return self._target()
 
     def extended(self, observations: list[Observation]) -> "OpenCampaign":
         """A copy after one update on all of these, with no warning of their gaps."""

@@ -1,5 +1,6 @@
 """Randomness that depends on a seed alone, and leaves the user's generator as it was."""
 
+import secrets
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,8 +9,15 @@ from contextvars import ContextVar
 import numpy as np
 import torch
 
+from . import validation
+
 _LOCAL: ContextVar[torch.Generator | None] = ContextVar("generator", default=None)
 _GLOBAL_TURN = threading.RLock()
+
+
+def chosen_seed(seed: int | None) -> int:
+    """The user's, checked, or else a new one."""
+    return secrets.randbits(31) if seed is None else validation.whole("seed", seed, least=0)
 
 
 def generator() -> torch.Generator | None:

@@ -1,6 +1,6 @@
 """Causal experiments on Ax's `Client`. Importing this is all the registration that Ax's storage needs."""
 
-from .client import campaign_from_client, configure_client, save_client
+from .client import campaign_from_client, configure_client, load_client, recommended_parameters, save_client
 from .stopping import CausalStoppingStrategy
 from .stored import samples_metadata
 from .strategy import causal_generation_node, causal_generation_strategy
@@ -14,6 +14,8 @@ __all__ = [
     "causal_generation_strategy",
     "complete_trial_with_samples",
     "configure_client",
+    "load_client",
+    "recommended_parameters",
     "samples_metadata",
     "save_client",
 ]

@@ -1,5 +1,6 @@
 """The adapter through which Ax asks a `Campaign` for suggestions and predictions."""
 
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -15,19 +16,26 @@ from ax.core.optimization_config import OptimizationConfig
 from ax.core.search_space import SearchSpace
 from ax.core.trial import Trial
 from ax.generators.base import Generator
+from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
 
-from ..campaign import Campaign
+from ..campaign import OpenCampaign
+from ..definition.target import Target
 from ..discovery.unknown import UnknownGraph
 from ..errors import InputError
 from ..problem import Problem
-from ..seeding import seeded
+from ..seeding import normals, seeded
 from ..validation import listing
+from .goals import thresholds_of
 from .ledger import Ledger
-from .method import Method
 from .parameters import ParameterMap
+from .recipe import Recipe
+from .reporting import TARGET_KEY, prepare, restate, target_digest
+from .suggesting import suggestions
 
 _DRAWS = 256
+# In standard deviations: a chance of 95%.
+_SURE = 1.645
 
 
 def _needed(problem: Problem) -> set[Any]:
@@ -39,10 +47,14 @@ def _needed(problem: Problem) -> set[Any]:
     return wanted.union(*(nx.ancestors(graph, name) for name in wanted if name in graph))
 
 
+def _measure(target: Target, means: Tensor) -> Tensor:
+    return target.sense * target.utility(means)
+
+
 class CausalGenerator(Generator):
     """Carries the method to the adapter."""
 
-    def __init__(self, method: Method) -> None:
+    def __init__(self, method: Recipe) -> None:
         self.method = method
 
     @property
@@ -65,7 +77,7 @@ class CausalAdapter(Adapter):
     def _ledger(self) -> Ledger:
         return Ledger.of(self.generator.method, self._experiment)
 
-    def _campaign(self) -> tuple[Ledger, Campaign]:
+    def _campaign(self) -> tuple[Ledger, OpenCampaign]:
         ledger = self._ledger
         campaign = ledger.campaign()
         ledger.tell()
@@ -73,8 +85,7 @@ class CausalAdapter(Adapter):
 
     def _signatures(self) -> dict[int, str]:
         """Of the measured variables' metrics, by position, and at `p` of the distance if the experiment records it."""
-        method, metrics = self.generator.method, self._experiment.metrics
-        method.adopt(metrics)
+        method, metrics = self.generator.method.current(self._experiment), self._experiment.metrics
         names = [*method.metric_names, method.distance]
         absent = [*method.left_out(metrics), method.distance not in metrics]
         return {
@@ -91,14 +102,12 @@ class CausalAdapter(Adapter):
         self._metric_signatures = self._metric_signatures & set(self.outcomes)
 
     def _check(self, config: OptimizationConfig | None) -> None:
-        method, experiment = self.generator.method, self._experiment
-        if config is not None and config.outcome_constraints:
-            names = [name for constraint in config.outcome_constraints for name in constraint.metric_names]
-            raise InputError(
-                f"The outcome constraint on {listing(names)} cannot be honoured: this strategy steers to the "
-                "problem's target. Put the wanted value in the target, and remove the constraint."
-            )
-        method.adopt(experiment.metrics)
+        experiment, own = self._experiment, self._experiment.optimization_config
+        method = self.generator.method.current(experiment)
+        if method.refusal is not None:
+            raise InputError(method.refusal)
+        if config is not None and config != own and (config.outcome_constraints or not method.distance):
+            raise InputError("Only the experiment's own optimization config can be honoured: set this one on it.")
         if left_out := list(compress(method.problem.variables, method.left_out(experiment.metrics))):
             needed = _needed(method.problem)
             if unmeasured := [name for name in left_out if name in needed]:
@@ -107,7 +116,7 @@ class CausalAdapter(Adapter):
                     "target needs one, and so do its causes: add it to metrics, or leave it out of the problem."
                 )
         if experiment.db_id is not None:
-            method.require_storable()
+            self.generator.method.require_storable()
 
     def gen(
         self,
@@ -118,11 +127,14 @@ class CausalAdapter(Adapter):
         fixed_features: ObservationFeatures | None = None,
         model_gen_options: Any = None,
     ) -> GeneratorRun:
-        self._check(optimization_config or self._experiment.optimization_config)
+        self._check(optimization_config)
+        prepare(self.generator.method, self._experiment)
         # Open trials are read from the experiment. Only what is not a trial yet is taken from Ax, which lists
         # it under every metric.
         lists = [[f for f in features if f.trial_index is None] for features in (pending_observations or {}).values()]
         ledger = self._ledger
+        restate(ledger)
+        ledger.tell(ledger.parameter_map.notes())
         parameter_map = ledger.parameter_map if search_space is None else ParameterMap(ledger.method, search_space)
         if fixed_features is not None:
             # Ax would round or drop a bad value before `_gen` sees it.
@@ -149,17 +161,16 @@ class CausalAdapter(Adapter):
             if search_space == ledger.parameter_map.search_space
             else ParameterMap(ledger.method, search_space)
         )
-        levers, fixed = ledger.method.levers, {} if fixed_features is None else fixed_features.parameters
+        fixed = {} if fixed_features is None else fixed_features.parameters
         pending = ledger.pending() + [ledger.row(features.parameters) for features in pending_observations[""]]
-        space = parameter_map.space(fixed)
-        settings = campaign.suggest(
-            n, [levers.setting(row) for row in pending], space=None if space is campaign.problem.space else space
-        )
-        arms = [parameter_map.parameters(levers.row(setting)) for setting in settings]
+        rows = suggestions(campaign, parameter_map.space(fixed), n, pending, ledger.abandoned())
+        arms = [parameter_map.parameters(row) for row in rows]
         for arm in arms:
             if any(arm[name] != value for name, value in fixed.items()):
                 raise InputError(f"The fixed values {dict(fixed)} cannot be honoured: fix the levers' own parameters.")
-        return GenResults([ObservationFeatures(arm) for arm in arms], [1.0] * n)
+        return GenResults(
+            [ObservationFeatures(arm) for arm in arms], [1.0] * n, gen_metadata={TARGET_KEY: target_digest(ledger)}
+        )
 
     def _predict(
         self, observation_features: list[ObservationFeatures], use_posterior_predictive: bool = False
@@ -193,11 +204,11 @@ class CausalAdapter(Adapter):
         return self._predictions(ledger.empty.extended(rest), X, use_posterior_predictive)
 
     @torch.no_grad()
-    def _predictions(self, campaign: Campaign, X: Tensor, noisy: bool) -> list[ObservationData]:
-        """At `n x d` settings, each variable's mean and the distance of these means to the target."""
+    def _predictions(self, campaign: OpenCampaign, X: Tensor, noisy: bool) -> list[ObservationData]:
+        """At `n x d` settings, each variable's mean and the distance or objective of these means."""
         problem, signatures, found = campaign.problem, self._signatures(), []
         model: Any = campaign.surrogate
-        distance = self.generator.method.resolved.target.distance
+        distance = partial(_measure, campaign.target)
         for row in X:
             posterior = model.posterior(row[None])
             mean, variance = posterior.mean[0], posterior.variance[0]
@@ -207,7 +218,7 @@ class CausalAdapter(Adapter):
                 noise = (of_sample - variance).clamp_min(0) / problem.n_samples
             with seeded(campaign.seed):
                 draws = posterior.rsample(torch.Size([_DRAWS]))[:, 0]
-                draws = draws + noise.sqrt() * torch.randn_like(draws)
+                draws = draws + noise.sqrt() * normals(*draws.shape)
             length = distance(mean)
             doubt = (distance(draws) - length).square().mean()
             means, variances = (
@@ -217,31 +228,54 @@ class CausalAdapter(Adapter):
         return found
 
     @torch.no_grad()
-    def best_arm(self) -> tuple[Arm, Any] | None:
-        """The allowed arm with results whose predicted objective is best, if the objective is one that we predict."""
+    def _candidates(self) -> tuple[list[tuple[Trial, Tensor]], Tensor, Tensor] | None:
+        """The `k` allowed arms with results that are predicted to keep the limits, unless we cannot judge them.
+
+        With them come the `k x m` weighted terms of the experiment's objective, and which arms are sure to keep them.
+        """
         ledger, config, places = self._ledger, self._experiment.optimization_config, self._signatures()
-        signatures = list(places.values())
-        if config is None or config.is_moo_problem:
-            return None
-        weights = dict(config.objective.metric_weights)
-        campaign = ledger.campaign()
+        signatures, campaign = list(places.values()), ledger.campaign()
+        weights = {} if config is None else dict(config.objective.metric_weights)
         tried = [
-            (trial.arms[0], seen.setting)
+            (trial, seen.setting)
             for index, record in ledger.records.items()
             if isinstance(trial := self._experiment.trials[index], Trial)
             for seen in record.observed.values()
         ]
-        if not tried or not weights.keys() <= set(signatures):
+        if not (tried and weights and weights.keys() <= set(signatures)) or ledger.method.refusal is not None:
             return None
-        X = torch.stack([row for _, row in tried])
+        X, target = torch.stack([row for _, row in tried]), campaign.target
         posterior: Any = campaign.surrogate.posterior(X[:, None])
         means = posterior.mean[:, 0]
-        values = torch.cat([means, ledger.method.resolved.target.distance(means)[:, None]], -1)[:, list(places)]
-        scores = values @ values.new_tensor([weights.get(signature, 0.0) for signature in signatures])
-        allowed = torch.tensor(ledger.parameter_map.allows(X))
-        if not allowed.any():
+        values = torch.cat([means, _measure(target, means)[:, None]], -1)[:, list(places)]
+        terms = values[:, list(map(signatures.index, weights))] * values.new_tensor(list(weights.values()))
+        kept = torch.tensor(ledger.parameter_map.allows(X)) & (target.violations(means) <= 0).all(-1)
+        margin = _SURE * posterior.variance[:, 0].sqrt() if target.has_limits else 0.0
+        sure = ((means + margin <= target.upper) & (means - margin >= target.lower)).all(-1)
+        return list(compress(tried, kept.tolist())), terms[kept], sure[kept]
+
+    def _prediction(self, row: Tensor) -> tuple[dict[str, float], dict[str, dict[str, float]]]:
+        (found,) = self._predictions(self._ledger.campaign(), row[None], noisy=False)
+        return found.means_dict, {name: {name: row[name]} for name, row in found.covariance_matrix.items()}
+
+    def best_arm(self) -> tuple[Arm, Any] | None:
+        """The candidate whose predicted objective is best, of those that are sure to keep the limits if any is."""
+        config = self._experiment.optimization_config
+        if config is None or config.is_moo_problem or (found := self._candidates()) is None or not found[0]:
             return None
-        best = int(scores.masked_fill(~allowed, -torch.inf).argmax())
-        (found,) = self._predictions(campaign, X[best, None], noisy=False)
-        variances = {name: {name: v} for name, v in zip(signatures, found.covariance.diagonal().tolist(), strict=True)}
-        return tried[best][0], (dict(zip(signatures, found.means.tolist(), strict=True)), variances)
+        tried, terms, sure = found
+        trial, row = tried[int(terms.sum(-1).masked_fill(sure.any() & ~sure, -torch.inf).argmax())]
+        return trial.arms[0], self._prediction(row)
+
+    def pareto_frontier(self) -> dict[int, tuple[dict[str, Any], Any]] | None:
+        """By trial, the candidates that reach the thresholds and that no other beats in every objective."""
+        config = self._experiment.optimization_config
+        if config is None or (found := self._candidates()) is None:
+            return None
+        (tried, terms, _), objective, thresholds = found, config.objective, thresholds_of(self._experiment)
+        if len(objective._parsed[1]) < len(objective.metric_names):
+            return None
+        pairs = zip(objective.metric_names, objective.metric_weights, strict=True)
+        floors = [weight * thresholds[name] if name in thresholds else -torch.inf for name, (_, weight) in pairs]
+        kept = is_non_dominated(terms) & (terms >= terms.new_tensor(floors)).all(-1)
+        return {trial.index: (trial.arms[0].parameters, self._prediction(row)) for trial, row in compress(tried, kept)}

@@ -22,10 +22,9 @@ from ..errors import InputError
 from ..problem import Problem
 from ..simulation import LinearGaussianSystem
 from ..spaces.continuous import Continuous
-from .client import configure_client
+from .client import configure_client, ledger_of
 from .method import Method
 from .parameters import ParameterMap
-from .strategy import methods_of
 
 
 @dataclass(kw_only=True)
@@ -103,7 +102,9 @@ def benchmark_problem(
         raise InputError(f"system must be a LinearGaussianSystem, got {type(system).__name__}.")
     client = Client()
     configure_client(client, problem, seed=0)
-    (method,) = methods_of(client._generation_strategy._nodes)
+    method = ledger_of(client).method
+    if not method.resolved.target.is_plain or method.resolved.target.relative.any():
+        raise InputError("Ax's score is a distance, so the problem's target must be plain values.")
     search_space, tracked = client._experiment.search_space, list(method.metric_names)
     parameter_map = ParameterMap(method, search_space)
     truth = _TrueMeans(

@@ -2,8 +2,9 @@
 
 from typing import Any
 
+import numpy as np
 from ax.api.client import Client
-from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
+from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig, StorageConfig
 from ax.exceptions.core import AxError
 
 from ..acquisition.table import Factory
@@ -14,9 +15,12 @@ from ..models.linear.prior import Prior
 from ..problem import Problem
 from ..spaces.actions import Actions
 from .codec import text
+from .declaring import declare
 from .ledger import Ledger
 from .method import ACTION, Method
 from .parameters import require_usable
+from .recipe import Recipe
+from .reporting import restate
 from .strategy import causal_generation_strategy, methods_of
 
 _NARROWEST = 1.5e-5
@@ -28,20 +32,24 @@ def _checked(client: Any) -> Client:
     return client
 
 
-def _methods(client: Client) -> list[Method]:
+def _methods(client: Client) -> list[Recipe]:
     """The current node's first."""
     strategy = _checked(client)._maybe_generation_strategy
     return [] if strategy is None else methods_of([strategy.current_node, *strategy._nodes])
 
 
-def ledger_of(client: Client) -> Ledger:
-    """The ledger of a client whose strategy has a causal node."""
+def recipe_of(client: Client) -> Recipe:
+    """Of a client whose strategy has a causal node."""
     if not (methods := _methods(client)):
         raise InputError(
             "The client has no causal strategy. Call configure_client, or pass causal_generation_strategy(problem) "
             "to client.set_generation_strategy."
         )
-    return Ledger.of(methods[0], client._experiment)
+    return methods[0]
+
+
+def ledger_of(client: Client) -> Ledger:
+    return Ledger.of(recipe_of(client), client._experiment)
 
 
 def _parameter_configs(method: Method) -> list[RangeParameterConfig | ChoiceParameterConfig]:
@@ -50,18 +58,43 @@ def _parameter_configs(method: Method) -> list[RangeParameterConfig | ChoicePara
         labels = list(domain.by_label)
         return [ChoiceParameterConfig(name=ACTION, values=labels, parameter_type="str", is_ordered=len(labels) == 2)]
     configs: list[RangeParameterConfig | ChoiceParameterConfig] = []
-    for name, lower, upper in zip(map(text, levers.names), domain.lower.tolist(), domain.upper.tolist(), strict=True):
+    for j, (lever, lower, upper) in enumerate(zip(levers.names, *domain.bounds.tolist(), strict=True)):
+        name, levels = text(lever), domain.grid.levels.get(j)
         require_usable(name)
         if lower == upper:
             configs.append(ChoiceParameterConfig(name=name, values=[lower], parameter_type="float"))
+        elif levels is not None:
+            configs.append(_stepped(name, levels))
         elif upper - lower < _NARROWEST:
             raise InputError(
                 f"Lever {name!r} ranges over {upper - lower:g}, but Ax cannot hold a range under 1.5e-5. "
                 "Give its dose in a smaller unit."
             )
         else:
-            configs.append(RangeParameterConfig(name=name, bounds=(lower, upper), parameter_type="float"))
+            configs.append(
+                RangeParameterConfig(name, (lower, upper), "float", scaling="log" if j in domain.log else None)
+            )
     return configs
+
+
+def _stepped(name: str, levels: np.ndarray) -> RangeParameterConfig | ChoiceParameterConfig:
+    if (levels % 1).any():
+        return ChoiceParameterConfig(name, levels.tolist(), "float", is_ordered=True)
+    whole = levels.astype(int).tolist()
+    if (np.diff(levels) == 1).all():
+        return RangeParameterConfig(name, (whole[0], whole[-1]), "int")
+    return ChoiceParameterConfig(name, whole, "int", is_ordered=True)
+
+
+def _constraints(method: Method) -> list[str]:
+    """The target's limits, on the metrics whose names Ax can parse. The strategy keeps the others all the same."""
+    target = method.resolved.target
+    return [
+        f"{name} {sign} {bound!r}"
+        for sign, bounds in ((">=", target.lower), ("<=", target.upper))
+        for name, bound in zip(method.metric_names, bounds.tolist(), strict=True)
+        if np.isfinite(bound) and name.isidentifier() and name.isascii()
+    ]
 
 
 def configure_client(
@@ -76,7 +109,8 @@ def configure_client(
     """Give a new client its parameters, metrics, objective and strategy.
 
     Each lever is a parameter of its name, and a `Pool` is one choice parameter, `action`. Each variable has the
-    metric `mean_<variable>`, and the objective is to minimize `distance`.
+    metric `mean_<variable>`, and the objective is to minimize `distance`. With `Maximize` or `Minimize` it is
+    the metric `objective`, and with limits alone `violation`. Limits become outcome constraints.
 
     Args:
         problem, acquisition, prior, seed: As in `Campaign`. With no seed, the client's `random_seed` is used.
@@ -87,8 +121,11 @@ def configure_client(
             "The client has an experiment already. Use a new Client, or keep the experiment and pass "
             "causal_generation_strategy(problem) to client.set_generation_strategy."
         )
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a Problem, got {type(problem).__name__}.")
     strategy = causal_generation_strategy(problem, acquisition, prior, client._random_seed if seed is None else seed)
     (method,) = methods_of(strategy._nodes)
+    assert isinstance(method, Method)
     if name is not None and not (isinstance(name, str) and name):
         raise InputError(f"name must be a text, got {name!r}.")
     if client.db_settings_set:
@@ -103,8 +140,8 @@ def configure_client(
     draft = Client()
     try:
         draft.configure_experiment(_parameter_configs(method), name=name)
-        draft.configure_optimization(objective=f"-{method.distance}")
-        draft.configure_tracking_metrics(method.metric_names)
+        draft.configure_optimization("-" * (method.resolved.target.sense < 0) + method.distance, _constraints(method))
+        declare(draft._experiment, method.metric_names)
     except AxError as error:
         raise InputError(f"Ax cannot hold this problem: {error}") from error
     client.set_experiment(draft._experiment)
@@ -118,8 +155,33 @@ def campaign_from_client(client: Client) -> Campaign:
     """
     ledger = ledger_of(client)
     campaign = ledger.campaign().closed(ledger.parameter_map.space())
+    restate(ledger)
     ledger.tell()
+    ledger.tell(ledger.parameter_map.notes())
     return campaign
+
+
+def recommended_parameters(client: Client) -> dict[str, Any]:
+    """The setting of `campaign_from_client(client).recommend()`, as values of the experiment's parameters."""
+    setting, ledger = campaign_from_client(client).recommend().setting, ledger_of(client)
+    return ledger.parameter_map.parameters(ledger.method.levers.row(setting))
+
+
+def load_client(experiment_name: str, storage_config: StorageConfig) -> Client:
+    """Open an experiment in a database, as a worker should.
+
+    `Client.load_from_database` writes back what it has read, and so undoes a trial that is completed meanwhile.
+    """
+    if not isinstance(storage_config, StorageConfig):
+        raise InputError(f"storage_config must be an Ax StorageConfig, got {type(storage_config).__name__}.")
+    client = Client(storage_config)
+    experiment, strategy = client._load_experiment_and_generation_strategy(experiment_name)
+    if experiment is None:
+        raise InputError(f"The database has no experiment {experiment_name!r}.")
+    client._maybe_experiment, client._maybe_generation_strategy = experiment, strategy
+    if strategy is not None:
+        strategy._experiment = experiment
+    return client
 
 
 def save_client(client: Client, path: PathLike) -> None:

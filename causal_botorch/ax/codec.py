@@ -12,6 +12,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
+from ..definition.criteria import AtLeast, AtMost, Between, Change, Maximize, Minimize
 from ..definition.levers import Clamp
 from ..discovery.unknown import UnknownGraph
 from ..errors import InputError
@@ -23,7 +24,12 @@ from ..spaces.pool import Pool
 FORMAT_VERSION = 2
 
 _CLASSES: dict[str, Any] = {
-    cls.__name__: cls for cls in (Ball, Box, Clamp, Pool, Prior, Problem, Restricted, UnknownGraph)
+    cls.__name__: cls
+    for group in (
+        (Ball, Box, Clamp, Pool, Prior, Problem, Restricted, UnknownGraph),
+        (AtLeast, AtMost, Between, Change, Maximize, Minimize),
+    )
+    for cls in group
 }
 
 

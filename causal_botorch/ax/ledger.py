@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,6 +23,7 @@ from ..errors import CausalBotorchWarning, InputError
 from . import results, stored
 from .method import Method
 from .parameters import ParameterMap
+from .recipe import Recipe
 
 GENERATOR_KEY = "Causal"
 FINISHED = (TrialStatus.COMPLETED, TrialStatus.EARLY_STOPPED)
@@ -35,6 +37,7 @@ class Record:
     stamp: tuple[Any, ...]
     observed: dict[str, Observation] = field(default_factory=dict)
     unobserved: list[Tensor] = field(default_factory=list)
+    abandoned: list[Tensor] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     errors: list[np.ndarray] = field(default_factory=list)
 
@@ -49,6 +52,7 @@ class Ledger:
         self.records: dict[int, Record] = {}
         self.told: set[str] = set()
         self._count_notes: list[str] = []
+        self.restated: tuple[Any, dict[int, Record], list[str]] = None, {}, []
         self._outside: dict[Any, Tensor] = {}
         self._data_rows: list[DataRow] = []
         self._reported: dict[int, list[DataRow]] = {}
@@ -56,18 +60,20 @@ class Ledger:
         self._checkpoints = {0: self.empty}
 
     @classmethod
-    def of(cls, method: Method, experiment: Experiment) -> "Ledger":
-        """The method's ledger of this experiment."""
-        known = method.cache
-        method.adopt(experiment.metrics)
+    def of(cls, recipe: Recipe, experiment: Experiment) -> "Ledger":
+        """The ledger of this experiment, with its search space and constraints as they are now."""
+        known, method = recipe.cache.get("ledger"), recipe.current(experiment)
         if (
             known is None
             or known.experiment is not experiment
+            or known.method is not method
             or known.parameter_map.search_space != experiment.search_space
             or known.metric_names != method.metric_names
         ):
-            method.cache = cls(method, experiment)
-        return method.cache
+            recipe.cache["ledger"] = cls(method, experiment)
+            if known is not None and known.experiment is experiment:
+                recipe.cache["ledger"].told = known.told
+        return recipe.cache["ledger"]
 
     def row(self, parameters: Mapping[str, Any]) -> Tensor:
         """The `d` doses of an arm, also of one that was attached from outside a pool."""
@@ -95,6 +101,9 @@ class Ledger:
             samples[trial.arms[0].name] = samples.pop(None)
         if not samples.keys() <= trial.arms_by_name.keys():
             raise InputError(f"The stored samples of trial {trial.index} belong to none of its arms.")
+        for arm in trial.arms if status is TrialStatus.ABANDONED else trial.abandoned_arms:
+            with suppress(InputError):
+                record.abandoned.append(self.row(arm.parameters))
         for arm in _live_arms(trial):
             kept, where = samples.get(arm.name), place(trial, arm.name)
             try:
@@ -123,7 +132,9 @@ class Ledger:
         return record
 
     def gaps(self, rows: Tensor) -> list[str]:
-        """What to say about the missing values in `n x p` samples."""
+        """What to say about the missing values in `n x p` samples. Of a bypassed variable it has been said."""
+        if rows.shape[-1] != len(self.metric_names):
+            return []
         return [gap_message(self.method.resolved, rows.isnan())] if self._missing(rows).any() else []
 
     def _missing(self, rows: Tensor) -> Tensor:
@@ -150,6 +161,7 @@ class Ledger:
         """Warn, once, of what was left out or overruled."""
         if notes is None:
             notes = [note for record in self.records.values() for note in record.notes] + self._count_notes
+            notes += [*self.method.notes, *self.restated[2]]
         for note in notes:
             if note not in self.told:
                 warnings.warn(note, CausalBotorchWarning, stacklevel=4)
@@ -173,11 +185,15 @@ class Ledger:
         self._folded, self._checkpoints = seen, {i: state for i, state in states.items() if _is_kept(i, len(seen))}
         return campaign
 
+    def abandoned(self) -> list[Tensor]:
+        """The settings of the arms that were abandoned, which Ax promises not to suggest again."""
+        return [row for record in self.records.values() for row in record.abandoned]
+
     def pending(self) -> list[Tensor]:
         """The settings whose results are awaited.
 
-        An abandoned trial, or a finished one with no result, counts until a later trial has one. So it is not
-        suggested again at once, and yet does not pass for ever as something that is about to be learned.
+        An abandoned trial, or a finished one with no result, counts until a later trial has one. So nothing
+        near it is suggested at once, and yet it does not pass for ever as something that is about to be learned.
         """
         last = max((index for index, record in self.records.items() if record.observed), default=-1)
         return [

@@ -1,20 +1,23 @@
 """Between an experiment's search space and a problem's settings."""
 
+import math
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import torch
-from ax.core.parameter import ChoiceParameter, DerivedParameter, FixedParameter, ParameterType, RangeParameter
+from ax.core.parameter import ChoiceParameter, DerivedParameter, FixedParameter
 from ax.core.search_space import SearchSpace
 from torch import Tensor
 
 from .. import validation
 from ..errors import InputError
+from ..problem import DEFAULT_SPACE
 from ..spaces.base import Space, domain_of
 from ..spaces.continuous import Continuous, Restricted
 from ..spaces.pool import Pool
 from .codec import text
+from .doses import allowed_doses, nearest_value
 from .method import Method
 
 Parameters = dict[str, Any]
@@ -35,11 +38,12 @@ class ParameterMap:
     Attributes:
         action: The parameter whose values are a pool's labels, or None if the parameters are doses.
         doses: The position of the lever behind each parameter. A lever with no parameter stays at 0.
+        codes: The `Code` of each parameter that is a choice and no dose.
     """
 
     def __init__(self, method: Method, search_space: SearchSpace) -> None:
         self._method, self._levers, self.search_space = method, method.levers, search_space.clone()
-        known = self.search_space.parameters
+        known, self.codes = self.search_space.parameters, method.codes
         if absent := [name for name in method.parameters if name not in known]:
             raise InputError(
                 f"parameters names {validation.listing(absent)}, but the experiment has {validation.listing(known)}."
@@ -54,13 +58,15 @@ class ParameterMap:
                 raise InputError(f"Other parameters depend on {name!r}, but the search space must be flat.")
             if name in self.doses and not parameter.is_numeric:
                 raise InputError(f"Parameter {name!r} is a lever's dose, so it must be a number.")
-            if name not in (self.action, *self.doses) and not isinstance(parameter, FixedParameter | DerivedParameter):
+            if name not in (self.action, *self.doses, *self.codes) and not isinstance(
+                parameter, FixedParameter | DerivedParameter
+            ):
                 meaning = '"action"' if method.action else "lever"
                 raise InputError(
                     f"Parameter {name!r} is none of the problem's levers, {validation.listing(self._levers.names)}. "
                     f"Pass parameters={{{name!r}: {meaning}}}, or give it one fixed value."
                 )
-        if self.action is None and not self.doses:
+        if self.action is None and not (self.doses or self.codes):
             raise InputError(
                 f"No parameter of the experiment is one of the levers {validation.listing(self._levers.names)}."
             )
@@ -84,11 +90,15 @@ class ParameterMap:
                 raise InputError(f"{label!r} is no action of the pool, which has {validation.listing(self._rows)}.")
             return self._rows.get(str(label), row)
         known = self.search_space.parameters
-        # An arm that is older than a parameter has no value for it.
-        values = [parameters.get(name, known[name].backfill_value or 0.0) for name in self.doses]
-        doses = [
-            validation.number(f"Parameter {name!r}", value) for name, value in zip(self.doses, values, strict=True)
-        ]
+        # An arm that is older than a parameter has no value for it. A lever's dose was 0, but a graph does not say.
+        absent = 0.0 if self._method.distance else None
+        values = {name: known[name].backfill_value for name in (*self.doses, *self.codes)}
+        values = {name: parameters.get(name, absent if old is None else old) for name, old in values.items()}
+        if lacking := [name for name in values if name not in parameters and values[name] is None]:
+            raise InputError(f"It has no value for the parameter {validation.listing(lacking)}.")
+        for name, code in self.codes.items():
+            row[list(code.levers)] = row.new_tensor(code.doses(values[name]))
+        doses = [validation.number(f"Parameter {name!r}", values[name]) for name in self.doses]
         row[list(self.doses.values())] = row.new_tensor(doses)
         return self._levers.check("The arm", row[None])[0] if self._levers.has_clamps else row
 
@@ -96,7 +106,8 @@ class ParameterMap:
         """The arm that is nearest to `d` doses, inside the search space or not."""
         known, doses = self.search_space.parameters, (row + 0.0).tolist()
         values: Parameters = {name: p.value for name, p in known.items() if isinstance(p, FixedParameter)}
-        values |= {name: known[name].python_type(doses[j]) for name, j in self.doses.items()}
+        values |= {name: nearest_value(known[name], doses[j]) for name, j in self.doses.items()}
+        values |= {name: code.value(doses) for name, code in self.codes.items()}
         if self.action is not None:
             values[self.action] = self._labels.get(_key(row)) or self._outside_label(row)
         values |= {
@@ -131,7 +142,8 @@ class ParameterMap:
                 raise InputError(f"{name!r} cannot be fixed: the parameters are {validation.listing(known)}.")
             if not known[name].validate(value):
                 raise InputError(f"{name!r} cannot be fixed at {value!r}, which is outside {known[name]}.")
-        result = self._restricted(space, fixed) if isinstance(space, Continuous) else self._shortlist(fixed)
+        held = {name: p.default_value for name, p in known.items() if p.is_disabled} | dict(fixed)
+        result = self._restricted(space, held) if isinstance(space, Continuous) else self._shortlist(held)
         if not fixed:
             self._whole = result
         return result
@@ -161,9 +173,16 @@ class ParameterMap:
     def _restricted(self, space: Continuous, fixed: Mapping[str, Any]) -> Space:
         names, region = self._levers.names, self._method.resolved.domain
         limits = dict.fromkeys(range(len(names)), (0.0, 0.0))
+        levels: dict[Any, tuple[float, ...]] = {}
         for name, j in self.doses.items():
-            low, high = _bounds(self.search_space[name])
+            low, high, steps = allowed_doses(self.search_space[name])
             limits[j] = (float(fixed[name]),) * 2 if name in fixed else (low, high)
+            levels |= {names[j]: steps} if steps and name not in fixed else {}
+        for name, code in self.codes.items():
+            allowed = [fixed[name]] if name in fixed else self.search_space[name].values  # type: ignore[attr-defined]
+            for j, doses in zip(code.levers, zip(*map(code.doses, allowed), strict=True), strict=True):
+                limits[j] = min(doses), max(doses)
+                levels |= {names[j]: doses} if len(code.levers) == 1 else {}
         bounds = {
             names[j]: (low, high)
             for j, (low, high) in limits.items()
@@ -175,11 +194,24 @@ class ParameterMap:
                 raise InputError(f"{constraint} cannot be honoured: only inequalities among the levers' doses can.")
             terms = {names[self.doses[name]]: float(weight) for name, weight in constraint.constraint_dict.items()}
             constraints.append((terms, float(constraint.bound)))
-        if not bounds and not constraints:
+        if not (bounds or constraints or levels):
             return space
-        part = Restricted(space, bounds=bounds, constraints=tuple(constraints))
+        part = Restricted(space, bounds=bounds, constraints=tuple(constraints), levels=levels or None)
         domain_of(part, self._levers)
         return part
+
+    def notes(self) -> list[str]:
+        """What to say if a ball that the user never asked for cuts the experiment's bounds."""
+        if self._method.problem.space is not DEFAULT_SPACE:
+            return []
+        bounds = [allowed_doses(self.search_space[name])[:2] for name in self.doses]
+        # Bounds of -1 and 1 throughout are those that `configure_client` gives the ball.
+        if set(bounds) == {(-1.0, 1.0)} or math.hypot(*(max(-low, high) for low, high in bounds)) <= 1:
+            return []
+        return [
+            "The problem names no space, so doses stay within the unit ball, which is less than the experiment's "
+            "bounds allow. Give the problem a Box with those bounds, or space=Ball(1.0) if the ball is meant."
+        ]
 
     def allows(self, X: Tensor) -> list[bool]:
         """Which of `n x d` settings are in `space()`."""
@@ -187,23 +219,10 @@ class ParameterMap:
         if isinstance(space, Continuous):
             region, S = domain_of(space, self._levers), X.numpy()
             # A setting on the ball's surface that was worked out elsewhere may be a rounding error outside.
-            return (abs(region.repair(S) - S) <= 1e-9 * region.unit).all(-1).tolist()
+            return (abs(region.allowed(S) - S) <= 1e-9 * region.unit).all(-1).tolist()
         listed = {_key(row) for row in domain_of(space, self._levers).choices}
         return [_key(row) in listed for row in X]
 
 
 def _key(row: Tensor) -> bytes:
     return (row + 0.0).numpy().tobytes()
-
-
-def _bounds(parameter: Any) -> tuple[float, float]:
-    if isinstance(parameter, FixedParameter):
-        dose = validation.number(f"Parameter {parameter.name!r}", parameter.value)
-        return dose, dose
-    is_real = isinstance(parameter, RangeParameter) and parameter.parameter_type is ParameterType.FLOAT
-    if not is_real or parameter.digits is not None or getattr(parameter, "step_size", None) is not None:
-        raise InputError(
-            f"Parameter {parameter.name!r} cannot be honoured: in a Ball or a Box a dose is a range of floats, "
-            "with no steps or rounding, or one fixed value. List whole numbers and other choices in a Pool."
-        )
-    return float(parameter.lower), float(parameter.upper)

@@ -1,6 +1,7 @@
 """From samples to Ax's metrics, and from an arm's samples and metrics to one observation."""
 
 import math
+from decimal import Decimal
 
 import numpy as np
 import torch
@@ -8,6 +9,7 @@ from ax.core.data import DataRow
 from torch import Tensor
 
 from ..definition.observations import Observation
+from ..definition.target import Target
 from ..validation import listing
 from .method import Method
 
@@ -24,15 +26,31 @@ def _mean_and_error(rows: Tensor) -> tuple[Tensor, Tensor]:
     return mean, (variance / count).sqrt().nan_to_num(math.nan, math.nan)
 
 
-def metrics_of(method: Method, rows: Tensor) -> dict[str, tuple[float, float]]:
-    """The mean and its standard error for each metric that `n x p` samples give. An unknown error is NaN."""
-    target, (mean, error) = method.resolved.target, _mean_and_error(rows)
+def metrics_of(method: Method, rows: Tensor, target: Target | None) -> dict[str, tuple[float, float]]:
+    """The mean and its standard error for each metric that `n x p` samples give. An unknown error is NaN.
+
+    With a target, its distance or objective is among them.
+    """
+    mean, error = _mean_and_error(rows)
     found = dict(zip(method.metric_names, zip(mean.tolist(), error.tolist(), strict=True), strict=True))
-    wanted, length = target.known, target.distance(mean)
-    # To first order the distance varies as the samples do along the line to the target.
-    along = (rows - mean)[:, wanted] @ ((mean - target.values) / target.scale.square() / length)[wanted]
-    found[method.distance] = (float(length), float(_mean_and_error(along[:, None])[1]))
+    if target is not None:
+        with torch.enable_grad():
+            value = target.sense * target.utility(point := mean.clone().requires_grad_())
+            (slope,) = torch.autograd.grad(value, point)
+        # To first order it varies as the samples do along its gradient.
+        along = (rows - mean)[:, slope != 0] @ slope[slope != 0]
+        found[method.distance] = (value.item(), float(_mean_and_error(along[:, None])[1]))
     return {name: result for name, result in found.items() if math.isfinite(result[0])}
+
+
+def _last_places(values: np.ndarray) -> np.ndarray:
+    """For an arm's reported values, the unit to which each may have been rounded."""
+    written = [Decimal(repr(_as_saved(value))).normalize().as_tuple() for value in np.nan_to_num(values).tolist()]
+    units = np.array([10.0 ** int(number.exponent) for number in written])
+    finest = units[~np.isnan(values)].min(initial=1.0)
+    # A bare 0 or 5 is as likely to be a correction, so it is judged by the other values.
+    is_bare = np.array([len(number.digits) == 1 for number in written])
+    return np.where(is_bare, np.maximum(finest, units / 10 * (values != 0)), units)
 
 
 def _as_saved(value: float) -> float:
@@ -61,7 +79,7 @@ def observation(
         changed = ~np.isnan(values)
     else:
         count, (kept, error) = len(rows), (part.numpy() for part in _mean_and_error(rows))
-        slack = 10.0**-_DECIMALS + 1e-9 * abs(kept) + 1e-4 * np.nan_to_num(error)
+        slack = 10.0**-_DECIMALS + 1e-6 * abs(kept) + 1e-4 * np.nan_to_num(error) + _last_places(values) / 2
         changed = ~np.isnan(values) & ~(abs(values - kept) <= slack)
         if not changed.any():
             return (None if rows.isnan().all() else Observation(setting, rows, 1)), notes

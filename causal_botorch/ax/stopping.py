@@ -10,9 +10,9 @@ from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_R
 
 from .. import validation
 from ..errors import InputError
-from .client import ledger_of
+from .client import recipe_of
 from .ledger import Ledger
-from .method import Method
+from .recipe import Recipe
 from .strategy import methods_of
 
 
@@ -51,8 +51,7 @@ class CausalStoppingStrategy(BaseGlobalStoppingStrategy):
     def should_stop_optimization(self, experiment: Experiment | Client, **kwargs: Any) -> tuple[bool, str]:
         """Whether to stop this experiment, or a client's, and why."""
         if isinstance(experiment, Client):
-            ledger = ledger_of(experiment)
-            experiment, self._method = ledger.experiment, ledger.method
+            experiment, self._method = experiment._experiment, recipe_of(experiment)
         return super().should_stop_optimization(experiment)
 
     def _should_stop_optimization(self, experiment: Experiment) -> tuple[bool, str]:
@@ -72,11 +71,11 @@ class CausalStoppingStrategy(BaseGlobalStoppingStrategy):
         }
 
 
-def _method_of(source: Any) -> Method:
-    if isinstance(source, Method):
+def _method_of(source: Any) -> Recipe:
+    if isinstance(source, Recipe):
         return source
     if isinstance(source, Client):
-        return ledger_of(source).method
+        return recipe_of(source)
     if isinstance(source, GenerationStrategy) and (methods := methods_of(source._nodes)):
         return methods[0]
     raise InputError(f"source must be a Client or a GenerationStrategy with a causal node, got {source!r}.")

@@ -1,22 +1,24 @@
 """Raw samples in a trial's `run_metadata`, where Ax's storage keeps floats exactly. Metrics it rounds."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+import networkx as nx
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..definition.levers import Levers
-from ..definition.observations import sample_rows
+from ..definition.observations import columns_among, sample_rows
 from ..errors import InputError
-from ..problem import Problem, Resolved
+from ..problem import Problem
 from ..validation import Names
 from .codec import check_version, text
 
 KEY = "causal_botorch"
 # The format in which this record last changed.
-_VERSION = 1
+_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -27,17 +29,23 @@ class Stored:
     setting: Tensor | None = None
 
 
-def samples_metadata(problem: Problem, samples: Any) -> dict[str, Any]:
+def samples_metadata(problem: Problem | nx.DiGraph, samples: Any) -> dict[str, Any]:
     """What an `IRunner.run_trial` returns, alone or among its own keys, to hand over a trial's raw samples.
+
+    In place of a problem, it takes the graph that the strategy was given.
 
     Example:
         >>> def run_trial(self, trial_index, parameterization):
         ...     return {"plate": 7, **samples_metadata(problem, run_experiment(parameterization))}
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem must be a Problem, got {type(problem).__name__}.")
-    levers = Resolved(problem).levers
-    return write(levers, {None: Stored(sample_rows(levers.variables, samples))})
+    if isinstance(problem, nx.DiGraph):
+        # Which nodes are parameters is not known here.
+        variables = columns_among(Names("variable", problem), samples)
+    elif isinstance(problem, Problem):
+        variables = Names("variable", problem.variables)
+    else:
+        raise InputError(f"problem must be a Problem or a graph, got {type(problem).__name__}.")
+    return write(Levers(variables), {None: Stored(sample_rows(variables, samples))})
 
 
 def write(levers: Levers, arms: dict[str | None, Stored]) -> dict[str, Any]:
@@ -51,6 +59,24 @@ def write(levers: Levers, arms: dict[str | None, Stored]) -> dict[str, Any]:
             doses = levers.setting(stored.setting, sparse=True)
             entries[-1]["setting"] = [[text(name), dose] for name, dose in doses.items()]
     return {KEY: {"version": _VERSION, "variables": [text(name) for name in levers.variables], "arms": entries}}
+
+
+def written(entry: Any) -> dict[str, float | None]:
+    """By arm name, the distance that this package reported from the samples. None where it could not yet."""
+    return dict(entry.get("distances", ()))
+
+
+def with_written(entry: Any, distances: dict[str, float | None]) -> dict[str, Any]:
+    """The metadata with these among its `written`."""
+    return {KEY: entry | {"version": _VERSION, "distances": list(map(list, (written(entry) | distances).items()))}}
+
+
+def measured(entry: Any) -> set[str]:
+    """The variables of which `run_metadata[KEY]` has a value. Damage is for `read` to report."""
+    with suppress(KeyError, TypeError, ValueError):
+        rows = [row for arm in entry["arms"] for row in arm["rows"]]
+        return {name for name, *values in zip(entry["variables"], *rows, strict=True) if set(values) != {None}}
+    return set()
 
 
 def read(levers: Levers, index: int, entry: Any) -> dict[str | None, Stored]:

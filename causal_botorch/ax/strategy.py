@@ -2,27 +2,38 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from functools import wraps
 from typing import Any
 
+import networkx as nx
 from ax.adapter.base import Adapter
 from ax.adapter.registry import GeneratorRegistryBase, GeneratorSetup
 from ax.core.experiment import Experiment
+from ax.core.map_metric import MapMetric
+from ax.core.metric import Metric
 from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generation_strategy.generator_spec import GeneratorSpec
 from ax.generation_strategy.transition_criterion import TransitionCriterion
+from ax.service.utils import best_point
 from ax.storage.json_store.decoder import generation_node_from_json
-from ax.storage.json_store.encoders import generation_node_to_dict
+from ax.storage.json_store.encoders import generation_node_to_dict, generation_strategy_to_dict
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 
-from ..acquisition.table import Factory
+from ..acquisition.table import Factory, factory_of
 from ..campaign import Campaign
 from ..errors import InputError
 from ..models.linear.prior import Prior
 from ..problem import Problem
+from ..seeding import chosen_seed
 from .adapter import CausalAdapter, CausalGenerator
-from .ledger import GENERATOR_KEY
+from .codec import check_version, decode
+from .from_graph import GraphRecipe
+from .ledger import GENERATOR_KEY, Ledger
 from .method import Method
+from .recipe import Recipe
+from .reporting import prepare, restate
 
 _SETUP = GeneratorSetup(CausalAdapter, CausalGenerator, transforms=[], not_saved_generator_kwargs=["method"])
 _NODE_ARGUMENTS = (
@@ -68,16 +79,22 @@ class CausalNode(GenerationNode):
 
     def _refresh(self, experiment: Experiment) -> None:
         trials = experiment.trials.values()
-        parts = (experiment, experiment.lookup_data(), experiment.optimization_config, experiment.search_space)
-        sources = [*parts, *(trial.status for trial in trials)]
+        # Ax reads the best arm from the newest generator run, where it would be as old as that trial.
+        newest = next((trial.generator_runs[0] for trial in reversed(trials) if trial.generator_runs), None)
+        try:
+            restate(ledger := Ledger.of(methods_of([self])[0], experiment))
+        except InputError:
+            if newest is not None:
+                newest._best_arm_predictions = None
+            raise
+        sources = [ledger, experiment.lookup_data(), experiment.optimization_config, *(t.status for t in trials)]
         known = getattr(super()._fitted_adapter, "stamp", None) or []
         if len(known) == len(sources) and all(new is old for new, old in zip(sources, known, strict=True)):
             return
         self._fit(experiment)
         adapter = super()._fitted_adapter
         assert isinstance(adapter, CausalAdapter)
-        # Ax reads the best arm from the newest generator run, where it would be as old as that trial.
-        if newest := next((trial.generator_runs[0] for trial in reversed(trials) if trial.generator_runs), None):
+        if newest is not None:
             newest._best_arm_predictions = None
             newest._best_arm_predictions = adapter.best_arm()
         adapter.stamp = sources
@@ -98,17 +115,72 @@ class CausalNode(GenerationNode):
                 if not method.was_offered:
                     method.was_offered = True
                     method.require_storable()
+                    _meet(method, experiment)
         return generation_node_to_dict(self)
 
 
-def methods_of(nodes: Sequence[GenerationNode]) -> list[Method]:
-    """The methods of our generators in these nodes."""
+def _meet(recipe: Recipe, experiment: Experiment) -> None:
+    """Bring the experiment's metrics up to date. What is wrong with it is for the first trial to refuse."""
+    with suppress(InputError):
+        prepare(recipe, experiment)
+        restate(ledger := Ledger.of(recipe, experiment))
+        ledger.tell(ledger.restated[2])
+        for name in ledger.method.whole.metric_names if experiment.db_id is None else ():
+            # `run_trials` refuses the plain class, before we are asked for anything.
+            if type(metric := experiment.metrics.get(name)) is Metric and metric.signature == name:
+                experiment.update_metric(MapMetric(name, metric.lower_is_better, metric.properties))
+
+
+class _NewStrategy(GenerationStrategy):
+    """A plain `GenerationStrategy` from the moment that it is given its experiment, of which Ax gives no notice."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "_experiment" and value is not None:
+            self.__class__ = GenerationStrategy  # type: ignore[assignment]
+            for recipe in methods_of(self._nodes):
+                _meet(recipe, value)
+
+    def to_json(self) -> dict[str, Any]:
+        return generation_strategy_to_dict(self) | {"__type": "GenerationStrategy"}
+
+
+def _recipe_from_json(version: Any = None, **content: Any) -> Recipe:
+    check_version("The saved causal strategy", version)
+    try:
+        arguments = {key: decode(value) for key, value in content.items()}
+        if version == 1:
+            # A running experiment goes on with the model that it began with.
+            arguments["problem"] = replace(arguments["problem"], mechanisms="linear")
+        return (GraphRecipe if isinstance(arguments["problem"], nx.DiGraph) else Method)(**arguments)
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise InputError(f"The saved causal strategy is damaged: {error!r}.") from None
+
+
+def _with_our_frontier(stock: Any) -> Any:
+    """Ax has no hook for the Pareto frontier: it would fit a stock GP, which disagrees with `predict`."""
+
+    @wraps(stock)
+    def frontier(experiment: Experiment, generation_strategy: GenerationStrategy, *args: Any, **options: Any) -> Any:
+        is_usual = not args and options.get("trial_indices") is None and options.get("use_model_predictions", True)
+        is_own = options.get("optimization_config") in (None, experiment.optimization_config)
+        if is_usual and is_own and isinstance(generation_strategy.current_node, CausalNode):
+            adapter = generation_strategy.adapter
+            if isinstance(adapter, CausalAdapter) and (found := adapter.pareto_frontier()) is not None:
+                return found
+        return stock(experiment, generation_strategy, *args, **options)
+
+    return frontier
+
+
+def methods_of(nodes: Sequence[GenerationNode]) -> list[Recipe]:
+    """The recipes of our generators in these nodes."""
     specs = [spec for node in nodes for spec in node.generator_specs]
     return [spec.generator_kwargs["method"] for spec in specs if spec.generator_enum is CausalGenerators.CAUSAL]
 
 
 def causal_generation_node(
-    problem: Problem,
+    problem: Problem | nx.DiGraph,
     acquisition: str | Factory = "auto",
     prior: str | Prior = "auto",
     seed: int | None = None,
@@ -128,16 +200,23 @@ def causal_generation_node(
     Example:
         >>> node = causal_generation_node(problem, "civ", transition_criteria=[MinTrials(10, transition_to="GP")])
     """
-    seed = Campaign(problem, acquisition, prior, seed).seed
+    method: Recipe
+    if isinstance(problem, nx.Graph):
+        factory_of(acquisition)
+        method = GraphRecipe(problem, acquisition, prior, chosen_seed(seed), parameters, metrics, distance)
+    elif isinstance(problem, Problem):
+        seed = Campaign(problem, acquisition, prior, seed).seed
+        method = Method(problem, acquisition, prior, seed, parameters, metrics, distance)
+    else:
+        raise InputError(f"problem must be a Problem or a networkx.DiGraph, got {type(problem).__name__}.")
     if not isinstance(name, str) or not name:
         raise InputError(f"name must be a text, got {name!r}.")
-    method = Method(problem, acquisition, prior, seed, parameters, metrics, distance)
     spec = GeneratorSpec(CausalGenerators.CAUSAL, generator_kwargs={"method": method})
     return CausalNode(name=name, generator_specs=[spec], transition_criteria=list(transition_criteria))
 
 
 def causal_generation_strategy(
-    problem: Problem,
+    problem: Problem | nx.DiGraph,
     acquisition: str | Factory = "auto",
     prior: str | Prior = "auto",
     seed: int | None = None,
@@ -146,24 +225,26 @@ def causal_generation_strategy(
     metrics: Mapping[str, Hashable] | None = None,
     distance: str | None = None,
 ) -> GenerationStrategy:
-    """A strategy that steers to the problem's target, within its space and the experiment's own limits.
+    """A strategy for the experiment's own objectives, or for a problem's target, within the experiment's limits.
 
     Args:
-        problem, acquisition, prior, seed: As in `Campaign`.
+        problem: A graph whose nodes are the experiment's parameters and metrics, or a `Problem`.
+        acquisition, prior, seed: As in `Campaign`.
         parameters: `{parameter: lever}`, where the two names differ. A lever with no parameter stays at 0.
             A pool's choice parameter is given as `{parameter: "action"}`.
         metrics: `{metric: variable}`, in place of `mean_<variable>` or the variable's own name.
         distance: The metric that holds the distance to the target, in place of `distance`.
 
     Example:
-        >>> strategy = causal_generation_strategy(problem, parameters={"dose": "A"}, metrics={"a": "A", "b": "B"})
-        >>> client.set_generation_strategy(strategy)
+        >>> graph = nx.DiGraph([("heat", "conversion"), ("conversion", "recovered")])
+        >>> client.set_generation_strategy(causal_generation_strategy(graph, seed=0))
     """
     node = causal_generation_node(
         problem, acquisition, prior, seed, parameters=parameters, metrics=metrics, distance=distance
     )
-    return GenerationStrategy(name="Causal", nodes=[node])
+    return _NewStrategy(name="Causal", nodes=[node])
 
 
-CORE_ENCODER_REGISTRY.update({Method: Method.to_json, CausalNode: CausalNode.to_json})
-CORE_DECODER_REGISTRY.update(CausalMethod=Method.from_json, CausalNode=CausalNode, CausalGenerators=CausalGenerators)
+CORE_ENCODER_REGISTRY.update({kind: kind.to_json for kind in (Method, GraphRecipe, CausalNode, _NewStrategy)})
+CORE_DECODER_REGISTRY.update(CausalMethod=_recipe_from_json, CausalNode=CausalNode, CausalGenerators=CausalGenerators)
+best_point.get_pareto_optimal_parameters = _with_our_frontier(best_point.get_pareto_optimal_parameters)

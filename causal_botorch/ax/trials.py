@@ -1,6 +1,5 @@
 """Put raw samples into trials."""
 
-import math
 from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
@@ -9,20 +8,20 @@ from ax.api.client import Client
 from ax.core.arm import Arm
 from ax.core.base_trial import BaseTrial
 from ax.core.batch_trial import BatchTrial
-from ax.core.data import Data
 from ax.core.trial_status import TrialStatus
 from torch import Tensor
 
 from .. import validation
 from ..definition.observations import sample_rows
 from ..errors import InputError
+from ..validation import Names
 from . import stored
 from .client import ledger_of
+from .declaring import declare
 from .ledger import FINISHED, OPEN, Ledger, place
+from .reporting import Outcomes, mark_written, replace_rows, reported_target, restate
 from .results import metrics_of
 from .stored import Stored
-
-Outcomes = dict[str, tuple[float, float]]
 
 
 def attach_samples(
@@ -72,7 +71,7 @@ def complete_trial_with_samples(
     ledger.update()
     if not validation.flag("replace", replace) and trial.status in FINISHED and ledger.records[trial.index].observed:
         raise InputError(f"Trial {trial.index} has its results already. To correct them, pass replace=True.")
-    earlier = stored.read(ledger.method.levers, trial.index, trial.run_metadata.get(stored.KEY))
+    earlier = stored.read(ledger.method.whole.levers, trial.index, trial.run_metadata.get(stored.KEY))
     if earlier and trial.status in OPEN and not replace:
         raise InputError(f"Trial {trial.index} has samples from its runner. To discard them, pass replace=True.")
     arms = {
@@ -109,6 +108,10 @@ def _by_arm(trial: BaseTrial, what: str, given: Any) -> dict[Any, Any]:
 
 def _row(ledger: Ledger, setting: Any) -> Tensor:
     parameter_map, levers = ledger.parameter_map, ledger.method.levers
+    if isinstance(setting, Mapping) and not ledger.method.distance:
+        for name in setting:
+            Names("parameter", parameter_map.search_space.parameters).index(name, "The setting")
+        return ledger.row(setting)
     if isinstance(setting, Mapping) and setting:
         if parameter_map.action is not None:
             is_arm = isinstance(setting.get(parameter_map.action), str)
@@ -120,7 +123,7 @@ def _row(ledger: Ledger, setting: Any) -> Tensor:
 
 
 def _rows(ledger: Ledger, samples: Any) -> Tensor:
-    rows = sample_rows(ledger.method.levers.variables, samples)
+    rows = sample_rows(ledger.method.whole.levers.variables, samples)
     if rows.isnan().all():
         raise InputError("Every value in samples is missing. Mark a trial that gave nothing as failed.")
     return rows
@@ -131,7 +134,7 @@ def _outcomes(ledger: Ledger, raw_data: Any) -> Outcomes:
         return {}
     if not isinstance(raw_data, Mapping) or not all(isinstance(name, str) for name in raw_data):
         raise InputError(f"raw_data must be a {{metric: mean or (mean, sem)}} dict, got {raw_data!r}.")
-    if ours := [name for name in raw_data if name in ledger.method.metric_names]:
+    if ours := [name for name in raw_data if name in ledger.method.whole.metric_names]:
         raise InputError(f"raw_data has {validation.listing(ours)}, which is worked out from the samples.")
     outcomes = {}
     for name, value in raw_data.items():
@@ -145,29 +148,23 @@ def _store(
     client: Client, ledger: Ledger, trial: BaseTrial, arms: dict[Any, Stored], others: dict[Any, Outcomes]
 ) -> None:
     """Write checked samples and their metrics, and save the trial once, so that a database never has half."""
-    method, experiment = ledger.method, ledger.experiment
-    evaluations: dict[str, Any] = {}
-    for name, kept in arms.items():
-        outcomes = metrics_of(method, kept.rows)
-        if method.distance not in experiment.metrics:
-            outcomes.pop(method.distance, None)
-        evaluations[name or trial.arms[0].name] = [(math.nan, outcomes | others[name])]
-    reported = {metric: None for ((_, outcomes),) in evaluations.values() for metric in outcomes}
-    if new := [metric for metric in reported if metric not in experiment.metrics]:
-        client.configure_tracking_metrics(new)
-    data = trial._raw_evaluations_to_data(evaluations)
-    if trial.index in experiment.data.trial_indices:
-        # An earlier value that these samples do not overwrite would pass for a correction of them.
-        ours = {*method.metric_names, method.distance}
-        rest = [
-            row for row in experiment.data._data_rows if row.trial_index != trial.index or row.metric_name not in ours
-        ]
-        experiment.data = Data(data_rows=rest)
-    if not data.empty:
-        experiment.attach_data(data)
+    method, experiment = ledger.method.whole, ledger.experiment
+    ledger.update()
+    target, names = reported_target(ledger), {name: name or trial.arms[0].name for name in arms}
+    outcomes = {names[name]: metrics_of(method, kept.rows, target) | others[name] for name, kept in arms.items()}
+    encoder = client.db_settings.encoder if client.db_settings_set else None
+    declare(experiment, [metric for own in outcomes.values() for metric in own], encoder)
+    # An earlier value that these samples do not overwrite would pass for a correction of them.
+    replace_rows(experiment, trial, outcomes, {*method.metric_names, method.distance})
     trial.update_run_metadata(stored.write(method.levers, arms))
+    mark_written(
+        ledger, trial, {arm: outcomes[arm] for name, arm in names.items() if method.distance not in others[name]}
+    )
     if trial.status in (TrialStatus.CANDIDATE, TrialStatus.STAGED):
         trial.mark_running(no_runner_required=True, unsafe=True)
     if trial.status is TrialStatus.RUNNING:
         trial.mark_completed()
+    if method.resolved.target.relative.any():
+        # A control moves every distance.
+        restate(ledger)
     client._save_or_update_trial_in_db_if_possible(experiment=experiment, trial=trial)

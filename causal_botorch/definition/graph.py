@@ -1,5 +1,6 @@
 """A validated causal graph, by position."""
 
+from collections.abc import Hashable, Iterable
 from functools import cached_property
 
 import networkx as nx
@@ -67,3 +68,12 @@ def dag_for_model(graph: nx.DiGraph) -> Dag:
         sizes = [len(parents) for parents in graph.pred.values()]
         require_room(sum((k + 1) ** 2 for k in sizes), f"its parent sets, of up to {max(sizes):,} parents,")
     return Dag(graph)
+
+
+def bypassed(graph: nx.DiGraph, nodes: Iterable[Hashable]) -> nx.DiGraph:
+    """A copy without these nodes, in which each one's parents point at its children."""
+    graph = nx.DiGraph(graph)
+    for node in nodes:
+        graph.add_edges_from([(a, b) for a in graph.pred[node] for b in graph[node] if a != b])
+        graph.remove_node(node)
+    return graph

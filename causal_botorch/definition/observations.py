@@ -98,6 +98,14 @@ def sample_rows(variables: Names, samples: Any) -> Tensor:
     return rows
 
 
+def columns_among(names: Names, samples: Any) -> Names:
+    """Those of some names for which a table of samples has a column."""
+    found = sorted({i for column in _frame(samples).columns if (i := names.find(column)) is not None})
+    if not found:
+        raise InputError(f"samples has no column for any of {validation.listing(names)}.")
+    return Names(names.kind, [names[i] for i in found])
+
+
 def _frame(samples: Any) -> pd.DataFrame:
     if isinstance(samples, pd.DataFrame):
         return samples

@@ -91,7 +91,7 @@ class Target:
         """With each change turned into a value, given the control's `p` means."""
         twin = copy.copy(self)
         twin.values = self.values + control.where(self.relative, 0.0)
-        twin.filled = twin.values.nan_to_num()
+        twin.filled = twin.values.where(self.known, 0.0)
         return twin
 
     def distance(self, means: Tensor) -> Tensor:
