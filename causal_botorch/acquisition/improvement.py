@@ -1,6 +1,7 @@
 """BoTorch's acquisition functions, set up for a target with an objective or limits."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from botorch.acquisition import AcquisitionFunction, GenericMCObjective, qLogExpectedImprovement, qUpperConfidenceBound
 from botorch.acquisition.logei import qLogProbabilityOfFeasibility
 from botorch.acquisition.multi_objective.logei import qLogExpectedHypervolumeImprovement
-from botorch.acquisition.multi_objective.objective import GenericMCMultiOutputObjective
+from botorch.acquisition.multi_objective.objective import WeightedMCMultiOutputObjective
 from botorch.models.model import Model
 from botorch.sampling import MCSampler
 from botorch.sampling.get_sampler import get_sampler
@@ -19,6 +20,7 @@ from torch import Tensor
 
 from ..decision.case import Case
 from ..decision.limited import Limited, spread_of
+from ..definition.target import Target
 from ..seeding import normals, whole_below
 from ..spaces.search import Guide, Guided
 
@@ -28,6 +30,15 @@ _DRAWS = 64
 def sampler(model: Model, X: Tensor, draws: int) -> MCSampler:
     """For the model's posterior, with a seed from `generator()`."""
     return get_sampler(cast(Any, model.posterior(X[:1])), torch.Size([draws]), seed=whole_below(1_000_000))
+
+
+def constraints_of(target: Target, units: Tensor) -> list[Callable[[Tensor], Tensor]]:
+    """For each of `k` limits, by how many of its `k` units `... x p` means break it, as BoTorch takes constraints."""
+
+    def excess(k: int, means: Tensor) -> Tensor:
+        return target.violations(means)[..., k] / units[k]
+
+    return [partial(excess, k) for k in range(len(units))]
 
 
 class _Hinted(Guided):
@@ -57,11 +68,11 @@ class _Parts:
         self.solver, self.target = cast(Limited, case.solver), case.target
         self.means = self.predicted(self.solver.candidates)
         units = spread_of(self.target.violations(self.means))
-        self.constraints: list[Callable[[Tensor], Tensor]] = [
-            lambda Y, k=k, unit=unit: self.target.violations(Y)[..., k] / unit  # type: ignore[misc]
-            for k, unit in enumerate(units)
-        ]
-        self.common = {"sampler": sampler(model, self.solver.candidates, _DRAWS), "X_pending": X_pending}
+        self.constraints = constraints_of(self.target, units)
+        self.common: dict[str, Any] = {
+            "sampler": sampler(model, self.solver.candidates, _DRAWS),
+            "X_pending": X_pending,
+        }
 
     def predicted(self, X: Tensor) -> Tensor:
         return torch.stack([weight * belief.mean(X) for weight, belief in self.case.beliefs]).sum(0)
@@ -133,8 +144,8 @@ def hypervolume(
     acqf = _Hypervolume(
         model,
         reference,
-        FastNondominatedPartitioning(reference, values),
-        objective=GenericMCMultiOutputObjective(lambda Y, X=None: Y[..., columns] * factors),
+        cast(Any, FastNondominatedPartitioning(reference, values)),
+        objective=WeightedMCMultiOutputObjective(factors, columns.tolist()),
         constraints=parts.constraints or None,
         **parts.common,
     )

@@ -22,7 +22,7 @@ from .baselines import CV, MaxV, MutualInformation
 from .best_action import BestAction
 from .civ import CIV, CIVOW
 from .error_reduction import ErrorReduction
-from .improvement import hypervolume, improvement, sampler, upper_bound
+from .improvement import constraints_of, hypervolume, improvement, sampler, upper_bound
 from .objective import NegativeDistance
 from .proposals import Greedy, Random, Thompson
 
@@ -158,8 +158,7 @@ def build(
     elif "objective" in wanted:
         common["objective"] = GenericMCObjective(lambda Y, X=None: target.utility(Y))
     if "constraints" in wanted:
-        count = target.violations(target.filled).shape[-1]
-        common["constraints"] = [lambda Y, k=k: target.violations(Y)[..., k] for k in range(count)] or None
+        common["constraints"] = constraints_of(target, torch.ones_like(target.violations(target.filled))) or None
     elif target.has_limits and "target" not in wanted:
         raise InputError("The acquisition factory cannot keep the limits: it takes neither target nor constraints.")
     acqf = factory(model, **{name: common[name] for name in wanted})

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig, StorageConfig
-from ax.exceptions.core import AxError
+from ax.exceptions.core import AxError, ExperimentNotFoundError
 
 from ..acquisition.table import Factory
 from ..campaign import Campaign
@@ -175,9 +175,10 @@ def load_client(experiment_name: str, storage_config: StorageConfig) -> Client:
     if not isinstance(storage_config, StorageConfig):
         raise InputError(f"storage_config must be an Ax StorageConfig, got {type(storage_config).__name__}.")
     client = Client(storage_config)
-    experiment, strategy = client._load_experiment_and_generation_strategy(experiment_name)
-    if experiment is None:
-        raise InputError(f"The database has no experiment {experiment_name!r}.")
+    try:
+        experiment, strategy = client._load_experiment_and_generation_strategy(experiment_name)
+    except ExperimentNotFoundError:
+        raise InputError(f"The database has no experiment {experiment_name!r}.") from None
     client._maybe_experiment, client._maybe_generation_strategy = experiment, strategy
     if strategy is not None:
         strategy._experiment = experiment

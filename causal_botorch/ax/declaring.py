@@ -29,8 +29,9 @@ def _stored(experiment: Experiment, name: str, encoder: Any) -> Metric | None:
 
     stock = [other for other in experiment.metrics.values() if type(other) in (MapMetric, Metric) and other.db_id]
     with session_scope() as session:
-        if like := next((other for other in stock if session.get(SQAMetric, other.db_id)), None):
-            metric, kind = type(like)(name), session.get(SQAMetric, like.db_id).metric_type
+        rows = ((type(other), session.get(SQAMetric, other.db_id)) for other in stock)
+        if like := next(((cls, row.metric_type) for cls, row in rows if row is not None), None):
+            metric, kind = like[0](name), like[1]
         elif encoder is not None:
             metric = MapMetric(name) if MapMetric in encoder.config.metric_registry else Metric(name)
             kind = encoder.get_metric_type_and_properties(metric)[0]
@@ -38,11 +39,13 @@ def _stored(experiment: Experiment, name: str, encoder: Any) -> Metric | None:
             return None
     values = {"experiment_id": experiment.db_id, "name": name, "signature": name, "metric_type": kind}
     values |= {"intent": MetricIntent.TRACKING, "properties": {"name": name}}
-    table: Any = SQAMetric.__table__  # type: ignore[attr-defined]
+    table: Any = SQAMetric.__table__
     same = (table.c.experiment_id == experiment.db_id) & (table.c.name == name)
     row = select(*(literal(value, table.c[key].type) for key, value in values.items())).where(~exists().where(same))
     with session_scope() as session:
+        # Ax's column types cannot be cached, and SQLAlchemy would warn of each.
+        connection = session.connection(execution_options={"compiled_cache": None})
         # One statement, so that two workers cannot both add it.
-        session.execute(insert(table).from_select(list(values), row))
-        metric.db_id = session.execute(select(table.c.id).where(same)).scalars().first()
+        connection.execute(insert(table).from_select(list(values), row))
+        metric.db_id = connection.execute(select(table.c.id).where(same)).scalar_one()
     return metric

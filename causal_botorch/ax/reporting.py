@@ -56,7 +56,7 @@ def _from_samples(ledger: Ledger, trial: BaseTrial, target: Target | None) -> di
 
 def as_data(trial: BaseTrial, outcomes: dict[str, Outcomes]) -> Data:
     """From outcomes by arm name."""
-    return trial._raw_evaluations_to_data({arm: [(math.nan, own)] for arm, own in outcomes.items()})  # type: ignore[misc]
+    return trial._raw_evaluations_to_data({arm: [(math.nan, own)] for arm, own in outcomes.items()})
 
 
 def mark_written(ledger: Ledger, trial: BaseTrial, outcomes: dict[str, Outcomes]) -> None:

@@ -51,7 +51,7 @@ class CausalStoppingStrategy(BaseGlobalStoppingStrategy):
     def should_stop_optimization(self, experiment: Experiment | Client, **kwargs: Any) -> tuple[bool, str]:
         """Whether to stop this experiment, or a client's, and why."""
         if isinstance(experiment, Client):
-            experiment, self._method = experiment._experiment, recipe_of(experiment)
+            self._method, experiment = recipe_of(experiment), experiment._experiment
         return super().should_stop_optimization(experiment)
 
     def _should_stop_optimization(self, experiment: Experiment) -> tuple[bool, str]:

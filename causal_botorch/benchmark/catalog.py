@@ -11,7 +11,7 @@ from .. import validation
 from ..errors import InputError
 from ..io.atomic import PathLike
 from ..validation import Names
-from . import graphs, labs, outside, speed
+from . import graphs, labs, outside, processes, speed
 from .replay import Recording
 from .scenario import REFERENCES, Scenario, Simulation
 from .suite import Suite
@@ -154,6 +154,12 @@ _PLANS = {
         ("auto", "no-edges", "linear", "linear-surface", "quadratic-surface", "gp-surface"),
         runs=1,
         steps=39,
+    ),
+    "ax-limits": _Plan(
+        {"reactor": _drawn(processes.Reactor.drawn, count=6), "culture": _drawn(processes.Culture.drawn, count=6)},
+        ("auto", "stock-ax"),
+        runs=1,
+        steps=25,
     ),
     "labs": _Plan(
         {"as-assumed": _drawn(labs.lab, count=8)}

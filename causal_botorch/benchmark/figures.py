@@ -20,7 +20,7 @@ Styles = dict[str, dict[str, Any]]
 Panel = Callable[[Axes, pd.DataFrame, str, Styles], None]
 _COLORS = [*mpl.color_sequences["tab10"], *mpl.color_sequences["tab20b"][::2]]
 _SIZES = {"pool": "knock-outs", "rows": "samples", "ax": "trial", "curved-light-tunnel": "experiments"}
-_LOGARITHMIC = ("relative_distance", "shift_error", "squared_distance", "seconds")
+_LOGARITHMIC = ("relative_distance", "shift_error", "squared_distance", "regret", "seconds")
 
 
 def _logarithmic(axis: Axis, values: Any) -> None:
@@ -119,7 +119,7 @@ def draw(settings: dict[str, Any], table: pd.DataFrame, failures: pd.DataFrame) 
     """Every figure that the table has the measures for."""
     table = table[table["step"] <= settings["steps"]]
     last = table[table["step"] == settings["steps"]]
-    timed = {"simulation": "seconds per step", "replay": "seconds per step"}.get(settings["kind"], "seconds")
+    timed = "seconds" if settings["kind"] in ("graphs", "speed") else "seconds per step"
     plans: list[tuple[str, pd.DataFrame, str, str, Panel]] = [
         ("distance", table, "relative_distance", "relative distance", _by_step),
         ("spread", last, "relative_distance", f"relative distance after {settings['steps']}", _spread),
@@ -127,6 +127,7 @@ def draw(settings: dict[str, Any], table: pd.DataFrame, failures: pd.DataFrame) 
         ("coverage", table, "coverage", "coverage of 95% intervals", _by_step),
         ("hits", table, "hit", "share of hits", _by_step),
         ("squared_distance", table, "squared_distance", "squared distance to the target", _by_step),
+        ("regret", table, "regret", "regret", _by_step),
         ("errors", table, "errors", "wrong pairs of variables", _spread),
     ]
     if "size" in table:

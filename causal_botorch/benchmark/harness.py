@@ -1,5 +1,6 @@
 """Run a suite's replications, on any number of workers, and keep each as it finishes."""
 
+import logging
 import random
 import threading
 import traceback
@@ -140,13 +141,15 @@ def _dask(address: str) -> Iterator[None]:
 
 @contextmanager
 def _alone(seed: int) -> Iterator[None]:
-    """One thread, seeded global generators and no warnings, all put back afterwards."""
+    """One thread, seeded global generators, no warnings and no log, all put back afterwards."""
     with _TURN, ExitStack() as stack:
         stack.callback(torch.set_num_threads, torch.get_num_threads())
         stack.callback(random.setstate, random.getstate())
         stack.callback(np.random.set_state, np.random.get_state())
         for context in (threadpool_limits(1), seeded_globally(seed), warnings.catch_warnings(action="ignore")):
             stack.enter_context(context)
+        stack.callback(logging.disable, logging.root.manager.disable)
+        logging.disable()
         torch.set_num_threads(1)
         random.seed(seed)
         np.random.seed(seed)

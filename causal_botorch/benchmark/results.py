@@ -13,7 +13,13 @@ from ..io.atomic import PathLike, as_path, replacing
 from ..validation import Names
 from . import figures, store, summary
 
-_MAIN = {"simulation": "relative_distance", "replay": "hit", "graphs": "errors", "speed": "seconds"}
+_MAIN = {
+    "simulation": "relative_distance",
+    "replay": "hit",
+    "graphs": "errors",
+    "process": "regret",
+    "speed": "seconds",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)

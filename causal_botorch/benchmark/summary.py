@@ -36,7 +36,7 @@ def paired(
     for case in settings["cases"]:
         methods = {str(name): rows for name, rows in measured[measured["case"] == case].groupby("method")}
         now = {name: rows[rows["step"] == step] for name, rows in methods.items()}
-        rival = _rival(methods) if measure == "relative_distance" else None
+        rival = _rival(methods, measure) if measure in ("relative_distance", "regret") else None
         for method in settings["methods"]:
             rows, lost = now.get(method, measured[:0]), int(failed.get((case, method), 0))
             if rows.empty and not lost:
@@ -58,24 +58,27 @@ def paired(
             line += [baseline, *interval(units(pairs, measure))]
             matches = method in methods and method not in settings["references"]
             lines.append(
-                [*line, *((rival[0], _match(methods[method], rival[1])) if rival and matches else (None, np.nan))]
+                [
+                    *line,
+                    *((rival[0], _match(methods[method], measure, rival[1])) if rival and matches else (None, np.nan)),
+                ]
             )
     return pd.DataFrame(lines, columns=_COLUMNS)
 
 
-def _rival(methods: dict[str, pd.DataFrame]) -> tuple[str, float] | None:
-    """The best final distance of the authors' figures, or failing that of the paper's methods."""
-    for prefix in ("authors-", "paper-"):
-        curves = {name: curve(rows, "relative_distance") for name, rows in methods.items() if name.startswith(prefix)}
+def _rival(methods: dict[str, pd.DataFrame], measure: str) -> tuple[str, float] | None:
+    """The best final distance of the authors' figures, or failing that of the paper's methods, or of stock Ax."""
+    for prefix in ("authors-", "paper-", "stock-"):
+        curves = {name: curve(rows, measure) for name, rows in methods.items() if name.startswith(prefix)}
         if curves:
             name = min(curves, key=lambda name: curves[name].iloc[-1])
             return f"{name} at {curves[name].index[-1]}", curves[name].iloc[-1]
     return None
 
 
-def _match(rows: pd.DataFrame, bar: float) -> float:
+def _match(rows: pd.DataFrame, measure: str, bar: float) -> float:
     """The first step from which the mean distance stays at or below the bar."""
-    worst_later = curve(rows, "relative_distance")[::-1].cummax()
+    worst_later = curve(rows, measure)[::-1].cummax()
     return float(worst_later.index[worst_later <= bar].min())
 
 

@@ -29,7 +29,7 @@ class Target:
             raise InputError(
                 f"target must have a value for each variable, or be a {{variable: value}} dict, got {target!r}."
             )
-        criteria = {}
+        criteria: dict[Any, Any] = {}
         if hasattr(target, "items") and any(isinstance(entry, Criterion | list | tuple) for _, entry in target.items()):
             target, criteria = _split(variables, target)
         self.values = variables.vector("target", target, default=torch.nan, allow_nan=True).to(device)

@@ -27,7 +27,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
     """Yield an empty temporary file beside `path`, with the same suffix, and then move it into place.
 
     If the block raises, `path` is untouched and the temporary file is removed. That of a killed process goes at the
-    next write of `path`. An existing file keeps its permissions, and a symbolic link keeps pointing at the new contents.
+    next write of `path`. An existing file keeps its permissions, and a symbolic link points at the new contents.
     """
     final = Path(os.path.realpath(as_path(path)))
     # The name says whose file it is and which process wrote it, so that a later save can clear it away.

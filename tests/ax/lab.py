@@ -17,6 +17,8 @@ from causal_botorch.ax import (
 
 # Ax calls its own deprecated methods, and pandas's.
 quiet_ax = pytest.mark.filterwarnings(r"ignore::DeprecationWarning:ax\..*")
+# Ax's SQL layer warns of its own column types, and of an option that it does not store.
+quiet_sql = pytest.mark.filterwarnings("ignore:TypeDecorator", "ignore:`sort_values` is not specified")
 
 GRAPH = nx.DiGraph([("A", "B", {"weight": 0.8}), ("B", "C", {"weight": -0.5})])
 SYSTEM = cb.LinearGaussianSystem(GRAPH)
@@ -26,7 +28,7 @@ METRICS = {"assay_a": "A", "assay_b": "B", "assay_c": "C"}
 
 
 def problem(**options):
-    return cb.Problem(GRAPH, TARGET, **{"n_samples": 4} | options)
+    return cb.Problem(GRAPH, TARGET, **{"n_samples": 4, "space": cb.Ball()} | options)
 
 
 def measure(arm, n=4, seed=0):

@@ -68,14 +68,13 @@ def test_a_pool_under_the_users_own_doses():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"configs": [*AB, RangeParameterConfig("dose_c", (0, 5), "int")]}, "'dose_c' cannot be honoured"),
-        ({"configs": [*AB, ChoiceParameterConfig("dose_c", [0.0, 1.0], "float", True)]}, "'dose_c' cannot be"),
         ({"configs": [*AB, ChoiceParameterConfig("dose_c", ["low"], "str")]}, "'dose_c'.*must be a number"),
         ({"configs": [*AB, *lab.ranges({"dose_c": (0, 1), "heat": (0, 1)})]}, "'heat' is none of"),
         ({"configs": AB}, "parameters names 'dose_c'"),
         ({"configs": [*AB, *lab.ranges({"dose_c": (2, 3)})]}, "No setting is allowed: 'C'"),
         ({"constraints": ["dose_a + dose_b >= 1.9"]}, "radius is 1"),
-        ({"outcomes": ["assay_a <= 1"]}, "outcome constraint on 'assay_a'"),
+        ({"outcomes": ["cost <= 1"]}, "outcome constraint on 'cost'"),
+        ({"outcomes": ["assay_a + assay_b <= 1"]}, "a limit is on one metric"),
         ({"metrics": {"assay_a": "A", "assay_c": "C"}}, "no metric for the variable 'B'"),
     ],
 )

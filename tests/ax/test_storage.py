@@ -16,9 +16,7 @@ from causal_botorch.spaces.continuous import Restricted
 
 from . import cases, lab
 
-# Ax's SQL layer warns of its own column types, and of an option that it does not store.
-quiet_sql = pytest.mark.filterwarnings("ignore:TypeDecorator JSONEncoded", "ignore:`sort_values` is not specified")
-pytestmark = [lab.quiet_ax, quiet_sql]
+pytestmark = [lab.quiet_ax, lab.quiet_sql]
 FIXTURES = Path(__file__).parent / "fixtures"
 
 RELOAD = """
@@ -53,6 +51,9 @@ def test_a_new_process_goes_on_exactly_as_the_old_one_and_a_killed_save_loses_no
     run = subprocess.run([sys.executable, "-c", RELOAD, tmp_path], capture_output=True, text=True, cwd=root)
     assert run.returncode == 9, run.stderr
     assert (tmp_path / "own.json").read_bytes() == before
+    assert list(tmp_path.glob(".*"))
+    save_client(Client.load_from_json_file(tmp_path / "own.json"), tmp_path / "own.json")
+    assert not list(tmp_path.glob(".*"))
     found = json.loads(run.stdout)
     for name, client in clients.items():
         assert found[name] == [cases.verdicts(client)] * 2, name

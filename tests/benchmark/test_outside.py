@@ -67,6 +67,8 @@ def test_a_rival_solves_what_its_surface_can_hold(name, curve):
 
 
 def test_the_suite_records_what_was_claimed():
-    suite = get_suite("outside", methods=["auto", "linear-surface"], systems=1, steps=1)
+    suite = get_suite(
+        "outside", cases=["light-tunnel", "mapk", "epidemic"], methods=["auto", "linear-surface"], systems=1, steps=1
+    )
     table = run(suite, workers=1, progress=False).table
     assert len(table) == 6 and (table["relative_expected_distance"].notna() == (table["method"] == "auto")).all()
