@@ -2,23 +2,28 @@
 
 import copy
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from statistics import median_low
 from typing import Any, Self
 
 import pandas as pd
 import torch
+from botorch.acquisition import AcquisitionFunction
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from . import validation
 from .acquisition import table
+from .acquisition.batch import Batch
+from .acquisition.best_action import BestOfScreen
 from .acquisition.opening import Opening
+from .blocks import block_warnings, screen_of, without_offsets
 from .decision.case import Case, control_means
 from .decision.recommendation import Recommendation
 from .definition.levers import Setting
-from .definition.observations import Observation, index_of, sample_rows, stacked
+from .definition.observations import Observation, block_name, blocks_of, index_of, sample_rows, stacked
 from .definition.target import Target
 from .diagnostics.model_check import Diagnosis, ModelCheck
 from .discovery.mixture import DAGMixtureModel
@@ -69,22 +74,30 @@ class Campaign:
         self._resolved = Resolved(problem)
         self._wanted = table.wanted_by(self._factory)
         table.require_suitable(self._factory, self._resolved.target)
-        self._model: CausalModel
-        if problem.mechanisms == "curved":
-            if reason := self._needs_linear():
-                raise InputError(f'{reason} It cannot be used with mechanisms="curved".')
-            self._model = curved_model(problem, self._resolved)
-        else:
-            self._model = self._linear_model(self._graph(), bool(problem.learn_effects))
-        if problem.learn_effects:
-            self._model.expect_doses(self._resolved.domain.typical_doses)
+        if problem.mechanisms == "curved" and (reason := self._needs_linear()):
+            raise InputError(f'{reason} It cannot be used with mechanisms="curved".')
+        self._model = self._empty_model(curved=problem.mechanisms == "curved")
         self._observations: list[Observation] = []
-        self._chosen: Surrogate | None = None
+        self._chosen: tuple[CausalModel, Surrogate] | None = None
 
-    def _graph(self) -> Any:
-        """Without the inputs."""
-        graph, dag = self._problem.graph, self._resolved.dag
-        return graph if dag is None or len(dag) == len(graph) else dag.as_digraph()
+    def _empty_model(self, *, curved: bool) -> CausalModel:
+        resolved, learns = self._resolved, bool(self._problem.learn_effects)
+        if curved:
+            model: CausalModel = curved_model(self._problem, resolved)
+        else:
+            graph, dag = resolved.graph, resolved.dag
+            # The inputs are no variables.
+            graph = graph if dag is None or len(dag) == len(graph) else dag.as_digraph()
+            model = self._linear_model(graph, learns or self._problem.mechanisms == "curved")
+        if learns:
+            model.expect_doses(resolved.domain.typical_doses)
+        return model
+
+    def _fitted(self, observations: Sequence[Observation], *, curved: bool) -> CausalModel:
+        model = self._empty_model(curved=curved)
+        for seen in observations:
+            model = _updated(model, [seen])
+        return model
 
     def _needs_linear(self) -> str | None:
         if self._prior != "auto":
@@ -97,16 +110,22 @@ class Campaign:
 
     @property
     def _surrogate(self) -> Surrogate:
-        if self._chosen is None or self._chosen.given is not self._model:
-            held_by = self._needs_linear()
-            resolved = self._resolved
+        if self._chosen is None or self._chosen[0] is not self._model:
+            held_by, resolved, curved = self._needs_linear(), self._resolved, self._problem.mechanisms == "curved"
             is_papers_kind = resolved.target.is_plain and not (
                 resolved.target.relative.any() or len(resolved.levers.sites[0])
             )
             if self._acquisition != "auto" and is_papers_kind:
                 held_by = held_by or 'An acquisition other than "auto" keeps the linear model.'
-            self._chosen = Surrogate(self._problem, self._resolved, self._model, tuple(self._observations), held_by)
-        return self._chosen
+            model, measured = self._model, tuple(self._observations)
+            seen = measured
+            if len(blocks_of(measured)) > 1:
+                linear = self._fitted(measured, curved=False) if curved else model
+                seen = without_offsets(measured, screen_of(resolved, measured, linear))
+                model = self._fitted(seen, curved=curved)
+            surrogate = Surrogate(self._problem, resolved, model, seen, measured, held_by, self._prior == "auto")
+            self._chosen = self._model, surrogate
+        return self._chosen[1]
 
     def _linear_model(self, graph: Any, learn_effects: bool) -> CausalModel:
         options = {name: getattr(self._problem, name) for name in ("noise_variance", "intercept")}
@@ -134,7 +153,7 @@ class Campaign:
     @property
     def model(self) -> CausalModel:
         """The linear BoTorch model of all observations so far, or the curved one with `mechanisms="curved"`."""
-        return self._model
+        return self._surrogate.given
 
     @property
     def surrogate(self) -> CausalModel:
@@ -177,7 +196,9 @@ class Campaign:
     def __copy__(self) -> Self:
         return self._copy(type(self))
 
-    def observe(self, setting: Mapping[Any, float], samples: Any, *, n_samples: int = 1) -> None:
+    def observe(
+        self, setting: Mapping[Any, float], samples: Any, *, n_samples: int = 1, block: Hashable = None
+    ) -> None:
         """Add the samples of one experiment. A setting outside the space is still data.
 
         Args:
@@ -185,13 +206,15 @@ class Campaign:
             samples: A DataFrame with a row per sample. Columns are matched by name, and others are ignored.
                 NaN is a missing value: the row still teaches every regression that it can.
             n_samples: How many samples each row is the mean of.
+            block: The plate, day or other block of samples that share an offset. With several, each one's offset is
+                learned, and predictions are for the average block.
         """
         levers = self._resolved.levers
         row, rows = levers.row(setting), sample_rows(levers.variables, samples)
-        seen = Observation(row, rows, validation.whole("n_samples", n_samples))
-        model = self._model.condition_on_observations(*stacked([seen])[:2], n_samples=seen.n_samples)
+        seen = Observation(row, rows, validation.whole("n_samples", n_samples), block_name(block))
+        model = _updated(self._model, [seen])
         if (gaps := rows.isnan()).any():
-            warnings.warn(gap_message(self._resolved, gaps), CausalBotorchWarning, stacklevel=2)
+            self._warn([gap_message(self._resolved, gaps)])
         self._model = model
         self._observations.append(seen)
 
@@ -205,24 +228,18 @@ class Campaign:
         domain_of(space, self._resolved.levers)
         return space
 
-    def _opening(self, space: Space) -> Opening:
-        levers, surrogate = self._resolved.levers, self._surrogate
-        return Opening(
-            levers,
-            domain_of(space, levers),
-            surrogate.settings,
-            surrogate.is_curved,
-            self._seed,
-            bool(self._resolved.target.relative.any()),
-        )
-
     def _target(self) -> Target:
         """With any changes measured from the control as it is now predicted."""
         target = self._resolved.target
         return target.anchored(control_means(self.surrogate.beliefs)) if target.relative.any() else target
 
     def suggest(
-        self, q: int = 1, pending: Iterable[Mapping[Any, float]] = (), *, space: Space | None = None
+        self,
+        q: int = 1,
+        pending: Iterable[Mapping[Any, float]] = (),
+        *,
+        space: Space | None = None,
+        distinct: bool = False,
     ) -> list[Setting]:
         """The `q` settings to run next, chosen one after another. The campaign is unchanged.
 
@@ -230,32 +247,44 @@ class Campaign:
             q: How many.
             pending: Settings that are running, but not yet observed.
             space: Another space than the problem's, for this call.
+            distinct: Whether they must differ from each other and from the pending ones.
         """
         space, q, levers = self._space(space), validation.whole("q", q), self._resolved.levers
-        rows, surrogate, acqf = levers.rows(pending, "pending"), self._surrogate, None
-        factory = table.for_target(self._factory, self._resolved.target, space)
+        waiting, distinct = levers.rows(pending, "pending"), validation.flag("distinct", distinct)
+        self._warn(block_warnings(self._observations))
+        rows = self._suggest(q, waiting, space, (), distinct=distinct)
+        return [levers.setting(row, sparse=isinstance(space, Pool)) for row in rows]
+
+    def _suggest(
+        self, q: int, pending: list[Tensor], space: Space, avoid: Sequence[Tensor], *, distinct: bool
+    ) -> list[Tensor]:
+        surrogate, resolved, n_samples = self._surrogate, self._resolved, self._problem.n_samples
+        factory = table.for_target(self._factory, resolved.target, space)
+        if table.name_of(factory) == "auto" and isinstance(space, Pool) and surrogate.screen is not None:
+            factory = partial(BestOfScreen, screen=surrogate.screen, count=resolved.target_samples)
+            if n_samples == 1:
+                # The default says nothing of how large an experiment is. Those so far do.
+                sizes = [len(seen.rows) * seen.n_samples for seen in self._observations if seen.setting.any()]
+                n_samples = median_low(sizes or [1])
         wanted = self._wanted if factory is self._factory else table.wanted_by(factory)
+
+        def build(X_pending: Tensor | None) -> AcquisitionFunction:
+            common = {"space": space, "n_samples": n_samples, "X_pending": X_pending}
+            return table.build(factory, wanted, surrogate.model, self._target(), self._baseline, **common)
+
         seed = partial(seeded if table.draws_locally(factory) else seeded_globally, self._seed, self.n_samples)
-        opens = surrogate.is_curved or levers.unlabelled or self._resolved.target.relative.any()
+        is_change = bool(resolved.target.relative.any())
+        domain = resolved.domain if space is self._problem.space else domain_of(space, resolved.levers)
+        opening = Opening(resolved.levers, domain, surrogate.settings, surrogate.is_curved, self._seed, is_change)
+        opens = surrogate.is_curved or bool(resolved.levers.unlabelled) or is_change
         try:
-            for _ in range(q):
-                if opens and (row := self._opening(space).next_setting(rows)) is not None:
-                    rows.append(row)
-                    continue
-                X_pending = torch.stack(rows) if rows else None
-                if acqf is None:
-                    common = {"space": space, "n_samples": self._problem.n_samples, "X_pending": X_pending}
-                    with seed():
-                        acqf = table.build(factory, wanted, surrogate.model, self._target(), self._baseline, **common)
-                else:
-                    acqf.set_X_pending(X_pending)
-                # A seed for each place, so that a batch is the same whether it is asked for whole or in parts.
-                with seed(len(rows) + 1):
-                    row = space.optimize(acqf)[0][0].detach()
-                rows.append(row if row.any() else self._opening(space).unstuck(row, rows))
+            return Batch(space, opening, opens, build, seed).choose(q, pending, avoid, distinct=distinct)
         except UnsupportedError as error:
             raise InputError(f"The acquisition function cannot do this: {error}") from error
-        return [levers.setting(row, sparse=isinstance(space, Pool)) for row in rows[-q:]]
+
+    def _warn(self, messages: list[str]) -> None:
+        for message in messages:
+            warnings.warn(message, CausalBotorchWarning, stacklevel=3)
 
     def recommend(self, *, space: Space | None = None, shrink: bool | None = None) -> Recommendation:
         """The allowed setting that is expected to be nearest to the target, or best. It need not have been tried.
@@ -273,6 +302,9 @@ class Campaign:
         case = Case(
             self.surrogate, target.values if is_values else target.spec, self._space(space), target.scale, "Campaign"
         )
+        if shrink and case.is_pool and self._surrogate.screen is not None:
+            case.use_screen(self._surrogate.screen, self._resolved.target_samples)
+        self._warn(block_warnings(self._observations))
         # With no data there is nothing to weigh the target against, and the labels decide.
         best = Recommendation(
             case, shrink=shrink and self.n_samples > 0, seed=self._seed, measured=self._surrogate.measured
@@ -282,14 +314,14 @@ class Campaign:
                 "No setting is likely to keep the limits: the recommendation's chance is "
                 f"{best.probability_feasible:.0%}. Run more experiments, or loosen the limits."
             )
-            warnings.warn(message, CausalBotorchWarning, stacklevel=2)
+            self._warn([message])
         return best
 
     def predict(self, setting: Mapping[Any, float]) -> pd.DataFrame:
         """By variable, the "mean" under this setting, and the posterior "std" of that mean."""
         levers = self._resolved.levers
-        posterior: Any = self.surrogate.posterior(levers.row(setting)[None])
-        columns = {"mean": posterior.mean[0].numpy(), "std": posterior.variance[0].sqrt().numpy()}
+        mean, variance = self._surrogate.moments(levers.row(setting)[None])
+        columns = {"mean": mean[0].numpy(), "std": variance[0].sqrt().numpy()}
         return pd.DataFrame(columns, index=index_of(levers.variables))
 
     def effects(self) -> pd.DataFrame:
@@ -304,16 +336,15 @@ class Campaign:
     def check(self) -> ModelCheck:
         """Predict held-out samples, and warn where the data contradict straight lines, a label or the graph."""
         result = self._diagnosis().check(self._surrogate.advice, self._surrogate.misfits)
-        for message in result.warnings:
-            warnings.warn(message, CausalBotorchWarning, stacklevel=2)
+        result = replace(result, warnings=block_warnings(self._observations) + result.warnings)
+        self._warn(result.warnings)
         return result
 
     def _diagnosis(self) -> Diagnosis:
-        model = self._model
+        model, observations = self._surrogate.given, self._surrogate.observations
         if self._problem.mechanisms == "curved":
-            X, Y, counts = stacked(self._observations or [Observation.empty(self._resolved.levers)])
-            model = self._linear_model(self._graph(), True).condition_on_observations(X, Y, n_samples=counts)
-        return Diagnosis(model, self._observations, self._linear_model)
+            model = self._fitted(observations, curved=False)
+        return Diagnosis(model, list(observations), self._linear_model)
 
     def __repr__(self) -> str:
         problem = self._problem
@@ -341,18 +372,30 @@ class OpenCampaign(Campaign):
     def target(self) -> Target:
         return self._target()
 
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The `k x p` posterior means at `k x d` settings, and their variances."""
+        return self._surrogate.moments(X)
+
+    def suggest_rows(self, q: int, pending: list[Tensor], space: Space, avoid: Sequence[Tensor]) -> list[Tensor]:
+        """The `d` doses of each of `q` settings, of which none is to be avoided."""
+        return self._suggest(q, pending, space, avoid, distinct=False)
+
     def extended(self, observations: list[Observation]) -> "OpenCampaign":
         """A copy after one update on all of these, with no warning of their gaps."""
         if not observations:
             return self
-        X, Y, counts = stacked(observations)
-        model = self._model.condition_on_observations(X, Y, n_samples=counts)
+        model = _updated(self._model, observations)
         return self._copy(OpenCampaign, _model=model, _observations=self._observations + observations)
 
     def closed(self, space: Space) -> Campaign:
         """A plain copy, whose problem has this space."""
         problem = self._problem if space is self._problem.space else replace(self._problem, space=space)
         return self._copy(Campaign, _problem=problem)
+
+
+def _updated(model: CausalModel, observations: list[Observation]) -> CausalModel:
+    X, Y, counts = stacked(observations)
+    return model.condition_on_observations(X, Y, n_samples=counts)
 
 
 def gap_message(problem: Resolved, gaps: Tensor) -> str:

@@ -6,11 +6,13 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 import networkx as nx
+import pandas as pd
 from torch import Tensor
 
 from . import validation
-from .definition.graph import Dag
+from .definition.graph import Dag, feedback_edges
 from .definition.levers import Levers, LeverSpec, system_of
+from .definition.observations import columns_among, sample_rows
 from .definition.target import Target
 from .discovery.unknown import UnknownGraph
 from .errors import InputError
@@ -33,6 +35,7 @@ class Problem:
         graph: A `networkx.DiGraph` with edges from cause to effect, or an `UnknownGraph`.
         target: `{variable: value}` or a Series. Variables that are left out, or NaN, are free. In place of a value,
             a variable may have a `Change`, or `Maximize` or `Minimize`, or a limit such as `AtMost`, or a list of such.
+            A DataFrame of samples stands for their mean.
         levers: `{lever: {variable: shift per unit dose, or a Clamp}}`. A lever may instead list the variables that
             it acts on, or be `{}` if nothing is known. A list of the graph's nodes makes those the inputs: they are
             set and not measured, and act on their children. By default one lever per variable.
@@ -44,13 +47,16 @@ class Problem:
         learn_effects: Whether to learn what the levers really do. By default, for a `Pool`, and if some lever has
             no label.
         mechanisms: "linear", "curved" for a Gaussian process in each, or "auto" to let the data decide.
+        feedback: Whether the graph may have loops. The model leaves out `feedback_edges`, and learns what those
+            carried as effects of the levers.
+        target_samples: How many samples the target is the mean of, if known. A DataFrame says so itself.
 
     Example:
         >>> problem = Problem(graph, {"erk": 1.5}, levers={"drug": {"mek": -1.0}}, space=Box(0, 2))
     """
 
     graph: nx.DiGraph | UnknownGraph
-    target: Mapping[Any, Any]
+    target: Any
     levers: LeverSpec | None = None
     space: Space = field(default_factory=lambda: DEFAULT_SPACE)
     n_samples: int = 1
@@ -59,8 +65,11 @@ class Problem:
     intercept: bool = True
     learn_effects: bool | None = None
     mechanisms: str = "auto"
+    feedback: bool = False
+    target_samples: int | None = None
 
     def __post_init__(self) -> None:
+        validation.flag("feedback", self.feedback)
         resolved, graph = Resolved(self), self.graph
         levers, variables = resolved.levers, resolved.levers.variables
         noise = self.noise_variance
@@ -68,7 +77,7 @@ class Problem:
             noise = _by_name(variables, variables.positive_vector("noise_variance", noise, default=None))
         learn = self.learn_effects
         if learn is None:
-            learn = isinstance(self.space, Pool) or bool(levers.unlabelled)
+            learn = isinstance(self.space, Pool) or bool(levers.unlabelled or resolved.feedback_edges)
         checked = {
             # A copy, so that the user's later edits change nothing.
             "graph": graph if isinstance(graph, UnknownGraph) else nx.freeze(nx.DiGraph(graph)),
@@ -79,6 +88,7 @@ class Problem:
             "noise_variance": noise,
             "intercept": validation.flag("intercept", self.intercept),
             "learn_effects": validation.flag("learn_effects", learn),
+            "target_samples": resolved.target_samples,
         }
         if self.mechanisms not in MECHANISMS:
             raise InputError(f'mechanisms must be "auto", "linear" or "curved", got {self.mechanisms!r}.')
@@ -103,6 +113,11 @@ class Problem:
         inputs = self.levers if isinstance(self.levers, tuple) else ()
         return tuple(name for name in self.graph if name not in inputs) if inputs else tuple(self.graph)
 
+    @property
+    def feedback_edges(self) -> list[tuple[Hashable, Hashable]]:
+        """The `(cause, effect)` edges that the model leaves out, to open the graph's loops."""
+        return Resolved(self).feedback_edges if self.feedback else []
+
     def __eq__(self, other: object) -> bool:
         # Format 1 opens as "linear", and must still equal the problem that was stored, which is now "auto".
         return isinstance(other, Problem) and all(
@@ -114,21 +129,46 @@ class Problem:
 
 
 class Resolved:
-    """A problem by position: its `dag` if known, its `levers`, its `target`, and the `domain` that its space allows."""
+    """A problem by position: its `dag` if known, its `levers`, its `target`, and the `domain` that its space allows.
+
+    `graph` is the problem's without its `feedback_edges`.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.dag: Dag | None = None
+        self.graph, self.feedback_edges = _opened(problem)
         if isinstance(problem.graph, UnknownGraph):
             self.levers = Levers(Names("variable", problem.graph), problem.levers)
         else:
-            self.dag, self.levers = system_of(problem.graph, problem.levers)
+            self.dag, self.levers = system_of(self.graph, problem.levers)
         variables = self.levers.variables
         if isinstance(problem.levers, list | tuple) and hasattr(problem.target, "items"):
             for name, _ in problem.target.items():
                 if variables.find(name) is None and self.levers.names.find(name) is not None:
                     raise InputError(f"target names {name!r}, which is an input: it is set, not measured.")
-        self.target = Target(variables, problem.target, problem.scale)
+        target, count = problem.target, problem.target_samples
+        if isinstance(target, pd.DataFrame):
+            names = columns_among(variables, target, "target")
+            rows = sample_rows(names, target)
+            target, count = dict(zip(names, rows.nanmean(0).tolist(), strict=True)), count or len(rows)
+        self.target_samples = None if count is None else validation.whole("target_samples", count)
+        self.target = Target(variables, target, problem.scale)
         self.domain = domain_of(problem.space, self.levers)
+
+
+def _opened(problem: Problem) -> tuple[Any, list[tuple[Hashable, Hashable]]]:
+    graph, levers = problem.graph, problem.levers
+    if not (problem.feedback and isinstance(graph, nx.DiGraph)):
+        return graph, []
+    _, table = system_of(nx.empty_graph(graph, nx.DiGraph), levers)
+    # Setting an input cuts it off from its parents, which opens any loop through it.
+    measured = nx.DiGraph(graph)
+    measured.remove_nodes_from([name for name in graph if table.variables.find(name) is None])
+    entries = [name for label in table.spec.values() for name in label]
+    entries += [child for name in graph if name not in measured for child in graph[name]]
+    cut, opened = feedback_edges(measured, entries), nx.DiGraph(graph)
+    opened.remove_edges_from(cut)
+    return opened, cut
 
 
 def content_of(problem: Problem) -> list[Any]:

@@ -3,10 +3,12 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .blocks import screen_of
 from .decision.measured import Measured
 from .definition.observations import Observation, stacked
 from .diagnostics.lack_of_fit import LackOfFit, can_test, significant
@@ -14,6 +16,7 @@ from .discovery.unknown import UnknownGraph
 from .models.base import CausalModel
 from .models.by_setting import BySetting, distinct
 from .models.curved.model import DAGGPModel
+from .models.screen.belief import Screen
 from .problem import Problem, Resolved
 from .spaces.pool import Pool
 from .validation import listing
@@ -28,7 +31,7 @@ def curved_model(problem: Problem, resolved: Resolved) -> DAGGPModel:
     """With no data."""
     options = {"levers": problem.levers, "noise_variance": problem.noise_variance}
     log = [resolved.levers.names[j] for j in resolved.domain.log]
-    return DAGGPModel(problem.graph, bounds=resolved.domain.bounds, log=log, **options)
+    return DAGGPModel(resolved.graph, bounds=resolved.domain.bounds, log=log, **options)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +40,19 @@ class Surrogate:
 
     Attributes:
         given: The campaign's own model: the linear one, unless the problem asks for the curved one.
+        observations: Those that it has, from which any blocks' offsets are taken off.
+        as_measured: The same with their offsets.
         held_by: Why the campaign's method keeps "auto" to the linear model, if it does.
+        has_own_prior: Whether the prior is this package's to choose.
     """
 
     problem: Problem
     resolved: Resolved
     given: CausalModel
     observations: tuple[Observation, ...]
+    as_measured: tuple[Observation, ...]
     held_by: str | None
+    has_own_prior: bool
 
     @cached_property
     def settings(self) -> Tensor:
@@ -119,6 +127,23 @@ class Surrogate:
             return []
         data = BySetting.of(belief.dag, belief.levers, *self._some_rows)
         return significant(belief.dag, LackOfFit(data, belief, learn_effects=learned).overall(), _FALSE_ALARM)
+
+    @cached_property
+    def screen(self) -> Screen | None:
+        """The belief by which a pool's actions are judged, if it is not the model's own."""
+        problem, observations = self.problem, self.as_measured
+        is_screen = isinstance(problem.space, Pool) and problem.learn_effects and self.resolved.target.is_plain
+        if not (is_screen and self.has_own_prior) or self.is_curved or sum(len(seen.rows) for seen in observations) < 2:
+            return None
+        return screen_of(self.resolved, observations, self.given)
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The `k x p` posterior means at `k x d` settings, and their variances."""
+        if self.screen is not None:
+            means = self.screen.at(X)
+            return means.mean, means.std.square()
+        posterior: Any = self.model.posterior(X[:, None])
+        return posterior.mean[:, 0], posterior.variance[:, 0]
 
     def measured(self) -> Measured:
         return Measured.of(*self._some_rows, lacks_fit=not self.is_curved and bool(self.misfits))

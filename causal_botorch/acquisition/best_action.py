@@ -1,13 +1,16 @@
 """The default for a pool: run the actions that could change the choice, by how much is at stake."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
+from botorch.models.model import Model
 from torch import Tensor
 
 from ..decision.actions import ActionEstimate, probability_best
 from ..errors import InputError
+from ..models.screen.belief import Screen
 from .base import TargetAcquisition, with_input_constructor
 
 
@@ -59,3 +62,11 @@ class BestAction(TargetAcquisition):
         # A pending setting that is not in the pool earns nothing.
         runs = X.new_zeros(*action.shape[:-1], len(images)).scatter_add(-1, action, (miss < 1e-5).to(X))
         return (runs * variance / (1 + runs * variance)) @ stakes
+
+
+class BestOfScreen(BestAction):
+    """By the belief of a screen, for a target that is the mean of `count` samples, if known."""
+
+    def __init__(self, model: Model, *, screen: Screen, count: int | None, **options: Any) -> None:
+        super().__init__(model, **options)
+        self._case.use_screen(screen, count)

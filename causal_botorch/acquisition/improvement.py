@@ -21,6 +21,7 @@ from torch import Tensor
 from ..decision.case import Case
 from ..decision.limited import Limited, spread_of
 from ..definition.target import Target
+from ..models.base import predicted
 from ..seeding import normals, whole_below
 from ..spaces.search import Guide, Guided
 
@@ -39,6 +40,15 @@ def constraints_of(target: Target, units: Tensor) -> list[Callable[[Tensor], Ten
         return target.violations(means)[..., k] / units[k]
 
     return [partial(excess, k) for k in range(len(units))]
+
+
+def utility_of(target: Target, unit: Tensor | float = 1.0) -> GenericMCObjective:
+    """The target's utility in this unit, as a BoTorch objective."""
+
+    def utility(samples: Tensor, X: Tensor | None = None) -> Tensor:
+        return target.utility(samples) / unit
+
+    return GenericMCObjective(utility)
 
 
 class _Hinted(Guided):
@@ -66,7 +76,7 @@ class _Parts:
     def __init__(self, model: Model, target: Any, space: Any, scale: Any, X_pending: Tensor | None) -> None:
         self.case = case = Case(model, target, space, scale, "This acquisition")
         self.solver, self.target = cast(Limited, case.solver), case.target
-        self.means = self.predicted(self.solver.candidates)
+        self.means = predicted(case.beliefs, self.solver.candidates)
         units = spread_of(self.target.violations(self.means))
         self.constraints = constraints_of(self.target, units)
         self.common: dict[str, Any] = {
@@ -74,12 +84,9 @@ class _Parts:
             "X_pending": X_pending,
         }
 
-    def predicted(self, X: Tensor) -> Tensor:
-        return torch.stack([weight * belief.mean(X) for weight, belief in self.case.beliefs]).sum(0)
-
     def objective(self) -> tuple[GenericMCObjective, Tensor]:
         unit = spread_of(self.target.utility(self.means)) / 100
-        return GenericMCObjective(lambda Y, X=None: self.target.utility(Y) / unit), unit
+        return utility_of(self.target, unit), unit
 
     def near(self, acqf: Any, settings: Tensor) -> AcquisitionFunction:
         """Start the search around `k x d` settings too: what is left to gain is often close to the best so far."""
@@ -133,7 +140,7 @@ def hypervolume(
     The frontier so far is that of the means predicted at the settings tried. `thresholds` are by variable.
     """
     parts = _Parts(model, target, space, scale, X_pending)
-    means, columns = parts.predicted(X_baseline), parts.target.direction.nonzero()[:, 0]
+    means, columns = predicted(parts.case.beliefs, X_baseline), parts.target.direction.nonzero()[:, 0]
     kept = (parts.target.violations(means) <= 0).all(-1)
     if not kept.any():
         return parts.near(_Feasibility(model, parts.constraints, **parts.common), X_baseline)

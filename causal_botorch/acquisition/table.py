@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from botorch.acquisition import AcquisitionFunction, GenericMCObjective
+from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.logei import qLogNoisyExpectedImprovement
 from botorch.acquisition.monte_carlo import qUpperConfidenceBound
 from botorch.acquisition.utils import prune_inferior_points
@@ -19,10 +19,10 @@ from ..errors import InputError
 from ..spaces.base import Space
 from ..spaces.pool import Pool
 from .baselines import CV, MaxV, MutualInformation
-from .best_action import BestAction
+from .best_action import BestAction, BestOfScreen
 from .civ import CIV, CIVOW
 from .error_reduction import ErrorReduction
-from .improvement import constraints_of, hypervolume, improvement, sampler, upper_bound
+from .improvement import constraints_of, hypervolume, improvement, sampler, upper_bound, utility_of
 from .objective import NegativeDistance
 from .proposals import Greedy, Random, Thompson
 
@@ -117,7 +117,8 @@ def require_suitable(factory: Factory, target: Target) -> None:
 
 def draws_locally(factory: Factory) -> bool:
     """Whether it is ours, and so leaves torch's own generator alone."""
-    return name_of(factory) in BUILT_IN or getattr(factory, "func", factory) in (improvement, upper_bound, hypervolume)
+    others = improvement, upper_bound, hypervolume, BestOfScreen
+    return name_of(factory) in BUILT_IN or getattr(factory, "func", factory) in others
 
 
 def needs_linear(factory: Factory) -> bool:
@@ -156,7 +157,7 @@ def build(
     if "objective" in wanted and target.is_plain:
         common["objective"] = NegativeDistance(target.values, scale=target.scale)
     elif "objective" in wanted:
-        common["objective"] = GenericMCObjective(lambda Y, X=None: target.utility(Y))
+        common["objective"] = utility_of(target)
     if "constraints" in wanted:
         common["constraints"] = constraints_of(target, torch.ones_like(target.violations(target.filled))) or None
     elif target.has_limits and "target" not in wanted:

@@ -19,6 +19,8 @@ from ax.generators.base import Generator
 from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
 
+from ..acquisition.batch import NothingLeftError
+from ..blocks import block_warnings
 from ..campaign import OpenCampaign
 from ..definition.target import Target
 from ..discovery.unknown import UnknownGraph
@@ -31,7 +33,6 @@ from .ledger import Ledger
 from .parameters import ParameterMap
 from .recipe import Recipe
 from .reporting import TARGET_KEY, prepare, restate, target_digest
-from .suggesting import suggestions
 
 _DRAWS = 256
 # In standard deviations: a chance of 95%.
@@ -161,9 +162,15 @@ class CausalAdapter(Adapter):
             if search_space == ledger.parameter_map.search_space
             else ParameterMap(ledger.method, search_space)
         )
+        ledger.tell(block_warnings(campaign.records))
         fixed = {} if fixed_features is None else fixed_features.parameters
         pending = ledger.pending() + [ledger.row(features.parameters) for features in pending_observations[""]]
-        rows = suggestions(campaign, parameter_map.space(fixed), n, pending, ledger.abandoned())
+        try:
+            rows = campaign.suggest_rows(n, pending, parameter_map.space(fixed), ledger.abandoned())
+        except NothingLeftError:
+            raise InputError(
+                "Every setting that is allowed was abandoned. Only what failed is suggested again."
+            ) from None
         arms = [parameter_map.parameters(row) for row in rows]
         for arm in arms:
             if any(arm[name] != value for name, value in fixed.items()):
@@ -211,13 +218,13 @@ class CausalAdapter(Adapter):
         distance = partial(_measure, campaign.target)
         for row in X:
             posterior = model.posterior(row[None])
-            mean, variance = posterior.mean[0], posterior.variance[0]
+            mean, variance = (part[0] for part in campaign.moments(row[None]))
             noise = torch.zeros_like(variance)
             if noisy:
                 of_sample = model.posterior(row[None], observation_noise=True).variance[0]
-                noise = (of_sample - variance).clamp_min(0) / problem.n_samples
+                noise = (of_sample - posterior.variance[0]).clamp_min(0) / problem.n_samples
             with seeded(campaign.seed):
-                draws = posterior.rsample(torch.Size([_DRAWS]))[:, 0]
+                draws = posterior.rsample(torch.Size([_DRAWS]))[:, 0] + (mean - posterior.mean[0])
                 draws = draws + noise.sqrt() * normals(*draws.shape)
             length = distance(mean)
             doubt = (distance(draws) - length).square().mean()
@@ -245,12 +252,11 @@ class CausalAdapter(Adapter):
         if not (tried and weights and weights.keys() <= set(signatures)) or ledger.method.refusal is not None:
             return None
         X, target = torch.stack([row for _, row in tried]), campaign.target
-        posterior: Any = campaign.surrogate.posterior(X[:, None])
-        means = posterior.mean[:, 0]
+        means, variances = campaign.moments(X)
         values = torch.cat([means, _measure(target, means)[:, None]], -1)[:, list(places)]
         terms = values[:, list(map(signatures.index, weights))] * values.new_tensor(list(weights.values()))
         kept = torch.tensor(ledger.parameter_map.allows(X)) & (target.violations(means) <= 0).all(-1)
-        margin = _SURE * posterior.variance[:, 0].sqrt() if target.has_limits else 0.0
+        margin = _SURE * variances.sqrt() if target.has_limits else 0.0
         sure = ((means + margin <= target.upper) & (means - margin >= target.lower)).all(-1)
         return list(compress(tried, kept.tolist())), terms[kept], sure[kept]
 

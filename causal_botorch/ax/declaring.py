@@ -37,7 +37,7 @@ def _stored(experiment: Experiment, name: str, encoder: Any) -> Metric | None:
             kind = encoder.get_metric_type_and_properties(metric)[0]
         else:
             return None
-    values = {"experiment_id": experiment.db_id, "name": name, "signature": name, "metric_type": kind}
+    values: dict[str, Any] = {"experiment_id": experiment.db_id, "name": name, "signature": name, "metric_type": kind}
     values |= {"intent": MetricIntent.TRACKING, "properties": {"name": name}}
     table: Any = SQAMetric.__table__
     same = (table.c.experiment_id == experiment.db_id) & (table.c.name == name)

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -119,7 +119,7 @@ class Ledger:
                 raw = None if kept is None else kept.rows
                 seen, notes = results.observation(self.method, setting, raw, latest, copies)
             if seen is not None and (status in FINISHED or not self._missing(seen.rows).all(0).any()):
-                record.observed[arm.name] = seen
+                record.observed[arm.name] = seen if kept is None else replace(seen, block=kept.block)
                 if kept is None and seen.n_samples == self.method.problem.n_samples:
                     errors = [latest[name].se if name in latest else None for name in self.method.metric_names]
                     record.errors.append(np.array(errors, dtype=np.float64))

@@ -11,6 +11,7 @@ from ax.core.search_space import SearchSpace
 from torch import Tensor
 
 from .. import validation
+from ..definition.levers import key_of
 from ..errors import InputError
 from ..problem import DEFAULT_SPACE
 from ..spaces.base import Space, domain_of
@@ -79,7 +80,7 @@ class ParameterMap:
 
     @cached_property
     def _labels(self) -> dict[bytes, str]:
-        return {_key(row): label for label, row in self._rows.items()}
+        return {key_of(row): label for label, row in self._rows.items()}
 
     def row(self, parameters: Mapping[str, Any]) -> Tensor:
         """The `d` doses that an arm's parameters stand for."""
@@ -109,7 +110,7 @@ class ParameterMap:
         values |= {name: nearest_value(known[name], doses[j]) for name, j in self.doses.items()}
         values |= {name: code.value(doses) for name, code in self.codes.items()}
         if self.action is not None:
-            values[self.action] = self._labels.get(_key(row)) or self._outside_label(row)
+            values[self.action] = self._labels.get(key_of(row)) or self._outside_label(row)
         values |= {
             name: p.compute(values)
             for name, p in known.items()
@@ -220,9 +221,5 @@ class ParameterMap:
             region, S = domain_of(space, self._levers), X.numpy()
             # A setting on the ball's surface that was worked out elsewhere may be a rounding error outside.
             return (abs(region.allowed(S) - S) <= 1e-9 * region.unit).all(-1).tolist()
-        listed = {_key(row) for row in domain_of(space, self._levers).choices}
-        return [_key(row) in listed for row in X]
-
-
-def _key(row: Tensor) -> bytes:
-    return (row + 0.0).numpy().tobytes()
+        listed = {key_of(row) for row in domain_of(space, self._levers).choices}
+        return [key_of(row) in listed for row in X]

@@ -1,5 +1,6 @@
 """Raw samples in a trial's `run_metadata`, where Ax's storage keeps floats exactly. Metrics it rounds."""
 
+from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +11,11 @@ import torch
 from torch import Tensor
 
 from ..definition.levers import Levers
-from ..definition.observations import columns_among, sample_rows
+from ..definition.observations import block_name, columns_among, sample_rows
 from ..errors import InputError
 from ..problem import Problem
 from ..validation import Names
-from .codec import check_version, text
+from .codec import check_version, decode, encode, text
 
 KEY = "causal_botorch"
 # The format in which this record last changed.
@@ -23,16 +24,17 @@ _VERSION = 2
 
 @dataclass(frozen=True)
 class Stored:
-    """The `n x p` samples of one arm, and its `d` doses where the arm's parameters cannot express them."""
+    """The `n x p` samples of one arm, and its `d` doses where its parameters cannot express them, and its block."""
 
     rows: Tensor
     setting: Tensor | None = None
+    block: Hashable = None
 
 
-def samples_metadata(problem: Problem | nx.DiGraph, samples: Any) -> dict[str, Any]:
+def samples_metadata(problem: Problem | nx.DiGraph, samples: Any, *, block: Hashable = None) -> dict[str, Any]:
     """What an `IRunner.run_trial` returns, alone or among its own keys, to hand over a trial's raw samples.
 
-    In place of a problem, it takes the graph that the strategy was given.
+    In place of a problem, it takes the graph that the strategy was given. `block` is as in `Campaign.observe`.
 
     Example:
         >>> def run_trial(self, trial_index, parameterization):
@@ -45,7 +47,16 @@ def samples_metadata(problem: Problem | nx.DiGraph, samples: Any) -> dict[str, A
         variables = Names("variable", problem.variables)
     else:
         raise InputError(f"problem must be a Problem or a graph, got {type(problem).__name__}.")
-    return write(Levers(variables), {None: Stored(sample_rows(variables, samples))})
+    return write(Levers(variables), {None: Stored(sample_rows(variables, samples), block=storable_block(block))})
+
+
+def storable_block(block: Any) -> Hashable:
+    """A checked block's name."""
+    lost: list[Any] = []
+    encode(block := block_name(block), lost)
+    if lost:
+        raise InputError(f"The block {block!r} cannot be stored: its name must be text, a number or a tuple of them.")
+    return block
 
 
 def write(levers: Levers, arms: dict[str | None, Stored]) -> dict[str, Any]:
@@ -55,6 +66,8 @@ def write(levers: Levers, arms: dict[str | None, Stored]) -> dict[str, Any]:
         # Strict JSON has no NaN.
         rows = np.where(stored.rows.isnan().numpy(), None, stored.rows.numpy()).tolist()  # type: ignore[call-overload]
         entries.append({"arm": arm, "rows": rows})
+        if stored.block is not None:
+            entries[-1]["block"] = encode(stored.block, [])
         if stored.setting is not None:
             doses = levers.setting(stored.setting, sparse=True)
             entries[-1]["setting"] = [[text(name), dose] for name, dose in doses.items()]
@@ -95,7 +108,7 @@ def read(levers: Levers, index: int, entry: Any) -> dict[str | None, Stored]:
             setting = None
             if "setting" in arm:
                 setting = Names("lever", map(text, levers.names)).vector(what, dict(arm["setting"]), default=0.0)
-            arms[arm["arm"]] = Stored(torch.from_numpy(rows), setting)
+            arms[arm["arm"]] = Stored(torch.from_numpy(rows), setting, decode(arm.get("block")))
     except InputError:
         raise
     except (KeyError, TypeError, ValueError) as error:

@@ -1,6 +1,6 @@
 """Put raw samples into trials."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from numbers import Integral
 from typing import Any
 
@@ -25,7 +25,12 @@ from .stored import Stored
 
 
 def attach_samples(
-    client: Client, setting: Mapping[Any, float], samples: Any, *, raw_data: Mapping[str, Any] | None = None
+    client: Client,
+    setting: Mapping[Any, float],
+    samples: Any,
+    *,
+    raw_data: Mapping[str, Any] | None = None,
+    block: Hashable = None,
 ) -> int:
     """Add samples that were measured earlier as a completed trial, and return its index.
 
@@ -33,15 +38,17 @@ def attach_samples(
         setting: `{lever: dose}`, where absent means 0, or the parameters of an arm. It may be outside the space.
         samples: A DataFrame with a row per sample, as in `Campaign.observe`.
         raw_data: Values of your other metrics, as in `Client.complete_trial`.
+        block: The plate or day, as in `Campaign.observe`.
     """
     ledger = ledger_of(client)
     experiment, parameter_map = ledger.experiment, ledger.parameter_map
     row, rows, others = _row(ledger, setting), _rows(ledger, samples), _outcomes(ledger, raw_data)
     arm = Arm(parameter_map.parameters(row))
+    kept = Stored(rows, None if parameter_map.expresses(row) else row, stored.storable_block(block))
     ledger.tell([f"Trial {len(experiment.trials)}: {note}" for note in ledger.gaps(rows)])
     # `Client.attach_trial` would warn of a control outside the bounds, and refuse one outside a constraint.
     trial = experiment.new_trial().add_arm(arm)
-    _store(client, ledger, trial, {None: Stored(rows, None if parameter_map.expresses(row) else row)}, {None: others})
+    _store(client, ledger, trial, {None: kept}, {None: others})
     return trial.index
 
 
@@ -52,6 +59,7 @@ def complete_trial_with_samples(
     *,
     raw_data: Mapping[str, Any] | None = None,
     replace: bool = False,
+    block: Hashable = None,
 ) -> None:
     """Keep the samples with their trial, report their means and distance as its metrics, and complete it.
 
@@ -60,6 +68,7 @@ def complete_trial_with_samples(
         samples: A DataFrame with a row per sample, as in `Campaign.observe`. For a `BatchTrial`, one by arm name.
         raw_data: Values of your other metrics, as in `Client.complete_trial`. For a `BatchTrial`, by arm name.
         replace: Whether these samples may take the place of the trial's earlier results.
+        block: The plate or day, as in `Campaign.observe`.
     """
     ledger = ledger_of(client)
     trial = _trial(ledger, trial_index)
@@ -75,7 +84,9 @@ def complete_trial_with_samples(
     if earlier and trial.status in OPEN and not replace:
         raise InputError(f"Trial {trial.index} has samples from its runner. To discard them, pass replace=True.")
     arms = {
-        name: Stored(_rows(ledger, table), earlier[name].setting if name in earlier else None)
+        name: Stored(
+            _rows(ledger, table), earlier[name].setting if name in earlier else None, stored.storable_block(block)
+        )
         for name, table in by_arm.items()
     }
     outcomes = {name: _outcomes(ledger, others.get(name)) for name in arms}

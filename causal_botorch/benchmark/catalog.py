@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import networkx as nx
 import numpy as np
 
 from .. import validation
 from ..errors import InputError
 from ..io.atomic import PathLike
 from ..validation import Names
-from . import graphs, labs, outside, processes, speed
+from . import graphs, labs, outside, processes, screens, speed
+from .pool_rivals import RIVALS
 from .replay import Recording
 from .scenario import REFERENCES, Scenario, Simulation
 from .suite import Suite
@@ -55,6 +57,16 @@ def _network(name: str, request: _Request, **options: Any) -> Sequence[Task | Sc
 
 def _replays(name: str, request: _Request) -> Sequence[Task | Scenario]:
     return list(Recording.read(data_path(request.data, name)))[: request.systems]
+
+
+def _no_graph_replays(name: str, request: _Request) -> Sequence[Task | Scenario]:
+    tasks = list(Recording.read(data_path(request.data, name)))[: request.systems]
+    data = tasks[0].recording._replace(graph=nx.empty_graph(list(tasks[0].recording.graph), nx.DiGraph))
+    return [replace(task, recording=data) for task in tasks]
+
+
+def _pairs(name: str, request: _Request) -> Sequence[Task | Scenario]:
+    return screens.Pairs.read(data_path(request.data, name))[: request.systems]
 
 
 def _recorded_graph(name: str, request: _Request) -> Sequence[Task | Scenario]:
@@ -177,6 +189,19 @@ _PLANS = {
         ("auto", *(f"paper-{name}" for name in _ON_RECORDINGS), "bandit"),
         runs=13,
         steps=20,
+    ),
+    "screens": _Plan(
+        {"dixit24": partial(_no_graph_replays, "dixit24"), "melanoma24": partial(_replays, "melanoma24")}
+        | _named(_pairs, ("korkut_pairs", "widr_pairs")),
+        ("auto", *RIVALS),
+        runs=6,
+        steps=20,
+    ),
+    "counts": _Plan(
+        {"one-plate": lambda _: [screens.Counts()], "five-plates": lambda _: [screens.Counts(plates=5)]},
+        ("auto",),
+        runs=100,
+        steps=1,
     ),
     "replay-no-graph": _Plan(_RECORDINGS, ("auto", "unknown-graph", "learned-once", "bandit"), runs=5, steps=20),
     "unknown-graph": _Plan(

@@ -20,6 +20,7 @@ from ..models.linear.model import DAGBLRModel
 from ..problem import Problem, Resolved
 from ..spaces.continuous import Ball
 from .bandit import Bandit
+from .pool_rivals import RIVALS
 from .stock import CompositeGP, DistanceGP, Sobol
 from .surfaces import GPSurface, RidgeSurface
 from .task import Choice, Learner, Method
@@ -175,4 +176,5 @@ def built_in() -> dict[str, Method]:
         "quadratic-surface": partial(RidgeSurface, degree=2),
         "gp-surface": GPSurface,
         "bandit": Bandit,
+        **RIVALS,
     }

@@ -117,8 +117,8 @@ class Process(Task):
 class Reactor(Process):
     """Heat, catalyst and more passes convert more of the feed, and also make tar. Each pass loses some product."""
 
-    parameters: ClassVar = {"heat": (150, 220, "float"), "catalyst": (0.01, 1, "log"), "passes": (1, 6, "int")}  # type: ignore[misc]
-    parents: ClassVar = {  # type: ignore[misc]
+    parameters: ClassVar = {"heat": (150, 220, "float"), "catalyst": (0.01, 1, "log"), "passes": (1, 6, "int")}
+    parents: ClassVar = {
         "rate": ["heat", "catalyst"],
         "conversion": ["rate", "passes"],
         "tar": ["conversion", "heat"],
@@ -138,13 +138,13 @@ class Reactor(Process):
 class Culture(Process):
     """Feed and days grow cells, at their own pH. With little oxygen they make lactate, which lowers the titer."""
 
-    parameters: ClassVar = {  # type: ignore[misc]
+    parameters: ClassVar = {
         "feed": (0.1, 10, "log"),
         "days": (3, 12, "int"),
         "pH": (6.5, 7.5, "float"),
         "oxygen": (0.1, 0.9, "float"),
     }
-    parents: ClassVar = {  # type: ignore[misc]
+    parents: ClassVar = {
         "growth": ["feed", "pH"],
         "biomass": ["growth", "days"],
         "lactate": ["biomass", "feed", "oxygen"],

@@ -121,6 +121,35 @@ class Recorded(NamedTuple):
         return [self.graph if isinstance(self.graph, UnknownGraph) else set(self.graph.edges), *self[1:]]
 
 
+class Judge:
+    """Scores a recommendation from a pool, given the origin's position and the true means, with the control's last."""
+
+    def __init__(self, problem: Problem, origin: int, means: np.ndarray) -> None:
+        self.resolved, self._origin = Resolved(problem), origin
+        self._actions = list(self.resolved.domain.by_label.values())
+        self._distances = np.sqrt(np.nansum((means - self.resolved.target.values.numpy()) ** 2, -1))
+
+    def position(self, setting: Setting) -> int:
+        action = self.resolved.levers.setting(self.resolved.levers.row(setting), sparse=True)
+        if action not in self._actions:
+            raise InputError(f"The method chose {action}, which was not recorded.")
+        return self._actions.index(action)
+
+    def __call__(self, recommendation: Any) -> Row:
+        best, (*distances, control) = self.position(recommendation.setting), self._distances.tolist()
+        row = {
+            "hit": float(best == self._origin),
+            "nearest": float(distances[best] == min(distances)),
+            "regret": distances[best] / control,
+            "squared_distance": distances[best] ** 2,
+        }
+        if (actions := getattr(recommendation, "actions", None)) is not None:
+            truth = np.array([distances[self._actions.index(setting)] for setting in actions["setting"]])
+            row["claimed"] = float(actions["probability_best"].iloc[0])
+            row["coverage"] = float(((actions["lower"] <= truth) & (truth <= actions["upper"])).mean())
+        return row
+
+
 @dataclass(frozen=True, eq=False)
 class Replay(Task):
     """The replays whose target comes from one action."""
@@ -142,26 +171,17 @@ class Replay(Task):
     def play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
         data, rng = self.recording, streams.rng("halves")
         first, second = zip(*(np.split(rng.permutation(rows), [len(rows) // 2]) for rows in data.rows), strict=True)
-        target = pd.DataFrame(first[self.action], columns=list(data.graph)).mean()
+        target = pd.DataFrame(first[self.action], columns=list(data.graph))
         problem = Problem(data.graph, target, data.levers, Pool(data.actions), n_samples=data.n_samples)
-        distances = [float(np.nansum((np.nanmean(rows, 0) - target.to_numpy()) ** 2)) for rows in second]
-        resolved, pulls = Resolved(problem), Counter[int]()
-
-        def position(setting: Setting) -> int:
-            action = resolved.levers.setting(resolved.levers.row(setting), sparse=True)
-            if action not in data.actions:
-                raise InputError(f"The method chose {action}, which was not recorded.")
-            return data.actions.index(action)
+        means = np.array([np.nanmean(rows, 0) for rows in (*second, data.control)])
+        judge, pulls = Judge(problem, self.action, means), Counter[int]()
 
         def sample(setting: Setting, step: int) -> pd.DataFrame:
             # An action's k-th experiment gives every method the same rows.
-            action = position(setting)
+            action = judge.position(setting)
             pulls[action] += 1
             return data.draw(second[action], data.n_samples, streams.rng("rows", action, pulls[action]))
 
-        learner, rows = method(problem, streams.seed), []
+        learner = method(problem, streams.seed)
         learner.observe({}, data.draw(data.control, data.n_control, streams.rng("control")))
-        for row in experiments(learner, resolved, steps, sample):
-            best = position(learner.recommend().setting)
-            rows.append(row | {"hit": float(best == self.action), "squared_distance": distances[best]})
-        return rows
+        return [row | judge(learner.recommend()) for row in experiments(learner, judge.resolved, steps, sample)]

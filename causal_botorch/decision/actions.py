@@ -1,4 +1,6 @@
-"""Which action of a pool is nearest to the target, under the posterior.
+"""Which action of a pool is nearest to the target, under a model's posterior.
+
+A campaign with learned effects has its rows, and uses `screen` in place of this. A bare model has only statistics.
 
 A target is often what one of the actions gave, measured with noise. Among many variables a plain draw of an
 untried action almost never lands near it, so a search would stay with a tried one. With `reachable`, the target
@@ -152,9 +154,7 @@ class ActionEstimate(Estimate):
 
     def expected_distance(self) -> float:
         distances, weights = self.draws
-        return max(
-            float(self.distance(self.setting[None])), float(weights @ distances[:, self.ranking[0]].square()) ** 0.5
-        )
+        return max(self.predicted_distance(), float(weights @ distances[:, self.ranking[0]].square()) ** 0.5)
 
     def distance_draws(self, misfit: Tensor | None) -> tuple[Tensor, Tensor]:
         distances, weights = self.draws
@@ -168,8 +168,8 @@ class ActionEstimate(Estimate):
         (lower, upper), distances = interval(*self.draws), self.distances.cpu().numpy()
         return {
             "distance": distances,
-            "lower": lower,
-            "upper": upper,
+            "lower": np.minimum(lower, distances),
+            "upper": np.maximum(upper, distances),
             "probability_best": self.odds.cpu().numpy(),
         }, self.ranking
 

@@ -9,9 +9,10 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..definition.target import Target
-from ..models.base import Belief, Beliefs, beliefs_of
+from ..models.base import Belief, Beliefs, beliefs_of, predicted
 from ..models.capabilities import LinearBelief
 from ..models.equations import DENSE
+from ..models.screen.belief import Screen
 from ..spaces.actions import Actions
 from ..spaces.base import domain_of
 from ..spaces.continuous import Ball
@@ -22,6 +23,7 @@ from .estimate import DrawnEstimate, Estimate
 from .goals import AtCompletedTarget, AtNearest, AtTarget
 from .limited import Limited, by_judging
 from .outcome import OutcomeActionEstimate, OutcomeEstimate
+from .screen import ScreenEstimate
 from .shifts import OneLeverEachEstimate, ShiftEstimate
 from .solver import Solver, by_enumeration, by_inversion, by_iteration, by_least_squares
 
@@ -32,7 +34,7 @@ _DRAWN_GOALS, _CURVED_GOALS = 8, 4
 def control_means(beliefs: Beliefs) -> Tensor:
     """The `p` means that are predicted with no lever applied."""
     control = beliefs[0][1].noise_variance.new_zeros(1, len(beliefs[0][1].levers))
-    return torch.stack([weight * belief.mean(control)[0] for weight, belief in beliefs]).sum(0)
+    return predicted(beliefs, control)[0]
 
 
 class Case:
@@ -61,7 +63,11 @@ class Case:
             self.solver, kind, self.aim = (
                 self._linear(belief.learns_effects) if self.is_linear else self._curved(belief)
             )
-        self.estimate = partial(kind, self.beliefs, self.solver)
+        self.estimate: Callable[..., Estimate] = partial(kind, self.beliefs, self.solver)
+
+    def use_screen(self, screen: Screen, count: int | None) -> None:
+        """For a pool and a target of values, from `count` samples if known: judge the actions by this belief."""
+        self.estimate = partial(ScreenEstimate, self.beliefs, self.solver, screen=screen, count=count)
 
     def _limited(self, belief: Belief) -> tuple[Solver, type[Estimate], AtNearest]:
         draws = 2 * min(64, max(16, 200_000 // belief.draw_size)) if self.is_linear else 32

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..models.base import Belief, Beliefs, Goal
+from ..models.base import Belief, Beliefs, Goal, predicted
 from ..models.equations import DENSE
 from ..models.sparsity import shrink
 from ..models.student import half_width
@@ -47,7 +47,15 @@ class Estimate:
 
     def distance(self, X: Tensor) -> Tensor:
         """The distances to the target of the means predicted at `k x d` settings."""
-        return self.solver.target.distance(torch.stack([w * belief.mean(X) for w, belief in self.beliefs]).sum(0))
+        return self.solver.target.distance(predicted(self.beliefs, X))
+
+    def predicted_distance(self) -> float:
+        """That of `setting`."""
+        return float(self.distance(self.setting[None]))
+
+    def notes(self) -> list[str]:
+        """What a user should know before relying on it."""
+        return []
 
     def _errors(self, belief: Belief) -> tuple[Tensor, Tensor]:
         """At `setting`, the `p` means, and the `p` variances of the mechanisms' errors."""

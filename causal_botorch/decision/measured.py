@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from ..definition.target import Target
-from ..models.base import Beliefs
+from ..models.base import Beliefs, predicted
 from ..models.by_setting import distinct, means_by
 from .response import influence
 
@@ -41,9 +40,9 @@ class Measured:
         """Where the model lacks fit, the `p` mean squares by which it misses the means, beyond their noise."""
         if not self.lacks_fit:
             return None
-        predicted, used = torch.stack([w * belief.mean(self.settings) for w, belief in beliefs]).sum(0), self.counts > 0
+        misses, used = self.means - predicted(beliefs, self.settings), self.counts > 0
         noise = 0.0 if self.variance is None else self.variance / self.counts.clamp_min(1)
-        return ((used * ((self.means - predicted).square() - noise)).sum(0) / used.sum(0).clamp_min(1)).clamp_min(0)
+        return ((used * (misses.square() - noise)).sum(0) / used.sum(0).clamp_min(1)).clamp_min(0)
 
     def least_distance(self, target: Target, beliefs: Beliefs) -> float:
         """The least distance that was measured, with the noise of that measurement added. Infinite with none."""

@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -70,12 +71,12 @@ class OutcomeActionEstimate(OutcomeEstimate):
     def table(self) -> tuple[dict[str, Array], list[int]]:
         solver, (means, weights) = cast(Limited, self.solver), self._means
         values, kept = solver.target.sense * solver.target.utility(means), solver.target.violations(means) <= 0
-        lower, upper = interval(values, weights)
         center = self.distance(solver.candidates) if solver.target.count else weights @ values
+        lower, upper = interval(values, weights)
         columns = {
             solver.target.measure: center.cpu().numpy(),
-            "lower": lower,
-            "upper": upper,
+            "lower": np.minimum(lower, center.cpu().numpy()),
+            "upper": np.maximum(upper, center.cpu().numpy()),
             "probability_best": self._odds.cpu().numpy(),
             "probability_feasible": (weights @ kept.all(-1).to(weights)).clamp(0, 1).cpu().numpy(),
         }

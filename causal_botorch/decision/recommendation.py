@@ -45,8 +45,11 @@ class Recommendation:
 
     @cached_property
     def distance(self) -> float:
-        """The predicted distance to the target: what the levers are not expected to close. NaN with no values."""
-        return float(self._estimate.distance(self._row[None])) if self._case.target.count else math.nan
+        """The predicted distance to the target: what the levers are not expected to close. NaN with no values.
+
+        In a pool with learned effects, it is the posterior median of the true distance.
+        """
+        return self._estimate.predicted_distance() if self._case.target.count else math.nan
 
     @cached_property
     def expected_distance(self) -> float:
@@ -105,6 +108,11 @@ class Recommendation:
             return measured.lacks_fit
         least = measured.least_distance(case.target, case.beliefs)
         return measured.lacks_fit or (least < math.inf and self.probability_within(2 * least) < 0.95)
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """In a pool with learned effects: that no action is near the target, or that more samples are needed."""
+        return self._estimate.notes()
 
     @cached_property
     def _measured(self) -> Measured:

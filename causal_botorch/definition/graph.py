@@ -34,7 +34,9 @@ class Dag:
         except nx.NetworkXUnfeasible:
             cycle = [edge[0] for edge in nx.find_cycle(graph)]
             path = " -> ".join(repr(name) for name in [*cycle, cycle[0]])
-            raise InputError(f"graph has a cycle: {path}. The model needs an acyclic graph.") from None
+            raise InputError(
+                f"graph has a cycle: {path}. The model needs an acyclic graph, unless a Problem has feedback=True."
+            ) from None
         self.parents = [sorted(position[parent] for parent in graph.pred[name]) for name in graph]
 
     def __len__(self) -> int:
@@ -77,3 +79,29 @@ def bypassed(graph: nx.DiGraph, nodes: Iterable[Hashable]) -> nx.DiGraph:
         graph.add_edges_from([(a, b) for a in graph.pred[node] for b in graph[node] if a != b])
         graph.remove_node(node)
     return graph
+
+
+def feedback_edges(graph: nx.DiGraph, entries: Iterable[Hashable]) -> list[tuple[Hashable, Hashable]]:
+    """A few edges without which there is no cycle, and of which none could be put back.
+
+    They point back against the flow from the `entries`, at which levers act: each loop is opened at the node that
+    most exceeds its inflow by its outflow, as by Eades, Lin and Smyth (1993), and of equals at an entry.
+    """
+    place, entries = {name: i for i, name in enumerate(graph)}, set(entries)
+    kept, cut = nx.DiGraph(graph), list(nx.selfloop_edges(graph))
+    kept.remove_edges_from(cut)
+    loops = [nodes for nodes in nx.strongly_connected_components(kept) if len(nodes) > 1]
+    while loops:
+        loop = nx.DiGraph(kept.subgraph(loops.pop()))
+        first = max(loop, key=lambda v: (len(loop[v]) - len(loop.pred[v]), v in entries, -place[v]))
+        cut += (closing := list(loop.in_edges(first)))
+        kept.remove_edges_from(closing)
+        loop.remove_node(first)
+        loops += [nodes for nodes in nx.strongly_connected_components(loop) if len(nodes) > 1]
+    needed = []
+    for cause, effect in sorted(cut, key=lambda edge: (place[edge[0]], place[edge[1]])):
+        if nx.has_path(kept, effect, cause):
+            needed.append((cause, effect))
+        else:
+            kept.add_edge(cause, effect)
+    return needed

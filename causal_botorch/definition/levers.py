@@ -199,6 +199,11 @@ class Levers:
         return {name: dose + 0.0 for name, dose in zip(self.names, row.tolist(), strict=True) if dose or not sparse}
 
 
+def key_of(row: Tensor) -> bytes:
+    """What equal rows of `d` doses have in common, as a key."""
+    return (row + 0.0).cpu().numpy().tobytes()
+
+
 def system_of(graph: nx.DiGraph, levers: LeverSpec | None) -> tuple[Dag, Levers]:
     """The graph of the variables, and the levers. Inputs leave the graph, and act on their children."""
     if isinstance(levers, list | tuple) and levers and isinstance(graph, nx.DiGraph):

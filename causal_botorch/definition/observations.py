@@ -1,7 +1,7 @@
 """Samples by name, as a user holds them, turned into numbers by position."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,11 +18,12 @@ from .levers import Levers
 
 @dataclass(frozen=True)
 class Observation:
-    """`n x p` rows measured under `d` doses. Each row is the mean of `n_samples` samples."""
+    """`n x p` rows measured under `d` doses. Each row is the mean of `n_samples` samples, all in one `block`."""
 
     setting: Tensor
     rows: Tensor
     n_samples: int
+    block: Hashable = None
 
     @classmethod
     def empty(cls, levers: Levers) -> "Observation":
@@ -33,6 +34,19 @@ class Observation:
         return (
             self if self.rows.shape[0] <= most else replace(self, rows=self.rows[:: math.ceil(len(self.rows) / most)])
         )
+
+
+def block_name(block: Any) -> Hashable:
+    """Checked, and of one type where values are equal."""
+    block = block.item() if isinstance(block, np.generic) else block
+    if not isinstance(block, Hashable) or isinstance(block, Tensor) or (block is not None and pd.isna(block) is True):
+        raise InputError(f"block must be a name, such as a plate's, or None, got {block!r}.")
+    return int(block) if isinstance(block, float) and block.is_integer() else block
+
+
+def blocks_of(observations: Iterable[Observation]) -> list[Hashable]:
+    """The different blocks, in an order that does not depend on the observations'. None is one of them."""
+    return sorted({seen.block for seen in observations}, key=repr)
 
 
 def stacked(observations: list[Observation]) -> tuple[Tensor, Tensor, Tensor]:
@@ -98,11 +112,11 @@ def sample_rows(variables: Names, samples: Any) -> Tensor:
     return rows
 
 
-def columns_among(names: Names, samples: Any) -> Names:
+def columns_among(names: Names, samples: Any, what: str = "samples") -> Names:
     """Those of some names for which a table of samples has a column."""
     found = sorted({i for column in _frame(samples).columns if (i := names.find(column)) is not None})
     if not found:
-        raise InputError(f"samples has no column for any of {validation.listing(names)}.")
+        raise InputError(f"{what} has no column for any of {validation.listing(names)}.")
     return Names(names.kind, [names[i] for i in found])
 
 

@@ -27,6 +27,8 @@ _FALSE_ALARM = 0.005
 # With plenty of data everything is significant, so a warning also needs an effect of some size.
 _LABEL_MISS, _OFF_TARGET, _CORRELATION, _COVERAGE = 0.25, 0.5, 0.2, 0.85
 _ROWS, _MOST_WARNINGS = 2000, 6
+# Larger data are checked on evenly spaced rows of each experiment.
+_MOST_VALUES = 4_000_000
 # Levers that were applied together need a matrix for each variable. This many steps take about a second.
 _MOST_WORK = 2_000_000_000
 
@@ -79,7 +81,10 @@ class Diagnosis:
     ) -> None:
         self.belief, self.levers, self._linear_model = model.beliefs[0][1], model.lever_table, linear_model
         self.graph = self.belief.dag.as_digraph()
-        self.X, self.Y, self.counts = stacked(observations or [Observation.empty(self.levers)])
+        self._observations = observations or [Observation.empty(self.levers)]
+        share = _MOST_VALUES / max(1, sum(seen.rows.numel() for seen in observations))
+        some = [seen.thinned(max(_FOLDS, int(share * len(seen.rows)))) for seen in self._observations]
+        self.X, self.Y, self.counts = stacked(some)
 
     def _fit(self, rows: Tensor | slice, *, learn_effects: bool) -> Any:
         model = self._linear_model(self.graph, learn_effects)
@@ -93,7 +98,8 @@ class Diagnosis:
         together = int(applied[applied.sum(-1) > 1].any(0).sum())
         if len(self.graph) * together**3 > _MOST_WORK:
             raise InputError(f"The effects of {together} levers that were applied together are too many to estimate.")
-        return self._fit(slice(None), learn_effects=True)
+        X, Y, counts = stacked(self._observations)
+        return self._linear_model(self.graph, True).condition_on_observations(X, Y, n_samples=counts).beliefs[0][1]
 
     def _residuals(self, belief: Any, rows: Tensor | slice) -> Tensor:
         """The `n x p` errors of each variable given its parents, NaN where its regression skips the row."""

@@ -106,6 +106,11 @@ class Belief(ABC):
 Beliefs = list[tuple[float, Any]]
 
 
+def predicted(beliefs: Beliefs, X: Tensor) -> Tensor:
+    """The `k x p` means that are predicted at `k x d` settings, over the graphs."""
+    return torch.stack([weight * belief.mean(X) for weight, belief in beliefs]).sum(0)
+
+
 class CausalModel(Model):
     """A BoTorch model of a causal system, whose graph is known or not."""
 

@@ -12,7 +12,7 @@ from botorch.optim import optimize_acqf_discrete
 from torch import Tensor
 
 from .. import validation
-from ..definition.levers import Levers, Setting
+from ..definition.levers import Levers, Setting, key_of
 from ..errors import InputError
 from .actions import Actions
 from .base import Space, by_position, domain_of
@@ -75,7 +75,7 @@ def _actions(pool: Pool, levers: Levers) -> Actions:
     if pool.settings is None:
         return Actions(levers.names, None)
     rows = [levers.names.vector(f"The Pool's setting {k}", s, default=0.0) for k, s in enumerate(pool.settings)]
-    different = {(row + 0.0).cpu().numpy().tobytes(): row for row in rows}
+    different = {key_of(row): row for row in rows}
     return Actions(levers.names, levers.check("the Pool", torch.stack([*different.values()])))
 
 

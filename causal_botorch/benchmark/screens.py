@@ -1,0 +1,133 @@
+"""Screens of drug pairs with one row an experiment, and simulated screens of counts."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from time import perf_counter
+from typing import Any, ClassVar
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+from ..definition.levers import Setting
+from ..io import read_graph, read_levers, read_samples
+from ..problem import Problem
+from ..spaces.pool import Pool
+from .methods import built_in
+from .replay import Judge
+from .task import Row, Streams, Task
+
+
+class _Screen(Task):
+    kind: ClassVar[str] = "replay"
+
+    def known_methods(self) -> Mapping[str, Any]:
+        return built_in()
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs(_Screen):
+    """The replays whose target is a row of one action, in the data's own units.
+
+    With one plate, that row can be recommended but not run, and no row is run twice. With several, the target is
+    from each in turn. The experiments alternate between the others, whose mean is the truth.
+
+    Attributes:
+        rows: `plates x (k + 1) x p`, with the control last.
+    """
+
+    graph: nx.DiGraph
+    levers: Any
+    actions: list[Setting]
+    rows: np.ndarray
+    action: int
+
+    @classmethod
+    def read(cls, folder: Path) -> list["Pairs"]:
+        """One task for each action of a folder's `samples.csv`, whose column `plate` is optional."""
+        levers = read_levers(folder / "levers.csv")
+        table = pd.read_csv(folder / "samples.csv")
+        variables = [name for name in table if name not in ("condition", "plate")]
+        groups = sorted(read_samples(folder / "samples.csv", variables, levers=levers).groups(), key=lambda g: not g[0])
+        graph = nx.empty_graph(variables, nx.DiGraph)
+        if (folder / "edges.csv").exists():
+            graph.add_edges_from(read_graph(folder / "edges.csv", feedback=True).edges)
+        rows = np.stack([samples[variables].to_numpy() for _, samples in groups], 1)
+        actions = [setting for setting, _ in groups[:-1]]
+        return [cls(graph, levers, actions, rows, action) for action in range(len(actions))]
+
+    def content(self) -> Any:
+        return [set(self.graph.edges), self.levers, self.actions, self.rows, self.action]
+
+    def play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
+        own = streams.run % len(self.rows)
+        plates = streams.rng("plates").permutation([j for j in range(len(self.rows)) if j != own] or [own]).tolist()
+
+        def row(plate: int, action: int) -> pd.DataFrame:
+            return pd.DataFrame(self.rows[plate, action][None], columns=list(self.graph))
+
+        problem = Problem(self.graph, row(own, self.action), self.levers, Pool(self.actions), feedback=True)
+        judge, learner = Judge(problem, self.action, self.rows[plates].mean(0)), method(problem, streams.seed)
+        pulls, left, results = Counter[int](), [a for a in self.actions if a is not self.actions[self.action]], []
+        for plate in plates:
+            learner.observe({}, row(plate, -1), block=plate)
+        for step in range(1, steps + 1):
+            start = perf_counter()
+            action = judge.position(learner.suggest(space=Pool(left) if own in plates else None)[0])
+            plate = plates[(action + pulls[action]) % len(plates)]
+            learner.observe(self.actions[action], row(plate, action), block=plate)
+            pulls[action] += 1
+            left = [other for other in left if other is not self.actions[action]]
+            results.append({"step": step, "seconds": perf_counter() - start} | judge(learner.recommend()))
+        return results
+
+
+@dataclass(frozen=True, eq=False)
+class Counts(_Screen):
+    """A simulated screen of knock-outs, as the logs of 1 plus Poisson counts. Half of them are run, at once.
+
+    Cells vary in their size and along five programmes. A knock-out removes 10% to 95% of its gene, and moves the
+    programmes. The target is 30 cells of any one knock-out.
+
+    Attributes:
+        plates: How many, each with its own controls and an offset of half a log unit in each gene.
+            The target is from the first.
+    """
+
+    plates: int = 0
+    genes: int = 500
+    knock_outs: int = 100
+    cells: int = 20
+    controls: int = 300
+
+    def content(self) -> Any:
+        return list(vars(self).values())
+
+    def play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
+        rng, p, k = streams.rng("screen"), self.genes, self.knock_outs
+        names, base = [f"g{i}" for i in range(p)], rng.normal(0.5, 1.0, p)
+        loadings = 0.5 * rng.normal(size=(5, p)) * (rng.random((5, p)) < 0.2)
+        efficacy = np.append(rng.uniform(0.1, 0.95, k), 0.0)
+        moves = rng.uniform(0.3, 1.0) * rng.normal(size=(k + 1, 5)) * efficacy[:, None]
+        offsets = 0.5 * streams.rng("plates").normal(size=(self.plates, p)) if self.plates else np.zeros((1, p))
+
+        def cells(action: int, n: int) -> np.ndarray:
+            rates = np.exp(base + (moves[action] + 0.5 * rng.normal(size=(n, 5))) @ loadings)
+            rates[:, action] *= 1 - efficacy[action]
+            return np.log1p(rng.poisson(rates * rng.lognormal(0.0, 0.2, (n, 1))))
+
+        control, origin, tried = cells(k, self.controls), int(rng.integers(k)), rng.permutation(k)[: k // 2]
+        levers = {names[j]: {names[j]: -control[:, j].mean()} for j in range(k)}
+        target = pd.DataFrame(cells(origin, 30) + offsets[0], columns=names)
+        problem = Problem(nx.empty_graph(names, nx.DiGraph), target, levers, Pool(), n_samples=self.cells)
+        groups = [({}, part, b) for b, part in enumerate(np.array_split(control, len(offsets)))]
+        groups += [({names[j]: 1.0}, cells(j, self.cells), n % len(offsets)) for n, j in enumerate(tried)]
+        start, learner = perf_counter(), method(problem, streams.seed)
+        for setting, rows, block in groups:
+            learner.observe(setting, pd.DataFrame(rows + offsets[block], columns=names), block=block)
+        best = learner.recommend()
+        _, seconds = best.setting, perf_counter() - start
+        means = np.array([cells(action, 400).mean(0) for action in range(k + 1)]) + offsets.mean(0)
+        return [{"step": 1, "seconds": seconds} | Judge(problem, origin, means)(best)]

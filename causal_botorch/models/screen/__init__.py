@@ -1,0 +1,1 @@
+"""What the actions of a screen do, learned from their means together."""
