@@ -38,9 +38,9 @@ class GaussianPool:
 
 RIVALS = {
     "efficacy": GaussianPool((0.4, 0.3), off_target=0.05, noise=1.0, identifies=True),
-    "additive": GaussianPool((1.0, 0.5), off_target=0.3, noise=0.15, identifies=False),
+    "additive": GaussianPool((1.0, 0.5), off_target=0.3, noise=0.15, identifies=True),
     "additive-plus": GaussianPool(
-        (1.0, 0.5), off_target=0.5, noise=0.3, identifies=False, any_treatment=0.3, each_action=0.3, offset=0.5
+        (1.0, 0.5), off_target=0.3, noise=0.2, identifies=False, any_treatment=0.3, each_action=0.15, offset=0.5
     ),
 }
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..definition.levers import Setting
-from ..io import read_graph, read_levers, read_samples
+from ..io import read_levers, read_samples
 from ..problem import Problem
 from ..spaces.pool import Pool
 from .methods import built_in
@@ -53,7 +53,7 @@ class Pairs(_Screen):
         groups = sorted(read_samples(folder / "samples.csv", variables, levers=levers).groups(), key=lambda g: not g[0])
         graph = nx.empty_graph(variables, nx.DiGraph)
         if (folder / "edges.csv").exists():
-            graph.add_edges_from(read_graph(folder / "edges.csv", feedback=True).edges)
+            graph.add_edges_from(pd.read_csv(folder / "edges.csv").to_numpy().tolist())
         rows = np.stack([samples[variables].to_numpy() for _, samples in groups], 1)
         actions = [setting for setting, _ in groups[:-1]]
         return [cls(graph, levers, actions, rows, action) for action in range(len(actions))]

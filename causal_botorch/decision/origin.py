@@ -136,7 +136,7 @@ class Origins:
         errors[n, own] += color(label * (label * pull).sum(-1, True))
 
         distances = ((errors - self._gaps[:k]) / self._target.scale[self._target.known]).norm(dim=-1)
-        # What is wanted is the mean behind the target, which its known noise and its block's offset only hide.
+        # What is wanted is the mean behind the target, which a slight noise and its block's offset only hide.
         has_known_error = self._count is not None or len(means.screen.offsets) > 1
-        is_origin = in_pool & (NOISES[noise] < USUAL_NOISE) & has_known_error
+        is_origin = in_pool & (self._noises[noise] < USUAL_NOISE * means.screen.fit.noise) & has_known_error
         return distances, origin, own.where(is_origin, distances.argmin(-1))

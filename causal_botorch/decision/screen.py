@@ -13,8 +13,8 @@ from .actions import ActionEstimate, interval
 from .origin import NOISES, USUAL_NOISE, Origins
 
 # Draws are made in slices of about this many numbers, and take about this many in all.
-_SLICE, _BUDGET = 2_000_000, 4_000_000
-_LEAST_DRAWS, _MOST_DRAWS = 32, 512
+_SLICE, _BUDGET = 400_000, 1_500_000
+_LEAST_DRAWS, _MOST_DRAWS = 48, 400
 # Under this chance of being best, the leader is in doubt.
 _SURE = 0.8
 

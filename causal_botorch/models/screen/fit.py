@@ -85,7 +85,7 @@ class Fit:
     def scaled(self, rows: Tensor, factors: Tensor) -> Tensor:
         """Multiply `... x p` rows by `... x (c + 1)` factors: along each programme, and in all other directions."""
         along = rows @ self.programmes * (factors[..., :-1] - factors[..., -1:])
-        return rows * factors[..., -1:] + along @ self.programmes.mT
+        return (along @ self.programmes.mT).addcmul_(rows, factors[..., -1:])
 
     @cached_property
     def _rotated_values(self) -> Tensor:
@@ -120,7 +120,7 @@ class Fit:
         """With `p x c` known directions, and those in which the misses vary more than this fit, of none, allows."""
         rows = self.misses * self.precisions.sqrt()
         along = rows @ known
-        vectors, variances, rest = spikes(rows - along @ known.mT, len(rows))
+        vectors, variances, rest = spikes(rows - along @ known.mT, len(rows), len(rows))
         room = len(known) - known.shape[1] - 1
         variances = torch.cat([along.square().mean(0), variances[:room]])
         # Of a contrast's variance, only the share that is signal grows with the gain.

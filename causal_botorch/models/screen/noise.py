@@ -11,6 +11,8 @@ from ...seeding import balanced_normals
 _MOST_FACTORS = 24
 # Past this many rows and columns, the leading directions are found by iteration.
 _EXACT = 300
+# A factor that is fitted to fewer replicates leaves too little noise in them.
+_ROWS_A_FACTOR = 8
 # The weight of the median variance, in degrees of freedom: beside replicates, and beside different actions' means.
 _POOLING, _POOLING_OF_MEANS = 2.0, 30.0
 
@@ -29,10 +31,10 @@ def _leading(rows: Tensor) -> tuple[Tensor, Tensor]:
     return values, vectors if p <= n else torch.nn.functional.normalize(rows.mT @ vectors, dim=0)
 
 
-def spikes(rows: Tensor, dof: float) -> tuple[Tensor, Tensor, float]:
+def spikes(rows: Tensor, dof: float, most: float) -> tuple[Tensor, Tensor, float]:
     """The directions in which `n x p` rows vary more than chance allows, by the Marchenko-Pastur law.
 
-    Returns their `p x r` vectors, the `r` variances along them, and the mean variance in all other directions.
+    Returns the `p x r` vectors of at `most` so many, the `r` variances along them, and the mean variance in all other directions.
     """
     (values, vectors), p, total = _leading(rows), rows.shape[1], float(rows.square().sum())
     rank, size = 0, min(dof, p)
@@ -40,7 +42,7 @@ def spikes(rows: Tensor, dof: float) -> tuple[Tensor, Tensor, float]:
         rest = (total - float(values[: r + 1].sum())) / ((dof - r - 1) * (p - r - 1))
         # The largest eigenvalue of pure noise, with a margin for its spread.
         edge = ((dof - r) ** 0.5 + (p - r) ** 0.5) ** 2 * (1 + 0.5 / (size - r) ** (2 / 3))
-        if value <= max(rest * edge, 1e-9 * total) or 2 * r >= size:
+        if value <= max(rest * edge, 1e-9 * total) or r >= min(size / 2, most):
             break
         rank = r + 1
     rest = max(total - float(values[:rank].sum()), 1e-9 * total) / max((dof - rank) * (p - rank), 1)
@@ -68,7 +70,7 @@ class Noise:
         spread = unit * (typical * (variance / typical).pow(weight) / (1 + dof * ~varies)).sqrt()
         if not are_replicates:
             return cls(spread, rows.new_empty(len(unit), 0))
-        vectors, variances, rest = spikes(rows / spread, float(dof.mean()))
+        vectors, variances, rest = spikes(rows / spread, float(dof.mean()), float(dof.mean()) // _ROWS_A_FACTOR)
         shared = vectors * (variances - rest).sqrt()
         left = (1 - shared.square().sum(-1)).clamp_min(rest / 2 if len(variances) else 0.0)
         return cls(spread * left.sqrt(), spread[:, None] * shared)
@@ -95,4 +97,4 @@ class Noise:
     def color(self, rows: Tensor) -> Tensor:
         """The inverse of `whiten`."""
         vectors, spread = self.axes
-        return (rows + (rows @ vectors * (spread - 1)) @ vectors.mT) * self.own
+        return (rows @ vectors * (spread - 1) @ vectors.mT).add_(rows).mul_(self.own)
