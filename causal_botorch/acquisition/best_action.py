@@ -45,7 +45,7 @@ class BestAction(TargetAcquisition):
         # Where no draw disputes the leader, the actions that come closest to doing so are next.
         gap = (weights @ distances - weights @ least) / (variance + variance[leader]).sqrt()
         stakes = stakes + variance.sqrt() / (1 + gap.square()).square() / (10 * len(weights))
-        return stakes, self.n_samples * estimate.relative_variance()
+        return stakes + estimate.unconfirmed(), self.n_samples * estimate.relative_variance()
 
     @cached_property
     def _keys(self) -> tuple[Tensor, Tensor]:

@@ -173,6 +173,10 @@ class ActionEstimate(Estimate):
             "probability_best": self.odds.cpu().numpy(),
         }, self.ranking
 
+    def unconfirmed(self) -> Tensor | float:
+        """For `k` actions, the distance that is at stake beyond what the draws show."""
+        return 0.0
+
     def relative_variance(self) -> Tensor:
         """For `k` actions, the variance of a mechanism's prediction over that of one sample, on average."""
         X = self.choices

@@ -109,8 +109,15 @@ class Origins:
         logs = self.log_likelihoods() / (1 + share * m / _WITNESSES) + prior
         return logs.flatten().softmax(0).view_as(logs)
 
+    def variance_as_origin(self) -> Tensor:
+        """The `k x (c + 1)` variances of the actions' means, each at the size that it has if it gave the target."""
+        k = len(self._misses) - 1
+        weights = self.odds[:k].sum(-1) + 1e-12 * self._usual_sizes
+        weights = weights / weights.sum(-1, True)
+        return (weights[..., None] * self._sized(torch.arange(k)[:, None], torch.arange(_SIZES))).sum(1)
+
     def draw(self, quantiles: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """At `n` quantiles of `odds`: `n x k` distances of the actions, the `n` origins, and the `n` best actions."""
+        """At `n` quantiles of `odds`: `n x k` distances of the actions, the `n` origins, and which are surely best."""
         means, n, k = self._means, torch.arange(len(quantiles)), len(self._means.mean)
         drawn = torch.searchsorted(self.odds.flatten().cumsum(0), quantiles).clamp_max(self.odds.numel() - 1)
         origin, size, noise = torch.unravel_index(drawn, self.odds.shape)
@@ -139,4 +146,4 @@ class Origins:
         # What is wanted is the mean behind the target, which a slight noise and its block's offset only hide.
         has_known_error = self._count is not None or len(means.screen.offsets) > 1
         is_origin = in_pool & (self._noises[noise] < USUAL_NOISE * means.screen.fit.noise) & has_known_error
-        return distances, origin, own.where(is_origin, distances.argmin(-1))
+        return distances, origin, is_origin

@@ -15,8 +15,10 @@ from .origin import NOISES, USUAL_NOISE, Origins
 # Draws are made in slices of about this many numbers, and take about this many in all.
 _SLICE, _BUDGET = 400_000, 1_500_000
 _LEAST_DRAWS, _MOST_DRAWS = 48, 400
+# The fit takes its variances and programmes as known. Its distances stray about this much further than it expects.
+_WIDER = 1.4
 # Under this chance of being best, the leader is in doubt.
-_SURE = 0.8
+_SURE, _DOUBT = 0.8, 0.05
 
 
 @dataclass(frozen=True)
@@ -39,13 +41,17 @@ class ScreenEstimate(ActionEstimate):
         return Origins(self._means, self.solver.target, self.count)
 
     @cached_property
-    def _drawn(self) -> list[Tensor]:
+    def _drawn(self) -> tuple[Tensor, Tensor, Tensor]:
+        """`n x k` distances, the `n` origins and the `n` best actions."""
         size = self._means.draw_size
         count = min(max(_BUDGET // size, _LEAST_DRAWS), _MOST_DRAWS)
         quantiles = (torch.arange(count, dtype=torch.float64) + 0.5) / count
         with seeded(self.seed):
             parts = [self._origins.draw(part) for part in quantiles.split(max(1, _SLICE // size))]
-        return [torch.cat(part) for part in zip(*parts, strict=True)]
+        distances, origin, is_best = (torch.cat(part) for part in zip(*parts, strict=True))
+        middle = distances.median(0).values.clamp_min(1e-300)
+        distances = middle * (distances / middle) ** _WIDER
+        return distances, origin, origin.where(is_best, distances.argmin(-1))
 
     @property
     def _reachable(self) -> bool:
@@ -74,11 +80,16 @@ class ScreenEstimate(ActionEstimate):
         odds = self._origins.odds.sum((1, 2))[:k] * rate + others / len(best)
         return odds / odds.sum()
 
+    def unconfirmed(self) -> Tensor:
+        # An action that leads only by the target's word has yet to be seen to do so.
+        return _DOUBT * self.odds * self._means.is_new * (self.distances.mean() - self.distances).clamp_min(0)
+
     def relative_variance(self) -> Tensor:
         # The directions in which a mean is most in doubt count most.
         means, p = self._means, len(self.screen.center)
         label = self.screen.noise.whiten(means.label_error).square().sum(-1, True)
-        variance = torch.cat([means.variance[:, -1:] + label, means.variance], -1)
+        variance = self._origins.variance_as_origin()
+        variance = torch.cat([variance[:, -1:] + label, variance], -1)
         sizes = variance.new_tensor([1] * (variance.shape[1] - 1) + [max(0, p - variance.shape[1] + 1)])
         return variance.square() @ sizes / (variance @ sizes) / self.screen.fit.noise
 

@@ -11,8 +11,10 @@ from causal_botorch.ax import (
     attach_samples,
     campaign_from_client,
     causal_generation_strategy,
+    complete_trial_with_samples,
     configure_client,
     recommended_parameters,
+    save_client,
 )
 
 from . import lab
@@ -155,3 +157,18 @@ def test_a_problems_objective_limits_and_steps_become_those_of_ax():
     attach_samples(client, {}, lab.CONTROL)
     assert known.check_membership(lab.ask(client)[1])
     assert client.summarize()["objective"][0] == pytest.approx(lab.CONTROL["B"].mean())
+
+
+def test_blocks_are_kept_with_their_trials(tmp_path):
+    client, campaign = Client(), cb.Campaign(lab.problem(space=cb.Pool()), seed=0)
+    configure_client(client, campaign.problem, seed=0)
+    for block, offset in ("I", 0.0), (("II", 2), 3.0):
+        attach_samples(client, {}, lab.CONTROL + offset, block=block)
+        index, arm = lab.ask(client)
+        complete_trial_with_samples(client, index, lab.measure(arm) + offset, block=block)
+        campaign.observe({}, lab.CONTROL + offset, block=block)
+        campaign.observe({arm["action"]: 1}, lab.measure(arm) + offset, block=block)
+    save_client(client, tmp_path / "x.json")
+    (found,) = Client.load_from_json_file(tmp_path / "x.json").predict([{"action": "B"}])
+    np.testing.assert_allclose([found[f"mean_{name}"] for name in "ABC"], campaign.predict({"B": 1}))
+    assert campaign.predict({})["mean"]["A"] == pytest.approx(lab.CONTROL["A"].mean() + 1.5, abs=0.3)

@@ -43,7 +43,7 @@ def test_plain_actions_are_found():
     cases = {"mine": Recording(groups(40), GRAPH, levers=LEVERS)}
     results = run(Suite("own", cases, ["auto", "paper-civ", "bandit"], runs=1, steps=2), workers=1, progress=False)
     assert results.summary()["mean"].tolist() == [1, 1, 1]
-    assert set(results.figures()) == {"hits", "squared_distance", "time"}
+    assert set(results.figures()) == {"coverage", "hits", "regret", "squared_distance", "time"}
 
 
 @pytest.mark.parametrize(

@@ -94,7 +94,11 @@ def test_a_pool_says_how_much_distance_remains():
         campaign.observe({name: 1}, system.sample({name: 1}, 100))
     best, truth = campaign.recommend(), np.linalg.norm(system.mean({"ko1": 1}) - target)
     assert best.setting == {"ko1": 1} and best.actions["lower"].iloc[0] < truth < best.actions["upper"].iloc[0]
-    assert_allclose(best.distance, np.linalg.norm(campaign.predict(best.setting)["mean"] - target))
+    assert (
+        best.actions["lower"].iloc[0]
+        < np.linalg.norm(campaign.predict(best.setting)["mean"] - target)
+        < best.actions["upper"].iloc[0]
+    )
     assert_allclose(best.distance, truth, rtol=0.25)
 
 

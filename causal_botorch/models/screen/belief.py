@@ -180,7 +180,7 @@ class Means:
         new = (self.is_new.to(effects) * fit.departure).sqrt()[:, None] * standard(k, p)
         new += self._untried_doses @ standard(self._untried_doses.shape[1], p) * fit.off_target**0.5
         root = fit.gains.sqrt()
-        seen = fit.scaled(fit.rotated @ effects, root) + fit.noise**0.5 * standard(r, p)
+        seen = fit.rotate(fit.scaled(fit.design @ effects, root) + fit.noise**0.5 * standard(r, p))
         result = fit.scaled(self.features @ effects + new * sizes[..., None].sqrt(), root)
         result -= self._cross @ fit.scaled(seen, fit.precisions * fit.gains)
         result += self._level_variance**0.5 * standard(1, p)

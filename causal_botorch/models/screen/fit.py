@@ -72,10 +72,14 @@ class Fit:
         values, vectors = torch.linalg.eigh(self.design * self.variances @ self.design.mT)
         return values.clamp_min(0), vectors
 
+    def rotate(self, rows: Tensor) -> Tensor:
+        """Turn `... x r x m` contrasts into independent ones."""
+        return self._eigen[1].mT @ rows
+
     @cached_property
     def rotated(self) -> Tensor:
         """The `r x f` design, of contrasts that are independent."""
-        return self._eigen[1].mT @ self.design
+        return self.rotate(self.design)
 
     @cached_property
     def precisions(self) -> Tensor:
@@ -89,7 +93,7 @@ class Fit:
 
     @cached_property
     def _rotated_values(self) -> Tensor:
-        return self._eigen[1].mT @ self.values
+        return self.rotate(self.values)
 
     @cached_property
     def efficacies(self) -> tuple[Tensor, Tensor]:

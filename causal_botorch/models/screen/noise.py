@@ -13,8 +13,8 @@ _MOST_FACTORS = 24
 _EXACT = 300
 # A factor that is fitted to fewer replicates leaves too little noise in them.
 _ROWS_A_FACTOR = 8
-# The weight of the median variance, in degrees of freedom: beside replicates, and beside different actions' means.
-_POOLING, _POOLING_OF_MEANS = 2.0, 30.0
+# The most that the median variance weighs beside a variable's own, in degrees of freedom.
+_MOST_POOLING = 30.0
 
 
 def _leading(rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -34,7 +34,7 @@ def _leading(rows: Tensor) -> tuple[Tensor, Tensor]:
 def spikes(rows: Tensor, dof: float, most: float) -> tuple[Tensor, Tensor, float]:
     """The directions in which `n x p` rows vary more than chance allows, by the Marchenko-Pastur law.
 
-    Returns the `p x r` vectors of at `most` so many, the `r` variances along them, and the mean variance in all other directions.
+    Returns at `most` so many `p x r` vectors, the `r` variances along them, and the mean variance in other directions.
     """
     (values, vectors), p, total = _leading(rows), rows.shape[1], float(rows.square().sum())
     rank, size = 0, min(dof, p)
@@ -65,12 +65,18 @@ class Noise:
         variance = rows.square().sum(0) / dof.clamp_min(1) / unit.square()
         varies = variance > 1e-24 * variance.max()
         typical = variance[varies].median() if varies.any() else variance.new_ones(())
+        pooling, mean_dof = _MOST_POOLING, float(dof.mean())
+        if are_replicates:
+            # A log variance of `v` degrees of freedom has a variance of about `2 / v`. The rest is real.
+            real = float(variance[varies].log().var(correction=0)) - 2 / mean_dof if varies.any() else 0.0
+            pooling = 2 / max(real, 2 / _MOST_POOLING)
         # A variable that is constant so far, such as a silent gene, need not stay so.
-        weight = dof * varies / (dof + (_POOLING if are_replicates else _POOLING_OF_MEANS))
-        spread = unit * (typical * (variance / typical).pow(weight) / (1 + dof * ~varies)).sqrt()
+        variance = typical * (variance / typical).pow(dof * varies / (dof + pooling)) / (1 + dof * ~varies)
+        # Dividing by an estimate would otherwise give more than 1 on average.
+        spread = unit * (variance * (1 + 2 * are_replicates / max(mean_dof, 1))).sqrt()
         if not are_replicates:
             return cls(spread, rows.new_empty(len(unit), 0))
-        vectors, variances, rest = spikes(rows / spread, float(dof.mean()), float(dof.mean()) // _ROWS_A_FACTOR)
+        vectors, variances, rest = spikes(rows / spread, mean_dof, mean_dof // _ROWS_A_FACTOR)
         shared = vectors * (variances - rest).sqrt()
         left = (1 - shared.square().sum(-1)).clamp_min(rest / 2 if len(variances) else 0.0)
         return cls(spread * left.sqrt(), spread[:, None] * shared)

@@ -1,0 +1,101 @@
+"""Screens: shared efficacy, honest chances, notes and batches."""
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+
+import causal_botorch as cb
+
+GENES = [f"g{i}" for i in range(40)]
+LEVERS = {gene: {gene: -4.0} for gene in GENES[:12]}
+
+
+class Lab:
+    """Twelve knock-outs that do 0.3 of their labels, and move two programmes."""
+
+    def __init__(self, seed, strength=1.0):
+        self.rng = rng = np.random.default_rng(seed)
+        self.effects = strength * (-1.2 * np.eye(12, 40) + 0.3 * rng.normal(size=(12, 2)) @ rng.normal(size=(2, 40)))
+
+    def cells(self, k, n):
+        return pd.DataFrame(self.rng.normal(size=(n, 40)) + (0 if k is None else self.effects[k]), columns=GENES)
+
+    def campaign(self, target, tried, n=30, **options):
+        campaign = cb.Campaign(
+            cb.Problem(nx.empty_graph(GENES, nx.DiGraph), target, LEVERS, cb.Pool(), **options), seed=0
+        )
+        campaign.observe({}, self.cells(None, 200))
+        for k in tried:
+            campaign.observe({GENES[k]: 1}, self.cells(k, n))
+        return campaign
+
+
+def test_tried_levers_correct_the_labels_of_untried_ones():
+    lab = Lab(0)
+    best = (campaign := lab.campaign(lab.cells(11, 100), range(8))).recommend()
+    assert campaign.predict({"g10": 1})["mean"]["g10"] == pytest.approx(-1.2, abs=0.4)
+    assert best.setting == {"g11": 1} and best.actions["probability_best"].iloc[0] > 0.9 and best.notes == []
+    assert (best.actions["lower"] <= best.actions["distance"]).all()
+    assert (best.actions["distance"] <= best.actions["upper"]).all()
+
+
+def test_chances_and_intervals_come_true():
+    claimed, hits, covered = [], [], []
+    for seed in range(48):
+        lab = Lab(seed, 0.4)
+        target = lab.cells(seed % 12, 20)
+        actions = lab.campaign(target, range(6), 15).recommend().actions
+        claimed.append(actions["probability_best"].iloc[0])
+        hits.append(actions.index[0] == GENES[seed % 12])
+        truth = pd.Series(np.linalg.norm(lab.effects - target.mean().to_numpy(), axis=1), GENES[:12])[actions.index]
+        covered.append(truth.between(actions["lower"], actions["upper"]).mean())
+    assert 0.3 < np.mean(hits) < 0.9 and np.mean(claimed) == pytest.approx(np.mean(hits), abs=0.15)
+    assert np.mean(covered) > 0.85
+
+
+def test_a_target_of_samples_is_their_mean_and_their_number():
+    rows = Lab(0).cells(0, 7).assign(note="x", g3=np.nan)
+    problem = cb.Problem(nx.empty_graph(GENES, nx.DiGraph), rows, LEVERS, cb.Pool())
+    assert problem.target_samples == 7 and problem.target == pytest.approx(rows[GENES].mean().dropna().to_dict())
+    with pytest.raises(cb.InputError, match="target has no column"):
+        cb.Problem(problem.graph, rows[["note"]])
+
+
+def test_it_says_when_no_action_is_near():
+    lab = Lab(1)
+    (note,) = lab.campaign(pd.Series(3.0, GENES), range(12), 200).recommend().notes[:1]
+    assert note.startswith("No action is near the target")
+
+
+def test_it_says_how_many_samples_would_tell_two_actions_apart():
+    lab = Lab(0)
+    lab.effects[1] = lab.effects[0] + 0.1 * lab.rng.normal(size=40)
+    labels = {"g0": {}, "g1": {}}
+    campaign = cb.Campaign(cb.Problem(nx.empty_graph(GENES, nx.DiGraph), lab.cells(0, 5), labels, cb.Pool()), seed=0)
+    for k in range(2):
+        campaign.observe({GENES[k]: 1}, lab.cells(k, 6))
+    (note,) = campaign.recommend().notes
+    assert "too few to tell 'g" in note and "as many for the target, which has 5" in note
+    assert int(note.split("About ")[1].split()[0].replace(",", "")) > 20
+
+
+def test_a_batch_plans_for_experiments_as_large_as_those_so_far():
+    lab = Lab(3)
+    target = lab.cells(9, 50)
+    batches = [Lab(3).campaign(target, range(6), 200, **options).suggest(6) for options in ({}, {"n_samples": 200})]
+    assert batches[0] == batches[1] and batches[0][0] == {"g9": 1}
+    assert len({name for setting in batches[0] for name in setting}) >= 4
+
+
+@pytest.mark.parametrize("acquisition", ["auto", "greedy", "random", "civ"])
+@pytest.mark.parametrize("space", [cb.Pool(), cb.Box(0, 1, step={"x0": 1, "x1": 1, "x2": 1})])
+def test_distinct_settings(space, acquisition):
+    system = cb.LinearGaussianSystem.random(3, seed=0)
+    campaign = cb.Campaign(cb.Problem(system.graph, system.mean({"x0": 1}), space=space), acquisition, seed=0)
+    campaign.observe({}, system.sample({}, 50))
+    size = 3 if isinstance(space, cb.Pool) else 8
+    first = campaign.suggest()
+    assert len({str(setting) for setting in first + campaign.suggest(size - 1, first, distinct=True)}) == size
+    with pytest.raises(cb.InputError, match="too few"):
+        campaign.suggest(size + 1, distinct=True)
