@@ -8,6 +8,7 @@ import typer
 from .. import __version__
 from ..errors import CausalBotorchError
 from . import benchmark, demo, learn_graph, suggest
+from .parsing import Command
 from .terminal import plain
 
 app = typer.Typer(
@@ -16,10 +17,10 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-app.command("demo")(demo.command)
-app.command("suggest")(suggest.command)
-app.command("learn-graph")(learn_graph.command)
-app.command("benchmark")(benchmark.command)
+app.command("demo", cls=Command)(demo.command)
+app.command("suggest", cls=Command)(suggest.command)
+app.command("learn-graph", cls=Command)(learn_graph.command)
+app.command("benchmark", cls=Command)(benchmark.command)
 
 
 def _show_version(asked: bool) -> None:
