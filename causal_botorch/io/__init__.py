@@ -5,18 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .graphs.files import read_graph, write_graph
-    from .levers import read_levers
-    from .samples import Samples, read_samples
+    from .levers import read_levers, read_space
+    from .samples import Samples
+    from .source import read_samples
     from .target import read_target
 
-__all__ = ["Samples", "read_graph", "read_levers", "read_samples", "read_target", "write_graph"]
+__all__ = ["Samples", "read_graph", "read_levers", "read_samples", "read_space", "read_target", "write_graph"]
 
 # Names load on first use, so that `io.atomic` comes without pandas and torch.
 _HOME_OF = {
     "Samples": "samples",
     "read_graph": "graphs.files",
     "read_levers": "levers",
-    "read_samples": "samples",
+    "read_samples": "source",
+    "read_space": "levers",
     "read_target": "target",
     "write_graph": "graphs.files",
 }

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ..errors import InputError
-from . import numerals
+from . import guides, numerals
 from .names import Matcher, key
 
 CONTROLS = ("control", "ctrl", "untreated", "non-targeting", "observational")
@@ -19,16 +19,25 @@ _QUOTED = re.compile(r'\s*("(?:[^"\\]|\\.)*")\s*(@[^+]*)?(?:\+|\Z)')
 Parts = dict[Any, float | None]
 
 
+class UnknownCondition(InputError):
+    """A label names something that is no lever."""
+
+
 class Conditions:
     """Reads and spells conditions. With `levers=None`, every new name is a lever."""
 
-    def __init__(self, levers: Iterable[Any] | None, control: str | None) -> None:
-        self.is_open = levers is None
+    def __init__(
+        self, levers: Iterable[Any] | None, control: str | Iterable[str] | None, *, pool_guides: bool = False
+    ) -> None:
+        self.is_open, self.pools_guides = levers is None, pool_guides
         self.levers = Matcher("lever", () if levers is None else levers)
-        self.control = "control" if control is None else str(control)
-        self._controls = set(CONTROLS) if control is None else {key(control)}
-        if control is not None and self.control in self.levers.exact:
-            raise InputError(f"{control!r} cannot be both the control and a lever.")
+        is_list = isinstance(control, Iterable) and not isinstance(control, str)
+        self.named_controls = [] if control is None else list(map(str, control if is_list else [control]))
+        self.control = next(iter(self.named_controls), "control")
+        self._controls = set(map(key, self.named_controls or CONTROLS))
+        for name in self.named_controls:
+            if name in self.levers.exact:
+                raise InputError(f"{name!r} cannot be both the control and a lever.")
         self._most_pluses = max((str(name).count("+") for name in self.levers.names), default=0)
 
     def is_control(self, text: str) -> bool:
@@ -41,10 +50,25 @@ class Conditions:
             self._most_pluses = max(self._most_pluses, text.count("+"))
         return self.levers.find(text)
 
+    def pooled(self, label: str) -> str:
+        """Return `label` with each guide's gene in its place."""
+        if self._term(label) is not None:
+            return label
+        terms = []
+        for piece in guides.SEPARATOR.split(label):
+            guide = _dosed(piece)[0]
+            genes = list(guides.genes_of(guide))
+            gene = next((gene for gene in genes if self._term(gene) is not None), None)
+            if gene is None and not self.named_controls and any(map(guides.has_no_target, genes)):
+                gene = self.control
+            terms.append((gene or guides.gene_of(guide)) + piece[len(guide) :])
+        return " + ".join(dict.fromkeys(terms))
+
     def parse(self, label: str) -> Parts:
         """Return each lever that `label` names, with its dose if the label gives one."""
         if label.count("+") > MAX_PARTS:
             raise InputError(f"the condition has more than the limit of {MAX_PARTS:,} parts.")
+        written, label = label, self.pooled(label) if self.pools_guides else label
         terms = self._term(label) if label.count("+") <= self._most_pluses or self.is_control(label) else None
         if terms is None:
             terms = self._quoted(label) or self._combination(label)
@@ -57,8 +81,8 @@ class Conditions:
         if terms is None:
             names = (_dosed(piece.strip())[0] for piece in _JOIN.split(label))
             name = next((name for name in names if self._term(name) is None), label)
-            raise InputError(
-                f"the condition {label[:200]!r} is unknown: {self.levers.unknown(name)} "
+            raise UnknownCondition(
+                f"the condition {written[:200]!r} is unknown: {self.levers.unknown(name)} "
                 f"The control is called {self.control!r}."
             )
         if len(dict(terms)) < len(terms):

@@ -9,7 +9,9 @@ import numpy as np
 
 from ..definition.levers import Setting
 from ..errors import InputError
-from .conditions import Conditions, Parts, has_doses
+from ..validation import listing
+from . import guides
+from .conditions import Conditions, Parts, UnknownCondition, has_doses
 from .names import DATE_HINT, Matcher, is_date
 from .numerals import is_missing
 from .table import Table
@@ -24,11 +26,19 @@ class Design:
         condition: The position of the condition column, or None.
         dose: The position of the plain `dose` column, or None.
         doses: The position of each lever's own dose column.
+        inputs: The levers whose column bears their bare name, and which no condition need mention.
         is_added: Whether a sheet of next experiments added the condition column, so that the rows before
             have none.
     """
 
-    def __init__(self, table: Table, reader: Conditions, condition: str | None, taken: Collection[int]) -> None:
+    def __init__(
+        self,
+        table: Table,
+        reader: Conditions,
+        condition: str | None,
+        taken: Collection[int],
+        inputs: Collection[Any] = (),
+    ) -> None:
         self.table, self.reader = table, reader
         header = ["" if i in taken else name for i, name in enumerate(table.header)]
         if condition is None:
@@ -46,11 +56,20 @@ class Design:
         self.is_added = self.condition is not None and self._was_added(self.condition)
         if self.condition is not None:
             header[self.condition] = ""
+        found = Matcher("input", inputs).locate(header)
+        if self.condition is None and taken and not reader.is_open:
+            named = reader.levers.locate(header).items()
+            found |= {lever: i for lever, i in named if table.holds_numbers(i) or not len(table)}
+        self.doses: dict[Any, int] = {reader.lever(str(name)): column for name, column in found.items()}
+        self.inputs = set(self.doses)
+        for column in self.doses.values():
+            header[column] = ""
         self.dose = Matcher("heading", ["dose"]).locate(header).get("dose")
-        self.doses: dict[Any, int] = {}
         for column, name in enumerate(header):
             if match := _DOSE.fullmatch(name):
                 self._add_dose_column(column, match[1])
+        if self.condition is None or self.is_added:
+            Matcher("input", [name for name in inputs if reader.lever(str(name)) not in self.doses]).require(header)
 
     def _was_added(self, column: int) -> bool:
         cells = self.table.text(column)
@@ -75,6 +94,22 @@ class Design:
     @property
     def dose_columns(self) -> list[int]:
         return [*self.doses.values(), *([] if self.dose is None else [self.dose])]
+
+    def unassigned(self, doses: np.ndarray) -> np.ndarray:
+        """Which rows say nothing of what was applied, such as cells in which no guide was found."""
+        if self.condition is None or self.is_added:
+            return np.zeros(len(self.table), dtype=bool)
+        cells, reader = self.table.text(self.condition), self.reader
+        labels = {
+            label
+            for label in set(cells)
+            if guides.is_unassigned(label) and not reader.is_control(label) and label not in reader.levers.exact
+        }
+        found = np.array([cell in labels for cell in cells], dtype=bool)
+        # A label above a run of empty cells is a merged cell that was saved as text.
+        if len(found) > 1 and not found[0] and (found[1:] | found[:-1]).all() and labels == {""}:
+            found &= 2 * found.sum() < len(found)
+        return found & np.isnan(doses[:, : len(self.doses)]).all(1)
 
     def settings(self, doses: np.ndarray, rows: np.ndarray) -> tuple[list[Setting], np.ndarray, list[str]]:
         """Return the distinct settings of these `rows`, and each row's position among them and its label.
@@ -125,7 +160,7 @@ class Design:
         for row in rows.tolist():
             first.setdefault(cells[row], row)
         parsed: dict[str, Parts | None] = {}
-        reader = self.reader
+        reader, unknown = self.reader, dict[str, str]()
         # Single levers come first, so that combinations can be cut into them.
         for label in sorted(first, key=lambda label: label.count("+")):
             with self.table.at(first[label], self.condition):
@@ -133,24 +168,46 @@ class Design:
                 if not is_name and is_date(label):
                     raise InputError(f"{label!r} {DATE_HINT}")
                 blank = not is_name and is_missing(label) and (self.is_added or not reader.is_open)
-                parsed[label] = None if not label or blank else reader.parse(label)
+                try:
+                    parsed[label] = None if not label or blank else reader.parse(label)
+                except UnknownCondition as error:
+                    unknown[label] = f"{self.table.place(first[label], self.condition)}: {error}"
+        if unknown:
+            raise InputError(next(iter(unknown.values())) + self._advice(list(unknown)))
         if control := next((label for label in first if reader.is_control(label)), None):
             reader.control = control  # Spelled as in the table.
         return parsed
 
+    def _advice(self, unknown: list[str]) -> str:
+        """Name all unknown conditions at once, with what they seem to be."""
+        levers = self.reader.levers
+        text = f" Also unknown: {listing(unknown[1:], 30)}." if unknown[1:] else ""
+        pooled = [label for label in unknown if any(gene in levers.exact for gene in guides.genes_of(label))]
+        if pooled and not self.reader.pools_guides:
+            text += f" To pool guides such as {pooled[0]!r} by their gene, give pool_guides=True."
+            unknown = [label for label in unknown if not guides.has_no_target(guides.gene_of(label))]
+        if controls := list(filter(guides.is_like_control, unknown)):
+            text += f" To count {listing(controls)} as the control, name each of its labels with control=."
+        return text
+
     def _combine(self, row: int, parts: Parts | None, own: Setting, plain: float | None) -> Parts:
         """Join a row's condition and doses. A dose of None was given nowhere."""
         place = self.table.place
+        for lever in self.inputs - own.keys():
+            raise InputError(f"{place(row, self.doses[lever])}: the input is missing. Write what it was set to.")
         if parts is None:
             if self.condition is not None and not self.is_added and not own:
                 raise InputError(
-                    f"{place(row, self.condition)}: the condition is missing. Write a lever or {self.reader.control!r}."
+                    f"{place(row, self.condition)}: the condition is missing. Write a lever or {self.reader.control!r} "
+                    "in every row, also where cells were merged. To leave out rows that have none, give "
+                    "skip_unassigned=True."
                 )
             if not plain:
                 return dict(own)
             if self.reader.is_open or len(self.reader.levers.names) != 1:
                 raise InputError(f"{place(row, self.dose)}: no condition says which lever this is a dose of.")
             parts = {self.reader.levers.names[0]: None}
+        parts = {lever: None for lever in own if lever in self.inputs} | parts
         for lever, dose in own.items():
             stated = parts.get(lever, 0.0)
             if stated is not None and stated != dose:

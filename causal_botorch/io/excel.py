@@ -1,5 +1,6 @@
 """Rows in and out of .xlsx workbooks."""
 
+import re
 import warnings
 import zipfile
 from collections.abc import Generator, Iterable, Iterator
@@ -43,7 +44,7 @@ def read_rows(path: PathLike, sheet: str | None, hints: set[str]) -> Generator[l
                 closing(openpyxl.load_workbook(file, read_only=True)) as formulas,
             ):
                 title = _choose(values, sheet, hints)
-                yield from _rows(values[title], formulas[title])
+                yield from _unmerged(_rows(values[title], formulas[title]), _merged(values[title]), hints)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # openpyxl lets through whatever its ZIP and XML readers raise.
@@ -83,6 +84,38 @@ def _rows(values: Any, formulas: Any) -> Iterator[list[str]]:
                 cells[i] = _text(source[i])
         while cells and not cells[-1]:
             cells.pop()
+        yield cells
+
+
+def _merged(page: Any) -> dict[int, list[tuple[int, int]]]:
+    """By first row, the column and the last row of each cell that is merged downwards. Rows count from 1."""
+    from openpyxl.utils import range_boundaries
+
+    ranges, tail = set(), b""
+    # A sheet that is read row by row has no public list of them.
+    with page._get_source() as source:  # noqa: SLF001
+        while block := source.read(2**20):
+            ranges.update(re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', tail + block))
+            tail = block[-60:]
+    result: dict[int, list[tuple[int, int]]] = {}
+    for left, top, _, bottom in (range_boundaries(text.decode()) for text in ranges):
+        result.setdefault(top, []).append((left - 1, bottom))
+    return result
+
+
+def _unmerged(
+    rows: Iterable[list[str]], merged: dict[int, list[tuple[int, int]]], hints: set[str]
+) -> Iterator[list[str]]:
+    """Fill each merged cell down, but for headings, and into rows that are otherwise empty."""
+    running: list[tuple[int, int, str]] = []
+    for number, cells in enumerate(rows, 1):
+        running = [item for item in running if item[1] >= number]
+        for column, _, text in running if cells else ():
+            cells += [""] * (column + 1 - len(cells))
+            cells[column] = text
+        for column, last in merged.get(number, ()):
+            if column < len(cells) and key(cells[column]) not in hints:
+                running.append((column, last, cells[column]))
         yield cells
 
 

@@ -4,7 +4,8 @@ The `anndata` package loads every layer whole even in backed mode, so this reads
 the present one, and those from before anndata 0.8 and 0.7.
 """
 
-from collections.abc import Iterator
+import re
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -20,7 +21,7 @@ from .names import Matcher, key
 MAX_VALUES = 500_000_000
 MAX_LENGTH = 50_000_000
 _BLOCK = 2**22
-_SYMBOLS = ("gene_symbols", "gene_symbol", "gene_name", "gene_names", "feature_name", "symbol", "gene_ids")
+_SYMBOLS = re.compile(r".*(?:symbol|name|ensembl).*|genes?(?:_?ids?)?|features?")
 
 
 def _text(value: Any) -> str:
@@ -50,6 +51,7 @@ class AnnDataFile:
         layers = Matcher("layer", [name for name, (matrix, _) in places.items() if matrix in file])
         matrix, self._var = places[layers.get("X" if layer is None else str(layer))]
         self._matrix = file[matrix]
+        self.other_layers = [name for name in layers.names if places[name][0] != matrix]
         self.cells = self.column(self._index("obs"))
         self.annotations = [name for name in self._columns("obs") if name != self._index("obs")]
 
@@ -80,13 +82,13 @@ class AnnDataFile:
         texts = np.array(list(map(_text, values.tolist())), dtype=object)
         return (texts if mask is None else np.where(mask, "", texts)).tolist()
 
-    def genes(self, variables: Matcher | None) -> list[str]:
-        """Return the genes' names: the index, or a column of symbols that has more of the variables."""
+    def genes(self, expected: Collection[str]) -> list[str]:
+        """Return the genes' names: the index, or a column of symbols that has more of the `expected` keys."""
         index = self.column(self._index(self._var), self._var)
-        if variables is None:
-            return index
-        others = [self.column(name, self._var) for name in self._columns(self._var) if key(name) in _SYMBOLS]
-        return max([index, *others], key=lambda names: len(set(map(key, names)) & set(variables.by_key)))
+        columns = [name for name in self._columns(self._var) if expected and _SYMBOLS.fullmatch(key(name))]
+        others = [self.column(name, self._var) for name in columns]
+        names = max([index, *others], key=lambda names: len(set(map(key, names)).intersection(expected)))
+        return [name or other for name, other in zip(names, index, strict=True)]
 
     def values(self, genes: list[int], n_genes: int) -> np.ndarray:
         """Return the `n x len(genes)` values of the genes at these positions."""
@@ -119,9 +121,9 @@ class AnnDataFile:
             np.add.at(result, (rows, slots[kept]), matrix["data"][span][kept])
         return result
 
-    def frame(self, variables: Matcher | None) -> pd.DataFrame:
-        """Return the samples by variable. A variable that is no gene may be an annotation."""
-        names = self.genes(variables)
+    def frame(self, variables: Matcher | None, expected: Collection[str] = ()) -> pd.DataFrame:
+        """Return the samples by variable, which may be a gene or an annotation. With None, `expected` is of `genes`."""
+        names = self.genes(variables.by_key if variables else expected)
         known = variables or Matcher("gene", dict.fromkeys(names))
         found = known.locate(names, "gene")
         result = pd.DataFrame(self.values(list(found.values()), len(names)), columns=list(found), copy=False)

@@ -1,19 +1,27 @@
-"""Read what each lever does."""
+"""Read what each lever does, and which doses it may have."""
 
 import math
 from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from ..definition.levers import Clamp
 from ..errors import InputError
+from ..spaces.continuous import Box
 from ..validation import listing
 from .atomic import PathLike
 from .names import DATE_HINT, Matcher, is_date, key
 from .numerals import is_missing
-from .table import read_table
+from .table import Table, read_table
 from .text import reading
 
-_HEADINGS = ["lever", "variable", "shift", "clamp"]
+_HEADINGS = ["lever", "variable", "shift", "clamp", "lower", "upper", "step", "log"]
+_SYNONYMS = {"input": "lever", "factor": "lever", "scale": "log", "log scale": "log"}
+_SYNONYMS |= dict.fromkeys(["min", "minimum", "low", "lower bound", "min dose"], "lower")
+_SYNONYMS |= dict.fromkeys(["max", "maximum", "high", "upper bound", "max dose"], "upper")
+_YES, _NO = ("log", "log10", "logarithmic", "yes", "y", "true", "1", "x"), ("linear", "lin", "no", "n", "false", "0")
 
 
 def read_levers(
@@ -23,39 +31,68 @@ def read_levers(
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-) -> dict[str, dict[Any, float | Clamp]]:
+) -> dict[str, Any]:
     """Read `lever,variable,shift` rows, or a `clamp` column, as `{lever: {variable: shift or Clamp}}`.
 
-    A lever has a row for each variable that it acts on, or one row with no variable if none is known.
+    A lever has a row for each variable that it acts on, or one row with no variable if none is known. One whose
+    shifts are `?`, or in a file with no such column, says only where it acts, and is `{lever: [variables]}`.
     With `variables`, a list or a graph, the names are checked and take its spelling. The other options are
     those of `read_samples`.
     """
-    known = None if variables is None else Matcher("variable", variables)
+    return LeversFile.read(path, variables=variables, sheet=sheet, encoding=encoding, decimal=decimal).effects
+
+
+def read_space(
+    path: PathLike, *, sheet: str | None = None, encoding: str | None = None, decimal: str | None = None
+) -> Box:
+    """Read the columns `lower`, `upper`, `step` and `log` of a levers file as a `Box`."""
+    levers = LeversFile.read(path, sheet=sheet, encoding=encoding, decimal=decimal)
     with reading(path):
-        table = read_table(
-            path,
-            _HEADINGS,
-            names=known.names if known else (),
-            sheet=sheet,
-            encoding=encoding,
-            decimal=decimal,
-        )
-        found = Matcher("heading", _HEADINGS).locate(table.header)
+        return levers.box({})
+
+
+@dataclass
+class LeversFile:
+    """`effects` are as `read_levers` gives them. `doses` has by lever its "lower", "upper", "step" and "log"."""
+
+    effects: dict[Any, Any] = field(default_factory=dict)
+    doses: dict[Any, dict[str, float]] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, path: PathLike, *, variables: Iterable[Hashable] | None = None, **options: Any) -> "LeversFile":
+        known, result = None if variables is None else Matcher("variable", variables), cls()
+        with reading(path):
+            table = read_table(path, [*_HEADINGS, *_SYNONYMS], names=known.names if known else (), **options)
+            keys = [key(name).replace("_", " ") for name in table.header]
+            header = [name if _SYNONYMS.get(name, name) in keys else _SYNONYMS.get(name, name) for name in keys]
+            found = Matcher("heading", _HEADINGS).locate(header)
+            # A misspelled `shift` must not turn the labels into mere places.
+            others = [i for i in range(len(keys)) if i not in found.values() and table.holds_numbers(i)]
+            is_sized = "shift" in found or "clamp" in found
+            if "lever" not in found or (is_sized and "variable" not in found) or (others and not is_sized):
+                raise InputError(
+                    f"row {table.header_row}: the columns must be lever, variable, and shift or clamp, "
+                    f"but are {listing(table.header)}. Doses may have lower, upper, step and log."
+                )
+            table.refuse_overflow()
+            if not len(table):
+                raise InputError("there are no levers under the header.")
+            result._add_rows(table, found, known)
+        return result
+
+    def _add_rows(self, table: Table, found: dict[str, int], known: Matcher | None) -> None:
+        if "shift" in found:
+            cells = table.cells[:, found["shift"]]
+            cells[np.array([key(cell) == "unknown" for cell in cells.tolist()])] = "?"
+        numeric = [heading for heading in _HEADINGS[2:-1] if heading in found]
         kinds = [kind for kind in ("shift", "clamp") if kind in found]
-        if not kinds or "lever" not in found or "variable" not in found:
-            raise InputError(
-                f"row {table.header_row}: the columns must be lever, variable, and shift or clamp, "
-                f"but are {listing(table.header)}."
-            )
-        table.refuse_overflow()
-        if not len(table):
-            raise InputError("there are no levers under the header.")
-        amounts = table.numbers([found[kind] for kind in kinds]).tolist()
-        levers: dict[str, dict[Any, float | Clamp]] = {}
-        spelling: dict[str, str] = {}
-        pairs = zip(table.text(found["lever"]), table.text(found["variable"]), strict=True)
-        for row, (lever, text) in enumerate(pairs):
-            given = {kind: v for kind, v in zip(kinds, amounts[row], strict=True) if not math.isnan(v)}
+        amounts, spelling = table.numbers([found[heading] for heading in numeric]).tolist(), dict[str, str]()
+        texts = {
+            heading: table.text(found[heading]) if heading in found else [""] * len(table) for heading in _HEADINGS
+        }
+        for row, (lever, text) in enumerate(zip(texts["lever"], texts["variable"], strict=True)):
+            numbers = {heading: v for heading, v in zip(numeric, amounts[row], strict=True) if not math.isnan(v)}
+            given = {kind: numbers.pop(kind) for kind in kinds if kind in numbers}
             with table.at(row, found["lever"]):
                 if not lever or is_date(lever):
                     raise InputError(f"{lever!r} {DATE_HINT}" if lever else "the lever has no name.")
@@ -63,7 +100,9 @@ def read_levers(
                     known and {lever, other} <= known.exact.keys()
                 ):
                     raise InputError(f"{lever!r} and {other!r} differ only in case or spaces. Use one spelling.")
-            effects = levers.setdefault(lever, {})
+            with table.at(row):
+                self._add_doses(lever, numbers, key(texts["log"][row]))
+            effects = self.effects.setdefault(lever, {})
             if not given and is_missing(text) and not (known and text in known.exact):
                 continue
             with table.at(row, found["variable"]):
@@ -74,8 +113,44 @@ def read_levers(
                 variable = known.get(text) if known else text
                 if variable in effects:
                     raise InputError(f"the lever {lever!r} names {variable!r} twice.")
-            if len(given) != 1:
-                cause = "both a shift and a clamp" if given else f"no {' or '.join(kinds)}"
-                raise InputError(f"{table.place(row, found[kinds[0]])}: {lever!r} has {cause} for {text!r}.")
-            effects[variable] = Clamp(given["clamp"]) if "clamp" in given else given["shift"]
-        return levers
+            is_place = not given and (not kinds or texts["shift"][row] == "?" or lever in self.doses)
+            with table.at(row, found[kinds[0] if kinds else "variable"]):
+                if len(given) == 2:
+                    raise InputError(f"{lever!r} has both a shift and a clamp for {text!r}.")
+                if not given and not is_place:
+                    raise InputError(f"{lever!r} has no {' or '.join(kinds)} for {text!r}. Write ? if it is unknown.")
+                if effects and is_place != isinstance(effects, list):
+                    raise InputError(
+                        f"{lever!r} has a size for some variables only. Guess the others, or write ? for all."
+                    )
+            if is_place:
+                self.effects[lever] = [*effects, variable]
+            else:
+                effects[variable] = Clamp(given["clamp"]) if "clamp" in given else given["shift"]
+
+    def _add_doses(self, lever: str, numbers: dict[str, float], log: str) -> None:
+        if log not in (*_YES, *_NO) and not is_missing(log):
+            raise InputError(f"the scale of {lever!r} is {log!r}. Write yes for a log scale, or leave it empty.")
+        for heading, value in (numbers | ({"log": 1.0} if log in _YES else {})).items():
+            if (other := self.doses.setdefault(lever, {}).setdefault(heading, value)) != value:
+                raise InputError(f"{lever!r} has two values for {heading!r}: {other:g} and {value:g}.")
+        doses = self.doses.get(lever, {})
+        if doses.get("lower", -math.inf) > doses.get("upper", math.inf):
+            raise InputError(f"the lower bound of {lever!r} is above its upper one.")
+        if doses.get("step", 1) <= 0 or ("log" in doses and doses.get("lower", 1) <= 0):
+            raise InputError(f"the step of {lever!r}, and its lower bound on a log scale, must be above zero.")
+
+    def box(self, defaults: dict[Any, tuple[float, float]], max_active: int | None = None) -> Box:
+        """`defaults` has the bounds of levers for which the file gives none."""
+        doses = {
+            lever: dict(zip(("lower", "upper"), defaults.get(lever, ()), strict=False)) | self.doses.get(lever, {})
+            for lever in self.effects
+        }
+        if open_ended := [lever for lever, own in doses.items() if not {"lower", "upper"} <= own.keys()]:
+            raise InputError(
+                f"a box needs a lower and an upper bound for each lever, and {listing(open_ended)} lack one."
+            )
+        lower, upper, step, log = (
+            {lever: own[heading] for lever, own in doses.items() if heading in own} for heading in _HEADINGS[4:]
+        )
+        return Box(lower, upper, max_active, step or None, list(log))

@@ -11,6 +11,18 @@ from .conditions import Conditions, Parts
 from .dialect import Dialect, write_table
 from .names import escape, key
 from .samples import Form, Samples, TableSamples
+from .table import MAX_CELLS
+
+MAX_ROWS = 1_000_000
+
+
+def require_room(rows: int, columns: int = 1) -> None:
+    """Refuse a sheet that no spreadsheet would open."""
+    if rows > MAX_ROWS or rows * columns > MAX_CELLS:
+        raise InputError(
+            f"The sheet would have {rows:,} rows, and the limit is {min(MAX_ROWS, MAX_CELLS // columns):,}. "
+            "Ask for fewer experiments, or fewer samples in each."
+        )
 
 
 def write_sheet(path: PathLike, settings: Iterable[Mapping[Any, float]], like: Samples, *, n_samples: int = 1) -> None:
@@ -24,6 +36,7 @@ def write_sheet(path: PathLike, settings: Iterable[Mapping[Any, float]], like: S
     checked = [_checked(setting) for setting in settings]
     assert isinstance(like, TableSamples)
     form, dialect, header = like.form, _dialect(path, like.form.dialect), list(like.form.header)
+    require_room(len(checked) * n_samples, len(header))
     fits = bool(form.doses) and all(lever in form.doses for setting in checked for lever in setting)
     if form.condition is None and not fits:
         form = replace(form, condition=len(header), is_added=True)

@@ -97,6 +97,10 @@ class Table:
     def __len__(self) -> int:
         return len(self.rows)
 
+    def keep(self, rows: np.ndarray) -> None:
+        """Leave out the rows that a mask does not mark."""
+        self.cells, self.rows = self.cells[rows], self.rows[rows]
+
     def text(self, column: int) -> list[str]:
         """Return the names in a column."""
         cells = self.cells[:, column].tolist()

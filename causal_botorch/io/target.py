@@ -1,21 +1,29 @@
-"""Read the mean that the user wants."""
+"""Read what the user wants of the means."""
 
+import math
 import warnings
 from collections.abc import Hashable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
+from ..definition.criteria import AtLeast, AtMost, Between, Criterion, Maximize, Minimize
 from ..errors import CausalBotorchWarning, InputError
 from ..validation import listing, near_match
+from . import criteria
 from .atomic import PathLike
 from .h5ad import open_anndata
 from .names import Matcher, is_date, key
+from .notes import note, warn
 from .numerals import is_number
+from .samples import Samples
 from .table import Table, read_table
 from .text import HDF5, reading, signature
 
-_NAMES, _VALUES = ("variable", "gene", "name", "node"), ("value", "target", "mean")
+_NAMES = ("variable", "gene", "name", "node", "symbol", "gene_symbol", "gene_name", "names", "output", "response")
+_VALUES = ("value", "target", "mean")
+_TESTS = {"padj", "pvalue", "p.value", "pval", "pvals", "p_val", "adj.p.val", "fdr"}
 
 
 def read_target(
@@ -26,13 +34,26 @@ def read_target(
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    samples: Samples | None = None,
+    data_scale: str | None = None,
 ) -> pd.Series:
     """Read `variable,value` rows, or take the mean of a table of samples.
 
-    Returns floats for the `variables` that have a value, in their order. The others are left free.
-    The options are those of `read_samples`.
+    A value may be `max`, `min`, `<= 0.2`, `>= 0.9` or `6.8 to 7.4`. Under a heading such as `change`, `log2FC` or
+    `fold change`, it is relative to the control. Returns what `Problem` takes, for the `variables` that have a value,
+    in their order: floats, if all are plain values. The others are left free.
+
+    Args:
+        path, variables, layer, sheet, encoding, decimal: As for `read_samples`.
+        samples: What `read_samples` gave, for a fold change of linear values or a limit on a change.
+        data_scale: "linear", "log2", "ln" or "log10": the samples' scale, for fold changes. By default it is that of
+            the heading, unless the `samples` are plainly on another.
     """
     known = Matcher("variable", variables)
+    if samples is not None and not isinstance(samples, Samples):
+        raise InputError(f"samples must be what read_samples returns, got {type(samples).__name__}.")
+    control = samples and next((rows for setting, rows in samples.groups() if not setting), None)
+    units = criteria.Units(samples and samples.samples, control, data_scale)
     with reading(path):
         if signature(path) == HDF5:
             with open_anndata(path, layer) as file:
@@ -43,43 +64,112 @@ def read_target(
             expected = [*known.names, *_NAMES, *_VALUES]
             table = read_table(path, expected, sheet=sheet, encoding=encoding, decimal=decimal)
             table.refuse_overflow()
-            values = _pairs(table, known)
-            if values is None:
+            if (columns := _columns(table, known)) is not None:
+                values = _rows(table, known, *columns, units, decimal)
+            elif len(table) == 1 and any(criteria.parse(cell, decimal) for cell in table.cells[0].tolist()):
+                values = {name: _cells(table, i, decimal)[0] for name, i in known.locate(table.header).items()}
+            else:
                 values = _means(table, known, path)
         ordered = {name: values[name] for name in known.names if name in values}
-        target = pd.Series(ordered, dtype=float, name="target").dropna()
-        if target.empty:
+        is_plain = all(isinstance(entry, float) for entry in ordered.values())
+        target = pd.Series(ordered, dtype=float if is_plain else object, name="target")
+        if target.isna().all():
             raise InputError(
                 f"there is no value for any of the variables {listing(known.names)}. "
                 "Write rows under the header variable,value, or a table with a column per variable."
             )
-        return target
+        if target.isna().any():
+            note(f"The target is blank for {listing(target.index[target.isna()])}, which may therefore do anything.")
+        return target.dropna()
 
 
-def _pairs(table: Table, known: Matcher) -> dict[Any, float] | None:
-    """Read a row per variable, or return None if the table has a column per variable."""
+def _columns(table: Table, known: Matcher) -> tuple[int, dict[int, str]] | None:
+    """The column of names, and the kind of each column of values. None if the table has a column per variable."""
     keys = list(map(key, table.header))
     filled = [i for i, name in enumerate(keys) if name or (table.cells[:, i] != "").any()]
     names = next((keys.index(heading) for heading in _NAMES if heading in keys), None)
-    values = next((keys.index(heading) for heading in _VALUES if heading in keys), None)
-    if names is None or values is None or (keys[names] in known.by_key and table.holds_numbers(names)):
-        if len(filled) != 2:
-            return None
-        names, values = filled  # As pandas and R save a named vector, under any headings.
-        if keys[values] in known.by_key or not any(key(text) in known.by_key for text in table.text(names)):
-            return None
-        if keys[names] in known.by_key and table.holds_numbers(names):
-            return None
-        if keys[names] and (keys[names] in known.by_key or is_number(keys[values])):
-            raise InputError(f"row {table.header_row}: the header is missing. Add the row variable,value.")
-    result: dict[Any, float] = {}
-    for row, (text, value) in enumerate(zip(table.text(names), table.numbers([values])[:, 0], strict=True)):
+    kinds = {i: criteria.kind_of(keys[i]) for i in filled[:100] if keys[i] in _VALUES or keys[i] not in known.by_key}
+    kinds = {i: kind for i, kind in kinds.items() if kind and i != names}
+    if names is None and kinds and known.by_key.keys().isdisjoint(keys):
+        others = (i for i in filled if i not in kinds)
+        names = next((i for i in others if not known.by_key.keys().isdisjoint(map(key, table.text(i)))), None)
+    if (
+        names is not None
+        and set(kinds.values()) - {"weight"}
+        and not (keys[names] in known.by_key and table.holds_numbers(names))
+    ):
+        return names, kinds
+    if len(filled) != 2:
+        return None
+    names, values = filled  # As pandas and R save a named vector, under any headings.
+    if keys[values] in known.by_key or not any(key(text) in known.by_key for text in table.text(names)):
+        return None
+    if keys[names] in known.by_key and table.holds_numbers(names):
+        return None
+    if keys[names] and (keys[names] in known.by_key or is_number(keys[values])):
+        raise InputError(f"row {table.header_row}: the header is missing. Add the row variable,value.")
+    if len(keys[values]) > 1:
+        note(f"The target's column {table.header[values]!r} was read as levels. For changes, call it 'change'.")
+    return names, {values: "level"}
+
+
+def _cells(table: Table, column: int, decimal: str | None) -> list[Any]:
+    """A column's criteria and numbers, with NaN for a blank."""
+    found = {}
+    for row, cell in enumerate(table.text(column)):
+        with table.at(row, column):
+            if is_date(cell):
+                raise InputError(f"{cell!r} is a date. If a range was turned into it, write that as in '1 to 2'.")
+            if (criterion := criteria.parse(cell, decimal)) is not None:
+                found[row], table.cells[row, column] = criterion, ""
+    try:
+        return [found.get(row, value) for row, value in enumerate(table.numbers([column])[:, 0].tolist())]
+    except InputError as error:
+        hint = " Or write max, min, <= 0.2, >= 0.9 or 6.8 to 7.4." * ("is text" in str(error))
+        raise InputError(f"{error}{hint}") from None
+
+
+def _rows(
+    table: Table, known: Matcher, names: int, kinds: dict[int, str], units: criteria.Units, decimal: str | None
+) -> dict[Any, Any]:
+    """Read a row per variable, or several where it has limits."""
+    keys = list(map(key, table.header))
+    if not _TESTS.isdisjoint(keys):  # A table of differential expression has every gene, and the control's levels.
+        note(f"Of the target's {len(table):,} rows, only those of the variables were read.")
+        table.keep(pd.Series([key(text) in known.by_key for text in table.text(names)], dtype=bool).to_numpy())
+        kinds = {i: kind for i, kind in kinds.items() if kind not in ("level", "lower", "upper")} or kinds
+    if "mean" in keys and any(kind == "level" for i, kind in kinds.items() if keys[i] != "mean"):
+        kinds.pop(keys.index("mean"), None)
+    columns = {i: _cells(table, i, decimal) for i in kinds}
+    wanted: dict[Any, list[Any]] = {}
+    for row, text in enumerate(table.text(names)):
         with table.at(row, names):
-            variable = known.get(text)
-            if variable in result:
-                raise InputError(f"the variable {variable!r} has a value already.")
-        result[variable] = value
-    return result
+            entries = wanted.setdefault(variable := known.get(text), [])
+        given = {i: cells[row] for i, cells in columns.items() if cells[row] == cells[row]}
+        weight = next((given.pop(i) for i in list(given) if kinds[i] == "weight"), None)
+        has_aim = False
+        for i in sorted(given, key=lambda i: kinds[i] != "level"):
+            with table.at(row, i):
+                entry, is_bound = given[i], kinds[i] in ("lower", "upper")
+                if is_bound and not isinstance(entry, Criterion):
+                    entry = AtLeast(entry) if kinds[i] == "lower" else AtMost(entry)
+                if _is_aim(entry) and has_aim:
+                    note(f"Where the target has several values in a row, {table.header[i]!r} was not read.")
+                    continue
+                entry = units.convert(entry, "level" if is_bound else kinds[i], variable, table.header[i])
+                if weight is not None and isinstance(entry, Maximize | Minimize):
+                    entry = replace(entry, weight=weight)
+                elif weight not in (None, 1) and _is_aim(entry):
+                    warn("The target's weights count only for max and min, and were not used for its values.")
+            if _is_aim(entry) and any(map(_is_aim, entries)):
+                raise InputError(f"{table.place(row, names)}: the variable {variable!r} has a value already.")
+            has_aim = has_aim or _is_aim(entry)
+            entries.append(entry)
+    return {name: tuple(own) if len(own) > 1 else own[0] if own else math.nan for name, own in wanted.items()}
+
+
+def _is_aim(entry: Any) -> bool:
+    return not isinstance(entry, AtLeast | AtMost | Between)
 
 
 def _means(table: Table, known: Matcher, path: PathLike) -> dict[Any, float]:

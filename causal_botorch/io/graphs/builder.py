@@ -1,4 +1,4 @@
-"""Collect variables and edges, and refuse what is not a directed acyclic graph."""
+"""Collect variables and edges, and refuse what is not a directed graph."""
 
 import math
 from collections.abc import Mapping
@@ -59,18 +59,19 @@ class Builder:
     def finish(self) -> nx.DiGraph:
         if not self.graph:
             raise InputError("there are no variables in it.")
-        if not nx.is_directed_acyclic_graph(self.graph):
-            cycle = _cycle(self.graph)
-            path = " -> ".join(map(_shown, [*cycle, cycle[0]] if len(cycle) <= 30 else [*cycle[:30], "..."]))
-            both = " An edge in both directions has no direction." if len(cycle) == 2 else ""
-            raise InputError(f"the graph has a cycle: {path}.{both} The model needs an acyclic graph.")
         return self.graph
+
+
+def require_acyclic(graph: nx.DiGraph) -> None:
+    if not nx.is_directed_acyclic_graph(graph):
+        cycle = _cycle(graph)
+        path = " -> ".join(map(_shown, [*cycle, cycle[0]] if len(cycle) <= 30 else [*cycle[:30], "..."]))
+        both = " An edge in both directions has no direction." if len(cycle) == 2 else ""
+        raise InputError(f"the graph has a cycle: {path}.{both} The model needs an acyclic graph.")
 
 
 def _cycle(graph: nx.DiGraph) -> list[str]:
     """Find a cycle in linear time, which `nx.find_cycle` does not promise."""
-    if looped := list(nx.nodes_with_selfloops(graph)):
-        return looped[:1]
     part = next(part for part in nx.strongly_connected_components(graph) if len(part) > 1)
     name = next(name for name in graph if name in part)
     walk: dict[str, int] = {}

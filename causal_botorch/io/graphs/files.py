@@ -4,19 +4,20 @@ import math
 import numbers
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 
 import networkx as nx
 
 from ...definition.graph import Dag
 from ...errors import InputError
-from ...validation import listing
+from ...validation import flag, listing
 from .. import dialect
 from ..atomic import PathLike, as_path, replacing
-from ..names import escape, key, quoted
+from ..names import Matcher, escape, key, quoted
 from ..table import Table, read_table
 from ..text import HDF5, ZIP, read_text, reading, signature
-from . import dot, gml, graphml, linewise, tables
+from . import dot, gml, graphml, linewise, pruning, tables
+from .builder import require_acyclic
 
 MAX_GRAPH_BYTES = 2**28
 FORMATS = ("edges", "adjacency", "dot", "graphml", "gml", "sif", "dagitty", "tetrad")
@@ -39,11 +40,13 @@ def read_graph(
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    measured: Iterable[Hashable] | None = None,
+    transpose: bool = False,
 ) -> nx.DiGraph:
     """Read a directed acyclic graph whose variables are named by strings.
 
     An edge without a direction, a confounder, a latent variable or a cycle is an `InputError` that names it.
-    Numbers on edges, such as `weight`, become edge attributes.
+    A self-loop is left out, with a warning. Numbers on edges, such as `weight`, become edge attributes.
 
     Args:
         path: The file, or a folder with `edges.csv` and perhaps `nodes.csv`.
@@ -52,12 +55,41 @@ def read_graph(
         sheet: The sheet of a workbook.
         encoding: The text's encoding, where it is not found rightly.
         decimal: The decimal mark of a table, where numbers such as `1,234` leave it open.
+        measured: The variables that the samples have. Others are left out with a warning, and each path through
+            them becomes an edge.
+        transpose: Whether to turn every edge round, for a matrix in which a column is a cause.
     """
+    names = None if measured is None else Matcher("measured variable", measured).names
+    graph = as_written(path, format=format, sheet=sheet, encoding=encoding, decimal=decimal)
+    return usable(graph.reverse() if flag("transpose", transpose) else graph, path, names)
+
+
+def usable(graph: nx.DiGraph, path: PathLike, measured: Iterable[Hashable] | None = None) -> nx.DiGraph:
+    """What the model can hold of the graph from this file."""
+    with reading(path):
+        if measured is not None:
+            graph = pruning.only_measured(graph, measured, path)
+        graph = graph.copy() if graph.graph or nx.number_of_selfloops(graph) else graph
+        graph.graph.clear()
+        pruning.drop_self_loops(graph, path)
+        require_acyclic(graph)
+        return graph
+
+
+def as_written(
+    path: PathLike,
+    *,
+    format: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> nx.DiGraph:
+    """The graph in a file, with any cycles. Its attributes may say that it `is_matrix`, or give the symbols' `ids`."""
     if format is not None and format not in FORMATS:
         raise InputError(f"format must be one of {listing(FORMATS)}, got {format!r}.")
     if as_path(path).is_dir():
         edges, nodes = as_path(path) / "edges.csv", as_path(path) / "nodes.csv"
-        graph = read_graph(edges, format=format, sheet=sheet, encoding=encoding, decimal=decimal)
+        graph = as_written(edges, format=format, sheet=sheet, encoding=encoding, decimal=decimal)
         if not nodes.exists():
             return graph
         with reading(nodes):

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from itertools import chain
+from itertools import chain, compress
 
 import networkx as nx
 import numpy as np
@@ -10,12 +10,15 @@ import numpy as np
 from ...errors import CausalBotorchWarning, InputError
 from ...validation import listing
 from ..names import DATE_HINT, Matcher, is_date, key, unescape
-from ..numerals import is_number
+from ..notes import warn
+from ..numerals import is_missing, is_number
 from ..table import Table
+from . import databases
 from .builder import Builder
 from .linewise import mark_of
 
 _ENDS = [
+    *databases.SYMBOL_ENDS,
     ("source", "target"),
     ("from", "to"),
     ("cause", "effect"),
@@ -23,12 +26,14 @@ _ENDS = [
     ("regulator", "target"),
     ("tf", "target"),
     ("src", "dst"),
-    ("source_genesymbol", "target_genesymbol"),
+    *databases.ENDS,
 ]
 HEADINGS = {heading for pair in _ENDS for heading in pair}
 NODE_HEADINGS = ("node", "variable", "id", "name")
 _NO_EDGE = re.compile(r"-?0+(?:[.,]0*)?(?:e[-+]?0+)?|false|", re.IGNORECASE)
+_REFERENCES = re.compile(r"pmid|pubmed|references?$")
 _RELATIONS = {"type", "edge", "edge_type", "edge type", "interaction", "relation", "direction", "mark"}
+_RELATIONS |= {"interaction_type"}
 
 
 def read(table: Table, kind: str | None) -> nx.DiGraph:
@@ -48,11 +53,20 @@ def read(table: Table, kind: str | None) -> nx.DiGraph:
         if kind or (ends is None and (is_square or not keys[0])):
             return _matrix(table, None if keys[0] and table.holds_numbers(0) else 0)
     if ends is None:
+        if len(keys) > 2 and not table.above and all(map(databases.is_sign, {keys[2], *table.text(2)})):
+            _restore_first_row(table, ["source", "target", "sign"])  # As TRRUST has it.
+            return _edges(table, 0, 1, is_export=True)
         _restore_first_edge(table, kind == "edges")
         return _edges(table, 0, 1)
     table.refuse_overflow()
     found = Matcher("heading", ends).require(table.header)
-    return _edges(table, found[ends[0]], found[ends[1]])
+    source, target = found[ends[0]], found[ends[1]]
+    graph = _edges(table, source, target, is_export=ends in databases.SYMBOL_ENDS or "mor" in keys)
+    if ends[0] == "source_genesymbol" and {"source", "target"} <= set(keys):
+        symbols = table.text(source) + table.text(target)
+        ids = table.text(keys.index("source")) + table.text(keys.index("target"))
+        graph.graph["ids"] = dict(zip(symbols, ids, strict=True))
+    return graph
 
 
 def add_nodes(graph: nx.DiGraph, table: Table) -> nx.DiGraph:
@@ -102,6 +116,12 @@ def _name(cell: str, place: str) -> str:
     return unescape(cell)
 
 
+def _restore_first_row(table: Table, header: list[str]) -> None:
+    table.cells = np.concatenate([np.array([table.heading], dtype=table.cells.dtype), table.cells])
+    table.rows = np.concatenate([[table.header_row], table.rows])
+    table.header = [*header, *[""] * len(table.heading)][: len(table.heading)]
+
+
 def _restore_first_edge(table: Table, is_stated: bool) -> None:
     """A list with no header starts with an edge. An unknown header must not pass for one."""
     first = table.heading
@@ -116,9 +136,7 @@ def _restore_first_edge(table: Table, is_stated: bool) -> None:
             f"row {table.header_row}: cannot tell cause from effect by {listing(filter(None, first))}. "
             "An edge list needs the header source,target; a matrix, the same names on its rows and columns."
         )
-    table.cells = np.concatenate([np.array([first], dtype=table.cells.dtype), table.cells])
-    table.rows = np.concatenate([[table.header_row], table.rows])
-    table.header = ["source", "target", "weight", *[""] * len(first)][: len(first)]
+    _restore_first_row(table, ["source", "target", "weight"])
     if len(first) > 3:
         weighted = table.cells[:, 2] == "{'weight':"
         table.cells[:, 2][weighted] = np.strings.rstrip(table.cells[:, 3][weighted], "}")
@@ -126,15 +144,21 @@ def _restore_first_edge(table: Table, is_stated: bool) -> None:
         table.cells[:, 2][table.cells[:, 2] == "{}"] = ""
 
 
-def _edges(table: Table, source: int, target: int) -> nx.DiGraph:
+def _edges(table: Table, source: int, target: int, *, is_export: bool = False) -> nx.DiGraph:
+    """A database's export has a row for each piece of evidence, and some rows that have no direction."""
     others = [i for i, name in enumerate(table.header) if name and i not in (source, target)]
-    numeric = [i for i in others if table.holds_numbers(i)]
+    keys = [key(name) if i in others else "" for i, name in enumerate(table.header)]
+    numeric = [i for i in others if table.holds_numbers(i) and not _REFERENCES.search(keys[i])]
+    signs = [i for i in databases.sign_columns(keys) if i not in numeric or keys[i].startswith("is_")]
+    if is_export:
+        numeric = [i for i in numeric if all(is_number(cell) or is_missing(cell) for cell in set(table.text(i)))]
+        _drop_undirected(table, source, target, keys)
     relations = [i for i in others if key(table.header[i]) in _RELATIONS]
     flags = [i for i in others if key(table.header[i]) in ("directed", "is_directed")]
     if numeric:
         Matcher("heading", {table.header[i] for i in numeric}).locate(table.header)  # Refuses duplicates.
     names = ["weight" if key(table.heading[i]) == "weight" else table.header[i] for i in numeric]
-    values, builder = table.numbers(numeric), Builder()
+    values, builder, disputed = table.numbers(numeric), Builder(), set()
     builder.reserve(len(table), table.place(len(table) - 1) if len(table) else "")
     for row in range(len(table)):
         cells, place = table.cells[row].tolist(), table.place(row)
@@ -151,9 +175,38 @@ def _edges(table: Table, source: int, target: int) -> nx.DiGraph:
         marks = [mark_of(unescape(cells[i])) for i in relations]
         marks += ["--" for i in flags if cells[i].lower() in ("false", "no", "0")]
         mark = next((mark for mark in marks if mark != "->"), "->")
-        builder.edge(left, mark, right, place, dict(zip(names, values[row].tolist(), strict=True)))
+        numbers = dict(zip(names, values[row].tolist(), strict=True))
+        if signs and "sign" not in numbers:
+            numbers["sign"] = databases.sign_of({keys[i]: unescape(cells[i]) for i in signs})
+        earlier = builder.graph.get_edge_data(left, right, {})
+        for name in [name for name in earlier if is_export or (name == "sign" and signs)]:
+            if numbers.get(name, earlier[name]) != earlier[name] and not np.isnan(numbers[name]):
+                disputed.add((left, right, name))
+                del numbers[name]
+        builder.edge(left, mark, right, place, numbers)
+    for left, right, name in disputed:
+        del builder.graph[left][right][name]
     _warn_of_spellings(np.stack([table.cells[:, source], table.cells[:, target]], axis=1).ravel().tolist())
     return builder.finish()
+
+
+def _drop_undirected(table: Table, source: int, target: int, keys: list[str]) -> None:
+    """Leave out rows with no direction, and the weaker of two opposite ones."""
+
+    def says_no(heading: str) -> np.ndarray:
+        cells = table.text(keys.index(heading)) if heading in keys else [""] * len(table)
+        return np.array([cell.lower() in databases.NO for cell in cells], dtype=bool)
+
+    pairs, undirected = list(zip(table.text(source), table.text(target), strict=True)), says_no("is_directed")
+    for column in (i for i, name in enumerate(keys) if name in _RELATIONS):
+        undirected |= np.array([mark_of(cell) == "--" for cell in table.text(column)], dtype=bool)
+    weaker = says_no("consensus_direction")
+    stronger = set(compress(pairs, ~weaker & ~undirected))
+    weaker &= np.array([(b, a) in stronger for a, b in pairs], dtype=bool)
+    if (dropped := undirected | weaker).any():
+        edges = listing(f"{a} - {b}" for a, b in compress(pairs, dropped))
+        warn(f"Edges with no direction, or against the consensus, were left out of the graph: {edges}.")
+        table.keep(~dropped)
 
 
 def _warn_of_spellings(cells: list[str]) -> None:
@@ -212,4 +265,5 @@ def _matrix(table: Table, labels: int | None) -> nx.DiGraph:
     for row, k in np.argwhere(values).tolist():
         weight = {"weight": values[row, k]} if is_weighted else None
         builder.edge(order[row], "->", names[k], table.place(row, columns[k]), weight)
+    builder.graph.graph["is_matrix"] = True
     return builder.finish()

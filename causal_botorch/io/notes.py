@@ -1,0 +1,37 @@
+"""How a file was understood, for whoever asks. Unlike a warning, a note implies no mistake."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from ..errors import CausalBotorchWarning
+
+_NOTES: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+
+
+def note(text: str) -> None:
+    if (notes := _NOTES.get()) is not None and text not in notes:
+        notes.append(text)
+
+
+def warn(text: str) -> None:
+    warnings.warn(text, CausalBotorchWarning, stacklevel=3)
+
+
+@contextmanager
+def gathering_notes() -> Iterator[list[str]]:
+    """Yield the list of distinct notes so far."""
+    notes: list[str] = []
+    token = _NOTES.set(notes)
+    try:
+        yield notes
+    finally:
+        _NOTES.reset(token)
+
+
+@contextmanager
+def on_trial() -> Iterator[None]:
+    """For a reading whose notes and warnings would mislead, since it may not be the one that is used."""
+    with gathering_notes(), warnings.catch_warnings(action="ignore", category=CausalBotorchWarning):
+        yield

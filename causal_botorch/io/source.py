@@ -1,0 +1,280 @@
+"""Read files of samples."""
+
+import os
+import re
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from ..validation import listing
+from . import guides, layout, unread
+from .atomic import PathLike, as_path
+from .conditions import Conditions
+from .design import Design
+from .h5ad import open_anndata
+from .names import DATE_HINT, Matcher, is_date, key
+from .notes import note, warn
+from .numerals import is_number
+from .samples import Form, Samples, TableSamples
+from .table import Table, read_table
+from .text import HDF5, ZIP, reading, signature
+
+_ROW_NAMES = {"", "unnamed: 0", "...1", "#", "id", "index", "row", "row.names", "rownames"}
+_ROW_NAMES |= {"sample", "sample_id", "sample id"}
+
+
+def read_samples(
+    path: PathLike | Sequence[PathLike],
+    variables: Iterable[Hashable] | None = None,
+    *,
+    levers: Iterable[Hashable] | None = None,
+    condition: str | None = None,
+    control: str | Iterable[str] | None = None,
+    layer: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    inputs: Iterable[Hashable] = (),
+    pool_guides: bool = False,
+    skip_unassigned: bool = False,
+) -> Samples:
+    """Read a CSV, TSV, xlsx or h5ad file with a row per sample. Wild values and repeated rows get a warning.
+
+    Args:
+        path: The file, or a list of files.
+        variables: The names to read, or a graph. By default, every column of numbers.
+        levers: The levers' names, or what `read_levers` returns. By default, those that the table names.
+        condition: The column that holds a lever, a combination such as `A+B`, or the control.
+            By default `condition`, if there is one.
+        control: The control's label, or several. By default `control`, or a usual synonym such as `ctrl`.
+        layer: The layer of an AnnData file, or `raw`. By default `X`.
+        sheet: The sheet of a workbook.
+        encoding: The text's encoding, where it is not found rightly.
+        decimal: The decimal mark, where numbers such as `1,234` leave it open.
+        inputs: Columns that were set and not measured. They are levers, even if `variables` has them.
+        pool_guides: Whether `JAK1_1` and `sgJAK1-2` are both the lever `JAK1`, and `NT_1` the control.
+        skip_unassigned: Whether to leave out a table's rows that have no condition, as an AnnData file's always are.
+
+    Example:
+        >>> for setting, samples in read_samples("samples.csv", graph, levers=levers).groups():
+        ...     campaign.observe(setting, samples)
+    """
+    paths = tuple(path) if isinstance(path, list | tuple) else (path,)
+    names = tuple(Matcher("input", inputs).names)
+    source = Source(paths, condition, control, layer, sheet, encoding, decimal, names, pool_guides, skip_unassigned)
+    result = source.samples(variables, levers)
+    for slip in result.slips():
+        warn(slip.text)
+    return result
+
+
+@dataclass(frozen=True)
+class Source:
+    """Files of samples, and how to read them: see `read_samples`. `expected` has names that other files mention."""
+
+    paths: tuple[Any, ...]
+    condition: str | None = None
+    control: str | Iterable[str] | None = None
+    layer: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    inputs: tuple[Any, ...] = ()
+    pool_guides: bool = False
+    skip_unassigned: bool = False
+    expected: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return " and ".join(map(str, self.paths))
+
+    def samples(self, variables: Iterable[Hashable] | None, levers: Iterable[Hashable] | None) -> TableSamples:
+        known = None if variables is None else Matcher("variable", variables)
+        if known is not None and self.inputs:
+            known = Matcher("variable", [name for name in known.names if name not in self.inputs])
+        if not self.paths or (known is not None and not known.names):
+            raise InputError(f"{'variables' if self.paths else 'path'} is empty.")
+        if len({os.path.realpath(as_path(path)) for path in self.paths}) < len(self.paths):
+            raise InputError(f"{self.name}: one file is given twice.")
+        if levers is not None:
+            levers = list(dict.fromkeys([*Matcher("lever", levers).names, *self.inputs]))
+        reader, parts = Conditions(levers, self.control, pool_guides=self.pool_guides), {}
+        kinds = self._kinds()
+        for path, kind in zip(self.paths, kinds, strict=True):
+            with reading(path):
+                if self.sheet is not None and ZIP not in kinds:
+                    what = "an AnnData file" if kind == HDF5 else "not a workbook"
+                    raise InputError(f"the sheet {self.sheet!r} was asked for, but this is {what}.")
+                if self.layer is not None and HDF5 not in kinds:
+                    raise InputError(f"the layer {self.layer!r} was asked for, but this is not an AnnData file.")
+                part = parts[str(path)] = (self._from_anndata if kind == HDF5 else self._from_table)(
+                    path, known, reader
+                )
+            known = known or Matcher("variable", part.samples.columns)
+        return TableSamples.joined(parts)
+
+    def _kinds(self) -> list[bytes]:
+        kinds = []
+        for path in self.paths:
+            with reading(path):
+                kinds.append(signature(path))
+        return kinds
+
+    def columns(self, wanted: Iterable[Hashable]) -> list[str]:
+        """What the first file has measurements of, or any column for. `wanted` tells which of its names to take."""
+        path, known = self.paths[0], Matcher("variable", wanted)
+        with reading(path):
+            if signature(path) == HDF5:
+                with open_anndata(path, self.layer) as file:
+                    return [*file.genes(known.by_key), *file.annotations]
+            table = self._table(path, known, ())
+            column = layout.names_column(table, known, self.condition or "condition")
+            return table.header + ([] if column is None else list(dict.fromkeys(table.text(column))))
+
+    def _table(self, path: PathLike, known: Matcher | None, levers: Iterable[Hashable]) -> Table:
+        expected = [*(known.names if known else []), *self.inputs, self.condition or "condition", "dose"]
+        sheet = self.sheet if self.sheet is not None and signature(path) == ZIP else None
+        table = read_table(path, expected, names=levers, sheet=sheet, encoding=self.encoding, decimal=self.decimal)
+        if known is not None:
+            table.header = layout.without_ensembl_ids(table.header, known)
+        return table
+
+    def _from_table(self, path: PathLike, known: Matcher | None, reader: Conditions) -> TableSamples:
+        table = self._table(path, known, reader.levers.names)
+        if (names := layout.names_column(table, known, self.condition or "condition")) is not None:
+            long = Design(table, reader, self.condition, {names}, self.inputs)
+            table = layout.Pivoted(table, names, [i for i in (long.condition, *long.dose_columns) if i is not None])
+            note(f"{path} is {'; '.join(table.remarks)}.")
+            known = known or Matcher("variable", table.variables)
+        columns = known.require(table.header) if known else {}
+        labels = [i for i in range(len(table.header)) if i == 0 or i not in columns.values()]
+        labels = [i for i in labels if i == 0 or not table.holds_numbers(i) or len(labels) < 20]
+        if (summaries := layout.summary_rows(table, labels[:50], reader.levers.by_key)).any():
+            rows = listing(table.rows[summaries].tolist())
+            warn(f"{path}: rows that are marked as a mean, a standard deviation or the like were skipped: {rows}.")
+            table.keep(~summaries)
+        design = Design(table, reader, self.condition, set(columns.values()), self.inputs)
+        table.refuse_overflow(design.condition)
+        columns = columns or _numeric_columns(table, {design.condition, *design.dose_columns})
+        values = table.numbers([*columns.values(), *design.dose_columns])
+        index = pd.Index(table.rows, name="row")
+        frame = pd.DataFrame(values[:, : len(columns)], index=index, columns=list(columns), copy=False)
+        used = {*columns.values(), design.condition, *design.dose_columns}
+        unused = [i for i in range(len(table.header)) if i not in used]
+        unused = [i for i in unused if table.header[i] or (table.cells[:, i] != "").any()]
+        ignored = {table.header[i] or f"column {i + 1}": i for i in unused}
+        unread.check(path, design, list(ignored), lambda name: table.text(ignored[name]), columns)
+        form = _form(design, table.header, 0, can_append=names is None)
+        return self._assemble(path, frame, design, values[:, len(columns) :], columns, list(ignored), form)
+
+    def _from_anndata(self, path: PathLike, known: Matcher | None, reader: Conditions) -> TableSamples:
+        with open_anndata(path, self.layer) as file:
+            if known is not None:
+                genes = file.genes(known.by_key)
+                spelled = set(map(key, genes))
+                known.require([*genes, *(name for name in file.annotations if key(name) not in spelled)], "gene")
+            if self.condition is not None:
+                Matcher("condition heading", [str(self.condition)]).require(file.annotations, "obs column")
+            headings = {key(self.condition or "condition"), "dose", *map(key, self.inputs)}
+            wanted = [name for name in file.annotations if key(name) in headings or key(name)[:5] == "dose_"]
+            texts = {name: file.column(name) for name in wanted}
+            # With no variables named, the other files and the conditions tell symbols from ids.
+            labels = {part for cells in texts.values() for cell in set(cells) for part in re.split("[+@_]", cell)}
+            expected = set(map(key, [*self.expected, *reader.levers.names, *map(guides.gene_of, labels)])) - {""}
+            frame = file.frame(known, expected).set_axis(pd.Index(file.cells, name="cell"))
+            wanted = [name for name in wanted if name not in frame]
+            table = _Annotations(file.cells, {name: texts[name] for name in wanted})
+            design = Design(table, reader, self.condition, (), self.inputs)
+            used = {wanted[i] for i in [design.condition, *design.dose_columns] if i is not None}
+            ignored = [name for name in file.annotations if name not in used and name not in frame]
+            unread.check(path, design, ignored, file.column, frame.columns)
+        form = _form(design, [*map(str, frame.columns), *wanted], frame.shape[1], can_append=False)
+        doses = table.numbers(design.dose_columns)
+        return self._assemble(path, frame, design, doses, None, ignored, form, file.other_layers)
+
+    def _assemble(
+        self,
+        path: PathLike,
+        frame: pd.DataFrame,
+        design: Design,
+        doses: np.ndarray,
+        columns: dict[Any, int] | None,
+        ignored: list[str],
+        form: Form,
+        layers: Sequence[str] = (),
+    ) -> TableSamples:
+        """`columns` has the variables' positions in the design's table, or is None for an AnnData file."""
+        measured, table = frame.notna().any(axis=1).to_numpy(), design.table
+        skipped = design.unassigned(doses) & measured & (self.skip_unassigned or columns is None)
+        if skipped.any() and not self.skip_unassigned:
+            warn(f"{path}: cells with no condition were skipped: {skipped.sum():,} of {len(frame):,}.")
+        rows = np.flatnonzero(measured & ~skipped)
+        settings, codes, labels = design.settings(doses, rows)
+        samples = frame if len(rows) == len(frame) else frame.iloc[rows]
+        table.cells = table.cells[:0].copy()  # Only its places are needed from here on.
+
+        def place(row: int, name: Hashable | None) -> str:
+            if columns is None:
+                return f"{path}, {table.place(rows[row])}" + ("" if name is None else f", gene {name!r}")
+            return f"{path}, {table.place(rows[row], columns.get(name))}"
+
+        return TableSamples(
+            samples,
+            pd.Series(labels, index=samples.index, name="condition", dtype=str),
+            tuple(design.reader.levers.names),
+            tuple(ignored),
+            int((~measured).sum()),
+            form=replace(form, control=design.reader.control),
+            place=place,
+            n_unassigned=int(skipped.sum()),
+            layers=tuple(layers),
+            _settings=settings,
+            _codes=codes,
+        )
+
+
+def _form(design: Design, header: list[str], offset: int, *, can_append: bool) -> Form:
+    """`offset` is the position in `header` of the first column of the design's table."""
+    return Form(
+        tuple(header),
+        design.table.dialect,
+        None if design.condition is None else design.condition + offset,
+        None if design.dose is None else design.dose + offset,
+        {lever: column + offset for lever, column in design.doses.items()},
+        design.is_added,
+        design.reader.control,
+        can_append,
+    )
+
+
+def _numeric_columns(table: Table, used: set[int | None]) -> dict[Any, int]:
+    names = [
+        name
+        for i, name in enumerate(table.header)
+        if i not in used and name and (i > 0 or key(name) not in _ROW_NAMES) and table.holds_numbers(i)
+    ]
+    if not names:
+        raise InputError("there is no column of numbers under a header.")
+    for name in names:
+        if is_date(name) and name in table.heading:
+            raise InputError(f"row {table.header_row}: the heading {name!r} {DATE_HINT}")
+        if is_number(name) and not name.isdigit():
+            raise InputError(f"row {table.header_row}: {name!r} is a number. Is the header missing?")
+    return Matcher("variable", dict.fromkeys(names)).require(table.header)
+
+
+class _Annotations(Table):
+    """The columns of `obs` that say what was applied."""
+
+    def __init__(self, cells: list[str], columns: dict[str, list[str]]) -> None:
+        self.dialect, self._decimal, self._names = None, ".", cells
+        self.header, self.rows = list(columns), np.arange(len(cells))
+        packed = np.array(list(columns.values()), dtype=np.dtypes.StringDType())
+        self.cells = packed.reshape(len(columns), len(cells)).T
+
+    def place(self, row: int, column: int | None = None) -> str:
+        return f"cell {self._names[row]!r}" + ("" if column is None else f", column {self.header[column]!r}")
