@@ -9,7 +9,7 @@ from .. import __version__
 from ..errors import CausalBotorchError
 from . import benchmark, demo, learn_graph, suggest
 from .parsing import Command
-from .terminal import plain
+from .terminal import plain, with_options
 
 app = typer.Typer(
     help="Steer a system with a causal graph to a target mean in few experiments.",
@@ -43,5 +43,5 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         app(arguments, prog_name="causal-botorch")
     except (CausalBotorchError, OSError) as error:
-        print("Error:", *map(plain, str(error).split("\n")), file=sys.stderr)
+        print("Error:", *map(plain, with_options(str(error)).split("\n")), file=sys.stderr)
         sys.exit(2)

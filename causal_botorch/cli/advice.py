@@ -10,15 +10,18 @@ import numpy as np
 import pandas as pd
 
 from ..campaign import Campaign
+from ..definition.criteria import AtLeast, AtMost, Between, Change, Criterion, Maximize, Minimize
 from ..definition.levers import Setting
 from ..errors import CausalBotorchWarning, InputError
 from ..io.atomic import as_path
-from ..report import words
-from ..report.findings import Findings, quietly
+from ..io.notes import on_trial
+from ..report import listings, words
+from ..report.findings import Findings
 from .display import Screen
 from .study import Study
 
 _MOST_ROWS = 10
+_KEYS = {Maximize: "maximize", Minimize: "minimize", Change: "change", AtMost: "at_most", AtLeast: "at_least"}
 
 
 def observe(campaign: Campaign, study: Study) -> None:
@@ -27,11 +30,17 @@ def observe(campaign: Campaign, study: Study) -> None:
         warnings.filterwarnings("ignore", ".*values are missing", CausalBotorchWarning)
         for setting, rows in study.groups:
             campaign.observe(setting, rows)
-    gaps = pd.DataFrame([rows.isna().sum() for _, rows in study.groups]).sum()
+    # Values that were left out as wild have had their own warning.
+    gaps = pd.DataFrame(
+        [
+            study.as_read.samples.loc[rows.index].isna().sum() if rows.isna().any(axis=None) else {}
+            for _, rows in study.groups
+        ]
+    ).sum()
     if gaps.any():
         worst = gaps[gaps > 0].sort_values(ascending=False, kind="stable")
         warnings.warn(
-            f"{study.source.path}: {words.count(int(worst.sum()), 'value')} missing "
+            f"{study.source.name}: {words.count(int(worst.sum()), 'value')} missing "
             f"({words.some(f'{name}: {n:,}' for name, n in worst.items())}). "
             "A row still teaches about each variable that it has together with its direct causes.",
             CausalBotorchWarning,
@@ -44,23 +53,34 @@ def protect_measurements(sheet: Path, study: Study) -> None:
     if not as_path(sheet).exists():
         return
     filled = np.empty(0)
-    with quietly(), suppress(InputError):
-        source = replace(study.source, path=sheet, layer=None, sheet=None)
+    with on_trial(), suppress(InputError):
+        source = replace(study.source, paths=(sheet,), layer=None, sheet=None)
         filled = source.samples(study.variables, None).samples.to_numpy()
-    known = study.data.samples.to_numpy()
+    known = study.as_read.samples.to_numpy()
     # Copying between spreadsheets can round.
     if len(filled) and not any(np.isclose(known, row, 1e-3, 5e-3, equal_nan=True).all(1).any() for row in filled[:50]):
         raise InputError(
-            f"--out {sheet} holds measurements that are not in {study.source.path}. "
-            "Append them to it, or delete the sheet, or choose another name."
+            f"--out {sheet} holds measurements that are not in {study.source.name}. "
+            "Append them, or give the sheet as --data too and choose another name for --out, or delete it."
         )
 
 
+def next_step(sheet: Path, study: Study) -> str:
+    """What to do with the sheet, which can be appended only to a table of its own layout."""
+    if study.data.form.can_append:
+        return f"{sheet}: fill it in, append it to {study.source.paths[-1]}, and run this again."
+    return f"{sheet}: fill it in, and run this again with --data {sheet} added and another name for --out."
+
+
 def as_json(found: Findings, suggestions: list[Setting]) -> dict[str, Any]:
-    best = found.best
+    best, asked = found.best, found.problem.target
+    objective = best.objective
+    criteria = {name: _criteria(entry) for name, entry in asked.items()}
+    means = found.predicted.assign(control=found.control).loc[found.targeted]
     return {
         "seed": found.campaign.seed,
-        "target": found.problem.target,
+        "target": {name: float(v) for name, v in zip(found.variables, found.target, strict=True) if v == v},
+        "criteria": {name: own for name, own in criteria.items() if own},
         "mechanisms": found.campaign.mechanisms,
         "mechanisms_reason": found.campaign.mechanisms_reason,
         "suggestions": suggestions,
@@ -70,23 +90,41 @@ def as_json(found: Findings, suggestions: list[Setting]) -> dict[str, Any]:
             "expected_distance": best.expected_distance,
             "is_leap": best.is_leap,
             "control_distance": found.control_distance,
+            "objective": None if objective is None else {"value": float(objective), **vars(objective)},
+            "probability_feasible": best.probability_feasible,
+            "means": means.reset_index().to_dict("records"),
             "actions": None if best.actions is None else best.actions.reset_index().to_dict("records"),
             "doses": best.doses.reset_index().to_dict("records"),
         },
     }
 
 
+def _criteria(entry: Any) -> dict[str, float]:
+    result = {}
+    for part in entry if isinstance(entry, tuple) else [entry]:
+        if isinstance(part, Between):
+            result |= {"at_least": part.lower, "at_most": part.upper}
+        elif isinstance(part, Criterion):
+            [result[_KEYS[type(part)]]] = vars(part).values()
+    return result
+
+
 def show(found: Findings, suggestions: list[Setting], notes: list[str], written: list[str]) -> None:
-    screen, ranking = Screen(), words.ranking(found, _MOST_ROWS)
+    screen = Screen()
     screen.heading("What was read")
     screen.lines(notes)
     screen.heading(words.headline(found))
     screen.lines(words.answer(found))
-    screen.heading("Doses" if found.best.actions is None else "Ranked actions")
-    screen.table(ranking.header, ranking.rows)
-    screen.lines([ranking.more])
+    tables = {
+        "The target, as it was understood": listings.wanted(found, _MOST_ROWS),
+        "Doses" if found.best.actions is None else "Ranked actions": listings.ranking(found, _MOST_ROWS),
+    }
+    for heading, listing in tables.items():
+        screen.heading(heading)
+        screen.table(listing.header, listing.rows)
+        screen.lines([listing.more])
     screen.heading(f"Run next, {words.count(found.problem.n_samples, 'sample')} each (seed {found.campaign.seed})")
-    screen.lines(f"{k}. {words.spell(setting)}" for k, setting in enumerate(suggestions, 1))
+    screen.lines(f"{k}. {words.spell_in(found, setting)}" for k, setting in enumerate(suggestions, 1))
     if written:
         screen.heading("Written")
         screen.lines(written)

@@ -12,7 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..errors import CausalBotorchWarning
-from .terminal import console, plain
+from .terminal import console, plain, with_options
 
 JSON_VERSION = 1
 _MOST_WARNINGS = 10
@@ -60,7 +60,7 @@ def gathering_warnings() -> Iterator[list[str]]:
 
     def keep(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         is_for_programmers = issubclass(category, DeprecationWarning | FutureWarning)
-        if not is_for_programmers and (text := " ".join(str(message).split())) not in messages:
+        if not is_for_programmers and (text := with_options(" ".join(str(message).split()))) not in messages:
             messages.append(text)
 
     try:

@@ -1,24 +1,18 @@
-"""Turn the options of `suggest` into a target, its units and a space."""
+"""Turn the options of `suggest` into a target and its units."""
 
-import math
 from dataclasses import dataclass
-from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ..definition.levers import Clamp, Setting
+from ..definition.levers import Setting
 from ..errors import InputError
 from ..io import read_target
 from ..io.conditions import Conditions
-from ..report.words import count, number
-from ..spaces.continuous import Ball
-from ..spaces.pool import Pool
+from ..report.words import count
 from ..validation import listing, near_match
-from .study import Study
-
-MOST_ACTIONS = 20_000
+from .study import Study, beside
 
 
 @dataclass(frozen=True)
@@ -30,15 +24,16 @@ class Target:
     setting: Setting | None = None
 
 
-def target_in_file(study: Study, path: Path, layer: str | None) -> Target:
-    values = study.source.beside(read_target, path, variables=study.variables, layer=layer)
+def target_in_file(study: Study, path: Path, layer: str | None, data_scale: str | None) -> Target:
+    options = {"layer": layer, "samples": study.data, "data_scale": data_scale}
+    values = beside(study.source, read_target, path, variables=study.variables, **options)
     return Target(values, f"Target: {len(values):,} of {count(len(study.variables), 'variable')}, from {path}.")
 
 
 def target_in_data(study: Study, name: str) -> Target:
     """The mean of a condition's rows. They are data as well, if it is known what was applied in them."""
-    path, labels = study.source.path, study.data.conditions.unique().tolist()
-    parts = Conditions(study.data.levers, study.source.control).parse(name)
+    path, labels = study.source.name, study.data.conditions.unique().tolist()
+    parts = Conditions(study.data.levers, study.source.control, pool_guides=study.source.pool_guides).parse(name)
     found = [
         (setting, rows)
         for setting, rows in [*study.groups, *study.others]
@@ -63,44 +58,7 @@ def control_scale(study: Study, target: Target) -> dict[Any, float]:
     spread = study.control("--scale-by-control").std()
     if flat := [name for name in target.values.index if not spread[name] > 0]:
         raise InputError(
-            f"{study.source.path}: --scale-by-control needs control rows that vary, but those of {listing(flat)} "
+            f"{study.source.name}: --scale-by-control needs control rows that vary, but those of {listing(flat)} "
             "do not. Add control rows, or leave it out of the target."
         )
     return spread[spread > 0].to_dict()
-
-
-def space_of(study: Study, radius: float | None, max_active: int | None, listed: list[str]) -> tuple[Ball | Pool, str]:
-    """The space, and what it is in words."""
-    if study.levers is None or radius is not None:
-        if listed:
-            raise InputError("--combination adds to a pool, so it needs --levers or --knockouts, and no --radius.")
-        ball = Ball(Ball().radius if radius is None else radius, max_active)
-        limit = "" if max_active is None else f", with at most {count(max_active, 'lever')} at once"
-        return ball, f"Space: any doses within a ball of radius {number(ball.radius)}{limit}."
-    levers = study.levers
-    sizes = range(1, min(max_active or 1, len(levers)) + 1)
-    if len(sizes) > 1 and sum(math.comb(len(levers), size) for size in sizes) > MOST_ACTIONS:
-        raise InputError(
-            f"--max-active {max_active} with {len(levers)} levers makes more than {MOST_ACTIONS:,} actions. "
-            "Lower it, or list those that matter with --combination."
-        )
-    chosen = (names for size in sizes for names in combinations(levers, size))
-    settings = [dict.fromkeys(names, 1.0) for names in chosen if not _conflict(levers, names)]
-    reader = Conditions(levers, study.source.control)
-    for text in listed:
-        try:
-            setting = {lever: 1.0 if dose is None else dose for lever, dose in reader.parse(text).items() if dose != 0}
-        except InputError as error:
-            raise InputError(f"--combination: {error}") from None
-        if max_active is not None and len(setting) > max_active:
-            raise InputError(f"--combination {text} has {len(setting)} levers, but --max-active is {max_active}.")
-        if setting not in settings:
-            settings.append(setting)
-    pool = Pool() if len(settings) == len(levers) else Pool(settings)
-    return pool, f"Space: a pool of {count(len(settings), 'action')}."
-
-
-def _conflict(levers: dict[Any, Any], names: tuple[Any, ...]) -> bool:
-    """Whether these levers clamp one variable to different values."""
-    clamps = {item for name in names for item in levers[name].items() if isinstance(item[1], Clamp)}
-    return len(dict(clamps)) < len(clamps)

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from ..errors import InputError
+from ..io.notes import gathering_notes
 from . import options
 from .display import Screen, gathering_warnings, print_json
 from .options import METHOD, OUTPUT, option
@@ -37,6 +38,8 @@ def command(
     condition: options.Condition = None,
     control: options.Control = None,
     skip_unknown: options.SkipUnknown = False,
+    pool_guides: options.PoolGuides = False,
+    keep_all: options.KeepAll = False,
     layer: options.Layer = None,
     sheet: options.Sheet = None,
     encoding: options.Encoding = None,
@@ -52,19 +55,26 @@ def command(
     """
     if alpha is not None and method != "gsp":
         raise InputError("--alpha is for --method gsp.")
-    check_outputs({"--out": (out, (".csv", ".tsv", ".xlsx", ".graphml"))}, {"--data": data, "--levers": levers})
-    with gathering_warnings() as cautions:
+    check_outputs(
+        {"--out": (out, (".csv", ".tsv", ".xlsx", ".graphml"))},
+        [*(("--data", path) for path in data), ("--levers", levers)],
+    )
+    with gathering_warnings() as cautions, gathering_notes() as remarks:
         from .. import check_graph, learn_graph, write_graph
         from ..discovery.held_out import LEAST_ROWS
-        from .study import Source, Study, split
+        from ..io.source import Source
+        from .study import Study, split
 
-        source = Source(data, condition, control, layer, sheet, encoding, decimal)
+        source = Source(
+            tuple(data), condition, control or None, layer, sheet, encoding, decimal, (), pool_guides, skip_unknown
+        )
         names = None if variables is None else split("--variables", variables)
         unknown = "skip" if skip_unknown else "refuse" if levers or knockouts else "adopt"
-        study = Study(source, names, levers, knockouts=knockouts, unknown=unknown)
+        study = Study(source, names, levers, knockouts=knockouts, unknown=unknown, keep_all=keep_all)
+        cautions += study.doubts
         if not study.groups:
-            raise InputError(f"{data}: there are no samples to learn from.")
-        notes = study.notes()
+            raise InputError(f"{source.name}: there are no samples to learn from.")
+        notes = [*study.notes(), *remarks]
         if method == "gsp":
             study.groups = [({}, study.control("--method gsp"))]
             notes.append("GSP uses the control rows only.")

@@ -13,8 +13,12 @@ def option(panel: str, text: str, metavar: str | None = None, *names: str, **mor
     return typer.Option(*names, help=text, metavar=metavar or " ", rich_help_panel=panel, **more)
 
 
-Data = Annotated[Path, option(FILES, "A row per sample, a column per variable: CSV, TSV, xlsx or h5ad.", "FILE")]
-Levers = Annotated[Path | None, option(FILES, "Rows of lever,variable,shift, or with a clamp column.", "FILE")]
+Data = Annotated[
+    list[Path], option(FILES, "A row per sample, a column per variable: CSV, TSV, xlsx or h5ad. Repeatable.", "FILE")
+]
+Levers = Annotated[
+    Path | None, option(FILES, "Rows of lever,variable,shift, and perhaps clamp, or lower,upper,step,log.", "FILE")
+]
 Knockouts = Annotated[
     bool, option(FILES, "One lever per variable, which lowers it by its control mean.", None, "--knockouts")
 ]
@@ -22,10 +26,16 @@ Knockouts = Annotated[
 Condition = Annotated[
     str | None, option(READING, "The column that says what was applied.", "COLUMN", show_default="condition")
 ]
-Control = Annotated[str | None, option(READING, "The control's label.", "NAME", show_default="control, ctrl, ...")]
-SkipUnknown = Annotated[
-    bool, option(READING, "Leave out the rows of conditions that are no levers.", None, "--skip-unknown")
+Control = Annotated[
+    list[str] | None, option(READING, "The control's label. Repeatable.", "NAME", show_default="control, ctrl, ...")
 ]
+SkipUnknown = Annotated[
+    bool, option(READING, "Leave out the rows whose condition is blank or no lever.", None, "--skip-unknown")
+]
+PoolGuides = Annotated[
+    bool, option(READING, "Read JAK1_1 and sgJAK1-2 as JAK1, and NT_1 as the control.", None, "--pool-guides")
+]
+KeepAll = Annotated[bool, option(READING, "Use wild values and repeated rows as they stand.", None, "--keep-all")]
 Layer = Annotated[str | None, option(READING, "The layer of an h5ad file, or raw.", "NAME", show_default="X")]
 Sheet = Annotated[str | None, option(READING, "The sheet of the workbook of samples.", "NAME")]
 Encoding = Annotated[str | None, option(READING, "The text files' encoding, if it is misread.", "NAME")]

@@ -1,7 +1,7 @@
 """Write all of a command's files or none, and never over one of its inputs."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -21,16 +21,16 @@ def _is_same(a: Path, b: Path) -> bool:
 
 
 def check_outputs(
-    outputs: Mapping[str, tuple[Path | None, tuple[str, ...]]], inputs: Mapping[str, Path | None]
+    outputs: Mapping[str, tuple[Path | None, tuple[str, ...]]], inputs: Sequence[tuple[str, Path | None]]
 ) -> None:
     """Refuse, before any work, what could not or must not be written.
 
     Args:
         outputs: By option, the path and the suffixes that it may have.
-        inputs: By option, the path.
+        inputs: Each with its option.
     """
-    taken = [(option, path) for option, path in inputs.items() if path is not None]
-    if (graph := inputs.get("--graph")) is not None:
+    taken = [(option, path) for option, path in inputs if path is not None]
+    if (graph := dict(inputs).get("--graph")) is not None:
         taken += [("--graph", graph / name) for name in ("edges.csv", "nodes.csv")]
     for option, (path, suffixes) in outputs.items():
         if path is None:

@@ -1,9 +1,8 @@
 """Read the samples and the levers together, since each is needed to make sense of the other."""
 
 import csv
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,56 +10,45 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from ..definition.levers import Setting
+from ..diagnostics.plausibility import knockout_doubts
 from ..errors import InputError
-from ..io import Samples, read_levers, read_samples, read_target
 from ..io.conditions import Conditions
+from ..io.levers import LeversFile
 from ..io.names import Matcher
-from ..report.findings import quietly
+from ..io.samples import TableSamples
+from ..io.source import Source
 from ..report.words import count, some
 
 T = TypeVar("T")
 
 
-@dataclass(frozen=True)
-class Source:
-    """The table of samples, and how to read it."""
-
-    path: Path
-    condition: str | None
-    control: str | None
-    layer: str | None
-    sheet: str | None
-    encoding: str | None
-    decimal: str | None
-
-    def samples(self, variables: Iterable[Hashable] | None, levers: Iterable[Hashable] | None) -> Samples:
-        options = {name: value for name, value in vars(self).items() if name != "path"}
-        return read_samples(self.path, variables, levers=levers, **options)
-
-    def beside(self, read: Callable[..., T], path: Path, **options: Any) -> T:
-        """Read another file. It may come from another program, so the decimal mark is only a last resort."""
-        if self.decimal is not None:
-            with suppress(InputError):
-                return read(path, encoding=self.encoding, **options)
-        return read(path, encoding=self.encoding, decimal=self.decimal, **options)
+def beside(source: Source, read: Callable[..., T], path: Path, **options: Any) -> T:
+    """Read another file. It may come from another program, so the decimal mark is only a last resort."""
+    if source.decimal is not None:
+        with suppress(InputError):
+            return read(path, encoding=source.encoding, **options)
+    return read(path, encoding=source.encoding, decimal=source.decimal, **options)
 
 
 class Study:
     """The samples by setting, and the levers.
 
     Args:
-        source: The table.
-        variables: By default, its columns of numbers.
-        levers: Their file. By default there is one lever per variable.
-        knockouts: Whether those lower their variable by its control mean.
+        source: The tables.
+        variables: By default, their columns of numbers.
+        levers: Their file. By default the source's inputs, or else one lever per variable.
+        file: What that file says, if it has been read.
+        knockouts: Whether each variable has a lever that lowers it by its control mean.
         unknown: What becomes of a condition that is no lever: "refuse", "skip", or "adopt" as a lever with
             no known target.
         aside: A condition that need not be a lever.
+        keep_all: Whether to use wild values and repeated rows.
 
     Attributes:
         levers: As `Problem` takes them.
         groups: The settings whose levers are all known, with their rows.
         others: The remaining ones.
+        doubts: What looks like a slip in the data, and what was done about it.
     """
 
     def __init__(
@@ -71,18 +59,22 @@ class Study:
         *,
         knockouts: bool,
         unknown: str,
+        file: LeversFile | None = None,
         aside: str | None = None,
+        keep_all: bool = False,
     ) -> None:
-        if levers is not None and knockouts:
-            raise InputError("Give either --levers or --knockouts, not both.")
-        self.source, self._file, self._knockouts = source, levers, knockouts
-        self.levers: dict[Any, Any] | None = None
-        if levers is not None:
-            self.levers = source.beside(read_levers, levers, variables=variables)
-        self.data = self._read(variables, unknown, aside)
-        self.variables = self.data.samples.columns.tolist()
+        if knockouts and (levers is not None or source.inputs):
+            raise InputError(f"Give either {'--inputs' if levers is None else '--levers'} or --knockouts, not both.")
+        self.source, self.levers_path, self._knockouts = source, levers, knockouts
+        self._take_levers(file or self._levers_file(variables))
+        self.as_read = self._read(variables, unknown, aside)
+        self.variables = self.as_read.samples.columns.tolist()
         if levers is not None and variables is None:
-            self.levers = source.beside(read_levers, levers, variables=self.variables)
+            self._take_levers(self._levers_file(self.variables))
+        slips = self.as_read.slips()
+        self.data = self.as_read if keep_all else self.as_read.without(slips)
+        done = "" if keep_all else " This was left out; --keep-all uses it."
+        self.doubts = [slip.text + done * bool(len(slip.rows)) for slip in slips]
         known = set(self.levers or self.variables)
         self._adopted = [name for name in self.data.levers if name not in known] if unknown == "adopt" else []
         known.update(self._adopted)
@@ -92,37 +84,55 @@ class Study:
         if knockouts:
             means = self.control("--knockouts").mean()
             self.levers = {name: {} if pd.isna(mean) else {name: -mean} for name, mean in means.items()}
+            self.doubts += knockout_doubts(self.groups, self.control_rows)
         if self._adopted:
             self.levers = {name: {name: 1.0} for name in self.variables} | {name: {} for name in self._adopted}
 
-    def _read(self, variables: Sequence[Any] | None, unknown: str, aside: str | None) -> Samples:
-        names, extra = self.levers or variables, []
+    def _levers_file(self, variables: Sequence[Any] | None) -> LeversFile | None:
+        if self.levers_path is None:
+            return LeversFile() if self.source.inputs else None
+        return beside(self.source, LeversFile.read, self.levers_path, variables=variables)
+
+    def _take_levers(self, file: LeversFile | None) -> None:
+        self.file = file
+        self.levers: dict[Any, Any] | None = None if file is None else file.effects
+        for name in self.source.inputs if file is not None else ():
+            file.effects.setdefault(name, {})
+
+    def _read(self, variables: Sequence[Any] | None, unknown: str, aside: str | None) -> TableSamples:
+        names, extra, source = self.levers or variables, [], self.source
         if names is None or unknown != "refuse":
-            first = self.source.samples(variables, None)
+            first = source.samples(variables, None)
             variables = first.samples.columns.tolist()
             names = names or variables
-            if aside is None and set(first.levers) <= set(names):
+            if aside is None and set(first.levers) <= set(names) and not (self.levers and first.ignored):
                 return first
             known = Matcher("lever", names)
             extra = [name for name in first.levers if unknown != "refuse" and known.find(name) is None]
         if aside is not None:
             try:
-                Conditions([*names, *extra], self.source.control).parse(aside)
+                Conditions([*names, *extra], source.control).parse(aside)
             except InputError:
                 extra.append(aside)
         try:
-            return self.source.samples(variables, [*names, *extra])
+            return source.samples(variables, [*names, *extra])
         except InputError as error:
             if "is not a known lever" not in str(error):
                 raise
-            hint = "List it in --levers, name it as --control, or leave its rows out with --skip-unknown."
+            hint = "Otherwise list it in --levers, or leave its rows out with --skip-unknown."
             raise InputError(f"{error} {hint}") from None
+
+    @property
+    def has_no_design(self) -> bool:
+        """Whether no column says what was applied."""
+        form = self.data.form
+        return form.condition is None and form.dose is None and not form.doses
 
     def control(self, user: str) -> pd.DataFrame:
         """The control's rows. `user` is the option that cannot do without them."""
         if self.control_rows.empty:
             raise InputError(
-                f"{self.source.path}: {user} needs control rows, and there are none. "
+                f"{self.source.name}: {user} needs control rows, and there are none. "
                 "Add some, or give their label with --control."
             )
         return self.control_rows
@@ -147,7 +157,7 @@ class Study:
         data, treated = self.data, sum(bool(setting) for setting, _ in self.groups)
         rest = f", and {self.n_samples - len(self.control_rows):,} under {count(treated, 'setting')}" * bool(treated)
         notes = [
-            f"Data: {count(self.n_samples, 'sample')} from {self.source.path}: "
+            f"Data: {count(self.n_samples, 'sample')} from {self.source.name}: "
             f"{len(self.control_rows):,} of the control{rest}.",
             f"Variables: {len(self.variables):,} ({some(self.variables, 24)}).",
         ]
@@ -159,11 +169,19 @@ class Study:
             labels = dict.fromkeys("+".join(map(str, setting)) for setting, _ in skipped)
             total = count(sum(len(rows) for _, rows in skipped), "row")
             notes.append(f"Skipped: {total} of conditions that are no levers ({some(labels)}).")
-        if self._file is not None:
-            notes.append(f"Levers: {len(self.levers or ()):,} from {self._file}.")
+        if data.n_unassigned:
+            notes.append(f"Skipped: {count(data.n_unassigned, 'row')} with no condition.")
+        if self.source.pool_guides:
+            notes.append("Guides were pooled by their gene.")
+        if self.source.inputs:
+            notes.append(f"Inputs, which are set and not measured: {some(self.source.inputs, 24)}.")
+        if self.levers_path is not None:
+            places = [name for name, effects in (self.levers or {}).items() if effects and isinstance(effects, list)]
+            sizes = f" The sizes of the effects of {some(places)} are learned." if places else ""
+            notes.append(f"Levers: {len(self.levers or ()):,} from {self.levers_path}.{sizes}")
         elif self._knockouts:
             notes.append("Levers: a knock-out of each variable, which lowers it by its control mean.")
-        else:
+        elif not self.source.inputs:
             adopted = f", and with no known target {some(self._adopted)}" if self._adopted else ""
             notes.append(f"Levers: one for each variable, which shifts it by the dose{adopted}.")
         return notes
@@ -173,6 +191,8 @@ class Study:
         return {
             "n_samples": self.n_samples,
             "n_planned": self.data.n_planned,
+            "n_unassigned": self.data.n_unassigned,
+            "inputs": self.source.inputs,
             "variables": self.variables,
             "ignored_columns": self.data.ignored,
         }
@@ -198,20 +218,6 @@ class Study:
             "tiers": [names("--tier", text, is_edge=False) for text in tiers or ()],
             "max_parents": max_parents,
         }
-
-
-def left_out(source: Source, variables: Sequence[Any], levers: Path | None) -> list[str]:
-    """What the levers act on and the data measure, beyond `variables`. An edge list omits isolated variables."""
-    known = Matcher("variable", variables)
-    with quietly(), suppress(InputError):
-        if levers is None:
-            named = list(source.samples(variables, None).levers)
-        else:
-            named = [name for effects in source.beside(read_levers, levers).values() for name in effects]
-        others = [name for name in dict.fromkeys(named) if known.find(name) is None]
-        options = {name: getattr(source, name) for name in ("layer", "sheet", "encoding", "decimal")}
-        return read_target(source.path, others, **options).index.tolist() if others else []
-    return []
 
 
 def split(option: str, text: str) -> list[str]:

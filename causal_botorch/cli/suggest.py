@@ -1,16 +1,22 @@
 """`causal-botorch suggest`: from a lab's files to the next experiments."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from ..errors import InputError
+from ..io.limits import require_room
+from ..io.notes import gathering_notes
 from . import options
 from .display import gathering_warnings, print_json
 from .options import FILES, METHOD, OUTPUT, option
 from .outputs import check_outputs, write_all
+from .starting import loading
+from .terminal import console, with_options
 
+_MOST_EXPERIMENTS = 2000
 _AIM = "Target and space"
 _ACQUISITIONS = "auto, civ, civ-ow, ei, ucb, mi, maxv, cv, greedy, random or thompson."
 
@@ -19,10 +25,22 @@ def command(
     *,
     data: options.Data,
     graph: Annotated[Path | None, option(FILES, "The causal graph. Without it, one is learned.", "FILE")] = None,
+    transpose: Annotated[
+        bool, option(FILES, "Turn the graph's edges round: a matrix's columns are the causes.", None, "--transpose")
+    ] = False,
     levers: options.Levers = None,
+    inputs: Annotated[
+        str | None, option(FILES, "Columns that were set, not measured. They are the levers.", "A,B,...")
+    ] = None,
     knockouts: options.Knockouts = False,
-    target: Annotated[Path | None, option(_AIM, "Rows of variable,value, or a table of samples.", "FILE")] = None,
+    target: Annotated[
+        Path | None, option(_AIM, "Rows of variable,value, such as 1.5, max or <= 0.2. Or samples.", "FILE")
+    ] = None,
     target_condition: Annotated[str | None, option(_AIM, "Aim at the mean of this condition's rows.", "NAME")] = None,
+    data_scale: Annotated[
+        Literal["linear", "log2", "ln", "log10"] | None,
+        option(_AIM, "For fold changes, the samples' scale: linear, log2, ln or log10.", "NAME"),
+    ] = None,
     scale_by_control: Annotated[
         bool, option(_AIM, "Measure distance in the control's standard deviations.", None, "--scale-by-control")
     ] = False,
@@ -51,6 +69,8 @@ def command(
     condition: options.Condition = None,
     control: options.Control = None,
     skip_unknown: options.SkipUnknown = False,
+    pool_guides: options.PoolGuides = False,
+    keep_all: options.KeepAll = False,
     layer: options.Layer = None,
     sheet: options.Sheet = None,
     encoding: options.Encoding = None,
@@ -76,52 +96,72 @@ def command(
         raise InputError("--variables, --require, --forbid, --tier and --max-parents are for use without --graph.")
     if graph is None and mechanisms == "curved":
         raise InputError("--mechanisms curved needs --graph. You can learn one with learn-graph.")
+    if graph is None and transpose:
+        raise InputError("--transpose is for use with --graph.")
+    if batch > _MOST_EXPERIMENTS:
+        raise InputError(
+            f"--batch is {batch:,}, and the limit is {_MOST_EXPERIMENTS:,}. For replicates, give --samples-per-experiment."
+        )
+    if out is not None:
+        require_room(batch * samples_per_experiment)
     check_outputs(
         {"--out": (out, (".csv", ".tsv", ".txt", ".xlsx")), "--report": (report, (".html", ".htm"))},
-        {"--data": data, "--graph": graph, "--levers": levers, "--target": target},
+        [*(("--data", path) for path in data), ("--graph", graph), ("--levers", levers), ("--target", target)],
     )
-    with gathering_warnings() as cautions:
-        from .. import Campaign, Problem, UnknownGraph, read_graph
-        from ..io.sheet import write_sheet
-        from ..report import page, words
-        from ..report.findings import Findings
-        from . import advice, goal
-        from .study import Source, Study, left_out, split
-        from .terminal import console
+    with gathering_warnings() as cautions, gathering_notes() as remarks:
+        with loading():
+            from .. import Campaign, Problem, UnknownGraph
+            from ..io.sheet import write_sheet
+            from ..io.source import Source
+            from ..report import page
+            from ..report.findings import Findings
+            from . import advice, doubts, goal
+            from .space import space_of
+            from .study import Study, split
+            from .system import System, mentioned
 
-        # The layer is for whichever of the two is an AnnData file.
+        # The layer is for whichever of the files are AnnData files.
+        has_anndata = any(path.suffix.lower() == ".h5ad" for path in data)
         target_layer = layer if target is not None and target.suffix.lower() == ".h5ad" else None
-        data_layer = layer if target_layer is None or data.suffix.lower() == ".h5ad" else None
-        source = Source(data, condition, control, data_layer, sheet, encoding, decimal)
-        known: Any = None if graph is None else source.beside(read_graph, graph)
-        names = list(known) if known is not None else None if variables is None else split("--variables", variables)
+        data_layer = layer if target_layer is None or has_anndata else None
+        named = () if inputs is None else tuple(split("--inputs", inputs))
+        source = Source(
+            tuple(data),
+            condition,
+            control or None,
+            data_layer,
+            sheet,
+            encoding,
+            decimal,
+            named,
+            pool_guides,
+            skip_unknown,
+        )
         unknown = "skip" if skip_unknown else "refuse"
-        read = partial(Study, source, levers=levers, knockouts=knockouts, unknown=unknown, aside=target_condition)
-        isolated: list[str] = []
-        try:
-            study = read(names)
-        except InputError:
-            if known is None or not (isolated := left_out(source, list(known), levers)):
-                raise
-            known.add_nodes_from(isolated)
-            study = read(list(known))
+        read = partial(
+            Study, levers=levers, knockouts=knockouts, unknown=unknown, aside=target_condition, keep_all=keep_all
+        )
+        system, known = None, None
+        if graph is not None:
+            may_guess = levers is None and radius is None and not knockouts and target is not None
+            system = System(read, source, graph, levers, transpose=transpose, may_guess=may_guess, target=target)
+            study, known = system.study, system.graph
+        else:
+            source = replace(source, expected=mentioned(source, target, levers) if has_anndata else ())
+            study = read(source, None if variables is None else split("--variables", variables))
+            known = UnknownGraph(study.variables, **study.knowledge(require, forbid, tier, max_parents))
+            remarks.append("Graph: none was given, so it is learned from the data.")
+        cautions += map(with_options, study.doubts)
         if out is not None:
+            require_room(batch * samples_per_experiment, len(study.data.form.header))
             advice.protect_measurements(out, study)
         if target is None:
             aim = goal.target_in_data(study, str(target_condition))
         else:
-            aim = goal.target_in_file(study, target, target_layer)
-        space, space_note = goal.space_of(study, radius, max_active, combination or [])
-        notes = [*study.notes(aim.setting), space_note, aim.note]
-        if known is None:
-            known = UnknownGraph(study.variables, **study.knowledge(require, forbid, tier, max_parents))
-            notes.append("Graph: none was given, so it is learned from the data.")
-        else:
-            notes.append(f"Graph: {words.count(known.number_of_edges(), 'edge')} from {graph}.")
-        if isolated:
-            notes.append(f"Added with no edges, since a lever acts on it and it is measured: {words.some(isolated)}.")
+            aim = goal.target_in_file(study, target, target_layer, data_scale)
+        space, space_note = space_of(study, radius, max_active, combination or [])
         units = "the control's standard deviations" if scale_by_control else "the data's own units"
-        notes.append(f"Distances are in {units}.")
+        notes = [*study.notes(aim.setting), space_note, aim.note, *map(with_options, remarks)]
 
         scale = goal.control_scale(study, aim) if scale_by_control else None
         problem = Problem(
@@ -138,19 +178,22 @@ def command(
         with console(stderr=True).status("Working", spinner="line"):
             advice.observe(campaign, study)
             suggestions, found = campaign.suggest(batch), Findings(campaign)
-            cautions += [text.replace("learn_effects=True", "--learn-effects") for text in found.check.warnings]
+            notes.append(f"The {found.measure} is in {units}.")
+            if system is not None:
+                cautions += doubts.of_graph(system.graph, found, is_matrix=system.is_matrix)
+            cautions += map(with_options, doubts.of_advice(study, found, suggestions, has_target_file=bool(target)))
             result = study.summary() | advice.as_json(found, suggestions)
             writers: dict[Path, Callable[[Path], object]] = {}
             written = []
             if out is not None:
                 writers[out] = lambda path: write_sheet(path, suggestions, study.data, n_samples=problem.n_samples)
-                written.append(f"{out}: fill it in, append it to {data}, and run this again.")
+                written.append(advice.next_step(out, study))
             if report is not None:
                 text = page.render(found, suggestions, notes=notes, cautions=cautions)
                 writers[report] = lambda path: path.write_text(text, encoding="utf-8")
                 written.append(f"{report}: open it in a browser.")
             write_all(writers)
         if as_json:
-            print_json(result | {"warnings": cautions})
+            print_json(result | {"notes": [*notes, *written], "warnings": cautions})
         else:
             advice.show(found, suggestions, notes, written)

@@ -1,5 +1,6 @@
 """Users' text stays text in a terminal."""
 
+import re
 import unicodedata
 
 from rich.console import Console
@@ -11,6 +12,14 @@ def plain(value: object) -> str:
         char.encode("unicode_escape").decode() if unicodedata.category(char) in ("Cc", "Cf", "Cs") else char
         for char in str(value)
     )
+
+
+def with_options(message: str) -> str:
+    """A message of the library, with the command's options in place of Python's keywords."""
+    message = message.replace("skip_unassigned=True", "--skip-unknown")
+    message = message.replace("learn_effects=False", "--no-learn-effects")
+    keyword = r"(?<= )(learn_effects|pool_guides|control|condition|layer|data_scale)=(?:True|(?=[.,: ]))"
+    return re.sub(keyword, lambda match: "--" + match[1].replace("_", "-"), message)
 
 
 def console(*, stderr: bool = False) -> Console:

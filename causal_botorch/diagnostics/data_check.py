@@ -13,6 +13,8 @@ from ..definition.levers import Setting
 from .plausibility import target_doubts
 from .wild_values import Wild, wild_values
 
+# How the warnings of `check_data` start.
+OPENINGS = ("In observation ", "The target is far outside")
 _MOST_EACH = 4
 # Rows are compared on this many columns. What is called a slip has at most this chance of being a coincidence.
 _COLUMNS, _CHANCE = 200, 1e-4

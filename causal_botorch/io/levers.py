@@ -1,7 +1,7 @@
 """Read what each lever does, and which doses it may have."""
 
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Container, Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -57,6 +57,7 @@ class LeversFile:
 
     effects: dict[Any, Any] = field(default_factory=dict)
     doses: dict[Any, dict[str, float]] = field(default_factory=dict)
+    names_variables: bool = True
 
     @classmethod
     def read(cls, path: PathLike, *, variables: Iterable[Hashable] | None = None, **options: Any) -> "LeversFile":
@@ -77,6 +78,7 @@ class LeversFile:
             table.refuse_overflow()
             if not len(table):
                 raise InputError("there are no levers under the header.")
+            result.names_variables = "variable" in found
             result._add_rows(table, found, known)
         return result
 
@@ -140,7 +142,12 @@ class LeversFile:
         if doses.get("step", 1) <= 0 or ("log" in doses and doses.get("lower", 1) <= 0):
             raise InputError(f"the step of {lever!r}, and its lower bound on a log scale, must be above zero.")
 
-    def box(self, defaults: dict[Any, tuple[float, float]], max_active: int | None = None) -> Box:
+    def inputs(self, nodes: Container[Any]) -> list[Any]:
+        """The levers that are among a graph's `nodes`, and are set there: they have bounds, or no word on variables."""
+        levers = self.doses if self.names_variables else self.effects
+        return [lever for lever in levers if lever in nodes and lever not in self.effects[lever]]
+
+    def box(self, defaults: dict[Any, tuple[float, ...]], max_active: int | None = None) -> Box:
         """`defaults` has the bounds of levers for which the file gives none."""
         doses = {
             lever: dict(zip(("lower", "upper"), defaults.get(lever, ()), strict=False)) | self.doses.get(lever, {})

@@ -9,20 +9,9 @@ from ..errors import InputError
 from .atomic import PathLike, as_path
 from .conditions import Conditions, Parts
 from .dialect import Dialect, write_table
+from .limits import require_room
 from .names import escape, key
 from .samples import Form, Samples, TableSamples
-from .table import MAX_CELLS
-
-MAX_ROWS = 1_000_000
-
-
-def require_room(rows: int, columns: int = 1) -> None:
-    """Refuse a sheet that no spreadsheet would open."""
-    if rows > MAX_ROWS or rows * columns > MAX_CELLS:
-        raise InputError(
-            f"The sheet would have {rows:,} rows, and the limit is {min(MAX_ROWS, MAX_CELLS // columns):,}. "
-            "Ask for fewer experiments, or fewer samples in each."
-        )
 
 
 def write_sheet(path: PathLike, settings: Iterable[Mapping[Any, float]], like: Samples, *, n_samples: int = 1) -> None:

@@ -12,10 +12,10 @@ from ..errors import InputError
 from . import excel, numerals
 from .atomic import PathLike
 from .dialect import HEAD_ROWS, Dialect, find_header, keys, split
+from .limits import MAX_CELLS
 from .names import escape, key, unescape
 from .text import HDF5, MAX_TABLE_BYTES, ZIP, read_text, signature
 
-MAX_CELLS = 100_000_000
 MAX_COLUMNS = 100_000
 _BLOCK_CELLS = 200_000
 

@@ -39,12 +39,12 @@ def plot_means(campaign: Campaign) -> Figure:
 
 
 def plot_actions(campaign: Campaign) -> Figure:
-    """A pool's best actions with 95% intervals of their distance. In other spaces, the largest recommended doses."""
+    """A pool's best actions with 95% intervals of their distance or objective. In other spaces, the largest doses."""
     return charts.actions(Findings(campaign))
 
 
 def plot_effects(campaign: Campaign) -> Figure:
-    """The levers' nominal effects against the learned ones, the largest surprises first."""
+    """What the levers' labels say against their learned effects, the largest surprises first."""
     return charts.effects(Findings(campaign))
 
 
@@ -57,7 +57,7 @@ def plot_responses(campaign: Campaign) -> Figure:
 
 
 def plot_progress(campaign: Campaign) -> Figure:
-    """Each experiment's measured distance to the target, and the expected distance of the recommendation by then."""
+    """Each experiment's measured distance to the target, or objective, and that of the recommendation by then."""
     return charts.progress(Findings(campaign))
 
 

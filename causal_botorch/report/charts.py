@@ -8,17 +8,24 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ..spaces.continuous import Box
 from . import style
 from .findings import Findings
+from .listings import Z, may_be_off
 from .style import BLUE, GREEN, GREY, INK, ORANGE, short
-from .words import percent, spell
+from .words import dose, percent, quantity, spell
 
 _MOST_ROWS, _MOST_ACTIONS = 24, 15
-_Z = 1.96
+_MARK: dict[str, Any] = {"facecolor": "none", "edgecolor": ORANGE, "zorder": 4}
 
 
 def _unit(found: Findings) -> str:
     return "" if found.problem.scale is None else ", scaled"
+
+
+def _quantity(found: Findings) -> str:
+    better = "" if found.measure != "objective" else f" ({'higher' if found.goal.sense > 0 else 'lower'} is better)"
+    return short(quantity(found), 40) + (better or _unit(found))
 
 
 def _of(shown: int, total: int) -> str:
@@ -26,23 +33,29 @@ def _of(shown: int, total: int) -> str:
 
 
 def _intervals(axes: Axes, y: np.ndarray, table: pd.DataFrame, column: str, label: str, color: Any = BLUE) -> None:
-    # Not error bars: a predicted distance can lie outside the interval of the true one.
-    axes.hlines(y, table["lower"], table["upper"], color=color, linewidth=3, alpha=0.4)
+    ends = table[["lower", column]].min(axis=1), table[["upper", column]].max(axis=1)
+    axes.hlines(y, *ends, color=color, linewidth=3, alpha=0.4)
     axes.scatter(table[column], y, s=28, color=color, zorder=3, clip_on=False, label=f"{label}, 95% interval")
 
 
 def means(found: Findings) -> Figure:
     change = (found.predicted["mean"].to_numpy() - found.control) / found.scale
-    error = _Z * found.predicted["std"].to_numpy() / found.scale
+    error = Z * found.predicted["std"].to_numpy() / found.scale
     columns = {
-        "name": [short(name) for name in found.variables],
+        "name": [
+            short(name) + (" (max)" if way > 0 else " (min)" if way < 0 else "")
+            for name, way in zip(found.variables, found.goal.direction.tolist(), strict=True)
+        ],
+        "at least": (found.goal.lower.numpy() - found.control) / found.scale,
+        "at most": (found.goal.upper.numpy() - found.control) / found.scale,
         "wanted": (found.target - found.control) / found.scale,
         "change": change,
         "lower": change - error,
         "upper": change + error,
     }
     table, title = pd.DataFrame(columns)[found.targeted], "Predicted against target means"
-    if len(table) > _MOST_ROWS:
+    if table["wanted"].count() > _MOST_ROWS:
+        table = table.dropna(subset="wanted")
         figure, axes = style.canvas(title, 4.6)
         axes.axline((0, 0), slope=1, color=ORANGE, linewidth=1, label="on target")
         axes.vlines(table["wanted"], table["lower"], table["upper"], color=BLUE, alpha=0.15, linewidth=1)
@@ -53,42 +66,70 @@ def means(found: Findings) -> Figure:
         named = table.loc[[row for size in sizes for row in size.abs().nlargest(4).index]]
         style.name_points(axes, named[["wanted", "change"]].to_numpy(), named["name"].tolist(), 8)
         return style.legend(figure)
-    table = table.sort_values("wanted", kind="stable")
+    title += _of(_MOST_ROWS, len(table))
+    table = table.sort_values("wanted", kind="stable").head(_MOST_ROWS)
     figure, axes, y = style.rows(title, table["name"].tolist(), f"change from the {found.baseline_name}{_unit(found)}")
     axes.axvline(0, color=GREY, linewidth=0.8)
-    axes.scatter(table["wanted"], y, s=70, marker="D", facecolor="none", edgecolor=ORANGE, zorder=4, label="target")
+    for column, marker in (("wanted", "D"), ("at least", ">"), ("at most", "<")):
+        if (has := np.isfinite(table[column].to_numpy())).any():
+            label = column.replace("wanted", "target")
+            axes.scatter(table[column][has], y[has], s=70, marker=marker, label=label, **_MARK)
     _intervals(axes, y, table, "change", "predicted")
     return style.legend(figure)
 
 
-def actions(found: Findings) -> Figure:
-    if (ranked := found.best.actions) is not None:
-        table = ranked.head(_MOST_ACTIONS)
-        labels = [short(spell(setting)) for setting in table["setting"]]
-        title = f"Ranked actions{_of(len(table), len(ranked))}"
-        figure, axes, y = style.rows(title, labels, f"distance to the target{_unit(found)}")
-        _intervals(axes, y, table, "distance", "predicted", [GREEN] + [BLUE] * (len(table) - 1))
-        axes.axvline(found.control_distance, color=GREY, linestyle="--", linewidth=1, label=found.baseline_name)
-        axes.set_xlim(left=0)
-        odds, meaning = table["probability_best"], "chance best"
-    else:
-        doses = found.best.doses
-        table = doses.sort_values("dose", key=abs, ascending=False, kind="stable").head(_MOST_ACTIONS)
-        title = f"Recommended doses{_of(len(table), len(doses))}"
-        figure, axes, y = style.rows(title, [short(name) for name in table.index], "dose")
-        _intervals(axes, y, table, "dose", "dose")
-        axes.axvline(0, color=GREY, linewidth=0.8)
-        odds, meaning = table["probability_needed"], "chance needed"
+def _beside(axes: Axes, y: np.ndarray, texts: list[str], meaning: str) -> None:
     side = axes.secondary_yaxis("right")
-    side.set_yticks(y, [percent(share) for share in odds])
+    side.set_yticks(y, texts)
     side.tick_params(length=0, labelsize=9, labelcolor=INK)
     side.spines["right"].set_visible(False)
     side.set_ylabel(meaning, size=9)
+
+
+def actions(found: Findings) -> Figure:
+    if (ranked := found.best.actions) is None:
+        return _doses(found)
+    table = ranked.head(_MOST_ACTIONS)
+    labels = [short(spell(setting).replace(" at ", " "), 28) for setting in table["setting"]]
+    figure, axes, y = style.rows(f"Ranked actions{_of(len(table), len(ranked))}", labels, _quantity(found))
+    _intervals(axes, y, table, found.measure, "predicted", [GREEN] + [BLUE] * (len(table) - 1))
+    axes.axvline(found.score(found.control), color=GREY, linestyle="--", linewidth=1, label=found.baseline_name)
+    if found.measure == "distance":
+        axes.set_xlim(left=0)
+    if found.goal.has_limits:
+        _beside(axes, y, list(map(percent, table["probability_feasible"])), "chance to keep the limits")
+    else:
+        _beside(axes, y, list(map(percent, table["probability_best"])), "chance best")
+    return style.legend(figure)
+
+
+def _doses(found: Findings) -> Figure:
+    doses, (lower, upper) = found.best.doses, found.domain.bounds.numpy()
+    order = np.argsort(-doses["dose"].abs().to_numpy(), kind="stable")[:_MOST_ACTIONS]
+    title, table = f"Recommended doses{_of(len(order), len(doses))}", doses.iloc[order]
+    if isinstance(found.problem.space, Box) and (np.ptp(lower) or np.ptp(upper)):
+        # Each lever has a unit of its own, so each is drawn along its range.
+        values = np.column_stack([doses[["dose", "lower", "upper"]], lower, upper])
+        values[list(found.domain.log)] = np.log(values[list(found.domain.log)].clip(1e-300))
+        shares = (values[:, :3] - values[:, 3:4]) / np.ptp(values[:, 3:], axis=1, keepdims=True).clip(1e-300)
+        labels = [f"{short(doses.index[j], 16)}\n{dose(lower[j])} to {dose(upper[j])}" for j in order]
+        figure, axes, y = style.rows(title, labels, "place in the allowed range")
+        figure.set_figheight(1.5 + 0.42 * len(y))
+        _intervals(axes, y, pd.DataFrame(shares[order].clip(0, 1), columns=["dose", "lower", "upper"]), "dose", "dose")
+        axes.set_xticks([0, 0.5, 1], ["lowest", "middle", "highest"])
+        axes.set_xlim(-0.03, 1.03)
+        _beside(axes, y, list(map(dose, table["dose"])), "dose")
+        return style.legend(figure)
+    figure, axes, y = style.rows(title, [short(name) for name in table.index], "dose")
+    _intervals(axes, y, table, "dose", "dose")
+    if may_be_off(found):
+        axes.axvline(0, color=GREY, linewidth=0.8)
+        _beside(axes, y, list(map(percent, table["probability_needed"])), "chance needed")
     return style.legend(figure)
 
 
 def effects(found: Findings) -> Figure:
-    table, title = found.effects.dropna(subset="estimate"), "Nominal and learned effects"
+    table, title = found.effects.dropna(subset="estimate"), "What the levers should do, and really do"
     if table.empty:
         return style.note(title, "No lever shifts a variable.")
     position = {name: i for i, name in enumerate(found.variables)}
@@ -99,7 +140,8 @@ def effects(found: Findings) -> Figure:
     labels = [f"{short(row.lever, 16)} → {short(row.variable, 12)}" for row in table.iloc[order].itertuples()]
     figure, axes, y = style.rows(title + _of(len(order), total), labels, f"shift per unit dose{_unit(found)}")
     axes.axvline(0, color=GREY, linewidth=0.8)
-    axes.scatter(values["nominal"], y, s=70, marker="D", facecolor="none", edgecolor=ORANGE, zorder=4, label="nominal")
+    if values["nominal"].notna().any():
+        axes.scatter(values["nominal"], y, s=70, marker="D", label="as labelled", **_MARK)
     _intervals(axes, y, values, "estimate", "learned")
     return style.legend(figure)
 
@@ -108,16 +150,26 @@ def progress(found: Findings) -> Figure:
     title = "Progress over experiments"
     if not found.experiments:
         return style.note(title, "There are no samples yet.")
-    figure, axes = style.canvas(title, 3.6)
-    measured = [found.distance(rows.mean().to_numpy()) for _, rows in found.experiments]
+    measured = np.array([found.score(rows.mean().to_numpy()) for _, rows in found.experiments])
+    names = [short(spell(setting).replace(" at ", " "), 22) for setting, _ in found.experiments]
+    x, is_named = np.arange(len(measured)) + 1, len(names) <= _MOST_ACTIONS and not any("…" in name for name in names)
+    figure, axes = style.canvas(title, 3.6 + 0.03 * max(map(len, names)) * is_named)
     size = 24 if len(measured) < 100 else 6
-    x = np.arange(len(measured)) + 1
     axes.scatter(x, measured, s=size, color=GREY, clip_on=False, label="an experiment, measured")
-    history = found.history
-    axes.plot(list(history), list(history.values()), "o-", color=GREEN, markersize=4, label="best so far, expected")
-    axes.axhline(found.control_distance, color=GREY, linestyle="--", linewidth=1, label=found.baseline_name)
-    axes.set_ylim(bottom=0)
-    axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
-    axes.set_xlabel("experiments", size=9)
-    axes.set_ylabel(f"distance to the target{_unit(found)}", size=9)
+    if found.measure != "violation":
+        steps, (value, lower, upper) = list(found.history), np.array(list(found.history.values())).T
+        axes.plot(steps, value, "o-", color=GREEN, markersize=4, label="best so far, 95% band")
+        axes.fill_between(steps, lower, upper, color=GREEN, alpha=0.12, linewidth=0)
+    axes.axhline(found.score(found.control), color=GREY, linestyle="--", linewidth=1, label=found.baseline_name)
+    if found.measure == "distance":
+        axes.set_ylim(bottom=0)
+    axes.set_xlabel("experiments, in the order of the data", size=9)
+    axes.set_ylabel(_quantity(found).replace(" (", "\n("), size=9, **style.LITERAL)
+    if is_named:
+        axes.set_xticks(x, names, rotation=40, ha="right", rotation_mode="anchor", **style.LITERAL)
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
+        order = [k for k in np.argsort(-found.goal.sense * measured, kind="stable") if not np.isnan(measured[k])][:12]
+        labels = [names[k] if "…" not in names[k] else f"experiment {k + 1}" for k in order]
+        style.name_points(axes, np.column_stack([x, measured])[order], labels, 4)
     return style.legend(figure)

@@ -66,11 +66,11 @@ def contrastive_pca(found: Findings) -> Figure:
     size = 50 if len(centres) < 60 else 12
     x, y = centres.T
     axes.scatter(x, y, s=size, color=INK, edgecolor="white", linewidth=0.6, label="a condition's mean")
-    if found.targeted.all():
+    if not np.isnan(found.target).any():
         x, y = (found.target - centre) / found.spread @ basis
         axes.scatter(x, y, s=190, marker="*", facecolor="none", edgecolor=ORANGE, linewidth=1.4, label="target")
-    axes.set_xlabel("contrastive component 1", size=9)
-    axes.set_ylabel("contrastive component 2", size=9)
+    axes.set_xlabel("the main way in which treated samples differ", size=9)
+    axes.set_ylabel("the second way", size=9)
     keys = list(groups)
     order = sorted(range(len(keys)), key=lambda k: (keys[k] != best, -np.hypot(*centres[k])))[: 3 * _MOST_LABELS]
     names = [labels[keys[k]] for k in order]

@@ -4,9 +4,11 @@ import warnings
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 
 from ..campaign import Campaign, OpenCampaign
 from ..decision.recommendation import Recommendation
@@ -32,12 +34,48 @@ def applied(setting: Setting) -> Setting:
     return dict(sorted(((name, dose) for name, dose in setting.items() if dose), key=lambda item: -abs(item[1])))
 
 
+class Score(NamedTuple):
+    """A value with its 95% interval."""
+
+    value: float
+    lower: float
+    upper: float
+
+    @classmethod
+    def around(cls, value: float, lower: float, upper: float) -> "Score":
+        """Errors add to a distance, so its interval may lie above the prediction. It is then widened to hold that."""
+        return cls(value, min(lower, value), max(upper, value))
+
+
+def score_of(best: Recommendation, measure: str) -> Score:
+    """The one number by which a recommendation is shown. In a pool it is that of the ranking."""
+    if best.actions is not None:
+        return Score.around(*best.actions[[measure, "lower", "upper"]].iloc[0])
+    if best.objective is not None:
+        return Score(float(best.objective), best.objective.lower, best.objective.upper)
+    if measure == "violation":
+        return Score(np.nan, np.nan, np.nan)
+
+    def quantile(share: float) -> float:
+        low, high = 0.0, 10 * best.expected_distance
+        for _ in range(24):
+            middle = (low + high) / 2
+            low, high = (middle, high) if best.probability_within(middle) < share else (low, middle)
+        return high
+
+    # Free doses are fitted to the target, so their plain prediction is often 0 and says nothing.
+    return Score.around(best.expected_distance, quantile(0.025), quantile(0.975))
+
+
 class Findings:
     """A view of a campaign. Arrays of length `p` follow the problem's variables.
 
     Attributes:
-        target: `p` values, NaN where a variable is free.
-        scale: `p` units of the distance.
+        goal: What is wanted, with any change from the control turned into a value.
+        target: Its `p` values, NaN where a variable has none.
+        targeted: Which variables anything is asked of.
+        scale: `p` units of the distance or the objective.
+        measure: What settings are compared by: "distance", "objective", or with limits alone "violation".
     """
 
     def __init__(self, campaign: Campaign) -> None:
@@ -47,14 +85,17 @@ class Findings:
         self.variables: tuple[Hashable, ...] = self.problem.variables
         opened = OpenCampaign(campaign)
         self.records, self.levers, target = opened.records, opened.resolved.levers, opened.resolved.target
-        self.target, self.scale = target.values.numpy(), target.scale.numpy()
-        self.targeted = ~np.isnan(self.target)
+        if target.relative.any():
+            target = target.anchored(torch.tensor(campaign.predict({})["mean"].to_numpy()))
+        self.goal, self.measure = target, target.measure
+        self.target, self.scale, self.targeted = target.values.numpy(), target.scale.numpy(), target.involved.numpy()
         self.domain, self.is_curved = opened.resolved.domain, campaign.mechanisms == "curved"
         # Changes are measured from the control, unless zero is no dose of the inputs.
         self.baseline, self.baseline_name = dict[Hashable, float](), "control"
         lower, upper = self.domain.bounds
         if (
-            len(self.levers.sites[0])
+            (len(self.levers.sites[0]) or self.records)
+            and not target.relative.any()
             and ((lower > 0) | (upper < 0)).any()
             and all(seen.setting.any() for seen in self.records)
         ):
@@ -64,6 +105,10 @@ class Findings:
     @cached_property
     def best(self) -> Recommendation:
         return self.campaign.recommend()
+
+    @cached_property
+    def lead(self) -> Score:
+        return score_of(self.best, self.measure)
 
     @cached_property
     def check(self) -> ModelCheck:
@@ -89,7 +134,7 @@ class Findings:
 
     @cached_property
     def control_distance(self) -> float:
-        return self.distance(self.control)
+        return self.score(self.control) if self.goal.count else np.nan
 
     @cached_property
     def experiments(self) -> list[tuple[Setting, pd.DataFrame]]:
@@ -105,9 +150,9 @@ class Findings:
                 result = np.where(result > 0, result, pd.concat(frames).std().to_numpy())
         return np.where(result > 0, result, 1.0)
 
-    def distance(self, means: np.ndarray) -> float:
-        """The distance of `p` means to the target. It is NaN if a targeted one is."""
-        return float(np.linalg.norm(((means - self.target) / self.scale)[self.targeted]))
+    def score(self, means: np.ndarray) -> float:
+        """The `measure` of `p` means. It is NaN if one that counts is."""
+        return self.goal.sense * float(self.goal.utility(torch.tensor(means)))
 
     def samples_of(self, setting: Setting) -> int:
         """How many samples were taken under exactly this setting."""
@@ -116,14 +161,15 @@ class Findings:
         return sum(len(rows) * seen.n_samples for (tried, rows), seen in pairs if tried == wanted)
 
     @cached_property
-    def history(self) -> dict[int, float]:
-        """The recommendation's expected distance after some numbers of observations, the last among them."""
+    def history(self) -> dict[int, Score]:
+        """The recommendation's score after some numbers of observations, the last among them."""
         campaign, seen = self.campaign, self.records
         replay = OpenCampaign(Campaign(self.problem, campaign.acquisition, campaign.prior, campaign.seed))
         replays = _REPLAYS_WITH_SEARCH if self.learns_graph or self.is_curved else _REPLAYS
-        result: dict[int, float] = {}
+        result: dict[int, Score] = {}
         for count in np.unique(np.linspace(1, len(seen), replays + 1).round().astype(int)).tolist():
             if 0 < count < len(seen):
                 replay = replay.extended(seen[max(result, default=0) : count])
-                result[count] = replay.recommend().expected_distance
-        return result | {len(seen): self.best.expected_distance}
+                with quietly():
+                    result[count] = score_of(replay.recommend(), self.measure)
+        return result | {len(seen): self.lead}

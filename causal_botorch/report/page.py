@@ -13,10 +13,10 @@ from matplotlib.figure import Figure
 
 from .. import __version__
 from ..definition.levers import Setting
-from . import charts, contrast, network, responses, words
+from . import charts, contrast, listings, network, responses, words
 from .findings import Findings
 
-_NARROW, _MOST_ROWS, _MOST_LEVERS = 4.2, 30, 12
+_NARROW, _MOST_ROWS, _MOST_LEVERS, _MOST_WANTED = 4.2, 30, 12, 10
 # Effects that the campaign does not learn need a fit of their own, which is slow past this many.
 _MOST_EFFECTS = 10_000
 # Text stays text, so that the browser finds a font for any script. The salt makes the file reproducible.
@@ -73,10 +73,13 @@ def render(
         found=found,
         headline=words.headline(found),
         answer=words.answer(found),
-        suggestions=[words.spell(setting, _MOST_LEVERS) for setting in suggestions],
+        suggestions=[words.spell_in(found, setting, _MOST_LEVERS) for setting in suggestions],
         cautions=found.check.warnings if cautions is None else cautions,
-        ranking=words.ranking(found, _MOST_ROWS),
-        fit=words.fit(found, _MOST_ROWS),
+        wanted=listings.wanted(found, _MOST_WANTED),
+        quantity=words.quantity(found),
+        may_be_off=listings.may_be_off(found),
+        ranking=listings.ranking(found, _MOST_ROWS),
+        fit=listings.fit(found, _MOST_ROWS),
         pictures={name: _picture(draw, found) for name, draw in drawers.items()},
         notes=notes,
         version=__version__,

@@ -51,7 +51,7 @@ def rows(title: str, labels: Sequence[str], xlabel: str) -> tuple[Figure, Axes, 
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
     axes.grid(axis="y", color=PALE)
-    axes.set_xlabel(xlabel, size=9)
+    axes.set_xlabel(xlabel, size=9, **LITERAL)
     return figure, axes, y
 
 

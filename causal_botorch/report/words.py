@@ -1,19 +1,10 @@
-"""The findings as sentences and tables of text, for the report and the terminal."""
+"""The findings in words, for the report and the terminal."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 from ..definition.levers import Setting
-from .findings import Findings, applied
-
-
-@dataclass(frozen=True)
-class Listing:
-    """A table of text. `more` says what was left off it."""
-
-    header: list[str]
-    rows: list[list[str]]
-    more: str = ""
+from ..spaces.continuous import Box
+from .findings import Findings, Score, applied
 
 
 def shown(name: object) -> str:
@@ -50,87 +41,75 @@ def spell(setting: Setting, most: int = 6) -> str:
     return some((f"{name} at {number(dose)}" for name, dose in doses.items()), most, rest="at smaller doses")
 
 
+def spell_in(found: Findings, setting: Setting, most: int = 6) -> str:
+    """As `spell`. The few levers of a box have units of their own, so each keeps its place, also at 0 or 1."""
+    if isinstance(found.problem.space, Box) and len(found.levers) <= most and not found.problem.space.max_active:
+        return ", ".join(f"{shown(name)} at {dose(setting.get(name, 0.0))}" for name in found.levers.names)
+    return spell(setting, most)
+
+
+def dose(value: float) -> str:
+    return number(value) if abs(value) > 999 else f"{value + 0.0:.4g}"
+
+
+def span(score: Score) -> str:
+    return f"{number(score.lower)} to {number(score.upper)}"
+
+
+def quantity(found: Findings) -> str:
+    """What settings are compared by: "distance to the target", a variable's name, or a sum such as "a - 0.2 b"."""
+    if found.measure != "objective":
+        return "distance to the target" if found.measure == "distance" else "worst excess over a limit"
+    weights = zip(found.variables, (found.goal.sense * found.goal.direction).tolist(), strict=True)
+    terms = [(name, weight) for name, weight in weights if weight]
+    if len(terms) > 3:
+        return "objective"
+    texts = (
+        f"{'+' if weight > 0 else '-'} {f'{number(abs(weight))} ' * (abs(weight) != 1)}{shown(name)}"
+        for name, weight in sorted(terms, key=lambda term: term[1] < 0)
+    )
+    return " ".join(texts).removeprefix("+ ")
+
+
 def headline(found: Findings) -> str:
     setting = found.best.setting
-    return f"Best so far: {spell(setting, 3) if applied(setting) else 'apply nothing'}"
+    return f"Best so far: {spell_in(found, setting, 4) if applied(setting) else 'apply nothing'}"
 
 
 def answer(found: Findings) -> list[str]:
-    """What the recommendation does, and how sure that is."""
-    best, before = found.best, found.control_distance
+    """What the recommendation does, and how sure that is. Each sentence names what it is about."""
+    best, name = found.best, "this setting"
+    if found.best.actions is not None and len(applied(best.setting)) < 3:
+        name = spell(best.setting) if best.setting else "the control"
     sentences = [] if found.campaign.n_samples else ["There are no samples yet, so this rests on assumptions alone."]
-    if best.expected_distance < min(best.distance, before):
-        # The target itself has told more than the plain prediction knows.
-        sentences.append(
-            f"It is expected to cut the distance to the target from {number(before)} "
-            f"to about {number(best.expected_distance)}."
-        )
-    elif best.distance < before * (1 - 1e-9):
-        sentences.append(
-            f"It is predicted to cut the distance to the target from {number(before)} to {number(best.distance)}. "
-            f"Allowing for errors in the prediction, expect about {number(best.expected_distance)}."
-        )
+    sentences += [] if found.measure == "violation" else [_outcome(found, name)]
+    if found.goal.has_limits:
+        sentences.append(f"The chance that {name} keeps the limits is {percent(best.probability_feasible)}.")
+    subject = name if best.setting and name != "this setting" else name.capitalize()
+    if tried := found.samples_of(best.setting):
+        sentences.append(f"{subject} has been measured in {count(tried, 'sample')}.")
+    elif best.is_leap:
+        sentences.append(f"{subject} is a leap: untried, and perhaps far worse than what was tried. Test it first.")
     else:
-        sentences.append(
-            f"It is predicted to come no nearer to the target than the {found.baseline_name}: "
-            f"{number(best.distance)} against {number(before)}."
-        )
+        sentences.append(f"{subject} has not been tried: test it before you rely on it.")
     if (actions := best.actions) is not None and len(actions) > 1:
         odds = actions["probability_best"]
-        sentences.append(f"The chance that it is the best of the {len(odds):,} actions is {percent(odds.iloc[0])}.")
-        if odds.iloc[0] < 0.9:
-            rival = 1 + int(odds.iloc[1:].argmax())
-            sentences.append(
-                f"That is not settled: {spell(actions['setting'].iloc[rival], 3)} has {percent(odds.iloc[rival])}."
-            )
-    if tried := found.samples_of(best.setting):
-        sentences.append(f"It has been measured in {count(tried, 'sample')}.")
-    elif best.is_leap:
-        sentences.append("It is a leap: it has not been tried, and may be far worse than a setting that has. Test it.")
-    else:
-        sentences.append("It has not been tried: test it before you rely on it.")
+        text = f"The chance that {name} is the best of the {len(odds):,} actions is {percent(odds.iloc[0])}"
+        rival = 1 + int(odds.iloc[1:].argmax())
+        doubt = f"; for {spell(actions['setting'].iloc[rival], 3)}, the chance is {percent(odds.iloc[rival])}"
+        sentences.append(f"{text}{doubt * bool(odds.iloc[0] < 0.9)}.")
     if found.learns_graph:
-        sentences.append("The graph was learned from the samples, and the doubt about it is included.")
+        sentences.append("The graph was learned from the samples, and the doubt about the graph is included.")
     return [*sentences, f"The model is {found.campaign.mechanisms}. {found.campaign.mechanisms_reason}"]
 
 
-def ranking(found: Findings, most: int) -> Listing:
-    """A pool's best actions, or else the largest doses."""
-    if (actions := found.best.actions) is not None:
-        rows = [
-            [
-                spell(row.setting),
-                percent(row.probability_best),
-                number(row.distance),
-                f"{number(row.lower)} to {number(row.upper)}",
-                f"{found.samples_of(row.setting):,}",
-            ]
-            for row in actions.head(most).itertuples()
-        ]
-        header = ["action", "chance best", "distance", "95% interval", "samples"]
-        return Listing(header, rows, more(len(actions) - most, "action"))
-    doses = found.best.doses.sort_values("dose", key=abs, ascending=False, kind="stable")
-    rows = [
-        [shown(name), number(row.dose), f"{number(row.lower)} to {number(row.upper)}", percent(row.probability_needed)]
-        for name, row in doses.head(most).iterrows()
-    ]
-    return Listing(["lever", "dose", "95% interval", "chance needed"], rows, more(len(doses) - most, "lever"))
-
-
-def fit(found: Findings, most: int) -> Listing:
-    """The model check by variable, the worst coverage first."""
-    table = found.check.variables.sort_values("coverage", kind="stable")
-    rows = [
-        [
-            shown(name),
-            f"{row.rows:,.0f}",
-            f"{row.left_out:,.0f}",
-            "-" if row.r2 != row.r2 else f"{round(row.r2, 2) + 0.0:.2f}",
-            "-" if row.coverage != row.coverage else f"{row.coverage:.0%}",
-        ]
-        for name, row in table.head(most).iterrows()
-    ]
-    return Listing(["variable", "rows", "left out", "R²", "coverage"], rows, more(len(table) - most, "variable"))
+def _outcome(found: Findings, name: str) -> str:
+    lead, before, what = found.lead, found.score(found.control), quantity(found)
+    what = f"the {what}" if what == "objective" or found.measure == "distance" else what
+    text = f"With {name}, expect {what} to be {number(lead.value)} (95% interval {span(lead)})"
+    if found.measure == "distance" and lead.value >= before * (1 - 1e-9):
+        return f"{text}: no nearer than the {found.baseline_name}, at {number(before)}."
+    return f"{text}, against {number(before)} for the {found.baseline_name}."
 
 
 def more(n: int, noun: str) -> str:

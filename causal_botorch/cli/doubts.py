@@ -1,0 +1,42 @@
+"""Warn where the advice of `suggest` rests on files that do not fit each other."""
+
+from collections.abc import Iterator
+
+import networkx as nx
+
+from ..definition.levers import Setting
+from ..diagnostics import plausibility
+from ..diagnostics.data_check import OPENINGS
+from ..report.findings import Findings
+from ..spaces.continuous import Box
+from ..validation import listing
+from .study import Study
+
+
+def of_advice(study: Study, found: Findings, suggestions: list[Setting], *, has_target_file: bool) -> Iterator[str]:
+    """The target beside the data, the doses beside those that were run, and the model check."""
+    problem, samples = found.problem, study.data.samples
+    if has_target_file:
+        layers = study.data.layers if study.source.layer is None else ()
+        counts = plausibility.count_doubts(samples, problem.target, layers)
+        yield from counts or plausibility.target_doubts(samples, problem.target, found.predicted["mean"])
+    tried, advised = [setting for setting, _ in study.groups], [*suggestions, found.best.setting]
+    if not isinstance(problem.space, Box):
+        yield from plausibility.dose_doubts(tried, advised, widths=1)
+    elif len(tried) > 4:  # The user chose the bounds, and the first runs need not span them.
+        yield from plausibility.dose_doubts(tried, advised, widths=4, log=problem.space.log)
+    # The data were looked at as they were read, when their rows could be named.
+    yield from (text for text in found.check.warnings if not text.startswith(OPENINGS))
+
+
+def of_graph(graph: nx.DiGraph, found: Findings, *, is_matrix: bool) -> Iterator[str]:
+    """Whether the levers have a path to the target."""
+    levers, wanted = found.levers.spec, [name for name, on in zip(found.variables, found.targeted, strict=True) if on]
+    reaching = len(plausibility.reaching(graph, levers, wanted))
+    turned = len(plausibility.reaching(graph.reverse(copy=False), levers, wanted)) if is_matrix or not reaching else 0
+    if not reaching or (turned > 2 * reaching and not any(graph.pred[name] for name in wanted)):
+        what = f"Only {reaching:,} of the {len(levers):,} levers reach" if reaching else "No lever reaches"
+        advice = (
+            f"With every edge turned round, as --transpose does, {turned:,} would." if turned else "Is an edge missing?"
+        )
+        yield f"{what} the target ({listing(wanted)}) along the graph's edges. {advice}"

@@ -1,0 +1,143 @@
+"""Fit the graph to the samples and the levers: what is measured, what is set, and what the edge list omits."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+
+from ..diagnostics.inputs import set_columns
+from ..errors import InputError
+from ..io.atomic import as_path
+from ..io.graphs.files import as_written, usable
+from ..io.graphs.pruning import nearest_measured
+from ..io.levers import LeversFile
+from ..io.names import Matcher, key
+from ..io.notes import note, on_trial
+from ..io.source import Source
+from ..io.table import read_table
+from ..io.text import reading
+from ..report.words import count, some
+from .study import Study, beside
+
+Reader = Callable[..., Study]
+
+
+class System:
+    """A graph from a file, and the study that goes with it.
+
+    Args:
+        read: Makes a `Study` of a source and its variables.
+        may_guess: Whether columns that look like a design may be taken for inputs.
+        target: Its file, whose variables are no inputs.
+
+    Attributes:
+        graph: Of the variables alone.
+        is_matrix: Whether the file leaves open which way its edges point.
+    """
+
+    def __init__(
+        self,
+        read: Reader,
+        source: Source,
+        path: Path,
+        levers: Path | None,
+        *,
+        transpose: bool,
+        may_guess: bool,
+        target: Path | None,
+    ) -> None:
+        self._read, self._path, self._levers = read, path, levers
+        written = beside(source, as_written, path)
+        self._written = written.reverse() if transpose else written
+        self.is_matrix = bool(written.graph.get("is_matrix"))
+        with reading(path):
+            inputs = tuple(map(Matcher("node", written).get, source.inputs))
+        self._fit(replace(source, inputs=inputs))
+        if may_guess and self.study.has_no_design:
+            self._guess_inputs(mentioned(source, target))
+        note(f"Graph: {count(self.graph.number_of_edges(), 'edge')} from {path}.")
+        if self.is_matrix:
+            way, other = ("column", "leave out --transpose") if transpose else ("row", "add --transpose")
+            example = next((f", so {a} acts on {b}" for a, b in self.graph.edges), "")
+            note(f"Each {way} of the matrix was read as a cause{example}. For the other way round, {other}.")
+        elif transpose:
+            note("Every edge was turned round.")
+        if any(values for *_, values in self.graph.edges(data=True)):
+            note("The graph's signs and weights are not used: both are learned from the samples.")
+
+    def _fit(self, source: Source) -> None:
+        """Most files agree as they stand, and are read once."""
+        try:
+            self._take(source, usable(self._written, self._path))
+            return
+        except InputError:
+            if any(as_path(path).is_fifo() for path in source.paths):
+                raise
+        written, file = self._written, LeversFile()
+        if self._levers is not None:
+            file = beside(source, LeversFile.read, self._levers)
+        acted_on = [name for effects in file.effects.values() for name in effects]
+        with on_trial():
+            columns = source.columns(dict.fromkeys([*written, *written.graph.get("ids", {}).values(), *acted_on]))
+        graph = usable(written, self._path, [*columns, *source.inputs, *file.inputs(written)])
+        if self._levers is None:
+            with on_trial(), suppress(InputError):
+                acted_on = list(source.samples(list(graph), None).levers)
+        known, measured = Matcher("variable", graph), set(map(key, columns))
+        if isolated := [name for name in dict.fromkeys(acted_on) if known.find(name) is None and key(name) in measured]:
+            graph = nx.compose(graph, nx.empty_graph(isolated, nx.DiGraph))
+            note(f"Added with no edges, since a lever acts on it and it is measured: {some(isolated)}.")
+        self._take(source, graph)
+
+    def _take(self, source: Source, graph: nx.DiGraph) -> None:
+        file, written = None, self._written
+        if self._levers is not None:
+            names = dict.fromkeys([*graph, *written])
+            file = beside(source, LeversFile.read, self._levers, variables=names)
+            source = replace(source, inputs=tuple(dict.fromkeys([*source.inputs, *file.inputs(graph)])))
+        elif source.inputs:
+            file = LeversFile()
+        self.graph = graph
+        if source.inputs:
+            self.graph = graph.copy()
+            self.graph.remove_nodes_from(source.inputs)
+        if file is not None:
+            for name in source.inputs:
+                file.effects[name] = file.effects.get(name) or [child for child in graph[name] if child in self.graph]
+            for lever, effects in file.effects.items():
+                self._pass_on(file, lever, [*effects] or [lever] * (lever in written and lever not in graph))
+        self.study = self._read(source, list(self.graph), file=file)
+
+    def _pass_on(self, file: LeversFile, lever: Any, names: Sequence[Any]) -> None:
+        """A lever on what is not measured acts, by unknown amounts, on what that acts on."""
+        if all(name in self.graph for name in names):
+            return
+        places = [[name] if name in self.graph else nearest_measured(self._written, name, self.graph) for name in names]
+        file.effects[lever] = list(dict.fromkeys(name for some_names in places for name in some_names))
+        where = some(file.effects[lever]) or "any variable"
+        note(f"The lever {lever} acts on what is not measured, so its effect on {where} is learned.")
+
+    def _guess_inputs(self, wanted: Sequence[str]) -> None:
+        graph, samples = self.graph, self.study.data.samples
+        roots = [name for name in graph if graph[name] and not graph.pred[name]]
+        if not roots or not set(map(key, roots)).isdisjoint(map(key, wanted)):
+            return
+        if inputs := set_columns(samples, roots):
+            self._take(replace(self.study.source, inputs=tuple(inputs)), graph)
+            note(f"The values of {some(inputs)} look set, not measured. To choose other inputs, give --inputs.")
+        elif len(samples):
+            note(f"No column says what was applied. If {some(roots)} were set, name them with --inputs.")
+
+
+def mentioned(source: Source, *paths: Path | None) -> tuple[str, ...]:
+    """The text in the header and the first columns of small tables, where they name variables."""
+    names: list[str] = []
+    for path in paths:
+        with on_trial(), suppress(InputError, OSError):
+            if path is not None and as_path(path).is_file():
+                table = read_table(path, (), encoding=source.encoding)
+                names += [*table.header, *(name for i in range(min(2, table.width)) for name in table.text(i))]
+    return tuple(names)
