@@ -30,13 +30,9 @@ def observe(campaign: Campaign, study: Study) -> None:
         warnings.filterwarnings("ignore", ".*values are missing", CausalBotorchWarning)
         for setting, rows in study.groups:
             campaign.observe(setting, rows)
+    gaps = pd.DataFrame([rows.isna().sum() for _, rows in study.groups]).sum()
     # Values that were left out as wild have had their own warning.
-    gaps = pd.DataFrame(
-        [
-            study.as_read.samples.loc[rows.index].isna().sum() if rows.isna().any(axis=None) else {}
-            for _, rows in study.groups
-        ]
-    ).sum()
+    gaps = gaps.clip(upper=study.as_read.samples.isna().sum()) if gaps.any() else gaps
     if gaps.any():
         worst = gaps[gaps > 0].sort_values(ascending=False, kind="stable")
         warnings.warn(
@@ -100,7 +96,7 @@ def as_json(found: Findings, suggestions: list[Setting]) -> dict[str, Any]:
 
 
 def _criteria(entry: Any) -> dict[str, float]:
-    result = {}
+    result: dict[str, float] = {}
     for part in entry if isinstance(entry, tuple) else [entry]:
         if isinstance(part, Between):
             result |= {"at_least": part.lower, "at_most": part.upper}

@@ -80,7 +80,7 @@ def _pool(study: Study, levers: dict[Any, Any], max_active: int | None, listed: 
                     "Lower it, or list those that matter with --combination."
                 )
             if not _conflict(levers, names):
-                settings += [dict(zip(names, each, strict=True)) for each in product(*map(doses.get, names))]
+                settings += [dict(zip(names, each, strict=True)) for each in product(*(doses[name] for name in names))]
     settings += _listed(Conditions(levers, study.source.control), listed, max_active)
     settings = list({frozenset(setting.items()): setting for setting in settings}.values())
     pool = Pool() if len(settings) == len(levers) and not is_dosed else Pool(settings)

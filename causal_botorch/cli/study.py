@@ -66,6 +66,7 @@ class Study:
         if knockouts and (levers is not None or source.inputs):
             raise InputError(f"Give either {'--inputs' if levers is None else '--levers'} or --knockouts, not both.")
         self.source, self.levers_path, self._knockouts = source, levers, knockouts
+        self.levers: dict[Any, Any] | None
         self._take_levers(file or self._levers_file(variables))
         self.as_read = self._read(variables, unknown, aside)
         self.variables = self.as_read.samples.columns.tolist()
@@ -94,10 +95,9 @@ class Study:
         return beside(self.source, LeversFile.read, self.levers_path, variables=variables)
 
     def _take_levers(self, file: LeversFile | None) -> None:
-        self.file = file
-        self.levers: dict[Any, Any] | None = None if file is None else file.effects
-        for name in self.source.inputs if file is not None else ():
-            file.effects.setdefault(name, {})
+        if file is not None:
+            file.effects |= {name: {} for name in self.source.inputs if name not in file.effects}
+        self.file, self.levers = file, None if file is None else file.effects
 
     def _read(self, variables: Sequence[Any] | None, unknown: str, aside: str | None) -> TableSamples:
         names, extra, source = self.levers or variables, [], self.source

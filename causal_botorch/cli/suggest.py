@@ -100,7 +100,8 @@ def command(
         raise InputError("--transpose is for use with --graph.")
     if batch > _MOST_EXPERIMENTS:
         raise InputError(
-            f"--batch is {batch:,}, and the limit is {_MOST_EXPERIMENTS:,}. For replicates, give --samples-per-experiment."
+            f"--batch is {batch:,}, and the limit is {_MOST_EXPERIMENTS:,}. "
+            "For replicates, give --samples-per-experiment."
         )
     if out is not None:
         require_room(batch * samples_per_experiment)

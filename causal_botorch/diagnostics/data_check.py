@@ -63,13 +63,14 @@ def find_slips(samples: pd.DataFrame, settings: Sequence[Setting], codes: np.nda
         wild = [
             part for one in found for part in _sure_or_not(one._replace(rows=kept[one.rows]), values, settings, codes)
         ]
+        doses = list(_wild_doses(settings, codes, place))
     cells = [_wild_slip(one, is_sure, samples, place) for one, is_sure in wild]
     if len(rest := cells[_MOST_EACH:]) > 1:
         rows = np.concatenate([slip.rows for slip in rest])
         columns = np.concatenate([slip.columns for slip in rest if slip.columns is not None])
         text = f"{rest[0].text} There are wild values in {len(rest) - 1:,} more columns."
         cells[_MOST_EACH:] = [Slip(text, rows, columns)]
-    return slips + cells
+    return slips + cells + doses[:_MOST_EACH]
 
 
 def without(samples: pd.DataFrame, slips: Sequence[Slip]) -> pd.DataFrame:
@@ -122,13 +123,33 @@ def _wild_slip(wild: Wild, is_sure: bool, samples: pd.DataFrame, place: Place) -
         cause = "Is a decimal mark missing or misplaced, or is it in other units?"
     else:
         cause = "Is it mistyped, or did the measurement fail?"
-    more = [f"{place(row, None)} ({other:.7g})" for row, other in zip(wild.rows[1:4], found[1:], strict=False)]
+    places = [_near(place(wild.rows[0], None), place(row, None)) for row in wild.rows[1:4]]
+    more = [f"{where} ({other:.7g})" for where, other in zip(places, found[1:], strict=False)]
     more += [f"{len(found) - 4:,} more"] * (len(found) > 4)
     also = f" The same goes for {', '.join(more)}." if more else ""
     text = f"{place(wild.rows[0], samples.columns[wild.column])}: {value:.7g} is far from {others}.{also} {cause}"
     if not is_sure:
         return Slip(f"{text} It has no replicate, so it may be a real effect.", wild.rows[:0], wild.rows[:0])
     return Slip(text, wild.rows, np.full(len(found), wild.column))
+
+
+def _near(here: str, other: str) -> str:
+    """A place without its file, if that was just named."""
+    return other.removeprefix(here.rpartition(", ")[0] + ", ")
+
+
+def _wild_doses(settings: Sequence[Setting], codes: np.ndarray, place: Place) -> Iterator[Slip]:
+    """These are only named, since a dose can be anything."""
+    if not 3 < len(settings) <= 5000 or sum(map(len, settings)) > 50_000:
+        return
+    for lever, column in pd.DataFrame(list(settings)).items():
+        if column.nunique() > 3:
+            doses = column.to_numpy(dtype=float)[codes]
+            for wild in wild_values(doses[:, None], np.zeros_like(codes)):
+                if (doses[wild.rows[0]] == doses).sum() == 1 and wild.low > 0:
+                    text = f"the dose {doses[wild.rows[0]]:g} of {lever!r} is far from its others"
+                    where = f"{place(wild.rows[0], None)}: {text}, {wild.low:g} to {wild.high:g}."
+                    yield Slip(f"{where} Is it mistyped?", wild.rows[:0])
 
 
 def _repeats(values: np.ndarray, codes: np.ndarray, place: Place) -> Iterator[Slip]:
@@ -157,14 +178,13 @@ def _repeats(values: np.ndarray, codes: np.ndarray, place: Place) -> Iterator[Sl
     is_misplaced = is_noisy and 2 * (is_copy & ~same).sum() > (~same).sum()
     for some, is_same in ((rows[is_copy & same], True), (rows[is_copy & ~same & is_misplaced], False)):
         if len(some):
-            what = f"this row is an exact repeat of {place(source[some[0]], None)}"
+            here = place(some[0], None)
+            what = f"this row is an exact repeat of {_near(here, place(source[some[0]], None))}"
             if len(some) > 1:
-                what = (
-                    f"{len(some):,} rows from here to {place(some[-1], None)} are exact repeats of earlier ones, "
-                    f"from {place(source[some[0]], None)} on"
-                )
+                last, first = (_near(here, place(row, None)) for row in (some[-1], source[some[0]]))
+                what = f"{len(some):,} rows from here to {last} are exact repeats of those from {first} on"
             cause = ". Were rows pasted twice?" if is_same else ", under another condition. Was the wrong block pasted?"
-            yield Slip(f"{place(some[0], None)}: {what}{cause}", some if is_same else some[:0])
+            yield Slip(f"{here}: {what}{cause}", some if is_same else some[:0])
 
 
 def _summaries(values: np.ndarray, codes: np.ndarray, place: Place) -> Iterator[Slip]:

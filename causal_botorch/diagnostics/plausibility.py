@@ -75,9 +75,10 @@ def count_doubts(samples: pd.DataFrame, target: Mapping[Any, Any], layers: Seque
     if not (is_off or (layers and (levels % 1).any())) or not (layers or (levels % 1).any()):
         return []
     name = (means - levels).abs().idxmax()
+    look = "is far off their scale" if is_off else "like logarithms"
     advice = f"Choose normalized values with layer=: the file also has {listing(layers)}." if layers else ""
     return [
-        f"The samples look like raw counts, and the target {'is far off their scale' if is_off else 'like logarithms'}: "
+        f"The samples look like raw counts, and the target {look}: "
         f"{name!r} is to be {levels[name]:.4g}, and averages {means[name]:.4g}. "
         + (advice or "Normalize the counts, and put both on one scale.")
     ]

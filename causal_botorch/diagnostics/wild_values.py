@@ -72,7 +72,7 @@ def _far(x: np.ndarray, codes: np.ndarray, centres: np.ndarray, sizes: np.ndarra
     half = np.where(sizes == 2, abs(x - centres), 0.0)
     centres = np.where(sizes == 2, centres + half * np.where(middle < centres, -1, 1), centres)
     replicated, everywhere = np.flatnonzero(sizes > 1), np.full(len(x), middle)
-    dof = len(replicated) - int(round((1 / sizes[replicated]).sum()))
+    dof = len(replicated) - round(float((1 / sizes[replicated]).sum()))
     found = np.empty(0, dtype=int)
     if dof >= _LEAST_ROWS - 1:
         found = replicated[_apart(x[replicated], centres[replicated], dof)]

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -18,20 +19,21 @@ from .notes import note
 
 SCALES = {"linear": None, "log2": 2.0, "ln": math.e, "log10": 10.0}
 _FOLD = r"(?:fc|foldchanges?|fold|ratio)"
+_WANTED, _VERSUS = r"(?:target|wanted|desired|avg|mean)?", r"(?:(?:vs|to|over|from).*)?"
 _KINDS = {
     "level": r"(?:target|wanted|desired)?(?:value|target|mean|goal|level|objective|direction)",
     "log10": rf".*log10{_FOLD}.*",
     "ln": rf"(?:ln|loge){_FOLD}",
     "log2": rf".*log2?{_FOLD}.*|l2?fc",
     "percent": r".*(?:%|percent|pct).*change.*|change.*(?:%|percent|pct).*",
-    "ratio": rf"(?:target|wanted|desired|avg|mean)?{_FOLD}(?:(?:vs|to|over|from).*)?|rq",
-    "change": r"(?:target|wanted|desired|avg|mean)?(?:change|delta|δ|diff|difference|shift)(?:(?:vs|to|from).*)?|ddct|δδct",
+    "ratio": rf"{_WANTED}{_FOLD}{_VERSUS}|rq",
+    "change": rf"{_WANTED}(?:change|delta|δ|diff|difference|shift){_VERSUS}|ddct|δδct",
     "lower": r"lower(?:bound|limit)?|min|minimum|atleast|lsl",
     "upper": r"upper(?:bound|limit)?|max|maximum|atmost|usl",
     "weight": r"weight",
 }
 _N = r"([-+]?(?:\d[\d.,]*|[.,]\d+)(?:e[-+]?\d+)?)"
-_FORMS = {
+_FORMS: dict[str, Callable[..., Criterion]] = {
     r"max|maximi[sz]e|maximum|high|highest|as high as possible": Maximize,
     r"min|minimi[sz]e|minimum|low|lowest|as low as possible": Minimize,
     rf"(?:<=?|=<|≤|at most|below|under|less than|up to|max\.?) ?{_N}": AtMost,

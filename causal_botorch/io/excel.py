@@ -89,8 +89,7 @@ def _rows(values: Any, formulas: Any) -> Iterator[list[str]]:
 
 def _merged(page: Any) -> dict[int, list[tuple[int, int]]]:
     """By first row, the column and the last row of each cell that is merged downwards. Rows count from 1."""
-    from openpyxl.utils import range_boundaries
-
+    range_boundaries = optional("openpyxl.utils", "excel").range_boundaries
     ranges, tail = set(), b""
     # A sheet that is read row by row has no public list of them.
     with page._get_source() as source:  # noqa: SLF001

@@ -132,7 +132,7 @@ def _value_column(table: Table, names: int, design: Collection[int]) -> int:
     numeric = [i for name, i in others.items() if table.holds_numbers(i) and not _SAMPLE.search(name)]
     if len(numeric) != 1:
         raise InputError(
-            f"the variables are in the column {table.header[names] or names + 1!r}, but each needs a column of its own. "
+            f"the variables are in the column {table.header[names] or names + 1!r}, but each needs a column. "
             "If the other columns are samples, transpose the table. If one of them holds the values, call it 'value'. "
             f"They are {listing(table.header[i] for i in others.values())}."
         )

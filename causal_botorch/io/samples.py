@@ -115,20 +115,19 @@ class TableSamples(Samples):
             _codes=codes,
         )
 
+    def renumbered(self, numbers: dict[frozenset[tuple[Any, float]], tuple[int, Setting]]) -> np.ndarray:
+        """Each row's setting by its number in `numbers`, which gains those that it lacks."""
+        own = [numbers.setdefault(frozenset(s.items()), (len(numbers), s))[0] for s in self._settings]
+        return np.array(own, dtype=np.int64)[self._codes]
+
     @classmethod
     def joined(cls, parts: dict[str, "TableSamples"]) -> "TableSamples":
         """The samples of several files, by their names. A sheet fits the last one."""
         every = list(parts.values())
         if len(every) == 1:
             return every[0]
-        numbers: dict[frozenset[tuple[Any, float]], int] = {}
-        settings, codes = {}, []
-        for part in every:
-            own = [numbers.setdefault(frozenset(setting.items()), len(numbers)) for setting in part._settings]
-            settings |= {
-                code: setting for code, setting in zip(own, part._settings, strict=True) if code not in settings
-            }
-            codes.append(np.array(own, dtype=np.int64)[part._codes])
+        numbers: dict[frozenset[tuple[Any, float]], tuple[int, Setting]] = {}
+        codes = [part.renumbered(numbers) for part in every]
         starts = np.cumsum([0, *map(len, codes)])
 
         def place(row: int, name: Hashable | None) -> str:
@@ -145,6 +144,6 @@ class TableSamples(Samples):
             place=place,
             n_unassigned=sum(part.n_unassigned for part in every),
             layers=tuple(dict.fromkeys(name for part in every for name in part.layers)),
-            _settings=list(settings.values()),
+            _settings=[setting for _, setting in numbers.values()],
             _codes=np.concatenate(codes),
         )

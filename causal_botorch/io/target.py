@@ -1,17 +1,18 @@
 """Read what the user wants of the means."""
 
 import math
-import warnings
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..definition.criteria import AtLeast, AtMost, Between, Criterion, Maximize, Minimize
-from ..errors import CausalBotorchWarning, InputError
+from ..diagnostics.data_check import find_slips, without
+from ..errors import InputError
 from ..validation import listing, near_match
-from . import criteria
+from . import criteria, layout
 from .atomic import PathLike
 from .h5ad import open_anndata
 from .names import Matcher, is_date, key
@@ -88,8 +89,8 @@ def _columns(table: Table, known: Matcher) -> tuple[int, dict[int, str]] | None:
     keys = list(map(key, table.header))
     filled = [i for i, name in enumerate(keys) if name or (table.cells[:, i] != "").any()]
     names = next((keys.index(heading) for heading in _NAMES if heading in keys), None)
-    kinds = {i: criteria.kind_of(keys[i]) for i in filled[:100] if keys[i] in _VALUES or keys[i] not in known.by_key}
-    kinds = {i: kind for i, kind in kinds.items() if kind and i != names}
+    headings = [i for i in filled[:100] if i != names and (keys[i] in _VALUES or keys[i] not in known.by_key)]
+    kinds = {i: kind for i in headings if (kind := criteria.kind_of(keys[i]))}
     if names is None and kinds and known.by_key.keys().isdisjoint(keys):
         others = (i for i in filled if i not in kinds)
         names = next((i for i in others if not known.by_key.keys().isdisjoint(map(key, table.text(i)))), None)
@@ -188,7 +189,11 @@ def _means(table: Table, known: Matcher, path: PathLike) -> dict[Any, float]:
     for i in others:
         if key(table.header[i]) == "condition" and len(set(map(key, set(table.text(i))))) > 1:
             doubts.append("the target is the mean over several conditions.")
-    means = pd.DataFrame(table.numbers(list(columns.values()))).mean()
+    table.keep(~layout.summary_rows(table, others[:50], ()))
+    samples = pd.DataFrame(table.numbers(list(columns.values())), columns=list(columns))
+    slips = find_slips(samples, [{}], np.zeros(len(table), int), lambda row, name: table.place(row, columns.get(name)))
+    doubts += [f"{slip.text} This was left out of the mean." for slip in slips if len(slip.rows)]
+    means = without(samples, slips).mean()
     for doubt in doubts[:3] if columns else []:
-        warnings.warn(f"{path}: {doubt}", CausalBotorchWarning, stacklevel=3)
+        warn(f"{path}: {doubt}")
     return dict(zip(columns, means, strict=True))

@@ -21,7 +21,7 @@ def drop_self_loops(graph: nx.DiGraph, path: PathLike) -> None:
 
 def nearest_measured(graph: nx.DiGraph, name: Any, measured: Collection[Any]) -> list[Any]:
     """The measured variables that `name` acts on, directly or through others that are not measured."""
-    found, seen, stack = [], {name}, [name]
+    found, seen, stack = list[Any](), {name}, [name]
     while stack:
         for child in graph[stack.pop()]:
             if child not in seen:
