@@ -114,12 +114,14 @@ def command(
             from .. import Campaign, Problem, UnknownGraph
             from ..io.sheet import write_sheet
             from ..io.source import Source
-            from ..report import page
             from ..report.findings import Findings
             from . import advice, doubts, goal
             from .space import space_of
             from .study import Study, split
             from .system import System, mentioned
+
+            if report is not None:
+                from ..report import page
 
         # The layer is for whichever of the files are AnnData files.
         has_anndata = any(path.suffix.lower() == ".h5ad" for path in data)

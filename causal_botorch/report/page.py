@@ -21,6 +21,7 @@ _NARROW, _MOST_ROWS, _MOST_LEVERS, _MOST_WANTED = 4.2, 30, 12, 10
 _MOST_EFFECTS = 10_000
 # Text stays text, so that the browser finds a font for any script. The salt makes the file reproducible.
 _SVG = {"svg.fonttype": "none", "svg.hashsalt": "causal-botorch", "svg.image_inline": True, "savefig.bbox": None}
+_SVG |= {"figure.autolayout": False, "figure.constrained_layout.use": False}
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,12 @@ def _uri(figure: Figure) -> str:
     buffer = BytesIO()
     with mpl.rc_context(_SVG), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        # With a layout engine, saving would draw everything twice.
+        if (engine := figure.get_layout_engine()) is not None:
+            engine.execute(figure)
+            figure.set_layout_engine(None)
         figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
+        figure.set_layout_engine(engine)
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 

@@ -1,0 +1,69 @@
+"""The public functions."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from ..campaign import Campaign
+from ..io.atomic import PathLike, replacing
+from . import charts, contrast, network, page, responses
+from .findings import Findings
+
+
+def plot_graph(campaign: Campaign) -> Figure:
+    """The graph with its weights, or an unknown graph's edge probabilities, and the recommended levers' variables.
+
+    Of a large graph, it shows the part that the recommendation moves most.
+    """
+    return network.graph(Findings(campaign))
+
+
+def plot_means(campaign: Campaign) -> Figure:
+    """The means predicted under the recommendation against the target, both as changes from the control."""
+    return charts.means(Findings(campaign))
+
+
+def plot_actions(campaign: Campaign) -> Figure:
+    """A pool's best actions with 95% intervals of their distance or objective. In other spaces, the largest doses."""
+    return charts.actions(Findings(campaign))
+
+
+def plot_effects(campaign: Campaign) -> Figure:
+    """What the levers' labels say against their learned effects, the largest surprises first."""
+    return charts.effects(Findings(campaign))
+
+
+def plot_responses(campaign: Campaign) -> Figure:
+    """Dose-response curves with 95% bands: each lever over its range, with the others as recommended.
+
+    It shows the three levers and the four targeted variables that move most.
+    """
+    return responses.responses(Findings(campaign))
+
+
+def plot_progress(campaign: Campaign) -> Figure:
+    """Each experiment's measured distance to the target, or objective, and that of the recommendation by then."""
+    return charts.progress(Findings(campaign))
+
+
+def plot_contrastive_pca(campaign: Campaign) -> Figure:
+    """The samples along the two directions in which the treated ones vary most beyond the control ones.
+
+    This is contrastive PCA (Abid et al., 2018) with a contrast of 1, in the control's standard deviations.
+    """
+    return contrast.contrastive_pca(Findings(campaign))
+
+
+def write_report(campaign: Campaign, path: PathLike, *, suggestions: Iterable[Mapping[Any, float]] = ()) -> None:
+    """Write the answer in plain words, the model check and the pictures as one HTML file that works offline.
+
+    Args:
+        campaign: It is unchanged.
+        path: The file, which is written whole or not at all.
+        suggestions: The next experiments to list, as `campaign.suggest` gives them.
+    """
+    findings = Findings(campaign)
+    settings = [findings.levers.setting(row) for row in findings.levers.rows(suggestions, "suggestions")]
+    with replacing(path) as temporary:
+        temporary.write_text(page.render(findings, settings), encoding="utf-8")
