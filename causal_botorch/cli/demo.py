@@ -1,6 +1,5 @@
-"""`causal-botorch demo`: the Ax loop on a simulated system, with CIV beside random designs."""
+"""`causal-botorch demo`: campaigns on simulated systems, with CIV beside random designs."""
 
-import logging
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,6 +8,7 @@ from rich import box
 from rich.progress import Progress
 from rich.table import Table
 
+from .starting import loading
 from .terminal import console
 
 if TYPE_CHECKING:
@@ -23,19 +23,21 @@ _VARIABLES, _SHIFTED, _RADIUS, _CONTROLS = 30, 10, 5.0, 30
 
 def command(
     experiments: Annotated[int, typer.Option(min=1, help="Experiments in each campaign.")] = 20,
-    systems: Annotated[int, typer.Option(min=1, help="Simulated systems to average over.")] = 3,
+    systems: Annotated[int, typer.Option(min=1, help="Simulated systems to average over.")] = 30,
     seed: Annotated[int, typer.Option(min=0, help="Draws the systems, the hidden shifts and the noise.")] = 0,
 ) -> None:
     """Find the hidden shifts behind a simulated system's target, with CIV and with random designs."""
     with Progress(console=console(stderr=True)) as progress:
-        task = progress.add_task("Loading Ax", total=len(_METHODS) * systems * (experiments + 1))
-        import numpy as np
+        steps = sorted({round(experiments * k / 5) for k in range(6)})
+        task = progress.add_task("Loading", total=len(_METHODS) * systems * len(steps))
+        with loading():
+            import numpy as np
 
-        from ..problem import Problem
-        from ..simulation import LinearGaussianSystem
-        from ..spaces.continuous import Ball
+            from ..problem import Problem
+            from ..simulation import LinearGaussianSystem
+            from ..spaces.continuous import Ball
 
-        distances = np.zeros((experiments + 1, len(_METHODS)))
+        distances = np.zeros((systems, len(steps), len(_METHODS)))
         first: dict[str, Setting] = {}
         for k in range(systems):
             system = LinearGaussianSystem.random(_VARIABLES, seed=seed + k)
@@ -45,8 +47,8 @@ def command(
             start = np.linalg.norm(system.mean({}) - target)
             first.setdefault("true", hidden)
             for column, (method, label) in enumerate(_METHODS.items()):
-                for step, setting in enumerate(_campaign(system, problem, method, experiments, seed + k)):
-                    distances[step, column] += np.linalg.norm(system.mean(setting) - target) / start / systems
+                for step, setting in enumerate(_campaign(system, problem, method, steps, seed + k)):
+                    distances[k, step, column] = np.linalg.norm(system.mean(setting) - target) / start
                     progress.update(task, advance=1, description=f"System {k + 1} of {systems}, {label:6}")
                 first.setdefault(label, setting)
 
@@ -57,8 +59,12 @@ def command(
         "experiment gives one more sample.\n\nTrue distance to the target if the recommendation is applied "
         f"(doing nothing is 1; mean of {systems} system{'s' * (systems > 1)}):"
     )
-    steps = sorted({round(experiments * k / 5) for k in range(6)})
-    out.print(_table(["experiments", *_METHODS.values()], {str(step): distances[step].tolist() for step in steps}))
+    out.print(
+        _table(["experiments", *_METHODS.values()], dict(zip(map(str, steps), distances.mean(0).tolist(), strict=True)))
+    )
+    if systems > 1:
+        errors = distances[:, -1].std(0, ddof=1) / systems**0.5
+        out.print("The last row's standard errors are {:.3f} and {:.3f}.\n".format(*errors))
     out.print("The shifts recommended in the end, for the first system:")
     moved = sorted(first["true"], key=lambda name: -abs(first["true"][name]))
     shifts = {name: [setting[name] for setting in first.values()] for name in moved}
@@ -70,29 +76,20 @@ def command(
 
 
 def _campaign(
-    system: "LinearGaussianSystem", problem: "Problem", method: str, experiments: int, seed: int
+    system: "LinearGaussianSystem", problem: "Problem", method: str, steps: list[int], seed: int
 ) -> Iterator["Setting"]:
-    """The recommendation after the controls, and after each experiment. Every method meets the same noise."""
+    """The recommendation after each of these numbers of experiments. Every method meets the same noise."""
     import numpy as np
-    from ax.api.client import Client
 
-    from ..ax import attach_samples, campaign_from_client, complete_trial_with_samples, configure_client
+    from ..campaign import Campaign
 
-    # Ax would log a line for each trial, across the progress bar.
-    logger, noise, client = logging.getLogger("ax.api.client"), np.random.default_rng([seed, 1]), Client()
-    level = logger.level
-    logger.setLevel(logging.WARNING)
-    try:
-        configure_client(client, problem, method, seed=seed)
-        attach_samples(client, {}, system.sample({}, _CONTROLS, seed=noise))
-        yield campaign_from_client(client).recommend().setting
-        for _ in range(experiments):
-            for index, arm in client.get_next_trials(max_trials=1).items():
-                setting = {name: float(dose) for name, dose in arm.items()}
-                complete_trial_with_samples(client, index, system.sample(setting, 1, seed=noise))
-            yield campaign_from_client(client).recommend().setting
-    finally:
-        logger.setLevel(level)
+    campaign, noise = Campaign(problem, method, seed=seed), np.random.default_rng([seed, 1])
+    campaign.observe({}, system.sample({}, _CONTROLS, seed=noise))
+    for step in range(steps[-1] + 1):
+        for setting in campaign.suggest() if step else ():
+            campaign.observe(setting, system.sample(setting, 1, seed=noise))
+        if step in steps:
+            yield campaign.recommend().setting
 
 
 def _table(columns: list[str], rows: dict[str, list[float]]) -> Table:

@@ -4,10 +4,7 @@ from typer.testing import CliRunner
 
 from causal_botorch.cli import app
 
-from ..ax.lab import quiet_ax
 
-
-@quiet_ax
 def test_the_demo_prints_both_methods_and_the_hidden_shifts():
     result = CliRunner().invoke(app, ["demo", "--experiments", "5", "--systems", "1"], catch_exceptions=False)
     lines = [line.split() for line in result.stdout.splitlines()]
