@@ -155,10 +155,11 @@ class Study:
     def notes(self, aside: Setting | None = None) -> list[str]:
         """What was read. The rows of the setting `aside` have another use."""
         data, treated = self.data, sum(bool(setting) for setting, _ in self.groups)
-        rest = f", and {self.n_samples - len(self.control_rows):,} under {count(treated, 'setting')}" * bool(treated)
+        controls = len(self.control_rows)
+        parts = [f"{controls:,} of the control"] * (bool(controls) or not self.source.inputs)
+        parts += [f"{self.n_samples - controls:,} under {count(treated, 'setting')}"] * bool(treated)
         notes = [
-            f"Data: {count(self.n_samples, 'sample')} from {self.source.name}: "
-            f"{len(self.control_rows):,} of the control{rest}.",
+            f"Data: {count(self.n_samples, 'sample')} from {self.source.name}: {', and '.join(parts) or 'none yet'}.",
             f"Variables: {len(self.variables):,} ({some(self.variables, 24)}).",
         ]
         if data.ignored:

@@ -181,7 +181,7 @@ def command(
         with console(stderr=True).status("Working", spinner="line"):
             advice.observe(campaign, study)
             suggestions, found = campaign.suggest(batch), Findings(campaign)
-            notes.append(f"The {found.measure} is in {units}.")
+            notes += [f"The {found.measure} is in {units}."] * (found.measure != "violation")
             if system is not None:
                 cautions += doubts.of_graph(system.graph, found, is_matrix=system.is_matrix)
             cautions += map(with_options, doubts.of_advice(study, found, suggestions, has_target_file=bool(target)))

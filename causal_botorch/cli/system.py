@@ -58,7 +58,7 @@ class System:
         self._fit(replace(source, inputs=inputs))
         if may_guess and self.study.has_no_design:
             self._guess_inputs(mentioned(source, target))
-        note(f"Graph: {count(self.graph.number_of_edges(), 'edge')} from {path}.")
+        note(f"Graph: {count(self._whole.number_of_edges(), 'edge')} from {path}.")
         if self.is_matrix:
             way, other = ("column", "leave out --transpose") if transpose else ("row", "add --transpose")
             example = next((f", so {a} acts on {b}" for a, b in self.graph.edges), "")
@@ -100,7 +100,7 @@ class System:
             source = replace(source, inputs=tuple(dict.fromkeys([*source.inputs, *file.inputs(graph)])))
         elif source.inputs:
             file = LeversFile()
-        self.graph = graph
+        self.graph = self._whole = graph
         if source.inputs:
             self.graph = graph.copy()
             self.graph.remove_nodes_from(source.inputs)

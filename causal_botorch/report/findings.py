@@ -99,7 +99,9 @@ class Findings:
             and ((lower > 0) | (upper < 0)).any()
             and all(seen.setting.any() for seen in self.records)
         ):
-            self.baseline, self.baseline_name = self.levers.setting((lower + upper) / 2), "middle of the space"
+            middle, log = (lower + upper) / 2, list(self.domain.log)
+            middle[log] = (lower[log] * upper[log]).sqrt()
+            self.baseline, self.baseline_name = self.levers.setting(middle), "middle of the space"
         self.learns_graph = isinstance(self.problem.graph, UnknownGraph)
 
     @cached_property

@@ -25,16 +25,13 @@ def wanted(found: Findings, most: int) -> Listing:
     mean, std = (found.predicted[column].to_numpy() for column in ("mean", "std"))
     sizes = np.nan_to_num(abs(found.target - found.control) / found.scale, nan=np.inf)
     places = np.flatnonzero(found.targeted)
-    rows = [
-        [
-            shown(found.variables[i]),
-            number(found.control[i]),
-            _wish(found, i),
-            number(mean[i]),
-            span(Score(mean[i], mean[i] - Z * std[i], mean[i] + Z * std[i])),
-        ]
-        for i in sorted(places[np.argsort(-sizes[places], kind="stable")][:most])
-    ]
+    rows, direction = [], found.goal.direction.numpy()
+    for i in sorted(places[np.argsort(-sizes[places], kind="stable")][:most]):
+        score = Score(mean[i], mean[i] - Z * std[i], mean[i] + Z * std[i])
+        if abs(direction[i]) == 1 and np.count_nonzero(direction) == 1:
+            score = found.lead  # It is the objective, which must not have two intervals.
+        name, before = shown(found.variables[i]), number(found.control[i])
+        rows.append([name, before, _wish(found, i), number(score.value), span(score)])
     baseline = "control" if found.baseline_name == "control" else "mid-range"
     header = ["variable", baseline, "target", "best so far", "95% interval"]
     return Listing(header, rows, more(len(places) - most, "variable"))

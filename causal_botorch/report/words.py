@@ -84,7 +84,8 @@ def answer(found: Findings) -> list[str]:
     sentences = [] if found.campaign.n_samples else ["There are no samples yet, so this rests on assumptions alone."]
     sentences += [] if found.measure == "violation" else [_outcome(found, name)]
     if found.goal.has_limits:
-        sentences.append(f"The chance that {name} keeps the limits is {percent(best.probability_feasible)}.")
+        chance = best.probability_feasible if best.actions is None else best.actions["probability_feasible"].iloc[0]
+        sentences.append(f"The chance that {name} keeps the limits is {percent(chance)}.")
     subject = name if best.setting and name != "this setting" else name.capitalize()
     if tried := found.samples_of(best.setting):
         sentences.append(f"{subject} has been measured in {count(tried, 'sample')}.")
