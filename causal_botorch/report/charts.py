@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ..definition.levers import Setting
 from ..spaces.continuous import Box
 from . import style
 from .findings import Findings
@@ -26,6 +27,10 @@ def _unit(found: Findings) -> str:
 def _quantity(found: Findings) -> str:
     better = "" if found.measure != "objective" else f" ({'higher' if found.goal.sense > 0 else 'lower'} is better)"
     return short(quantity(found), 40) + (better or _unit(found))
+
+
+def _label(setting: Setting, most: int) -> str:
+    return short(spell(setting).replace(" at ", " "), most)
 
 
 def _of(shown: int, total: int) -> str:
@@ -90,7 +95,7 @@ def actions(found: Findings) -> Figure:
     if (ranked := found.best.actions) is None:
         return _doses(found)
     table = ranked.head(_MOST_ACTIONS)
-    labels = [short(spell(setting).replace(" at ", " "), 28) for setting in table["setting"]]
+    labels = [_label(setting, 28) for setting in table["setting"]]
     figure, axes, y = style.rows(f"Ranked actions{_of(len(table), len(ranked))}", labels, _quantity(found))
     _intervals(axes, y, table, found.measure, "predicted", [GREEN] + [BLUE] * (len(table) - 1))
     axes.axvline(found.score(found.control), color=GREY, linestyle="--", linewidth=1, label=found.baseline_name)
@@ -150,15 +155,23 @@ def progress(found: Findings) -> Figure:
     title = "Progress over experiments"
     if not found.experiments:
         return style.note(title, "There are no samples yet.")
-    measured = np.array([found.score(rows.mean().to_numpy()) for _, rows in found.experiments])
-    names = [short(spell(setting).replace(" at ", " "), 22) for setting, _ in found.experiments]
-    x, is_named = np.arange(len(measured)) + 1, len(names) <= _MOST_ACTIONS and not any("…" in name for name in names)
+    means = np.array([rows.mean().to_numpy() for _, rows in found.experiments])
+    measured, x = np.array(list(map(found.score, means))), np.arange(len(means)) + 1
+    breaks = ((means < found.goal.lower.numpy()) | (means > found.goal.upper.numpy())).any(1)
+    names = [_label(setting, 22) for setting, _ in found.experiments]
+    is_named = len(names) <= _MOST_ACTIONS and not any("…" in name for name in names)
     figure, axes = style.canvas(title, 3.6 + 0.03 * max(map(len, names)) * is_named)
     size = 24 if len(measured) < 100 else 6
-    axes.scatter(x, measured, s=size, color=GREY, clip_on=False, label="an experiment, measured")
+    for some, marker, label in ((~breaks, "o", "an experiment, measured"), (breaks, "x", "one that broke a limit")):
+        if some.any():
+            axes.scatter(x[some], measured[some], s=size, marker=marker, color=GREY, clip_on=False, label=label)
     if found.measure != "violation":
         steps, (value, lower, upper) = list(found.history), np.array(list(found.history.values())).T
         axes.plot(steps, value, "o-", color=GREEN, markersize=4, label="best so far, 95% band")
+        if "…" not in (name := _label(found.best.setting, 22)):
+            look: dict[str, Any] = {"ha": "right", "va": "top", "size": 8.5, "color": GREEN, "in_layout": False}
+            end = steps[-1], value[-1]
+            axes.annotate(f"now {name}", end, (2, -6), textcoords="offset points", **look, **style.LITERAL)
         axes.fill_between(steps, lower, upper, color=GREEN, alpha=0.12, linewidth=0)
     axes.axhline(found.score(found.control), color=GREY, linestyle="--", linewidth=1, label=found.baseline_name)
     if found.measure == "distance":
@@ -169,7 +182,8 @@ def progress(found: Findings) -> Figure:
         axes.set_xticks(x, names, rotation=40, ha="right", rotation_mode="anchor", **style.LITERAL)
     else:
         axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
-        order = [k for k in np.argsort(-found.goal.sense * measured, kind="stable") if not np.isnan(measured[k])][:12]
-        labels = [names[k] if "…" not in names[k] else f"experiment {k + 1}" for k in order]
-        style.name_points(axes, np.column_stack([x, measured])[order], labels, 4)
+        order = [k for k in np.lexsort((-found.goal.sense * measured, breaks)) if not np.isnan(measured[k])][:12]
+        labels = [_label(found.experiments[k][0], 36) for k in order]
+        labels = [f"experiment {k + 1}" if "…" in label else label for k, label in zip(order, labels, strict=True)]
+        style.name_points(axes, np.column_stack([x, measured])[order], labels, 2)
     return style.legend(figure)

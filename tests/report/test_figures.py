@@ -36,7 +36,7 @@ def test_a_figure_shows_names_as_text_and_leaves_global_state(plot, campaign):
     figure = plot(campaign)
     figure.savefig(io.BytesIO(), format="raw", dpi=30)  # Typesetting `\nope` would raise.
     named = [text for text in figure.findobj(Text) if "$" in text.get_text()]
-    assert bool(named) == (plot is not report.plot_progress)
+    assert named
     assert not any(text.get_parse_math() for text in named)
     assert figure.canvas.manager is None
     assert dict(dict.items(mpl.rcParams)) == settings
@@ -56,13 +56,14 @@ def test_actions_are_the_recommendations(campaign):
     assert row_names(figure)[0] == "$x$"
     assert points(figure, "predicted")[:, 0] == pytest.approx(actions["distance"].to_numpy())
     spans = np.array(figure.axes[0].collections[0].get_segments())[:, :, 0]
-    assert spans == pytest.approx(actions[["lower", "upper"]].to_numpy())
+    assert spans[:, 0] == pytest.approx(np.minimum(actions["lower"], actions["distance"]))
+    assert spans[:, 1] == pytest.approx(actions["upper"])
 
 
 def test_the_lever_that_breaks_its_label_comes_first(campaign):
     figure = report.plot_effects(campaign)
     assert row_names(figure)[0] == "<b> → <b>"
-    assert points(figure, "nominal")[0, 0] == -2
+    assert points(figure, "as labelled")[0, 0] == -2
     assert points(figure, "learned")[0, 0] == pytest.approx(-1, abs=0.2)
 
 
@@ -71,10 +72,11 @@ def test_progress_uses_only_the_experiments_until_then(campaign):
     expected, measured = [], []
     for setting, rows in campaign.observations:
         replay.observe(setting, rows)
-        expected.append(replay.recommend().expected_distance)
+        expected.append(replay.recommend().distance)
         measured.append(np.linalg.norm(rows.mean() - pd.Series(campaign.problem.target)))
     assert figure.axes[0].lines[0].get_ydata() == pytest.approx(expected)
     assert points(figure, "an experiment")[:, 1] == pytest.approx(measured)
+    assert [label.get_text() for label in figure.axes[0].get_xticklabels()] == ["control", "<b>", "$x$"]
 
 
 def test_the_graph_has_its_weights_and_marks_the_recommendation(campaign):

@@ -11,7 +11,7 @@ import networkx as nx
 import pytest
 
 import causal_botorch as cb
-from causal_botorch.report import words, write_report
+from causal_botorch.report import charts, listings, words, write_report
 from causal_botorch.report.findings import Findings
 
 from .conftest import screen
@@ -101,10 +101,39 @@ def test_a_report_needs_no_samples_and_a_mistake_leaves_the_old_one(tmp_path):
 
 def test_the_answer_says_what_was_tried_and_when_nothing_helps(campaign):
     text = " ".join(words.answer(Findings(campaign)))
-    assert f"to {campaign.recommend().distance:.3g}." in text and "measured in 40 samples" in text
+    assert f"to be {campaign.recommend().distance:.3g} (95% interval" in text
+    assert "$x$ has been measured in 40 samples" in text and not re.search(r"\b[Ii]t is|\bIt\b", text)
     hopeless = screen(list("abc"), target={"c": 5.0}, space=cb.Pool([{"c": 1}]))
     text = " ".join(words.answer(Findings(hopeless)))
     assert "no nearer" in text and "has not been tried" in text
+
+
+def test_free_doses_lead_with_the_expected_distance_and_its_central_interval():
+    found = Findings(screen(list("abc"), space=cb.Ball(2.0)))
+    value, lower, upper = found.lead
+    assert value == found.best.expected_distance
+    assert found.best.probability_within(lower) == pytest.approx(0.025, abs=0.005)
+    assert found.best.probability_within(upper) == pytest.approx(0.975, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("target", "wishes", "says"),
+    [
+        ({"b": cb.Change(-2.0)}, ["(down 2)"], "the distance to the target"),
+        ({"b": cb.Minimize(), "c": cb.AtMost(2)}, ["min", "at most 2"], "expect b to be"),
+        ({"a": cb.Maximize(), "b": cb.Minimize(0.5)}, ["max", "min"], "expect a - 0.5 b to be"),
+        ({"b": cb.Between(-3, -1)}, ["-3 to -1"], "that b keeps the limits"),
+    ],
+)
+def test_each_kind_of_target_is_shown_beside_the_control(target, wishes, says):
+    campaign = screen(list("abc"), target=target)
+    found = Findings(campaign)
+    rows = listings.wanted(found, 10).rows
+    assert [row[:2] for row in rows] == [[name, words.number(campaign.predict({})["mean"][name])] for name in target]
+    assert all(row[2].endswith(wish) for row, wish in zip(rows, wishes, strict=True))
+    assert says in " ".join(words.answer(found))
+    for draw in (charts.means, charts.actions, charts.progress):
+        assert draw(found).axes[0].collections
 
 
 def test_numbers_and_settings_in_words():

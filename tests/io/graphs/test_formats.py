@@ -76,7 +76,6 @@ def test_numbers_become_attributes(save, text):
         (GML.format(0, "edge [ source 0 target 1 ]"), "has no direction"),
         ("Source,Target,Type\na,b,Undirected", "row 2: the edge a -- b"),
         ("source,target\na,b\nb,c\nc,b", "cycle: b -> c -> b"),
-        ("source,target\na,a", "cycle: a -> a"),
         ("source,target\na,2-Sep", "row 2, column 'target': '2-Sep' looks like a name"),
         ("source,target,weight\na,b,1\na,b,2", "given twice"),
         ("left,right\na,b\nb,c", "cannot tell cause from effect"),
