@@ -54,9 +54,9 @@ class Screen:
 
 
 @contextmanager
-def gathering_warnings() -> Iterator[list[str]]:
+def gathering_warnings(first: Iterable[str]) -> Iterator[list[str]]:
     """Yield the list of distinct warnings so far, and print it on standard error at the end."""
-    messages: list[str] = []
+    messages = list(first)
 
     def keep(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         is_for_programmers = issubclass(category, DeprecationWarning | FutureWarning)

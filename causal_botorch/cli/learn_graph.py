@@ -3,12 +3,15 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
+import typer
+
 from ..errors import InputError
 from ..io.notes import gathering_notes
 from . import options
 from .display import Screen, gathering_warnings, print_json
 from .options import METHOD, OUTPUT, option
 from .outputs import check_outputs
+from .parsing import take_repeats
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,6 +20,7 @@ _MOST_ROWS = 40
 
 
 def command(
+    context: typer.Context,
     *,
     data: options.Data,
     levers: options.Levers = None,
@@ -59,7 +63,7 @@ def command(
         {"--out": (out, (".csv", ".tsv", ".xlsx", ".graphml"))},
         [*(("--data", path) for path in data), ("--levers", levers)],
     )
-    with gathering_warnings() as cautions, gathering_notes() as remarks:
+    with gathering_warnings(take_repeats(context)) as cautions, gathering_notes() as remarks:
         from .. import check_graph, learn_graph, write_graph
         from ..discovery.held_out import LEAST_ROWS
         from ..io.source import Source

@@ -5,11 +5,24 @@ from typing import Any
 
 from typer.core import TyperCommand
 
-from ..errors import InputError
+from .display import Screen
+
+_REPEATED = "causal_botorch.repeated"
+
+
+def take_repeats(ctx: Any) -> list[str]:
+    """The warnings of repeated options, for a command that shows them with its own."""
+    return ctx.meta.pop(_REPEATED, [])
 
 
 class Command(TyperCommand):
-    """Refuses two values for an option that takes one, and reads `--data a b` as `--data a --data b`."""
+    """Warns of two values for an option that takes one, and reads `--data a b` as `--data a --data b`."""
+
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            return super().invoke(ctx)
+        finally:
+            Screen(stderr=True).lines(f"Warning: {text}" for text in take_repeats(ctx))
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         if any(option.multiple and "--data" in option.opts for option in self.params):
@@ -23,11 +36,11 @@ class Command(TyperCommand):
         for option in single:
             values = given.get(option.name or "")
             if isinstance(values, list) and len(set(values)) > 1:
+                name, last = "/".join([*option.opts, *option.secondary_opts]), values[-1]
                 if option.secondary_opts:
-                    raise InputError(f"Give either {option.opts[0]} or {option.secondary_opts[0]}, not both.")
-                raise InputError(
-                    f"{option.opts[0]} is given more than once ({', '.join(map(str, values))}), but takes one value."
-                )
+                    last = option.opts[0] if last else option.secondary_opts[0]
+                text = f"{name} takes one value, but is given {len(values)} times. Only the last was used: {last}."
+                ctx.meta.setdefault(_REPEATED, []).append(text)
         return super().parse_args(ctx, args)
 
 

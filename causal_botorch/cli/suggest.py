@@ -6,6 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
+import typer
+
 from ..errors import InputError
 from ..io.limits import require_room
 from ..io.notes import gathering_notes
@@ -13,6 +15,7 @@ from . import options
 from .display import gathering_warnings, print_json
 from .options import FILES, METHOD, OUTPUT, option
 from .outputs import check_outputs, write_all
+from .parsing import take_repeats
 from .starting import loading
 from .terminal import console, with_options
 
@@ -22,6 +25,7 @@ _ACQUISITIONS = "auto, civ, civ-ow, ei, ucb, mi, maxv, cv, greedy, random or tho
 
 
 def command(
+    context: typer.Context,
     *,
     data: options.Data,
     graph: Annotated[Path | None, option(FILES, "The causal graph. Without it, one is learned.", "FILE")] = None,
@@ -109,7 +113,7 @@ def command(
         {"--out": (out, (".csv", ".tsv", ".txt", ".xlsx")), "--report": (report, (".html", ".htm"))},
         [*(("--data", path) for path in data), ("--graph", graph), ("--levers", levers), ("--target", target)],
     )
-    with gathering_warnings() as cautions, gathering_notes() as remarks:
+    with gathering_warnings(take_repeats(context)) as cautions, gathering_notes() as remarks:
         with loading():
             from .. import Campaign, Problem, UnknownGraph
             from ..io.sheet import write_sheet

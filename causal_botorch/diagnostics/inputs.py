@@ -23,7 +23,7 @@ def set_columns(samples: pd.DataFrame, candidates: Sequence[Any]) -> list[Any]:
     evidence = sum(_evenness(samples[name].to_numpy()) for name in rest)
     # The other reading shifts variables by at most 1, which is no experiment on a column that varies by far more.
     is_wide = bool(rest) and samples[rest].std().max() > 5
-    return names if evidence > (0 if is_wide or stepped else 4) else stepped
+    return names if evidence > (0 if is_wide or stepped else 3) else stepped
 
 
 def _evenness(x: np.ndarray) -> float:

@@ -90,7 +90,9 @@ def find_header(head: list[list[str]], hints: set[str]) -> int:
     usual = median_high(filled[len(head) // 2 :])
     scores = [_score(row, hints) for row in head]
     named = scores.index(max(scores))
-    if scores[named] > 1 or (scores[named] == 1 and filled[named] >= usual and (usual > 2 or not numbers[named])):
+    # One name before numbers, under a full row of words, is the first row of a table with a row per variable.
+    is_row = numbers[named] > 0 and (usual <= 2 or any(filled[i] >= usual - 1 > numbers[i] == 0 for i in range(named)))
+    if scores[named] > 1 or (scores[named] == 1 and filled[named] >= usual and not is_row):
         for i in range(named):
             if [*keys(head[i]), "condition"] == keys(head[named]):  # An appended sheet added the column.
                 return i

@@ -7,7 +7,8 @@ from .names import key
 from .numerals import is_missing
 
 SEPARATOR = re.compile(r"\s*(?:[|;]|(?<!_)\+(?=\s*\w)|,(?=\s*[A-Za-z]))\s*")
-_NUMBER = re.compile(r"(?i:[-_. ]?(?:sgRNA|gRNA|guide|sg|sh|si|g)[-_. ]?|[-_. #])\d+$|_[+-]_\d.*$")
+_TAG = "(?:sgRNA|gRNA|guide|sg|sh|si|g)"
+_NUMBER = re.compile(rf"(?i:[-_. ]{_TAG}[-_. ]?|{_TAG}|[-_. #])\d+$|_[+-]_\d.*$")
 _PREFIX = re.compile(r"^(?:(?:sgRNA|gRNA|sg|sh|si|m)[-_ ]|(?:sg|sh|si|g)(?=[A-Z]))")
 _NO_TARGET = r"ntc?|non[-_ ]?target(?:ing)?|no[-_ ]?target|scr(?:ambled?)?|neg(?:ative)?[-_ ]?(?:ctrl|control)"
 _NO_DRUG = r"control|ctrl|untreated|dmso|vehicle|veh|mock|pbs|wt|wild[-_ ]?type|baseline|placebo"

@@ -24,7 +24,7 @@ def write_screen(*, counts=False):
     table = pd.read_csv("samples.csv")
     values = table.drop(columns=["condition", "plate"])
     obs = pd.DataFrame(
-        {"condition": table["condition"].str.removeprefix("ko_").tolist()[:-1] + [None]},
+        {"condition": [*table["condition"].str.removeprefix("ko_")[:-1], None]},
         index=list(map(str, table.index)),
     )
     var = pd.DataFrame({"gene_name": values.columns}, index=[f"ENSG{i:011}" for i in range(10)])
@@ -53,14 +53,22 @@ def test_a_wild_value_and_repeated_rows_do_not_decide_the_answer(lab):
 @pytest.mark.parametrize(
     ("arguments", "says"),
     [
-        (["--batch", 2, "--batch", 3], "--batch is given more than once (2, 3)"),
-        (["--learn-effects", "--no-learn-effects"], "not both"),
         (["--batch", 10**6], "the limit is 2,000"),
         (["--batch", 100, "--samples-per-experiment", 10**5, "--out", "next.csv"], "10,000,000 rows"),
     ],
 )
 def test_options_that_cannot_be_met_are_refused(lab, arguments, says):
     assert_refused(lab, says, *arguments)
+
+
+def test_a_repeated_option_is_never_dropped_in_silence(lab):
+    result = lab.suggest("--json", "--batch", 3, "--batch", 2, "--no-learn-effects", "--learn-effects", "--seed", 0)
+    assert [text.rpartition(": ")[2] for text in result.json["warnings"] if "times" in text] == [
+        "2.",
+        "--learn-effects.",
+    ]
+    assert len(result.json["suggestions"]) == 2 and result.err.count("--batch") == 1
+    assert "--batch takes one value" in lab.suggest("--batch", 1, "--batch", 10**6).err
 
 
 def test_guides_and_several_controls(lab):

@@ -105,7 +105,7 @@ def test_the_answer_says_what_was_tried_and_when_nothing_helps(campaign):
     assert "$x$ has been measured in 40 samples" in text and not re.search(r"\b[Ii]t is|\bIt\b", text)
     hopeless = screen(list("abc"), target={"c": 5.0}, space=cb.Pool([{"c": 1}]))
     text = " ".join(words.answer(Findings(hopeless)))
-    assert "no nearer" in text and "has not been tried" in text
+    assert "no nearer" in text and "c is a leap: untried" in text
 
 
 def test_free_doses_lead_with_the_expected_distance_and_its_central_interval():

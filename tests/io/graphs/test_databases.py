@@ -18,7 +18,7 @@ def signs(graph):
     [
         OMNIPATH,
         "A\tB\tActivation\t123\nB\tC\tRepression\t45;67\nB\tC\tUnknown\t8\n",
-        "ENTITYA\tENTITYB\tEFFECT\tPMID\nA\tB\tup-regulates activity\t1\nB\tC\tdown-regulates\t2\nB\tC\tdown-regulates\t3\n",
+        "ENTITYA\tENTITYB\tEFFECT\tPMID\nA\tB\tup-regulates activity\t1\nB\tC\tdown-regulates\t2\nB\tC\tdown\t3\n",
         "TF,target gene,sign\nA,B,+\nB,C,-\n",
     ],
 )
