@@ -23,7 +23,7 @@ def set_columns(samples: pd.DataFrame, candidates: Sequence[Any]) -> list[Any]:
     evidence = sum(_evenness(samples[name].to_numpy()) for name in rest)
     # The other reading shifts variables by at most 1, which is no experiment on a column that varies by far more.
     is_wide = bool(rest) and samples[rest].std().max() > 5
-    return names if evidence > (0 if is_wide or stepped else 3) else stepped
+    return names if evidence > (1 if is_wide or stepped else 2.5) else stepped
 
 
 def _evenness(x: np.ndarray) -> float:
@@ -31,4 +31,4 @@ def _evenness(x: np.ndarray) -> float:
     n = len(x)
     uniform = -(n - 1) * math.log(np.ptp(x)) - math.log(n * (n - 1))
     normal = math.lgamma((n - 1) / 2) - (n - 1) / 2 * math.log(math.pi * n * x.var()) - math.log(4 * n) / 2
-    return uniform - normal - math.log(12) / 2
+    return uniform - normal

@@ -91,7 +91,8 @@ def find_header(head: list[list[str]], hints: set[str]) -> int:
     scores = [_score(row, hints) for row in head]
     named = scores.index(max(scores))
     # One name before numbers, under a full row of words, is the first row of a table with a row per variable.
-    is_row = numbers[named] > 0 and (usual <= 2 or any(filled[i] >= usual - 1 > numbers[i] == 0 for i in range(named)))
+    has_words = any(filled[i] >= filled[named] - 1 and not numbers[i] for i in range(named))
+    is_row = numbers[named] > 0 and (usual <= 2 or (has_words and 2 * numbers[named] >= filled[named]))
     if scores[named] > 1 or (scores[named] == 1 and filled[named] >= usual and not is_row):
         for i in range(named):
             if [*keys(head[i]), "condition"] == keys(head[named]):  # An appended sheet added the column.
