@@ -88,7 +88,7 @@ class Pivoted(Table):
     def __init__(self, long: Table, names: int, design: Collection[int]) -> None:
         """`design` has the positions of the columns that say what was applied."""
         self.header_row, self.above = long.header_row, long.above
-        heading, genes = long.header[names] or names + 1, pd.Series(long.text(names))
+        heading, genes = long.header[names] or names + 1, _respelled(long, names)
         column = _value_column(long, names, design)
         failed = np.isin(np.array([cell.lower() for cell in long.cells[:, column].tolist()]), _UNDETERMINED)
         long.cells[:, column][failed] = ""
@@ -125,6 +125,12 @@ class Pivoted(Table):
         return super().place(row, column)
 
 
+def _respelled(table: Table, column: int) -> pd.Series:
+    """A column with each name in its first spelling."""
+    cells, first = table.text(column), dict[str, str]()
+    return pd.Series(cells).map({cell: first.setdefault(key(cell), cell) for cell in dict.fromkeys(cells)})
+
+
 def _value_column(table: Table, names: int, design: Collection[int]) -> int:
     others = {key(name): i for i, name in enumerate(table.header) if i != names and i not in design}
     if (column := next((others[name] for name in _VALUES if name in others), None)) is not None:
@@ -145,7 +151,7 @@ def _sample_columns(
     """The columns that tell samples apart and keep each one's variables together, and each row's sample."""
 
     def split(sample: np.ndarray, column: int) -> np.ndarray:
-        return pd.factorize(sample * len(table) + pd.factorize(pd.Series(table.text(column)))[0])[0]
+        return pd.factorize(sample * len(table) + pd.factorize(_respelled(table, column))[0])[0]
 
     def variables_each(sample: np.ndarray) -> float:
         return float(genes.groupby(sample).nunique().mean())

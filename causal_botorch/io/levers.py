@@ -10,9 +10,10 @@ import numpy as np
 from ..definition.levers import Clamp
 from ..errors import InputError
 from ..spaces.continuous import Box
-from ..validation import listing
+from ..validation import listing, near_match
 from .atomic import PathLike
 from .names import DATE_HINT, Matcher, is_date, key
+from .notes import warn
 from .numerals import is_missing
 from .table import Table, read_table
 from .text import reading
@@ -75,6 +76,9 @@ class LeversFile:
                     f"row {table.header_row}: the columns must be lever, variable, and shift or clamp, "
                     f"but are {listing(table.header)}. Doses may have lower, upper, step and log."
                 )
+            for i in others:
+                if (close := near_match(keys[i], set(_HEADINGS[2:]) - found.keys())) is not None:
+                    warn(f"{path}: the column {table.header[i]!r} was not read. Is it meant to be {close!r}?")
             table.refuse_overflow()
             if not len(table):
                 raise InputError("there are no levers under the header.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -128,12 +128,6 @@ class TableSamples(Samples):
             return every[0]
         numbers: dict[frozenset[tuple[Any, float]], tuple[int, Setting]] = {}
         codes = [part.renumbered(numbers) for part in every]
-        starts = np.cumsum([0, *map(len, codes)])
-
-        def place(row: int, name: Hashable | None) -> str:
-            k = int(np.searchsorted(starts, row, side="right")) - 1
-            return every[k].place(row - starts[k], name)
-
         return cls(
             pd.concat({name: part.samples for name, part in parts.items()}, names=["file", "row"]),
             pd.concat({name: part.conditions for name, part in parts.items()}, names=["file", "row"]),
@@ -141,9 +135,14 @@ class TableSamples(Samples):
             tuple(dict.fromkeys(name for part in every for name in part.ignored)),
             sum(part.n_planned for part in every),
             form=every[-1].form,
-            place=place,
+            place=partial(_place_among, [part.place for part in every], np.cumsum([0, *map(len, codes)])),
             n_unassigned=sum(part.n_unassigned for part in every),
             layers=tuple(dict.fromkeys(name for part in every for name in part.layers)),
             _settings=[setting for _, setting in numbers.values()],
             _codes=np.concatenate(codes),
         )
+
+
+def _place_among(places: Sequence[Place], starts: np.ndarray, row: int, name: Hashable | None) -> str:
+    k = int(np.searchsorted(starts, row, side="right")) - 1
+    return places[k](row - starts[k], name)

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -217,11 +218,6 @@ class Source:
         samples = frame if len(rows) == len(frame) else frame.iloc[rows]
         table.cells = table.cells[:0].copy()  # Only its places are needed from here on.
 
-        def place(row: int, name: Hashable | None) -> str:
-            if columns is None:
-                return f"{path}, {table.place(rows[row])}" + ("" if name is None else f", gene {name!r}")
-            return f"{path}, {table.place(rows[row], columns.get(name))}"
-
         return TableSamples(
             samples,
             pd.Series(labels, index=samples.index, name="condition", dtype=str),
@@ -229,12 +225,20 @@ class Source:
             tuple(ignored),
             int((~measured).sum()),
             form=replace(form, control=design.reader.control),
-            place=place,
+            place=partial(_place, path, table, rows, columns),
             n_unassigned=int(skipped.sum()),
             layers=tuple(layers),
             _settings=settings,
             _codes=codes,
         )
+
+
+def _place(
+    path: PathLike, table: Table, rows: np.ndarray, columns: dict[Any, int] | None, row: int, name: Hashable | None
+) -> str:
+    if columns is None:
+        return f"{path}, {table.place(rows[row])}" + ("" if name is None else f", gene {name!r}")
+    return f"{path}, {table.place(rows[row], columns.get(name))}"
 
 
 def _form(design: Design, header: list[str], offset: int, *, can_append: bool) -> Form:

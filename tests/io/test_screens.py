@@ -1,5 +1,7 @@
 """Samples as screens and instruments label them."""
 
+import pickle
+
 import numpy as np
 import openpyxl
 import pytest
@@ -80,7 +82,7 @@ def test_a_category_or_a_gene_is_no_summary(save):
 @pytest.mark.parametrize("comma", [False, True])
 def test_a_long_table_is_pivoted(save, variables, comma):
     rows = ["Well,Sample Name,Target Name,condition,CT,Ct Mean", "A1,s1,a,control,20.5,21", "A2,s1,a,control,21.5,21"]
-    rows += ["A3,s1,b,control,25.25,25", "B1,s2,b,K,Undetermined,", "B2,s2,a,K,23.125,23"]
+    rows += ["A3,S1,b,Control,25.25,25", "B1,s2,b,K,Undetermined,", "B2,s2,a,K,23.125,23"]
     text = "\n".join(rows).translate(str.maketrans(",.", ";,") if comma else {})
     result = read_samples(save(text), variables)
     np.testing.assert_array_equal(result.samples, [[21, 25.25], [23.125, np.nan]])
@@ -106,7 +108,7 @@ def test_several_files_are_joined_and_a_wild_value_is_placed_in_its_own(save):
     first = save("x,condition\n" + "".join(f"{value},control\n" for value in values), "a.csv")
     second = save("condition,x\nA,3\ncontrol,510\n", "b.csv")
     with pytest.warns(CausalBotorchWarning, match="b.csv, row 3, column 'x': 510"):
-        result = read_samples([first, second])
+        result = pickle.loads(pickle.dumps(read_samples([first, second])))
     assert [(setting, len(rows)) for setting, rows in result.groups()] == [({}, 13), ({"A": 1}, 1)]
     with pytest.raises(InputError, match="given twice"):
         read_samples([first, first])

@@ -8,6 +8,7 @@ from typing import Any
 import networkx as nx
 
 from ...errors import InputError
+from ..names import DATE_HINT, is_date, unescape
 
 MAX_EDGES = 2_000_000
 MAX_DEPTH = 100
@@ -79,6 +80,12 @@ def _cycle(graph: nx.DiGraph) -> list[str]:
         walk[name] = len(walk)
         name = next(child for child in graph[name] if child in part)
     return list(walk)[walk[name] :]
+
+
+def name_in(cell: str, place: str) -> str:
+    if is_date(cell):
+        raise InputError(f"{place}: {cell!r} {DATE_HINT}")
+    return unescape(cell)
 
 
 def _number(value: Any) -> float | None:

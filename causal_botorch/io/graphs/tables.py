@@ -1,20 +1,20 @@
-"""Edge lists and adjacency matrices."""
+"""Edge lists, and telling them from matrices."""
 
 import re
 import warnings
-from itertools import chain, compress
+from itertools import compress
 
 import networkx as nx
 import numpy as np
 
 from ...errors import CausalBotorchWarning, InputError
 from ...validation import listing
-from ..names import DATE_HINT, Matcher, is_date, key, unescape
+from ..names import Matcher, key, unescape
 from ..notes import warn
 from ..numerals import is_missing, is_number
 from ..table import Table
-from . import databases
-from .builder import Builder
+from . import databases, matrix
+from .builder import Builder, name_in
 from .linewise import mark_of
 
 _ENDS = [
@@ -30,7 +30,6 @@ _ENDS = [
 ]
 HEADINGS = {heading for pair in _ENDS for heading in pair}
 NODE_HEADINGS = ("node", "variable", "id", "name")
-_NO_EDGE = re.compile(r"-?0+(?:[.,]0*)?(?:e[-+]?0+)?|false|", re.IGNORECASE)
 _REFERENCES = re.compile(r"pmid|pubmed|references?$")
 _RELATIONS = {"type", "edge", "edge_type", "edge type", "interaction", "relation", "direction", "mark"}
 _RELATIONS |= {"interaction_type"}
@@ -38,20 +37,22 @@ _RELATIONS |= {"interaction_type"}
 
 def read(table: Table, kind: str | None) -> nx.DiGraph:
     """Read "edges" or an "adjacency" matrix, or with None whichever the table is."""
+    if any(key(name).replace(" ", "_") == "source_genesymbol" for name in table.header):
+        table.header = [name.replace(" ", "_") for name in table.header]
     keys = list(map(key, table.header))
     ends = next((pair for pair in _ENDS if set(pair) <= set(keys)), None)
-    if kind != "edges" and _is_bare_matrix(table):
+    if kind != "edges" and matrix.is_bare(table):
         raise InputError(
             f"row {table.header_row}: this is a matrix with no names. Put the variables' names in a row above it."
         )
     if kind == "adjacency" or (kind is None and (ends is None or len(table) == len(keys) - 1)):
-        labels = _row_names(table, keys, ends or ())
+        labels = matrix.row_names(table, keys, ends or ())
         if labels is not None:
-            return _matrix(table, labels)
+            return matrix.read(table, labels)
         is_square = sum(map(bool, keys)) == len(table) and not is_number(keys[0])
         is_square = is_square and all(table.holds_numbers(i) for i, name in enumerate(keys[:2]) if name)
         if kind or (ends is None and (is_square or not keys[0])):
-            return _matrix(table, None if keys[0] and table.holds_numbers(0) else 0)
+            return matrix.read(table, None if keys[0] and table.holds_numbers(0) else 0)
     if ends is None:
         if len(keys) > 2 and not table.above and all(map(databases.is_sign, {keys[2], *table.text(2)})):
             _restore_first_row(table, ["source", "target", "sign"])  # As TRRUST has it.
@@ -76,44 +77,11 @@ def add_nodes(graph: nx.DiGraph, table: Table) -> nx.DiGraph:
         raise InputError(f"row {table.header_row}: one column must be called {listing(NODE_HEADINGS)}.")
     column, builder = next(iter(found.values())), Builder()
     for row, cell in enumerate(table.cells[:, column].tolist()):
-        builder.variable(_name(cell, table.place(row, column)), table.place(row, column))
+        builder.variable(name_in(cell, table.place(row, column)), table.place(row, column))
     if absent := [name for name in graph if name not in builder.graph]:
         raise InputError(f"the edges name {listing(absent)}, but the nodes do not.")
     builder.graph.add_edges_from(graph.edges(data=True))
     return builder.finish()
-
-
-def _is_bare_matrix(table: Table) -> bool:
-    """Whether the header is itself a row of a DAG's matrix, which has a diagonal and a sink's row of zeros."""
-    if len(table) + 1 != len(table.header) or not _NO_EDGE.fullmatch(table.header[0] or "corner"):
-        return False
-    rows = chain([table.header], (row.tolist() for row in table.cells))
-    has_sink = False
-    for i, row in enumerate(rows):
-        if not _NO_EDGE.fullmatch(row[i]):
-            return False
-        has_sink = has_sink or all(map(_NO_EDGE.fullmatch, row))
-    return has_sink
-
-
-def _row_names(table: Table, keys: list[str], ends: tuple[str, ...]) -> int | None:
-    """Return the position of the column that repeats the header's names, if there is one."""
-    if len(table) == 1 and all(keys) and not any(map(_NO_EDGE.fullmatch, table.cells[0].tolist())):
-        return None  # Two edges that share a variable look like a matrix of one.
-    for column in (0, len(keys) - 1):
-        if 0 < len(table) < len(keys) and keys[column] not in ends:
-            names = set(map(key, table.text(column)))
-            if len(names) == len(table) and names <= set(keys[:column] + keys[column + 1 :]) - {""}:
-                others = [i for i, name in enumerate(keys) if name not in names and i != column]
-                if not any(keys[i] and table.holds_numbers(i) for i in others):
-                    return column
-    return None
-
-
-def _name(cell: str, place: str) -> str:
-    if is_date(cell):
-        raise InputError(f"{place}: {cell!r} {DATE_HINT}")
-    return unescape(cell)
 
 
 def _restore_first_row(table: Table, header: list[str]) -> None:
@@ -164,7 +132,7 @@ def _edges(table: Table, source: int, target: int, *, is_export: bool = False) -
         cells, place = table.cells[row].tolist(), table.place(row)
         if cells[0].startswith("# ") and not any(cells[1:]):
             continue
-        left, right = (_name(cells[i], table.place(row, i)) for i in (source, target))
+        left, right = (name_in(cells[i], table.place(row, i)) for i in (source, target))
         if not left:
             raise InputError(f"{table.place(row, source)}: the cause is missing.")
         if not right:
@@ -219,51 +187,3 @@ def _warn_of_spellings(cells: list[str]) -> None:
                 stacklevel=5,
             )
             return
-
-
-def _matrix(table: Table, labels: int | None) -> nx.DiGraph:
-    """`labels` is the position of the rows' names. Without them, the rows follow the columns."""
-    table.refuse_overflow()
-    columns = [i for i, name in enumerate(table.header) if name and i != labels]
-    if labels is not None and len(columns) > len(table):  # Such as a column of notes.
-        rows = set(map(key, table.text(labels)))
-        columns = [i for i in columns if key(table.header[i]) in rows or table.holds_numbers(i)]
-    names = [_name(table.heading[i], f"row {table.header_row}") for i in columns]
-    known, builder = Matcher("column", dict.fromkeys(names)), Builder()
-    known.locate([name if i != labels else "" for i, name in enumerate(table.header)])
-    if len(table) != len(names):
-        raise InputError(f"an adjacency matrix must be square, but has {len(table)} rows of {len(names)}.")
-    causes = dict.fromkeys(names if labels is None else ())
-    # R numbers the rows of a matrix that names only its columns.
-    texts = [] if labels is None else table.text(labels)
-    if texts == [str(i + 1) for i in range(len(names))] and known.find("1") is None:
-        causes, texts = dict.fromkeys(names), []
-    for row, text in enumerate(texts):
-        with table.at(row, labels):
-            if (cause := known.get(text)) in causes:
-                raise InputError(f"{cause!r} has a row already.")
-        causes[cause] = None
-    for column in columns:
-        cells = table.cells[:, column]
-        for word, digit in {
-            "": "0",
-            "FALSE": "0",
-            "False": "0",
-            "false": "0",
-            "TRUE": "1",
-            "True": "1",
-            "true": "1",
-        }.items():
-            cells[cells == word] = digit
-    values = table.numbers(columns)
-    for row, k in np.argwhere(np.isnan(values))[:1]:
-        raise InputError(f"{table.place(row, columns[k])}: the value is missing. Write 0 for no edge.")
-    for name in names:
-        builder.variable(name, f"row {table.header_row}")
-    builder.reserve(int(np.count_nonzero(values)), f"row {table.header_row}")
-    is_weighted, order = not np.isin(values, (0, 1)).all(), list(causes)
-    for row, k in np.argwhere(values).tolist():
-        weight = {"weight": values[row, k]} if is_weighted else None
-        builder.edge(order[row], "->", names[k], table.place(row, columns[k]), weight)
-    builder.graph.graph["is_matrix"] = True
-    return builder.finish()
