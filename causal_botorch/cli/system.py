@@ -56,7 +56,14 @@ class System:
         with reading(path):
             inputs = tuple(map(Matcher("node", written).get, source.inputs))
         self._fit(replace(source, inputs=inputs))
-        if may_guess and self.study.has_no_design:
+        if self.study.has_no_design and levers is not None:
+            # Levers that are nodes and columns, in a table that says nothing else of what was applied.
+            effects = self.study.levers or {}
+            if nodes := [
+                name for name in effects if name in self.graph and effects[name] and name not in effects[name]
+            ]:
+                self._take(replace(self.study.source, inputs=tuple(nodes)), self.graph)
+        elif self.study.has_no_design and may_guess:
             self._guess_inputs(mentioned(source, target))
         note(f"Graph: {count(self._whole.number_of_edges(), 'edge')} from {path}.")
         if self.is_matrix:
@@ -82,11 +89,14 @@ class System:
         acted_on = [name for effects in file.effects.values() for name in effects]
         with on_trial():
             columns = source.columns(dict.fromkeys([*written, *written.graph.get("ids", {}).values(), *acted_on]))
+        measured = set(map(key, columns))
+        dosed = [name for name in written if key(name) not in measured and key(f"dose_{name}") in measured]
+        source = replace(source, inputs=tuple(dict.fromkeys([*source.inputs, *dosed])))
         graph = usable(written, self._path, [*columns, *source.inputs, *file.inputs(written)])
         if self._levers is None:
             with on_trial(), suppress(InputError):
                 acted_on = list(source.samples(list(graph), None).levers)
-        known, measured = Matcher("variable", graph), set(map(key, columns))
+        known = Matcher("variable", graph)
         if isolated := [name for name in dict.fromkeys(acted_on) if known.find(name) is None and key(name) in measured]:
             graph = nx.compose(graph, nx.empty_graph(isolated, nx.DiGraph))
             note(f"Added with no edges, since a lever acts on it and it is measured: {some(isolated)}.")

@@ -67,8 +67,8 @@ def names_column(table: Table, known: Matcher | None, condition: str) -> int | N
         sample = next((i for i, name in enumerate(keys) if "sample" in name), None)
         if column is None or sample is None or set(keys).isdisjoint(_VALUES) or table.holds_numbers(column):
             return None
-        samples = table.text(sample)
-        return column if len(set(zip(samples, table.text(column), strict=True))) >= 2 * len(set(samples)) else None
+        each = _respelled(table, column).groupby(_respelled(table, sample)).nunique()
+        return column if each.mean() > 1.5 else None
     if not known.by_key.keys().isdisjoint(keys) or len(keys) > 1000:
         return None
     columns = [i for i, name in enumerate(keys) if name != key(condition)]

@@ -150,6 +150,14 @@ def test_a_table_of_runs_needs_no_levers(lab, runs):
     assert pd.read_csv("next.csv").dropna(axis=1).to_dict("records") == [pytest.approx(result["suggestions"][0])]
 
 
+def test_nodes_are_inputs_if_the_levers_or_the_doses_name_them(lab, runs):
+    Path("levers.csv").write_text("lever,variable,shift\nheat,conversion,0.01\npasses,conversion,0.1\n")
+    options = ["--json", "--mechanisms", "linear"]
+    assert lab.suggest(*options).json["inputs"] == ["heat", "passes"]
+    lab.edit(lambda table: table.rename(columns={"heat": "dose_heat", "passes": "dose_passes"}))
+    assert lab.suggest(*options, without=["--levers"]).json["inputs"] == ["heat", "passes"]
+
+
 def test_bounds_and_steps_make_a_box(lab, runs):
     Path("levers.csv").write_text("lever,lower,upper,step\nheat,160,,10\npasses,2,4,1\n")
     [setting] = lab.suggest("--json", "--mechanisms", "linear").json["suggestions"]
