@@ -121,13 +121,16 @@ def dose_doubts(
 ) -> list[str]:
     """Warn of doses that pass those tried by more than so many `widths` of their range."""
     doses, far = pd.DataFrame(list(tried)).fillna(0.0), []
+    # Runs in a ball dose many levers at once, with either sign. Those share a unit, so what one had, any may have.
+    is_free = (doses < 0).any(axis=None) or ((doses != 0).sum(axis=1) > 1).sum() in (1, 2)
+    reach = np.linalg.norm(doses, axis=1).max(initial=0)
     for lever, column in doses.items():
         low, high, asked = column.min(), column.max(), np.array([setting.get(lever, 0.0) for setting in proposed])
         start, stop, places = low, high, asked
         if lever in log and column.any():
             start, stop, places = np.log(column[column > 0].min()), np.log(high), np.log(asked.clip(1e-300))
-        elif low < 0 < high:  # Doses of either sign share a unit, as in a ball.
-            start, stop = doses.min().min(), doses.max().max()
+        elif is_free and (low <= 0 <= high or len(column.unique()) < 3):
+            start, stop = -reach, reach
         beyond = np.maximum(start - places, places - stop)
         if start < stop and beyond.max() > widths * (stop - start):
             far.append(f"{lever!r} at {asked[beyond.argmax()]:.4g}, which was run from {low:.4g} to {high:.4g}")

@@ -185,5 +185,7 @@ def progress(found: Findings) -> Figure:
         order = [k for k in np.lexsort((-found.goal.sense * measured, breaks)) if not np.isnan(measured[k])][:12]
         labels = [_label(found.experiments[k][0], 36) for k in order]
         labels = [f"experiment {k + 1}" if "…" in label else label for k, label in zip(order, labels, strict=True)]
-        style.name_points(axes, np.column_stack([x, measured])[order], labels, 2)
+        style.name_points(
+            axes, np.column_stack([x, measured])[order], labels, 1 if any(len(label) > 14 for label in labels) else 4
+        )
     return style.legend(figure)

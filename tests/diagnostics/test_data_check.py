@@ -119,3 +119,12 @@ def test_designs_are_told_from_measurements():
             found[kind] += bool(set_columns(samples, ["x", "y"]))
     assert found["normal"] == 0 and found["uniform"] >= 18
     assert set_columns(table().assign(a=CODES), ["a"]) == ["a"]
+
+
+def test_doses_are_far_by_their_own_range_unless_they_share_a_balls_unit():
+    design = [{"heat": heat, "salt": salt} for heat in (150.0, 200.0) for salt in (1.0, 2.0)]
+    [text] = plausibility.dose_doubts(design, [{"heat": 210.0, "salt": 40.0}], widths=1)
+    assert "'salt' at 40" in text and "heat" not in text
+    ball = [{}, {"a": 0.02, "b": -0.99}]
+    assert not plausibility.dose_doubts(ball, [{"a": -0.9, "b": 0.4}], widths=1)
+    assert plausibility.dose_doubts(ball, [{"a": 9.0}], widths=1)
