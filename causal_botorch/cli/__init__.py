@@ -8,7 +8,8 @@ import typer
 from .. import __version__
 from ..errors import CausalBotorchError
 from . import benchmark, demo, learn_graph, suggest
-from .terminal import plain
+from .parsing import Command
+from .terminal import plain, with_options
 
 app = typer.Typer(
     help="Steer a system with a causal graph to a target mean in few experiments.",
@@ -16,10 +17,10 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-app.command("demo")(demo.command)
-app.command("suggest")(suggest.command)
-app.command("learn-graph")(learn_graph.command)
-app.command("benchmark")(benchmark.command)
+app.command("demo", cls=Command)(demo.command)
+app.command("suggest", cls=Command)(suggest.command)
+app.command("learn-graph", cls=Command)(learn_graph.command)
+app.command("benchmark", cls=Command)(benchmark.command)
 
 
 def _show_version(asked: bool) -> None:
@@ -42,5 +43,5 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         app(arguments, prog_name="causal-botorch")
     except (CausalBotorchError, OSError) as error:
-        print("Error:", *map(plain, str(error).split("\n")), file=sys.stderr)
+        print("Error:", *map(plain, with_options(str(error)).split("\n")), file=sys.stderr)
         sys.exit(2)

@@ -12,7 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..errors import CausalBotorchWarning
-from .terminal import console, plain
+from .terminal import console, plain, with_options
 
 JSON_VERSION = 1
 _MOST_WARNINGS = 10
@@ -54,13 +54,13 @@ class Screen:
 
 
 @contextmanager
-def gathering_warnings() -> Iterator[list[str]]:
+def gathering_warnings(first: Iterable[str]) -> Iterator[list[str]]:
     """Yield the list of distinct warnings so far, and print it on standard error at the end."""
-    messages: list[str] = []
+    messages = list(first)
 
     def keep(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         is_for_programmers = issubclass(category, DeprecationWarning | FutureWarning)
-        if not is_for_programmers and (text := " ".join(str(message).split())) not in messages:
+        if not is_for_programmers and (text := with_options(" ".join(str(message).split()))) not in messages:
             messages.append(text)
 
     try:

@@ -9,6 +9,7 @@ from ..errors import InputError
 from .atomic import PathLike, as_path
 from .conditions import Conditions, Parts
 from .dialect import Dialect, write_table
+from .limits import require_room
 from .names import escape, key
 from .samples import Form, Samples, TableSamples
 
@@ -24,6 +25,7 @@ def write_sheet(path: PathLike, settings: Iterable[Mapping[Any, float]], like: S
     checked = [_checked(setting) for setting in settings]
     assert isinstance(like, TableSamples)
     form, dialect, header = like.form, _dialect(path, like.form.dialect), list(like.form.header)
+    require_room(len(checked) * n_samples, len(header))
     fits = bool(form.doses) and all(lever in form.doses for setting in checked for lever in setting)
     if form.condition is None and not fits:
         form = replace(form, condition=len(header), is_added=True)

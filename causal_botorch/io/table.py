@@ -12,10 +12,10 @@ from ..errors import InputError
 from . import excel, numerals
 from .atomic import PathLike
 from .dialect import HEAD_ROWS, Dialect, find_header, keys, split
+from .limits import MAX_CELLS
 from .names import escape, key, unescape
 from .text import HDF5, MAX_TABLE_BYTES, ZIP, read_text, signature
 
-MAX_CELLS = 100_000_000
 MAX_COLUMNS = 100_000
 _BLOCK_CELLS = 200_000
 
@@ -96,6 +96,10 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def keep(self, rows: np.ndarray) -> None:
+        """Leave out the rows that a mask does not mark."""
+        self.cells, self.rows = self.cells[rows], self.rows[rows]
 
     def text(self, column: int) -> list[str]:
         """Return the names in a column."""
