@@ -25,7 +25,8 @@ from .decision.recommendation import Recommendation
 from .definition.levers import Setting
 from .definition.observations import Observation, block_name, blocks_of, index_of, sample_rows, stacked
 from .definition.target import Target
-from .diagnostics.model_check import Diagnosis, ModelCheck
+from .diagnostics.data_check import check_data
+from .diagnostics.model_check import Diagnosis, ModelCheck, rows_to_check
 from .discovery.mixture import DAGMixtureModel
 from .discovery.unknown import UnknownGraph
 from .errors import CausalBotorchWarning, InputError
@@ -334,9 +335,11 @@ class Campaign:
         return self._diagnosis().effects()
 
     def check(self) -> ModelCheck:
-        """Predict held-out samples, and warn where the data contradict straight lines, a label or the graph."""
+        """Predict held-out samples, and warn of slips in the data and of what they contradict."""
         result = self._diagnosis().check(self._surrogate.advice, self._surrogate.misfits)
-        result = replace(result, warnings=block_warnings(self._observations) + result.warnings)
+        tables = zip(self.observations, rows_to_check(self._observations), strict=True)
+        slips = check_data([(setting, rows[:most]) for (setting, rows), most in tables], self._problem.target)
+        result = replace(result, warnings=[*slips, *block_warnings(self._observations), *result.warnings])
         self._warn(result.warnings)
         return result
 

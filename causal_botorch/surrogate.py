@@ -96,7 +96,7 @@ class Surrogate:
     @property
     def advice(self) -> str | None:
         """What the model check says after naming a lack of fit. None if that is expected."""
-        if self.problem.mechanisms == "curved":
+        if self.problem.mechanisms == "curved" or (self.is_curved and self._starts_curved):
             return None
         if self.is_curved:
             return "Curved mechanisms are in use, and allow for this."

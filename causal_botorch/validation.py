@@ -3,7 +3,7 @@
 import difflib
 import math
 import numbers
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -76,13 +76,18 @@ def tensor(what: str, value: Any, *, allow_nan: bool = False) -> Tensor:
     return value.double()
 
 
+def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
+    """As torch's own, which takes a quarter of a second to import SymPy."""
+    return torch.Size(np.broadcast_shapes(*shapes))
+
+
 def broadcast(a: str, a_shape: torch.Size, b: str, b_shape: torch.Size) -> torch.Size:
     """The shape that two batch shapes, named `a` and `b`, broadcast to."""
     if a_shape == b_shape or not b_shape:
         return a_shape
     try:
-        return torch.broadcast_shapes(a_shape, b_shape)
-    except RuntimeError:
+        return broadcast_shapes(a_shape, b_shape)
+    except ValueError:
         raise InputError(f"The batch shapes of {a}, {tuple(a_shape)}, and {b}, {tuple(b_shape)}, differ.") from None
 
 

@@ -50,7 +50,7 @@ def signature_breaks(released, current):
 
 def description_breaks(released, current):
     (kind, _, old), (new_kind, _, new) = released.partition(" "), current.partition(" ")
-    if kind != new_kind:
+    if kind != new_kind and (kind, new_kind) != ("option", "repeatable"):
         yield f"was {released}, is {current}"
     elif kind == "names":
         yield from (f"{name} is gone" for name in old.split() if name not in new.split())

@@ -29,8 +29,8 @@ class BestAction(TargetAcquisition):
     _draws = True
 
     @cached_property
-    def _stakes(self) -> tuple[Tensor, Tensor]:
-        """For `k` actions, their parts of the regret, and their variances over that of one experiment."""
+    def _stakes(self) -> tuple[Tensor, Tensor, Tensor]:
+        """For `k` actions: their parts of the regret, what one run earns besides, and their relative variances."""
         estimate = self._case.estimate(True, self._seed)
         if not isinstance(estimate, ActionEstimate):
             raise InputError("BestAction needs a Pool as its space, and a target with no limits.")
@@ -44,8 +44,10 @@ class BestAction(TargetAcquisition):
         stakes[leader] = torch.zeros_like(variance).index_add(0, best, regret - winners).max()
         # Where no draw disputes the leader, the actions that come closest to doing so are next.
         gap = (weights @ distances - weights @ least) / (variance + variance[leader]).sqrt()
-        stakes = stakes + variance.sqrt() / (1 + gap.square()).square() / (10 * len(weights))
-        return stakes + estimate.unconfirmed(), self.n_samples * estimate.relative_variance()
+        close = variance.sqrt() / (1 + gap.square()).square() / (10 * len(weights))
+        # That is no reason to repeat one, until all have been run.
+        once = close + estimate.unconfirmed() + 1e-6 * variance.sqrt() / (1 + gap)
+        return stakes + 1e-9 * close, once, self.n_samples * estimate.relative_variance()
 
     @cached_property
     def _keys(self) -> tuple[Tensor, Tensor]:
@@ -57,11 +59,11 @@ class BestAction(TargetAcquisition):
         return directions, choices @ directions
 
     def _score(self, X: Tensor) -> Tensor:
-        (stakes, variance), (directions, images) = self._stakes, self._keys
+        (stakes, once, variance), (directions, images) = self._stakes, self._keys
         miss, action = torch.cdist(X @ directions, images, p=1).min(-1)
         # A pending setting that is not in the pool earns nothing.
         runs = X.new_zeros(*action.shape[:-1], len(images)).scatter_add(-1, action, (miss < 1e-5).to(X))
-        return (runs * variance / (1 + runs * variance)) @ stakes
+        return (runs * variance / (1 + runs * variance)) @ stakes + runs.sign() @ (once * variance / (1 + variance))
 
 
 class BestOfScreen(BestAction):

@@ -9,6 +9,7 @@ for all that is not in the pool.
 import math
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -120,7 +121,7 @@ class Origins:
         """At `n` quantiles of `odds`: `n x k` distances of the actions, the `n` origins, and which are surely best."""
         means, n, k = self._means, torch.arange(len(quantiles)), len(self._means.mean)
         drawn = torch.searchsorted(self.odds.flatten().cumsum(0), quantiles).clamp_max(self.odds.numel() - 1)
-        origin, size, noise = torch.unravel_index(drawn, self.odds.shape)
+        origin, size, noise = map(torch.from_numpy, np.unravel_index(drawn.numpy(), self.odds.shape))
         in_pool, own, c = origin < k, origin.clamp_max(k - 1), len(means.programmes)
         sizes = self._usual_sizes.multinomial(len(n) * k, True, generator=generator()).view(-1, k)
         sizes[n[in_pool], own[in_pool]] = size[in_pool]

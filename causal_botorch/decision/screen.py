@@ -15,8 +15,9 @@ from .origin import NOISES, USUAL_NOISE, Origins
 # Draws are made in slices of about this many numbers, and take about this many in all.
 _SLICE, _BUDGET = 400_000, 1_500_000
 _LEAST_DRAWS, _MOST_DRAWS = 48, 400
-# The fit takes its variances and programmes as known. Its distances stray about this much further than it expects.
-_WIDER = 1.4
+# The fit takes its variances and programmes as known, so distances stray further than it expects: by this factor,
+# and more with few rows.
+_WIDER, _FEW_ROWS = 1.35, 8
 # Under this chance of being best, the leader is in doubt.
 _SURE, _DOUBT = 0.8, 0.05
 
@@ -50,7 +51,8 @@ class ScreenEstimate(ActionEstimate):
             parts = [self._origins.draw(part) for part in quantiles.split(max(1, _SLICE // size))]
         distances, origin, is_best = (torch.cat(part) for part in zip(*parts, strict=True))
         middle = distances.median(0).values.clamp_min(1e-300)
-        distances = middle * (distances / middle) ** _WIDER
+        rows = float(self.screen.groups.dof.mean()) + len(self.screen.fit.design) + 1
+        distances = middle * (distances / middle) ** min(_WIDER + _FEW_ROWS / rows, 2.0)
         return distances, origin, origin.where(is_best, distances.argmin(-1))
 
     @property

@@ -27,8 +27,8 @@ _FALSE_ALARM = 0.005
 # With plenty of data everything is significant, so a warning also needs an effect of some size.
 _LABEL_MISS, _OFF_TARGET, _CORRELATION, _COVERAGE = 0.25, 0.5, 0.2, 0.85
 _ROWS, _MOST_WARNINGS = 2000, 6
-# Larger data are checked on evenly spaced rows of each experiment.
-_MOST_VALUES = 4_000_000
+# Larger data are checked on some rows of each experiment.
+_MOST_VALUES = 2_000_000
 # Levers that were applied together need a matrix for each variable. This many steps take about a second.
 _MOST_WORK = 2_000_000_000
 
@@ -67,6 +67,12 @@ def ranked(kinds: list[Iterable[Finding]]) -> list[str]:
     return [*(finding.text for finding in shown), f"There are {len(rest):,} smaller findings, about {listing(names)}."]
 
 
+def rows_to_check(observations: Sequence[Observation]) -> list[int]:
+    """At most how many of each observation's rows."""
+    share = _MOST_VALUES / max(1, sum(seen.rows.numel() for seen in observations))
+    return [max(_FOLDS, int(share * len(seen.rows))) for seen in observations]
+
+
 class Diagnosis:
     """Checks observations against a problem's graph, or against the likeliest one if it is unknown.
 
@@ -82,9 +88,8 @@ class Diagnosis:
         self.belief, self.levers, self._linear_model = model.beliefs[0][1], model.lever_table, linear_model
         self.graph = self.belief.dag.as_digraph()
         self._observations = observations or [Observation.empty(self.levers)]
-        share = _MOST_VALUES / max(1, sum(seen.rows.numel() for seen in observations))
-        some = [seen.thinned(max(_FOLDS, int(share * len(seen.rows)))) for seen in self._observations]
-        self.X, self.Y, self.counts = stacked(some)
+        some = map(Observation.thinned, self._observations, rows_to_check(self._observations))
+        self.X, self.Y, self.counts = stacked(list(some))
 
     def _fit(self, rows: Tensor | slice, *, learn_effects: bool) -> Any:
         model = self._linear_model(self.graph, learn_effects)
@@ -235,6 +240,9 @@ class Diagnosis:
 
     def _graph_findings(self, belief: Any, explained: set[Hashable]) -> Iterator[Finding]:
         """The noises of a true graph are independent, so two that move together lack an edge or share a cause."""
+        if self.belief.learns_effects and not self.graph.number_of_edges():
+            # No graph was claimed, and the effects are learned without one.
+            return
         errors = self._residuals(belief, slice(None)) * self.counts[:, None].sqrt()
         used, p = (~errors.isnan()).double(), errors.shape[1]
         errors = (errors - errors.nanmean(0)).nan_to_num()

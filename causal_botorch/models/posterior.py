@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from ..seeding import normals
+from ..validation import broadcast_shapes
 
 
 def float_dtype(*values: Any) -> torch.dtype:
@@ -49,7 +50,7 @@ class CausalPosterior(Posterior):
     mean: Tensor
 
     def __init__(self, X: Tensor, outputs: Outputs, model_batch: torch.Size, p: int) -> None:
-        self.X, self.outputs, self.batch_shape = X, outputs, torch.broadcast_shapes(X.shape[:-2], model_batch)
+        self.X, self.outputs, self.batch_shape = X, outputs, broadcast_shapes(X.shape[:-2], model_batch)
         self._m = p if outputs.readout is None else len(outputs.readout)
 
     @abstractmethod

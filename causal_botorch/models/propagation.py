@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..definition.graph import Dag
+from ..validation import broadcast_shapes
 
 # Up to this many variables, one dense triangular solve beats a step for each level.
 _DENSE_STAGE = 128
@@ -80,7 +81,7 @@ class Propagator:
         """Propagate `batch x q x p` inflows. `clamp` says which entries are held, and at what values."""
         shape = inflow.shape
         if self._batch:
-            shape = torch.broadcast_shapes(shape, (*self._batch, 1, 1))
+            shape = broadcast_shapes(shape, (*self._batch, 1, 1))
         kept = len(shape) - 2 - len(self._batch) + self._own if self._own else 0
         folded = (*shape[:kept], math.prod(shape[kept:-1]), shape[-1])
         # With the variables as rows, an edge moves one contiguous run of numbers.

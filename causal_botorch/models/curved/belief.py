@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...definition.graph import Dag
 from ...definition.levers import Levers
+from ...validation import broadcast_shapes
 from ..base import Belief, Goal, LookAhead, System
 from ..by_setting import BySetting
 from ..equations import Equations
@@ -61,7 +62,7 @@ class CurvedBelief(Belief):
         used = ~(gaps if clamp is None else gaps | clamp[0]).mT
         z = scaling.inputs(self._table(Y.nan_to_num(), X))
         y = used * (Y.nan_to_num().mT - scaling.line(z)) / scaling.scale[:, None]
-        batch = torch.broadcast_shapes(self.batch_shape, Y.shape[:-2])
+        batch = broadcast_shapes(self.batch_shape, Y.shape[:-2])
 
         def joined(first: Tensor, second: Tensor, dims: int) -> Tensor:
             return torch.cat([part.expand(*batch, *part.shape[-dims:]) for part in (first, second)], 1 - dims)
@@ -92,7 +93,7 @@ class CurvedBelief(Belief):
             joint: Whether the draws follow the covariance between the `q` settings, or only each one's variance.
         """
         given = [part.shape[:-1] for part in (X, noise, normals) if part is not None]
-        shape, p = torch.broadcast_shapes(*given, (*self.batch_shape, 1)), len(self.dag)
+        shape, p = broadcast_shapes(*given, (*self.batch_shape, 1)), len(self.dag)
 
         def rows(values: Tensor) -> Tensor:
             # For one model, all batches of settings are rows, so that no matrix is copied for them.

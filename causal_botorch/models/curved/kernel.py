@@ -8,6 +8,8 @@ from gpytorch.kernels import RBFKernel
 from gpytorch.priors import NormalPrior
 from torch import Tensor
 
+from ...validation import broadcast_shapes
+
 CONSTANT = 10.0
 # Of the variances, so that a matrix stays positive definite in float64 on noise-free data.
 JITTER = 1e-11
@@ -71,7 +73,7 @@ class Kernel:
 def _aligned(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     if a.shape[:-2] == b.shape[:-2]:
         return a, b
-    batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    batch = broadcast_shapes(a.shape[:-2], b.shape[:-2])
     return a.expand(*batch, -1, -1), b.expand(*batch, -1, -1)
 
 

@@ -86,6 +86,11 @@ class DoseMoments:
     @classmethod
     def of(cls, X: Tensor, joint: Tensor, centered: Tensor, weights: Tensor) -> "DoseMoments":
         """Summarize `batch x n x d` doses beside `batch x b x n x m` centered vectors."""
+        if X.dim() == 2 and len(X) > 1 and X.stride(0) == 0 and not (X.requires_grad or centered.requires_grad):
+            # The rows of one experiment share their doses, which then vary with nothing.
+            total, shape = weights.sum(-1, True), (*weights.shape[:-1], X.shape[-1], centered.shape[-1])
+            products = total[..., None] * outer(X[0, joint], X[0, joint]) * (joint[:, None] != joint)
+            return cls(total * X[0], total * X[0].square(), centered.new_zeros(shape), products)
         cross = torch.einsum("...nd,...bnm->...bdm", X, weights[..., None] * centered)
         mixed = X[..., None, :, joint]
         products = (weights[..., None] * mixed).mT @ mixed * (joint[:, None] != joint)
