@@ -262,7 +262,7 @@ class Campaign:
         surrogate, resolved, n_samples = self._surrogate, self._resolved, self._problem.n_samples
         factory = table.for_target(self._factory, resolved.target, space)
         if table.name_of(factory) == "auto" and isinstance(space, Pool) and surrogate.screen is not None:
-            factory = partial(BestOfScreen, screen=surrogate.screen, count=resolved.target_samples)
+            factory = partial(BestOfScreen, estimate=partial(surrogate.screen_estimate, seed=self._seed))
             if n_samples == 1:
                 # The default says nothing of how large an experiment is. Those so far do.
                 sizes = [len(seen.rows) * seen.n_samples for seen in self._observations if seen.setting.any()]
@@ -304,7 +304,7 @@ class Campaign:
             self.surrogate, target.values if is_values else target.spec, self._space(space), target.scale, "Campaign"
         )
         if shrink and case.is_pool and self._surrogate.screen is not None:
-            case.use_screen(self._surrogate.screen, self._resolved.target_samples)
+            case.use(self._surrogate.screen_estimate(case, self._seed))
         self._warn(block_warnings(self._observations))
         # With no data there is nothing to weigh the target against, and the labels decide.
         best = Recommendation(

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from .blocks import screen_of
+from .decision.case import Case
 from .decision.measured import Measured
+from .decision.screen import ScreenEstimate
 from .definition.observations import Observation, stacked
 from .diagnostics.lack_of_fit import LackOfFit, can_test, significant
 from .discovery.unknown import UnknownGraph
@@ -136,6 +138,16 @@ class Surrogate:
         if not (is_screen and self.has_own_prior) or self.is_curved or sum(len(seen.rows) for seen in observations) < 2:
             return None
         return screen_of(self.resolved, observations, self.given)
+
+    @cached_property
+    def _estimates(self) -> dict[int, ScreenEstimate]:
+        return {}
+
+    def screen_estimate(self, case: Case, seed: int) -> ScreenEstimate:
+        """Of a pool, by `screen`. Its draws are costly, so suggestions and the recommendation share them."""
+        assert self.screen is not None
+        estimate = ScreenEstimate(case.beliefs, case.solver, True, seed, self.screen, self.resolved.target_samples)
+        return self._estimates.setdefault(seed, estimate) if case.space is self.problem.space else estimate
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The `k x p` posterior means at `k x d` settings, and their variances."""

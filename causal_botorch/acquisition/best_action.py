@@ -1,5 +1,6 @@
 """The default for a pool: run the actions that could change the choice, by how much is at stake."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,8 +10,9 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..decision.actions import ActionEstimate, probability_best
+from ..decision.case import Case
+from ..decision.estimate import Estimate
 from ..errors import InputError
-from ..models.screen.belief import Screen
 from .base import TargetAcquisition, with_input_constructor
 
 
@@ -67,8 +69,8 @@ class BestAction(TargetAcquisition):
 
 
 class BestOfScreen(BestAction):
-    """By the belief of a screen, for a target that is the mean of `count` samples, if known."""
+    """By the estimate that a function makes of the case, in place of the model's own."""
 
-    def __init__(self, model: Model, *, screen: Screen, count: int | None, **options: Any) -> None:
+    def __init__(self, model: Model, *, estimate: Callable[[Case], Estimate], **options: Any) -> None:
         super().__init__(model, **options)
-        self._case.use_screen(screen, count)
+        self._case.use(estimate(self._case))

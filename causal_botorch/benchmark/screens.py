@@ -58,6 +58,10 @@ class Pairs(_Screen):
         actions = [setting for setting, _ in groups[:-1]]
         return [cls(graph, levers, actions, rows, action) for action in range(len(actions))]
 
+    def runs(self, name: str, method: Any, runs: int) -> int:
+        # With one plate, replays of an action differ only in the method's seed.
+        return min(runs, 2) if len(self.rows) == 1 else runs
+
     def content(self) -> Any:
         return [set(self.graph.edges), self.levers, self.actions, self.rows, self.action]
 

@@ -12,7 +12,6 @@ from ..definition.target import Target
 from ..models.base import Belief, Beliefs, beliefs_of, predicted
 from ..models.capabilities import LinearBelief
 from ..models.equations import DENSE
-from ..models.screen.belief import Screen
 from ..spaces.actions import Actions
 from ..spaces.base import domain_of
 from ..spaces.continuous import Ball
@@ -23,7 +22,6 @@ from .estimate import DrawnEstimate, Estimate
 from .goals import AtCompletedTarget, AtNearest, AtTarget
 from .limited import Limited, by_judging
 from .outcome import OutcomeActionEstimate, OutcomeEstimate
-from .screen import ScreenEstimate
 from .shifts import OneLeverEachEstimate, ShiftEstimate
 from .solver import Solver, by_enumeration, by_inversion, by_iteration, by_least_squares
 
@@ -35,6 +33,10 @@ def control_means(beliefs: Beliefs) -> Tensor:
     """The `p` means that are predicted with no lever applied."""
     control = beliefs[0][1].noise_variance.new_zeros(1, len(beliefs[0][1].levers))
     return predicted(beliefs, control)[0]
+
+
+def _given(estimate: Estimate, shrink: bool, seed: int) -> Estimate:
+    return estimate
 
 
 class Case:
@@ -65,9 +67,9 @@ class Case:
             )
         self.estimate: Callable[..., Estimate] = partial(kind, self.beliefs, self.solver)
 
-    def use_screen(self, screen: Screen, count: int | None) -> None:
-        """For a pool and a target of values, from `count` samples if known: judge the actions by this belief."""
-        self.estimate = partial(ScreenEstimate, self.beliefs, self.solver, screen=screen, count=count)
+    def use(self, estimate: Estimate) -> None:
+        """Take an estimate that was made for the same target and space, whatever `shrink` and `seed` are asked for."""
+        self.estimate = partial(_given, estimate)
 
     def _limited(self, belief: Belief) -> tuple[Solver, type[Estimate], AtNearest]:
         draws = 2 * min(64, max(16, 200_000 // belief.draw_size)) if self.is_linear else 32

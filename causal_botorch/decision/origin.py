@@ -26,8 +26,8 @@ _SIZES, _WILDEST = 12, 30.0
 _ELSEWHERE, _LEAST_WILD = 0.15, 0.05
 # A miss has a scale of its own, with this many degrees of freedom. It also fills the gaps of the grids.
 _TAILS = 16.0
-# Effects go together in ways that the programmes miss, so they count as about this many witnesses at most.
-_WITNESSES = 100.0
+# Effects go together in ways that the programmes miss, so they count as few witnesses: more as more are seen.
+_WITNESSES, _WITNESSES_A_CONTRAST = 15.0, 1.4
 # The samples behind a target, where only that depends on it.
 _TYPICAL_COUNT = 30
 # A block that was not seen lies further out than those that were.
@@ -104,10 +104,12 @@ class Origins:
         """The `(k + 1) x sizes x noises` posterior probabilities."""
         m, fit = self._misses.shape[1], self._means.screen.fit
         signal = fit.off_target + fit.departure
-        share = signal / (signal + fit.noise / (self._count or _TYPICAL_COUNT))
+        # Only noise that replicates have shown is known to be independent.
+        share = signal / (signal + self._means.screen.has_replicates / (self._count or _TYPICAL_COUNT))
+        witnesses = _WITNESSES + _WITNESSES_A_CONTRAST * len(fit.design)
         usual, otherwise = (USUAL_NOISE, -2.0) if self._count is None else (USUAL_NOISE / self._count, -3.0)
         prior = self._origin_prior().log()[..., None] + torch.where(usual > NOISES, 0.0, otherwise)
-        logs = self.log_likelihoods() / (1 + share * m / _WITNESSES) + prior
+        logs = self.log_likelihoods() / (1 + share * m / witnesses) + prior
         return logs.flatten().softmax(0).view_as(logs)
 
     def variance_as_origin(self) -> Tensor:
