@@ -50,7 +50,8 @@ def test_chances_and_intervals_come_true():
         hits.append(actions.index[0] == GENES[seed % 12])
         truth = pd.Series(np.linalg.norm(lab.effects - target.mean().to_numpy(), axis=1), GENES[:12])[actions.index]
         covered.append(truth.between(actions["lower"], actions["upper"]).mean())
-    assert 0.3 < np.mean(hits) < 0.9 and np.mean(claimed) == pytest.approx(np.mean(hits), abs=0.15)
+    # The target is always some action's here, which the campaign cannot know. So it claims a little less.
+    assert 0.3 < np.mean(hits) < 0.9 and -0.25 < np.mean(claimed) - np.mean(hits) < 0.05
     assert np.mean(covered) > 0.85
 
 

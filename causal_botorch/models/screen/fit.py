@@ -9,6 +9,7 @@ but for a gain along each of a few programmes. So each direction has a Gaussian 
 eigendecomposition serves them all.
 """
 
+from statistics import NormalDist
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,12 +21,14 @@ from .noise import spikes
 
 # The levers' shared efficacy, give or take. One lever's differs from it by a share of it, plus a little.
 _EFFICACY, _EFFICACY_ERROR, _OWN_SHARE, _OWN_FLOOR = 0.8, 0.4, 0.25, 0.03
+# Labels are often too strong, but seldom all the wrong way round. That has this share of its Gaussian probability.
+_REVERSED = 0.02
 # Before any data: a lever's variance off its label, and that of any treatment and of one setting as a share of it.
-_OFF_TARGET, _NOT_ADDITIVE = 0.03, 0.1
+_OFF_TARGET, _NOT_ADDITIVE = 0.01, 0.1
 # With no replicates, noise is taken to be this share of the actions' variance.
 _UNSEEN_NOISE = 0.1
 # The weights of those guesses, each as a number of values.
-_LEVEL_WEIGHT, _LEVER_WEIGHT, _PART_WEIGHT, _BLOCK_WEIGHT, _OWN_WEIGHT, _GAIN_WEIGHT = 0.1, 8.0, 4.0, 0.5, 3.0, 2.0
+_LEVEL_WEIGHT, _LEVER_WEIGHT, _PART_WEIGHT, _BLOCK_WEIGHT, _OWN_WEIGHT, _GAIN_WEIGHT = 1.0, 30.0, 30.0, 0.5, 3.0, 20.0
 _ROUNDS_BEFORE_PROGRAMMES, _ROUNDS_AFTER = 4, 8
 
 
@@ -44,6 +47,7 @@ class Fit:
         programmes: `p x c`, orthonormal.
         gains: `c + 1` values of `Omega`: along each programme, and last in all other directions.
         efficacy_spread: The prior variance of a lever's efficacy about the shared one.
+        efficacy_prior: The mean and variance of a Gaussian that stands in for the shared one's prior.
     """
 
     design: Tensor
@@ -56,6 +60,7 @@ class Fit:
     programmes: Tensor
     gains: Tensor
     efficacy_spread: float
+    efficacy_prior: tuple[float, float] = _EFFICACY, _EFFICACY_ERROR**2
 
     @cached_property
     def variances(self) -> Tensor:
@@ -103,12 +108,13 @@ class Fit:
         gram = (doses.mT * h[:, -1] @ doses) * (self.labels @ self.labels.mT)
         through = (doses[:, None] * along.mT * (h[:, -1:] - h[:, :-1]).clamp_min(0).sqrt()[..., None]).flatten(0, 1)
         pull = (doses.mT @ self.scaled(self._rotated_values, h) * self.labels).sum(-1)
-        prior = torch.full((t + 1, t + 1), _EFFICACY_ERROR**2, dtype=h.dtype)
+        center, variance = self.efficacy_prior
+        prior = torch.full((t + 1, t + 1), variance, dtype=h.dtype)
         prior.diagonal()[:t] += self.efficacy_spread
         data = torch.constant_pad_nd(gram - through.mT @ through, (0, 1, 0, 1))
         covariance = torch.linalg.inv(torch.linalg.inv(prior) + data)
-        step = covariance @ (torch.constant_pad_nd(pull, (0, 1)) - _EFFICACY * data.sum(-1))
-        return _EFFICACY + step, covariance
+        step = covariance @ (torch.constant_pad_nd(pull, (0, 1)) - center * data.sum(-1))
+        return center + step, covariance
 
     @cached_property
     def misses(self) -> Tensor:
@@ -163,12 +169,24 @@ class Fit:
             off_target=level,
             gains=torch.cat([self._improved_gains(), self.gains[-1:]]),
             efficacy_spread=self._improved_spread(),
+            efficacy_prior=self._improved_prior(),
         )
 
     def _improved_gains(self) -> Tensor:
         signal, gains = self._eigen[0], self.gains[:-1]
         squares = signal @ (self.weighted @ self.programmes).square() * gains.square()
         return ((squares + _GAIN_WEIGHT) / (signal @ self.precisions[:, :-1] * gains + _GAIN_WEIGHT)).clamp_min(1)
+
+    def _improved_prior(self) -> tuple[float, float]:
+        """By expectation propagation: the Gaussian that gives the posterior the moments that the true prior would."""
+        (center, width), (mean, covariance) = self.efficacy_prior, self.efficacies
+        precision = max(1 / float(covariance[-1, -1]) - 1 / width, 0.0)
+        pull = float(mean[-1] / covariance[-1, -1]) - center / width
+        std = (precision + _EFFICACY_ERROR**-2) ** -0.5
+        z = (pull + _EFFICACY / _EFFICACY_ERROR**2) * std
+        ratio = (1 - _REVERSED) * NormalDist().pdf(z) / (_REVERSED + (1 - _REVERSED) * NormalDist().cdf(z))
+        total = std**-2 / min(1 - ratio * (z + ratio), 1.0)
+        return (std * (z + ratio) * total - pull) / (total - precision), 1 / (total - precision)
 
     def _improved_spread(self) -> float:
         mean, covariance = self.efficacies

@@ -55,8 +55,8 @@ def dense(screen, runs, labelled):
     kernel = X * [*v[:3], fit.off_target] @ X.T + treated * (v[3] + v[4] * (X[:, None] == X).all(-1))
     labelled_shifts = (X[:, None] * (-2.0 * labelled * np.eye(P, 4))).reshape(-1, 4)
     prior = np.kron(kernel + v[5] * in_block @ in_block.T, omega) + 1e7 * np.kron(np.ones_like(kernel), np.eye(P))
-    prior += labelled_shifts @ (0.4**2 + fit.efficacy_spread * np.eye(4)) @ labelled_shifts.T
-    mean, n = 0.8 * labelled_shifts.sum(1), len(runs) * P
+    prior += labelled_shifts @ (fit.efficacy_prior[1] + fit.efficacy_spread * np.eye(4)) @ labelled_shifts.T
+    mean, n = fit.efficacy_prior[0] * labelled_shifts.sum(1), len(runs) * P
     seen = prior[:n, :n] + np.kron(np.diag([1 / len(rows) for *_, rows in runs]), sigma)
     gain = np.linalg.solve(seen, prior[:n, n:]).T
     values = np.concatenate([rows.mean(0) for *_, rows in runs])
