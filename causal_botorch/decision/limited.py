@@ -21,7 +21,7 @@ from .solver import Terms
 SURE = 0.95
 # The search aims a little higher, since it favours the settings whose error happens to flatter them.
 _AIMED_AT = 0.98
-_STARTS, _PENALTIES = 3, (10.0, 300.0, 300.0)
+_STARTS, _PENALTIES, _STEPS_A_ROUND = 3, (10.0, 300.0, 300.0), 15
 # Maps `r x d` settings to their `r` utilities, and to the `r x l` means and standard deviations of their violations.
 Judge = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 
@@ -86,7 +86,8 @@ class Limited(Descent):
                 utility, mean, std = judge(X[:, 0])
                 return utility / units[0] - penalty * ((mean + z * std) / units[1] + shift).relu().square().sum(-1)
 
-            ends, values = self._climb(merit, starts, steps)
+            # The rounds share the steps, each going on where the last one stopped.
+            ends, values = self._climb(merit, starts, min(steps, _STEPS_A_ROUND) if penalty else steps)
             starts = ends[values.argmax(), None]
             found.append(ends)
             with torch.no_grad():

@@ -88,8 +88,33 @@ CASES |= {
         "auto",
         1,
     ),
+    "limits": (
+        cb.Problem(
+            ABC,
+            {"A": [cb.Maximize(), cb.AtMost(9)], "B": [cb.Minimize(0.2), cb.AtLeast(-9)], "C": cb.Between(-9, 9)},
+            space=cb.Box([0, 0.1, 0], 2, step={"A": 1, "C": 0.5}, log=["B"]),
+        ),
+        "random",
+        "auto",
+        1,
+    ),
+    "screen": (
+        cb.Problem(
+            nx.cycle_graph("ABC", nx.DiGraph),
+            {"A": 1.0, "C": cb.Change(-1)},
+            space=cb.Pool(),
+            feedback=True,
+            target_samples=30,
+        ),
+        "auto",
+        "auto",
+        1,
+    ),
+    # Its strategy has only the graph, from which this problem is read.
+    "graph": (cb.Problem(ABC, {"C": cb.Maximize()}, {"x": ["A"]}, cb.Box({"x": -1}, {"x": 1})), "auto", "auto", 1),
 }
 CONTROL_ROWS, TRIAL_ROWS = 6, 2
+BLOCKS = {"screen": ("plate", 1)}
 PLAIN = {"a": (1 / 3, 0.7), "b": 2 / 3, "c": -1 / 7}
 
 
@@ -110,10 +135,14 @@ def build(name, storage=None, seed=5):
         client.configure_optimization("-loss")
         names = {"parameters": {"x": "A", "y": "B"}, "metrics": {"a": "A", "b": "B", "c": "C"}, "distance": "loss"}
         client.set_generation_strategy(causal_generation_strategy(problem, acquisition, prior, seed, **names))
+    elif name == "graph":
+        client.configure_experiment([RangeParameterConfig("x", (-1.0, 1.0), "float")], name=name)
+        client.configure_optimization("C")
+        client.set_generation_strategy(causal_generation_strategy(nx.path_graph("xABC", nx.DiGraph), seed=seed))
     else:
         configure_client(client, problem, acquisition, prior, seed, name=name)
     with warnings.catch_warnings(action="ignore", category=cb.CausalBotorchWarning):
-        attach_samples(client, start(name), samples(name, CONTROL_ROWS))
+        attach_samples(client, start(name), samples(name, CONTROL_ROWS), block=BLOCKS.get(name))
         first, second, failed, _ = client.get_next_trials(4)
         if name == "own":
             client.complete_trial(second, PLAIN)
@@ -128,7 +157,8 @@ def build(name, storage=None, seed=5):
 
 def start(name):
     """The first trial's setting, which in two cases no arm can express."""
-    return {"pool": {"drug": 1 / 3}, "own": {"C": 0.25}, "inputs": {"heat": 160.0}}.get(name, {})
+    starts = {"pool": {"drug": 1 / 3}, "own": {"C": 0.25}, "inputs": {"heat": 160.0}, "graph": {"x": 0.5}}
+    return starts.get(name, {})
 
 
 def database(path):

@@ -9,10 +9,10 @@ but for a gain along each of a few programmes. So each direction has a Gaussian 
 eigendecomposition serves them all.
 """
 
-from statistics import NormalDist
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
