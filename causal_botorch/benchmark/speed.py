@@ -16,6 +16,7 @@ from ..definition.levers import Setting
 from ..problem import Problem
 from ..spaces.pool import Pool
 from . import outside
+from .large_screen import time_command
 from .methods import Paper, built_in
 from .probes import our_time, peak_memory, timed
 from .recipe import ConvergedRecipe, Recipe
@@ -232,6 +233,17 @@ class AxSteps(Timing):
         return rows[-min(steps, 10) :]
 
 
+@dataclass(frozen=True)
+class Command(Timing):
+    """The whole command, with no graph, on an AnnData file of `size` cells: once."""
+
+    genes: int = 2000
+    knockouts: int = 200
+
+    def _time(self, method: Any, steps: int, streams: Streams) -> list[Row]:
+        return [time_command(streams.rng("system"), self.size, self.genes, self.knockouts)]
+
+
 _OURS = ("civ", "auto")
 _RECIPES = (*_OURS, "paper-civ", "recipe", "recipe-converged")
 METHODS = (*_RECIPES, "unknown-graph", "gp-logei", "curved", "gp-composite-nei")
@@ -247,6 +259,7 @@ CASES: dict[str, list[Timing]] = {
     "variables": [Variables(size, _OURS) for size in (1000, 10_000)],
     "pool": [KnockOuts(size, _OURS) for size in (100, 1000)],
     "rows": [Rows(size, ("civ",)) for size in (10**4, 10**5, 10**6)],
+    "command": [Command(size, ("auto",)) for size in (40_000, 400_000)],
     "ax": [AxSteps(size, ("civ",)) for size in (30, 300)],
     "unknown36": [LaterSteps(36, ("unknown-graph", "gp-logei"), 0.15, 10)],
     "curved-light-tunnel": [OutsideSteps(40, _CURVED), OutsideSteps(400, ("curved",))],

@@ -28,8 +28,8 @@ def observe(campaign: Campaign, study: Study) -> None:
     """Observe each setting's rows, with one warning about the gaps in all of them."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*values are missing", CausalBotorchWarning)
-        for setting, rows in study.groups:
-            campaign.observe(setting, rows)
+        for setting, rows, n_samples, block in study.observations():
+            campaign.observe(setting, rows, n_samples=n_samples, block=block)
     gaps = pd.DataFrame([rows.isna().sum() for _, rows in study.groups]).sum()
     # Values that were left out as wild have had their own warning.
     gaps = gaps.clip(upper=study.as_read.samples.isna().sum()) if gaps.any() else gaps
@@ -50,7 +50,7 @@ def protect_measurements(sheet: Path, study: Study) -> None:
         return
     filled = np.empty(0)
     with on_trial(), suppress(InputError):
-        source = replace(study.source, paths=(sheet,), layer=None, sheet=None)
+        source = replace(study.source, paths=(sheet,), layer=None, sheet=None, block=None)
         filled = source.samples(study.variables, None).samples.to_numpy()
     known = study.as_read.samples.to_numpy()
     # Copying between spreadsheets can round.
@@ -79,12 +79,16 @@ def as_json(found: Findings, suggestions: list[Setting]) -> dict[str, Any]:
         "criteria": {name: own for name, own in criteria.items() if own},
         "mechanisms": found.campaign.mechanisms,
         "mechanisms_reason": found.campaign.mechanisms_reason,
+        "feedback_edges": found.feedback_edges,
+        "samples_per_experiment": found.problem.n_samples,
+        "target_samples": found.problem.target_samples,
         "suggestions": suggestions,
         "recommendation": {
             "setting": best.setting,
             "distance": best.distance,
             "expected_distance": best.expected_distance,
             "is_leap": best.is_leap,
+            "notes": best.notes,
             "control_distance": found.control_distance,
             "objective": None if objective is None else {"value": float(objective), **vars(objective)},
             "probability_feasible": best.probability_feasible,
@@ -105,12 +109,22 @@ def _criteria(entry: Any) -> dict[str, float]:
     return result
 
 
-def show(found: Findings, suggestions: list[Setting], notes: list[str], written: list[str]) -> None:
+def beside_them(found: Findings, block: str, added: list[Setting]) -> str:
+    """What the next block needs besides the suggestions."""
+    if not added:
+        return f"Run them in a new block, {block}."
+    what = f"{words.spell_in(found, added[0])} again" if added[0] else "the control"
+    size = words.count(found.problem.n_samples, "sample")
+    return f"Run them in a new block, {block}, with {size} of {what} to measure its offset."
+
+
+def show(found: Findings, suggestions: list[Setting], beside: str, notes: list[str], written: list[str]) -> None:
     screen = Screen()
     screen.heading("What was read")
     screen.lines(notes)
     screen.heading(words.headline(found))
     screen.lines(words.answer(found))
+    screen.lines(found.best.notes)
     tables = {
         "The target, as it was understood": listings.wanted(found, _MOST_ROWS),
         "Doses" if found.best.actions is None else "Ranked actions": listings.ranking(found, _MOST_ROWS),
@@ -121,6 +135,7 @@ def show(found: Findings, suggestions: list[Setting], notes: list[str], written:
         screen.lines([listing.more])
     screen.heading(f"Run next, {words.count(found.problem.n_samples, 'sample')} each (seed {found.campaign.seed})")
     screen.lines(f"{k}. {words.spell_in(found, setting)}" for k, setting in enumerate(suggestions, 1))
+    screen.lines([beside])
     if written:
         screen.heading("Written")
         screen.lines(written)

@@ -1,15 +1,20 @@
 """Turn the options of `suggest` into a target and its units."""
 
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..definition.levers import Setting
 from ..errors import InputError
-from ..io import read_target
 from ..io.conditions import Conditions
+from ..io.names import key
+from ..io.notes import note, warn
+from ..io.target import read_target_file
 from ..report.words import count
 from ..validation import listing, near_match
 from .study import Study, beside
@@ -17,17 +22,40 @@ from .study import Study, beside
 
 @dataclass(frozen=True)
 class Target:
-    """The wanted means, where they came from in words, and the setting behind them if they are from the data."""
+    """The wanted means, where they came from in words, and the setting behind them if they are from the data.
+
+    If they are a mean of samples, `counts` has how many are in each block.
+    """
 
     values: pd.Series
     note: str
     setting: Setting | None = None
+    counts: dict[str | None, int] = field(default_factory=dict)
+
+    @property
+    def n_samples(self) -> int | None:
+        return sum(self.counts.values()) or None
+
+    def in_average_block(self, offsets: dict[Any, np.ndarray], variables: Sequence[Any]) -> pd.Series:
+        """The values less the offsets of the blocks in which they were measured."""
+        known = {key(block): offset for block, offset in offsets.items()}
+        if unknown := [block for block in self.counts if key(block) not in known]:
+            warn(
+                f"The target has rows in the block {listing(unknown)}, which has no other samples, so its offset "
+                "counts as part of the target. Add that block's controls to the data."
+            )
+        if not (shifts := [n * known[key(block)] for block, n in self.counts.items() if block not in unknown]):
+            return self.values
+        note("The offsets of the target's blocks were taken off it.")
+        return self.values - pd.Series(sum(shifts) / sum(self.counts.values()), list(variables))[self.values.index]
 
 
 def target_in_file(study: Study, path: Path, layer: str | None, data_scale: str | None) -> Target:
     options = {"layer": layer, "samples": study.data, "data_scale": data_scale}
-    values = beside(study.source, read_target, path, variables=study.variables, **options)
-    return Target(values, f"Target: {len(values):,} of {count(len(study.variables), 'variable')}, from {path}.")
+    values, counts = beside(study.source, read_target_file, path, variables=study.variables, **options)
+    rows = f"the mean of the {count(sum(counts.values()), 'row')} of " * bool(counts)
+    text = f"Target: {len(values):,} of {count(len(study.variables), 'variable')}, from {rows}{path}."
+    return Target(values, text, counts=counts)
 
 
 def target_in_data(study: Study, name: str) -> Target:
@@ -50,7 +78,11 @@ def target_in_data(study: Study, name: str) -> Target:
     use = "They also count as data, which flatters that setting."
     if any(setting == other for other, _ in study.others):
         use = "They do not count as data, since that is not a lever."
-    return Target(rows.mean().dropna(), f"Target: the mean of the {count(len(rows), 'row')} of {name}. {use}", setting)
+    counts = Counter[str | None]()
+    for _, some_rows, n_samples, block in study.observations(aside=setting):
+        counts[block] += len(some_rows) * n_samples
+    text = f"Target: the mean of the {count(counts.total(), 'row')} of {name}. {use}"
+    return Target(study.mean_of(setting, rows).dropna(), text, setting, dict(counts))
 
 
 def control_scale(study: Study, target: Target) -> dict[Any, float]:

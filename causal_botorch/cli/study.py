@@ -1,7 +1,7 @@
 """Read the samples and the levers together, since each is needed to make sense of the other."""
 
 import csv
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -15,8 +15,9 @@ from ..errors import InputError
 from ..io.conditions import Conditions
 from ..io.levers import LeversFile
 from ..io.names import Matcher
-from ..io.samples import TableSamples
+from ..io.samples import Remainder, TableSamples
 from ..io.source import Source
+from ..io.subsample import mean_of
 from ..report.words import count, some
 
 T = TypeVar("T")
@@ -46,7 +47,7 @@ class Study:
 
     Attributes:
         levers: As `Problem` takes them.
-        groups: The settings whose levers are all known, with their rows.
+        groups: The settings whose levers are all known, with their rows. Of a large file these are a subsample.
         others: The remaining ones.
         doubts: What looks like a slip in the data, and what was done about it.
     """
@@ -82,8 +83,11 @@ class Study:
         every = list(self.data.groups())
         self.groups = [(setting, rows) for setting, rows in every if setting.keys() <= known]
         self.others = [(setting, rows) for setting, rows in every if not setting.keys() <= known]
+        self._remainders: dict[frozenset[Any], list[Remainder]] = {}
+        for rest in self.data.remainders:
+            self._remainders.setdefault(frozenset(rest.setting.items()), []).append(rest)
         if knockouts:
-            means = self.control("--knockouts").mean()
+            means = self.mean_of({}, self.control("--knockouts"))
             self.levers = {name: {} if pd.isna(mean) else {name: -mean} for name, mean in means.items()}
             self.doubts += knockout_doubts(self.groups, self.control_rows)
         if self._adopted:
@@ -141,9 +145,35 @@ class Study:
     def control_rows(self) -> pd.DataFrame:
         return next((rows for setting, rows in self.groups if not setting), self.data.samples.iloc[:0])
 
+    def _remainders_of(self, setting: Setting) -> list[Remainder]:
+        return self._remainders.get(frozenset(setting.items()), [])
+
+    def size_of(self, setting: Setting, rows: pd.DataFrame) -> int:
+        """How many samples a group has, with those that its `rows` leave out."""
+        return len(rows) + sum(rest.n_samples for rest in self._remainders_of(setting))
+
+    def mean_of(self, setting: Setting, rows: pd.DataFrame) -> pd.Series:
+        """The mean of all those."""
+        return mean_of(rows, [(rest.mean, rest.n_samples) for rest in self._remainders_of(setting)])
+
     @property
     def n_samples(self) -> int:
-        return sum(len(rows) for _, rows in self.groups)
+        return sum(self.size_of(*group) for group in self.groups)
+
+    def observations(self, *, aside: Setting | None = None) -> Iterator[tuple[Setting, pd.DataFrame, int, str | None]]:
+        """Each setting of `groups`, or only the one `aside`, with rows, the samples behind each, and their block."""
+        wanted = {frozenset(s.items()) for s in ([aside] if aside is not None else [s for s, _ in self.groups])}
+        for setting, rows, block in self.data.groups_by_block():
+            if frozenset(setting.items()) in wanted:
+                yield setting, rows, 1, block
+                for rest in self._remainders_of(setting):
+                    if rest.block == block:
+                        yield setting, pd.DataFrame(rest.mean[None], columns=rows.columns), rest.n_samples, block
+
+    @cached_property
+    def blocks(self) -> list[str]:
+        """Those that have samples."""
+        return [] if self.data.blocks is None else self.data.blocks.unique().tolist()
 
     def table(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The rows that are used, in the file's order, and their doses."""
@@ -155,20 +185,32 @@ class Study:
     def notes(self, aside: Setting | None = None) -> list[str]:
         """What was read. The rows of the setting `aside` have another use."""
         data, treated = self.data, sum(bool(setting) for setting, _ in self.groups)
-        controls = len(self.control_rows)
+        controls = self.size_of({}, self.control_rows)
         parts = [f"{controls:,} of the control"] * (bool(controls) or not self.source.inputs)
         parts += [f"{self.n_samples - controls:,} under {count(treated, 'setting')}"] * bool(treated)
         notes = [
             f"Data: {count(self.n_samples, 'sample')} from {self.source.name}: {', and '.join(parts) or 'none yet'}.",
             f"Variables: {len(self.variables):,} ({some(self.variables, 24)}).",
         ]
+        if self.blocks:
+            offsets = " Each one's offset is learned, and predictions are for the average block." * (
+                len(self.blocks) > 1
+            )
+            found = " To ignore the column, give --no-blocks." * (self.source.block is None)
+            where = f"in the column {data.block_heading} ({some(self.blocks)})"
+            notes.append(f"Blocks: {len(self.blocks):,} {where}.{offsets}{found}")
+        if data.remainders:
+            notes.append(
+                f"Every sample counts in the means. The noise, the checks and the dots in the report are from "
+                f"{sum(len(rows) for _, rows in self.groups):,} of them, evenly spaced within each setting."
+            )
         if data.ignored:
             notes.append(f"Ignored columns: {some(data.ignored, 24)}.")
         if data.n_planned:
             notes.append(f"Skipped: {count(data.n_planned, 'row')} with no measurements yet.")
         if skipped := [(setting, rows) for setting, rows in self.others if setting != aside]:
             labels = dict.fromkeys("+".join(map(str, setting)) for setting, _ in skipped)
-            total = count(sum(len(rows) for _, rows in skipped), "row")
+            total = count(sum(self.size_of(*group) for group in skipped), "row")
             notes.append(f"Skipped: {total} of conditions that are no levers ({some(labels)}).")
         if data.n_unassigned:
             notes.append(f"Skipped: {count(data.n_unassigned, 'row')} with no condition.")

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -12,8 +12,8 @@ from ..errors import InputError
 from ..io.limits import require_room
 from ..io.notes import gathering_notes
 from . import options
-from .display import gathering_warnings, print_json
-from .options import FILES, METHOD, OUTPUT, option
+from .display import gathering_warnings, print_json, reading_bar
+from .options import FILES, METHOD, OUTPUT, READING, option
 from .outputs import check_outputs, write_all
 from .parsing import take_repeats
 from .starting import loading
@@ -32,6 +32,7 @@ def command(
     transpose: Annotated[
         bool, option(FILES, "Turn the graph's edges round: a matrix's columns are the causes.", None, "--transpose")
     ] = False,
+    feedback: Annotated[bool, option(FILES, "Take a graph that has feedback loops.", None, "--feedback")] = False,
     levers: options.Levers = None,
     inputs: Annotated[
         str | None, option(FILES, "Columns that were set, not measured. They are the levers.", "A,B,...")
@@ -56,7 +57,13 @@ def command(
     ] = None,
     combination: Annotated[list[str] | None, option(_AIM, "Add an action to the pool. Repeatable.", "A+B")] = None,
     batch: Annotated[int, option(OUTPUT, "How many experiments to suggest.", "N", min=1)] = 1,
-    samples_per_experiment: Annotated[int, option(OUTPUT, "How many samples each will have.", "N", min=1)] = 1,
+    samples_per_experiment: Annotated[
+        int | None, option(OUTPUT, "How many samples each will have.", "N", min=1, show_default="as so far")
+    ] = None,
+    distinct: Annotated[bool, option(OUTPUT, "Suggest no experiment twice.", None, "--distinct")] = False,
+    exclude: Annotated[
+        list[str] | None, option(OUTPUT, "Do not suggest this lever, or an action such as A+B. Repeatable.", "NAME")
+    ] = None,
     out: Annotated[Path | None, option(OUTPUT, "A sheet to fill in and append to the data.", "FILE")] = None,
     report: Annotated[Path | None, option(OUTPUT, "An HTML report with pictures.", "FILE")] = None,
     as_json: options.Json = False,
@@ -72,6 +79,11 @@ def command(
     ] = None,
     condition: options.Condition = None,
     control: options.Control = None,
+    block: Annotated[
+        str | None,
+        option(READING, "The column of blocks that share an offset.", "COLUMN", show_default="plate or batch"),
+    ] = None,
+    no_blocks: Annotated[bool, option(READING, "Take no column for blocks.", None, "--no-blocks")] = False,
     skip_unknown: options.SkipUnknown = False,
     pool_guides: options.PoolGuides = False,
     keep_all: options.KeepAll = False,
@@ -100,26 +112,30 @@ def command(
         raise InputError("--variables, --require, --forbid, --tier and --max-parents are for use without --graph.")
     if graph is None and mechanisms == "curved":
         raise InputError("--mechanisms curved needs --graph. You can learn one with learn-graph.")
-    if graph is None and transpose:
-        raise InputError("--transpose is for use with --graph.")
+    if graph is None and (transpose or feedback):
+        raise InputError(f"{'--transpose' if transpose else '--feedback'} is for use with --graph.")
+    if block is not None and no_blocks:
+        raise InputError("Give either --block or --no-blocks, not both.")
     if batch > _MOST_EXPERIMENTS:
         raise InputError(
             f"--batch is {batch:,}, and the limit is {_MOST_EXPERIMENTS:,}. "
             "For replicates, give --samples-per-experiment."
         )
     if out is not None:
-        require_room(batch * samples_per_experiment)
+        require_room(batch * (samples_per_experiment or 1))
     check_outputs(
         {"--out": (out, (".csv", ".tsv", ".txt", ".xlsx")), "--report": (report, (".html", ".htm"))},
         [*(("--data", path) for path in data), ("--graph", graph), ("--levers", levers), ("--target", target)],
     )
     with gathering_warnings(take_repeats(context)) as cautions, gathering_notes() as remarks:
         with loading():
-            from .. import Campaign, Problem, UnknownGraph
+            from .. import Campaign, Problem
             from ..io.sheet import write_sheet
             from ..io.source import Source
+            from ..report import words
             from ..report.findings import Findings
-            from . import advice, doubts, goal
+            from . import advice, doubts, goal, plan
+            from .no_graph import graph_for
             from .space import space_of
             from .study import Study, split
             from .system import System, mentioned
@@ -143,64 +159,83 @@ def command(
             named,
             pool_guides,
             skip_unknown,
+            block=block,
+            finds_block=not no_blocks,
+            may_subsample=True,
         )
         unknown = "skip" if skip_unknown else "refuse"
         read = partial(
             Study, levers=levers, knockouts=knockouts, unknown=unknown, aside=target_condition, keep_all=keep_all
         )
-        system, known = None, None
-        if graph is not None:
-            may_guess = levers is None and radius is None and not knockouts and target is not None
-            system = System(read, source, graph, levers, transpose=transpose, may_guess=may_guess, target=target)
-            study, known = system.study, system.graph
-        else:
-            source = replace(source, expected=mentioned(source, target, levers) if has_anndata else ())
-            study = read(source, None if variables is None else split("--variables", variables))
-            known = UnknownGraph(study.variables, **study.knowledge(require, forbid, tier, max_parents))
-            remarks.append("Graph: none was given, so it is learned from the data.")
-        cautions += map(with_options, study.doubts)
+        system = None
+        with reading_bar():
+            if graph is not None:
+                may_guess = levers is None and radius is None and not knockouts and target is not None
+                system = System(
+                    read,
+                    source,
+                    graph,
+                    levers,
+                    transpose=transpose,
+                    feedback=feedback,
+                    may_guess=may_guess,
+                    target=target,
+                )
+                study, known = system.study, system.graph
+            else:
+                source = replace(source, expected=mentioned(source, target, levers) if has_anndata else ())
+                study = read(source, None if variables is None else split("--variables", variables))
+                known = graph_for(study, study.knowledge(require, forbid, tier, max_parents))
+            cautions += map(with_options, study.doubts)
+            if target is None:
+                aim = goal.target_in_data(study, str(target_condition))
+            else:
+                aim = goal.target_in_file(study, target, target_layer, data_scale)
+        size = samples_per_experiment or plan.usual_size(study, None if out is None else batch)
+        new_block = plan.NewBlock.after(study)
         if out is not None:
-            require_room(batch * samples_per_experiment, len(study.data.form.header))
+            require_room((batch + bool(new_block)) * size, len(study.data.form.header))
             advice.protect_measurements(out, study)
-        if target is None:
-            aim = goal.target_in_data(study, str(target_condition))
-        else:
-            aim = goal.target_in_file(study, target, target_layer, data_scale)
         space, space_note = space_of(study, radius, max_active, combination or [])
-        units = "the control's standard deviations" if scale_by_control else "the data's own units"
-        notes = [*study.notes(aim.setting), space_note, aim.note, *map(with_options, remarks)]
-
+        allowed = plan.without(space, study, exclude or [])
         scale = goal.control_scale(study, aim) if scale_by_control else None
-        problem = Problem(
-            known,
-            aim.values,
-            study.levers,
-            space,
-            samples_per_experiment,
-            scale,
-            learn_effects=learn_effects,
-            mechanisms=mechanisms,
-        )
-        campaign = Campaign(problem, acquisition, prior, seed)
-        with console(stderr=True).status("Working", spinner="line"):
+
+        def observed(values: object) -> Findings:
+            choices: dict[str, Any] = {"learn_effects": learn_effects, "mechanisms": mechanisms, "feedback": feedback}
+            problem = Problem(known, values, study.levers, space, size, scale, target_samples=aim.n_samples, **choices)
+            campaign = Campaign(problem, acquisition, prior, seed)
             advice.observe(campaign, study)
-            suggestions, found = campaign.suggest(batch), Findings(campaign)
+            return Findings(campaign)
+
+        with console(stderr=True).status("Working", spinner="line"):
+            found = observed(aim.values)
+            if aim.counts and None not in aim.counts and (offsets := found.offsets):
+                found = observed(aim.in_average_block(offsets, found.variables))
+            suggestions = found.campaign.suggest(batch, space=allowed, distinct=distinct)
+            added = new_block.added_to(suggestions, study) if new_block else []
+            beside = advice.beside_them(found, new_block.name, added) if new_block else ""
+            notes = [*study.notes(aim.setting), space_note, aim.note, *map(with_options, remarks), *words.loops(found)]
+            units = "the control's standard deviations" if scale_by_control else "the data's own units"
             notes += [f"The {found.measure} is in {units}."] * (found.measure != "violation")
             if system is not None:
                 cautions += doubts.of_graph(system.graph, found, is_matrix=system.is_matrix)
-            cautions += map(with_options, doubts.of_advice(study, found, suggestions, has_target_file=bool(target)))
+            for doubt in map(with_options, doubts.of_advice(study, found, suggestions, has_target_file=bool(target))):
+                cautions += [doubt] * (doubt not in cautions)
+            next_block = new_block and {"name": new_block.name, "controls": added}
             result = study.summary() | advice.as_json(found, suggestions)
+            result |= {"block_column": study.data.block_heading, "blocks": study.blocks, "next_block": next_block}
             writers: dict[Path, Callable[[Path], object]] = {}
             written = []
             if out is not None:
-                writers[out] = lambda path: write_sheet(path, suggestions, study.data, n_samples=problem.n_samples)
+                rows, name = [*suggestions, *added], new_block.name if new_block else ""
+                writers[out] = lambda path: write_sheet(path, rows, study.data, n_samples=size, block=name)
                 written.append(advice.next_step(out, study))
             if report is not None:
-                text = page.render(found, suggestions, notes=notes, cautions=cautions)
+                text = page.render(found, suggestions, notes=notes, cautions=cautions, beside=beside)
                 writers[report] = lambda path: path.write_text(text, encoding="utf-8")
                 written.append(f"{report}: open it in a browser.")
             write_all(writers)
         if as_json:
             print_json(result | {"notes": [*notes, *written], "warnings": cautions})
         else:
-            advice.show(found, suggestions, notes, written)
+            advice.show(found, suggestions, beside, notes, written)

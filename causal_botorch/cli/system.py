@@ -46,10 +46,11 @@ class System:
         levers: Path | None,
         *,
         transpose: bool,
+        feedback: bool,
         may_guess: bool,
         target: Path | None,
     ) -> None:
-        self._read, self._path, self._levers = read, path, levers
+        self._read, self._path, self._levers, self._feedback = read, path, levers, feedback
         written = beside(source, as_written, path)
         self._written = written.reverse() if transpose else written
         self.is_matrix = bool(written.graph.get("is_matrix"))
@@ -78,7 +79,7 @@ class System:
     def _fit(self, source: Source) -> None:
         """Most files agree as they stand, and are read once."""
         try:
-            self._take(source, usable(self._written, self._path))
+            self._take(source, usable(self._written, self._path, feedback=self._feedback))
             return
         except InputError:
             if any(as_path(path).is_fifo() for path in source.paths):
@@ -92,7 +93,7 @@ class System:
         measured = set(map(key, columns))
         dosed = [name for name in written if key(name) not in measured and key(f"dose_{name}") in measured]
         source = replace(source, inputs=tuple(dict.fromkeys([*source.inputs, *dosed])))
-        graph = usable(written, self._path, [*columns, *source.inputs, *file.inputs(written)])
+        graph = usable(written, self._path, [*columns, *source.inputs, *file.inputs(written)], feedback=self._feedback)
         if self._levers is None:
             with on_trial(), suppress(InputError):
                 acted_on = list(source.samples(list(graph), None).levers)

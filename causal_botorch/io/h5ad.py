@@ -1,4 +1,4 @@
-"""Read chosen genes and annotations from an AnnData file, a block at a time.
+"""Read chosen genes and annotations from an AnnData file, a piece at a time.
 
 The `anndata` package loads every layer whole even in backed mode, so this reads the HDF5 layout itself:
 the present one, and those from before anndata 0.8 and 0.7.
@@ -7,16 +7,20 @@ the present one, and those from before anndata 0.8 and 0.7.
 import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from ..errors import InputError
 from ..validation import listing
 from .atomic import PathLike, as_path
 from .excel import optional
 from .names import Matcher, key
+from .notes import advance
+from .subsample import Piece
 
 MAX_VALUES = 500_000_000
 MAX_LENGTH = 50_000_000
@@ -90,49 +94,87 @@ class AnnDataFile:
         names = max([index, *others], key=lambda names: len(set(map(key, names)).intersection(expected)))
         return [name or other for name, other in zip(names, index, strict=True)]
 
-    def values(self, genes: list[int], n_genes: int) -> np.ndarray:
-        """Return the `n x len(genes)` values of the genes at these positions."""
-        matrix, n = self._matrix, len(self.cells)
-        if n * len(genes) > MAX_VALUES:
-            raise InputError(f"that is more than the limit of {MAX_VALUES:,} values. Name fewer variables.")
+    def _matrix_pieces(self, genes: list[int], n_genes: int) -> Iterator[Piece]:
+        """The `n x len(genes)` values of the genes at these positions."""
+        matrix, n, every = self._matrix, len(self.cells), slice(0, len(genes))
         dense = hasattr(matrix, "dtype")
         shape = matrix.shape if dense else matrix.attrs.get("shape", matrix.attrs.get("h5sparse_shape"))
         if tuple(shape) != (n, n_genes):
             raise InputError(f"its matrix has the shape {listing(map(int, shape))}, not {n}, {n_genes}.")
-        result = np.zeros((n, len(genes)))
+        chosen = slice(None) if genes == list(range(n_genes)) else genes
         if dense:
             step = max(1, _BLOCK // max(n_genes, 1))
             for start in range(0, n, step):
-                result[start : start + step] = matrix[start : start + step][:, genes]
-            return result
-        pointers = _whole(matrix["indptr"]).astype(np.int64)
+                span = slice(start, min(start + step, n))
+                yield span, every, matrix[span][:, chosen].astype(float, copy=False)
+            return
+        pointers, indices, data = _whole(matrix["indptr"]).astype(np.int64), matrix["indices"], matrix["data"]
         if _text(matrix.attrs.get("encoding-type", matrix.attrs.get("h5sparse_format"))).startswith("csc"):
-            for k, gene in enumerate(genes):
-                span = slice(pointers[gene], pointers[gene + 1])
-                np.add.at(result[:, k], matrix["indices"][span], matrix["data"][span])
-            return result
-        slot = np.full(n_genes, -1)
-        slot[genes] = np.arange(len(genes))
-        for start in range(0, min(pointers[-1], n * n_genes), _BLOCK):
-            span = slice(start, min(start + _BLOCK, pointers[-1]))
-            slots = slot[matrix["indices"][span]]
-            kept = np.flatnonzero(slots >= 0)
-            rows = np.searchsorted(pointers, start + kept, side="right") - 1
-            np.add.at(result, (rows, slots[kept]), matrix["data"][span][kept])
-        return result
+            step = max(1, _BLOCK // max(n, 1))
+            for start in range(0, len(genes), step):
+                piece = np.zeros((len(genes[start : start + step]), n))
+                for column, gene in zip(piece, genes[start:], strict=False):
+                    span = slice(pointers[gene], pointers[gene + 1])
+                    np.add.at(column, indices[span], data[span].astype(float))
+                yield slice(0, n), slice(start, start + len(piece)), piece.T
+            return
+        start = 0
+        while start < n:
+            full = int(np.searchsorted(pointers, pointers[start] + _BLOCK, side="right")) - 1
+            stop = min(n, max(start + 1, min(full, start + _BLOCK // max(len(genes), 1))))
+            span = slice(pointers[start], min(pointers[stop], pointers[start] + max(_BLOCK, n_genes)))
+            parts = data[span].astype(float), indices[span], pointers[start : stop + 1] - pointers[start]
+            rows = csr_array(parts, shape=(stop - start, n_genes))
+            rows.check_format()  # SciPy trusts the indices from here on.
+            yield slice(start, stop), every, (rows[:, genes] if chosen is genes else rows).toarray()
+            start = stop
 
-    def frame(self, variables: Matcher | None, expected: Collection[str] = ()) -> pd.DataFrame:
-        """Return the samples by variable, which may be a gene or an annotation. With None, `expected` is of `genes`."""
+    def select(self, variables: Matcher | None, expected: Collection[str] = ()) -> "Selection":
+        """Find the variables, which may be genes or annotations. With None, `expected` is of `genes`."""
         names = self.genes(variables.by_key if variables else expected)
         known = variables or Matcher("gene", dict.fromkeys(names))
-        found = known.locate(names, "gene")
-        result = pd.DataFrame(self.values(list(found.values()), len(names)), columns=list(found), copy=False)
-        for name, position in known.locate(self.annotations).items():
-            if name not in found:
-                result[name] = [float(cell or "nan") for cell in self.column(self.annotations[position])]
-        for row, k in np.argwhere(np.isinf(result.to_numpy()))[:1]:
-            raise InputError(f"cell {self.cells[row]!r}, gene {result.columns[k]!r}: the value is infinite.")
-        return result[[name for name in known.names if name in result]]
+        genes = known.locate(names, "gene")
+        others = {name: self.annotations[i] for name, i in known.locate(self.annotations).items() if name not in genes}
+        return Selection([*genes, *others], known.names, list(genes.values()), len(names), list(others.values()))
+
+    def pieces(self, chosen: "Selection") -> Iterator[Piece]:
+        """The `n x p` values in the order of `chosen.names`, each piece with its rows and columns."""
+        n, done = len(self.cells), 0
+        annotations = (
+            (slice(0, n), slice(k, k + 1), np.array([[float(cell or "nan")] for cell in self.column(name)]))
+            for k, name in enumerate(chosen.annotations if n else (), len(chosen.genes))
+        )
+        for rows, columns, piece in chain(self._matrix_pieces(chosen.genes, chosen.n_genes), annotations):
+            if np.isinf(piece).any():
+                row, k = np.argwhere(np.isinf(piece))[0] + (rows.start, columns.start)
+                raise InputError(f"cell {self.cells[row]!r}, gene {chosen.names[k]!r}: the value is infinite.")
+            yield rows, columns, piece
+            done += piece.size
+            advance(done, n * len(chosen.names))
+
+    def frame(self, chosen: "Selection") -> pd.DataFrame:
+        """Return all the samples, by variable."""
+        if len(self.cells) * len(chosen.genes) > MAX_VALUES:
+            raise InputError(f"that is more than the limit of {MAX_VALUES:,} values. Name fewer variables.")
+        values = np.empty((len(self.cells), len(chosen.names)))
+        for rows, columns, piece in self.pieces(chosen):
+            values[rows, columns] = piece
+        return chosen.frame(values)
+
+
+class Selection(NamedTuple):
+    """The `names` of the variables that a file has: first its `genes`, by position, and then `annotations`."""
+
+    names: list[Any]
+    order: list[Any]
+    genes: list[int]
+    n_genes: int
+    annotations: list[str]
+
+    def frame(self, values: np.ndarray) -> pd.DataFrame:
+        """Values in the order of `names`, as a table in the `order` that was asked for."""
+        result = pd.DataFrame(values, columns=self.names, copy=False)
+        return result[[name for name in self.order if name in result]] if self.annotations else result
 
 
 @contextmanager

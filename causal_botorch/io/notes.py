@@ -1,13 +1,14 @@
 """How a file was understood, for whoever asks. Unlike a warning, a note implies no mistake."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 from ..errors import CausalBotorchWarning
 
 _NOTES: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+_WATCHER: ContextVar[Callable[[int, int], None] | None] = ContextVar("watcher", default=None)
 
 
 def note(text: str) -> None:
@@ -17,6 +18,22 @@ def note(text: str) -> None:
 
 def warn(text: str) -> None:
     warnings.warn(text, CausalBotorchWarning, stacklevel=3)
+
+
+def advance(done: int, total: int) -> None:
+    """Say how many of a file's values have been read."""
+    if (watcher := _WATCHER.get()) is not None:
+        watcher(done, total)
+
+
+@contextmanager
+def watching(watcher: Callable[[int, int], None]) -> Iterator[None]:
+    """Pass each `advance` to the watcher."""
+    token = _WATCHER.set(watcher)
+    try:
+        yield
+    finally:
+        _WATCHER.reset(token)
 
 
 @contextmanager

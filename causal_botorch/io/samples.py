@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 
 from ..definition.levers import Setting
 from ..diagnostics.data_check import Place, Slip, find_slips, without
+from .blocks import respelled
 from .dialect import Dialect
 
 _DENSE_DOSES = 10_000_000
@@ -28,6 +29,16 @@ class Form:
     is_added: bool
     control: str
     can_append: bool
+    block: int | None = None
+
+
+class Remainder(NamedTuple):
+    """The `n_samples` rows of one setting and block that a subsample leaves out, as their `p` means."""
+
+    setting: Setting
+    block: str | None
+    mean: np.ndarray
+    n_samples: int
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +52,7 @@ class Samples:
         levers: The `d` levers.
         ignored: The columns that were not used.
         n_planned: How many rows were skipped because all their measurements are empty.
+        blocks: Each row's block, as text, or None if no column of blocks was read.
     """
 
     samples: pd.DataFrame
@@ -48,6 +60,7 @@ class Samples:
     levers: tuple[Any, ...]
     ignored: tuple[str, ...]
     n_planned: int
+    blocks: pd.Series | None = field(default=None, kw_only=True)
     _settings: list[Setting] = field(kw_only=True)
     _codes: np.ndarray = field(kw_only=True)
 
@@ -74,6 +87,15 @@ class Samples:
         for setting, rows in zip(self._settings, np.split(order, np.cumsum(np.bincount(self._codes))), strict=False):
             yield dict(setting), self.samples.iloc[rows]
 
+    def groups_by_block(self) -> Iterator[tuple[Setting, pd.DataFrame, str | None]]:
+        """As `groups`, with each setting's samples split by their block, which comes third."""
+        blocks, names = (0, [None]) if self.blocks is None else pd.factorize(self.blocks)
+        groups, keys = pd.factorize(self._codes * len(names) + blocks)
+        parts = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups)))
+        for k in np.argsort(keys // max(1, len(names)), kind="stable"):
+            code, block = divmod(int(keys[k]), len(names))
+            yield dict(self._settings[code]), self.samples.iloc[parts[k]], names[block]
+
     def __repr__(self) -> str:
         return (
             f"Samples({len(self.samples)} rows, {self.samples.shape[1]} variables, {len(self._settings)} "
@@ -90,12 +112,18 @@ class TableSamples(Samples):
         place: Names the file, the row and the column of a row's position and a variable.
         n_unassigned: How many rows were skipped because they have no condition.
         layers: An AnnData file's other matrices.
+        block_heading: Of the column of blocks.
+        block_names: All that it has, also in rows that were skipped.
+        remainders: What `samples` leaves out, if it is a subsample.
     """
 
     form: Form
     place: Place
     n_unassigned: int
     layers: tuple[str, ...]
+    block_heading: str | None = None
+    block_names: tuple[str, ...] = ()
+    remainders: tuple[Remainder, ...] = ()
 
     def slips(self) -> list[Slip]:
         return find_slips(self.samples, self._settings, self._codes, self.place)
@@ -110,6 +138,7 @@ class TableSamples(Samples):
             self,
             samples=samples.iloc[rows],
             conditions=self.conditions.iloc[rows],
+            blocks=None if self.blocks is None else self.blocks.iloc[rows],
             place=lambda row, name: self.place(rows[row], name),
             _settings=[self._settings[code] for code in used],
             _codes=codes,
@@ -128,8 +157,18 @@ class TableSamples(Samples):
             return every[0]
         numbers: dict[frozenset[tuple[Any, float]], tuple[int, Setting]] = {}
         codes = [part.renumbered(numbers) for part in every]
+        samples = pd.concat({name: part.samples for name, part in parts.items()}, names=["file", "row"])
+        heading = next((part.block_heading for part in every if part.block_heading), None)
+        blocks, remainders = None, [rest for part in every for rest in part.remainders]
+        names = [name for part in every for name in part.block_names]
+        if heading is not None:
+            # A file that lacks the column is a block of its own.
+            spelled = dict(zip([*names, *parts], respelled([*names, *parts]), strict=True))
+            each = [[name] * len(part.samples) if part.blocks is None else part.blocks for name, part in parts.items()]
+            blocks = pd.Series([spelled[name] for own in each for name in own], samples.index, str, "block")
+            remainders = [r._replace(block=spelled[r.block or n]) for n, part in parts.items() for r in part.remainders]
         return cls(
-            pd.concat({name: part.samples for name, part in parts.items()}, names=["file", "row"]),
+            samples,
             pd.concat({name: part.conditions for name, part in parts.items()}, names=["file", "row"]),
             tuple(dict.fromkeys(lever for part in every for lever in part.levers)),
             tuple(dict.fromkeys(name for part in every for name in part.ignored)),
@@ -138,6 +177,10 @@ class TableSamples(Samples):
             place=partial(_place_among, [part.place for part in every], np.cumsum([0, *map(len, codes)])),
             n_unassigned=sum(part.n_unassigned for part in every),
             layers=tuple(dict.fromkeys(name for part in every for name in part.layers)),
+            blocks=blocks,
+            block_heading=heading,
+            block_names=tuple(dict.fromkeys(names)),
+            remainders=tuple(remainders),
             _settings=[setting for _, setting in numbers.values()],
             _codes=np.concatenate(codes),
         )

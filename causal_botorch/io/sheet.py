@@ -14,12 +14,14 @@ from .names import escape, key
 from .samples import Form, Samples, TableSamples
 
 
-def write_sheet(path: PathLike, settings: Iterable[Mapping[Any, float]], like: Samples, *, n_samples: int = 1) -> None:
+def write_sheet(
+    path: PathLike, settings: Iterable[Mapping[Any, float]], like: Samples, *, n_samples: int = 1, block: str = ""
+) -> None:
     """Write `n_samples` rows per setting, with blank measurements, in the columns of the table `like`.
 
     Rows appended without their header cannot bring new columns. So a dose that has no column stands in the
     condition, as `A@0.5 + B@2`. A table with no condition column gets one at the right, which `read_samples`
-    knows by those doses even if it has no heading.
+    knows by those doses even if it has no heading. `block` goes in the column of blocks, if the table has one.
     """
     n_samples = validation.whole("n_samples", n_samples)
     checked = [_checked(setting) for setting in settings]
@@ -38,7 +40,10 @@ def write_sheet(path: PathLike, settings: Iterable[Mapping[Any, float]], like: S
         writer.control = "ctrl"
     rows: list[list[str | float]] = [[escape(name) for name in header]]
     for setting in checked:
-        rows += [_row(setting, form, len(header), writer, dialect.decimal)] * n_samples
+        row = _row(setting, form, len(header), writer, dialect.decimal)
+        if form.block is not None:
+            row[form.block] = escape(block)
+        rows += [row] * n_samples
     write_table(path, rows, dialect)
 
 

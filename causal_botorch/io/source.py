@@ -3,8 +3,7 @@
 import os
 import re
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,8 @@ import pandas as pd
 
 from ..errors import InputError
 from ..validation import listing
-from . import guides, layout, unread
+from . import blocks, guides, layout, subsample, unread
+from .assembly import Assembly
 from .atomic import PathLike, as_path
 from .conditions import Conditions
 from .design import Design
@@ -20,7 +20,7 @@ from .h5ad import open_anndata
 from .names import DATE_HINT, Matcher, is_date, key
 from .notes import note, warn
 from .numerals import is_number
-from .samples import Form, Samples, TableSamples
+from .samples import Samples, TableSamples
 from .table import Table, read_table
 from .text import HDF5, ZIP, reading, signature
 
@@ -42,6 +42,7 @@ def read_samples(
     inputs: Iterable[Hashable] = (),
     pool_guides: bool = False,
     skip_unassigned: bool = False,
+    block: str | None = None,
 ) -> Samples:
     """Read a CSV, TSV, xlsx or h5ad file with a row per sample. Wild values and repeated rows get a warning.
 
@@ -59,6 +60,7 @@ def read_samples(
         inputs: Columns that were set and not measured. They are levers, even if `variables` has them.
         pool_guides: Whether `JAK1_1` and `sgJAK1-2` are both the lever `JAK1`, and `NT_1` the control.
         skip_unassigned: Whether to leave out a table's rows that have no condition, as an AnnData file's always are.
+        block: The column that says which plate, day or other block each row is in.
 
     Example:
         >>> for setting, samples in read_samples("samples.csv", graph, levers=levers).groups():
@@ -66,7 +68,8 @@ def read_samples(
     """
     paths = tuple(path) if isinstance(path, list | tuple) else (path,)
     names = tuple(Matcher("input", inputs).names)
-    source = Source(paths, condition, control, layer, sheet, encoding, decimal, names, pool_guides, skip_unassigned)
+    options = condition, control, layer, sheet, encoding, decimal, names, pool_guides, skip_unassigned
+    source = Source(paths, *options, block=None if block is None else str(block))
     result = source.samples(variables, levers)
     for slip in result.slips():
         warn(slip.text)
@@ -75,7 +78,13 @@ def read_samples(
 
 @dataclass(frozen=True)
 class Source:
-    """Files of samples, and how to read them: see `read_samples`. `expected` has names that other files mention."""
+    """Files of samples, and how to read them: see `read_samples`.
+
+    Attributes:
+        expected: Names that other files mention.
+        finds_block: Whether, with no `block`, a column such as `plate` is taken for it.
+        may_subsample: Whether a large AnnData file is read as a subsample and its remainders.
+    """
 
     paths: tuple[Any, ...]
     condition: str | None = None
@@ -88,6 +97,9 @@ class Source:
     pool_guides: bool = False
     skip_unassigned: bool = False
     expected: tuple[str, ...] = ()
+    block: str | None = None
+    finds_block: bool = False
+    may_subsample: bool = False
 
     @property
     def name(self) -> str:
@@ -116,7 +128,16 @@ class Source:
                     path, known, reader
                 )
             known = known or Matcher("variable", part.samples.columns)
-        return TableSamples.joined(parts)
+        result = TableSamples.joined(parts)
+        if self.block is not None and result.blocks is None:
+            with reading(self.paths[0]):
+                Matcher("block heading", [self.block]).require([*result.ignored, *map(str, result.samples.columns)])
+                raise InputError(f"the column {self.block!r} is a variable, or varies within a sample: it is no block.")
+        return result
+
+    def block_column(self, path: PathLike, table: Table, taken: set[int | None]) -> int | None:
+        is_wanted = self.block is not None or self.finds_block
+        return blocks.column_of(path, table, self.block, taken) if is_wanted else None
 
     def _kinds(self) -> list[bytes]:
         kinds = []
@@ -148,7 +169,10 @@ class Source:
         table = self._table(path, known, reader.levers.names)
         if (names := layout.names_column(table, known, self.condition or "condition")) is not None:
             long = Design(table, reader, self.condition, {names}, self.inputs)
-            table = layout.Pivoted(table, names, [i for i in (long.condition, *long.dose_columns) if i is not None])
+            applied = [long.condition, *long.dose_columns]
+            # A sample's variables may be measured on several plates, so only a block that was named splits it.
+            applied += [self.block_column(path, table, {names, *applied})] if self.block is not None else []
+            table = layout.Pivoted(table, names, [i for i in applied if i is not None])
             note(f"{path} is {'; '.join(table.remarks)}.")
             known = known or Matcher("variable", table.variables)
         columns = known.require(table.header) if known else {}
@@ -160,17 +184,19 @@ class Source:
             table.keep(~summaries)
         design = Design(table, reader, self.condition, set(columns.values()), self.inputs)
         table.refuse_overflow(design.condition)
-        columns = columns or _numeric_columns(table, {design.condition, *design.dose_columns})
+        block = self.block_column(path, table, {*columns.values(), design.condition, *design.dose_columns})
+        columns = columns or _numeric_columns(table, {design.condition, *design.dose_columns, block})
         values = table.numbers([*columns.values(), *design.dose_columns])
         index = pd.Index(table.rows, name="row")
         frame = pd.DataFrame(values[:, : len(columns)], index=index, columns=list(columns), copy=False)
-        used = {*columns.values(), design.condition, *design.dose_columns}
+        used = {*columns.values(), design.condition, *design.dose_columns, block}
         unused = [i for i in range(len(table.header)) if i not in used]
         unused = [i for i in unused if table.header[i] or (table.cells[:, i] != "").any()]
         ignored = {table.header[i] or f"column {i + 1}": i for i in unused}
         unread.check(path, design, list(ignored), lambda name: table.text(ignored[name]), columns)
-        form = _form(design, table.header, 0, can_append=names is None)
-        return self._assemble(path, frame, design, values[:, len(columns) :], columns, list(ignored), form)
+        doses = values[:, len(columns) :]
+        assembly = Assembly(path, design, doses, block, columns, skip_unassigned=self.skip_unassigned)
+        return assembly.samples(frame, table.header, list(ignored), can_append=names is None)
 
     def _from_anndata(self, path: PathLike, known: Matcher | None, reader: Conditions) -> TableSamples:
         with open_anndata(path, self.layer) as file:
@@ -186,73 +212,24 @@ class Source:
             # With no variables named, the other files and the conditions tell symbols from ids.
             labels = {part for cells in texts.values() for cell in set(cells) for part in re.split("[+@_]", cell)}
             expected = set(map(key, [*self.expected, *reader.levers.names, *map(guides.gene_of, labels)])) - {""}
-            frame = file.frame(known, expected).set_axis(pd.Index(file.cells, name="cell"))
-            wanted = [name for name in wanted if name not in frame]
-            table = _Annotations(file.cells, {name: texts[name] for name in wanted})
+            chosen = file.select(known, expected)
+            if self.block is not None or self.finds_block:
+                texts |= {name: file.column(name) for name in file.annotations if blocks.is_heading(name, self.block)}
+            variables = set(chosen.names)
+            table = _Annotations(file.cells, {name: cells for name, cells in texts.items() if name not in variables})
             design = Design(table, reader, self.condition, (), self.inputs)
-            used = {wanted[i] for i in [design.condition, *design.dose_columns] if i is not None}
-            ignored = [name for name in file.annotations if name not in used and name not in frame]
-            unread.check(path, design, ignored, file.column, frame.columns)
-        form = _form(design, [*map(str, frame.columns), *wanted], frame.shape[1], can_append=False)
-        doses = table.numbers(design.dose_columns)
-        return self._assemble(path, frame, design, doses, None, ignored, form, file.other_layers)
-
-    def _assemble(
-        self,
-        path: PathLike,
-        frame: pd.DataFrame,
-        design: Design,
-        doses: np.ndarray,
-        columns: dict[Any, int] | None,
-        ignored: list[str],
-        form: Form,
-        layers: Sequence[str] = (),
-    ) -> TableSamples:
-        """`columns` has the variables' positions in the design's table, or is None for an AnnData file."""
-        measured, table = frame.notna().any(axis=1).to_numpy(), design.table
-        skipped = design.unassigned(doses) & measured & (self.skip_unassigned or columns is None)
-        if skipped.any() and not self.skip_unassigned:
-            warn(f"{path}: cells with no condition were skipped: {skipped.sum():,} of {len(frame):,}.")
-        rows = np.flatnonzero(measured & ~skipped)
-        settings, codes, labels = design.settings(doses, rows)
-        samples = frame if len(rows) == len(frame) else frame.iloc[rows]
-        table.cells = table.cells[:0].copy()  # Only its places are needed from here on.
-
-        return TableSamples(
-            samples,
-            pd.Series(labels, index=samples.index, name="condition", dtype=str),
-            tuple(design.reader.levers.names),
-            tuple(ignored),
-            int((~measured).sum()),
-            form=replace(form, control=design.reader.control),
-            place=partial(_place, path, table, rows, columns),
-            n_unassigned=int(skipped.sum()),
-            layers=tuple(layers),
-            _settings=settings,
-            _codes=codes,
-        )
-
-
-def _place(
-    path: PathLike, table: Table, rows: np.ndarray, columns: dict[Any, int] | None, row: int, name: Hashable | None
-) -> str:
-    if columns is None:
-        return f"{path}, {table.place(rows[row])}" + ("" if name is None else f", gene {name!r}")
-    return f"{path}, {table.place(rows[row], columns.get(name))}"
-
-
-def _form(design: Design, header: list[str], offset: int, *, can_append: bool) -> Form:
-    """`offset` is the position in `header` of the first column of the design's table."""
-    return Form(
-        tuple(header),
-        design.table.dialect,
-        None if design.condition is None else design.condition + offset,
-        None if design.dose is None else design.dose + offset,
-        {lever: column + offset for lever, column in design.doses.items()},
-        design.is_added,
-        design.reader.control,
-        can_append,
-    )
+            block = self.block_column(path, table, {design.condition, *design.dose_columns})
+            used = {table.header[i] for i in [design.condition, *design.dose_columns, block] if i is not None}
+            ignored = [name for name in file.annotations if name not in used and name not in variables]
+            unread.check(path, design, ignored, file.column, chosen.names)
+            doses = table.numbers(design.dose_columns)
+            assembly = Assembly(path, design, doses, block, None, skip_unassigned=self.skip_unassigned)
+            if self.may_subsample and len(file.cells) * len(variables) > subsample.MOST_VALUES:
+                frame = assembly.subsample(file, chosen)
+            else:
+                frame = file.frame(chosen).set_axis(pd.Index(file.cells, name="cell"))
+        header = [*map(str, frame.columns), *table.header]
+        return assembly.samples(frame, header, ignored, can_append=False, layers=file.other_layers)
 
 
 def _numeric_columns(table: Table, used: set[int | None]) -> dict[Any, int]:
@@ -272,7 +249,7 @@ def _numeric_columns(table: Table, used: set[int | None]) -> dict[Any, int]:
 
 
 class _Annotations(Table):
-    """The columns of `obs` that say what was applied."""
+    """The columns of `obs` that say what was applied, and in which block."""
 
     def __init__(self, cells: list[str], columns: dict[str, list[str]]) -> None:
         self.dialect, self._decimal, self._names = None, ".", cells

@@ -1,9 +1,10 @@
 """Read what the user wants of the means."""
 
 import math
+from collections import Counter
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,13 +13,13 @@ from ..definition.criteria import AtLeast, AtMost, Between, Criterion, Maximize,
 from ..diagnostics.data_check import find_slips, without
 from ..errors import InputError
 from ..validation import listing, near_match
-from . import criteria, layout
+from . import blocks, criteria, layout, subsample
 from .atomic import PathLike
-from .h5ad import open_anndata
+from .h5ad import AnnDataFile, open_anndata
 from .names import Matcher, is_date, key
 from .notes import note, warn
 from .numerals import is_number
-from .samples import Samples
+from .samples import Samples, TableSamples
 from .table import Table, read_table
 from .text import HDF5, reading, signature
 
@@ -50,7 +51,31 @@ def read_target(
         data_scale: "linear", "log2", "ln" or "log10": the samples' scale, for fold changes. By default it is that of
             the heading, unless the `samples` are plainly on another.
     """
-    known = Matcher("variable", variables)
+    options = {"layer": layer, "sheet": sheet, "encoding": encoding, "decimal": decimal}
+    return read_target_file(path, variables, samples=samples, data_scale=data_scale, **options).values
+
+
+class TargetFile(NamedTuple):
+    """What `read_target` returns, and if that is a mean of samples, how many are in each block, or in None."""
+
+    values: pd.Series
+    counts: dict[str | None, int]
+
+
+def read_target_file(
+    path: PathLike,
+    variables: Iterable[Hashable],
+    *,
+    layer: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    samples: Samples | None = None,
+    data_scale: str | None = None,
+) -> TargetFile:
+    """As `read_target`. Blocks are in a column with the heading that they have in the `samples`."""
+    known, counts = Matcher("variable", variables), dict[str | None, int]()
+    heading = samples.block_heading if isinstance(samples, TableSamples) else None
     if samples is not None and not isinstance(samples, Samples):
         raise InputError(f"samples must be what read_samples returns, got {type(samples).__name__}.")
     control = samples and next((rows for setting, rows in samples.groups() if not setting), None)
@@ -58,7 +83,7 @@ def read_target(
     with reading(path):
         if signature(path) == HDF5:
             with open_anndata(path, layer) as file:
-                values = file.frame(known).mean().to_dict()
+                values, counts = _cell_means(file, known, heading)
         elif layer is not None:
             raise InputError(f"the layer {layer!r} was asked for, but this is not an AnnData file.")
         else:
@@ -70,7 +95,7 @@ def read_target(
             elif len(table) == 1 and any(criteria.parse(cell, decimal) for cell in table.cells[0].tolist()):
                 values = {name: _cells(table, i, decimal)[0] for name, i in known.locate(table.header).items()}
             else:
-                values = _means(table, known, path)
+                values, counts = _means(table, known, path, heading)
         ordered = {name: values[name] for name in known.names if name in values}
         is_plain = all(isinstance(entry, float) for entry in ordered.values())
         target = pd.Series(ordered, dtype=float if is_plain else object, name="target")
@@ -81,7 +106,8 @@ def read_target(
             )
         if target.isna().any():
             note(f"The target is blank for {listing(target.index[target.isna()])}, which may therefore do anything.")
-        return target.dropna()
+        # A single row states values, and is no sample.
+        return TargetFile(target.dropna(), counts if sum(counts.values()) > 1 else {})
 
 
 def _columns(table: Table, known: Matcher) -> tuple[int, dict[int, str]] | None:
@@ -173,7 +199,29 @@ def _is_aim(entry: Any) -> bool:
     return not isinstance(entry, AtLeast | AtMost | Between)
 
 
-def _means(table: Table, known: Matcher, path: PathLike) -> dict[Any, float]:
+def _counts(cells: list[str] | None, is_used: np.ndarray) -> dict[str | None, int]:
+    """How many of the rows that are used each block has."""
+    return {None: int(is_used.sum())} if cells is None else dict(Counter(blocks.labels_of(cells)[is_used]))
+
+
+def _cell_means(
+    file: AnnDataFile, known: Matcher, heading: str | None
+) -> tuple[dict[Any, float], dict[str | None, int]]:
+    chosen, n = file.select(known), len(file.cells)
+    column = next((name for name in file.annotations if heading and blocks.is_heading(name, heading)), None)
+    if n * len(chosen.names) <= subsample.MOST_VALUES:
+        means = file.frame(chosen).mean()
+    else:
+        some = subsample.subsample(file.pieces(chosen), np.zeros(n, dtype=np.int64), len(chosen.names))
+        means = subsample.mean_of(
+            chosen.frame(some.values), zip(chosen.frame(some.means).to_numpy(), some.counts, strict=True)
+        )
+    return means.to_dict(), _counts(None if column is None else file.column(column), np.ones(n, dtype=bool))
+
+
+def _means(
+    table: Table, known: Matcher, path: PathLike, heading: str | None
+) -> tuple[dict[Any, float], dict[str | None, int]]:
     columns = known.locate(table.header)
     absent = [name for name in known.names if name not in columns]
     taken = set(columns.values())
@@ -193,7 +241,8 @@ def _means(table: Table, known: Matcher, path: PathLike) -> dict[Any, float]:
     samples = pd.DataFrame(table.numbers(list(columns.values())), columns=list(columns))
     slips = find_slips(samples, [{}], np.zeros(len(table), int), lambda row, name: table.place(row, columns.get(name)))
     doubts += [f"{slip.text} This was left out of the mean." for slip in slips if len(slip.rows)]
-    means = without(samples, slips).mean()
+    samples = without(samples, slips)
+    cells = next((table.text(i) for i in others if heading and blocks.is_heading(table.header[i], heading)), None)
     for doubt in doubts[:3] if columns else []:
         warn(f"{path}: {doubt}")
-    return dict(zip(columns, means, strict=True))
+    return dict(zip(columns, samples.mean(), strict=True)), _counts(cells, samples.notna().any(axis=1).to_numpy())

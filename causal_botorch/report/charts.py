@@ -155,10 +155,10 @@ def progress(found: Findings) -> Figure:
     title = "Progress over experiments"
     if not found.experiments:
         return style.note(title, "There are no samples yet.")
-    means = np.array([rows.mean().to_numpy() for _, rows in found.experiments])
+    means = np.array([one.mean for one in found.experiments])
     measured, x = np.array(list(map(found.score, means))), np.arange(len(means)) + 1
     breaks = ((means < found.goal.lower.numpy()) | (means > found.goal.upper.numpy())).any(1)
-    names = [_label(setting, 22) for setting, _ in found.experiments]
+    names = [_label(one.setting, 22) for one in found.experiments]
     is_named = len(names) <= _MOST_ACTIONS and not any("…" in name for name in names)
     figure, axes = style.canvas(title, 3.6 + 0.03 * max(map(len, names)) * is_named)
     size = 24 if len(measured) < 100 else 6
@@ -173,6 +173,8 @@ def progress(found: Findings) -> Figure:
             end = steps[-1], value[-1]
             axes.annotate(f"now {name}", end, (2, -6), textcoords="offset points", **look, **style.LITERAL)
         axes.fill_between(steps, lower, upper, color=GREEN, alpha=0.12, linewidth=0)
+        if len(steps) == 1:
+            axes.vlines(steps, lower, upper, color=GREEN, alpha=0.3, linewidth=3)
     axes.axhline(found.score(found.control), color=GREY, linestyle="--", linewidth=1, label=found.baseline_name)
     if found.measure == "distance":
         axes.set_ylim(bottom=0)
@@ -183,7 +185,7 @@ def progress(found: Findings) -> Figure:
     else:
         axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
         order = [k for k in np.lexsort((-found.goal.sense * measured, breaks)) if not np.isnan(measured[k])][:12]
-        labels = [_label(found.experiments[k][0], 36) for k in order]
+        labels = [_label(found.experiments[k].setting, 36) for k in order]
         labels = [f"experiment {k + 1}" if "…" in label else label for k, label in zip(order, labels, strict=True)]
         style.name_points(
             axes, np.column_stack([x, measured])[order], labels, 1 if any(len(label) > 14 for label in labels) else 4

@@ -27,7 +27,7 @@ def directions(treated: np.ndarray, control: np.ndarray) -> np.ndarray:
 
 
 def can_draw(found: Findings) -> bool:
-    return {bool(setting) for setting, _ in found.experiments} == {True, False}
+    return {bool(one.setting) for one in found.experiments} == {True, False}
 
 
 def _thinned(points: np.ndarray) -> np.ndarray:
@@ -40,7 +40,7 @@ def contrastive_pca(found: Findings) -> Figure:
         return style.note(title, "This needs both control and treated samples.")
     frames: dict[frozenset, list[pd.DataFrame]] = {}
     labels: dict[frozenset, str] = {}
-    for k, (setting, rows) in enumerate(found.experiments, 1):
+    for k, (setting, rows, *_) in enumerate(found.experiments, 1):
         key = frozenset(setting.items())
         frames.setdefault(key, []).append(rows)
         labels.setdefault(key, style.short(spell(setting)) if len(setting) < 3 else f"experiment {k}")

@@ -10,15 +10,19 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ..blocks import screen_of
 from ..campaign import Campaign, OpenCampaign
 from ..decision.recommendation import Recommendation
 from ..definition.levers import Setting
+from ..definition.observations import Observation, blocks_of, index_of
 from ..diagnostics.model_check import ModelCheck
 from ..discovery.unknown import UnknownGraph
 from ..errors import CausalBotorchWarning, InputError
 
 # How often the recommendation is made again for the picture of progress. Graphs and curves need a search each time.
 _REPLAYS, _REPLAYS_WITH_SEARCH = 8, 3
+# Large data are replayed less often, or not at all: this many numbers in all.
+_REPLAYED_VALUES = 4_000_000
 
 
 @contextmanager
@@ -47,10 +51,32 @@ class Score(NamedTuple):
         return cls(value, min(lower, value), max(upper, value))
 
 
+class Experiment(NamedTuple):
+    """A setting's rows, the `p` means of its `n_samples` samples, and how many observations it is made of."""
+
+    setting: Setting
+    rows: pd.DataFrame
+    mean: np.ndarray
+    n_samples: int
+    n_records: int
+
+
+def _runs(records: list[Observation]) -> list[list[Observation]]:
+    """An observation goes on with the one before under its setting, in another block or as the mean of further rows."""
+    runs: list[list[Observation]] = []
+    for seen in records:
+        last = runs[-1][-1] if runs and torch.equal(seen.setting, runs[-1][-1].setting) else None
+        if last is not None and (seen.block != last.block or (len(seen.rows) == 1 and last.n_samples < seen.n_samples)):
+            runs[-1].append(seen)
+        else:
+            runs.append([seen])
+    return runs
+
+
 def score_of(best: Recommendation, measure: str) -> Score:
     """The one number by which a recommendation is shown. In a pool it is that of the ranking."""
     if best.actions is not None:
-        return Score.around(*best.actions[[measure, "lower", "upper"]].iloc[0])
+        return Score(*best.actions[[measure, "lower", "upper"]].iloc[0])
     if best.objective is not None:
         return Score(float(best.objective), best.objective.lower, best.objective.upper)
     if measure == "violation":
@@ -102,7 +128,10 @@ class Findings:
             middle, log = (lower + upper) / 2, list(self.domain.log)
             middle[log] = (lower[log] * upper[log]).sqrt()
             self.baseline, self.baseline_name = self.levers.setting(middle), "middle of the space"
-        self.learns_graph = isinstance(self.problem.graph, UnknownGraph)
+        self._resolved, self.feedback_edges = opened.resolved, opened.resolved.feedback_edges
+        graph = self.problem.graph
+        self.learns_graph = isinstance(graph, UnknownGraph)
+        self.has_edges = isinstance(graph, UnknownGraph) or bool(graph.edges)
 
     @cached_property
     def best(self) -> Recommendation:
@@ -139,16 +168,42 @@ class Findings:
         return self.score(self.control) if self.goal.count else np.nan
 
     @cached_property
-    def experiments(self) -> list[tuple[Setting, pd.DataFrame]]:
-        return self.campaign.observations
+    def offsets(self) -> dict[Hashable, np.ndarray]:
+        """Each block's `p` offsets from the average one, if there are several."""
+        if len(blocks_of(self.records)) < 2:
+            return {}
+        screen = screen_of(self._resolved, self.records, self.campaign.model)
+        return dict(zip(screen.groups.blocks, screen.offsets.numpy(), strict=True))
+
+    @cached_property
+    def experiments(self) -> list[Experiment]:
+        """The observations, as in the average block. See `_runs` for which are joined."""
+        result, columns = [], index_of(self.levers.variables).rename(None)
+        for seen in _runs(self.records):
+            parts = [one.rows.numpy() - self.offsets.get(one.block, 0.0) for one in seen]
+            totals = sum(np.nansum(rows, 0) * one.n_samples for rows, one in zip(parts, seen, strict=True))
+            counts = sum((~np.isnan(rows)).sum(0) * one.n_samples for rows, one in zip(parts, seen, strict=True))
+            # Means of many samples would pass for samples with little noise.
+            least = min(one.n_samples for one in seen)
+            rows = np.vstack([rows for rows, one in zip(parts, seen, strict=True) if one.n_samples == least])
+            result.append(
+                Experiment(
+                    self.levers.setting(seen[0].setting, sparse=True),
+                    pd.DataFrame(rows, columns=columns, copy=False),
+                    totals / np.where(counts, counts, np.nan),
+                    sum(len(one.rows) * one.n_samples for one in seen),
+                    len(seen),
+                )
+            )
+        return result
 
     @cached_property
     def spread(self) -> np.ndarray:
         """The `p` standard deviations of the control's rows; failing that of all rows, or 1."""
         result = np.full(len(self.variables), np.nan)
-        controls = [rows for setting, rows in self.experiments if not setting]
-        for frames in (controls, [rows for _, rows in self.experiments]):
-            if frames:
+        controls = [one.rows for one in self.experiments if not one.setting]
+        for frames in (controls, [one.rows for one in self.experiments]):
+            if frames and not (result > 0).all():
                 result = np.where(result > 0, result, pd.concat(frames).std().to_numpy())
         return np.where(result > 0, result, 1.0)
 
@@ -159,19 +214,20 @@ class Findings:
     def samples_of(self, setting: Setting) -> int:
         """How many samples were taken under exactly this setting."""
         wanted = applied(setting)
-        pairs = zip(self.experiments, self.records, strict=True)
-        return sum(len(rows) * seen.n_samples for (tried, rows), seen in pairs if tried == wanted)
+        return sum(one.n_samples for one in self.experiments if one.setting == wanted)
 
     @cached_property
     def history(self) -> dict[int, Score]:
-        """The recommendation's score after some numbers of observations, the last among them."""
+        """The recommendation's score after some numbers of experiments, the last among them."""
         campaign, seen = self.campaign, self.records
         replay = OpenCampaign(Campaign(self.problem, campaign.acquisition, campaign.prior, campaign.seed))
         replays = _REPLAYS_WITH_SEARCH if self.learns_graph or self.is_curved else _REPLAYS
+        ends = np.cumsum([0, *(one.n_records for one in self.experiments)]).tolist()
+        replays = min(replays, _REPLAYED_VALUES // max(1, sum(one.rows.numel() for one in seen)))
         result: dict[int, Score] = {}
-        for count in np.unique(np.linspace(1, len(seen), replays + 1).round().astype(int)).tolist():
-            if 0 < count < len(seen):
-                replay = replay.extended(seen[max(result, default=0) : count])
+        for count in np.unique(np.linspace(1, len(ends) - 1, replays + 1).round().astype(int)).tolist():
+            if replays and 0 < count < len(ends) - 1:
+                replay = replay.extended(seen[ends[max(result, default=0)] : ends[count]])
                 with quietly():
                     result[count] = score_of(replay.recommend(), self.measure)
-        return result | {len(seen): self.lead}
+        return result | {len(ends) - 1: self.lead}

@@ -69,7 +69,7 @@ def ranking(found: Findings, most: int) -> Listing:
         if found.goal.has_limits:
             columns["keeps limits"] = list(map(percent, top["probability_feasible"]))
         if found.measure != "violation":
-            scores = [Score.around(*row) for row in top[[found.measure, "lower", "upper"]].to_numpy()]
+            scores = [Score(*row) for row in top[[found.measure, "lower", "upper"]].to_numpy()]
             columns |= {found.measure: [number(s.value) for s in scores], "95% interval": list(map(span, scores))}
         columns["samples"] = [f"{found.samples_of(setting):,}" for setting in top["setting"]]
         rest = more(len(actions) - most, "action")

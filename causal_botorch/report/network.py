@@ -47,6 +47,12 @@ def _weighted(found: Findings) -> list[_Arrow]:
     ]
 
 
+def _feedback(found: Findings) -> list[_Arrow]:
+    """The edges that the model leaves out, which have no weight."""
+    place = {name: i for i, name in enumerate(found.variables)}
+    return [_Arrow(place[a], place[b], 0, 0.4, "", is_sure=False) for a, b in found.feedback_edges if a != b]
+
+
 def _probable(found: Findings) -> list[_Arrow]:
     """One arrow for each pair that may be joined, in its likelier direction."""
     model = cast(DAGMixtureModel, found.campaign.model)
@@ -82,7 +88,11 @@ def graph(found: Findings, room: float = style.WIDTH) -> Figure:
     labels = {i: style.short(found.variables[i], 18) for i in _chosen(found, acted_on)}
     every = _probable(found) if found.learns_graph else _weighted(found)
     arrows = [arrow for arrow in every if arrow.cause in labels and arrow.effect in labels]
-    arrows = sorted(arrows, key=lambda arrow: -arrow.strength)[:_MOST_EDGES]
+    closing = _feedback(found)
+    loops = [arrow for arrow in closing if arrow.cause in labels and arrow.effect in labels][: _MOST_EDGES // 2]
+    # The loops come last, so that they are the edges that run upwards.
+    weighted = sorted(arrows, key=lambda arrow: -arrow.strength)[: _MOST_EDGES - len(loops)]
+    arrows = weighted + loops
     widths = {i: 0.2 + _LETTER * sum(1 + (ord(char) > 0x2E80) for char in label) for i, label in labels.items()}
     boxes, routes = lay_out(widths, [(arrow.cause, arrow.effect) for arrow in arrows], room - 0.4)
 
@@ -94,7 +104,7 @@ def graph(found: Findings, room: float = style.WIDTH) -> Figure:
     axes = figure.add_axes((0, 0, 1, 1), xlim=(-width / 2, width / 2), ylim=(height - 0.65, -0.65))
     axes.set_axis_off()
     figure.suptitle(
-        _title(found, len(labels), len(arrows), len(every)),
+        _title(found, len(labels), len(arrows), len(every) + len(closing)),
         x=0.01,
         y=1 - 0.08 / height,
         ha="left",
@@ -115,9 +125,10 @@ def graph(found: Findings, room: float = style.WIDTH) -> Figure:
     for arrow in arrows:
         _draw(axes, arrow, paths[arrow.cause, arrow.effect], fades=found.learns_graph)
     if len(arrows) <= _MOST_NUMBERS:
-        _write_numbers(axes, arrows, [paths[arrow.cause, arrow.effect] for arrow in arrows])
+        _write_numbers(axes, weighted, [paths[arrow.cause, arrow.effect] for arrow in arrows])
     handles: list[Any] = [Line2D([], [], color=BLUE, label="raises"), Line2D([], [], color=ORANGE, label="lowers")]
     handles += [Line2D([], [], color=GREY, linestyle="--", label="direction unsure")] * found.learns_graph
+    handles += [Line2D([], [], color=GREY, linestyle="--", label="feedback")] * bool(loops)
     handles += [Patch(label="acted on", **_box(True, False))] * bool(acted_on)
     handles += [Patch(label="has a target", **_box(False, True))] * is_partial
     columns = 3 if width < style.WIDTH else 5

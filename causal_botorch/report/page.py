@@ -57,15 +57,24 @@ def _picture(draw: Callable[[Findings], Figure], found: Findings) -> _Picture:
 
 
 def render(
-    found: Findings, suggestions: Sequence[Setting], *, notes: Sequence[str] = (), cautions: Sequence[str] | None = None
+    found: Findings,
+    suggestions: Sequence[Setting],
+    *,
+    notes: Sequence[str] = (),
+    cautions: Sequence[str] | None = None,
+    beside: str = "",
 ) -> str:
-    """The page. `notes` say what was read, and `cautions` are the warnings, by default the model check's."""
+    """The page. `notes` say what was read, and `cautions` are the warnings, by default the model check's.
+
+    `beside` says what is to be run beside the suggestions.
+    """
     drawers: dict[str, Callable[[Findings], Figure]] = {"actions": charts.actions, "means": charts.means}
-    drawers["graph"] = network.graph
+    if found.has_edges:
+        drawers["graph"] = network.graph
     if found.is_curved:
         drawers["responses"] = responses.responses
     is_quick = len(found.variables) * len(found.levers) <= _MOST_EFFECTS
-    is_tried = any(setting for setting, _ in found.experiments)
+    is_tried = any(one.setting for one in found.experiments)
     if (found.problem.learn_effects or is_quick) and is_tried and not found.is_curved and not found.effects.empty:
         drawers["effects"] = charts.effects
     if len(found.experiments) > 1:
@@ -88,5 +97,7 @@ def render(
         fit=listings.fit(found, _MOST_ROWS),
         pictures={name: _picture(draw, found) for name, draw in drawers.items()},
         notes=notes,
+        beside=beside,
+        loops=words.loops(found),
         version=__version__,
     )

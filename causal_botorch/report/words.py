@@ -104,6 +104,18 @@ def answer(found: Findings) -> list[str]:
     return [*sentences, f"The model is {found.campaign.mechanisms}. {found.campaign.mechanisms_reason}"]
 
 
+def loops(found: Findings) -> list[str]:
+    """How the graph's feedback loops are treated, if it has any."""
+    if not (edges := found.feedback_edges):
+        return []
+    fate = "is learned as part of each lever's effect, once that lever has been tried"
+    return [
+        f"Feedback: to open the graph's loops, the model leaves out {count(len(edges), 'edge')} "
+        f"({some(f'{cause} -> {effect}' for cause, effect in edges)}). What went round the loops "
+        f"{fate if found.problem.learn_effects else 'is ignored, since effects are not learned'}."
+    ]
+
+
 def _outcome(found: Findings, name: str) -> str:
     lead, before, what = found.lead, found.score(found.control), quantity(found)
     what = f"the {what}" if what == "objective" or found.measure == "distance" else what

@@ -68,7 +68,7 @@ def require_acyclic(graph: nx.DiGraph) -> None:
         cycle = _cycle(graph)
         path = " -> ".join(map(_shown, [*cycle, cycle[0]] if len(cycle) <= 30 else [*cycle[:30], "..."]))
         both = " An edge in both directions has no direction." if len(cycle) == 2 else ""
-        raise InputError(f"the graph has a cycle: {path}.{both} The model needs an acyclic graph.")
+        raise InputError(f"the graph has a cycle: {path}.{both} If it is a feedback loop, give feedback=True.")
 
 
 def _cycle(graph: nx.DiGraph) -> list[str]:

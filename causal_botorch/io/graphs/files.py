@@ -42,8 +42,9 @@ def read_graph(
     decimal: str | None = None,
     measured: Iterable[Hashable] | None = None,
     transpose: bool = False,
+    feedback: bool = False,
 ) -> nx.DiGraph:
-    """Read a directed acyclic graph whose variables are named by strings.
+    """Read a directed graph whose variables are named by strings.
 
     An edge without a direction, a confounder, a latent variable or a cycle is an `InputError` that names it.
     A self-loop is left out, with a warning. Numbers on edges, such as `weight`, become edge attributes.
@@ -58,13 +59,17 @@ def read_graph(
         measured: The variables that the samples have. Others are left out with a warning, and each path through
             them becomes an edge.
         transpose: Whether to turn every edge round, for a matrix in which a column is a cause.
+        feedback: Whether to keep cycles, for a `Problem` with `feedback=True`.
     """
     names = None if measured is None else Matcher("measured variable", measured).names
     graph = as_written(path, format=format, sheet=sheet, encoding=encoding, decimal=decimal)
-    return usable(graph.reverse() if flag("transpose", transpose) else graph, path, names)
+    graph = graph.reverse() if flag("transpose", transpose) else graph
+    return usable(graph, path, names, feedback=flag("feedback", feedback))
 
 
-def usable(graph: nx.DiGraph, path: PathLike, measured: Iterable[Hashable] | None = None) -> nx.DiGraph:
+def usable(
+    graph: nx.DiGraph, path: PathLike, measured: Iterable[Hashable] | None = None, *, feedback: bool = False
+) -> nx.DiGraph:
     """What the model can hold of the graph from this file."""
     with reading(path):
         if measured is not None:
@@ -72,7 +77,8 @@ def usable(graph: nx.DiGraph, path: PathLike, measured: Iterable[Hashable] | Non
         graph = graph.copy() if graph.graph or nx.number_of_selfloops(graph) else graph
         graph.graph.clear()
         pruning.drop_self_loops(graph, path)
-        require_acyclic(graph)
+        if not feedback:
+            require_acyclic(graph)
         return graph
 
 
@@ -133,9 +139,11 @@ def write_graph(graph: nx.DiGraph, path: PathLike) -> None:
     """Write a graph atomically, as an edge list (.csv, .tsv, .xlsx) or as GraphML (.graphml).
 
     `read_graph` gives back the same variables, named by their text, and the same edges with those
-    attributes that are numbers.
+    attributes that are numbers. It needs `feedback=True` for one with cycles.
     """
-    Dag(graph)
+    Dag(nx.create_empty_copy(graph) if isinstance(graph, nx.DiGraph) else graph)
+    if looped := list(nx.nodes_with_selfloops(graph)):
+        raise InputError(f"The self-loop of {listing(looped)} would not be read back. Remove it.")
     suffix = as_path(path).suffix.lower()
     if suffix not in (".csv", ".tsv", ".xlsx", ".graphml"):
         raise InputError(f"Cannot write {path}: a graph's name must end in .csv, .tsv, .xlsx or .graphml.")

@@ -1,0 +1,93 @@
+"""The next experiments: how large they are, what they may be, and the controls beside them."""
+
+from dataclasses import dataclass, replace
+from statistics import median_low
+from typing import Any
+
+from ..definition.levers import Setting
+from ..errors import InputError
+from ..io.blocks import next_name
+from ..io.conditions import Conditions
+from ..io.limits import room_for
+from ..io.notes import note
+from ..report.words import count, some
+from ..spaces.continuous import Ball, Box
+from ..spaces.pool import Pool
+from .study import Study
+
+
+def usual_size(study: Study, in_sheet: int | None) -> int:
+    """The samples that a treatment has had, as far as a sheet of `in_sheet` experiments has room for them."""
+    size = median_low([study.size_of(setting, rows) for setting, rows in study.groups if setting] or [1])
+    if in_sheet is not None:
+        size = max(1, min(size, room_for(len(study.data.form.header)) // (in_sheet + 1)))
+    if size > 1:
+        note(f"Each experiment is planned for {count(size, 'sample')}, as those so far: see --samples-per-experiment.")
+    return size
+
+
+@dataclass(frozen=True)
+class NewBlock:
+    """The block of the next experiments, and the `reference` that ties it to the earlier ones."""
+
+    name: str
+    reference: Setting
+
+    @classmethod
+    def after(cls, study: Study) -> "NewBlock | None":
+        """The reference is the control, or if none was run, the setting that has most rows."""
+        if study.data.blocks is None or not (study.groups or study.data.form.block is not None):
+            return None
+        reference = max(study.groups, key=lambda group: (not group[0], len(group[1])), default=({}, None))[0]
+        return cls(next_name(study.data.block_names), reference)
+
+    def added_to(self, suggestions: list[Setting], study: Study) -> list[Setting]:
+        """What is to be run besides the suggestions."""
+        is_there = any({k: dose for k, dose in setting.items() if dose} == self.reference for setting in suggestions)
+        # Inputs have no control, and nothing has been run that could stand in for one.
+        return [] if is_there or (study.source.inputs and not study.groups) else [self.reference]
+
+
+def without(space: Ball | Box | Pool, study: Study, excluded: list[str]) -> Ball | Box | Pool | None:
+    """What is left to suggest, or None for all. A lever's bare name excludes every action that uses it."""
+    if not excluded:
+        return None
+    levers = list(study.levers or study.variables)
+    reader, banned = Conditions(levers, study.source.control), {}
+    for text in excluded:
+        try:
+            banned[text] = reader.parse(text)
+        except InputError as error:
+            raise InputError(f"--exclude: {error}") from None
+    note(f"Not to be suggested: {some(excluded)}. The best so far is still chosen from everything.")
+    if isinstance(space, Pool):
+        actions = left = space.settings or [{lever: 1.0} for lever in levers]
+        for text, parts in banned.items():
+            if not any(_covers(parts, action) for action in actions):
+                raise InputError(f"--exclude {text}: the pool has no such action.")
+            left = [action for action in left if not _covers(parts, action)]
+        if not left:
+            raise InputError("--exclude leaves no action to suggest.")
+        return Pool(left)
+    if isinstance(space, Ball):
+        raise InputError("--exclude needs a pool or a box. Give --levers or --knockouts, and leave out --radius.")
+    for text, parts in banned.items():
+        if not _is_lever(parts):
+            raise InputError(f"--exclude {text}: in a box, only a whole lever can be excluded.")
+        if not space.lower[lever := next(iter(parts))] <= 0 <= space.upper[lever]:
+            raise InputError(f"--exclude {text}: its bounds do not allow the dose 0. Change them in --levers.")
+    off = {lever: 0.0 for parts in banned.values() for lever in parts}
+    if len(off) == len(levers):
+        raise InputError("--exclude leaves no lever to suggest.")
+    step = {lever: size for lever, size in (space.step or {}).items() if lever not in off}
+    return replace(space, lower=space.lower | off, upper=space.upper | off, step=step)
+
+
+def _is_lever(parts: dict[Any, float | None]) -> bool:
+    return list(parts.values()) == [None]
+
+
+def _covers(parts: dict[Any, float | None], action: Setting) -> bool:
+    if _is_lever(parts):
+        return parts.keys() <= action.keys()
+    return parts.keys() == action.keys() and all(dose in (None, action[lever]) for lever, dose in parts.items())
