@@ -25,7 +25,8 @@ from .decision.recommendation import Recommendation
 from .definition.levers import Setting
 from .definition.observations import Observation, block_name, blocks_of, index_of, sample_rows, stacked
 from .definition.target import Target
-from .diagnostics.model_check import Diagnosis, ModelCheck
+from .diagnostics.data_check import check_data
+from .diagnostics.model_check import Diagnosis, ModelCheck, rows_to_check
 from .discovery.mixture import DAGMixtureModel
 from .discovery.unknown import UnknownGraph
 from .errors import CausalBotorchWarning, InputError
@@ -261,7 +262,7 @@ class Campaign:
         surrogate, resolved, n_samples = self._surrogate, self._resolved, self._problem.n_samples
         factory = table.for_target(self._factory, resolved.target, space)
         if table.name_of(factory) == "auto" and isinstance(space, Pool) and surrogate.screen is not None:
-            factory = partial(BestOfScreen, screen=surrogate.screen, count=resolved.target_samples)
+            factory = partial(BestOfScreen, estimate=partial(surrogate.screen_estimate, seed=self._seed))
             if n_samples == 1:
                 # The default says nothing of how large an experiment is. Those so far do.
                 sizes = [len(seen.rows) * seen.n_samples for seen in self._observations if seen.setting.any()]
@@ -303,7 +304,7 @@ class Campaign:
             self.surrogate, target.values if is_values else target.spec, self._space(space), target.scale, "Campaign"
         )
         if shrink and case.is_pool and self._surrogate.screen is not None:
-            case.use_screen(self._surrogate.screen, self._resolved.target_samples)
+            case.use(self._surrogate.screen_estimate(case, self._seed))
         self._warn(block_warnings(self._observations))
         # With no data there is nothing to weigh the target against, and the labels decide.
         best = Recommendation(
@@ -334,9 +335,11 @@ class Campaign:
         return self._diagnosis().effects()
 
     def check(self) -> ModelCheck:
-        """Predict held-out samples, and warn where the data contradict straight lines, a label or the graph."""
+        """Predict held-out samples, and warn of slips in the data and of what they contradict."""
         result = self._diagnosis().check(self._surrogate.advice, self._surrogate.misfits)
-        result = replace(result, warnings=block_warnings(self._observations) + result.warnings)
+        tables = zip(self.observations, rows_to_check(self._observations), strict=True)
+        slips = check_data([(setting, rows[:most]) for (setting, rows), most in tables], self._problem.target)
+        result = replace(result, warnings=[*slips, *block_warnings(self._observations), *result.warnings])
         self._warn(result.warnings)
         return result
 
