@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..campaign import Campaign
+from ..campaign import Campaign, OpenCampaign
 from ..definition.criteria import AtLeast, AtMost, Between, Change, Criterion, Maximize, Minimize
 from ..definition.levers import Setting
+from ..definition.observations import Observation, sample_rows
 from ..errors import CausalBotorchWarning, InputError
 from ..io.atomic import as_path
 from ..io.notes import on_trial
@@ -21,15 +22,23 @@ from .display import Screen
 from .study import Study
 
 _MOST_ROWS = 10
+# Each update rewrites the model's levers times variables. Past this many numbers in all, one update takes everything.
+_MOST_REWRITTEN = 20_000_000
 _KEYS = {Maximize: "maximize", Minimize: "minimize", Change: "change", AtMost: "at_most", AtLeast: "at_least"}
 
 
-def observe(campaign: Campaign, study: Study) -> None:
-    """Observe each setting's rows, with one warning about the gaps in all of them."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*values are missing", CausalBotorchWarning)
-        for setting, rows, n_samples, block in study.observations():
-            campaign.observe(setting, rows, n_samples=n_samples, block=block)
+def observed(campaign: Campaign, study: Study) -> Campaign:
+    """An empty campaign after each setting's rows, with one warning about the gaps in all of them."""
+    opened, parts = OpenCampaign(campaign), list(study.observations())
+    levers = opened.resolved.levers
+    if len(parts) * len(levers) * len(levers.variables) > _MOST_REWRITTEN:
+        seen = [Observation(levers.row(s), sample_rows(levers.variables, rows), n, b) for s, rows, n, b in parts]
+        campaign = opened.extended(seen).closed(campaign.problem.space)
+    else:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*values are missing", CausalBotorchWarning)
+            for setting, rows, n_samples, block in parts:
+                campaign.observe(setting, rows, n_samples=n_samples, block=block)
     gaps = pd.DataFrame([rows.isna().sum() for _, rows in study.groups]).sum()
     # Values that were left out as wild have had their own warning.
     gaps = gaps.clip(upper=study.as_read.samples.isna().sum()) if gaps.any() else gaps
@@ -42,6 +51,7 @@ def observe(campaign: Campaign, study: Study) -> None:
             CausalBotorchWarning,
             stacklevel=2,
         )
+    return campaign
 
 
 def protect_measurements(sheet: Path, study: Study) -> None:

@@ -1,17 +1,23 @@
 """What `suggest` works with when no graph is given."""
 
+from contextlib import suppress
 from typing import Any
 
 import networkx as nx
+import numpy as np
+import pandas as pd
 
 from ..discovery.unknown import MOST_VARIABLES, UnknownGraph
 from ..errors import InputError
+from ..io.conditions import Conditions
 from ..io.notes import note
 from ..report.words import count
 from .study import Study
 
 # In variables squared times settings. This much takes a few minutes.
 _MOST_WORK = 500_000
+# With no edges and more variables than the first, `--knockouts` keeps as many untried ones as the second.
+_MANY_VARIABLES, _MOST_UNTRIED = 500, 100
 
 
 def graph_for(study: Study, knowledge: dict[str, Any]) -> UnknownGraph | nx.DiGraph:
@@ -36,3 +42,31 @@ def graph_for(study: Study, knowledge: dict[str, Any]) -> UnknownGraph | nx.DiGr
         "samples. For a graph, give --graph, or fewer --variables."
     )
     return graph
+
+
+def likely_knockouts(study: Study, target: pd.Series, named: list[str]) -> dict[Any, Any] | None:
+    """The study's knock-outs, or of very many, those that were tried or are `named` in options, and a short list.
+
+    With no edges, an untried one is known only to lower its own gene. The list has the genes that the target lowers
+    by most of the control's standard deviations, after any of which it asks something else than a value.
+    """
+    if not study.levers or len(study.levers) <= _MANY_VARIABLES:
+        return study.levers
+    kept, reader = {lever for setting, _ in study.groups for lever in setting}, Conditions(study.levers, None)
+    for text in named:
+        with suppress(InputError):  # The option's own reader says what is wrong.
+            kept.update(reader.parse(text))
+    control = study.control_rows
+    spread = control.std().where(lambda std: std > 0, 1.0)
+    drops = ((study.mean_of({}, control) - pd.to_numeric(target, errors="coerce")) / spread)[target.index].fillna(
+        np.inf
+    )
+    untried = drops.reindex([name for name in study.levers if name not in kept]).fillna(-np.inf)
+    if len(untried) <= _MOST_UNTRIED:
+        return study.levers
+    kept.update(untried.nlargest(_MOST_UNTRIED).index)
+    note(
+        f"Of the {len(untried):,} knock-outs that were not tried, the pool has the {_MOST_UNTRIED} whose genes the "
+        "target lowers most. To choose them yourself, give --levers."
+    )
+    return {name: label for name, label in study.levers.items() if name in kept}

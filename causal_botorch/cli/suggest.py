@@ -129,13 +129,13 @@ def command(
     )
     with gathering_warnings(take_repeats(context)) as cautions, gathering_notes() as remarks:
         with loading():
-            from .. import Campaign, Problem
+            from .. import Campaign, Problem, UnknownGraph
             from ..io.sheet import write_sheet
             from ..io.source import Source
             from ..report import words
             from ..report.findings import Findings
             from . import advice, doubts, goal, plan
-            from .no_graph import graph_for
+            from .no_graph import graph_for, likely_knockouts
             from .space import space_of
             from .study import Study, split
             from .system import System, mentioned
@@ -196,6 +196,8 @@ def command(
         if out is not None:
             require_room((batch + bool(new_block)) * size, len(study.data.form.header))
             advice.protect_measurements(out, study)
+        if knockouts and not isinstance(known, UnknownGraph) and not known.edges:
+            study.levers = likely_knockouts(study, aim.values, [*(combination or ()), *(exclude or ())])
         space, space_note = space_of(study, radius, max_active, combination or [])
         allowed = plan.without(space, study, exclude or [])
         scale = goal.control_scale(study, aim) if scale_by_control else None
@@ -203,9 +205,7 @@ def command(
         def observed(values: object) -> Findings:
             choices: dict[str, Any] = {"learn_effects": learn_effects, "mechanisms": mechanisms, "feedback": feedback}
             problem = Problem(known, values, study.levers, space, size, scale, target_samples=aim.n_samples, **choices)
-            campaign = Campaign(problem, acquisition, prior, seed)
-            advice.observe(campaign, study)
-            return Findings(campaign)
+            return Findings(advice.observed(Campaign(problem, acquisition, prior, seed), study))
 
         with console(stderr=True).status("Working", spinner="line"):
             found = observed(aim.values)

@@ -37,7 +37,10 @@ def target_doubts(samples: pd.DataFrame, target: Mapping[Any, Any], predicted: p
     Given the means `predicted` for the best setting, a nearer one counts too, but only if that falls well short of it.
     """
     far = []
+    lows, highs = samples.min().to_dict(), samples.max().to_dict()
     for name, entry in target.items():
+        if isinstance(entry, int | float) and lows[name] <= entry <= highs[name]:
+            continue
         column = samples[name].dropna()
         if len(column) < _LEAST_ROWS or not (spread := column.std()) > 0:
             continue

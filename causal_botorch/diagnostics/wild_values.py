@@ -38,13 +38,20 @@ def wild_values(values: np.ndarray, codes: np.ndarray) -> Iterator[Wild]:
             column[rows] = np.nan
         groups = pd.DataFrame(block).groupby(codes)
         medians, sizes = (groups.transform(name).to_numpy() for name in ("median", "count"))
+        is_plain = (sizes > 2).all(0) & _has_no_gap(abs(block - medians))
         for k, column in enumerate(block.T):
             kept = np.flatnonzero(~np.isnan(column))
-            far = kept[_far(column[kept], codes[kept], medians[kept, k], sizes[kept, k])]
+            far = kept[:0] if is_plain[k] else kept[_far(column[kept], codes[kept], medians[kept, k], sizes[kept, k])]
             column[far] = np.nan
             for rows, is_stand_in in ((stand_ins[k], True), (far, False)):
                 if len(rows):
                     yield Wild(start + k, np.sort(rows), np.nanmin(column), np.nanmax(column), is_stand_in)
+
+
+def _has_no_gap(errors: np.ndarray) -> np.ndarray:
+    """Which columns of `n x p` errors are whole and could not pass `_beyond_gap`: a quick test for most."""
+    largest = np.sort(errors.T)[:, -max(1, len(errors) // 5) - 1 :]
+    return ((largest[:, 1:] <= _GAP * largest[:, :-1]) | (largest[:, :-1] == 0)).all(1) & ~np.isnan(largest[:, -1])
 
 
 def _stand_ins(column: np.ndarray) -> np.ndarray:

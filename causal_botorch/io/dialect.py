@@ -75,7 +75,9 @@ def _rows(text: str, delimiter: str) -> Iterator[list[str]]:
 
 
 def _score(row: list[str], hints: set[str]) -> int:
-    return len({key(unescape(cell.strip())) for cell in row} & hints)
+    # Most cells are numbers, which are quickly seen to be no names.
+    starts = set("-0123456789").difference(hint[:1] for hint in hints)
+    return len({key(unescape(cell.strip())) for cell in row if cell[:1] not in starts} & hints)
 
 
 def keys(row: list[str]) -> list[str]:
