@@ -122,10 +122,10 @@ def _criteria(entry: Any) -> dict[str, float]:
 def beside_them(found: Findings, block: str, added: list[Setting]) -> str:
     """What the next block needs besides the suggestions."""
     if not added:
-        return f"Run them in a new block, {block}."
+        return f"Run them as the new block {block!r}."
     what = f"{words.spell_in(found, added[0])} again" if added[0] else "the control"
     size = words.count(found.problem.n_samples, "sample")
-    return f"Run them in a new block, {block}, with {size} of {what} to measure its offset."
+    return f"Run them as the new block {block!r}, with {size} of {what} to measure its offset."
 
 
 def show(found: Findings, suggestions: list[Setting], beside: str, notes: list[str], written: list[str]) -> None:

@@ -1,4 +1,4 @@
-"""What `suggest` works with when no graph is given."""
+"""What `suggest` works with when no graph is given, or one with no edges."""
 
 from contextlib import suppress
 from typing import Any
@@ -14,19 +14,21 @@ from ..io.notes import note
 from ..report.words import count
 from .study import Study
 
-# In variables squared times settings. This much takes a few minutes.
-_MOST_WORK = 500_000
+# In rows times squared variables. This much takes about two minutes.
+_MOST_WORK = 500_000_000
 # With no edges and more variables than the first, `--knockouts` keeps as many untried ones as the second.
 _MANY_VARIABLES, _MOST_UNTRIED = 500, 100
 
 
 def graph_for(study: Study, knowledge: dict[str, Any]) -> UnknownGraph | nx.DiGraph:
     """One to be learned. If that is impossible or very slow, only the edges that the `knowledge` requires."""
-    p, settings = len(study.variables), len(study.groups)
+    p, n = len(study.variables), sum(len(rows) for _, rows in study.groups)
     if p > MOST_VARIABLES:
         reason = f"one can be learned on at most {MOST_VARIABLES} variables"
-    elif p * p * settings > _MOST_WORK:
-        reason = f"learning one on {p} variables and {count(settings, 'setting')} would be very slow"
+    elif n * p * p > _MOST_WORK:
+        reason = (
+            f"learning one on {p} variables and {count(study.n_samples, 'sample')} is very slow (learn-graph does it)"
+        )
     else:
         note("Graph: none was given, so it is learned from the data.")
         return UnknownGraph(study.variables, **knowledge)

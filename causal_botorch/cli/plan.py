@@ -36,7 +36,7 @@ class NewBlock:
     @classmethod
     def after(cls, study: Study) -> "NewBlock | None":
         """The reference is the control, or if none was run, the setting that has most rows."""
-        if study.data.blocks is None or not (study.groups or study.data.form.block is not None):
+        if study.data.blocks is None:
             return None
         reference = max(study.groups, key=lambda group: (not group[0], len(group[1])), default=({}, None))[0]
         return cls(next_name(study.data.block_names), reference)

@@ -76,8 +76,9 @@ def _rows(text: str, delimiter: str) -> Iterator[list[str]]:
 
 def _score(row: list[str], hints: set[str]) -> int:
     # Most cells are numbers, which are quickly seen to be no names.
-    starts = set("-0123456789").difference(hint[:1] for hint in hints)
-    return len({key(unescape(cell.strip())) for cell in row if cell[:1] not in starts} & hints)
+    cells = set(row)
+    starts = set("-0123456789").difference(hint[:1] for hint in hints) if len(cells) > 50 else ()
+    return len({key(unescape(cell.strip())) for cell in cells if cell[:1] not in starts} & hints)
 
 
 def keys(row: list[str]) -> list[str]:

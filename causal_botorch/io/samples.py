@@ -159,6 +159,9 @@ class TableSamples(Samples):
         codes = [part.renumbered(numbers) for part in every]
         samples = pd.concat({name: part.samples for name, part in parts.items()}, names=["file", "row"])
         heading = next((part.block_heading for part in every if part.block_heading), None)
+        form = every[-1].form
+        if heading is not None and form.block is None:
+            form = replace(form, header=(*form.header, heading), block=len(form.header), can_append=False)
         blocks, remainders = None, [rest for part in every for rest in part.remainders]
         names = [name for part in every for name in part.block_names]
         if heading is not None:
@@ -173,7 +176,7 @@ class TableSamples(Samples):
             tuple(dict.fromkeys(lever for part in every for lever in part.levers)),
             tuple(dict.fromkeys(name for part in every for name in part.ignored)),
             sum(part.n_planned for part in every),
-            form=every[-1].form,
+            form=form,
             place=partial(_place_among, [part.place for part in every], np.cumsum([0, *map(len, codes)])),
             n_unassigned=sum(part.n_unassigned for part in every),
             layers=tuple(dict.fromkeys(name for part in every for name in part.layers)),

@@ -132,7 +132,7 @@ class Source:
         if self.block is not None and result.blocks is None:
             with reading(self.paths[0]):
                 Matcher("block heading", [self.block]).require([*result.ignored, *map(str, result.samples.columns)])
-                raise InputError(f"the column {self.block!r} is a variable, or varies within a sample: it is no block.")
+                raise InputError(f"the column {self.block!r} holds a variable, so it cannot hold blocks.")
         return result
 
     def block_column(self, path: PathLike, table: Table, taken: set[int | None]) -> int | None:

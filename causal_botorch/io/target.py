@@ -79,6 +79,9 @@ def read_target_file(
     if samples is not None and not isinstance(samples, Samples):
         raise InputError(f"samples must be what read_samples returns, got {type(samples).__name__}.")
     control = samples and next((rows for setting, rows in samples.groups() if not setting), None)
+    if isinstance(samples, TableSamples) and samples.remainders and control is not None:
+        others = [(rest.mean, rest.n_samples) for rest in samples.remainders if not rest.setting]
+        control = control + (subsample.mean_of(control, others) - control.mean())
     units = criteria.Units(samples and samples.samples, control, data_scale)
     with reading(path):
         if signature(path) == HDF5:

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from . import style
-from .findings import Findings, applied
+from .findings import Experiment, Findings, applied
 from .style import BLUE, GREEN, GREY, INK, ORANGE
 from .words import spell
 
@@ -34,22 +34,31 @@ def _thinned(points: np.ndarray) -> np.ndarray:
     return points[np.random.default_rng(0).permutation(len(points))[:_MOST_DOTS]]
 
 
+def _mean(experiments: list[Experiment]) -> np.ndarray:
+    """Of all their samples, also of those that have no row."""
+    means, counts = np.array([one.mean for one in experiments]), np.array([one.n_samples for one in experiments])
+    totals = counts @ ~np.isnan(means)
+    return counts @ np.nan_to_num(means) / np.where(totals, totals, np.nan)
+
+
 def contrastive_pca(found: Findings) -> Figure:
     title = "Conditions against the control"
     if not can_draw(found):
         return style.note(title, "This needs both control and treated samples.")
-    frames: dict[frozenset, list[pd.DataFrame]] = {}
+    frames: dict[frozenset, list[Experiment]] = {}
     labels: dict[frozenset, str] = {}
-    for k, (setting, rows, *_) in enumerate(found.experiments, 1):
-        key = frozenset(setting.items())
-        frames.setdefault(key, []).append(rows)
+    for k, one in enumerate(found.experiments, 1):
+        setting, key = one.setting, frozenset(one.setting.items())
+        frames.setdefault(key, []).append(one)
         labels.setdefault(key, style.short(spell(setting)) if len(setting) < 3 else f"experiment {k}")
-    centre = pd.concat(frames[frozenset()]).mean().to_numpy()
+    means = {key: _mean(parts) for key, parts in frames.items()}
+    centre = means[frozenset()]
     centre = np.where(np.isnan(centre), found.control, centre)
     groups = {}
     for key, parts in frames.items():
-        table = (pd.concat(parts) - centre) / found.spread
-        groups[key] = np.nan_to_num(np.where(table.isna(), table.mean(), table))
+        table = (pd.concat([one.rows for one in parts]) - centre) / found.spread
+        means[key] = np.nan_to_num((means[key] - centre) / found.spread)
+        groups[key] = np.where(table.isna(), means[key], table)
     control = groups.pop(frozenset())
     treated = np.vstack(list(groups.values()))
     basis = directions(treated, control)
@@ -62,7 +71,7 @@ def contrastive_pca(found: Findings) -> Figure:
     for cloud, color, label in clouds:
         x, y = (_thinned(cloud) @ basis).T
         axes.scatter(x, y, s=dot, color=color, alpha=0.45, linewidth=0, label=label, rasterized=True)
-    centres = np.array([rows.mean(0) for rows in groups.values()]) @ basis
+    centres = np.array([means[key] for key in groups]) @ basis
     size = 50 if len(centres) < 60 else 12
     x, y = centres.T
     axes.scatter(x, y, s=size, color=INK, edgecolor="white", linewidth=0.6, label="a condition's mean")

@@ -128,7 +128,7 @@ def graph(found: Findings, room: float = style.WIDTH) -> Figure:
         _write_numbers(axes, weighted, [paths[arrow.cause, arrow.effect] for arrow in arrows])
     handles: list[Any] = [Line2D([], [], color=BLUE, label="raises"), Line2D([], [], color=ORANGE, label="lowers")]
     handles += [Line2D([], [], color=GREY, linestyle="--", label="direction unsure")] * found.learns_graph
-    handles += [Line2D([], [], color=GREY, linestyle="--", label="feedback")] * bool(loops)
+    handles += [Line2D([], [], color=GREY, linestyle="--", label="closes a loop")] * bool(loops)
     handles += [Patch(label="acted on", **_box(True, False))] * bool(acted_on)
     handles += [Patch(label="has a target", **_box(False, True))] * is_partial
     columns = 3 if width < style.WIDTH else 5
