@@ -1,12 +1,10 @@
 """Turn the options of `suggest` into a target and its units."""
 
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..definition.levers import Setting
@@ -15,6 +13,7 @@ from ..io.conditions import Conditions
 from ..io.names import key
 from ..io.notes import note, warn
 from ..io.target import read_target_file
+from ..report.findings import Findings
 from ..report.words import count
 from ..validation import listing, near_match
 from .study import Study, beside
@@ -36,18 +35,20 @@ class Target:
     def n_samples(self) -> int | None:
         return sum(self.counts.values()) or None
 
-    def in_average_block(self, offsets: dict[Any, np.ndarray], variables: Sequence[Any]) -> pd.Series:
-        """The values less the offsets of the blocks in which they were measured."""
-        known = {key(block): offset for block, offset in offsets.items()}
-        if unknown := [block for block in self.counts if key(block) not in known]:
+    def in_average_block(self, study: Study, found: Findings) -> pd.Series | None:
+        """The values less the offsets of the blocks in which they were measured. None if there are none to take off."""
+        blocks = {key(block): block for block in study.blocks}
+        counts = {block: n for block, n in self.counts.items() if block is not None}
+        if unknown := [block for block in counts if blocks and key(block) not in blocks]:
             warn(
                 f"The target has rows in the block {listing(unknown)}, which has no other samples, so its offset "
                 "counts as part of the target. Add that block's controls to the data."
             )
-        if not (shifts := [n * known[key(block)] for block, n in self.counts.items() if block not in unknown]):
-            return self.values
+        if len(blocks) < 2 or len(unknown) == len(counts):
+            return None
         note("The offsets of the target's blocks were taken off it.")
-        return self.values - pd.Series(sum(shifts) / sum(self.counts.values()), list(variables))[self.values.index]
+        total = sum(n * found.offsets[blocks[key(block)]] for block, n in counts.items() if block not in unknown)
+        return self.values - pd.Series(total / sum(counts.values()), list(found.variables))[self.values.index]
 
 
 def target_in_file(study: Study, path: Path, layer: str | None, data_scale: str | None) -> Target:

@@ -172,8 +172,10 @@ class Study:
 
     @cached_property
     def blocks(self) -> list[str]:
-        """Those that have samples."""
-        return [] if self.data.blocks is None else self.data.blocks.unique().tolist()
+        """Those that have samples in `groups`."""
+        if self.data.blocks is None:
+            return []
+        return list(dict.fromkeys(block for *_, block in self.observations() if block is not None))
 
     def table(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The rows that are used, in the file's order, and their doses."""

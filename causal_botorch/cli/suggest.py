@@ -209,8 +209,8 @@ def command(
 
         with console(stderr=True).status("Working", spinner="line"):
             found = observed(aim.values)
-            if aim.counts and None not in aim.counts and (offsets := found.offsets):
-                found = observed(aim.in_average_block(offsets, found.variables))
+            if (corrected := aim.in_average_block(study, found)) is not None:
+                found = observed(corrected)
             suggestions = found.campaign.suggest(batch, space=allowed, distinct=distinct)
             added = new_block.added_to(suggestions, study) if new_block else []
             beside = advice.beside_them(found, new_block.name, added) if new_block else ""

@@ -51,6 +51,7 @@ def test_the_share_is_low_for_a_poor_setting():
         (speed.Variables(20, ("civ",)), "predict_seconds"),
         (speed.KnockOuts(3, ("auto",), 8), "suggest_seconds"),
         (speed.Rows(100, ("civ",)), "model_kib"),
+        (speed.Command(80, ("auto",), 121, 3), "times_svd"),
         (speed.AxSteps(2, ("civ",), 3), "total_seconds"),
     ],
 )

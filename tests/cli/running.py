@@ -59,8 +59,8 @@ def lab_fixture(tmp_path, monkeypatch, capsys):
 def assert_matches(result, problem, groups, q=1, **options):
     """The command's JSON is exactly what the Python API gives."""
     campaign = cb.Campaign(problem, seed=0, **options)
-    for setting, rows in groups:
-        campaign.observe(setting, rows)
+    for setting, rows, *block in groups:
+        campaign.observe(setting, rows, block=block[0] if block else None)
     best = campaign.recommend()
     assert result["n_samples"] == campaign.n_samples
     assert result["suggestions"] == campaign.suggest(q)

@@ -36,7 +36,7 @@ def test_the_example_in_the_help_runs(lab, name, written):
     result = lab.run(*shlex.split(COMMANDS[name].help.partition("causal-botorch")[2].replace("\\\n", " ")))
     assert result.status == 0, result.err
     assert lab.files().keys() - before.keys() == written
-    assert "Ignored columns: plate." in result.out
+    assert "48 samples from samples.csv" in result.out
 
 
 @pytest.mark.parametrize("name", ["suggest", "learn-graph"])

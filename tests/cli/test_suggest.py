@@ -13,8 +13,12 @@ from .running import SCREEN, assert_matches, lab_fixture  # noqa: F401
 def inputs():
     graph = cb.read_graph("edges.csv")
     levers = cb.read_levers("levers.csv")
-    data = cb.read_samples("samples.csv", graph, levers=levers)
-    return graph, cb.read_target("target.csv", graph), levers, list(data.groups())
+    data = cb.read_samples("samples.csv", graph, levers=levers, block="plate")
+    return graph, cb.read_target("target.csv", graph), levers, list(data.groups_by_block())
+
+
+def controls(groups):
+    return pd.concat(rows for setting, rows, _ in groups if not setting).sort_index()
 
 
 def strip_prefix(table):
@@ -24,15 +28,15 @@ def strip_prefix(table):
 def test_the_defaults_are_those_of_the_python_api(lab):
     graph, target, levers, groups = inputs()
     result = lab.suggest("--json").json
-    assert_matches(result, cb.Problem(graph, target, levers, cb.Pool()), groups)
-    assert (result["n_samples"], result["ignored_columns"]) == (48, ["plate"])
+    assert_matches(result, cb.Problem(graph, target, levers, cb.Pool(), 8), groups)
+    assert (result["n_samples"], result["ignored_columns"], result["blocks"]) == (48, [], ["A", "B"])
     assert result["recommendation"]["actions"][0]["setting"] == result["recommendation"]["setting"]
 
 
 def test_options_reach_the_problem_and_the_campaign(lab):
     graph, target, levers, groups = inputs()
     pool = cb.Pool([*({name: 1} for name in levers), {"ko_MYC": 1, "ko_PTPN2": 0.5}])
-    problem = cb.Problem(graph, target, levers, pool, 8, groups[0][1].std(), learn_effects=False)
+    problem = cb.Problem(graph, target, levers, pool, 8, controls(groups).std(), learn_effects=False)
     options = ["--batch", 3, "--samples-per-experiment", 8, "--scale-by-control", "--no-learn-effects"]
     options += ["--acquisition", "civ", "--prior", "paper", "--combination", "ko_myc + ko_PTPN2@0.5"]
     result = lab.suggest("--json", *options).json
@@ -50,12 +54,14 @@ def test_with_no_levers_the_space_is_a_ball(lab, options, ball):
 
 def test_knockouts_lower_each_variable_by_its_control_mean(lab):
     graph, target, _, groups = inputs()
-    levers = {name: {name: -mean} for name, mean in groups[0][1].mean().items()}
-    groups = [({name[3:]: 1 for name in setting}, rows) for setting, rows in groups]
+    levers = {name: {name: -mean} for name, mean in controls(groups).mean().items()}
+    groups = [({name[3:]: 1 for name in setting}, rows, block) for setting, rows, block in groups]
     lab.edit(lambda table: strip_prefix(table).replace("control", "NT").rename(columns={"condition": "guide"}))
     options = ["--knockouts", "--condition", "guide", "--control", "NT"]
     assert_matches(
-        lab.suggest("--json", *options, without=["--levers"]).json, cb.Problem(graph, target, levers, cb.Pool()), groups
+        lab.suggest("--json", *options, without=["--levers"]).json,
+        cb.Problem(graph, target, levers, cb.Pool(), 8),
+        groups,
     )
 
 
@@ -76,17 +82,17 @@ def test_with_no_graph_it_is_learned_and_drawn(lab):
         "--json", "--report", "r.html", "--tier", "SOCS1", "--tier", "B2M", *options, without=["--graph"]
     )
     unknown = cb.UnknownGraph(names, [("JAK1", "B2M")], [("B2M", "CD274")], [["SOCS1"], ["B2M"]], max_parents=2)
-    assert_matches(result.json, cb.Problem(unknown, target, levers, cb.Pool()), groups)
+    assert_matches(result.json, cb.Problem(unknown, target, levers, cb.Pool(), 8), groups)
     assert "Edges by their probability" in Path("r.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(("name", "used", "says"), [("ko_SOCS1", 48, "also count"), ("healthy", 40, "do not count")])
 def test_a_target_conditions_rows_are_data_only_if_it_is_a_lever(lab, name, used, says):
-    lab.edit(lambda table: table.replace("ko_SOCS1", name))
+    lab.edit(lambda table: table.replace("ko_SOCS1", name).drop(columns="plate"))
     result = lab.suggest("--json", "--target-condition", name, without=["--target"]).json
     table = pd.read_csv("samples.csv")
     assert result["target"] == pytest.approx(table[table["condition"] == name].mean(numeric_only=True).to_dict())
-    assert result["n_samples"] == used
+    assert (result["n_samples"], result["target_samples"]) == (used, 8)
     assert f"They {says} as data" in lab.suggest("--target-condition", name, without=["--target"]).out
 
 
@@ -110,11 +116,13 @@ def test_the_loop_goes_round(lab):
     first = lab.suggest(*options).json
     assert lab.files().items() > before.items()
     conditions = pd.read_csv("next.csv")["condition"].tolist()
-    assert conditions == [name for setting in first["suggestions"] for name in setting for _ in range(8)]
+    assert conditions == [
+        name for setting in [*first["suggestions"], ["control"]] for name in setting for _ in range(8)
+    ]
     runpy.run_path("simulate.py")["run_sheet"]("next.csv")
     second = lab.suggest(*options).json
     graph, target, levers, groups = inputs()
-    assert second["n_samples"] == 72
+    assert (second["n_samples"], second["blocks"], second["next_block"]["name"]) == (80, ["A", "B", "C"], "D")
     assert_matches(second, cb.Problem(graph, target, levers, cb.Pool(), 8), groups, 3)
 
 
@@ -143,12 +151,15 @@ def test_recorded_data_run_as_they_are(lab, data_dir, name, condition, rows):
     graph, levers = cb.read_graph(data_dir / name / "edges.csv"), cb.read_levers(data_dir / name / "levers.csv")
     graph.add_nodes_from(variable for effects in levers.values() for variable in effects)
     groups = list(cb.read_samples(data_dir / name / "samples.csv", graph, levers=levers).groups())
-    target = next(samples.mean() for setting, samples in groups if condition in setting)
+    target = next(samples for setting, samples in groups if condition in setting)
     files = {"--graph": "edges.csv", "--data": "samples.csv", "--levers": "levers.csv"}
     options = [part for option, file in files.items() for part in (option, data_dir / name / file)]
     result = lab.suggest("--json", "--target-condition", condition, *options, without=["--target"]).json
     assert (result["n_samples"], result["recommendation"]["setting"]) == (rows, {condition: 1})
-    assert_matches(result, cb.Problem(graph, target, levers, cb.Pool()), groups)
+    size = result["samples_per_experiment"]
+    assert_matches(
+        result, cb.Problem(graph, target.mean(), levers, cb.Pool(), size, target_samples=len(target)), groups
+    )
 
 
 @pytest.mark.filterwarnings("ignore")  # anndata warns of this file's old layout.

@@ -100,7 +100,8 @@ def test_gaps_in_many_conditions_give_one_warning(lab):
 def test_a_table_with_no_rows_gives_a_first_sheet(lab):
     lab.edit(lambda table: table[:0])
     result = lab.suggest("--json", "--out", "next.csv").json
-    assert (result["n_samples"], len(pd.read_csv("next.csv"))) == (0, 1)
+    sheet = pd.read_csv("next.csv")
+    assert (result["n_samples"], sheet["plate"].tolist(), sheet["condition"][1]) == (0, [1, 1], "control")
 
 
 def test_names_stay_text_in_a_terminal_that_cannot_encode_them(lab, monkeypatch):
