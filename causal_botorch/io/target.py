@@ -51,8 +51,8 @@ def read_target(
         data_scale: "linear", "log2", "ln" or "log10": the samples' scale, for fold changes. By default it is that of
             the heading, unless the `samples` are plainly on another.
     """
-    options = {"layer": layer, "sheet": sheet, "encoding": encoding, "decimal": decimal}
-    return read_target_file(path, variables, samples=samples, data_scale=data_scale, **options).values
+    options = {"sheet": sheet, "encoding": encoding, "decimal": decimal}
+    return read_target_file(path, variables, layer, samples, data_scale, **options).values
 
 
 class TargetFile(NamedTuple):
@@ -65,20 +65,18 @@ class TargetFile(NamedTuple):
 def read_target_file(
     path: PathLike,
     variables: Iterable[Hashable],
-    *,
-    layer: str | None = None,
-    sheet: str | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    samples: Samples | None = None,
-    data_scale: str | None = None,
+    layer: str | None,
+    samples: Samples | None,
+    data_scale: str | None,
+    **options: Any,
 ) -> TargetFile:
-    """As `read_target`. Blocks are in a column with the heading that they have in the `samples`."""
+    """As `read_target`, with the `options` of `read_table`. Blocks are under the heading that the `samples` use."""
+    decimal = options.get("decimal")
     known, counts = Matcher("variable", variables), dict[str | None, int]()
     heading = samples.block_heading if isinstance(samples, TableSamples) else None
     if samples is not None and not isinstance(samples, Samples):
         raise InputError(f"samples must be what read_samples returns, got {type(samples).__name__}.")
-    control = samples and next((rows for setting, rows in samples.groups() if not setting), None)
+    control = next((rows for setting, rows in (samples.groups() if samples else ()) if not setting), None)
     if isinstance(samples, TableSamples) and samples.remainders and control is not None:
         others = [(rest.mean, rest.n_samples) for rest in samples.remainders if not rest.setting]
         control = control + (subsample.mean_of(control, others) - control.mean())
@@ -91,7 +89,7 @@ def read_target_file(
             raise InputError(f"the layer {layer!r} was asked for, but this is not an AnnData file.")
         else:
             expected = [*known.names, *_NAMES, *_VALUES]
-            table = read_table(path, expected, sheet=sheet, encoding=encoding, decimal=decimal)
+            table = read_table(path, expected, **options)
             table.refuse_overflow()
             if (columns := _columns(table, known)) is not None:
                 values = _rows(table, known, *columns, units, decimal)
