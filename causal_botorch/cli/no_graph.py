@@ -1,0 +1,74 @@
+"""What `suggest` works with when no graph is given, or one with no edges."""
+
+from contextlib import suppress
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+from ..discovery.unknown import MOST_VARIABLES, UnknownGraph
+from ..errors import InputError
+from ..io.conditions import Conditions
+from ..io.notes import note
+from ..report.words import count
+from .study import Study
+
+# In rows times squared variables. This much takes about two minutes.
+_MOST_WORK = 500_000_000
+# With no edges and more variables than the first, `--knockouts` keeps as many untried ones as the second.
+_MANY_VARIABLES, _MOST_UNTRIED = 500, 100
+
+
+def graph_for(study: Study, knowledge: dict[str, Any]) -> UnknownGraph | nx.DiGraph:
+    """One to be learned. If that is impossible or very slow, only the edges that the `knowledge` requires."""
+    p, n = len(study.variables), sum(len(rows) for _, rows in study.groups)
+    if p > MOST_VARIABLES:
+        reason = f"one can be learned on at most {MOST_VARIABLES} variables"
+    elif n * p * p > _MOST_WORK:
+        reason = (
+            f"learning one on {p} variables and {count(study.n_samples, 'sample')} is very slow (learn-graph does it)"
+        )
+    else:
+        note("Graph: none was given, so it is learned from the data.")
+        return UnknownGraph(study.variables, **knowledge)
+    graph = nx.empty_graph(study.variables, nx.DiGraph)
+    graph.add_edges_from(knowledge["required"])
+    if not nx.is_directed_acyclic_graph(graph):
+        raise InputError(
+            f"The edges of --require form a cycle: {' -> '.join(str(a) for a, _ in nx.find_cycle(graph))}."
+        )
+    edges = "only the edges of --require" if graph.edges else "no edges"
+    note(
+        f"Graph: none was given, and {reason}, so the model has {edges}. What a lever moves is learned from its "
+        "samples. For a graph, give --graph, or fewer --variables."
+    )
+    return graph
+
+
+def likely_knockouts(study: Study, target: pd.Series, named: list[str]) -> dict[Any, Any] | None:
+    """The study's knock-outs, or of very many, those that were tried or are `named` in options, and a short list.
+
+    With no edges, an untried one is known only to lower its own gene. The list has the genes that the target lowers
+    by most of the control's standard deviations, after any of which it asks something else than a value.
+    """
+    if not study.levers or len(study.levers) <= _MANY_VARIABLES:
+        return study.levers
+    kept, reader = {lever for setting, _ in study.groups for lever in setting}, Conditions(study.levers, None)
+    for text in named:
+        with suppress(InputError):  # The option's own reader says what is wrong.
+            kept.update(reader.parse(text))
+    control = study.control_rows
+    spread = control.std().where(lambda std: std > 0, 1.0)
+    drops = ((study.mean_of({}, control) - pd.to_numeric(target, errors="coerce")) / spread)[target.index].fillna(
+        np.inf
+    )
+    untried = drops.reindex([name for name in study.levers if name not in kept]).fillna(-np.inf)
+    if len(untried) <= _MOST_UNTRIED:
+        return study.levers
+    kept.update(untried.nlargest(_MOST_UNTRIED).index)
+    note(
+        f"Of the {len(untried):,} knock-outs that were not tried, the pool has the {_MOST_UNTRIED} whose genes the "
+        "target lowers most. To choose them yourself, give --levers."
+    )
+    return {name: label for name, label in study.levers.items() if name in kept}
