@@ -55,6 +55,11 @@ def test_loops_are_opened_by_no_more_edges_than_it_takes(seed):
     assert all(nx.has_path(opened, effect, cause) for cause, effect in problem.feedback_edges)
 
 
+def test_a_cascade_keeps_its_forward_edges():
+    graph = nx.DiGraph([("egfr", "mek"), ("mek", "erk"), ("erk", "mek"), ("erk", "egfr"), ("erk", "rsk")])
+    assert cb.Problem(graph, {"rsk": 1.0}, feedback=True).feedback_edges == [("erk", "egfr"), ("erk", "mek")]
+
+
 def test_a_system_with_feedback_is_steered():
     graph = nx.DiGraph([("raf", "mek"), ("mek", "erk"), ("erk", "raf")])
     levers = {"a": {"raf": 1.0}, "b": {"mek": 1.0}}

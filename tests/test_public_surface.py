@@ -81,8 +81,9 @@ def test_a_release_is_pinned():
 def test_nothing_released_is_broken(release):
     released = read(release)
     words = {word for name in ("acquisitions", "benchmark methods") for word in released[name].split()[1:]}
-    # The demo's table was noise with three systems.
-    del released["causal-botorch demo --systems"]
+    # These options stay, but their defaults gave wrong results: a table of noise, and plans for one sample.
+    for option in ("demo --systems", "suggest --samples-per-experiment"):
+        released[f"causal-botorch {option}"] = "option"
     # An override may go if the inherited method takes the same calls.
     found = breaks(released, surface(words, inherited=True))
     assert not found, "\n".join(found)

@@ -8,6 +8,7 @@ from ax.core.experiment import Experiment
 
 from ..acquisition import table
 from ..campaign import Campaign, OpenCampaign
+from ..definition.criteria import AtMost
 from ..errors import InputError
 from ..models.linear.prior import Prior
 from ..problem import Problem, Resolved
@@ -88,6 +89,7 @@ class Method(Recipe):
         variables = dict(zip(self.metric_names, self.problem.variables, strict=True))
         try:
             limits, notes = limits_of(experiment, variables)
+            limits = [(name, limit) for name, limit in limits if not self._has(name, limit)]
             if not limits and not notes:
                 return self
             key: Any = limits, notes
@@ -102,6 +104,11 @@ class Method(Recipe):
                 self.cache["method"].refusal = str(error)
         self.cache["method"].adopt(experiment.metrics)
         return self.cache["method"]
+
+    def _has(self, name: Hashable, limit: Any) -> bool:
+        """Whether the problem's own target keeps a variable within this limit."""
+        target, i = self.resolved.target, self.levers.variables.index(name, "The limit")
+        return bool(target.upper[i] <= limit.value if isinstance(limit, AtMost) else target.lower[i] >= limit.value)
 
     def _for(self, problem: Problem, notes: list[str]) -> "Method":
         method = Method(problem, self.acquisition, self.prior, self.seed, self.parameters, self.metrics, self.distance)

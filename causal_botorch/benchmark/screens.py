@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..definition.levers import Setting
-from ..io import read_levers, read_samples
+from ..io import read_graph, read_levers, read_samples
 from ..problem import Problem
 from ..spaces.pool import Pool
 from .methods import built_in
@@ -53,7 +53,7 @@ class Pairs(_Screen):
         groups = sorted(read_samples(folder / "samples.csv", variables, levers=levers).groups(), key=lambda g: not g[0])
         graph = nx.empty_graph(variables, nx.DiGraph)
         if (folder / "edges.csv").exists():
-            graph.add_edges_from(pd.read_csv(folder / "edges.csv").to_numpy().tolist())
+            graph.add_edges_from(read_graph(folder / "edges.csv", feedback=True).edges)
         rows = np.stack([samples[variables].to_numpy() for _, samples in groups], 1)
         actions = [setting for setting, _ in groups[:-1]]
         return [cls(graph, levers, actions, rows, action) for action in range(len(actions))]
@@ -126,7 +126,7 @@ class Counts(_Screen):
         levers = {names[j]: {names[j]: -control[:, j].mean()} for j in range(k)}
         target = pd.DataFrame(cells(origin, 30) + offsets[0], columns=names)
         problem = Problem(nx.empty_graph(names, nx.DiGraph), target, levers, Pool(), n_samples=self.cells)
-        groups = [({}, part, b) for b, part in enumerate(np.array_split(control, len(offsets)))]
+        groups: list[Any] = [({}, part, b) for b, part in enumerate(np.array_split(control, len(offsets)))]
         groups += [({names[j]: 1.0}, cells(j, self.cells), n % len(offsets)) for n, j in enumerate(tried)]
         start, learner = perf_counter(), method(problem, streams.seed)
         for setting, rows, block in groups:

@@ -80,6 +80,8 @@ class ScreenEstimate(ActionEstimate):
         )
         rate = (wins + (wins.sum() + 0.5) / (draws.sum() + 1)) / (draws + 1)
         odds = self._origins.odds.sum((1, 2))[:k] * rate + others / len(best)
+        # Chances this small say nothing, and the distances then rank the actions.
+        odds = odds * (odds > 1e-5 * odds.max())
         return odds / odds.sum()
 
     def unconfirmed(self) -> Tensor:

@@ -84,8 +84,8 @@ def bypassed(graph: nx.DiGraph, nodes: Iterable[Hashable]) -> nx.DiGraph:
 def feedback_edges(graph: nx.DiGraph, entries: Iterable[Hashable]) -> list[tuple[Hashable, Hashable]]:
     """A few edges without which there is no cycle, and of which none could be put back.
 
-    They point back against the flow from the `entries`, at which levers act: each loop is opened at the node that
-    most exceeds its inflow by its outflow, as by Eades, Lin and Smyth (1993), and of equals at an entry.
+    They point back against the flow. A loop is opened where most enters it, by edges from outside or as one of the
+    `entries` at which levers act. Of equals, it is opened where that cuts fewest edges, and then at the first listed.
     """
     place, entries = {name: i for i, name in enumerate(graph)}, set(entries)
     kept, cut = nx.DiGraph(graph), list(nx.selfloop_edges(graph))
@@ -93,7 +93,8 @@ def feedback_edges(graph: nx.DiGraph, entries: Iterable[Hashable]) -> list[tuple
     loops = [nodes for nodes in nx.strongly_connected_components(kept) if len(nodes) > 1]
     while loops:
         loop = nx.DiGraph(kept.subgraph(loops.pop()))
-        first = max(loop, key=lambda v: (len(loop[v]) - len(loop.pred[v]), v in entries, -place[v]))
+        inflow = {v: len(kept.pred[v]) - len(loop.pred[v]) + (v in entries) for v in loop}
+        first = min([(-inflow[v], len(loop.pred[v]), place[v], v) for v in loop])[-1]
         cut += (closing := list(loop.in_edges(first)))
         kept.remove_edges_from(closing)
         loop.remove_node(first)

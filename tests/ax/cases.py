@@ -168,9 +168,9 @@ def database(path):
     return storage
 
 
-def save_all(folder, **options):
+def save_all(folder, names=CASES, **options):
     storage = database(folder / "experiments.db")
-    clients = {name: build(name, storage, **options) for name in CASES}
+    clients = {name: build(name, storage, **options) for name in names}
     for name, client in clients.items():
         save_client(client, folder / f"{name}.json")
     get_engine().dispose()
