@@ -130,7 +130,7 @@ def _dask(address: str) -> Iterator[None]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError('A scheduler needs Dask: pip install "causal-botorch[dask]".') from None
+        raise InputError('A scheduler needs Dask. In the clone of causal-botorch: pip install ".[dask]".') from None
     try:
         client = Client(address)
     except (OSError, ValueError, TypeError) as error:

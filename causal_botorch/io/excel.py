@@ -26,7 +26,7 @@ def optional(module: str, extra: str) -> Any:
         return import_module(module)
     except ImportError:
         raise InputError(
-            f"this kind of file needs {module}. Install it with: pip install 'causal-botorch[{extra}]'"
+            f'this kind of file needs {module}. In the clone of causal-botorch: pip install ".[{extra}]"'
         ) from None
 
 
