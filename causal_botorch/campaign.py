@@ -1,6 +1,5 @@
 """A method and the observations so far: the loop at the level of names."""
 
-import copy
 import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -26,6 +25,7 @@ from .definition.levers import Setting
 from .definition.observations import Observation, block_name, blocks_of, index_of, sample_rows, stacked
 from .definition.target import Target
 from .diagnostics.data_check import check_data
+from .diagnostics.gaps import gap_message
 from .diagnostics.model_check import Diagnosis, ModelCheck, rows_to_check
 from .discovery.mixture import DAGMixtureModel
 from .discovery.unknown import UnknownGraph
@@ -97,7 +97,7 @@ class Campaign:
     def _fitted(self, observations: Sequence[Observation], *, curved: bool) -> CausalModel:
         model = self._empty_model(curved=curved)
         for seen in observations:
-            model = _updated(model, [seen])
+            model = updated(model, [seen])
         return model
 
     def _needs_linear(self) -> str | None:
@@ -213,7 +213,7 @@ class Campaign:
         levers = self._resolved.levers
         row, rows = levers.row(setting), sample_rows(levers.variables, samples)
         seen = Observation(row, rows, validation.whole("n_samples", n_samples), block_name(block))
-        model = _updated(self._model, [seen])
+        model = updated(self._model, [seen])
         if (gaps := rows.isnan()).any():
             self._warn([gap_message(self._resolved, gaps)])
         self._model = model
@@ -357,60 +357,7 @@ class Campaign:
         )
 
 
-class OpenCampaign(Campaign):
-    """A copy of a campaign that shows the other rooms its observations by position."""
-
-    def __init__(self, campaign: Campaign) -> None:
-        vars(self).update(vars(copy.copy(campaign)))
-
-    @property
-    def resolved(self) -> Resolved:
-        return self._resolved
-
-    @property
-    def records(self) -> list[Observation]:
-        return self._observations
-
-    @property
-    def target(self) -> Target:
-        return self._target()
-
-    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The `k x p` posterior means at `k x d` settings, and their variances."""
-        return self._surrogate.moments(X)
-
-    def suggest_rows(self, q: int, pending: list[Tensor], space: Space, avoid: Sequence[Tensor]) -> list[Tensor]:
-        """The `d` doses of each of `q` settings, of which none is to be avoided."""
-        return self._suggest(q, pending, space, avoid, distinct=False)
-
-    def extended(self, observations: list[Observation]) -> "OpenCampaign":
-        """A copy after one update on all of these, with no warning of their gaps."""
-        if not observations:
-            return self
-        model = _updated(self._model, observations)
-        return self._copy(OpenCampaign, _model=model, _observations=self._observations + observations)
-
-    def closed(self, space: Space) -> Campaign:
-        """A plain copy, whose problem has this space."""
-        problem = self._problem if space is self._problem.space else replace(self._problem, space=space)
-        return self._copy(Campaign, _problem=problem)
-
-
-def _updated(model: CausalModel, observations: list[Observation]) -> CausalModel:
+def updated(model: CausalModel, observations: list[Observation]) -> CausalModel:
+    """The model after one update on all of these."""
     X, Y, counts = stacked(observations)
     return model.condition_on_observations(X, Y, n_samples=counts)
-
-
-def gap_message(problem: Resolved, gaps: Tensor) -> str:
-    """What to say about the `n x p` missing values of some samples."""
-    lost = gaps.clone()
-    if problem.dag is not None:
-        parents, children = problem.dag.edge_ends()
-        lost.index_add_(1, children, gaps[:, parents])
-    counts = sorted(zip(lost.sum(0).tolist(), problem.levers.variables, strict=True), key=lambda pair: -pair[0])
-    worst = [f"{name!r} {count}" for count, name in counts if count]
-    return (
-        f"{int(gaps.sum())} of {gaps.numel()} values are missing, in {int(gaps.any(1).sum())} of {len(gaps)} rows. "
-        "A row is left out of the regression of a variable that it lacks, or whose parent it lacks. "
-        f"Rows left out: {', '.join(worst[:8])}{', ...' * (len(worst) > 8)}."
-    )

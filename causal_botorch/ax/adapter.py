@@ -21,10 +21,10 @@ from torch import Tensor
 
 from ..acquisition.batch import NothingLeftError
 from ..blocks import block_warnings
-from ..campaign import OpenCampaign
 from ..definition.target import Target
 from ..discovery.unknown import UnknownGraph
 from ..errors import InputError
+from ..open_campaign import OpenCampaign
 from ..problem import Problem
 from ..seeding import normals, seeded
 from ..validation import listing

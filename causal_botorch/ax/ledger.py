@@ -17,9 +17,10 @@ from ax.core.trial_status import TrialStatus
 from torch import Tensor
 
 from .. import validation
-from ..campaign import OpenCampaign, gap_message
 from ..definition.observations import Observation
+from ..diagnostics.gaps import gap_message
 from ..errors import CausalBotorchWarning, InputError
+from ..open_campaign import OpenCampaign
 from . import results, stored
 from .method import Method
 from .parameters import ParameterMap

@@ -7,10 +7,11 @@ from typing import Any
 from ax.core.experiment import Experiment
 
 from ..acquisition import table
-from ..campaign import Campaign, OpenCampaign
+from ..campaign import Campaign
 from ..definition.criteria import AtMost
 from ..errors import InputError
 from ..models.linear.prior import Prior
+from ..open_campaign import OpenCampaign
 from ..problem import Problem, Resolved
 from ..spaces.pool import Pool
 from .codec import text

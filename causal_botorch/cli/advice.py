@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..campaign import Campaign, OpenCampaign
+from ..campaign import Campaign
 from ..definition.criteria import AtLeast, AtMost, Between, Change, Criterion, Maximize, Minimize
 from ..definition.levers import Setting
 from ..definition.observations import Observation, sample_rows
 from ..errors import CausalBotorchWarning, InputError
 from ..io.atomic import as_path
 from ..io.notes import on_trial
+from ..open_campaign import OpenCampaign
 from ..report import listings, words
 from ..report.findings import Findings
 from .display import Screen

@@ -11,13 +11,14 @@ import pandas as pd
 import torch
 
 from ..blocks import screen_of
-from ..campaign import Campaign, OpenCampaign
+from ..campaign import Campaign
 from ..decision.recommendation import Recommendation
 from ..definition.levers import Setting
 from ..definition.observations import Observation, blocks_of, index_of
 from ..diagnostics.model_check import ModelCheck
 from ..discovery.unknown import UnknownGraph
 from ..errors import CausalBotorchWarning, InputError
+from ..open_campaign import OpenCampaign
 
 # How often the recommendation is made again for the picture of progress. Graphs and curves need a search each time.
 _REPLAYS, _REPLAYS_WITH_SEARCH = 8, 3

@@ -13,7 +13,7 @@ from causal_botorch.ax import (
     save_client,
     stored,
 )
-from causal_botorch.campaign import OpenCampaign
+from causal_botorch.open_campaign import OpenCampaign
 
 from . import lab
 

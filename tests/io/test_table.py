@@ -148,5 +148,5 @@ def test_workbooks(workbook):
 )
 def test_a_missing_extra_says_how_to_install_it(save, monkeypatch, module, extra, start):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(InputError, match=rf"pip install 'causal-botorch\[{extra}\]'"):
+    with pytest.raises(InputError, match=rf'pip install "\.\[{extra}\]"'):
         read_samples(save(start))

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_t
 
 import causal_botorch as cb
-from causal_botorch.campaign import OpenCampaign
 from causal_botorch.decision.origin import NOISES, Origins
 from causal_botorch.models.screen.noise import Noise, spikes
+from causal_botorch.open_campaign import OpenCampaign
 from causal_botorch.seeding import seeded
 
 P, NAMES = 7, list("abcdefg")
