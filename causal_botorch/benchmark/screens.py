@@ -84,7 +84,9 @@ class Pairs(_Screen):
             learner.observe(self.actions[action], row(plate, action), block=plate)
             pulls[action] += 1
             left = [other for other in left if other is not self.actions[action]]
-            results.append({"step": step, "seconds": perf_counter() - start} | judge(learner.recommend()))
+            # The recommendation is timed too, since it does much of the next suggestion's work.
+            best = learner.recommend()
+            results.append({"step": step, "seconds": perf_counter() - start} | judge(best))
         return results
 
 
@@ -132,6 +134,6 @@ class Counts(_Screen):
         for setting, rows, block in groups:
             learner.observe(setting, pd.DataFrame(rows + offsets[block], columns=names), block=block)
         best = learner.recommend()
-        _, seconds = best.setting, perf_counter() - start
+        seconds = perf_counter() - start
         means = np.array([cells(action, 400).mean(0) for action in range(k + 1)]) + offsets.mean(0)
         return [{"step": 1, "seconds": seconds} | Judge(problem, origin, means)(best)]
