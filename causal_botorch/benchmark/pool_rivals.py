@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from ..definition.levers import Setting
+from ..errors import InputError
 from ..problem import Problem, Resolved
 from ..spaces.pool import Pool
 from .task import Choice
@@ -33,6 +34,8 @@ class GaussianPool:
     offset: float = 0.0
 
     def __call__(self, problem: Problem, seed: int) -> "_Learner":
+        if not isinstance(problem.space, Pool):
+            raise InputError("This method needs a Pool.")
         return _Learner(self, problem, seed)
 
 

@@ -11,10 +11,11 @@ from causal_botorch.benchmark.systems import sparse_system
 from causal_botorch.benchmark.task import _require_allowed
 from causal_botorch.problem import Resolved
 
-NEED_DATA = ("frozen", "networks", "strong-shifts", "replay", "replay-no-graph", "graph-learning")
+NEED_DATA = ("frozen", "networks", "strong-shifts", "replay", "replay-no-graph", "graph-learning", "screens")
+NO_OPTIMUM = ("speed", "outside", "labs", "ax-limits", "counts")
 
 
-@pytest.mark.parametrize("name", [name for name in listing() if name not in (*NEED_DATA, "speed", "outside", "labs")])
+@pytest.mark.parametrize("name", [name for name in listing() if name not in (*NEED_DATA, *NO_OPTIMUM)])
 def test_drawn_targets_can_be_reached(name):
     for (scenario,) in get_suite(name, systems=1).cases.values():
         if scenario.optimum is not None:

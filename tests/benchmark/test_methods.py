@@ -17,9 +17,16 @@ from .small import chain
 
 METHODS = built_in()
 STREAMS = Streams(0, 0, 0)
+FOR_POOLS = ("bandit", "efficacy", "additive", "additive-plus")
 
 
-@pytest.mark.parametrize("name", [name for name in METHODS if not name.startswith("gp-") and name != "bandit"])
+@pytest.mark.parametrize("name", FOR_POOLS)
+def test_a_method_for_pools_refuses_a_ball(name):
+    with pytest.raises(cb.InputError, match="needs a Pool"):
+        METHODS[name](chain().problem, 0)
+
+
+@pytest.mark.parametrize("name", [name for name in METHODS if not name.startswith("gp-") and name not in FOR_POOLS])
 def test_each_method_plays(name):
     assert set(BUILT_IN) <= set(METHODS)
     with _alone(0):
