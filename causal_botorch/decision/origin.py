@@ -50,7 +50,9 @@ class Origins:
         self._labels = self._whitened(torch.cat([means.label_error, control.label_error]))
         self._shared = self._whitened(torch.cat([means.programmes, _NEW_BLOCK * screen.offsets]))
         new = fit.off_target + fit.departure
-        self._variance = torch.cat([means.variance, control.variance + new * fit.gains])
+        # The graph's error counts as if it were spread evenly over the target's variables.
+        of_graph = (means.graph_variance / screen.noise.variance)[:, target.known].mean(-1, True)
+        self._variance = torch.cat([means.variance + of_graph, control.variance + new * fit.gains])
         self._untried = torch.constant_pad_nd(means.untried, (0, 1), new)
         self._sizes = torch.logspace(-2, max(3, math.log10(_WILDEST / new)), _SIZES, dtype=torch.float64)
         self._noises = fit.noise * (NOISES + (0 if count is None else 1 / count))

@@ -100,3 +100,14 @@ def test_distinct_settings(space, acquisition):
     assert len({str(setting) for setting in first + campaign.suggest(size - 1, first, distinct=True)}) == size
     with pytest.raises(cb.InputError, match="too few"):
         campaign.suggest(size + 1, distinct=True)
+
+
+def test_the_graphs_error_counts_for_an_untried_lever():
+    system = cb.LinearGaussianSystem(nx.DiGraph([("a", "b", {"weight": 0.0}), ("b", "c", {"weight": 1.0})]))
+    campaign = cb.Campaign(cb.Problem(system.graph, {"c": 1.0}, {"ko": {"a": -20.0}}, cb.Pool()), seed=0)
+    campaign.observe({}, rows := system.sample({}, 400, seed=0))
+    # The standard error of a regression's slope, times the shift and its efficacy of 0.8 give or take 0.47.
+    slope_error = rows["b"].std() / rows["a"].std() / 20
+    found = campaign.predict({"ko": 1})
+    assert found["std"]["b"] > 0.85 * 20 * slope_error and found["std"]["c"] > 0.85 * 20 * slope_error
+    assert found["std"]["b"] < 1.6 * 20 * slope_error

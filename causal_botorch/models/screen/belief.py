@@ -13,19 +13,10 @@ from ..base import Beliefs, predicted
 from ..by_setting import distinct
 from .fit import fitted
 from .groups import Groups
+from .labels import propagated_labels
 from .noise import Noise
 
 _LEAST_REPLICATES = 3
-
-
-def _labels(beliefs: Beliefs, doses: Tensor) -> Tensor:
-    """The `d x p` changes that each lever's label promises through the graph, at its one of `d` doses."""
-    X, total = torch.diag(doses), 0.0
-    for weight, belief in beliefs:
-        equations, control = belief.mean, belief.mean(X[:1] * 0)
-        clamp = belief.levers.clamp(X)
-        total += weight * equations.propagate(belief.levers.shift(X), clamp and (clamp[0], clamp[1] - control))
-    return torch.as_tensor(total)
 
 
 class Screen:
@@ -50,7 +41,8 @@ class Screen:
         self.noise = Noise.of(rows, dof, unit, are_replicates=self.has_replicates)
         # The residuals are as large as the data.
         self.groups = replace(groups, residuals=rows[:0].clone())
-        self.labels = self.noise.whiten(_labels(beliefs, self.doses))
+        labels, self.label_variance = propagated_labels(beliefs, self.doses)
+        self.labels = self.noise.whiten(labels)
         self.applied = groups.settings.any(0)
         s, b = len(groups.settings), len(groups.blocks)
         features = groups.design[:, :s] @ self._features(groups.settings)[0]
@@ -153,6 +145,13 @@ class Means:
         return screen.noise.color(direction * (applied.sum(-1) + untried).clamp_min(0).sqrt()[:, None])
 
     @cached_property
+    def graph_variance(self) -> Tensor:
+        """`k x p`: what the graph's own error adds where a lever was never applied, in the variables' units."""
+        mean, covariance = self.screen.fit.efficacies
+        variance = self.screen.label_variance[~self.screen.applied]
+        return self._untried_doses.square() @ variance * (mean[-1] ** 2 + covariance[-1, -1])
+
+    @cached_property
     def programmes(self) -> Tensor:
         """`c x p`, in the variables' units."""
         return self.screen.noise.color(self.screen.fit.programmes.mT)
@@ -161,7 +160,8 @@ class Means:
     def std(self) -> Tensor:
         """Each mean's own, `k x p`."""
         rest, along = self.variance[:, -1:], self.variance[:, :-1] - self.variance[:, -1:]
-        return (rest * self.screen.noise.variance + along @ self.programmes.square() + self.label_error.square()).sqrt()
+        of_labels = self.label_error.square() + self.graph_variance
+        return (rest * self.screen.noise.variance + along @ self.programmes.square() + of_labels).sqrt()
 
     @property
     def draw_size(self) -> int:
@@ -184,4 +184,5 @@ class Means:
         result = fit.scaled(self.features @ effects + new * sizes[..., None].sqrt(), root)
         result -= self._cross @ fit.scaled(seen, fit.precisions * fit.gains)
         result += self._level_variance**0.5 * standard(1, p)
-        return screen.noise.color(result) + standard(k, 1) * self.label_error
+        result = screen.noise.color(result) + standard(k, 1) * self.label_error
+        return result + standard(k, p) * self.graph_variance.sqrt() if self.graph_variance.any() else result
