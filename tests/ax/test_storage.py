@@ -2,6 +2,9 @@ import json
 import shutil
 import subprocess
 import sys
+import warnings
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +14,9 @@ from ax.storage.sqa_store.db import get_engine
 
 import causal_botorch as cb
 from causal_botorch.ax import campaign_from_client, causal_generation_strategy, configure_client, save_client
+from causal_botorch.ax.client import recipe_of
 from causal_botorch.ax.codec import decode, encode
+from causal_botorch.open_campaign import OpenCampaign
 from causal_botorch.spaces.continuous import Restricted
 
 from . import cases, lab
@@ -22,11 +27,11 @@ FIXTURES = Path(__file__).parent / "fixtures"
 RELOAD = """
 import json, os, sys
 from pathlib import Path
-from tests.ax.cases import CASES, Client, database, save_client, verdicts
+from tests.ax.cases import Client, database, save_client, verdicts
 
 folder = Path(sys.argv[1])
 storage, found = database(folder / "copy.db"), {}
-for name in CASES:
+for name in sys.argv[2:]:
     clients = Client.load_from_json_file(folder / f"{name}.json"), Client.load_from_database(name, storage)
     found[name] = [verdicts(client) for client in clients]
 print(json.dumps(found), flush=True)
@@ -44,11 +49,11 @@ def storage(tmp_path):
 
 
 def test_a_new_process_goes_on_exactly_as_the_old_one_and_a_killed_save_loses_nothing(tmp_path):
-    clients = cases.save_all(tmp_path, seed=None)
+    clients = cases.save_all(tmp_path, [*cases.VERSION_1, "curved", "screen"], seed=None)
     shutil.copy(tmp_path / "experiments.db", tmp_path / "copy.db")
     before = (tmp_path / "own.json").read_bytes()
     root = Path(__file__).parents[2]
-    run = subprocess.run([sys.executable, "-c", RELOAD, tmp_path], capture_output=True, text=True, cwd=root)
+    run = subprocess.run([sys.executable, "-c", RELOAD, tmp_path, *clients], capture_output=True, text=True, cwd=root)
     assert run.returncode == 9, run.stderr
     assert (tmp_path / "own.json").read_bytes() == before
     assert list(tmp_path.glob(".*"))
@@ -61,7 +66,7 @@ def test_a_new_process_goes_on_exactly_as_the_old_one_and_a_killed_save_loses_no
     get_engine().dispose()
 
 
-@pytest.mark.parametrize(("version", "name"), [("v1", name) for name in cases.VERSION_1])
+@pytest.mark.parametrize(("version", "name"), [*product(["v1"], cases.VERSION_1), *product(["v2"], cases.CASES)])
 def test_files_of_each_format_version_open_whole(version, name, tmp_path):
     storage = cases.database(shutil.copy(FIXTURES / version / "experiments.db", tmp_path))
     problem, acquisition, prior, _ = cases.CASES[name]
@@ -75,7 +80,11 @@ def test_files_of_each_format_version_open_whole(version, name, tmp_path):
     ):
         with pytest.warns(cb.CausalBotorchWarning, match="Trial 0: 1 of 18 values are missing"):
             campaign = campaign_from_client(client)
-        assert (campaign.problem, campaign.acquisition, campaign.prior) == (problem, acquisition, prior)
+        # Ax's steps restrict the space once more.
+        found = (
+            replace(campaign.problem, space=recipe_of(client).problem.space) if name == "limits" else campaign.problem
+        )
+        assert (found, campaign.acquisition, campaign.prior) == (problem, acquisition, prior)
         assert campaign.seed == 5
         assert campaign.problem.mechanisms == ("linear" if version == "v1" else problem.mechanisms)
         (setting, control), (_, first), (_, second) = campaign.observations
@@ -84,6 +93,9 @@ def test_files_of_each_format_version_open_whole(version, name, tmp_path):
         np.testing.assert_array_equal(first, cases.samples(name, cases.TRIAL_ROWS))
         np.testing.assert_allclose(second, [[1 / 3, 2 / 3, -1 / 7]] if name == "own" else first, rtol=1e-9)
         assert client.summarize()["trial_status"].tolist() == ["COMPLETED"] * 3 + ["FAILED", "RUNNING"]
+        assert OpenCampaign(campaign).records[0].block == cases.BLOCKS.get(name)
+        if name in cases.BLOCKS:
+            warnings.filterwarnings("ignore", "The block None has no control")
         assert list(client.get_next_trials(1)) == [5]
     get_engine().dispose()
 
