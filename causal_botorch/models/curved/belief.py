@@ -1,5 +1,6 @@
 """The posterior over curved mechanisms, and its way through the graph."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import torch
@@ -37,6 +38,7 @@ class CurvedBelief(Belief):
         self.dag, self.levers, self.processes, self.sample_variance = dag, levers, processes, sample_variance
         self._units, self.draw_size, self.batch_shape = units, len(dag), processes.data.y.shape[:-2]
         self._levels = [processes[torch.tensor(level, device=units.half.device)] for level in dag.levels]
+        self._by_level = Kernel(torch.cat([level.kernel.hyperparameters for level in self._levels]))
         self._stages = plan_stages(dag, set(levers.clamps[1].tolist()), units.half.device)
         self.noise_variance = (processes.noise + processes.kernel.jitter) * processes.scaling.scale.square()
         self.dof, self.mean = torch.full_like(self.noise_variance, torch.inf), self.propagate
@@ -82,6 +84,15 @@ class CurvedBelief(Belief):
     def _scaled(self, X: Tensor) -> Tensor:
         return ((self._units.warp(X) - self._units.middle) / self._units.half)[..., None, :, :]
 
+    def _of_doses(self, X: Tensor, shape: torch.Size) -> Iterator[Tensor]:
+        """Each level's `Kernel.of_doses`, for the rows of `propagate`. It is worked out once for all draws."""
+        u = self._scaled(X if self.batch_shape else X.reshape(-1, X.shape[-1]))
+        whole, sizes = self._by_level.of_doses(u, self.processes.data.doses), (1,) * (len(shape) + 1 - X.dim())
+        for part in whole.split([len(level) for level in self.dag.levels], -3):
+            if not self.batch_shape:
+                part = part.unflatten(1, sizes + X.shape[:-1]).expand(-1, *shape, -1).flatten(1, -2)
+            yield part
+
     def propagate(
         self, X: Tensor, noise: Tensor | None = None, normals: Tensor | None = None, *, joint: bool = False
     ) -> Tensor:
@@ -100,11 +111,11 @@ class CurvedBelief(Belief):
             values = values.expand(*shape, -1)
             return values if self.batch_shape else values.reshape(-1, values.shape[-1])
 
-        X = rows(X)
+        levels, X = zip(self._levels, self._of_doses(X, shape), strict=True), rows(X)
         noise, normals = (None if part is None else rows(part).mT for part in (noise, normals))
         state, u, clamp = self._table(X.new_zeros(*X.shape[:-1], p), X), self._scaled(X), self.levers.clamp(X)
-        for level in self._levels if shape.numel() else ():
-            found, chosen = level.at(level.scaling.inputs(state), u), level.scaling.variables
+        for level, of_doses in levels if shape.numel() else ():
+            found, chosen = level.at(level.scaling.inputs(state), u, of_doses), level.scaling.variables
             values = found.mean
             if normals is not None:
                 errors = _errors(found, normals[..., chosen, :], shape[-1] if joint else 1)

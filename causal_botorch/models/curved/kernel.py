@@ -49,25 +49,37 @@ class Kernel:
 
     def terms(self, z: Tensor, u: Tensor, other_z: Tensor, other_u: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The four terms without their amplitudes, for `... x b x n x m` inputs and `... x (b or 1) x n x d` doses."""
-        rbf = _unit_rbf(z.device)
-        curved = rbf.forward(*_aligned(z / self.lengths, other_z / self.lengths))
-        in_doses = rbf.forward(*_aligned(u / self.dose_length, other_u / self.dose_length))
-        return z @ other_z.mT, curved, u @ other_u.mT, in_doses
+        return *_linear_and_rbf(z, other_z, self.lengths), *_linear_and_rbf(u, other_u, self.dose_length)
 
     def combine(self, terms: tuple[Tensor, ...]) -> Tensor:
-        total = self.amplitudes[0] * terms[0] + CONSTANT
-        for amplitude, term in zip(self.amplitudes[1:], terms[1:], strict=True):
-            total = total.addcmul(amplitude, term)
-        return total
+        return _added(terms[0].new_tensor(CONSTANT), self.amplitudes, terms)
+
+    def of_doses(self, u: Tensor, other_u: Tensor) -> Tensor:
+        """The constant and the last two terms, `... x b x n x other n`, which need no parent's value."""
+        return _added(u.new_tensor(CONSTANT), self.amplitudes[2:], _linear_and_rbf(u, other_u, self.dose_length))
+
+    def completed(self, of_doses: Tensor, z: Tensor, other_z: Tensor) -> Tensor:
+        """That part with the other two terms."""
+        return _added(of_doses, self.amplitudes[:2], _linear_and_rbf(z, other_z, self.lengths))
 
     def __call__(self, z: Tensor, u: Tensor, other_z: Tensor, other_u: Tensor) -> Tensor:
         """The `... x b x n x other n` covariances."""
-        return self.combine(self.terms(z, u, other_z, other_u))
+        return self.completed(self.of_doses(u, other_u), z, other_z)
 
     def diagonal(self, z: Tensor, u: Tensor) -> Tensor:
         """The `... x b x n` variances."""
         a = self.amplitudes
         return ((a[0] * z.square()).sum(-1, True) + a[2] * u.square().sum(-1, True) + (a[1] + a[3] + CONSTANT))[..., 0]
+
+
+def _linear_and_rbf(x: Tensor, other: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    return x @ other.mT, _unit_rbf(x.device).forward(*_aligned(x / lengths, other / lengths))
+
+
+def _added(total: Tensor, amplitudes: tuple[Tensor, ...], terms: tuple[Tensor, ...]) -> Tensor:
+    for amplitude, term in zip(amplitudes, terms, strict=True):
+        total = total.addcmul(amplitude, term)
+    return total
 
 
 def _aligned(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:

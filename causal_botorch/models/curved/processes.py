@@ -39,9 +39,10 @@ class Processes:
         with torch.inference_mode(False), torch.enable_grad():
             return torch.cholesky_solve(self.data.y[..., None], self.factor)
 
-    def at(self, z: Tensor, u: Tensor) -> "Prediction":
-        """At `batch x b x r x m` inputs and `batch x (b or 1) x r x d` doses."""
-        cross = self.kernel(z, u, self.data.z, self.data.doses) * (self.data.counts > 0)[..., None, :]
+    def at(self, z: Tensor, u: Tensor, of_doses: Tensor | None = None) -> "Prediction":
+        """At `batch x b x r x m` inputs and `batch x (b or 1) x r x d` doses, perhaps with their `Kernel.of_doses`."""
+        of_doses = self.kernel.of_doses(u, self.data.doses) if of_doses is None else of_doses
+        cross = self.kernel.completed(of_doses, z, self.data.z) * (self.data.counts > 0)[..., None, :]
         mean = self.scaling.line(z).addcmul(self.scaling.scale[:, None], (cross @ self._weights)[..., 0])
         return Prediction(self, z, u, cross, mean)
 
