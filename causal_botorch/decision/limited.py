@@ -1,6 +1,6 @@
 """The best setting by an objective or within limits, which posterior draws judge for any model and space."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -21,9 +21,10 @@ from .solver import Terms
 SURE = 0.95
 # The search aims a little higher, since it favours the settings whose error happens to flatter them.
 _AIMED_AT = 0.98
-_STARTS, _PENALTIES, _STEPS_A_ROUND = 3, (10.0, 300.0, 300.0), 15
-# Maps `r x d` settings to their `r` utilities, and to the `r x l` means and standard deviations of their violations.
-Judge = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
+_STARTS, _PENALTIES, _STEPS_A_ROUND = 3, (300.0, 3000.0, 3000.0), 15
+# Of `r x d` settings: their `r` utilities, and the `r x l` means and standard deviations of their violations.
+Judged = tuple[Tensor, Tensor, Tensor]
+Judge = Callable[[Tensor], Judged]
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Limited(Descent):
     def candidates(self) -> Tensor:
         return self.domain.choices.to(self.landmarks) if isinstance(self.domain, Actions) else super().candidates
 
-    def judge(self, systems: list[tuple[float, System]], X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def judge(self, systems: list[tuple[float, System]], X: Tensor) -> Judged:
         """The `Judge` of weighted systems, each of which may be a batch of draws."""
         parts = [(weight, system(X).reshape(-1, len(X), len(self.target.known))) for weight, system in systems]
         weights = torch.cat([X.new_full((len(part),), weight / len(part)) for weight, part in parts])
@@ -72,33 +73,33 @@ class Limited(Descent):
     def _best(self, judge: Judge, steps: int = 40) -> Tensor:
         X = self.candidates
         with torch.no_grad():
-            utility, mean, std = map(torch.cat, zip(*map(judge, X.split(256)), strict=True))
+            judged = _joined(map(judge, X.split(256)))
+        order, (utility, mean, _) = self.ranking(*judged), judged
         if isinstance(self.domain, Actions):
-            return X[self.ranking(utility, mean, std)[0]]
-        order = self.ranking(utility, mean, std)
+            return X[order[0]]
         if self.target.has_limits and not (self.target.count or self.target.has_objective):
             return self._surest(judge, X[order[:_STARTS]], steps)
         z, units = self._z(mean), (spread_of(utility), spread_of(mean))
-        starts, found, shift = X[order[:_STARTS]], [X[order[:1]]], torch.zeros_like(units[1])
-        for penalty in _PENALTIES if self.target.has_limits else (0.0,):
+        starts, shift = order[:_STARTS], torch.zeros_like(units[1])
 
-            def merit(X: Tensor, penalty: float = penalty, shift: Tensor = shift) -> Tensor:
-                utility, mean, std = judge(X[:, 0])
-                return utility / units[0] - penalty * ((mean + z * std) / units[1] + shift).relu().square().sum(-1)
+        def merit(judged: Judged, penalty: float) -> Tensor:
+            utility, mean, std = judged
+            return utility / units[0] - penalty * ((mean + z * std) / units[1] + shift).relu().square().sum(-1)
 
-            # The rounds share the steps, each going on where the last one stopped.
-            ends, values = self._climb(merit, starts, min(steps, _STEPS_A_ROUND) if penalty else steps)
-            starts = ends[values.argmax(), None]
-            found.append(ends)
+        # The rounds share the steps, each going on where the last one stopped.
+        each = min(steps, _STEPS_A_ROUND) if self.target.has_limits else steps
+        for penalty in _PENALTIES if self.target.has_limits else _PENALTIES[:1]:
+            # Experiments gather just outside the margin. They are not safe, but they are the best places to start.
+            starts = torch.cat([starts, merit(judged, _PENALTIES[-1]).argmax()[None]]).unique()
+            ends, values = self._climb(partial(lambda X, own: merit(judge(X[:, 0]), own), own=penalty), X[starts], each)
             with torch.no_grad():
-                _, mean, std = judge(starts)
+                judged = _joined([judged, judge(ends)])
+            starts, X = order.new_tensor([len(X) + values.argmax()]), torch.cat([X, ends])
             # A penalty ends a little outside a limit, so the next round aims further in by as much.
-            shift = (shift + 1.5 * (mean + z * std)[0] / units[1]).relu() * (penalty == _PENALTIES[-1])
-        X = torch.cat(found)
-        with torch.no_grad():
-            utility, mean, std = judge(X)
-        X = X[self.ranking(utility, mean, std)]
-        return X[0] if self._is_safe(mean, std).any() else self._surest(judge, X[:_STARTS], steps)
+            excess = (judged[1] + z * judged[2])[starts[0]] / units[1]
+            shift = (shift + 1.5 * excess).relu() * (penalty == _PENALTIES[-1])
+        X = X[self.ranking(*judged)]
+        return X[0] if self._is_safe(*judged[1:]).any() else self._surest(judge, X[:_STARTS], steps)
 
     def _surest(self, judge: Judge, starts: Tensor, steps: int) -> Tensor:
         ends, values = self._climb(lambda X: _safety(*judge(X[:, 0])[1:]), starts, steps)
@@ -128,6 +129,11 @@ class Limited(Descent):
             if self.target.count or self.target.has_objective
             else others
         )
+
+
+def _joined(parts: Iterable[Judged]) -> Judged:
+    utility, mean, std = map(torch.cat, zip(*parts, strict=True))
+    return utility, mean, std
 
 
 def _safety(mean: Tensor, std: Tensor) -> Tensor:
