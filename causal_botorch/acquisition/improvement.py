@@ -97,18 +97,22 @@ class _Parts:
 
 
 def improvement(model: Model, *, target: Any, space: Any, scale: Any, X_pending: Tensor | None) -> AcquisitionFunction:
-    """Log expected improvement on the recommendation's own expected utility, times the chance of keeping the limits.
+    """Log expected improvement on the best expected utility within the limits, times the chance of keeping them.
 
     While the recommendation is unlikely to keep them, or nothing else is asked, it is that chance alone.
     """
     parts = _Parts(model, target, space, scale, X_pending)
-    best = parts.solver.on_average(parts.case.beliefs)[None]
-    utility, mean, std = parts.solver.judge(parts.solver.systems(parts.case.beliefs), best)
+    solver, beliefs = parts.solver, parts.case.beliefs
+    best, judge = solver.on_average(beliefs)[None], partial(solver.judge, solver.systems(beliefs))
+    _, mean, std = judge(best)
     if not (parts.target.count or parts.target.has_objective) or torch.special.ndtr(-mean / std).prod() < 0.5:
         return parts.near(_Feasibility(model, parts.constraints, **parts.common), best)
+    # The recommendation's margin is a sure gain to any setting at the edge, which would then be run again and again.
+    if (bold := solver.without_margin(beliefs)[None]).ne(best).any():
+        best = torch.cat([best, bold])
     objective, unit = parts.objective()
     acqf = _Improvement(
-        model, utility[0] / unit, objective=objective, constraints=parts.constraints or None, **parts.common
+        model, judge(best)[0].max() / unit, objective=objective, constraints=parts.constraints or None, **parts.common
     )
     return parts.near(acqf, best)
 

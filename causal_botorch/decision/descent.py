@@ -17,7 +17,7 @@ from .solver import Solver, Terms
 
 _DRAWS, _CANDIDATES, _STARTS = 16, 128, 3
 # A step asks for the best setting as a goal, as a recommendation and as a reason to stop.
-_LATEST: WeakKeyDictionary[Belief, tuple[Any, Tensor]] = WeakKeyDictionary()
+_LATEST: WeakKeyDictionary[Belief, tuple[Any, dict[str, Tensor]]] = WeakKeyDictionary()
 
 
 def drawn_systems(belief: Belief, count: int = _DRAWS) -> System:
@@ -25,12 +25,14 @@ def drawn_systems(belief: Belief, count: int = _DRAWS) -> System:
     return belief.draw(balanced_normals(count, belief.draw_size).to(belief.noise_variance))[0]
 
 
-def remembered(solver: Solver, belief: Belief, search: Callable[[], Tensor]) -> Tensor:
-    """The result of `search`, which is not run again for the same belief, domain and target."""
+def remembered(solver: Solver, belief: Belief, search: Callable[[], Tensor], name: str = "") -> Tensor:
+    """The result of `search`, which is not run again for the same name, belief, domain and target."""
     key = solver.domain, solver.target.spec, solver.target.scale.tolist()
     if belief not in _LATEST or _LATEST[belief][0] != key:
-        _LATEST[belief] = key, search()
-    return _LATEST[belief][1]
+        _LATEST[belief] = key, {}
+    if name not in (found := _LATEST[belief][1]):
+        found[name] = search()
+    return found[name]
 
 
 @dataclass(frozen=True)

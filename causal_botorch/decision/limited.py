@@ -57,9 +57,26 @@ class Limited(Descent):
         return [(weight, drawn_systems(belief, self.draws)) for weight, belief in beliefs]
 
     def on_average(self, beliefs: Beliefs) -> Tensor:
-        if len(beliefs) > 1:
-            return self.best_of(self.systems(beliefs))
-        return remembered(self, beliefs[0][1], lambda: self.best_of(self.systems(beliefs)))
+        return self._once(beliefs, self.judge)
+
+    def without_margin(self, beliefs: Beliefs) -> Tensor:
+        """The `d` best doses that keep the limits on average, to which experiments near them would lead anyway.
+
+        With no dose that is continuous, those experiments would have to be run on purpose, so the margin stays.
+        """
+        if isinstance(self.domain, Actions) or not np.delete(self.domain.free, self.domain.grid.levers).any():
+            return self.on_average(beliefs)
+        return self._once(beliefs, self._bold) if self.target.has_limits else self.on_average(beliefs)
+
+    def _bold(self, systems: list[tuple[float, System]], X: Tensor) -> Judged:
+        utility, mean, std = self.judge(systems, X)
+        return utility, mean, std / 1000
+
+    def _once(self, beliefs: Beliefs, judge: Callable[..., Judged]) -> Tensor:
+        def search() -> Tensor:
+            return self._best(partial(judge, self.systems(beliefs)))
+
+        return search() if len(beliefs) > 1 else remembered(self, beliefs[0][1], search, judge.__name__)
 
     def for_draws(self, belief: Belief, count: int) -> Tensor:
         normals = self.tensor(np.random.default_rng(0).normal(size=(count // 2, belief.draw_size)))

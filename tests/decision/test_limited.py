@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import causal_botorch as cb
+from causal_botorch.acquisition.improvement import improvement
 from causal_botorch.decision.case import Case
 
 
@@ -26,3 +27,15 @@ def test_experiments_just_past_a_limit_lead_to_a_setting_just_inside_it(seed):
     solver = Case(model, {"made": cb.Maximize(), "tar": cb.AtMost(1.0)}, cb.Box(0, 1), None, "").solver
     best = replace(solver, landmarks=tried).best_of([(1.0, two_draws)])
     assert 0.49 < best[0] <= 0.5
+
+
+@pytest.mark.parametrize(("space", "has_margin"), [(cb.Box(0, 1), False), (cb.Box(0, 1, step={"y": 0.01}), True)])
+def test_an_experiment_must_beat_the_edge_of_the_limit_if_doses_are_continuous(space, has_margin):
+    graph, target = nx.empty_graph(["y"], nx.DiGraph), {"y": [cb.Maximize(), cb.AtMost(0.6)]}
+    Y = torch.linspace(-0.5, 0.5, 21, dtype=torch.float64)[:, None]
+    model = cb.DAGBLRModel(graph, torch.zeros_like(Y), Y)
+    case = Case(model, target, space, None, "")
+    safe, bold = case.solver.on_average(case.beliefs), case.solver.without_margin(case.beliefs)
+    assert 0.4 < safe < 0.52 and bold == pytest.approx(safe if has_margin else 0.6, abs=0.005)
+    acqf = improvement(model, target=target, space=space, scale=None, X_pending=None)
+    assert acqf.best_f.item() == pytest.approx(acqf.objective(bold[None, None]).item(), rel=0.01)
