@@ -278,8 +278,10 @@ class Campaign:
         domain = resolved.domain if space is self._problem.space else domain_of(space, resolved.levers)
         opening = Opening(resolved.levers, domain, surrogate.settings, surrogate.is_curved, self._seed, is_change)
         opens = surrogate.is_curved or bool(resolved.levers.unlabelled) or is_change
+        rations = self._acquisition == "auto" and resolved.target.has_objective and self._problem.mechanisms != "linear"
+        counts = surrogate.counts if rations else None
         try:
-            return Batch(space, opening, opens, build, seed).choose(q, pending, avoid, distinct=distinct)
+            return Batch(space, opening, opens, build, seed, counts).choose(q, pending, avoid, distinct=distinct)
         except UnsupportedError as error:
             raise InputError(f"The acquisition function cannot do this: {error}") from error
 

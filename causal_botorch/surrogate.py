@@ -63,6 +63,16 @@ class Surrogate:
         return distinct(torch.stack(rows))[0] if rows else self.resolved.levers.row({})[None][:0]
 
     @cached_property
+    def counts(self) -> Tensor:
+        """The `k` numbers of samples under those settings."""
+        counts = self.settings.new_zeros(len(self.settings))
+        if not self.observations:
+            return counts
+        position = distinct(torch.stack([seen.setting for seen in self.observations]))[1]
+        sizes = counts.new_tensor([len(seen.rows) * seen.n_samples for seen in self.observations])
+        return counts.index_add(0, position, sizes)
+
+    @cached_property
     def _obstacle(self) -> str | None:
         """Why the curved model cannot be used."""
         problem, levers = self.problem, self.resolved.levers

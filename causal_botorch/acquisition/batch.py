@@ -30,6 +30,7 @@ class Batch:
         opens: Whether the opening's settings come first.
         build: Makes the acquisition function, given the `m x d` pending settings or None.
         seed: A block that is seeded by its arguments.
+        counts: The numbers of samples of the opening's `k` observed settings, if repeats are to be rationed.
     """
 
     space: Space
@@ -37,6 +38,7 @@ class Batch:
     opens: bool
     build: Callable[[Tensor | None], AcquisitionFunction]
     seed: Callable[..., AbstractContextManager[None]]
+    counts: Tensor | None = None
     _acqf: AcquisitionFunction | None = None
 
     def choose(self, q: int, pending: list[Tensor], avoid: Sequence[Tensor], *, distinct: bool) -> list[Tensor]:
@@ -77,4 +79,6 @@ class Batch:
         # A seed for each place, so that a batch is the same whether it is asked for whole or in parts.
         with self.seed(len(pending) + 1):
             row = space.optimize(self._acqf)[0][0].detach()
+        if self.counts is not None:
+            row = self.opening.unworn(row, pending, self.counts)
         return row if row.any() else self.opening.unstuck(row, pending)

@@ -1,4 +1,4 @@
-"""The first experiments, where a model has nothing to go on: it expects nothing of a lever that never varied."""
+"""Experiments that no model chooses: the first ones, and those that end a run of repeats."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ _MOST_POINTS = 8
 
 @dataclass(frozen=True)
 class Opening:
-    """The control, or else the space's middle, and then Sobol points.
+    """The control, or else the space's middle, and then Sobol points: nothing is expected of an untried lever.
 
     Attributes:
         observed: The `k x d` distinct settings that have samples.
@@ -41,7 +41,7 @@ class Opening:
             return control
         if isinstance(region, Actions) or not region.free[unknown].any():
             return None
-        planned = distinct(torch.cat([self.observed, *(row[None] for row in pending)]))[0]
+        planned = self._planned(pending)
         if not len(planned):
             if region.contains(control.numpy()) and not len(self.levers.sites[0]):
                 return control
@@ -52,6 +52,9 @@ class Opening:
         if enough and (not constant[unknown].any() or len(planned) > _MOST_POINTS + 2 * len(constant)):
             return None
         return self._sobol_point(region, planned)
+
+    def _planned(self, pending: list[Tensor]) -> Tensor:
+        return distinct(torch.cat([self.observed, *(row[None] for row in pending)]))[0]
 
     def _sobol_point(self, region: Region, planned: Tensor) -> Tensor | None:
         count, d = planned.shape
@@ -66,11 +69,23 @@ class Opening:
         """`setting`, unless it repeats the control while there are levers to try of which nothing is known."""
         if setting.any() or self.observed.any(-1).all():
             return setting
-        planned = distinct(torch.cat([self.observed, *(row[None] for row in pending)]))[0]
+        planned = self._planned(pending)
         if isinstance(self.domain, Actions):
             choices = self.domain.choices
             untried = ((choices != 0) & ~planned.any(0))[:, self.levers.unlabelled].any(-1)
             return choices[untried][0] if untried.any() else setting
         # Such as a parameter that is a node with a lever of its own: with no noise, it moves nothing until it is moved.
         point = self._sobol_point(self.domain, planned) if len(self.observed) == 1 else None
+        return setting if point is None else point
+
+    def unworn(self, setting: Tensor, pending: list[Tensor], counts: Tensor) -> Tensor:
+        """`setting`, or a Sobol point if it has had its share of samples, of which the observed ones have `k` counts.
+
+        A model that takes a wave for noise is sure of one corner, and repeats there could never correct it.
+        """
+        if isinstance(self.domain, Actions) or not len(counts):
+            return setting
+        if counts[(self.observed == setting).all(-1)].sum() < counts.median() * max(2, len(counts) / 3):
+            return setting
+        point = self._sobol_point(self.domain, self._planned(pending))
         return setting if point is None else point
