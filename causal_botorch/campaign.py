@@ -174,7 +174,7 @@ class Campaign:
     @property
     def n_samples(self) -> int:
         """How many samples have been observed."""
-        return sum(seen.rows.shape[0] * seen.n_samples for seen in self._observations)
+        return sum(seen.size for seen in self._observations)
 
     @property
     def observations(self) -> list[tuple[Setting, pd.DataFrame]]:
@@ -265,7 +265,7 @@ class Campaign:
             factory = partial(BestOfScreen, estimate=partial(surrogate.screen_estimate, seed=self._seed))
             if n_samples == 1:
                 # The default says nothing of how large an experiment is. Those so far do.
-                sizes = [len(seen.rows) * seen.n_samples for seen in self._observations if seen.setting.any()]
+                sizes = [seen.size for seen in self._observations if seen.setting.any()]
                 n_samples = median_low(sizes or [1])
         wanted = self._wanted if factory is self._factory else table.wanted_by(factory)
 

@@ -57,20 +57,23 @@ class Surrogate:
     has_own_prior: bool
 
     @cached_property
+    def _distinct(self) -> tuple[Tensor, Tensor]:
+        rows = [seen.setting for seen in self.observations]
+        if not rows:
+            return self.resolved.levers.row({})[None][:0], torch.empty(0, dtype=torch.long)
+        return distinct(torch.stack(rows))
+
+    @property
     def settings(self) -> Tensor:
         """The `k x d` distinct settings that were observed."""
-        rows = [seen.setting for seen in self.observations]
-        return distinct(torch.stack(rows))[0] if rows else self.resolved.levers.row({})[None][:0]
+        return self._distinct[0]
 
     @cached_property
     def counts(self) -> Tensor:
         """The `k` numbers of samples under those settings."""
-        counts = self.settings.new_zeros(len(self.settings))
-        if not self.observations:
-            return counts
-        position = distinct(torch.stack([seen.setting for seen in self.observations]))[1]
-        sizes = counts.new_tensor([len(seen.rows) * seen.n_samples for seen in self.observations])
-        return counts.index_add(0, position, sizes)
+        settings, position = self._distinct
+        sizes = settings.new_tensor([seen.size for seen in self.observations])
+        return settings.new_zeros(len(settings)).index_add(0, position, sizes)
 
     @cached_property
     def _obstacle(self) -> str | None:

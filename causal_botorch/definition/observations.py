@@ -29,6 +29,11 @@ class Observation:
     def empty(cls, levers: Levers) -> "Observation":
         return cls(levers.row({}), torch.empty(0, len(levers.variables), dtype=torch.float64), 1)
 
+    @property
+    def size(self) -> int:
+        """How many samples the rows stand for."""
+        return self.rows.shape[0] * self.n_samples
+
     def thinned(self, most: int) -> "Observation":
         """With at most so many rows, evenly spaced."""
         return (

@@ -192,7 +192,7 @@ class Findings:
                     self.levers.setting(seen[0].setting, sparse=True),
                     pd.DataFrame(rows, columns=columns, copy=False),
                     totals / np.where(counts, counts, np.nan),
-                    sum(len(one.rows) * one.n_samples for one in seen),
+                    sum(one.size for one in seen),
                     len(seen),
                 )
             )
