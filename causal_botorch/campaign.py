@@ -22,22 +22,20 @@ from .blocks import block_warnings, screen_of, without_offsets
 from .decision.case import Case, control_means
 from .decision.recommendation import Recommendation
 from .definition.levers import Setting
-from .definition.observations import Observation, block_name, blocks_of, index_of, sample_rows, stacked
+from .definition.observations import Observation, block_name, blocks_of, index_of, sample_rows
 from .definition.target import Target
 from .diagnostics.data_check import check_data
 from .diagnostics.gaps import gap_message
 from .diagnostics.model_check import Diagnosis, ModelCheck, rows_to_check
-from .discovery.mixture import DAGMixtureModel
-from .discovery.unknown import UnknownGraph
 from .errors import CausalBotorchWarning, InputError
+from .fitting import Fitting, updated
 from .models.base import CausalModel
-from .models.linear.model import DAGBLRModel
 from .models.linear.prior import Prior
 from .problem import Problem, Resolved
 from .seeding import chosen_seed, seeded, seeded_globally
 from .spaces.base import Space, domain_of
 from .spaces.pool import Pool
-from .surrogate import Surrogate, curved_model
+from .surrogate import Surrogate
 
 
 class Campaign:
@@ -77,28 +75,13 @@ class Campaign:
         table.require_suitable(self._factory, self._resolved.target)
         if problem.mechanisms == "curved" and (reason := self._needs_linear()):
             raise InputError(f'{reason} It cannot be used with mechanisms="curved".')
-        self._model = self._empty_model(curved=problem.mechanisms == "curved")
+        self._model = self._fitting.fitted([], curved=problem.mechanisms == "curved")
         self._observations: list[Observation] = []
         self._chosen: tuple[CausalModel, Surrogate] | None = None
 
-    def _empty_model(self, *, curved: bool) -> CausalModel:
-        resolved, learns = self._resolved, bool(self._problem.learn_effects)
-        if curved:
-            model: CausalModel = curved_model(self._problem, resolved)
-        else:
-            graph, dag = resolved.graph, resolved.dag
-            # The inputs are no variables.
-            graph = graph if dag is None or len(dag) == len(graph) else dag.as_digraph()
-            model = self._linear_model(graph, learns or self._problem.mechanisms == "curved")
-        if learns:
-            model.expect_doses(resolved.domain.typical_doses)
-        return model
-
-    def _fitted(self, observations: Sequence[Observation], *, curved: bool) -> CausalModel:
-        model = self._empty_model(curved=curved)
-        for seen in observations:
-            model = updated(model, [seen])
-        return model
+    @property
+    def _fitting(self) -> Fitting:
+        return Fitting(self._problem, self._resolved, self._prior, self._seed)
 
     def _needs_linear(self) -> str | None:
         if self._prior != "auto":
@@ -121,19 +104,12 @@ class Campaign:
             model, measured = self._model, tuple(self._observations)
             seen = measured
             if len(blocks_of(measured)) > 1:
-                linear = self._fitted(measured, curved=False) if curved else model
+                linear = self._fitting.fitted(measured, curved=False) if curved else model
                 seen = without_offsets(measured, screen_of(resolved, measured, linear))
-                model = self._fitted(seen, curved=curved)
+                model = self._fitting.fitted(seen, curved=curved)
             surrogate = Surrogate(self._problem, resolved, model, seen, measured, held_by, self._prior == "auto")
             self._chosen = self._model, surrogate
         return self._chosen[1]
-
-    def _linear_model(self, graph: Any, learn_effects: bool) -> CausalModel:
-        options = {name: getattr(self._problem, name) for name in ("noise_variance", "intercept")}
-        options["levers"] = self._problem.levers and self._resolved.levers.spec
-        if isinstance(graph, UnknownGraph):
-            return DAGMixtureModel(graph, prior=self._prior, learn_effects=learn_effects, seed=self._seed, **options)
-        return DAGBLRModel(graph, prior=self._prior, learn_effects=learn_effects, **options)
 
     @property
     def problem(self) -> Problem:
@@ -348,8 +324,8 @@ class Campaign:
     def _diagnosis(self) -> Diagnosis:
         model, observations = self._surrogate.given, self._surrogate.observations
         if self._problem.mechanisms == "curved":
-            model = self._fitted(observations, curved=False)
-        return Diagnosis(model, list(observations), self._linear_model)
+            model = self._fitting.fitted(observations, curved=False)
+        return Diagnosis(model, list(observations), self._fitting.linear_model)
 
     def __repr__(self) -> str:
         problem = self._problem
@@ -357,9 +333,3 @@ class Campaign:
             f"Campaign({len(problem.variables)} variables, {len(self._resolved.levers)} levers, "
             f"acquisition={self._acquisition!r}, {self.n_samples} samples)"
         )
-
-
-def updated(model: CausalModel, observations: list[Observation]) -> CausalModel:
-    """The model after one update on all of these."""
-    X, Y, counts = stacked(observations)
-    return model.condition_on_observations(X, Y, n_samples=counts)

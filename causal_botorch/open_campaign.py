@@ -6,9 +6,10 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from .campaign import Campaign, updated
+from .campaign import Campaign
 from .definition.observations import Observation
 from .definition.target import Target
+from .fitting import updated
 from .problem import Resolved
 from .spaces.base import Space
 

@@ -15,6 +15,7 @@ from .decision.screen import ScreenEstimate
 from .definition.observations import Observation, stacked
 from .diagnostics.lack_of_fit import LackOfFit, can_test, significant
 from .discovery.unknown import UnknownGraph
+from .fitting import curved_model, updated
 from .models.base import CausalModel
 from .models.by_setting import BySetting, distinct
 from .models.curved.model import DAGGPModel
@@ -27,13 +28,6 @@ from .validation import listing
 _FALSE_ALARM = 0.001
 # The test and the comparison with measured means use about this many rows, so that a step does not grow with them.
 _ROWS, _LEAST_ROWS_EACH = 5000, 50
-
-
-def curved_model(problem: Problem, resolved: Resolved) -> DAGGPModel:
-    """With no data."""
-    options = {"levers": problem.levers, "noise_variance": problem.noise_variance}
-    log = [resolved.levers.names[j] for j in resolved.domain.log]
-    return DAGGPModel(resolved.graph, bounds=resolved.domain.bounds, log=log, **options)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,10 +116,7 @@ class Surrogate:
         if self.problem.mechanisms == "curved" or not self.is_curved:
             return self.given
         model = curved_model(self.problem, self.resolved)
-        if not self.observations:
-            return model
-        X, Y, counts = stacked(list(self.observations))
-        return model.condition_on_observations(X, Y, n_samples=counts)
+        return updated(model, list(self.observations)) if self.observations else model
 
     @cached_property
     def _some_rows(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -13,7 +13,7 @@ FLOORS = [
     {"discovery"},
     {"decision"},
     {"acquisition"},
-    {"campaign", "open_campaign", "problem", "diagnostics", "simulation", "surrogate", "blocks"},
+    {"campaign", "open_campaign", "problem", "diagnostics", "simulation", "surrogate", "fitting", "blocks"},
     {"ax", "benchmark", "io", "report"},
     {"cli", "__init__", "__main__"},
 ]
