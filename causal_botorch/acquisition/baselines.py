@@ -12,8 +12,13 @@ from ..decision.response import influence
 from ..spaces.base import Space
 from .base import TargetAcquisition, with_input_constructor
 
+# `MutualInformation` simulates at most this many samples of an experiment, since each costs a rank-one update.
+_MOST_SIMULATED_SAMPLES = 4
+
 
 class _WorstVariable(TargetAcquisition):
+    """Minus the largest of the `p` mechanisms' variances after the experiments. A subclass says which variance."""
+
     def __init__(
         self,
         model: Model,
@@ -29,7 +34,7 @@ class _WorstVariable(TargetAcquisition):
         self.tie_break = validation.number("tie_break", tie_break)
 
     def _variance(self, look: Any, X: Tensor) -> Tensor:
-        """The `batch x p` variance of each mechanism after experiments, per unit of its noise variance."""
+        """Map `batch x q x d` experiments to the `batch x p` variances that they leave, per unit of noise variance."""
         raise NotImplementedError
 
     def _score(self, X: Tensor) -> Tensor:
@@ -37,7 +42,8 @@ class _WorstVariable(TargetAcquisition):
         for weight, look in self._look_aheads:
             noise, _ = look.belief.noise_after(self.n_samples * X.shape[-2])
             variance = noise / self._case.target.scale.square() * self._variance(look, X)
-            total = total - weight * (variance.amax(-1) + self.tie_break * variance.mean(-1))
+            loss = variance.amax(-1) + self.tie_break * variance.mean(-1)
+            total = total - weight * loss
         return total
 
 
@@ -81,7 +87,8 @@ class MutualInformation(TargetAcquisition):
         draws: The size of the Monte Carlo estimate.
     """
 
-    needs_linear = _draws = True
+    needs_linear = True
+    _draws = True
 
     def __init__(
         self,
@@ -99,25 +106,31 @@ class MutualInformation(TargetAcquisition):
 
     @cached_property
     def _counted(self) -> list[Tensor]:
-        return [
-            (look.now > 0) & (influence(self._case.target, look.belief.tangent(look.goal.setting)) > 0)
-            for _, look in self._look_aheads
-        ]
+        """For each look-ahead, a mask of the `p` variables whose needed shift is uncertain and moves the target."""
+        masks = []
+        for _, look in self._look_aheads:
+            equations = look.belief.tangent(look.goal.setting)
+            masks.append((look.now > 0) & (influence(self._case.target, equations) > 0))
+        return masks
 
     def _score(self, X: Tensor) -> Tensor:
-        copies = min(self.n_samples, 4)
+        copies = min(self.n_samples, _MOST_SIMULATED_SAMPLES)
         X = X.repeat_interleave(copies, -2)
-        generator, total = torch.Generator().manual_seed(self._seed), X.new_zeros(())
+        # Every call and every member of the batch gets the same normals, so the estimate is smooth in `X`.
+        generator = torch.Generator().manual_seed(self._seed)
+        sample_shape = (self.draws, *(1 for _ in X.shape[:-2]))
+
+        def normals(*size: int) -> Tensor:
+            return torch.randn(*sample_shape, *size, generator=generator, dtype=X.dtype, device="cpu").to(X.device)
+
+        total = X.new_zeros(())
         looks: list[tuple[float, Any]] = self._look_aheads
-        shared = (self.draws, *[1] * (X.dim() - 2))
         for (weight, look), counted in zip(looks, self._counted, strict=True):
             belief = look.belief
-            normals, noise = (
-                torch.randn(*shared, *size, generator=generator, dtype=X.dtype, device="cpu").to(X.device)
-                for size in ((belief.draw_size,), (X.shape[-2], len(belief.dag)))
-            )
-            system, noise_std = belief.draw(normals)
-            samples = system(X, noise * noise_std[..., None, :])
+            system, noise_std = belief.draw(normals(belief.draw_size))
+            noise = normals(X.shape[-2], len(belief.dag)) * noise_std[..., None, :]
+            samples = system(X, noise)
             after = look.after_samples(X.expand(*samples.shape[:-1], -1), samples, self.n_samples / copies)
-            total = total + weight * (look.now[counted] / after[..., counted]).log().sum(-1).mean(0) / 2
+            log_ratios = (look.now[counted] / after[..., counted]).log()
+            total = total + weight * log_ratios.sum(-1).mean(0) / 2
         return total

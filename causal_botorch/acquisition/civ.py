@@ -43,29 +43,56 @@ class CIV(ShareRemoved):
     """
 
     def _measure(self, look: LookAhead) -> measure.Measure:
+        """Return the measure over settings that the variance is integrated against."""
         return measure.uniform(self._case.domain, look)
 
     def _loss(self, look: LookAhead, q: int) -> Quadratic:
-        target, n = self._case.target, self.n_samples
-        noise, alpha = look.belief.noise_after(n * q)
+        """Return `h` as a function of `u`, with the noise's moments as they will be after `q` experiments."""
+        target = self._case.target
+        noise, alpha = look.belief.noise_after(self.n_samples * q)
         e = noise / target.scale.square()
-        # What `k` has beyond the `2 e^2` of known noise.
+        # Known noise has `k = 2 e^2`. Learned noise has `k = e^2 (2 alpha - 1) / (alpha - 2)`, which is this much more.
         excess = torch.zeros_like(e) if alpha is None else 3 * e.square() / (alpha - 2)
-        if target.is_full:
-            k = 2 * e.square() + excess
-            return Quadratic(2 * k / n + 4 * e * self._measure(look).diagonal() / target.scale.square(), k)
+        if not target.is_full:
+            return self._partial_loss(look, e, excess)
+        k = 2 * e.square() + excess
+        linear = 2 * k / self.n_samples + 4 * e * self._measure(look).diagonal() / target.scale.square()
+        return Quadratic(linear=linear, square=k)
 
-        # Only the shifts that reach the targeted variables count. `Q = basis @ basis'` projects on them.
-        basis = torch.linalg.qr((reach(target, look.belief.tangent(look.goal.setting)) * target.scale).mT).Q
-        misses = ((basis @ self._measure(look).projected(basis.mT / target.scale)) * basis).sum(-1)
-        excess = excess * basis.square().sum(-1).square()
+    def _partial_loss(self, look: LookAhead, e: Tensor, excess: Tensor) -> Quadratic:
+        """Return `h` for a target of `m < p` variables, as in the paper's appendix.
+
+        Only the shifts that reach the targeted variables count. With `Q` the projector on those, `w` becomes the
+        diagonal of `Q W Q`, and the known-noise term `2 e_i^2 u_i^2` becomes `2 sum_j Q_ij^2 e_i e_j u_i u_j`.
+
+        Args:
+            look: The look-ahead at the goal.
+            e: The `p` expected noise variances, in the units of the distance.
+            excess: The `p` amounts by which `k` exceeds `2 e^2`.
+        """
+        target = self._case.target
+        paths = reach(target, look.belief.tangent(look.goal.setting)) * target.scale
+        # The basis is `p x m`, and `Q = basis @ basis'`.
+        basis = torch.linalg.qr(paths.mT).Q
+        projected = self._measure(look).projected(basis.mT / target.scale)
+        w = ((basis @ projected) * basis).sum(-1)
+        projector_diagonal = basis.square().sum(-1)
+        excess = excess * projector_diagonal.square()
+
+        # Each entry is a product of four of the basis's, so the factor 2 enters as its fourth root.
         coupling = _squared_projector(basis * 2**0.25 * e[:, None].sqrt())
-        shared = Quadratic(0.0, 0.0, coupling)(torch.ones_like(e))[1]
-        return Quadratic((shared + 2 * excess) / n + 4 * e * misses, excess, coupling)
+        # The slope of `u' C u` at `u = 1` is twice the row sums of `C`.
+        _, twice_row_sums = Quadratic(linear=0.0, square=0.0, coupling=coupling)(torch.ones_like(e))
+        linear = (twice_row_sums + 2 * excess) / self.n_samples + 4 * e * w
+        return Quadratic(linear=linear, square=excess, coupling=coupling)
 
 
 def _squared_projector(basis: Tensor) -> tuple[Tensor, ...]:
-    """Matrices whose product is `(basis @ basis')^2`, entry by entry, in whichever form is smaller."""
+    """Factor the entrywise square of `basis @ basis'`, for a `p x m` basis.
+
+    Returns:
+        Matrices whose product is that square: itself, or a `p x m^2` matrix and its transpose if that is smaller.
+    """
     p, m = basis.shape
     if m * m >= p:
         return ((basis @ basis.mT).square(),)
@@ -81,6 +108,7 @@ class CIVOW(CIV):
 
         w_i = b_i^2 + r^2 (t_i / 3 + 2 (1 - t_i) / (3 (d - 1))).
 
+    Here `b` holds the shifts that the optimum needs, `r` is the space's typical radius and `d` the number of levers.
     With one or two levers, or an optimum at zero, it is `CIV`. The other arguments are those of `CIV`.
 
     Args:
@@ -103,7 +131,8 @@ class CIVOW(CIV):
         if weighting not in ("exact", "approximate"):
             raise InputError(f'weighting must be "exact" or "approximate", got {weighting!r}.')
         super().__init__(model, target, space=space, n_samples=n_samples, scale=scale, X_pending=X_pending)
-        self.weighting, self.kappa = weighting, validation.positive("kappa", kappa)
+        self.weighting = weighting
+        self.kappa = validation.positive("kappa", kappa)
 
     def _measure(self, look: LookAhead) -> measure.Measure:
         exact = self.weighting == "exact"

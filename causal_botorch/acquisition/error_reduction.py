@@ -12,7 +12,10 @@ from ..spaces.region import Array
 from ..spaces.search import Guide
 from .base import ShareRemoved, with_input_constructor
 from .disagreement import Disagreement
-from .loss import Quadratic
+from .loss import SHARE_FLOOR, Quadratic
+
+# This floor on `rho` keeps some interest in every shift, so that one wrongly taken for zero can still be found out.
+_LEAST_SHRINKAGE = 0.02
 
 
 @with_input_constructor
@@ -31,35 +34,46 @@ class ErrorReduction(ShareRemoved):
         return self._case.aim.attainable_goals(belief)
 
     def _loss(self, look: LookAhead, q: int) -> Quadratic:
-        case, belief = self._case, look.belief
-        linear = influence(case.target, belief.tangent(look.goal.setting)) * belief.noise_variance
-        # The floor keeps some interest in every shift, so that a wrong zero can still be found out.
-        linear = linear * case.shrinkage(belief).clamp_min(0.02)
-        return Quadratic(linear, torch.zeros_like(linear))
+        belief = look.belief
+        g = influence(self._case.target, belief.tangent(look.goal.setting))
+        rho = self._case.shrinkage(belief).clamp_min(_LEAST_SHRINKAGE)
+        linear = g * belief.noise_variance * rho
+        return Quadratic(linear=linear, square=torch.zeros_like(linear))
 
     @cached_property
     def _between(self) -> Disagreement | None:
-        between = Disagreement(self._case, self.n_samples) if len(self._case.beliefs) > 1 else None
-        return between if between is not None and between.now > 0 else None
+        """The variance between the graphs, or None if there is one graph or they all agree."""
+        if len(self._case.beliefs) <= 1:
+            return None
+        between = Disagreement(self._case, self.n_samples)
+        return between if between.now > 0 else None
 
     def _score(self, X: Tensor) -> Tensor:
-        share, between = super()._score(X), self._between
+        share_within = super()._score(X)
+        between = self._between
         if between is None:
-            return share
+            return share_within
         within = self._now(X.shape[-2])
-        return 1 - ((1 - share) * within + between.after(X)) / (within + between.now)
+        left = (1 - share_within) * within + between.after(X)
+        return 1 - left / (within + between.now)
 
     def _closed_form(self, guide: Guide) -> Guide:
+        """Add the variance between the graphs to the closed form of the error within them."""
         guide = super()._closed_form(guide)
-        if (inner := guide.closed_form) is None or (between := self._between) is None:
+        minus_log_within = guide.closed_form
+        if minus_log_within is None or self._between is None:
             return guide
-        within, stakes = float(self._now(1)), between.stakes(self.X_pending)
+        between = self._between
+        within = float(self._now(1))
+        stakes = between.stakes(self.X_pending)
 
-        def objective(S: Array) -> tuple[Array, Array]:
-            (value, slope), (other, other_slope) = inner(S), between.one_step(S[:, 0], stakes)
+        def minus_log(S: Array) -> tuple[Array, Array]:
+            """Map `r x 1 x d` settings to minus the log of the whole error's share that remains, and its gradient."""
+            value, slope = minus_log_within(S)
             within_left = within * np.exp(-value)
-            left = within_left + other + 1e-14 * between.now
-            gradient = within_left[:, None, None] * slope - other_slope[:, None]
-            return -np.log(left / (within + between.now)), gradient / left[:, None, None]
+            between_left, between_slope = between.one_step(S[:, 0], stakes)
+            left = within_left + between_left + SHARE_FLOOR * between.now
+            minus_slope = within_left[:, None, None] * slope - between_slope[:, None]
+            return -np.log(left / (within + between.now)), minus_slope / left[:, None, None]
 
-        return Guide(guide.hints, objective, guide.to_value)
+        return Guide(guide.hints, minus_log, guide.to_value)

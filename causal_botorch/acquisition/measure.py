@@ -1,6 +1,7 @@
 """The measures over settings that CIV and CIV-OW integrate against, as second moments of `a - b`.
 
-`a` is a setting's shift of the variables, and `b` the shift that the goal needs.
+`a` is a setting's shift of the variables, and `b` the shift that the goal needs. A measure enters the
+acquisition only through the `p x p` matrix `W = E[(a - b) (a - b)']`.
 """
 
 import math
@@ -14,15 +15,22 @@ from ..models.equations import Equations
 from ..spaces.actions import Actions
 from ..spaces.base import Domain
 
+# Below this concentration the closed form of `_langevin_share` cancels badly, and its Taylor series takes over.
+_SMALL_KAPPA = 1e-3
+# This stands in for zero under a log.
+_TINY = 1e-300
+
 
 @dataclass(frozen=True)
 class Measure:
-    """`W = rows' diag(weights) rows + D diag(doses) D' + diag(shifts)`.
+    """The matrix `W = rows' diag(weights) rows + D diag(doses) D' + diag(shifts)`, held as its parts.
 
     Attributes:
-        rows, weights: `k x p` and `k`.
-        doses: `d` variances of the doses.
-        shifts: `p` variances of the shifts.
+        equations: The linear equations at the goal, whose `p x d` lever effects are `D`.
+        rows: `k x p` vectors of shifts.
+        weights: Their `k` weights.
+        doses: The `d` variances of the doses, or None for zeros.
+        shifts: The `p` variances of the shifts, or None for zeros.
     """
 
     equations: Equations
@@ -32,57 +40,96 @@ class Measure:
     shifts: Tensor | None = None
 
     def diagonal(self) -> Tensor:
-        """The `p` entries `W_ii`."""
+        """Return the `p` entries `W_ii`."""
         result = self.weights @ self.rows.square()
         if self.doses is not None:
             result = result + self.equations.squared_shift(self.doses)
-        return result if self.shifts is None else result + self.shifts
+        if self.shifts is not None:
+            result = result + self.shifts
+        return result
 
     def projected(self, basis: Tensor) -> Tensor:
-        """The `m x m` matrix `basis W basis'`, for `m x p` rows."""
-        parts = (
-            (basis @ self.rows.mT, self.weights),
-            (self.equations.pull(basis), self.doses),
-            (basis, self.shifts),
-        )
-        return torch.stack([(part * weights) @ part.mT for part, weights in parts if weights is not None]).sum(0)
+        """Return the `m x m` matrix `basis W basis'`, for an `m x p` basis."""
+        parts = [(basis @ self.rows.mT, self.weights)]
+        if self.doses is not None:
+            parts.append((self.equations.pull(basis), self.doses))
+        if self.shifts is not None:
+            parts.append((basis, self.shifts))
+        return torch.stack([(factor * weights) @ factor.mT for factor, weights in parts]).sum(0)
 
 
 def uniform(domain: Domain, look: LookAhead) -> Measure:
-    """Uniform on a ball's surface, in a box, or over a pool."""
-    goal, equations = look.goal, look.belief.tangent(look.goal.setting)
+    """Return CIV's measure, which is uniform on a ball's surface, in a box, or over a pool.
+
+    Args:
+        domain: The allowed settings.
+        look: The look-ahead whose goal gives `b`.
+    """
+    goal = look.goal
+    equations = look.belief.tangent(goal.setting)
     if isinstance(domain, Actions):
-        # Read off the predicted means, so that a clamp counts as the shift that it amounts to.
-        rows = equations.needed_shift(equations(domain.choices.to(goal.shift))) - goal.shift
-        return Measure(equations, rows, rows.new_full((len(rows),), 1 / len(rows)))
+        # The shifts are read off the predicted means, so that a clamp counts as the shift that it amounts to.
+        means = equations(domain.choices.to(goal.shift))
+        rows = equations.needed_shift(means) - goal.shift
+        return Measure(equations, rows, weights=rows.new_full((len(rows),), 1 / len(rows)))
     mean, variance, coupling = domain.moments
     center = equations.shift(goal.shift.new_tensor(mean)[None])
     rows = torch.cat([center - goal.shift, center])
-    return Measure(equations, rows, rows.new_tensor([1.0, coupling]), goal.shift.new_tensor(variance))
+    return Measure(equations, rows, weights=rows.new_tensor([1.0, coupling]), doses=goal.shift.new_tensor(variance))
 
 
 def output_weighted(domain: Domain, look: LookAhead, *, exact: bool, kappa: float) -> Measure:
-    """On the sphere of the space's typical radius, weighted towards the goal's direction and its opposite."""
-    goal, equations = look.goal, look.belief.tangent(look.goal.setting)
-    d, length = len(goal.setting), goal.setting.norm()
+    """Return CIV-OW's measure, which favours the goal's direction and its opposite.
+
+    It lies on the sphere of the space's root mean square norm. With fewer than three levers, or a goal that has no
+    direction, it is the uniform measure.
+
+    Args:
+        domain: The allowed settings.
+        look: The look-ahead whose goal gives `b`.
+        exact: With more than three levers, whether to use the exact moments or the paper's approximation.
+        kappa: With three levers, the concentration of the von Mises-Fisher measure.
+    """
+    goal = look.goal
+    d = len(goal.setting)
+    length = goal.setting.norm()
     if d <= 2 or length == 0 or not goal.shift.any():
         return uniform(domain, look)
-    b, radius2 = goal.shift[None], domain.mean_square_norm
+    equations = look.belief.tangent(goal.setting)
+    b = goal.shift[None]
+    squared_radius = domain.mean_square_norm
     if d > 3 and not exact:
-        return Measure(equations, b, b.new_zeros(1), shifts=_papers_weights(goal.shift, radius2, d))
+        return Measure(equations, b, weights=b.new_zeros(1), shifts=_papers_weights(goal.shift, squared_radius, d))
+
+    # This is the mean square of a unit direction on each axis across the goal's. Past three levers the cosine is
+    # uniform, so 1/3 lies along the goal and the other `d - 1` axes share the rest.
     across = 2 / (3 * (d - 1)) if d > 3 else _langevin_share(kappa)
-    rows = torch.cat([b, equations.shift(goal.setting[None] / length)])
-    along = radius2 * (1 - d * across)
-    return Measure(equations, rows, b.new_tensor([1.0, along]), torch.full_like(goal.setting, radius2 * across))
+    extra_along = squared_radius * (1 - d * across)
+    direction = equations.shift(goal.setting[None] / length)
+    return Measure(
+        equations,
+        rows=torch.cat([b, direction]),
+        weights=b.new_tensor([1.0, extra_along]),
+        doses=torch.full_like(goal.setting, squared_radius * across),
+    )
 
 
 def _langevin_share(kappa: float) -> float:
-    """The mean square of a von Mises-Fisher direction in three dimensions, across its axis."""
-    return 1 / 3 - kappa**2 / 45 if kappa < 1e-3 else 1 / (kappa * math.tanh(kappa)) - 1 / kappa**2
+    """Return the mean square of a three-dimensional von Mises-Fisher direction on an axis across its mean.
+
+    That is `coth(kappa) / kappa - 1 / kappa^2`.
+    """
+    if kappa < _SMALL_KAPPA:
+        return 1 / 3 - kappa**2 / 45
+    return 1 / (kappa * math.tanh(kappa)) - 1 / kappa**2
 
 
-def _papers_weights(b: Tensor, radius2: float, d: int) -> Tensor:
-    share = b.square() / b.square().sum()
+def _papers_weights(b: Tensor, squared_radius: float, d: int) -> Tensor:
+    """Return the paper's approximation of the `p` entries `W_ii`.
+
+    They sum to `r^2 + |b|^2`, and are proportional to `t_i (1 - t_i)^((4 - d) / 2)` with `t_i = b_i^2 / |b|^2`.
+    """
+    t = b.square() / b.square().sum()
     # The power overflows, so this is done in logs.
-    logs = share.log() + (4 - d) / 2 * (1 - share).clamp_min(1e-300).log()
-    return (radius2 + b.square().sum()) * logs.softmax(-1)
+    logs = t.log() + (4 - d) / 2 * (1 - t).clamp_min(_TINY).log()
+    return (squared_radius + b.square().sum()) * logs.softmax(-1)

@@ -28,8 +28,12 @@ class NegativeDistance(MCAcquisitionObjective):
 
     def __init__(self, target: Any, *, scale: Any = None) -> None:
         super().__init__()
-        if isinstance(target, dict) or (values := validation.tensor("target", target, allow_nan=True)).dim() != 1:
-            raise InputError("target must be a vector with one value for each output, and NaN for a free one.")
+        message = "target must be a vector with one value for each output, and NaN for a free one."
+        if isinstance(target, dict):
+            raise InputError(message)
+        values = validation.tensor("target", target, allow_nan=True)
+        if values.dim() != 1:
+            raise InputError(message)
         checked = Target(Names("output", range(len(values))), values, scale)
         self.register_buffer("target", checked.filled)
         self.register_buffer("weight", checked.weight)
@@ -38,4 +42,5 @@ class NegativeDistance(MCAcquisitionObjective):
         """Map `sample_shape x batch x q x p` samples to `sample_shape x batch x q` values."""
         if samples.shape[-1] != len(self.target):
             raise InputError(f"target has {len(self.target)} values, but the model has {samples.shape[-1]} outputs.")
-        return -torch.linalg.vector_norm((samples - self.target.to(samples)) * self.weight.to(samples), dim=-1)
+        misses = (samples - self.target.to(samples)) * self.weight.to(samples)
+        return -torch.linalg.vector_norm(misses, dim=-1)
