@@ -11,53 +11,74 @@ from ..models.capabilities import LinearBelief
 from .response import reach
 from .solver import Solver
 
+# The target is outside the space if the allowed shifts miss its own by more than this many standard deviations.
+_OUTSIDE = 3
+
 
 @dataclass(frozen=True)
 class AtNearest:
-    """At the allowed setting that is predicted to be nearest, and at the best settings of `draws` posterior draws.
+    """Goals at the allowed setting that is predicted to be nearest, and at the best settings of posterior draws.
 
     Without the draws, a lever of unknown effect that the estimate leaves at zero would never be tried.
+
+    Attributes:
+        solver: Finds the best allowed setting of a system.
+        draws: How many posterior draws add a goal.
     """
 
     solver: Solver
     draws: int = 0
 
     def nearest(self, belief: Belief) -> Goal:
+        """Return the goal at the best allowed setting of one graph's posterior mean."""
         return belief.goal_at(self.solver.on_average([(1.0, belief)]))
 
     def goals(self, belief: Belief) -> list[Goal]:
-        drawn = self.solver.for_draws(belief, self.draws) if self.draws else ()
+        """Return the goals of one graph, with that of its posterior mean first."""
+        if not self.draws:
+            return [self.nearest(belief)]
+        drawn = self.solver.for_draws(belief, self.draws)
         return [self.nearest(belief), *map(belief.goal_at, drawn)]
 
     def attainable_goals(self, belief: Belief) -> list[Goal]:
-        """The same, less any that the data show to be outside the space."""
+        """Return the goals, with the nearest allowed one in place of any that the data show to be outside the space."""
         return self.goals(belief)
 
 
 class AtTarget(AtNearest):
-    """At the target itself, as in the paper, where known levers can give any shift."""
+    """One goal at the target itself, as in the paper. It suits known levers that can give any shift."""
 
     def _means(self, belief: LinearBelief) -> Tensor:
+        """Return the `p` means at the goal."""
         return self.solver.target.filled
 
     def goals(self, belief: Any) -> list[Goal]:
-        levers, equations, means = belief.levers, belief.mean, self._means(belief)
+        equations = belief.mean
+        means = self._means(belief)
         shift = equations.needed_shift(means[None])[0]
-        return [Goal(means, levers.doses_for(shift) if levers.one_to_one else self.solver.for_system(equations), shift)]
+        if belief.levers.one_to_one:
+            return [Goal(means, belief.levers.doses_for(shift), shift)]
+        return [Goal(means, self.solver.for_system(equations), shift)]
 
     def attainable_goals(self, belief: Belief) -> list[Goal]:
         (goal,) = self.goals(belief)
-        variance = belief.noise_variance @ belief.relative_variance(goal.mean[None], goal.setting[None])[0]
-        miss = goal.shift - belief.levers.shift(self.solver.domain.project(goal.setting))
-        return [goal if miss.square().sum() <= 9 * variance else self.nearest(belief)]
+        total_variance = belief.noise_variance @ belief.relative_variance(goal.mean[None], goal.setting[None])[0]
+        allowed = self.solver.domain.project(goal.setting)
+        miss = goal.shift - belief.levers.shift(allowed)
+        if miss.square().sum() <= _OUTSIDE**2 * total_variance:
+            return [goal]
+        return [self.nearest(belief)]
 
 
 class AtCompletedTarget(AtTarget):
-    """At a partial target, whose free variables are where the least shifts that reach it leave them."""
+    """One goal at a partial target, whose free variables are where the least shifts that reach it leave them."""
 
     def _means(self, belief: LinearBelief) -> Tensor:
-        target, equations = self.solver.target, belief.mean
+        target = self.solver.target
+        equations = belief.mean
         control = equations.propagate(equations.intercept[None])
         miss = ((target.filled - control[0]) * target.weight)[target.known]
-        least = target.scale * (torch.linalg.pinv(reach(target, equations) * target.scale) @ miss)
-        return (control + equations.propagate(least[None]))[0]
+        # The pseudo-inverse gives the shifts of least norm, with each in units of its variable's scale.
+        scaled_shifts = torch.linalg.pinv(reach(target, equations) * target.scale) @ miss
+        shifts = target.scale * scaled_shifts
+        return (control + equations.propagate(shifts[None]))[0]

@@ -15,8 +15,9 @@ class Measured:
     """The sample means under `k` distinct settings.
 
     Attributes:
-        settings: `k x d`.
-        means, counts: `k x p`. A count is 0 where a variable is missing.
+        settings: The `k x d` distinct settings.
+        means: The `k x p` sample means.
+        counts: The `k x p` numbers of samples behind them. A count is 0 where a variable is missing.
         variance: The `p` variances of one sample within a setting, or None if no setting has two rows.
         lacks_fit: Whether the means contradict the model in use.
     """
@@ -29,35 +30,60 @@ class Measured:
 
     @classmethod
     def of(cls, X: Tensor, Y: Tensor, weights: Tensor, *, lacks_fit: bool) -> "Measured":
-        """From `n x d` settings and `n x p` rows, each the mean of one of `n` numbers of samples."""
-        (settings, position), used = distinct(X), weights[:, None] * ~Y.isnan()
+        """Group rows by their setting.
+
+        Args:
+            X: `n x d` settings.
+            Y: `n x p` rows, with NaN for a missing value.
+            weights: The `n` numbers of samples that the rows are means of.
+            lacks_fit: Whether the rows contradict the model in use.
+        """
+        settings, position = distinct(X)
+        used = weights[:, None] * ~Y.isnan()
         counts, means, deviations = means_by(position, len(settings), Y, used)
+        # Each variable has one degree of freedom for each of its rows, less one for each of its means.
         dof = (used > 0).sum(0) - (counts > 0).sum(0)
-        variance = (used * deviations.square()).sum(0) / dof.clamp_min(1) if dof.any() else None
+        variance = None
+        if dof.any():
+            variance = (used * deviations.square()).sum(0) / dof.clamp_min(1)
         return cls(settings, means, counts, variance, lacks_fit)
 
     def misfit(self, beliefs: Beliefs) -> Tensor | None:
-        """Where the model lacks fit, the `p` mean squares by which it misses the means, beyond their noise."""
+        """Return the `p` mean squares by which the model misses the means beyond their noise, or None if it fits."""
         if not self.lacks_fit:
             return None
-        misses, used = self.means - predicted(beliefs, self.settings), self.counts > 0
-        noise = 0.0 if self.variance is None else self.variance / self.counts.clamp_min(1)
-        return ((used * (misses.square() - noise)).sum(0) / used.sum(0).clamp_min(1)).clamp_min(0)
+        excess = (self.means - predicted(beliefs, self.settings)).square()
+        if self.variance is not None:
+            excess = excess - self.variance / self.counts.clamp_min(1)
+        is_measured = self.counts > 0
+        mean_excess = (is_measured * excess).sum(0) / is_measured.sum(0).clamp_min(1)
+        return mean_excess.clamp_min(0)
 
     def least_distance(self, target: Target, beliefs: Beliefs) -> float:
-        """The least distance that was measured, with the noise of that measurement added. Infinite with none."""
-        whole = (self.counts > 0)[:, target.known].all(-1)
-        if not whole.any():
+        """Return the least distance to the target of a measured mean, with the noise of that mean added.
+
+        Args:
+            target: The target and the units of the distance.
+            beliefs: The graphs' posteriors. The most probable one gives the noise if no setting has two rows.
+
+        Returns:
+            The distance, which is infinite if no setting has every targeted variable measured.
+        """
+        is_complete = (self.counts > 0)[:, target.known].all(-1)
+        if not is_complete.any():
             return float("inf")
         if self.variance is None:
-            belief = beliefs[0][1]
+            _, belief = beliefs[0]
             noise = influence(target, belief.tangent(self.settings[0])) * belief.noise_variance
         else:
             noise = self.variance * target.weight.square()
-        squares = target.distance(self.means).square() + (noise / self.counts.clamp_min(1)).sum(-1)
-        return float(squares[whole].min().sqrt())
+        noise_of_means = (noise / self.counts.clamp_min(1)).sum(-1)
+        squares = target.distance(self.means).square() + noise_of_means
+        return float(squares[is_complete].min().sqrt())
 
     def typical_utility(self, target: Target) -> float:
-        """The median utility of the measured means, or minus infinity with none."""
-        whole = (self.counts > 0)[:, target.involved].all(-1)
-        return float(target.utility(self.means[whole]).median()) if whole.any() else -float("inf")
+        """Return the median utility of the measured means, or minus infinity if none has all that the target needs."""
+        is_complete = (self.counts > 0)[:, target.involved].all(-1)
+        if not is_complete.any():
+            return -float("inf")
+        return float(target.utility(self.means[is_complete]).median())

@@ -14,74 +14,112 @@ from ..spaces.nearest import nearest, nearest_separately
 from ..spaces.region import Array
 from .estimate import Estimate, variance_by_label
 
-# A target counts as out of reach once a miss as large as the best one is this unlikely.
+# The level of the chi-square test that refutes that the target is within the space.
 _UNREACHABLE = 0.002
+# A shift's standard deviation divides, so it has three floors: a share of the largest standard deviation, a share of
+# the largest shift, and a least variance for when both of those are zero.
+_LEAST_SHARE_OF_STD = 1e-6
+_LEAST_SHARE_OF_SHIFT = 1e-12
+_LEAST_VARIANCE = 1e-200
 
 
 def _deviations(shift: Array, variance: Array) -> Array:
-    """Of `p` shifts, kept off zero so that they can divide."""
-    return np.sqrt(variance + (1e-6 * np.sqrt(variance.max()) + 1e-12 * np.abs(shift).max()) ** 2 + 1e-200)
+    """Return the standard deviations of `p` shifts, kept off zero so that they can divide."""
+    floor = _LEAST_SHARE_OF_STD * np.sqrt(variance.max()) + _LEAST_SHARE_OF_SHIFT * np.abs(shift).max()
+    return np.sqrt(variance + floor**2 + _LEAST_VARIANCE)
 
 
 class ShiftEstimate(Estimate):
-    """With `shrink`, each needed shift has a prior mass at zero, and the target is in reach unless that is refuted."""
+    """An estimate that, with `shrink`, counts the target itself as evidence.
+
+    The target needs the shifts `b = (I - B) target - c`. Each has a prior mass at zero, as in `models.sparsity`. And
+    some allowed setting is taken to give them all, unless a chi-square test refutes that.
+    """
 
     @cached_property
     def nearest(self) -> Tensor:
+        """The `d` allowed doses that most likely give the needed shifts or, failing that, come nearest to them."""
         if not self.shrink:
             return self.solver.on_average(self.beliefs)
         terms = []
         for weight, belief in self.beliefs:
             variance, shrunk = belief.needed_shifts(self.solver.target.filled)
-            setting, equations = self._reaching(shrunk.mean, variance), belief.mean
-            if setting is not None and len(self.beliefs) == 1:
+            setting = self._reaching(shrunk.mean, variance)
+            equations = belief.mean
+            if setting is None:
+                shift = self.solver.tensor(shrunk.mean)
+            elif len(self.beliefs) == 1:
                 return setting
-            shift = self.solver.tensor(shrunk.mean) if setting is None else equations.shift(setting[None])[0]
-            terms.append((weight, equations, equations.propagate((equations.intercept + shift)[None])[0]))
+            else:
+                shift = equations.shift(setting[None])[0]
+            wanted_means = equations.propagate((equations.intercept + shift)[None])[0]
+            terms.append((weight, equations, wanted_means))
         return self.solver.nearest(terms)
 
     def expected_distance(self) -> float:
-        return self._drawn_expected_distance() if self.shrink else super().expected_distance()
+        """Return the root mean square of the true distance at `setting`. With `shrink`, it comes from draws."""
+        if self.shrink:
+            return self._drawn_expected_distance()
+        return super().expected_distance()
 
     def _drawn_means(self, belief: Any, normals: Tensor) -> Tensor:
-        """The true mean misses the target by `A (D s - b)`, for the needed shifts `b`."""
+        """Turn `n x p` standard normals into draws of the true mean, `target + A (D s - b)`, by drawing `b`."""
         if not self.shrink:
             return super()._drawn_means(belief, normals)
-        solver, levers = self.solver, belief.levers
+        solver = self.solver
+        levers = belief.levers
         variance, shrunk = belief.needed_shifts(solver.target.filled)
-        errors = shrunk.draw(normals.cpu().numpy(), np.random.default_rng(self.seed)) - shrunk.mean
+        shifts = shrunk.draw(normals.cpu().numpy(), np.random.default_rng(self.seed))
         # The prior's least noise steadies the first experiments, but overstates that of a variable with almost none.
-        errors = solver.tensor(errors) * belief.residual_share().sqrt()
-        needed = solver.tensor(shrunk.mean) + errors
-        if (reaching := self._reaching(shrunk.mean, variance)) is not None:
-            # Then allowed doses give the shifts, and only they are in doubt.
+        errors = solver.tensor(shifts - shrunk.mean) * belief.residual_share().sqrt()
+        reaching = self._reaching(shrunk.mean, variance)
+        if reaching is None:
+            needed = solver.tensor(shrunk.mean) + errors
+        else:
+            # Some allowed doses give the shifts, so only those doses are in doubt.
             doses = reaching + self._doses_for(errors, _deviations(shrunk.mean, variance))
             needed = levers.shift(solver.domain.project(doses))
         return solver.target.filled + belief.mean.propagate(levers.shift(self.setting) - needed)
 
     def _doses_for(self, shifts: Tensor, std: Array) -> Tensor:
-        """The `n x d` doses that best give `n x p` shifts with these `p` standard deviations."""
-        levers, weight = self.beliefs[0][1].levers, 1 / self.solver.tensor(std)
+        """Fit `n x d` doses to `n x p` shifts by least squares, given the shifts' `p` standard deviations."""
+        levers = self._leading_belief.levers
         if levers.one_to_one:
             return levers.doses_for(shifts)
-        return (shifts * weight) @ torch.linalg.pinv(levers.shift(torch.eye(len(levers)).to(shifts)) * weight)
+        weight = 1 / self.solver.tensor(std)
+        effects = levers.shift(torch.eye(len(levers)).to(shifts))
+        return (shifts * weight) @ torch.linalg.pinv(effects * weight)
 
     def _reaching(self, shift: Array, variance: Array) -> Tensor | None:
-        """The allowed doses with the least `sum((D s - shift)^2 / variance)`, unless that refutes them."""
-        region, levers = self.solver.domain, self.beliefs[0][1].levers
+        """Find the allowed doses `s` with the least `sum((D s - shift)^2 / variance)`.
+
+        Args:
+            shift: The `p` estimates of the needed shifts.
+            variance: Their `p` variances.
+
+        Returns:
+            The `d` doses. None if that sum refutes them, or if the problem is too large to solve.
+        """
+        region = self.solver.domain
+        levers = self._leading_belief.levers
         std = _deviations(shift, variance)
-        if levers.one_to_one and region.max_active is None and not region.grid and (region.is_ball or region.is_box):
+        is_simple_region = region.max_active is None and not region.grid and (region.is_ball or region.is_box)
+        if levers.one_to_one and is_simple_region:
             variable, amount = (column.cpu().numpy() for column in levers.shifts[1:])
             setting = nearest_separately(region, amount / std[variable], (shift / std)[variable])
         elif len(shift) <= DENSE:
-            effect = levers.shift(torch.eye(len(levers), dtype=torch.float64)).mT.cpu().numpy()
-            setting = nearest(region, effect / std[:, None], shift / std)
+            effects = levers.shift(torch.eye(len(levers), dtype=torch.float64)).mT.cpu().numpy()
+            setting = nearest(region, effects / std[:, None], shift / std)
         else:
             return None
+
         misses = (levers.shift(self.solver.tensor(setting)).cpu().numpy() - shift) / std
-        inside = (region.lower < setting) & (setting < region.upper) & (setting != 0)
-        limit = scipy.special.chdtri(max(len(shift) - inside.sum(), 0) + 1, _UNREACHABLE)
-        return self.solver.tensor(setting) if misses @ misses <= limit else None
+        # A dose at a bound or at zero was not free to fit, so it takes no degree of freedom.
+        is_fitted = (region.lower < setting) & (setting < region.upper) & (setting != 0)
+        dof = max(len(shift) - is_fitted.sum(), 0) + 1
+        if misses @ misses <= scipy.special.chdtri(dof, _UNREACHABLE):
+            return self.solver.tensor(setting)
+        return None
 
 
 class OneLeverEachEstimate(ShiftEstimate):
@@ -95,4 +133,5 @@ class OneLeverEachEstimate(ShiftEstimate):
         if self._reaching(shrunk.mean, shift_variance) is None:
             # Out of reach, the nearest setting uses other levers than the target's own shifts would.
             return super()._needed(belief, doses, variance)
-        return shrunk.probability[belief.levers.shifts[1].cpu().numpy()]
+        _, variable, _ = belief.levers.shifts
+        return shrunk.probability[variable.cpu().numpy()]
