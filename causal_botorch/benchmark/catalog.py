@@ -1,5 +1,6 @@
 """The built-in suites."""
 
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,14 +10,14 @@ import networkx as nx
 import numpy as np
 
 from .. import validation
-from ..errors import InputError
+from ..errors import CausalBotorchWarning, InputError
 from ..io.atomic import PathLike
 from ..validation import Names
-from . import graphs, labs, outside, processes, screens, speed
+from . import chemistry, graphs, labs, outside, processes, rough, screens, speed
 from .pool_rivals import RIVALS
 from .replay import Recording
 from .scenario import REFERENCES, Scenario, Simulation
-from .suite import Suite
+from .suite import Suite, known_methods
 from .systems import MOST_WRONG, constrained, data_path, frozen, misspecified, network, papers
 from .task import Streams, Task
 
@@ -37,6 +38,8 @@ class _Plan:
     methods: Sequence[str]
     runs: int = 20
     steps: int = 50
+    # Cases with a data set, in a suite that otherwise needs none. They are left out if it is absent, unless asked for.
+    optional: Sequence[str] = ()
 
 
 def _drawn(draw: Callable[..., Task | Scenario], *arguments: Any, count: int = 10, **options: Any) -> Case:
@@ -67,6 +70,11 @@ def _no_graph_replays(name: str, request: _Request) -> Sequence[Task | Scenario]
 
 def _pairs(name: str, request: _Request) -> Sequence[Task | Scenario]:
     return screens.Pairs.read(data_path(request.data, name))[: request.systems]
+
+
+def _arylation(request: _Request) -> Sequence[Task | Scenario]:
+    task = chemistry.Arylation.read(data_path(request.data, "arylation/reactions.csv"))
+    return _drawn(lambda _: task, count=8)(request)
 
 
 def _recorded_graph(name: str, request: _Request) -> Sequence[Task | Scenario]:
@@ -162,10 +170,30 @@ _PLANS = {
             "rosenbrock": _drawn(outside.rosenbrock, count=8),
             "dropwave": _drawn(outside.dropwave, count=8),
             "toy-graph": _drawn(outside.toy_graph, count=8),
+            "snar": _drawn(lambda _: chemistry.SnAr(), count=8),
+            "arylation": _arylation,
         },
-        ("auto", "no-edges", "linear", "linear-surface", "quadratic-surface", "gp-surface"),
+        ("auto", "no-edges", "linear", "linear-surface", "quadratic-surface", "gp-surface", "stock-ax", "stock-gp"),
         runs=1,
         steps=39,
+        optional=("arylation",),
+    ),
+    "rough": _Plan(
+        {
+            "smooth2": _drawn(rough.Hill.drawn, 2, count=8),
+            "smooth4": _drawn(rough.Hill.drawn, 4, count=8),
+            "failed-run": _drawn(rough.FailedRun.drawn, 2, count=8),
+            "slips": _drawn(rough.Slips.drawn, 4, count=8),
+            "peak": _drawn(rough.Peak.drawn, 2, count=8),
+            "cliff": _drawn(rough.Cliff.drawn, 2, count=8),
+            "decades": _drawn(rough.Decades.drawn, 4, count=8),
+            "known-errors": _drawn(processes.ReactorWithKnownErrors.drawn, count=8),
+            "failing-region": _drawn(rough.FailingRegion.drawn, 3, count=8),
+            "target-slips": _drawn(rough.target_with_slips, count=8),
+        },
+        ("auto", "stock-ax", "gp-surface"),
+        runs=1,
+        steps=30,
     ),
     "ax-limits": _Plan(
         {"reactor": _drawn(processes.Reactor.drawn, count=6), "culture": _drawn(processes.Culture.drawn, count=6)},
@@ -240,6 +268,7 @@ def get_suite(
     seed: int = 0,
     data: PathLike | None = None,
     recording: PathLike | None = None,
+    last_step_only: bool = False,
 ) -> Suite:
     """A built-in suite, or a part of it. A part has the same systems and noise as the whole.
 
@@ -252,6 +281,7 @@ def get_suite(
         seed: Of the drawn systems, the noise and the methods.
         data: The folder of the data sets. By default the environment variable CAUSAL_BOTORCH_DATA.
         recording: For the suites that replay, a folder for `Recording.read` in place of the public data sets.
+        last_step_only: As in `Suite`.
     """
     plan = list(_PLANS.values())[Names("suite", _PLANS).index(name, "The request")]
     if recording is not None:
@@ -267,11 +297,23 @@ def get_suite(
     chosen = [str(known[known.index(case, "cases")]) for case in (known if cases is None else cases)]
     count = None if systems is None else validation.whole("systems", systems)
     request = _Request(validation.whole("seed", seed, least=0), count, data)
+    systems_by_case = {}
+    for case in chosen:
+        try:
+            systems_by_case[case] = plan.cases[case](request)
+        except InputError as error:
+            if cases is not None or case not in plan.optional:
+                raise
+            warnings.warn(f"The case {case!r} is left out. {error}", CausalBotorchWarning, stacklevel=2)
+    if methods is None:
+        built_in = known_methods(systems_by_case)
+        methods = [method for method in plan.methods if method in built_in]
     return Suite(
         name,
-        {case: plan.cases[case](request) for case in chosen},
-        plan.methods if methods is None else methods,
+        systems_by_case,
+        methods,
         runs=plan.runs if runs is None else runs,
         steps=plan.steps if steps is None else steps,
         seed=seed,
+        last_step_only=last_step_only,
     )

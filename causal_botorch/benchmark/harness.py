@@ -24,7 +24,7 @@ from ..io.atomic import PathLike, as_path
 from ..seeding import seeded_globally
 from . import store
 from .results import Results, write
-from .suite import Suite, as_task, settings_of
+from .suite import Suite, as_task, methods_for, settings_of
 from .task import Streams, Task
 
 # The global generators belong to the process, so the threads of one Dask worker take turns.
@@ -38,6 +38,7 @@ class _Job:
     method: Any
     steps: int
     streams: Streams
+    last_step_only: bool
 
     def record(self, **outcome: Any) -> store.Record:
         return dict(zip(store.KEY, self.key, strict=True)) | outcome
@@ -105,10 +106,11 @@ def _jobs(suite: Suite) -> Iterator[_Job]:
     for number in range(suite.runs):
         for case, tasks in cases.items():
             for system, task in enumerate(tasks):
-                for name, method in suite.methods.items():
+                for name, method in methods_for(task, suite):
                     if number < task.runs(name, method, suite.runs):
                         streams = Streams(suite.seed, system, number)
-                        yield _Job((case, system, name, number), task, method, suite.steps, streams)
+                        key = (case, system, name, number)
+                        yield _Job(key, task, method, suite.steps, streams, suite.last_step_only)
 
 
 def _parallel(jobs: list[_Job], workers: int) -> Any:
@@ -157,9 +159,10 @@ def _alone(seed: int) -> Iterator[None]:
 
 
 def _replicate(job: _Job) -> store.Record:
+    play = job.task.play_to_end if job.last_step_only else job.task.play
     try:
         with _alone(job.streams.seed):
-            rows = job.task.play(job.method, job.steps, job.streams)
+            rows = play(job.method, job.steps, job.streams)
         if bad := sorted({name for row in rows for name, value in row.items() if not np.isfinite(value)}):
             raise ArithmeticError(f"{validation.listing(bad)} is not finite.")
     except Exception as error:

@@ -19,6 +19,7 @@ from ..errors import InputError
 from ..models.linear.model import DAGBLRModel
 from ..problem import Problem, Resolved
 from ..spaces.continuous import Ball
+from .ax_methods import StockAxLearner
 from .bandit import Bandit
 from .pool_rivals import RIVALS
 from .stock import CompositeGP, DistanceGP, Sobol
@@ -168,6 +169,7 @@ def built_in() -> dict[str, Method]:
         "unknown-graph": _unknown_graph,
         "learned-once": partial(_LearnedOnce, search="score"),
         "learned-once-gsp": partial(_LearnedOnce, search="gsp"),
+        "stock-ax": StockAxLearner,
         "sobol": Sobol,
         "gp-logei": partial(DistanceGP, acquisition="noisy-logei"),
         "gp-ucb": partial(DistanceGP, acquisition="ucb"),

@@ -1,42 +1,33 @@
 """Simulated processes with intermediate metrics and an outcome constraint, each run as an Ax experiment."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
-from time import perf_counter
-from typing import Any, ClassVar
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
 
-import networkx as nx
 import numpy as np
 from scipy.stats import qmc
 
-from .task import Row, Streams, Task
+from .ax_methods import Parameters, Result, range_parameter
+from .ax_task import AxTask
 
-Values = Mapping[str, Any]
 # Of each metric's standard deviation over the space.
 _NOISE = 0.02
 
 
-def _ours(client: Any, graph: nx.DiGraph, seed: int) -> Callable[[], Values]:
-    from ..ax import causal_generation_strategy, recommended_parameters
+class _Survey(NamedTuple):
+    """Each metric's noise, the limit, and the best and the median objective within it."""
 
-    client.set_generation_strategy(causal_generation_strategy(graph, seed=seed))
-    return partial(recommended_parameters, client)
-
-
-def _stock(client: Any, graph: nx.DiGraph, seed: int) -> Callable[[], Values]:
-    client.configure_generation_strategy(initialization_random_seed=seed)
-    return lambda: client.get_best_parameterization()[0]
+    noise: np.ndarray
+    limit: float
+    best: float
+    typical: float
 
 
 @dataclass(frozen=True, eq=False)
-class Process(Task):
+class Process(AxTask):
     """Maximize the last metric and keep `limited` low. Its limit cuts off the best of all settings.
-
-    A method is a function of a client, the graph and a seed. It gives the client a strategy, and returns a function
-    that says which parameters to apply.
 
     Attributes:
         rates: Six factors near 1, which tell one system from the next.
@@ -44,9 +35,8 @@ class Process(Task):
 
     rates: np.ndarray
 
-    kind: ClassVar[str] = "process"
     parameters: ClassVar[dict[str, tuple[float, float, str]]]
-    parents: ClassVar[dict[str, list[str]]]
+    metrics: ClassVar[dict[str, list[str]]]
     limited: ClassVar[str]
 
     @classmethod
@@ -55,17 +45,13 @@ class Process(Task):
 
     @abstractmethod
     def means(self, **parameters: Any) -> tuple[Any, ...]:
-        """The true metrics in the order of `parents`, for numbers or arrays."""
-
-    def known_methods(self) -> Mapping[str, Any]:
-        return {"auto": _ours, "stock-ax": _stock}
+        """The true metrics in the order of `metrics`, for numbers or arrays."""
 
     def content(self) -> Any:
         return [type(self).__name__, self.rates]
 
     @cached_property
-    def _survey(self) -> tuple[np.ndarray, float, float, float]:
-        """Each metric's noise, the limit, and the best and the median objective within it."""
+    def _survey(self) -> _Survey:
         doses = {}
         for (name, (low, high, kind)), u in zip(
             self.parameters.items(), qmc.Sobol(len(self.parameters), seed=0).random(2**19).T, strict=True
@@ -73,57 +59,43 @@ class Process(Task):
             scales = {"log": low * (high / low) ** u, "int": np.floor(low + (high + 1 - low) * u)}
             doses[name] = scales.get(kind, low + (high - low) * u)
         means = np.array(self.means(**doses))
-        limited, objective = means[list(self.parents).index(self.limited)], means[-1]
+        limited, objective = means[list(self.metrics).index(self.limited)], means[-1]
         limit = round(float(min(0.6 * limited[objective.argmax()], np.median(limited))), 4)
         allowed = objective[limited <= limit]
-        return _NOISE * means.std(1), limit, allowed.max(), float(np.median(allowed))
+        return _Survey(_NOISE * means.std(1), limit, float(allowed.max()), float(np.median(allowed)))
 
-    def _client(self, seed: int) -> Any:
-        from ax.api.client import Client
-        from ax.api.configs import RangeParameterConfig
+    def parameter_configs(self) -> list[Any]:
+        return [range_parameter(name, *bounds) for name, bounds in self.parameters.items()]
 
-        client = Client(random_seed=seed)
-        client.configure_experiment(
-            [
-                RangeParameterConfig(
-                    name, (low, high), "int" if kind == "int" else "float", scaling="log" if kind == "log" else None
-                )
-                for name, (low, high, kind) in self.parameters.items()
-            ]
-        )
-        client.configure_optimization(list(self.parents)[-1], [f"{self.limited} <= {self._survey[1]}"])
-        return client
+    def parents(self) -> Mapping[str, list[str]]:
+        return self.metrics
 
-    def play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
-        (noise, limit, best, typical), client, rows = self._survey, self._client(streams.seed), []
-        graph = nx.DiGraph((parent, metric) for metric, parents in self.parents.items() for parent in parents)
-        recommend = method(client, graph, streams.seed)
-        for step in range(1, steps + 1):
-            start = perf_counter()
-            ((index, arm),) = client.get_next_trials(1).items()
-            seen = np.array(self.means(**arm)) + noise * streams.rng("noise", step).normal(size=len(noise))
-            client.complete_trial(index, dict(zip(self.parents, seen.tolist(), strict=True)))
-            seconds = perf_counter() - start
-            # With no arm that keeps the limit, Ax names none and fails an assertion. The newest stands in.
-            with suppress(AssertionError):
-                arm = recommend()
-            means = dict(zip(self.parents, self.means(**arm), strict=True))
-            regret = max(0.0, best - list(means.values())[-1]) / (best - typical)
-            feasible = float(means[self.limited] <= limit)
-            rows.append({"step": step, "seconds": seconds, "regret": float(regret), "feasible": feasible})
-        return rows
+    def limits(self) -> Mapping[str, float]:
+        return {self.limited: self._survey.limit}
+
+    def truth(self, parameters: Parameters) -> Mapping[str, float]:
+        return dict(zip(self.metrics, map(float, self.means(**parameters)), strict=True))
+
+    def measure(self, parameters: Parameters, step: int, rng: np.random.Generator) -> Result | None:
+        seen = np.array(self.means(**parameters)) + rng.normal(scale=self._survey.noise)
+        return dict(zip(self.metrics, seen.tolist(), strict=True))
+
+    def regret(self, parameters: Parameters) -> float:
+        shortfall = max(0.0, self._survey.best - self.truth(parameters)[self.objective])
+        return shortfall / (self._survey.best - self._survey.typical)
 
 
 class Reactor(Process):
     """Heat, catalyst and more passes convert more of the feed, and also make tar. Each pass loses some product."""
 
     parameters: ClassVar = {"heat": (150, 220, "float"), "catalyst": (0.01, 1, "log"), "passes": (1, 6, "int")}
-    parents: ClassVar = {
+    metrics: ClassVar = {
         "rate": ["heat", "catalyst"],
         "conversion": ["rate", "passes"],
         "tar": ["conversion", "heat"],
         "recovered": ["conversion", "tar", "passes"],
     }
+    objective = "recovered"
     limited = "tar"
 
     def means(self, **parameters: Any) -> tuple[Any, ...]:
@@ -135,6 +107,19 @@ class Reactor(Process):
         return rate, conversion, tar, (conversion - tar) * (1 - 0.05 * r[5]) ** passes
 
 
+class ReactorWithKnownErrors(Reactor):
+    """A reactor whose every measurement has an error of its own size, which is reported as its `sem`."""
+
+    # An error is the usual noise times a factor that is log-uniform in this range.
+    error_factors: ClassVar = (0.5, 20.0)
+
+    def measure(self, parameters: Parameters, step: int, rng: np.random.Generator) -> Result | None:
+        low, high = np.log(self.error_factors)
+        errors = self._survey.noise * np.exp(rng.uniform(low, high, len(self.metrics)))
+        seen = rng.normal(self.means(**parameters), errors)
+        return {name: (float(mean), float(sem)) for name, mean, sem in zip(self.metrics, seen, errors, strict=True)}
+
+
 class Culture(Process):
     """Feed and days grow cells, at their own pH. With little oxygen they make lactate, which lowers the titer."""
 
@@ -144,12 +129,13 @@ class Culture(Process):
         "pH": (6.5, 7.5, "float"),
         "oxygen": (0.1, 0.9, "float"),
     }
-    parents: ClassVar = {
+    metrics: ClassVar = {
         "growth": ["feed", "pH"],
         "biomass": ["growth", "days"],
         "lactate": ["biomass", "feed", "oxygen"],
         "titer": ["biomass", "lactate", "oxygen"],
     }
+    objective = "titer"
     limited = "lactate"
 
     def means(self, **parameters: Any) -> tuple[Any, ...]:

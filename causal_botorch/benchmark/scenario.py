@@ -1,7 +1,8 @@
 """A simulated system and the problem that is posed on it."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
+from time import process_time
 from typing import Any, ClassVar
 
 import networkx as nx
@@ -18,9 +19,10 @@ from ..seeding import seeded
 from ..simulation import LinearGaussianSystem
 from ..spaces.continuous import Ball
 from ..spaces.pool import Pool
+from .ax_methods import StockAxLearner
 from .limit import limit
 from .methods import built_in
-from .task import Learner, Row, Streams, Task, experiments
+from .task import Learner, Row, Streams, Task, experiments, objective_covered
 
 AUTHORS = ("random", "greedy", "civ", "civ-ow")
 REFERENCES = ("limit", *(f"authors-{name}" for name in AUTHORS))
@@ -106,6 +108,11 @@ class Simulation(Task):
         target, best = self.resolved.target, self.scenario.best or 0.0
         return max(0.0, target.sense * best - float(target.utility(torch.from_numpy(self._mean(setting)))))
 
+    def _objective(self, setting: Setting) -> float:
+        """The true value of what a recommendation's `objective` predicts."""
+        target = self.resolved.target
+        return target.sense * float(target.utility(torch.from_numpy(self._mean(setting))))
+
     def known_methods(self) -> Mapping[str, Any]:
         return {**built_in(), **{name: Reference(name) for name in REFERENCES}}
 
@@ -130,6 +137,8 @@ class Simulation(Task):
         ]
 
     def runs(self, name: str, method: Any, runs: int) -> int:
+        if method is StockAxLearner:
+            return runs if StockAxLearner.applies(self.problem) else 0
         if not isinstance(method, Reference):
             return runs
         return int(self._has_limit() if method.name == "limit" else bool(self.authors))
@@ -190,14 +199,28 @@ class Simulation(Task):
     def play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
         if isinstance(method, Reference):
             return self._reference(method.name, steps)
+        return self._play(method, steps, streams, scored=range(1, steps + 1))
+
+    def play_to_end(self, method: Any, steps: int, streams: Streams) -> list[Row]:
+        if isinstance(method, Reference):
+            return super().play_to_end(method, steps, streams)
+        return self._play(method, steps, streams, scored=[steps])
+
+    def _play(self, method: Any, steps: int, streams: Streams, scored: Container[float]) -> list[Row]:
         learner, levers, unit, rows = self.start(method, streams), self.resolved.levers, self.distance({}), []
+        cpu_start = process_time()
         predict = getattr(learner, "predict", None) if self.scenario.coverage else None
         for row in experiments(learner, self.resolved, steps, lambda *given: self.sample(streams, *given)):
+            if row["step"] not in scored:
+                continue
             recommendation = learner.recommend()
             best = recommendation.setting
             row["relative_distance"] = self.distance(best) / unit
             if self.scenario.best is not None:
                 row["regret"] = row["relative_distance"] * unit
+                row["cpu_seconds"] = process_time() - cpu_start
+                if hasattr(recommendation, "objective"):
+                    row["objective_covered"] = objective_covered(recommendation, self._objective(best))
             if self.scenario.claims and hasattr(recommendation, "expected_distance"):
                 row["relative_expected_distance"] = recommendation.expected_distance / unit
             if self.scenario.optimum is not None:

@@ -1,7 +1,7 @@
 """What is compared with what, and how often."""
 
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
@@ -9,8 +9,19 @@ from typing import Any
 from .. import validation
 from ..errors import InputError
 from ..validation import Names
-from .scenario import Reference, Scenario, Simulation
+from .ax_task import AxTask
+from .scenario import REFERENCES, Reference, Scenario, Simulation
 from .task import Task, digest
+
+# These kinds may share a suite, whose kind is then that of its scenarios.
+_MIXED = {Simulation.kind, AxTask.kind}
+
+
+@dataclass(frozen=True)
+class _ByName:
+    """A built-in method that is not the same for all the tasks of a suite, so that each looks it up."""
+
+    name: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +37,7 @@ class Suite:
         runs: The replications on each system.
         steps: The experiments in each.
         seed: Of the noise and of the methods.
+        last_step_only: Whether to score only the last step, which saves the time of the earlier recommendations.
 
     Example:
         >>> Suite("mine", {"pathway": [scenario]}, {"auto": "auto", "mine": start_mine}, runs=10, steps=20)
@@ -38,20 +50,23 @@ class Suite:
     runs: int = 5
     steps: int = 50
     seed: int = 0
+    last_step_only: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.cases, Mapping) or not self.cases:
             raise InputError("cases must be a non-empty {name: list of Scenario, or a Recording} dict.")
         cases = {_label("case", name): _tasks(name, tasks) for name, tasks in self.cases.items()}
-        if len({getattr(task, "kind", Simulation.kind) for tasks in cases.values() for task in tasks}) > 1:
+        kinds = _kinds(cases)
+        if len(kinds) > 1 and kinds != _MIXED:
             raise InputError("The cases of one suite must be of one kind: all scenarios, or all recordings.")
         checked = {
             "name": _label("suite", self.name),
             "cases": cases,
-            "methods": _methods(self.methods, as_task(next(iter(cases.values()))[0]).known_methods()),
+            "methods": _methods(self.methods, known_methods(cases)),
             "runs": validation.whole("runs", self.runs),
             "steps": validation.whole("steps", self.steps),
             "seed": validation.whole("seed", self.seed, least=0),
+            "last_step_only": validation.flag("last_step_only", self.last_step_only),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -62,18 +77,46 @@ def as_task(system: Task | Scenario) -> Task:
     return Simulation(system) if isinstance(system, Scenario) else system
 
 
+def known_methods(cases: Mapping[str, Any]) -> dict[str, Any]:
+    """By name, the built-in methods that apply to at least one of the cases."""
+    tables = [as_task(tasks[0]).known_methods() for tasks in cases.values() if tasks]
+    if all(table.keys() == tables[0].keys() for table in tables):
+        return dict(tables[0]) if tables else {}
+    return {name: _ByName(name) for table in tables for name in table}
+
+
+def methods_for(task: Task, suite: Suite) -> Iterator[tuple[str, Any]]:
+    """The names and methods of a suite, without the built-in ones that this task does not know."""
+    for name, method in suite.methods.items():
+        if not isinstance(method, _ByName):
+            yield name, method
+        elif method.name in (known := task.known_methods()):
+            yield name, known[method.name]
+
+
+def _kinds(cases: Mapping[str, Any]) -> set[str]:
+    return {getattr(task, "kind", Simulation.kind) for tasks in cases.values() for task in tasks}
+
+
 def settings_of(suite: Suite) -> dict[str, Any]:
     """All that decides the results, as JSON."""
+    kinds = _kinds(suite.cases)
     return {
         "suite": suite.name,
-        "kind": as_task(next(iter(suite.cases.values()))[0]).kind,
+        "kind": Simulation.kind if kinds == _MIXED else kinds.pop(),
         "cases": {case: [digest(as_task(task).content()) for task in tasks] for case, tasks in suite.cases.items()},
         "methods": {name: digest(_identity(method)) for name, method in suite.methods.items()},
-        "references": [name for name, method in suite.methods.items() if isinstance(method, Reference)],
+        "references": [name for name, method in suite.methods.items() if _is_reference(method)],
         "runs": suite.runs,
         "steps": suite.steps,
         "seed": suite.seed,
+        # None equals what a run that was stored without this entry has, so that it can be resumed.
+        "last_step_only": suite.last_step_only or None,
     }
+
+
+def _is_reference(method: Any) -> bool:
+    return isinstance(method, Reference) or (isinstance(method, _ByName) and method.name in REFERENCES)
 
 
 def _label(what: str, name: Any) -> str:
@@ -98,7 +141,7 @@ def _methods(given: Any, known: Mapping[str, Any]) -> dict[str, Any]:
         _label("method", name)
         if isinstance(method, str):
             method = known[str(names[names.index(method, "methods")])]
-        elif not (callable(method) or isinstance(method, Reference)):
+        elif not (callable(method) or isinstance(method, Reference | _ByName)):
             raise InputError(f"The method {name!r} must be a name or a function of (problem, seed), got {method!r}.")
         methods[name] = method
     if not methods:

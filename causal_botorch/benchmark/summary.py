@@ -1,5 +1,6 @@
 """Means with intervals, paired differences, and medians of timings."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -28,12 +29,17 @@ def curve(rows: pd.DataFrame, measure: str) -> pd.Series:
 
 
 def paired(
-    settings: dict[str, Any], table: pd.DataFrame, failures: pd.DataFrame, measure: str, step: int, baseline: str
+    settings: dict[str, Any],
+    table: pd.DataFrame,
+    failures: pd.DataFrame,
+    measures: Mapping[str, str],
+    step: int,
+    baseline: str,
 ) -> pd.DataFrame:
-    """See `Results.summary`."""
-    measured = table.reindex(columns=["case", "system", "method", "run", "step", measure]).dropna()
+    """See `Results.summary`. `measures` has the measure of each case."""
     failed, lines = failures.groupby(["case", "method"]).size(), []
-    for case in settings["cases"]:
+    for case, measure in measures.items():
+        measured = table.reindex(columns=["case", "system", "method", "run", "step", measure]).dropna()
         methods = {str(name): rows for name, rows in measured[measured["case"] == case].groupby("method")}
         now = {name: rows[rows["step"] == step] for name, rows in methods.items()}
         rival = _rival(methods, measure) if measure in ("relative_distance", "regret") else None

@@ -4,7 +4,7 @@ import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from time import perf_counter
+from time import perf_counter, process_time
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -73,9 +73,34 @@ class Task(ABC):
     def play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
         """One replication: rows with a "step" and the measures."""
 
+    def play_to_end(self, method: Any, steps: int, streams: Streams) -> list[Row]:
+        """The rows of `play` for the last step. A task overrides this to save the earlier recommendations' time."""
+        return [row for row in self.play(method, steps, streams) if row["step"] == steps]
+
     def runs(self, name: str, method: Any, runs: int) -> int:
         """How many replications of this method there are, of the `runs` that were asked for."""
         return runs
+
+
+class Stopwatch:
+    """A context manager that adds up the elapsed time and the process's CPU time of the blocks that it guards."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+        self.cpu_seconds = 0.0
+
+    def __enter__(self) -> None:
+        self._start = perf_counter()
+        self._cpu_start = process_time()
+
+    def __exit__(self, *exception: object) -> None:
+        self.seconds += perf_counter() - self._start
+        self.cpu_seconds += process_time() - self._cpu_start
+
+
+def objective_covered(recommendation: Any, truth: float) -> float:
+    """1 if a `Recommendation`'s 95% interval of the objective holds the true value, and otherwise 0."""
+    return float(recommendation.objective.lower <= truth <= recommendation.objective.upper)
 
 
 def digest(content: Any) -> str:

@@ -37,15 +37,22 @@ def command(
     workers: Annotated[int | None, typer.Option(help="How many local processes. By default one per core.")] = None,
     scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler to run on.")] = None,
     show_list: Annotated[bool, typer.Option("--list", help="List the suites, their cases and their methods.")] = False,
+    last_step_only: Annotated[
+        bool, typer.Option("--last-step-only", help="Score only the last step, which saves time.")
+    ] = False,
+    beside: Annotated[
+        list[Path] | None, typer.Option(help="The folder of an earlier run, whose methods join the printed summary.")
+    ] = None,
 ) -> None:
     """Compare methods side by side, and write tables and figures."""
-    from ..benchmark import catalog, run
+    from ..benchmark import catalog, load, run
 
     if show_list:
         for name, (own_cases, own_methods) in catalog.listing().items():
             print(f"{name}\n  cases:   {', '.join(own_cases)}\n  methods: {', '.join(own_methods)}")
         return
     options: dict[str, Any] = {"methods": _names(methods), "systems": systems, "runs": runs, "steps": steps}
+    options["last_step_only"] = last_step_only
     chosen = catalog.get_suite(suite, cases=_names(cases), seed=seed, data=data, recording=recording, **options)
     folder = out or Path(f"benchmark-{chosen.name}")
     try:
@@ -54,7 +61,7 @@ def command(
     except KeyboardInterrupt:
         print(f"Interrupted. The same command resumes from {plain(folder)}.", file=sys.stderr)
         raise typer.Exit(130) from None
-    _print_summary(results)
+    _print_summary(load(folder, *beside) if beside else results)
     print(f"\nThe tables and figures are in {plain(folder)}.")
     if failed := len(results.failures):
         print(f"{failed} replications FAILED, and are in no mean. The same command tries them again.", file=sys.stderr)
@@ -103,6 +110,8 @@ def _print_summary(results: "Results") -> None:
                 shown["match"] = rows["steps_to_match"]
                 title += f"\nmatch: the experiments needed to match {rivals.iloc[0]}"
             for name, values in means.items():
+                if name == first["measure"]:
+                    continue
                 shown[name] = [values.get((case, method), float("nan")) for method in rows["method"]]
         shown = shown.drop(columns=[] if shown["failed"].any() else "failed").dropna(axis=1, how="all")
         print(f"\n{case}: {title}\n{shown.to_string(index=False, na_rep='', float_format=_number)}")

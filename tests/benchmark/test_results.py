@@ -1,5 +1,7 @@
 import json
 import shutil
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +10,10 @@ import pytest
 from scipy import stats
 
 import causal_botorch as cb
-from causal_botorch.benchmark import Results, load
+from causal_botorch.benchmark import Results, load, run
 from causal_botorch.benchmark.store import FAILURE
+
+from . import small
 
 SAVED = Path(__file__).parent / "saved_v1"
 
@@ -80,3 +84,22 @@ def test_a_newer_format_and_a_wrong_folder_are_refused(tmp_path):
     (tmp_path / "settings.json").write_text(json.dumps(load(SAVED).settings | {"format_version": 2}))
     with pytest.raises(cb.InputError, match="format version 2. Upgrade"):
         load(tmp_path)
+
+
+def test_runs_in_other_folders_join_on_the_first_ones_replications(tmp_path, no_figures):
+    def saved(name, suite):
+        run(suite, tmp_path / name, workers=1, progress=False)
+        return tmp_path / name
+
+    exact = partial(small.Scripted, recommendations=[small.chain().optimum])
+    ours = small.suite({"ours": exact}, runs=1, last_step_only=True)
+    folder = saved("now", replace(ours, cases={"chain": [small.chain()]}))
+    earlier = small.suite({"rival": small.Scripted, "ours": small.Scripted})
+    summary = load(folder, saved("before", earlier)).summary()
+    assert summary["method"].tolist() == ["ours", "rival", "ours (before)"]
+    assert summary["replications"].tolist() == [1, 1, 1]
+    assert summary["difference"].tolist()[1:] == pytest.approx([1, 1])
+    with pytest.raises(cb.InputError, match="it has seed=1, and not 0"):
+        load(folder, saved("reseeded", replace(earlier, seed=1)))
+    with pytest.raises(cb.InputError, match="'chain' has other systems"):
+        load(folder, saved("changed", replace(earlier, cases={"chain": [small.chain(3.0)]})))

@@ -1,0 +1,111 @@
+"""A task that is run as an Ax experiment: its description, its loop of trials and its scores."""
+
+from abc import abstractmethod
+from collections.abc import Container, Mapping
+from typing import Any, ClassVar
+
+import networkx as nx
+import numpy as np
+
+from .ax_methods import OneLine, Optimizer, Parameters, Result, StockAx
+from .task import Row, Stopwatch, Streams, Task, objective_covered
+
+
+class AxTask(Task):
+    """Maximize one metric over Ax's parameters, and keep other metrics at or below their limits.
+
+    Its methods are subclasses of `Optimizer`.
+
+    Attributes:
+        objective: The metric to maximize.
+        can_fail: Whether some trials give no result. They are then counted.
+    """
+
+    kind: ClassVar[str] = "process"
+    objective: ClassVar[str]
+    can_fail: ClassVar[bool] = False
+
+    @abstractmethod
+    def parameter_configs(self) -> list[Any]:
+        """The search space, as `Client.configure_experiment` takes it."""
+
+    @abstractmethod
+    def parents(self) -> Mapping[str, list[str]]:
+        """For each metric, the parameters and metrics that act on it."""
+
+    def limits(self) -> Mapping[str, float]:
+        """The upper bound of each metric that has one."""
+        return {}
+
+    @abstractmethod
+    def truth(self, parameters: Parameters) -> Mapping[str, float]:
+        """Every metric at these parameters, without noise."""
+
+    @abstractmethod
+    def measure(self, parameters: Parameters, step: int, rng: np.random.Generator) -> Result | None:
+        """Run one trial.
+
+        Args:
+            parameters: The trial's arm.
+            step: The trial's number, from 1.
+            rng: The source of this trial's noise.
+
+        Returns:
+            What is reported of every metric, or None if the run failed.
+        """
+
+    @abstractmethod
+    def regret(self, parameters: Parameters) -> float:
+        """How far the true objective at these parameters falls short of the best that keeps the limits."""
+
+    def graph(self) -> nx.DiGraph:
+        """The causal graph of the parameters and metrics."""
+        return nx.DiGraph((parent, metric) for metric, parents in self.parents().items() for parent in parents)
+
+    def known_methods(self) -> Mapping[str, Any]:
+        return {"auto": OneLine, "stock-ax": StockAx}
+
+    def runs(self, name: str, method: Any, runs: int) -> int:
+        return runs if isinstance(method, type) and issubclass(method, Optimizer) else 0
+
+    def play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
+        return self._play(method, steps, streams, scored=range(1, steps + 1))
+
+    def play_to_end(self, method: Any, steps: int, streams: Streams) -> list[Row]:
+        return self._play(method, steps, streams, scored=[steps])
+
+    def _play(self, method: type[Optimizer], steps: int, streams: Streams, scored: Container[int]) -> list[Row]:
+        optimizer = method(self, streams.seed)
+        loop = Stopwatch()
+        rows = []
+        failed_trials = 0
+        for step in range(1, steps + 1):
+            seconds_before = loop.seconds
+            with loop:
+                parameters = optimizer.ask()
+            result = self.measure(parameters, step, streams.rng("noise", step))
+            with loop:
+                optimizer.tell(result)
+            failed_trials += result is None
+            if step not in scored:
+                continue
+            row: Row = {"step": step, "seconds": loop.seconds - seconds_before}
+            with loop:
+                recommended = optimizer.recommend()
+            row |= self._scores(recommended, optimizer.recommendation())
+            if self.can_fail:
+                row["failed_trials"] = failed_trials
+            rows.append(row | {"cpu_seconds": loop.cpu_seconds})
+        return rows
+
+    def _scores(self, recommended: Parameters, claims: Any) -> Row:
+        """Score recommended parameters, and what a `Recommendation` claims of them if the method has one."""
+        truth = self.truth(recommended)
+        row = {"regret": self.regret(recommended)}
+        if self.limits():
+            row["feasible"] = float(all(truth[metric] <= limit for metric, limit in self.limits().items()))
+        if claims is not None:
+            row["objective_covered"] = objective_covered(claims, truth[self.objective])
+            if self.limits():
+                row["probability_feasible"] = claims.probability_feasible
+        return row
