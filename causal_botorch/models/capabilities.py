@@ -1,4 +1,7 @@
-"""What only a linear model can do. `decision.case` is the one place that tests for it."""
+"""What only a linear model can do. `decision.case` is the one place that tests for it.
+
+As in `models.base`, `u` is each mechanism's posterior variance at a goal, per unit of its noise variance.
+"""
 
 from abc import abstractmethod
 from typing import Protocol
@@ -14,7 +17,11 @@ from .sparsity import Shrunk
 
 
 class Outcome(Protocol):
-    """The `... x k` values `u` after one more setting."""
+    """The result of a `OneStep`, which can also give its derivatives in the doses.
+
+    Attributes:
+        u: The `... x k` values of `u` after one more setting.
+    """
 
     u: Array
 
@@ -22,13 +29,16 @@ class Outcome(Protocol):
         """Turn a `... x k` slope in `u` into the `... x d` slope in the doses."""
 
     def expansion(self, slope: Array) -> Expansion:
-        """For one setting, the gradient and the Hessian of `slope @ u`, where no slope is negative."""
+        """Return the gradient and the Hessian of `slope @ u` at one setting. None of the `k` slopes may be negative."""
 
 
 class OneStep(Protocol):
-    """The look-ahead in closed form, for the `k` variables at `order`. For all others, `u` is zero.
+    """The look-ahead for one more setting, in closed form and in NumPy.
 
-    `now` is their `u` before any experiment, even a pending one, and `hessian_cost` the products in an expansion.
+    Attributes:
+        order: The positions of the `k` variables that it covers. For all others, `u` is zero.
+        now: Their `k` values of `u` before any experiment, even a pending one.
+        hessian_cost: The number of products in an `Outcome.expansion`, or infinity if there is no expansion.
     """
 
     order: np.ndarray
@@ -36,21 +46,39 @@ class OneStep(Protocol):
     hessian_cost: float
 
     def __call__(self, S: Array) -> Outcome:
-        """At `r x d` settings, or at `d` doses if `hessian_cost` is finite."""
+        """Look ahead at each of `r x d` settings. One setting may be given as `d` doses if `hessian_cost` is finite."""
 
 
 class LinearLookAhead(LookAhead):
+    """A look-ahead of linear mechanisms, which has closed forms and can take samples in place of predicted means."""
+
     @abstractmethod
     def one_step(self, pending: Tensor | None) -> OneStep | None:
-        """The closed form for one more setting after `m x d` pending ones, where it holds."""
+        """Return the closed form for one more setting after `m x d` pending ones, or None where it does not hold."""
 
     @abstractmethod
     def after_samples(self, X: Tensor, samples: Tensor, weight: float) -> Tensor:
-        """As `after`, when `batch x q x p` samples are observed, each `weight` times."""
+        """Look ahead to given samples, where `after` takes the predicted means.
+
+        Args:
+            X: `batch x q x d` settings.
+            samples: The `batch x q x p` values that are observed under them.
+            weight: How many times each sample counts.
+
+        Returns:
+            The `batch x p` values of `u`.
+        """
 
     @abstractmethod
     def widest_weights(self, X: Tensor) -> Tensor:
-        """As `after`, but the largest relative variance of each mechanism's weights in any direction."""
+        """Find how uncertain each mechanism's weights would remain, in their least certain direction.
+
+        Args:
+            X: The `batch x q x d` settings of the experiments.
+
+        Returns:
+            The `batch x p` largest eigenvalues of the weights' covariances, per unit of noise variance.
+        """
 
 
 class LinearBelief(Belief):
@@ -59,23 +87,40 @@ class LinearBelief(Belief):
     mean: Equations
 
     def tangent(self, setting: Tensor) -> Equations:
+        """Return the posterior mean, which is its own tangent at every setting."""
         return self.mean
 
     @abstractmethod
-    def draw(self, normals: Tensor) -> tuple[Equations, Tensor]: ...
+    def draw(self, normals: Tensor) -> tuple[Equations, Tensor]:
+        """Turn `... x draw_size` standard normals into equations, and `... x p` noise standard deviations."""
 
     @abstractmethod
     def needed_shifts(self, means: Tensor) -> tuple[Array, Shrunk]:
-        """The `p` variances of the shifts that give `p` means, and their posterior with a prior mass at zero."""
+        """Estimate the shifts `(I - B) means - c` that would give `p` means.
+
+        Returns:
+            Their `p` plain posterior variances, and their posterior under a prior with a mass at zero.
+        """
 
     @abstractmethod
     def residual_share(self) -> Tensor:
-        """With known effects, the `p` noise variances that the residuals alone show, over `noise_variance`."""
+        """Return the `p` noise variances that the residuals alone show, over `noise_variance`.
+
+        It needs known effects. The ratio is small where the prior's floor overstates a tiny noise.
+        """
 
     @abstractmethod
     def effect_variance(self) -> Tensor:
-        """The `batch x p x d` posterior variances of learned effects."""
+        """Return the `batch x p x d` posterior variances of learned effects."""
 
     @abstractmethod
     def untried_variances(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """`k x g` amounts that untried levers may add to the relative variance at `k x d` settings, and `g` odds."""
+        """Say how much more uncertain settings may be than `relative_variance` has it, if they apply untried levers.
+
+        Args:
+            X: `k x d` settings.
+
+        Returns:
+            The `k x g` amounts to add to the relative variance under each of `g` candidate off-target variances, and
+            those candidates' `g` probabilities.
+        """

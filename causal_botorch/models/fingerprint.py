@@ -12,13 +12,25 @@ from ..definition.levers import Levers
 
 
 def system_digest(dag: Dag, levers: Levers, options: list[Any]) -> Tensor:
-    """32 bytes that depend on the graph, the levers and a model's own plain `options`."""
+    """Hash what a model was built from. Saved states hold the result, so it must not change between releases.
+
+    Args:
+        dag: The graph.
+        levers: The levers, with their nominal effects and clamps.
+        options: The model's own options, as values that JSON can hold.
+
+    Returns:
+        The 32 bytes of a SHA-256 digest, as a `uint8` tensor.
+    """
 
     def entries(columns: tuple[Tensor, ...]) -> list[Any]:
         return sorted(zip(*(column.tolist() for column in columns), strict=True))
 
-    names = [[str(name) for name in names] for names in (levers.variables, levers.names)]
-    description = [names, dag.parents, [entries(levers.shifts), entries(levers.clamps)], *options]
-    # Last, and only if there are any, since format 1 has no sites.
+    variable_names = [str(name) for name in levers.variables]
+    lever_names = [str(name) for name in levers.names]
+    effects = [entries(levers.shifts), entries(levers.clamps)]
+    description = [[variable_names, lever_names], dag.parents, effects, *options]
+    # The sites come last, and only if there are any, since format 1 has none.
     description += entries(levers.sites)
-    return torch.tensor(list(hashlib.sha256(json.dumps(description).encode()).digest()), dtype=torch.uint8)
+    digest = hashlib.sha256(json.dumps(description).encode()).digest()
+    return torch.tensor(list(digest), dtype=torch.uint8)
