@@ -1,6 +1,6 @@
-"""How far a lever is expected to depart from its label.
+"""How far a lever is expected to depart from its nominal effect.
 
-A labelled effect has a prior standard deviation of half its size. Every effect also has an off-target variance,
+A nominal effect has a prior standard deviation of half its size. Every effect also has an off-target variance,
 which differs between levers about a level that they share. Both are chosen by their evidence in a pilot fit.
 """
 
@@ -9,29 +9,36 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .effects import effect_leverage, update_with_effects
+from .effects import Effects, effect_leverage, update_with_effects
 from .prior import BundlePrior, column_scales
-from .regression import noise_beta
+from .regression import Regression, noise_beta
 from .statistics import Statistics
 from .structure import Structure
 
-_LABEL_ERROR = 0.5
-# An effect of unknown size may well explain all of its variable's variance.
+# The prior standard deviation of a nominal effect, as a share of its size.
+_NOMINAL_ERROR = 0.5
+# The prior variance of an effect of unknown size, in its variable's variances: it may well explain all of that.
 _SITE_VARIANCE = 4.0
-# Candidate off-target variances, in noise variances, for a lever's typical dose.
+
+# The `g` candidate off-target variances, in noise variances, for a lever's typical dose.
 OFF_TARGET = torch.logspace(-3.5, 2.5, 13, dtype=torch.float64)
 _LOGS = OFF_TARGET.log()
-# The shared level is log-normal about 0.1. A lever's own has heavy tails about it, in logs.
-_SHARED = (-(((_LOGS + 2.3) / 2.5) ** 2) / 2).log_softmax(-1)
-_OWN = (-2.5 * ((_LOGS - _LOGS[:, None]) ** 2 / 4).log1p()).log_softmax(-1)
+# The level that the levers share is log-normal, about 0.1.
+_SHARED_LOG_MEAN = -2.3
+_SHARED_LOG_STD = 2.5
+_SHARED_LOG_PRIOR = (-(((_LOGS - _SHARED_LOG_MEAN) / _SHARED_LOG_STD) ** 2) / 2).log_softmax(-1)
+# In logs, a lever's own variance is Student's t about that level. The heavy tails let one lever differ from the rest.
+_OWN_DOF = 4
+# This `g x g` table is indexed `[shared, own]`.
+_OWN_LOG_PRIOR = (-(_OWN_DOF + 1) / 2 * ((_LOGS - _LOGS[:, None]) ** 2 / _OWN_DOF).log1p()).log_softmax(-1)
 
 
 @dataclass(frozen=True)
 class EffectPrior:
-    """The prior of the departures from the labels, per unit of noise variance.
+    """The prior of the departures from the nominal effects, per unit of noise variance.
 
     Attributes:
-        variances: For each bundle, `batch x b x d`.
+        variances: For each bundle, the `batch x b x d` prior variances.
         untried: `batch x d`, one over a typical squared dose for a lever that was never applied, and otherwise 0.
         untried_odds: `batch x g`, the probability of each of `OFF_TARGET` for such a lever.
     """
@@ -49,44 +56,116 @@ class EffectPrior:
 def effect_prior(
     structure: Structure, priors: list[BundlePrior], data: Statistics, noise_variance: Tensor | None
 ) -> EffectPrior:
-    """Choose the prior from the statistics alone, so that the order of the data does not matter."""
-    p, d, device = structure.p, structure.d, structure.device
-    lever, variable, amount = (column.to(device) for column in structure.levers.shifts)
-    label_variance = torch.zeros(p, d, dtype=torch.float64, device=device)
-    label_variance[variable, lever] = (_LABEL_ERROR * amount).square()
-    unit = 1 / column_scales(data.columns, centered=False)[..., 2 * p :]
+    """Choose the prior from the statistics alone, so that the order of the data does not matter.
+
+    Args:
+        structure: The graph and the levers.
+        priors: Each bundle's prior of its weights, intercepts and noise.
+        data: The statistics that give the scales and the evidence.
+        noise_variance: The `p` known noise variances, or None to take those of the pilot fit.
+    """
+    p = structure.p
     spread = column_scales(data.columns, centered=structure.intercept)[..., p : 2 * p]
-    lever, variable = (column.to(device) for column in structure.levers.sites)
-    if len(lever):
-        # What counts is how far such a dose varies, which may be little beside its distance from zero.
-        unit[..., lever] = 1 / column_scales(data.columns, centered=structure.intercept)[..., 2 * p + lever]
-        label_variance = label_variance.repeat(*unit.shape[:-1], 1, 1)
-        label_variance[..., variable, lever] = _SITE_VARIANCE * spread[..., variable] * unit[..., lever]
-    grid, logs, own_prior = OFF_TARGET.to(device), _LOGS.to(device), _OWN.to(device)
+    unit = _dose_units(structure, data)
+    on_target = _on_target_variances(structure, spread, unit)
     untried = data.columns.rows[..., 2 * p :] == 0
-    tried = (~untried).reshape(-1, d).any(0).nonzero()[:, 0]
+    tried = (~untried).reshape(-1, structure.d).any(0).nonzero()[:, 0]
+    grid = OFF_TARGET.to(structure.device)
 
-    labelled, evidence = [], unit.new_zeros(*unit.shape[:-1], len(tried), len(grid))
+    relative_on_target = []
+    evidence = unit.new_zeros(*unit.shape[:-1], len(tried), len(grid))
     for bundle, prior, moments, doses in zip(structure.bundles, priors, data.bundles, data.doses, strict=True):
-        pilot = label_variance[..., bundle.variables, :] / spread[..., bundle.variables, None] + unit[..., None, :]
+        # The pilot takes each variable's whole spread for its noise, and an off-target variance of 1.
+        pilot = on_target[..., bundle.variables, :] / spread[..., bundle.variables, None] + unit[..., None, :]
         regression, effects = update_with_effects(prior, pilot, moments, doses, data.joint)
-        noise = (
-            noise_beta(regression) / (regression.alpha - 1)
-            if noise_variance is None
-            else noise_variance[bundle.variables]
-        )
-        # A label's error is in the variable's units, and a conjugate prior is in the noise's.
-        labelled.append(label_variance[..., bundle.variables, :] / noise[..., None])
-        # Dividing the pilot's prior out leaves what the data alone say of each effect.
-        left = effect_leverage(regression, effects)[..., tried]
-        precision = (1 / left - 1 / pilot[..., tried]).clamp_min(0)[..., None]
-        pull = ((effects.mean[..., tried] / left).square() / noise[..., None])[..., None]
-        variance = labelled[-1][..., tried, None] + unit[..., None, tried, None] * grid
-        evidence = evidence + (pull / (precision + 1 / variance) - (precision * variance).log1p()).sum(-3) / 2
+        if noise_variance is None:
+            noise = noise_beta(regression) / (regression.alpha - 1)
+        else:
+            noise = noise_variance[bundle.variables]
+        # A nominal effect's error is in the variable's units, and a conjugate prior is in the noise's.
+        relative = on_target[..., bundle.variables, :] / noise[..., None]
+        relative_on_target.append(relative)
 
-    joint = evidence[..., None, :] + own_prior
-    shared = (joint.logsumexp(-1).sum(-2) + _SHARED.to(device)).softmax(-1)
-    untried_odds = shared @ own_prior.exp()
-    of_tried = (shared[..., None, :] * (joint.softmax(-1) @ logs)).sum(-1)
-    off_target = (untried_odds @ logs)[..., None].expand_as(unit).index_copy(-1, tried, of_tried).exp() * unit
-    return EffectPrior([own + off_target[..., None, :] for own in labelled], untried * unit, untried_odds)
+        precision, pull = _likelihood(regression, effects, pilot, noise, tried)
+        candidates = relative[..., tried, None] + unit[..., None, tried, None] * grid
+        twice_log_evidence = pull / (precision + 1 / candidates) - (precision * candidates).log1p()
+        evidence = evidence + twice_log_evidence.sum(-3) / 2
+
+    untried_odds, log_of_untried, logs_of_tried = _off_target_posterior(evidence)
+    log_off_target = log_of_untried[..., None].expand_as(unit).index_copy(-1, tried, logs_of_tried)
+    off_target = log_off_target.exp() * unit
+    return EffectPrior(
+        variances=[relative + off_target[..., None, :] for relative in relative_on_target],
+        untried=untried * unit,
+        untried_odds=untried_odds,
+    )
+
+
+def _dose_units(structure: Structure, data: Statistics) -> Tensor:
+    """Return one over the square of each lever's typical dose, as a `batch x d` tensor."""
+    first_dose = 2 * structure.p
+    unit = 1 / column_scales(data.columns, centered=False)[..., first_dose:]
+    lever = structure.levers.sites[0].to(structure.device)
+    if len(lever):
+        # For an effect of unknown size, what counts is how far the dose varies. That may be little beside its mean.
+        unit[..., lever] = 1 / column_scales(data.columns, centered=structure.intercept)[..., first_dose + lever]
+    return unit
+
+
+def _on_target_variances(structure: Structure, spread: Tensor, unit: Tensor) -> Tensor:
+    """Return the prior variances of the effects that the levers declare, in the variables' own units.
+
+    Args:
+        structure: The graph and the levers.
+        spread: The `batch x p` variances of the variables, less their nominal shifts.
+        unit: The `batch x d` result of `_dose_units`.
+
+    Returns:
+        A tensor that broadcasts to `batch x p x d`, and is zero where a lever declares nothing.
+    """
+    variance = torch.zeros(structure.p, structure.d, dtype=torch.float64, device=structure.device)
+    lever, variable, amount = (column.to(structure.device) for column in structure.levers.shifts)
+    variance[variable, lever] = (_NOMINAL_ERROR * amount).square()
+    lever, variable = (column.to(structure.device) for column in structure.levers.sites)
+    if len(lever):
+        variance = variance.repeat(*unit.shape[:-1], 1, 1)
+        variance[..., variable, lever] = _SITE_VARIANCE * spread[..., variable] * unit[..., lever]
+    return variance
+
+
+def _likelihood(
+    regression: Regression, effects: Effects, pilot: Tensor, noise: Tensor, tried: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Divide the pilot's prior out of its posterior, which leaves what the data alone say of each departure.
+
+    Args:
+        regression, effects: One bundle's posterior in the pilot fit.
+        pilot: The `batch x b x d` prior variances of that fit.
+        noise: The `batch x b` noise variances.
+        tried: The `t` levers that were ever applied.
+
+    Returns:
+        Each Gaussian likelihood's precision, and the square of its precision times its mean. Both are in units of the
+        noise, with the shape `batch x b x t x 1`.
+    """
+    posterior_variance = effect_leverage(regression, effects)[..., tried]
+    precision = (1 / posterior_variance - 1 / pilot[..., tried]).clamp_min(0)[..., None]
+    pull = ((effects.mean[..., tried] / posterior_variance).square() / noise[..., None])[..., None]
+    return precision, pull
+
+
+def _off_target_posterior(evidence: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Infer the off-target variances from the `batch x t x g` log evidence of each candidate for each tried lever.
+
+    Returns:
+        For a lever that was never applied, the candidates' `batch x g` probabilities and the `batch` expected logs of
+        its variance. Then the `batch x t` expected logs for the tried levers.
+    """
+    logs = _LOGS.to(evidence.device)
+    own_log_prior = _OWN_LOG_PRIOR.to(evidence.device)
+    # The dimensions are `batch x t x shared x own`.
+    log_joint = evidence[..., None, :] + own_log_prior
+    shared = (log_joint.logsumexp(-1).sum(-2) + _SHARED_LOG_PRIOR.to(evidence.device)).softmax(-1)
+    untried_odds = shared @ own_log_prior.exp()
+    logs_of_tried = (shared[..., None, :] * (log_joint.softmax(-1) @ logs)).sum(-1)
+    return untried_odds, untried_odds @ logs, logs_of_tried

@@ -21,29 +21,34 @@ from .structure import Structure
 
 
 def average(weights: list[float], values: list[Tensor]) -> Tensor:
-    """The weighted mean of tensors of one shape."""
+    """Return the weighted mean of tensors of one shape, for weights that sum to 1."""
     return torch.stack([weight * value for weight, value in zip(weights, values, strict=True)]).sum(0)
 
 
 class LinearModel(CausalModel):
     """A model with linear mechanisms, on one graph or averaged over several."""
 
-    # With several graphs, that of no edges: it keeps the statistics that are the same for all.
+    # With several graphs, this is the fit of the graph with no edges, whose statistics are the same for all.
     _fit: Fit
 
     def _start(
         self, graph: nx.DiGraph, X: Any, Y: Any, levers: Any, noise: Any, prior: str | Prior, **flags: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Check the arguments, set `_fit` and return the checked rows."""
-        dag, table = system_of(graph, levers)
-        rows = training_rows(table, X, Y)
+        """Check the arguments, which are those of `DAGBLRModel`, and set `_fit`.
+
+        Returns:
+            The checked `n x d` settings, the `n x p` rows, and the `n` numbers of samples behind the rows.
+        """
+        dag, lever_table = system_of(graph, levers)
+        settings, rows, counts = training_rows(lever_table, X, Y)
         flags = {name: validation.flag(name, value) for name, value in flags.items()}
-        structure = Structure(dag, table, device=rows[0].device, **flags)
+        structure = Structure(dag, lever_table, device=settings.device, **flags)
         if noise is not None:
             noise = dag.variables.positive_vector("noise_variance", noise, default=None).to(structure.device)
-        self._fit = Fit(structure, fixed_prior(prior, structure), noise, Statistics.of(structure, *rows))
+        prior_values = fixed_prior(prior, structure)
+        self._fit = Fit(structure, prior_values, noise, Statistics.of(structure, settings, rows, counts))
         self._like = torch.empty(0, dtype=float_dtype(X, Y), device=structure.device)
-        return rows
+        return settings, rows, counts
 
     @property
     def lever_table(self) -> Levers:
@@ -58,11 +63,14 @@ class LinearModel(CausalModel):
         return not self._fit.data.columns.rows.any()
 
     def expect_doses(self, doses: Tensor) -> None:
-        # A mean of no rows has no weight, so the first real dose replaces it.
+        # The doses are the last columns. A mean of no rows has no weight, so the first real dose replaces it.
         self._fit.data.columns.mean[-len(doses) :, 0] = doses
 
     def _averaged(self, read: Callable[[ConjugateBelief], Tensor]) -> Tensor:
-        return average([w for w, _ in self.beliefs], [read(belief) for _, belief in self.beliefs]).to(self._like)
+        """Average over the graphs what `read` takes from each one's posterior, in the model's dtype."""
+        weights = [weight for weight, _ in self.beliefs]
+        values = [read(belief) for _, belief in self.beliefs]
+        return average(weights, values).to(self._like)
 
     @property
     def weight_mean(self) -> Tensor:
@@ -92,6 +100,7 @@ class LinearModel(CausalModel):
         return self._averaged(lambda belief: belief.noise_variance)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # `Module.to` and its kin call this. The statistics follow the device, and stay in float64.
         self._like = fn(self._like)
         self._fit = self._fit.to(self._like.device)
         return self

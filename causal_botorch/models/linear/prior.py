@@ -13,16 +13,27 @@ from ...validation import Names
 from .statistics import Moments, ratio
 from .structure import Structure, pad, pick
 
+# The unit-free prior says as much about a weight as this many samples would.
 _WEIGHT_PRECISION = 0.02
+# However many rows there are, its `beta` is at least this share of the variable's variance.
 _NOISE_SHARE = 0.01
-# The intercept's weight. It is the level at zero doses, which for an input may be far from any data.
-_FLAT, _FLAT_WITH_SITES = 1e-4, 1e-10
-_ALPHA = 2.0
+# It says as much about the intercept as this many samples would, which is all but nothing.
+_INTERCEPT_WEIGHT = 1e-4
+# The intercept is the level at zero doses. For an input that may be far from any data, so the prior is flatter still.
+_INTERCEPT_WEIGHT_WITH_SITES = 1e-10
+# This is the paper's `alpha`. Below it the noise has no finite variance after one more sample, and CIV needs one.
+_LEAST_ALPHA = 2.0
+# Rounding leaves a constant column a spread of a few parts in 1e16. Up to this share of its mean square, a variance
+# counts as none.
+_ROUNDING_VARIANCE = 1e-27
 
 
 def _at_least(least: float) -> Callable[[str, Any], float]:
+    """Make a check, in the manner of `validation.number`, that also refuses a number below `least`."""
+
     def check(what: str, value: Any) -> float:
-        if (result := validation.number(what, value)) < least:
+        result = validation.number(what, value)
+        if result < least:
             raise InputError(f"{what} must be at least {least:g}, got {result:g}.")
         return result
 
@@ -52,12 +63,12 @@ class Prior:
         limits: dict[str, Callable[[str, Any], float]] = {
             "weight_precision": validation.positive,
             "intercept_precision": validation.positive,
-            # Below 2 the noise has no finite variance after one more sample, and CIV needs it.
-            "alpha": _at_least(2.0),
+            "alpha": _at_least(_LEAST_ALPHA),
             "beta": _at_least(0.0),
         }
         for name, value in vars(self).items():
-            check, what = limits.get(name, validation.number), f"The prior's {name}"
+            check = limits.get(name, validation.number)
+            what = f"The prior's {name}"
             if hasattr(value, "items"):
                 value = {key: check(f"{what} for {key!r}", entry) for key, entry in value.items()}
             else:
@@ -67,10 +78,17 @@ class Prior:
 
 @dataclass(frozen=True)
 class PriorValues:
-    """A prior by position.
+    """A prior as tensors, in the graph's order of edges and variables.
 
-    The intercept's prior is a pseudo-sample of weight `anchor_weight`, with the parents at `anchor` and the
-    response at `anchor_response`. Weights have shape `batch x edges`, and the rest `batch x p`.
+    The intercept's prior is one pseudo-sample, the anchor. The order of the fields enters `state.fingerprint`.
+
+    Attributes:
+        weight_mean: The `batch x edges` means of the weights.
+        weight_precision: Their `batch x edges` precisions, per unit of noise variance.
+        anchor: Each variable's value as a parent in the pseudo-sample, `batch x p`.
+        anchor_response: Each variable's value as a response in it, `batch x p`.
+        anchor_weight: How many samples it counts as in each regression, `batch x p`.
+        alpha, beta: The `batch x p` parameters of the noise variances' inverse-gamma priors.
     """
 
     weight_mean: Tensor
@@ -82,16 +100,25 @@ class PriorValues:
     beta: Tensor
 
     def to(self, device: torch.device) -> "PriorValues":
-        """The same prior on another device."""
+        """Return the same prior on another device."""
         return PriorValues(*(values.to(device) for values in vars(self).values()))
 
 
 def fixed_prior(prior: "str | Prior", structure: Structure) -> PriorValues | None:
-    """Check `prior` against the graph. Returns None for "auto", which takes its scales from the data."""
-    if isinstance(prior, str) and prior in ("auto", "paper"):
+    """Check a user's prior against the graph, and lay it out as tensors.
+
+    Args:
+        prior: "auto", "paper" or a `Prior`.
+        structure: The graph.
+
+    Returns:
+        The prior, or None for "auto", which takes its scales from the data.
+    """
+    if isinstance(prior, str):
         if prior == "auto":
             return None
-        prior = Prior()
+        if prior == "paper":
+            prior = Prior()
     if not isinstance(prior, Prior):
         raise InputError(f'prior must be "auto", "paper" or a Prior, got {prior!r}.')
     variables = structure.dag.variables
@@ -101,43 +128,71 @@ def fixed_prior(prior: "str | Prior", structure: Structure) -> PriorValues | Non
         return names.vector(f"The prior's {field}", getattr(prior, field), default=getattr(Prior, field))
 
     return PriorValues(
-        read(edges, "weight_mean"),
-        read(edges, "weight_precision"),
-        torch.zeros(structure.p, dtype=torch.float64),
-        *(read(variables, field) for field in ("intercept_mean", "intercept_precision", "alpha", "beta")),
+        weight_mean=read(edges, "weight_mean"),
+        weight_precision=read(edges, "weight_precision"),
+        anchor=torch.zeros(structure.p, dtype=torch.float64),
+        anchor_response=read(variables, "intercept_mean"),
+        anchor_weight=read(variables, "intercept_precision"),
+        alpha=read(variables, "alpha"),
+        beta=read(variables, "beta"),
     ).to(structure.device)
 
 
 def column_scales(columns: Moments, *, centered: bool) -> Tensor:
-    """Each column's variance if `centered`; failing that its mean square; failing that 1."""
+    """Find a positive squared scale for each column of the data.
+
+    Args:
+        columns: The moments of `c` single columns, as in `Statistics.columns`.
+        centered: Whether to take a column's variance, where it has one.
+
+    Returns:
+        `batch x c` values: the variance if `centered`; failing that the mean square; failing that 1.
+    """
     variance = ratio(columns.scatter[..., 0, 0], columns.weight)
-    square = variance + columns.mean[..., 0].square()
-    scale = square.where(square > 0, 1.0)
-    # Rounding leaves a constant column a spread of a few parts in 1e16.
-    return variance.where(variance > 1e-27 * square, scale) if centered else scale
+    mean_square = variance + columns.mean[..., 0].square()
+    uncentered = mean_square.where(mean_square > 0, 1.0)
+    if not centered:
+        return uncentered
+    return variance.where(variance > _ROUNDING_VARIANCE * mean_square, uncentered)
 
 
 def auto_prior(structure: Structure, columns: Moments) -> PriorValues:
-    """A weak prior on standardized weights, with an all but flat intercept at the data's center."""
+    """Make the unit-free prior: weak on standardized weights, with an all but flat intercept at the data's center.
+
+    Args:
+        structure: The graph and the levers.
+        columns: The moments of the `p` variables, their `p` responses and the doses, as in `Statistics.columns`.
+    """
     p = structure.p
+    responses = slice(p, 2 * p)
     scales = column_scales(columns, centered=structure.intercept)
     precision = _WEIGHT_PRECISION * scales.index_select(-1, structure.edge_parent)
-    response_scale = scales[..., p : 2 * p]
+    response_scale = scales[..., responses]
+    intercept_weight = _INTERCEPT_WEIGHT_WITH_SITES if len(structure.levers.sites[0]) else _INTERCEPT_WEIGHT
+    # The first rows are fitted exactly, which must not pass for an absence of noise.
+    noise_share = _NOISE_SHARE + columns.rows[..., responses].clamp_min(1) ** -2
     return PriorValues(
         weight_mean=torch.zeros_like(precision),
         weight_precision=precision,
         anchor=columns.mean[..., :p, 0],
-        anchor_response=columns.mean[..., p : 2 * p, 0],
-        anchor_weight=torch.full_like(response_scale, _FLAT_WITH_SITES if len(structure.levers.sites[0]) else _FLAT),
-        alpha=torch.full_like(response_scale, _ALPHA),
-        # The first rows are fitted exactly, which must not pass for an absence of noise.
-        beta=(_NOISE_SHARE + columns.rows[..., p : 2 * p].clamp_min(1) ** -2) * response_scale,
+        anchor_response=columns.mean[..., responses, 0],
+        anchor_weight=torch.full_like(response_scale, intercept_weight),
+        alpha=torch.full_like(response_scale, _LEAST_ALPHA),
+        beta=noise_share * response_scale,
     )
 
 
 @dataclass(frozen=True)
 class BundlePrior:
-    """One bundle's share of a prior. `anchor` is `batch x b x (k + 1)`, or None with no intercept."""
+    """The part of a `PriorValues` that concerns one bundle's `b` variables.
+
+    Attributes:
+        mean, precision: The `batch x b x k` means and precisions of the weights. Padding has 0 and 1.
+        anchor: The `batch x b x (k + 1)` parents and response of the intercept's pseudo-sample, or None if there is
+            no intercept.
+        anchor_weight: The `batch x b` numbers of samples that it counts as.
+        alpha, beta: The `batch x b` parameters of the noise variances' inverse-gamma priors.
+    """
 
     mean: Tensor
     precision: Tensor
@@ -148,13 +203,23 @@ class BundlePrior:
 
 
 def by_bundle(structure: Structure, prior: PriorValues) -> list[BundlePrior]:
-    """Split a prior as the statistics are split."""
-    mean, precision, result = pad(prior.weight_mean), pad(prior.weight_precision, 1.0), []
-    own = prior.anchor_response, prior.anchor_weight, prior.alpha, prior.beta
+    """Split a prior into one part for each bundle, as the statistics are split."""
+    mean = pad(prior.weight_mean)
+    # Padding has no data, so it needs a precision to keep the matrix invertible.
+    precision = pad(prior.weight_precision, 1.0)
+    result = []
     for bundle in structure.bundles:
-        response, *rest = (structure.of_bundle(values, bundle) for values in own)
         anchor = None
         if structure.intercept:
+            response = structure.of_bundle(prior.anchor_response, bundle)
             anchor = torch.cat([pick(pad(prior.anchor), bundle.parents), response.unsqueeze(-1)], -1)
-        result.append(BundlePrior(pick(mean, bundle.edges), pick(precision, bundle.edges), anchor, *rest))
+        bundle_prior = BundlePrior(
+            mean=pick(mean, bundle.edges),
+            precision=pick(precision, bundle.edges),
+            anchor=anchor,
+            anchor_weight=structure.of_bundle(prior.anchor_weight, bundle),
+            alpha=structure.of_bundle(prior.alpha, bundle),
+            beta=structure.of_bundle(prior.beta, bundle),
+        )
+        result.append(bundle_prior)
     return result

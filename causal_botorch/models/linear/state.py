@@ -1,7 +1,8 @@
 """A model's statistics as a flat dict of tensors. The format does not depend on how bundles are grouped."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,29 +17,39 @@ FORMAT_VERSION = 1
 
 
 def fingerprint(structure: Structure, prior: PriorValues | None) -> Tensor:
-    """A digest of the arguments without which the statistics would mean something else."""
-    description = [
-        [structure.d, structure.intercept, structure.learn_effects],
-        None if prior is None else [values.tolist() for values in vars(prior).values()],
-    ]
-    return system_digest(structure.dag, structure.levers, description)
+    """Return a digest of the model's arguments, without which its statistics would mean something else."""
+    options = [structure.d, structure.intercept, structure.learn_effects]
+    prior_values = None if prior is None else [values.tolist() for values in vars(prior).values()]
+    return system_digest(structure.dag, structure.levers, [options, prior_values])
 
 
-def _slots(structure: Structure, field: str, joint: int) -> tuple[list[Tensor], Tensor]:
-    """Which entries of each bundle's `field` are not padding, and the order that lists them by variable."""
-    masks, owners = [], []
+def _slots(structure: Structure, field: str, n_joint: int) -> tuple[list[Tensor], Tensor]:
+    """Find the entries of one field of the statistics that are stored.
+
+    Args:
+        structure: The layout of the bundles.
+        field: The name of a field of `Moments` or `DoseMoments`.
+        n_joint: The number of levers that `DoseMoments.products` covers.
+
+    Returns:
+        For each bundle, a mask of the entries that are not padding. And the permutation that takes those entries,
+        bundle after bundle, into the order of the variables.
+    """
+    masks = []
+    owners = []
     for bundle in structure.bundles:
+        # The vector is the parents and then the response, which is never padding.
         vector = pad(bundle.real, True)
-        each = vector[:, -1:]
+        response = vector[:, -1:]
         mask = {
-            "rows": each[:, 0],
-            "weight": each[:, 0],
+            "rows": response[:, 0],
+            "weight": response[:, 0],
             "mean": vector,
             "scatter": vector[:, :, None] & vector[:, None],
-            "total": each.expand(-1, structure.d),
-            "square": each.expand(-1, structure.d),
+            "total": response.expand(-1, structure.d),
+            "square": response.expand(-1, structure.d),
             "cross": vector[:, None].expand(-1, structure.d, -1),
-            "products": each[:, None].expand(-1, joint, joint),
+            "products": response[:, None].expand(-1, n_joint, n_joint),
         }[field]
         masks.append(mask)
         owners.append(bundle.variables[mask.nonzero()[:, 0]])
@@ -46,11 +57,13 @@ def _slots(structure: Structure, field: str, joint: int) -> tuple[list[Tensor], 
 
 
 def flatten(structure: Structure, statistics: Statistics) -> dict[str, Tensor]:
-    """Each field of the statistics as a `batch x entries` tensor, variable by variable."""
+    """Copy the statistics into a dict. Each field of the bundles is one `batch x entries` tensor, by variable."""
     state = {f"columns_{field}": values.detach().clone() for field, values in vars(statistics.columns).items()}
     state["joint"] = statistics.joint.clone()
     for parts in (statistics.bundles, statistics.doses):
-        for field in vars(parts[0]) if parts else ():
+        if not parts:
+            continue
+        for field in vars(parts[0]):
             masks, order = _slots(structure, field, len(statistics.joint))
             entries = [getattr(part, field)[..., mask] for part, mask in zip(parts, masks, strict=True)]
             state[field] = torch.cat(entries, -1)[..., order].detach()
@@ -58,13 +71,19 @@ def flatten(structure: Structure, statistics: Statistics) -> dict[str, Tensor]:
 
 
 def unflatten(structure: Structure, state: Mapping[str, Tensor]) -> Statistics:
-    """The inverse of `flatten`."""
+    """Rebuild the statistics that `flatten` stored, on the structure's device.
+
+    Raises:
+        KeyError: If an entry is missing.
+        InputError: If an entry's size does not fit the structure.
+    """
     joint = state["joint"].to(structure.device, torch.long)
 
     def read(key: str) -> Tensor:
         return state[key].to(structure.device, torch.float64, copy=True)
 
-    def bundles(field: str) -> list[Tensor]:
+    def read_field(field: str) -> list[Tensor]:
+        """Return the field's padded tensor for each bundle."""
         masks, order = _slots(structure, field, len(joint))
         flat = read(field)
         if flat.shape[-1:] != order.shape:
@@ -75,13 +94,14 @@ def unflatten(structure: Structure, state: Mapping[str, Tensor]) -> Statistics:
             part[..., mask] = values
         return parts
 
-    statistics = Statistics(
-        [Moments(*fields) for fields in zip(*map(bundles, Moments.__annotations__), strict=True)],
-        Moments(*(read(f"columns_{field}") for field in Moments.__annotations__)),
-        [],
-        joint,
+    def read_bundles(kind: type[Moments] | type[DoseMoments]) -> list[Any]:
+        """Return the moments of this kind for each bundle."""
+        by_field = [read_field(field.name) for field in fields(kind)]
+        return [kind(*values) for values in zip(*by_field, strict=True)]
+
+    return Statistics(
+        bundles=read_bundles(Moments),
+        columns=Moments(*(read(f"columns_{field.name}") for field in fields(Moments))),
+        doses=read_bundles(DoseMoments) if structure.learn_effects else [],
+        joint=joint,
     )
-    if not structure.learn_effects:
-        return statistics
-    doses = zip(*map(bundles, DoseMoments.__annotations__), strict=True)
-    return replace(statistics, doses=[DoseMoments(*fields) for fields in doses])

@@ -13,15 +13,19 @@ from .structure import Structure
 _SLICE = 2_000_000
 # In a small graph, this many rows stay in the processor's cache.
 _MOST_ROWS = 1024
+# However large the graph, a slice has this many rows, since each slice costs a merge.
+_FEWEST_ROWS = 16
+# Beside its parents, a variable counts as this many numbers in a row of a slice.
+_NUMBERS_PER_VARIABLE = 4
 
 
 def ratio(numerator: Tensor, weight: Tensor) -> Tensor:
-    """Divide by a weight that is zero only where the numerator is."""
+    """Divide by a weight that is zero only where the numerator is. The result there is zero."""
     return numerator / (weight + (weight == 0))
 
 
 def outer(a: Tensor, b: Tensor) -> Tensor:
-    """The outer product over the last dimension."""
+    """Return the `... x m x n` outer products of `... x m` and `... x n` vectors."""
     return a.unsqueeze(-1) * b.unsqueeze(-2)
 
 
@@ -32,8 +36,8 @@ class Moments:
     Attributes:
         rows: `batch x b`, the number of rows.
         weight: `batch x b`, the number of samples behind them: a mean of `n` samples is one row of weight `n`.
-        mean: `batch x b x m`.
-        scatter: `batch x b x m x m`, about the mean.
+        mean: `batch x b x m`, the weighted mean.
+        scatter: `batch x b x m x m`, the weighted sum of the outer products of the deviations from that mean.
     """
 
     rows: Tensor
@@ -43,27 +47,38 @@ class Moments:
 
     @classmethod
     def of(cls, values: Tensor, weights: Tensor) -> "Moments":
-        """Summarize `batch x b x m x n` finite values with `batch x b x n` weights; 0 leaves a row out."""
+        """Summarize `n` rows.
+
+        Args:
+            values: `batch x b x m x n` finite values.
+            weights: The rows' `batch x b x n` weights. A weight of 0 leaves a row out.
+        """
         if values.shape[-1] == 1:
             # One row, as at most steps of a campaign, is its own mean.
             rows = weights.sign()
             mean = values.squeeze(-1) * rows
-            return cls(rows.squeeze(-1), weights.squeeze(-1), mean, mean.new_zeros(*mean.shape, mean.shape[-1]))
-        weight, each = weights.sum(-1), weights.unsqueeze(-2)
+            scatter = mean.new_zeros(*mean.shape, mean.shape[-1])
+            return cls(rows.squeeze(-1), weights.squeeze(-1), mean, scatter)
+        weight = weights.sum(-1)
+        row_weights = weights.unsqueeze(-2)
         # A matrix product would round more, and could give a constant column a spread.
-        mean = ratio((each * values).sum(-1), weight[..., None])
+        mean = ratio((row_weights * values).sum(-1), weight[..., None])
         centered = values - mean[..., None]
-        return cls(weights.sign().sum(-1), weight, mean, (each * centered) @ centered.mT)
+        rows = weights.sign().sum(-1)
+        return cls(rows, weight, mean, (row_weights * centered) @ centered.mT)
 
     def __add__(self, other: "Moments") -> "Moments":
+        """Pool two sets of rows.
+
+        The scatter gains `w1 w2 / (w1 + w2)` times the outer square of the difference between their means.
+        """
         weight = self.weight + other.weight
         share = ratio(other.weight, weight)
-        step = other.mean - self.mean
-        moved = share.unsqueeze(-1) * step
-        between = (self.weight.unsqueeze(-1) * moved).unsqueeze(-1), step.unsqueeze(-2)
-        return Moments(
-            self.rows + other.rows, weight, self.mean + moved, (self.scatter + other.scatter).addcmul(*between)
-        )
+        difference = other.mean - self.mean
+        mean_step = share.unsqueeze(-1) * difference
+        weighted_step = self.weight.unsqueeze(-1) * mean_step
+        scatter = (self.scatter + other.scatter).addcmul(weighted_step.unsqueeze(-1), difference.unsqueeze(-2))
+        return Moments(self.rows + other.rows, weight, self.mean + mean_step, scatter)
 
 
 @dataclass(frozen=True)
@@ -85,26 +100,49 @@ class DoseMoments:
 
     @classmethod
     def of(cls, X: Tensor, joint: Tensor, centered: Tensor, weights: Tensor) -> "DoseMoments":
-        """Summarize `batch x n x d` doses beside `batch x b x n x m` centered vectors."""
-        if X.dim() == 2 and len(X) > 1 and X.stride(0) == 0 and not (X.requires_grad or centered.requires_grad):
+        """Summarize the doses of `n` rows.
+
+        Args:
+            X: `batch x n x d` settings.
+            joint: The `j` levers whose products are kept.
+            centered: The bundle's `batch x b x n x m` vectors, less their mean.
+            weights: The rows' `batch x b x n` weights.
+        """
+        off_diagonal = joint[:, None] != joint
+        is_one_setting = X.dim() == 2 and len(X) > 1 and X.stride(0) == 0
+        if is_one_setting and not (X.requires_grad or centered.requires_grad):
             # The rows of one experiment share their doses, which then vary with nothing.
-            total, shape = weights.sum(-1, True), (*weights.shape[:-1], X.shape[-1], centered.shape[-1])
-            products = total[..., None] * outer(X[0, joint], X[0, joint]) * (joint[:, None] != joint)
-            return cls(total * X[0], total * X[0].square(), centered.new_zeros(shape), products)
+            doses = X[0]
+            weight = weights.sum(-1, keepdim=True)
+            cross = centered.new_zeros(*weights.shape[:-1], X.shape[-1], centered.shape[-1])
+            products = weight[..., None] * outer(doses[joint], doses[joint]) * off_diagonal
+            return cls(weight * doses, weight * doses.square(), cross, products)
         cross = torch.einsum("...nd,...bnm->...bdm", X, weights[..., None] * centered)
-        mixed = X[..., None, :, joint]
-        products = (weights[..., None] * mixed).mT @ mixed * (joint[:, None] != joint)
+        joint_doses = X[..., None, :, joint]
+        products = (weights[..., None] * joint_doses).mT @ joint_doses * off_diagonal
         return cls(weights @ X, weights @ X.square(), cross, products)
 
     def moved(self, step: Tensor, places: Tensor, size: int) -> "DoseMoments":
-        """The same about a mean that is `step` further, with `products` put at `places` of a larger matrix."""
+        """Restate these moments about another mean and among more joint levers, ready to be added to others.
+
+        Args:
+            step: The `batch x b x m` new mean of the vectors, less the old.
+            places: The positions of the present `j` joint levers among the new ones.
+            size: The number of the new ones.
+        """
         products = self.products.new_zeros(*self.products.shape[:-2], size, size)
         products[..., places[:, None], places] = self.products
         cross = self.cross.addcmul(self.total.unsqueeze(-1), step.unsqueeze(-2), value=-1)
         return DoseMoments(self.total, self.square, cross, products)
 
     def __add__(self, other: "DoseMoments") -> "DoseMoments":
-        return DoseMoments(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+        """Pool two sets of rows, whose moments are about the same mean and among the same joint levers."""
+        return DoseMoments(
+            total=self.total + other.total,
+            square=self.square + other.square,
+            cross=self.cross + other.cross,
+            products=self.products + other.products,
+        )
 
 
 @dataclass(frozen=True)
@@ -126,9 +164,17 @@ class Statistics:
 
     @classmethod
     def of(cls, structure: Structure, X: Tensor, Y: Tensor, weights: Tensor) -> "Statistics":
-        """Summarize `batch x n x d` settings and `batch x n x p` samples, with `n` weights."""
-        width = sum(bundle.parents.numel() + 4 * len(bundle.variables) for bundle in structure.bundles)
-        size = min(max(16, _SLICE // (width * max(1, Y.shape[:-2].numel()))), _MOST_ROWS)
+        """Summarize `n` rows.
+
+        Args:
+            structure: The graph and the levers.
+            X: `batch x n x d` settings.
+            Y: `batch x n x p` rows, with NaN for a missing value.
+            weights: The `n` numbers of samples that the rows are means of.
+        """
+        width = sum(bundle.parents.numel() for bundle in structure.bundles) + _NUMBERS_PER_VARIABLE * structure.p
+        batch_size = max(1, Y.shape[:-2].numel())
+        size = min(max(_FEWEST_ROWS, _SLICE // (width * batch_size)), _MOST_ROWS)
         if len(weights) <= size:
             return cls._of_slice(structure, X, Y, weights)
         slices = zip(X.split(size, -2), Y.split(size, -2), weights.split(size), strict=True)
@@ -139,54 +185,75 @@ class Statistics:
 
     @classmethod
     def _of_slice(cls, structure: Structure, X: Tensor, Y: Tensor, weights: Tensor) -> "Statistics":
+        """Do the work of `of` for rows that are few enough to handle at once."""
         response = Y - structure.levers.shift(X)
-        if (clamp := structure.levers.clamp(X)) is not None:
-            response = response.masked_fill(clamp[0], torch.nan)
+        clamp = structure.levers.clamp(X)
+        if clamp is not None:
+            # A clamped variable says nothing about its own mechanism, but still serves as a parent.
+            is_clamped, _ = clamp
+            response = response.masked_fill(is_clamped, torch.nan)
         joint = _joint_levers(structure, X)
-        # With the rows last, every operation runs along contiguous numbers.
-        parts = Y, response, X.masked_fill(X == 0, torch.nan), Y.new_zeros(*Y.shape[:-1], 1)
-        table = torch.cat(parts, -1).mT.contiguous()
+
+        # This is the table that `Bundle.columns` points into. With the data's rows last, every operation runs along
+        # contiguous numbers.
+        nonzero_doses = X.masked_fill(X == 0, torch.nan)
+        padding = Y.new_zeros(*Y.shape[:-1], 1)
+        table = torch.cat([Y, response, nonzero_doses, padding], -1).mT.contiguous()
         gaps = table.isnan()
-        table, whole = table.masked_fill(gaps, 0.0), not gaps[..., : 2 * structure.p, :].any()
-        bundles, doses = [], []
+        table = table.masked_fill(gaps, 0.0)
+        is_complete = not gaps[..., : 2 * structure.p, :].any()
+
+        bundles = []
+        doses = []
         for bundle in structure.bundles:
             values = _rows_of(table, bundle.columns)
-            used = (
-                weights.expand(*values.shape[:-2], -1) if whole else weights * ~_rows_of(gaps, bundle.columns).any(-2)
-            )
-            bundles.append(Moments.of(values, used))
+            if is_complete:
+                used = weights.expand(*values.shape[:-2], -1)
+            else:
+                used = weights * ~_rows_of(gaps, bundle.columns).any(-2)
+            moments = Moments.of(values, used)
+            bundles.append(moments)
             if structure.learn_effects:
-                doses.append(DoseMoments.of(X, joint, (values - bundles[-1].mean[..., None]).mT, used))
-        return cls(bundles, Moments.of(table[..., :-1, None, :], weights * ~gaps[..., :-1, :]), doses, joint)
+                centered = (values - moments.mean[..., None]).mT
+                doses.append(DoseMoments.of(X, joint, centered, used))
+        columns = Moments.of(table[..., :-1, None, :], weights * ~gaps[..., :-1, :])
+        return cls(bundles, columns, doses, joint)
 
     def __add__(self, other: "Statistics") -> "Statistics":
+        """Pool the statistics of two sets of rows."""
         bundles = [a + b for a, b in zip(self.bundles, other.bundles, strict=True)]
         if not self.doses:
             return Statistics(bundles, self.columns + other.columns, [], self.joint)
         joint = torch.cat([self.joint, other.joint]).unique()
-        require_room(sum(bundle.rows.numel() for bundle in bundles) * len(joint) ** 2, _combined(joint))
+        _require_room_for_products(sum(bundle.rows.numel() for bundle in bundles), joint)
         doses = [a + b for a, b in zip(self._doses(bundles, joint), other._doses(bundles, joint), strict=True)]
         return Statistics(bundles, self.columns + other.columns, doses, joint)
 
     def _doses(self, merged: list[Moments], joint: Tensor) -> Iterator[DoseMoments]:
+        """Yield each bundle's dose moments about the means of `merged`, and among the levers `joint`."""
         places = torch.searchsorted(joint, self.joint)
         for doses, old, new in zip(self.doses, self.bundles, merged, strict=True):
             yield doses.moved(new.mean - old.mean, places, len(joint))
 
 
 def _rows_of(table: Tensor, positions: Tensor) -> Tensor:
+    """Pick the `b x m` positions from a `batch x columns x n` table, which gives `batch x b x m x n`."""
     return table.index_select(-2, positions.view(-1)).unflatten(-2, positions.shape)
 
 
-def _combined(joint: Tensor) -> str:
-    return f"the learned effects of {len(joint):,} levers that were applied in combinations"
+def _require_room_for_products(regressions: int, joint: Tensor) -> None:
+    """Raise if there is no room for a `j x j` matrix over the joint levers in each of this many regressions."""
+    what = f"the learned effects of {len(joint):,} levers that were applied in combinations"
+    require_room(regressions * len(joint) ** 2, what)
 
 
 def _joint_levers(structure: Structure, X: Tensor) -> Tensor:
+    """Return the levers that any of `... x d` settings applies beside another. With known effects there are none."""
     if not structure.learn_effects:
         return X.new_empty(0, dtype=torch.long)
     # A dose of zero still has a gradient.
     applied = (X.reshape(-1, structure.d) != 0) | X.requires_grad
-    joint = applied[applied.sum(-1) > 1].any(0).nonzero()[:, 0]
-    require_room(structure.p * len(joint) ** 2, _combined(joint))
+    combinations = applied[applied.sum(-1) > 1]
+    joint = combinations.any(0).nonzero()[:, 0]
+    _require_room_for_products(structure.p, joint)
     return joint
