@@ -68,8 +68,8 @@ def _no_graph_replays(name: str, request: _Request) -> Sequence[Task | Scenario]
     return [replace(task, recording=data) for task in tasks]
 
 
-def _pairs(name: str, request: _Request) -> Sequence[Task | Scenario]:
-    return screens.Pairs.read(data_path(request.data, name))[: request.systems]
+def _pairs(name: str, request: _Request, *, pairs_only: bool = False) -> Sequence[Task | Scenario]:
+    return screens.Pairs.read(data_path(request.data, name), pairs_only=pairs_only)[: request.systems]
 
 
 def _arylation(request: _Request) -> Sequence[Task | Scenario]:
@@ -220,7 +220,9 @@ _PLANS = {
     ),
     "screens": _Plan(
         {"dixit24": partial(_no_graph_replays, "dixit24"), "melanoma24": partial(_replays, "melanoma24")}
-        | _named(_pairs, ("korkut_pairs", "widr_pairs")),
+        | _named(_pairs, ("korkut_pairs", "widr_pairs"))
+        | _named(_replays, ("tunnel58",))
+        | _named(partial(_pairs, pairs_only=True), ("norman_pairs", "carpool_pairs")),
         ("auto", *RIVALS),
         runs=6,
         steps=20,

@@ -1,6 +1,6 @@
 """Small Gaussian models of a pool's actions, with no graph, and with every variable on its own."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from ..definition.levers import Setting
 from ..errors import InputError
 from ..problem import Problem, Resolved
 from ..spaces.pool import Pool
-from .task import Choice
+from .task import Choice, Method
 
 
 @dataclass(frozen=True)
@@ -34,33 +34,96 @@ class GaussianPool:
     offset: float = 0.0
 
     def __call__(self, problem: Problem, seed: int) -> "_Learner":
-        if not isinstance(problem.space, Pool):
-            raise InputError("This method needs a Pool.")
         return _Learner(self, problem, seed)
 
 
-RIVALS = {
+@dataclass(frozen=True)
+class Ridge:
+    """Kernel ridge regression about the nominal effects, which runs its best untried action and recommends its best.
+
+    The kernel is `1 + x . x' + each_action [x = x']`, for every variable alike. Nothing is fitted to a data set.
+
+    Attributes:
+        each_action: The variance of an action's departure from the sum of its levers.
+        noise: The variance of an experiment's mean.
+    """
+
+    each_action: float = 0.2
+    noise: float = 0.1
+
+    def __call__(self, problem: Problem, seed: int) -> "_RidgeLearner":
+        return _RidgeLearner(self, problem)
+
+
+RIVALS: dict[str, Method] = {
     "efficacy": GaussianPool((0.4, 0.3), off_target=0.05, noise=1.0, identifies=True),
     "additive": GaussianPool((1.0, 0.5), off_target=0.3, noise=0.15, identifies=True),
     "additive-plus": GaussianPool(
         (1.0, 0.5), off_target=0.3, noise=0.2, identifies=False, any_treatment=0.3, each_action=0.15, offset=0.5
     ),
+    "ridge": Ridge(),
 }
 
 
-class _Learner:
-    """It runs the action that is best in a posterior draw."""
+class _PoolLearner:
+    """Keeps the doses, block, size and mean of each experiment."""
 
-    def __init__(self, prior: GaussianPool, problem: Problem, seed: int) -> None:
-        self._prior, self._problem, self._rng = prior, Resolved(problem), np.random.default_rng(seed)
-        levers, self._count = self._problem.levers, problem.target_samples
+    def __init__(self, problem: Problem) -> None:
+        if not isinstance(problem.space, Pool):
+            raise InputError("This method needs a Pool.")
+        self._problem = Resolved(problem)
+        levers = self._problem.levers
         self._choices = self._problem.domain.choices.numpy()
         self._labels = levers.shift(self._problem.domain.choices.new_ones(len(levers)).diag()).numpy()
+        self._settings = list(self._problem.domain.by_label.values())
         self._seen: list[tuple[np.ndarray, Hashable, int, np.ndarray]] = []
 
     def observe(self, setting: Mapping[Any, float], samples: pd.DataFrame, block: Hashable = None) -> None:
         levers = self._problem.levers
         self._seen.append((levers.row(setting).numpy(), block, len(samples), samples[list(levers.variables)].mean()))
+
+    def _allowed(self, space: Pool | None) -> np.ndarray:
+        """Return the positions of the actions that may be run."""
+        return np.flatnonzero([space is None or setting in space.settings for setting in self._settings])
+
+
+class _RidgeLearner(_PoolLearner):
+    def __init__(self, ridge: Ridge, problem: Problem) -> None:
+        super().__init__(problem)
+        self._ridge = ridge
+
+    def _kernel(self, X: np.ndarray, others: np.ndarray) -> np.ndarray:
+        return 1 + X @ others.T + self._ridge.each_action * (X[:, None] == others).all(-1)
+
+    def _distances(self) -> np.ndarray:
+        """Return the `k` squared distances of the predicted means to the target."""
+        doses, _, _, means = zip(*self._seen, strict=True)
+        X = np.array(doses)
+        covariance = self._kernel(X, X) + self._ridge.noise * np.eye(len(X))
+        weights = np.linalg.solve(covariance, np.array(means) - X @ self._labels)
+        predicted = self._choices @ self._labels + self._kernel(self._choices, X) @ weights
+        return np.nansum((predicted - self._problem.target.values.numpy()) ** 2, -1)
+
+    def suggest(self, space: Pool | None = None) -> list[Setting]:
+        allowed = self._allowed(space)
+        tried = np.array([doses for doses, *_ in self._seen])
+        is_tried = (self._choices[allowed, None] == tried).all(-1).any(-1)
+        if not is_tried.all():
+            allowed = allowed[~is_tried]
+        return [self._settings[allowed[self._distances()[allowed].argmin()]]]
+
+    def recommend(self) -> Choice:
+        return Choice(self._settings[self._distances().argmin()])
+
+
+class _Learner(_PoolLearner):
+    """It runs the action that is best in a posterior draw."""
+
+    def __init__(self, prior: GaussianPool, problem: Problem, seed: int) -> None:
+        super().__init__(problem)
+        self._prior = prior
+        self._count = problem.target_samples
+        self._rng = np.random.default_rng(seed)
 
     def _posterior(self) -> tuple[np.ndarray, np.ndarray]:
         """The `k x p` means less the target, and their variances."""
@@ -87,19 +150,15 @@ class _Learner:
         variance = variance + self._prior.noise**2 / (self._count or 1)
         return -(gaps**2 / variance + np.log(variance)).sum(1) / 2
 
-    def _setting(self, action: Any) -> Setting:
-        return self._problem.levers.setting(self._problem.domain.choices[int(action)], sparse=True)
-
     def suggest(self, space: Pool | None = None) -> list[Setting]:
         gaps, variance = self._posterior()
-        settings: Iterable[Setting] = map(self._setting, range(len(gaps)))
-        allowed = np.flatnonzero([space is None or setting in space.settings for setting in settings])
+        allowed = self._allowed(space)
         gaps, variance = gaps[allowed], variance[allowed]
         if self._prior.identifies:
-            return [self._setting(self._rng.choice(allowed, p=softmax(self._log_odds(gaps, variance))))]
-        return [self._setting(allowed[np.square(self._rng.normal(gaps, np.sqrt(variance))).sum(1).argmin()])]
+            return [self._settings[self._rng.choice(allowed, p=softmax(self._log_odds(gaps, variance)))]]
+        return [self._settings[allowed[np.square(self._rng.normal(gaps, np.sqrt(variance))).sum(1).argmin()]]]
 
     def recommend(self) -> Choice:
         gaps, variance = self._posterior()
         merit = self._log_odds(gaps, variance) if self._prior.identifies else -(gaps**2).sum(1)
-        return Choice(self._setting(merit.argmax()))
+        return Choice(self._settings[merit.argmax()])

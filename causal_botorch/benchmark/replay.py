@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 import networkx as nx
@@ -22,6 +23,13 @@ from ..spaces.pool import Pool
 from ..validation import Names
 from .methods import Paper, built_in
 from .task import Row, Streams, Task, experiments
+
+
+def samples_in(folder: Path) -> Path:
+    """Return the folder's `samples.csv`, or `samples.csv.gz` if it has only that."""
+    plain = folder / "samples.csv"
+    packed = folder / "samples.csv.gz"
+    return packed if packed.exists() and not plain.exists() else plain
 
 
 class Recording:
@@ -89,7 +97,7 @@ class Recording:
         """Read a folder's `samples.csv`, `levers.csv` and `edges.csv`. With no edges, the graph is unknown."""
         folder = as_path(folder)
         levers = read_levers(folder / "levers.csv")
-        found = read_samples(folder / "samples.csv", levers=levers)
+        found = read_samples(samples_in(folder), levers=levers)
         graph: nx.DiGraph | UnknownGraph
         if (folder / "edges.csv").exists():
             graph = nx.empty_graph(list(found.samples), nx.DiGraph)
@@ -146,7 +154,9 @@ class Judge:
         if (actions := getattr(recommendation, "actions", None)) is not None:
             truth = np.array([distances[self._actions.index(setting)] for setting in actions["setting"]])
             row["claimed"] = float(actions["probability_best"].iloc[0])
-            row["coverage"] = float(((actions["lower"] <= truth) & (truth <= actions["upper"])).mean())
+            is_covered = (actions["lower"] <= truth) & (truth <= actions["upper"])
+            row["coverage"] = float(is_covered.mean())
+            row["leader_coverage"] = float(is_covered.iloc[0])
         return row
 
 

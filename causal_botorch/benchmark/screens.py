@@ -1,4 +1,4 @@
-"""Screens of drug pairs with one row an experiment, and simulated screens of counts."""
+"""Screens of pairs with one row an experiment, and simulated screens of counts."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from ..io import read_graph, read_levers, read_samples
 from ..problem import Problem
 from ..spaces.pool import Pool
 from .methods import built_in
-from .replay import Judge
+from .replay import Judge, samples_in
 from .task import Row, Streams, Task
 
 
@@ -31,11 +31,13 @@ class _Screen(Task):
 class Pairs(_Screen):
     """The replays whose target is a row of one action, in the data's own units.
 
-    With one plate, that row can be recommended but not run, and no row is run twice. With several, the target is
-    from each in turn. The experiments alternate between the others, whose mean is the truth.
+    With one plate, no row is run twice, and the target's row can be recommended but not run, unless the action has
+    another row for that. With several, the target is from each in turn. The experiments alternate between the
+    others, whose mean is the truth.
 
     Attributes:
         rows: `plates x (k + 1) x p`, with the control last.
+        target: The `p` values of the action in other cells than those of `rows`, if the data have such a row.
     """
 
     graph: nx.DiGraph
@@ -43,45 +45,64 @@ class Pairs(_Screen):
     actions: list[Setting]
     rows: np.ndarray
     action: int
+    target: np.ndarray | None = None
 
     @classmethod
-    def read(cls, folder: Path) -> list["Pairs"]:
-        """One task for each action of a folder's `samples.csv`, whose column `plate` is optional."""
+    def read(cls, folder: Path, *, pairs_only: bool = False) -> list["Pairs"]:
+        """Make a task for each action of a folder's samples, or for each pair.
+
+        The column `plate` is optional. So is `half`, which says of each row whether it is to `run` or a `target`.
+        """
         levers = read_levers(folder / "levers.csv")
-        table = pd.read_csv(folder / "samples.csv")
-        variables = [name for name in table if name not in ("condition", "plate")]
-        groups = sorted(read_samples(folder / "samples.csv", variables, levers=levers).groups(), key=lambda g: not g[0])
+        path = samples_in(folder)
+        table = pd.read_csv(path)
+        variables = [name for name in table if name not in ("condition", "plate", "half")]
+        found = read_samples(path, variables, levers=levers, block="half" if "half" in table else None)
+        groups = sorted(found.groups_by_block(), key=lambda group: not group[0])
+        targets = [(setting, rows.to_numpy()[0]) for setting, rows, half in groups if half == "target"]
+        to_run = [(setting, rows.to_numpy()) for setting, rows, half in groups if half != "target"]
         graph = nx.empty_graph(variables, nx.DiGraph)
         if (folder / "edges.csv").exists():
             graph.add_edges_from(read_graph(folder / "edges.csv", feedback=True).edges)
-        rows = np.stack([samples[variables].to_numpy() for _, samples in groups], 1)
-        actions = [setting for setting, _ in groups[:-1]]
-        return [cls(graph, levers, actions, rows, action) for action in range(len(actions))]
+        rows = np.stack([values for _, values in to_run], 1)
+        actions = [setting for setting, _ in to_run[:-1]]
+        if targets:
+            return [cls(graph, levers, actions, rows, actions.index(setting), row) for setting, row in targets]
+        chosen = [k for k, setting in enumerate(actions) if len(setting) > 1 or not pairs_only]
+        return [cls(graph, levers, actions, rows, action) for action in chosen]
 
     def runs(self, name: str, method: Any, runs: int) -> int:
         # With one plate, replays of an action differ only in the method's seed.
         return min(runs, 2) if len(self.rows) == 1 else runs
 
     def content(self) -> Any:
-        return [set(self.graph.edges), self.levers, self.actions, self.rows, self.action]
+        content = [set(self.graph.edges), self.levers, self.actions, self.rows, self.action]
+        return content if self.target is None else [*content, self.target]
 
     def play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
         own = streams.run % len(self.rows)
         plates = streams.rng("plates").permutation([j for j in range(len(self.rows)) if j != own] or [own]).tolist()
 
-        def row(plate: int, action: int) -> pd.DataFrame:
-            return pd.DataFrame(self.rows[plate, action][None], columns=list(self.graph))
+        def table(values: np.ndarray) -> pd.DataFrame:
+            return pd.DataFrame(values[None], columns=list(self.graph))
 
-        problem = Problem(self.graph, row(own, self.action), self.levers, Pool(self.actions), feedback=True)
-        judge, learner = Judge(problem, self.action, self.rows[plates].mean(0)), method(problem, streams.seed)
-        pulls, left, results = Counter[int](), [a for a in self.actions if a is not self.actions[self.action]], []
+        left = list(self.actions)
+        target = self.target
+        if target is None:
+            target = self.rows[own, self.action]
+            del left[self.action]
+        problem = Problem(self.graph, table(target), self.levers, Pool(self.actions), feedback=True)
+        judge = Judge(problem, self.action, self.rows[plates].mean(0))
+        learner = method(problem, streams.seed)
+        pulls = Counter[int]()
+        results = []
         for plate in plates:
-            learner.observe({}, row(plate, -1), block=plate)
+            learner.observe({}, table(self.rows[plate, -1]), block=plate)
         for step in range(1, steps + 1):
             start = perf_counter()
             action = judge.position(learner.suggest(space=Pool(left) if own in plates else None)[0])
             plate = plates[(action + pulls[action]) % len(plates)]
-            learner.observe(self.actions[action], row(plate, action), block=plate)
+            learner.observe(self.actions[action], table(self.rows[plate, action]), block=plate)
             pulls[action] += 1
             left = [other for other in left if other is not self.actions[action]]
             # The recommendation is timed too, since it does much of the next suggestion's work.
