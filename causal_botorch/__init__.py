@@ -97,9 +97,12 @@ _HOMES = {
     "discovery.mixture": ["DAGMixtureModel"],
     "discovery.unknown": ["UnknownGraph"],
 }
+_PUBLIC_MODULES = ("ax", "benchmark", "io", "report")
 
 
 def __getattr__(name: str) -> Any:
+    if name in _PUBLIC_MODULES:
+        return import_module(f".{name}", __name__)
     for module, names in _HOMES.items():
         if name in names:
             value = globals()[name] = getattr(import_module(f".{module}", __name__), name)

@@ -25,6 +25,7 @@ def command(
     data: options.Data,
     levers: options.Levers = None,
     knockouts: options.Knockouts = False,
+    activations: options.Activations = False,
     out: Annotated[Path | None, option(OUTPUT, "The graph: .csv, .tsv, .xlsx or .graphml.", "FILE")] = None,
     as_json: options.Json = False,
     method: Annotated[
@@ -73,8 +74,18 @@ def command(
             tuple(data), condition, control or None, layer, sheet, encoding, decimal, (), pool_guides, skip_unknown
         )
         names = None if variables is None else split("--variables", variables)
-        unknown = "skip" if skip_unknown else "refuse" if levers or knockouts else "adopt"
-        study = Study(source, names, levers, knockouts=knockouts, unknown=unknown, keep_all=keep_all)
+        unknown = "skip" if skip_unknown else "refuse" if levers or knockouts or activations else "adopt"
+        study = Study(
+            source,
+            names,
+            levers,
+            knockouts=knockouts,
+            activations=activations,
+            unknown=unknown,
+            keep_all=keep_all,
+            changes=False,
+        )
+        study.data.require_conditions()
         cautions += study.doubts
         if not study.groups:
             raise InputError(f"{source.name}: there are no samples to learn from.")

@@ -16,7 +16,7 @@ from .study import Study
 
 # In rows times squared variables. This much takes about two minutes.
 _MOST_WORK = 500_000_000
-# With no edges and more variables than the first, `--knockouts` keeps as many untried ones as the second.
+# With no edges and more variables than the first, only as many untried levers as the second are kept.
 _MANY_VARIABLES, _MOST_UNTRIED = 500, 100
 
 
@@ -46,11 +46,11 @@ def graph_for(study: Study, knowledge: dict[str, Any]) -> UnknownGraph | nx.DiGr
     return graph
 
 
-def likely_knockouts(study: Study, target: pd.Series, named: list[str]) -> dict[Any, Any] | None:
-    """The study's knock-outs, or of very many, those that were tried or are `named` in options, and a short list.
+def likely_levers(study: Study, target: pd.Series, named: list[str]) -> dict[Any, Any] | None:
+    """The study's knock-outs or activations. Of very many, those that were tried or are `named`, and a short list.
 
-    With no edges, an untried one is known only to lower its own gene. The list has the genes that the target lowers
-    by most of the control's standard deviations, after any of which it asks something else than a value.
+    With no edges, an untried one is known only to move its own gene. The list has the genes that the target moves that
+    way by most of the control's standard deviations, after any of which it asks something else than a value.
     """
     if not study.levers or len(study.levers) <= _MANY_VARIABLES:
         return study.levers
@@ -60,15 +60,15 @@ def likely_knockouts(study: Study, target: pd.Series, named: list[str]) -> dict[
             kept.update(reader.parse(text))
     control = study.control_rows
     spread = control.std().where(lambda std: std > 0, 1.0)
-    drops = ((study.mean_of({}, control) - pd.to_numeric(target, errors="coerce")) / spread)[target.index].fillna(
-        np.inf
-    )
-    untried = drops.reindex([name for name in study.levers if name not in kept]).fillna(-np.inf)
+    rises = ((pd.to_numeric(target, errors="coerce") - study.mean_of({}, control)) / spread)[target.index]
+    promise = (rises if study.activations else -rises).fillna(np.inf)
+    untried = promise.reindex([name for name in study.levers if name not in kept]).fillna(-np.inf)
     if len(untried) <= _MOST_UNTRIED:
         return study.levers
     kept.update(untried.nlargest(_MOST_UNTRIED).index)
+    kind, way = ("activations", "raises") if study.activations else ("knock-outs", "lowers")
     note(
-        f"Of the {len(untried):,} knock-outs that were not tried, the pool has the {_MOST_UNTRIED} whose genes the "
-        "target lowers most. To choose them yourself, give --levers."
+        f"Of the {len(untried):,} {kind} that were not tried, the pool has the {_MOST_UNTRIED} whose genes the "
+        f"target {way} most. To choose them yourself, give --levers."
     )
     return {name: label for name, label in study.levers.items() if name in kept}

@@ -22,12 +22,19 @@ Levers = Annotated[
 Knockouts = Annotated[
     bool, option(FILES, "One lever per variable, which lowers it by its control mean.", None, "--knockouts")
 ]
+Activations = Annotated[
+    bool, option(FILES, "One lever per variable, which raises it as the tried ones did.", None, "--activations")
+]
 
 Condition = Annotated[
     str | None, option(READING, "The column that says what was applied.", "COLUMN", show_default="condition")
 ]
 Control = Annotated[
     list[str] | None, option(READING, "The control's label. Repeatable.", "NAME", show_default="control, ctrl, ...")
+]
+Changes = Annotated[
+    bool | None,
+    option(READING, "The values are changes from the control, which is 0.", show_default="if they look so"),
 ]
 SkipUnknown = Annotated[
     bool, option(READING, "Leave out the rows whose condition is blank or no lever.", None, "--skip-unknown")

@@ -69,7 +69,7 @@ def _pool(study: Study, levers: dict[Any, Any], max_active: int | None, listed: 
     # A dose that was run only beside other levers, such as a temperature, may mean nothing alone.
     alone = {item for setting in tried if len(setting) == 1 for item in setting.items()}
     settings = [{lever: d} for lever, own in doses.items() for d in own if own == [1.0] or (lever, d) in alone]
-    if is_dosed:
+    if is_dosed or study.is_changes:
         settings += [setting for setting in tried if 1 < len(setting) <= (max_active or math.inf)]
     for size in range(2, min(max_active or 1, len(levers)) + 1):
         for names in combinations(levers, size):

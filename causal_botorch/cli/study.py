@@ -3,6 +3,7 @@
 import csv
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
@@ -19,6 +20,7 @@ from ..io.samples import Remainder, TableSamples
 from ..io.source import Source
 from ..io.subsample import mean_of
 from ..report.words import count, some
+from .changes import OwnLevers, are_changes, lie_about_zero
 
 T = TypeVar("T")
 
@@ -31,6 +33,10 @@ def beside(source: Source, read: Callable[..., T], path: Path, **options: Any) -
     return read(path, encoding=source.encoding, decimal=source.decimal, **options)
 
 
+class _UnknownLevers(InputError):
+    """The table has conditions that are no levers."""
+
+
 class Study:
     """The samples by setting, and the levers.
 
@@ -40,6 +46,8 @@ class Study:
         levers: Their file. By default the source's inputs, or else one lever per variable.
         file: What that file says, if it has been read.
         knockouts: Whether each variable has a lever that lowers it by its control mean.
+        activations: Whether each variable has a lever that raises it.
+        changes: Whether the values are changes from the control. By default the table's look decides.
         unknown: What becomes of a condition that is no lever: "refuse", "skip", or "adopt" as a lever with
             no known target.
         aside: A condition that need not be a lever.
@@ -49,6 +57,7 @@ class Study:
         levers: As `Problem` takes them.
         groups: The settings whose levers are all known, with their rows. Of a large file these are a subsample.
         others: The remaining ones.
+        is_changes: Whether the values are taken as changes from the control.
         doubts: What looks like a slip in the data, and what was done about it.
     """
 
@@ -60,16 +69,33 @@ class Study:
         *,
         knockouts: bool,
         unknown: str,
+        activations: bool = False,
+        changes: bool | None = None,
         file: LeversFile | None = None,
         aside: str | None = None,
         keep_all: bool = False,
     ) -> None:
-        if knockouts and (levers is not None or source.inputs):
-            raise InputError(f"Give either {'--inputs' if levers is None else '--levers'} or --knockouts, not both.")
-        self.source, self.levers_path, self._knockouts = source, levers, knockouts
+        given = {"--levers": levers, "--inputs": source.inputs and not levers}
+        given |= {"--knockouts": knockouts, "--activations": activations}
+        if len(flags := [flag for flag, value in given.items() if value]) > 1:
+            raise InputError(f"Give either {flags[0]} or {flags[1]}, not both.")
+        self.source = source
+        self.levers_path = levers
+        self.activations = activations
+        self._own_levers: OwnLevers | None = None
         self.levers: dict[Any, Any] | None
         self._take_levers(file or self._levers_file(variables))
-        self.as_read = self._read(variables, unknown, aside)
+        try:
+            self.as_read = self._read(variables, unknown, aside)
+        except _UnknownLevers:
+            # A published table names every perturbed gene, but measures only some of them.
+            if not (knockouts or activations) or changes is False:
+                raise
+            self.as_read = self._read(variables, "adopt", aside)
+            if not (changes or are_changes(self.as_read)):
+                raise
+            unknown = "adopt"
+        self.is_changes = are_changes(self.as_read) if changes is None else changes
         self.variables = self.as_read.samples.columns.tolist()
         if levers is not None and variables is None:
             self._take_levers(self._levers_file(self.variables))
@@ -77,6 +103,10 @@ class Study:
         self.data = self.as_read if keep_all else self.as_read.without(slips)
         done = "" if keep_all else " This was left out; --keep-all uses it."
         self.doubts = [slip.text + done * bool(len(slip.rows)) for slip in slips]
+        measured = self.data
+        if self.is_changes:
+            self.data = measured.with_control_at_zero()
+        self._n_zero_rows = len(self.data.samples) - len(measured.samples)
         known = set(self.levers or self.variables)
         self._adopted = [name for name in self.data.levers if name not in known] if unknown == "adopt" else []
         known.update(self._adopted)
@@ -86,12 +116,29 @@ class Study:
         self._remainders: dict[frozenset[Any], list[Remainder]] = {}
         for rest in self.data.remainders:
             self._remainders.setdefault(frozenset(rest.setting.items()), []).append(rest)
-        if knockouts:
-            means = self.mean_of({}, self.control("--knockouts"))
-            self.levers = {name: {} if pd.isna(mean) else {name: -mean} for name, mean in means.items()}
-            self.doubts += knockout_doubts(self.groups, self.control_rows)
+        if knockouts or activations:
+            self._own_levers = self._one_lever_each()
+            self.levers = dict(self._own_levers.effects)
+            self.doubts += self._own_levers.doubts
         if self._adopted:
-            self.levers = {name: {name: 1.0} for name in self.variables} | {name: {} for name in self._adopted}
+            labelled = self.levers or {name: {name: 1.0} for name in self.variables}
+            self.levers = labelled | {name: {} for name in self._adopted}
+
+    def _one_lever_each(self) -> OwnLevers:
+        """Make the levers of `--activations` or `--knockouts`."""
+        control = self.control("--activations" if self.activations else "--knockouts")
+        means = self.mean_of({}, control)
+        if self.activations or self.is_changes:
+            return OwnLevers.as_measured(self.groups, means, control.std(), raises=self.activations)
+        if not lie_about_zero(self.data.samples):
+            return replace(OwnLevers.to_zero(means), doubts=knockout_doubts(self.groups, control))
+        levers = OwnLevers.as_measured(self.groups, means, control.std(), raises=False)
+        doubt = (
+            "--knockouts does not fit these data as it stands, since it takes each lever to lower its variable to "
+            "zero, and the values lie about zero. Are they centred, scaled or log ratios? Every knock-out was given "
+            "one typical size instead. Give the real shifts with --levers, or values in which zero means absent."
+        )
+        return replace(levers, doubts=levers.doubts or [doubt])
 
     def _levers_file(self, variables: Sequence[Any] | None) -> LeversFile | None:
         if self.levers_path is None:
@@ -124,7 +171,7 @@ class Study:
             if "is not a known lever" not in str(error):
                 raise
             hint = "Otherwise list it in --levers, or leave its rows out with --skip-unknown."
-            raise InputError(f"{error} {hint}") from None
+            raise _UnknownLevers(f"{error} {hint}") from None
 
     @property
     def has_no_design(self) -> bool:
@@ -137,7 +184,7 @@ class Study:
         if self.control_rows.empty:
             raise InputError(
                 f"{self.source.name}: {user} needs control rows, and there are none. "
-                "Add some, or give their label with --control."
+                "Add some, or give their label with --control. If the values are changes from it, give --changes."
             )
         return self.control_rows
 
@@ -194,6 +241,11 @@ class Study:
             f"Data: {count(self.n_samples, 'sample')} from {self.source.name}: {', and '.join(parts) or 'none yet'}.",
             f"Variables: {len(self.variables):,} ({some(self.variables, 24)}).",
         ]
+        if self._n_zero_rows:
+            notes.append(
+                "The values were read as changes from the control, so a control row of zeros was added. "
+                "If they are levels, give --no-changes."
+            )
         if self.blocks:
             offsets = " Each one's offset is learned, and predictions are for the average block." * (
                 len(self.blocks) > 1
@@ -224,11 +276,10 @@ class Study:
             places = [name for name, effects in (self.levers or {}).items() if effects and isinstance(effects, list)]
             sizes = f" The sizes of the effects of {some(places)} are learned." if places else ""
             notes.append(f"Levers: {len(self.levers or ()):,} from {self.levers_path}.{sizes}")
-        elif self._knockouts:
-            notes.append("Levers: a knock-out of each variable, which lowers it by its control mean.")
         elif not self.source.inputs:
+            each = self._own_levers.note if self._own_levers else "one for each variable, which shifts it by the dose"
             adopted = f", and with no known target {some(self._adopted)}" if self._adopted else ""
-            notes.append(f"Levers: one for each variable, which shifts it by the dose{adopted}.")
+            notes.append(f"Levers: {each}{adopted}.")
         return notes
 
     def summary(self) -> dict[str, Any]:

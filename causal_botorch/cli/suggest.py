@@ -38,6 +38,7 @@ def command(
         str | None, option(FILES, "Columns that were set, not measured. They are the levers.", "A,B,...")
     ] = None,
     knockouts: options.Knockouts = False,
+    activations: options.Activations = False,
     target: Annotated[
         Path | None, option(_AIM, "Rows of variable,value, such as 1.5, max or <= 0.2. Or samples.", "FILE")
     ] = None,
@@ -79,6 +80,7 @@ def command(
     ] = None,
     condition: options.Condition = None,
     control: options.Control = None,
+    changes: options.Changes = None,
     block: Annotated[
         str | None,
         option(READING, "The column of blocks that share an offset.", "COLUMN", show_default="plate or batch"),
@@ -135,7 +137,7 @@ def command(
             from ..report import words
             from ..report.findings import Findings
             from . import advice, doubts, goal, plan
-            from .no_graph import graph_for, likely_knockouts
+            from .no_graph import graph_for, likely_levers
             from .space import space_of
             from .study import Study, split
             from .system import System, mentioned
@@ -167,10 +169,12 @@ def command(
         read = partial(
             Study, levers=levers, knockouts=knockouts, unknown=unknown, aside=target_condition, keep_all=keep_all
         )
+        read = partial(read, activations=activations, changes=changes)
+        has_own_levers = knockouts or activations
         system = None
         with reading_bar():
             if graph is not None:
-                may_guess = levers is None and radius is None and not knockouts and target is not None
+                may_guess = levers is None and radius is None and not has_own_levers and target is not None
                 system = System(
                     read,
                     source,
@@ -186,6 +190,7 @@ def command(
                 source = replace(source, expected=mentioned(source, target, levers) if has_anndata else ())
                 study = read(source, None if variables is None else split("--variables", variables))
                 known = graph_for(study, study.knowledge(require, forbid, tier, max_parents))
+            study.data.require_conditions()
             cautions += map(with_options, study.doubts)
             if target is None:
                 aim = goal.target_in_data(study, str(target_condition))
@@ -196,8 +201,8 @@ def command(
         if out is not None:
             require_room((batch + bool(new_block)) * size, len(study.data.form.header))
             advice.protect_measurements(out, study)
-        if knockouts and not isinstance(known, UnknownGraph) and not known.edges:
-            study.levers = likely_knockouts(study, aim.values, [*(combination or ()), *(exclude or ())])
+        if has_own_levers and not isinstance(known, UnknownGraph) and not known.edges:
+            study.levers = likely_levers(study, aim.values, [*(combination or ()), *(exclude or ())])
         space, space_note = space_of(study, radius, max_active, combination or [])
         allowed = plan.without(space, study, exclude or [])
         scale = goal.control_scale(study, aim) if scale_by_control else None

@@ -69,6 +69,7 @@ class Assembly:
         *,
         can_append: bool,
         layers: Sequence[str] = (),
+        unread_conditions: str | None = None,
     ) -> TableSamples:
         """`frame` has every row, or is what `subsample` gave. `header` is a sheet's, and ends with the table's."""
         path, design, table = self._path, self._design, self._design.table
@@ -86,7 +87,7 @@ class Assembly:
             blocks.warn_of_blanks(path, table, self._block, blank)
             by_block = {
                 "blocks": pd.Series(self._blocks[rows], samples.index, str, "block"),
-                "block_heading": table.header[self._block],
+                "block_heading": table.names[self._block],
                 "block_names": tuple(dict.fromkeys(self._blocks)),
             }
         table.cells = table.cells[:0].copy()  # Only its places are needed from here on.
@@ -101,6 +102,7 @@ class Assembly:
             n_unassigned=int(skipped.sum()),
             layers=tuple(layers),
             remainders=self._remainders,
+            unread_conditions=unread_conditions,
             _settings=settings,
             _codes=codes,
             **by_block,

@@ -26,7 +26,7 @@ def is_heading(name: str, wanted: str | None) -> bool:
 def column_of(path: PathLike, table: Table, wanted: str | None, taken: Collection[int | None]) -> int | None:
     """The position of the column `wanted`, or with None of a usual one. Those `taken` have another use."""
     if wanted is not None:
-        column = Matcher("block heading", [wanted]).locate(table.header).get(wanted)
+        column = Matcher("block heading", [wanted]).locate(table.names).get(wanted)
         if column is not None and column in taken:
             raise InputError(f"the column {wanted!r} holds a variable, doses or conditions, so it cannot hold blocks.")
         return column

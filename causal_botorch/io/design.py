@@ -12,11 +12,13 @@ from ..errors import InputError
 from ..validation import listing
 from . import guides
 from .conditions import Conditions, Parts, UnknownCondition, has_doses
-from .names import DATE_HINT, Matcher, is_date
+from .names import DATE_HINT, Matcher, is_date, key
 from .numerals import is_missing
 from .table import Table
 
 _DOSE = re.compile(r"dose_\s*(.+)", re.IGNORECASE | re.DOTALL)
+# In place of the condition column's name, this says that there is none.
+NO_CONDITION = "none"
 
 
 class Design:
@@ -29,6 +31,7 @@ class Design:
         inputs: The levers whose column bears their bare name, and which no condition need mention.
         is_added: Whether a sheet of next experiments added the condition column, so that the rows before
             have none.
+        is_all_control: Whether the user has said that no column of another name holds conditions.
     """
 
     def __init__(
@@ -41,14 +44,16 @@ class Design:
     ) -> None:
         self.table, self.reader = table, reader
         header = ["" if i in taken else name for i, name in enumerate(table.header)]
-        if condition is None:
+        self.is_all_control = key(condition or "") == NO_CONDITION and NO_CONDITION not in map(key, header)
+        if condition is None or self.is_all_control:
             self.condition = Matcher("heading", ["condition"]).locate(header).get("condition")
         else:
             wanted = Matcher("condition heading", [str(condition)])
-            if not wanted.locate(header):
-                wanted.require(table.header)
+            names = ["" if i in taken else name for i, name in enumerate(table.names)]
+            if not wanted.locate(names):
+                wanted.require(table.names)
                 raise InputError(f"the column {condition!r} is a variable, so it cannot hold the conditions.")
-            self.condition = wanted.require(header)[str(condition)]
+            self.condition = wanted.require(names)[str(condition)]
         if self.condition is None:
             last = max((i for i, name in enumerate(table.header) if name), default=-1)
             unnamed = range(last + 1, len(header))

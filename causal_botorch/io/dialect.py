@@ -109,7 +109,9 @@ def find_header(head: list[list[str]], hints: set[str]) -> int:
         # Row names have no heading, so a header may be one short.
         values = numbers[i + 1] + sum(cell.lower() in ("true", "false") for cell in head[i + 1][:50])
         short = filled[i] == usual - 1 and values >= min(max(filled[i] - 1, 1), 49)
-        if filled[i] >= usual or (short and all(row[1 : filled[i]])):
+        # So may a row of words above numbers, if a column within it has no heading.
+        has_gap = filled[i] == usual - 1 and not numbers[i] and numbers[i + 1] > 1 and all(row[:1] + row[usual - 1 :])
+        if filled[i] >= usual or (short and all(row[1 : filled[i]])) or (has_gap and len(row) == usual):
             return i
     return 0
 

@@ -1,7 +1,8 @@
 """Read chosen genes and annotations from an AnnData file, a piece at a time.
 
 The `anndata` package loads every layer whole even in backed mode, so this reads the HDF5 layout itself:
-the present one, and those from before anndata 0.8 and 0.7.
+the one that stores members by name, the later one that stores them by position, and those from before anndata
+0.8 and 0.7.
 """
 
 import re
@@ -16,6 +17,7 @@ from scipy.sparse import csr_array
 
 from ..errors import InputError
 from ..validation import listing
+from . import foreign, numerals
 from .atomic import PathLike, as_path
 from .excel import optional
 from .names import Matcher, key
@@ -25,6 +27,7 @@ from .subsample import Piece
 MAX_VALUES = 500_000_000
 MAX_LENGTH = 50_000_000
 _BLOCK = 2**22
+_TRUTH_VALUES = {"true": 1.0, "false": 0.0}
 _SYMBOLS = re.compile(r".*(?:symbol|name|ensembl).*|genes?(?:_?ids?)?|features?")
 
 
@@ -42,55 +45,125 @@ def _whole(dataset: Any) -> np.ndarray:
     return dataset[()]
 
 
+def _texts(node: Any, categories: Any = None) -> list[str]:
+    """Return a stored vector as text, empty where it is missing. Old files keep its `categories` elsewhere."""
+    mask = None
+    if isinstance(node, np.ndarray):
+        values = node
+    elif hasattr(node, "dtype"):
+        values = _whole(node)
+    elif "codes" in node:
+        values = _whole(node["codes"])
+        categories = node["categories"]
+    else:
+        values = _whole(node["values"])
+        mask = _whole(node["mask"])
+    if categories is not None and values.dtype.kind in "iu":
+        return np.array([*_texts(categories), ""], dtype=object)[values].tolist()
+    if values.dtype == np.float32:  # A dose typed as 0.1 stays 0.1.
+        values = values.astype(str).astype(np.float64)
+    texts = np.array(list(map(_text, values.tolist())), dtype=object)
+    return (texts if mask is None else np.where(mask, "", texts)).tolist()
+
+
+def _members(group: Any) -> dict[str, Any]:
+    """Return what a stored mapping holds, by name, whether it is stored by name or by position."""
+    if group is None or hasattr(group, "dtype"):
+        return {}
+    is_by_position = "keys" in group and _text(group.attrs.get("encoding-version", "0.1.0")) != "0.1.0"
+    if is_by_position:
+        return {name: group[f"item_{i}"] for i, name in enumerate(_texts(group["keys"]))}
+    return {name: group[name] for name in group}
+
+
+class _Frame:
+    """A stored table, such as `obs` or `var`.
+
+    Attributes:
+        columns: The names of its columns, apart from the index.
+    """
+
+    def __init__(self, node: Any, unstructured: dict[str, Any]) -> None:
+        self._node = node
+        self._unstructured = unstructured
+        if hasattr(node, "dtype"):
+            stored = {name: name for name in node.dtype.names}
+            self._index = node.dtype.names[0]
+        elif "column-order" in node.attrs:
+            stored = {name: name for name in map(_text, node.attrs["column-order"])}
+            self._index = _text(node.attrs["_index"])
+        elif "df:index" in node.attrs:
+            stored = {name: f"column_{i}" for i, name in enumerate(_texts(node["columns"]))}
+            self._index = f"column_{int(np.ravel(node.attrs['df:index'])[0])}"
+        else:
+            version = _text(node.attrs.get("encoding-version", "unknown"))
+            raise InputError(f"its table {node.name} has the encoding {version}, which cannot be read.")
+        self._stored = {name: place for name, place in stored.items() if place != self._index}
+        self.columns = list(self._stored)
+
+    def index(self) -> list[str]:
+        """Return the names of the rows."""
+        return self._read(self._index)
+
+    def column(self, name: str) -> list[str]:
+        """Return a column as text, empty where it is missing."""
+        return self._read(self._stored[name])
+
+    def _read(self, place: str) -> list[str]:
+        if hasattr(self._node, "dtype"):
+            return _texts(_whole(self._node)[place], self._unstructured.get(f"{place}_categories"))
+        return _texts(self._node[place], self._node.get(f"__categories/{place}"))
+
+
 class AnnDataFile:
-    """An open .h5ad file."""
+    """An open .h5ad file.
+
+    Attributes:
+        cells: The names of the rows.
+        annotations: The names of the columns of `obs`.
+        other_layers: The matrices other than the one that is read.
+    """
 
     def __init__(self, file: Any, layer: str | None) -> None:
-        self.file = file
-        if "obs" not in file or not ("var" in file or "raw" in file):
-            raise InputError("this is an HDF5 file, but not an AnnData (.h5ad) file.")
-        raw = "raw/" if "raw/X" in file else "raw."
-        places = {"X": ("X", "var"), "raw": (f"{raw}X", f"{raw}var")}
-        places |= {name: (f"layers/{name}", "var") for name in file.get("layers", ())}
-        layers = Matcher("layer", [name for name, (matrix, _) in places.items() if matrix in file])
-        matrix, self._var = places[layers.get("X" if layer is None else str(layer))]
-        self._matrix = file[matrix]
-        self.other_layers = [name for name in layers.names if places[name][0] != matrix]
-        self.cells = self.column(self._index("obs"))
-        self.annotations = [name for name in self._columns("obs") if name != self._index("obs")]
+        top = _members(file)
+        if "obs" not in top or not ("var" in top or "raw" in top) or "mod" in top:
+            raise foreign.other_hdf5(list(top))
+        raw = _members(top.get("raw")) or {"X": top.get("raw.X"), "var": top.get("raw.var")}
+        places: dict[str, tuple[Any, Any]] = {
+            "X": (top.get("X"), top.get("var")),
+            "raw": (raw.get("X"), raw.get("var")),
+        }
+        places |= {name: (matrix, top.get("var")) for name, matrix in _members(top.get("layers")).items()}
+        layers = Matcher("layer", [name for name, (matrix, _) in places.items() if matrix is not None])
+        chosen = layers.get("X" if layer is None else str(layer))
+        self._matrix, var = places[chosen]
+        self.other_layers = [name for name in layers.names if name != chosen]
+        # Only the oldest files keep the categories of their tables there.
+        unstructured = _members(top.get("uns")) if hasattr(top["obs"], "dtype") else {}
+        self._obs = _Frame(top["obs"], unstructured)
+        self._var = _Frame(var, unstructured)
+        self.cells = self._obs.index()
+        self.annotations = self._obs.columns
 
-    def _columns(self, frame: str) -> list[str]:
-        node = self.file[frame]
-        return list(node.dtype.names) if hasattr(node, "dtype") else list(map(_text, node.attrs["column-order"]))
-
-    def _index(self, frame: str) -> str:
-        node = self.file[frame]
-        return node.dtype.names[0] if hasattr(node, "dtype") else _text(node.attrs["_index"])
-
-    def column(self, name: str, frame: str = "obs") -> list[str]:
+    def column(self, name: str) -> list[str]:
         """Return an annotation as text, empty where it is missing."""
-        node, categories, mask = self.file[frame], None, None
-        if hasattr(node, "dtype"):
-            values, categories = _whole(node)[name], self.file.get(f"uns/{name}_categories")
-        elif hasattr(node[name], "dtype"):
-            values, categories = _whole(node[name]), node.get(f"__categories/{name}")
-        elif "codes" in node[name]:
-            values, categories = _whole(node[name]["codes"]), node[name]["categories"]
-        else:
-            values, mask = _whole(node[name]["values"]), _whole(node[name]["mask"])
-        if categories is not None and values.dtype.kind in "iu":
-            labels = _whole(categories if hasattr(categories, "dtype") else categories["values"])
-            return np.array([*map(_text, labels.tolist()), ""], dtype=object)[values].tolist()
-        if values.dtype == np.float32:  # A dose typed as 0.1 stays 0.1.
-            values = values.astype(str).astype(np.float64)
-        texts = np.array(list(map(_text, values.tolist())), dtype=object)
-        return (texts if mask is None else np.where(mask, "", texts)).tolist()
+        return self._obs.column(name)
+
+    def _numbers(self, name: str) -> np.ndarray:
+        """Return an annotation as `n x 1` values, with 1 for true, 0 for false and NaN where it is missing."""
+        values = np.empty((len(self.cells), 1))
+        for row, cell in enumerate(self.column(name)):
+            try:
+                values[row] = _TRUTH_VALUES[cell.lower()] if cell.lower() in _TRUTH_VALUES else numerals.parse(cell)
+            except ValueError as error:
+                raise InputError(f"cell {self.cells[row]!r}, obs column {name!r}: {error}") from None
+        return values
 
     def genes(self, expected: Collection[str]) -> list[str]:
         """Return the genes' names: the index, or a column of symbols that has more of the `expected` keys."""
-        index = self.column(self._index(self._var), self._var)
-        columns = [name for name in self._columns(self._var) if expected and _SYMBOLS.fullmatch(key(name))]
-        others = [self.column(name, self._var) for name in columns]
+        index = self._var.index()
+        columns = [name for name in self._var.columns if expected and _SYMBOLS.fullmatch(key(name))]
+        others = [self._var.column(name) for name in columns]
         names = max([index, *others], key=lambda names: len(set(map(key, names)).intersection(expected)))
         return [name or other for name, other in zip(names, index, strict=True)]
 
@@ -141,7 +214,7 @@ class AnnDataFile:
         """The `n x p` values in the order of `chosen.names`, each piece with its rows and columns."""
         n, done = len(self.cells), 0
         annotations = (
-            (slice(0, n), slice(k, k + 1), np.array([[float(cell or "nan")] for cell in self.column(name)]))
+            (slice(0, n), slice(k, k + 1), self._numbers(name))
             for k, name in enumerate(chosen.annotations if n else (), len(chosen.genes))
         )
         for rows, columns, piece in chain(self._matrix_pieces(chosen.genes, chosen.n_genes), annotations):

@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 
 from ..definition.levers import Setting
 from ..diagnostics.data_check import Place, Slip, find_slips, without
+from ..errors import InputError
 from .blocks import respelled
 from .dialect import Dialect
 
@@ -115,6 +116,7 @@ class TableSamples(Samples):
         block_heading: Of the column of blocks.
         block_names: All that it has, also in rows that were skipped.
         remainders: What `samples` leaves out, if it is a subsample.
+        unread_conditions: The reason to stop, if a file was read as all controls but seems to name conditions.
     """
 
     form: Form
@@ -124,6 +126,34 @@ class TableSamples(Samples):
     block_heading: str | None = None
     block_names: tuple[str, ...] = ()
     remainders: tuple[Remainder, ...] = ()
+    unread_conditions: str | None = None
+
+    def require_conditions(self) -> None:
+        """Raise an `InputError` if treated rows may have passed for controls.
+
+        The reader leaves this to its caller, who may yet find that other columns say what was applied.
+        """
+        if self.unread_conditions is not None:
+            raise InputError(self.unread_conditions)
+
+    def with_control_at_zero(self) -> "TableSamples":
+        """Return these samples with a control row of zeros in each block that has no control."""
+        is_control = np.array([not setting for setting in self._settings], dtype=bool)[self._codes]
+        blocks = np.full(len(self._codes), "") if self.blocks is None else self.blocks.to_numpy()
+        lacking = [block for block in dict.fromkeys(blocks) if not is_control[blocks == block].any()]
+        if not lacking:
+            return self
+        settings = self._settings if {} in self._settings else [*self._settings, {}]
+        zeros = pd.DataFrame(0.0, range(len(lacking)), self.samples.columns)
+        samples = pd.concat([self.samples, zeros], ignore_index=True)
+        return replace(
+            self,
+            samples=samples,
+            conditions=pd.Series([*self.conditions, *[self.form.control] * len(lacking)], name="condition"),
+            blocks=None if self.blocks is None else pd.Series([*blocks, *lacking], name="block"),
+            _settings=settings,
+            _codes=np.append(self._codes, [settings.index({})] * len(lacking)),
+        )
 
     def slips(self) -> list[Slip]:
         return find_slips(self.samples, self._settings, self._codes, self.place)
@@ -184,6 +214,7 @@ class TableSamples(Samples):
             block_heading=heading,
             block_names=tuple(dict.fromkeys(names)),
             remainders=tuple(remainders),
+            unread_conditions=next(filter(None, (part.unread_conditions for part in every)), None),
             _settings=[setting for _, setting in numbers.values()],
             _codes=np.concatenate(codes),
         )

@@ -15,7 +15,7 @@ from . import blocks, guides, layout, subsample, unread
 from .assembly import Assembly
 from .atomic import PathLike, as_path
 from .conditions import Conditions
-from .design import Design
+from .design import NO_CONDITION, Design
 from .h5ad import open_anndata
 from .names import DATE_HINT, Matcher, is_date, key
 from .notes import note, warn
@@ -26,6 +26,8 @@ from .text import HDF5, ZIP, reading, signature
 
 _ROW_NAMES = {"", "unnamed: 0", "...1", "#", "id", "index", "row", "row.names", "rownames"}
 _ROW_NAMES |= {"sample", "sample_id", "sample id"}
+# What messages and options call the index of an AnnData file's `obs`.
+_OBS_NAMES = "obs_names"
 
 
 def read_samples(
@@ -51,7 +53,7 @@ def read_samples(
         variables: The names to read, or a graph. By default, every column of numbers.
         levers: The levers' names, or what `read_levers` returns. By default, those that the table names.
         condition: The column that holds a lever, a combination such as `A+B`, or the control.
-            By default `condition`, if there is one.
+            By default `condition`, or else the row names if they are such. `none` says that there is no such column.
         control: The control's label, or several. By default `control`, or a usual synonym such as `ctrl`.
         layer: The layer of an AnnData file, or `raw`. By default `X`.
         sheet: The sheet of a workbook.
@@ -71,6 +73,7 @@ def read_samples(
     options = condition, control, layer, sheet, encoding, decimal, names, pool_guides, skip_unassigned
     source = Source(paths, *options, block=None if block is None else str(block))
     result = source.samples(variables, levers)
+    result.require_conditions()
     for slip in result.slips():
         warn(slip.text)
     return result
@@ -182,7 +185,13 @@ class Source:
             rows = listing(table.rows[summaries].tolist())
             warn(f"{path}: rows that are marked as a mean, a standard deviation or the like were skipped: {rows}.")
             table.keep(~summaries)
-        design = Design(table, reader, self.condition, set(columns.values()), self.inputs)
+        condition = self.condition
+        has_row_names = key(table.header[0]) in _ROW_NAMES and 0 not in columns.values()
+        may_use_names = has_row_names and self._may_use_row_names(table.header)
+        if may_use_names and unread.are_conditions(table.text(0), reader, table.header):
+            note(f"{path}: the row names were read as the conditions.")
+            condition = table.names[0]
+        design = Design(table, reader, condition, set(columns.values()), self.inputs)
         table.refuse_overflow(design.condition)
         block = self.block_column(path, table, {*columns.values(), design.condition, *design.dose_columns})
         columns = columns or _numeric_columns(table, {design.condition, *design.dose_columns, block})
@@ -192,11 +201,15 @@ class Source:
         used = {*columns.values(), design.condition, *design.dose_columns, block}
         unused = [i for i in range(len(table.header)) if i not in used]
         unused = [i for i in unused if table.header[i] or (table.cells[:, i] != "").any()]
-        ignored = {table.header[i] or f"column {i + 1}": i for i in unused}
-        unread.check(path, design, list(ignored), lambda name: table.text(ignored[name]), columns)
+        ignored = dict(zip(np.array(table.names, dtype=object)[unused], unused, strict=True))
+        doubt = unread.check(path, design, list(ignored), lambda name: table.text(ignored[name]), columns)
         doses = values[:, len(columns) :]
         assembly = Assembly(path, design, doses, block, columns, skip_unassigned=self.skip_unassigned)
-        return assembly.samples(frame, table.header, list(ignored), can_append=names is None)
+        return assembly.samples(frame, table.header, list(ignored), can_append=names is None, unread_conditions=doubt)
+
+    def _may_use_row_names(self, headings: Iterable[str]) -> bool:
+        """Return whether neither the options nor these headings say where the conditions are."""
+        return self.condition is None and not self.inputs and "condition" not in map(key, headings)
 
     def _from_anndata(self, path: PathLike, known: Matcher | None, reader: Conditions) -> TableSamples:
         with open_anndata(path, self.layer) as file:
@@ -204,8 +217,10 @@ class Source:
                 genes = file.genes(known.by_key)
                 spelled = set(map(key, genes))
                 known.require([*genes, *(name for name in file.annotations if key(name) not in spelled)], "gene")
-            if self.condition is not None:
-                Matcher("condition heading", [str(self.condition)]).require(file.annotations, "obs column")
+            if self.condition is not None and key(self.condition) != NO_CONDITION:
+                Matcher("condition heading", [str(self.condition)]).require(
+                    list(dict.fromkeys([*file.annotations, _OBS_NAMES])), "obs column"
+                )
             headings = {key(self.condition or "condition"), "dose", *map(key, self.inputs)}
             wanted = [name for name in file.annotations if key(name) in headings or key(name)[:5] == "dose_"]
             texts = {name: file.column(name) for name in wanted}
@@ -216,20 +231,38 @@ class Source:
             if self.block is not None or self.finds_block:
                 texts |= {name: file.column(name) for name in file.annotations if blocks.is_heading(name, self.block)}
             variables = set(chosen.names)
+            condition = self.condition
+            may_use_index = self._may_use_row_names(file.annotations)
+            if may_use_index and unread.are_conditions(file.cells, reader, variables):
+                note(f"{path}: the names of obs were read as the conditions.")
+                condition = _OBS_NAMES
+            if key(condition) == _OBS_NAMES:
+                texts.setdefault(_OBS_NAMES, file.cells)
             table = _Annotations(file.cells, {name: cells for name, cells in texts.items() if name not in variables})
-            design = Design(table, reader, self.condition, (), self.inputs)
+            design = Design(table, reader, condition, (), self.inputs)
             block = self.block_column(path, table, {design.condition, *design.dose_columns})
             used = {table.header[i] for i in [design.condition, *design.dose_columns, block] if i is not None}
             ignored = [name for name in file.annotations if name not in used and name not in variables]
-            unread.check(path, design, ignored, file.column, chosen.names)
+            unused = [*ignored, _OBS_NAMES] if may_use_index else ignored
+
+            def cells_of(name: str) -> list[str]:
+                return file.column(name) if name in file.annotations else file.cells
+
+            doubt = unread.check(path, design, unused, cells_of, chosen.names)
             doses = table.numbers(design.dose_columns)
             assembly = Assembly(path, design, doses, block, None, skip_unassigned=self.skip_unassigned)
             if self.may_subsample and len(file.cells) * len(variables) > subsample.MOST_VALUES:
                 frame = assembly.subsample(file, chosen)
             else:
                 frame = file.frame(chosen).set_axis(pd.Index(file.cells, name="cell"))
-        header = [*map(str, frame.columns), *table.header]
-        return assembly.samples(frame, header, ignored, can_append=False, layers=file.other_layers)
+        # A sheet's column of conditions has to be found with no option.
+        headings_of_sheet = [
+            "condition" if name == _OBS_NAMES and self.condition is None else name for name in table.header
+        ]
+        header = [*map(str, frame.columns), *headings_of_sheet]
+        return assembly.samples(
+            frame, header, ignored, can_append=False, layers=file.other_layers, unread_conditions=doubt
+        )
 
 
 def _numeric_columns(table: Table, used: set[int | None]) -> dict[Any, int]:

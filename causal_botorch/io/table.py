@@ -9,7 +9,7 @@ import numpy as np
 from numpy.dtypes import StringDType
 
 from ..errors import InputError
-from . import excel, numerals
+from . import excel, foreign, numerals
 from .atomic import PathLike
 from .dialect import HEAD_ROWS, Dialect, find_header, keys, split
 from .limits import MAX_CELLS
@@ -97,6 +97,11 @@ class Table:
     def __len__(self) -> int:
         return len(self.rows)
 
+    @property
+    def names(self) -> list[str]:
+        """What messages and options call the columns. One with no heading is called by its number, as `column 1`."""
+        return [name or f"column {i + 1}" for i, name in enumerate(self.header)]
+
     def keep(self, rows: np.ndarray) -> None:
         """Leave out the rows that a mask does not mark."""
         self.cells, self.rows = self.cells[rows], self.rows[rows]
@@ -177,7 +182,9 @@ def _numbered(rows: Iterable[list[str]]) -> Iterator[tuple[int, list[str]]]:
 
 def _repeats(row: list[str], names: list[str]) -> bool:
     """Whether a row is the header again, perhaps with the column that a sheet of experiments adds."""
-    if keys(row) not in (names, [*names, "condition"]):
+    # A sheet gives that heading to row names too.
+    named_first = ["condition", *names[1:]] if not names[0] else ["condition", *names]
+    if keys(row) not in (names, [*names, "condition"], named_first):
         return False
     # Numbers are data, and so is a name that was quoted for no other reason than to say so.
     is_marked = any(cell.startswith("'\"") and escape(unescape(cell)) != cell for cell in row)
@@ -225,6 +232,7 @@ def read_table(
     if kind == HDF5:
         raise InputError("this is an HDF5 file, where a CSV, TSV or xlsx table is needed.")
     if kind == ZIP:
+        foreign.refuse_archive(path)
         with closing(excel.read_rows(path, sheet, hints)) as rows:
             return Table(rows, None, hints, decimal)
     if sheet is not None:

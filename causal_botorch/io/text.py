@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ..errors import CausalBotorchWarning, InputError
+from . import foreign
 from .atomic import PathLike, as_path
 from .names import key
 
@@ -60,6 +61,7 @@ def read_text(path: PathLike, encoding: str | None, limit: int, hints: set[str])
                 raise too_large
     if data.startswith(_OLE):
         raise InputError("this is an old .xls file, or has a password. Save it as .xlsx or .csv.")
+    foreign.refuse_binary(data)
     encoding = encoding or _marked_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")

@@ -1,6 +1,7 @@
 import warnings
 
 import anndata
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -62,3 +63,39 @@ def test_an_old_file_agrees_with_anndata(data_dir):
     assert list(result.conditions) == list(expected.obs["bulk_labels"])
     raw = read_samples(path, expected.var_names[[9, 2]], layer="raw").samples
     np.testing.assert_array_equal(raw, expected.raw.X[:, [9, 2]].toarray())
+
+
+def test_annotations_as_variables_and_row_names_as_conditions(tmp_path):
+    columns = {"alive": [True, False, True], "sorted": pd.array([None, True, False], "boolean"), "kind": list("xyz")}
+    obs = pd.DataFrame(columns, index=["A", "B", "A+B"])
+    with anndata.settings.override(allow_write_nullable_strings=True):
+        anndata.AnnData(X[:3, :2], obs=obs, var=pd.DataFrame(index=["A", "B"])).write_h5ad(path := tmp_path / "a.h5ad")
+    result = read_samples(path, ["A", "B", "alive", "sorted"])
+    np.testing.assert_array_equal(result.samples[["alive", "sorted"]], [[1, np.nan], [0, 1], [1, 0]])
+    assert list(result.conditions) == list(read_samples(path, condition="obs_names").conditions) == ["A", "B", "A+B"]
+    with pytest.raises(InputError, match="cell 'A', obs column 'kind'"):
+        read_samples(path, ["A", "kind"])
+
+
+def test_members_that_are_stored_by_position(tmp_path):
+    with h5py.File(path := tmp_path / "a.h5ad", "w") as file:
+        file["X"] = X[:2, :2]
+        file["layers/item_0"] = 2 * X[:2, :2]
+        file["layers/keys"] = ["double"]
+        file["layers"].attrs["encoding-version"] = "0.2.0"
+        file["obs/columns"] = ["condition", "cell"]
+        file["obs/column_0/codes"] = [1, 0]
+        file["obs/column_0/categories"] = ["control", "A"]
+        file["obs/column_1"] = ["p", "q"]
+        file["obs"].attrs["df:index"] = 1
+        file["var/columns"] = ["_index"]
+        file["var/column_0"] = ["A", "B"]
+        file["var"].attrs["df:index"] = 0
+    result = read_samples(path, layer="double")
+    np.testing.assert_array_equal(result.samples[["A", "B"]], 2 * X[:2, :2])
+    assert result.conditions.to_dict() == {"p": "A", "q": "control"}
+    with h5py.File(path, "a") as file:
+        file["obs"].attrs.clear()
+        file["obs"].attrs["encoding-version"] = "9.0"
+    with pytest.raises(InputError, match=r"/obs has the encoding 9\.0"):
+        read_samples(path)

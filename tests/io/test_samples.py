@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from causal_botorch.errors import CausalBotorchWarning, InputError
+from causal_botorch.errors import InputError
 from causal_botorch.io import read_levers, read_samples, samples
 
 LEVERS = ["A", "B", "CD8+"]
@@ -96,9 +96,34 @@ def test_recorded_data_agree_with_pandas(data_dir, name):
     np.testing.assert_array_equal(result.samples, expected)
 
 
-def test_a_column_that_may_hold_conditions_is_reported(save):
-    with pytest.warns(CausalBotorchWarning, match="Every row was read as a control.*'group'"):
-        assert settings(read_samples(save("x,group\n1,control\n2,treated"))) == [{}]
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [
+        ("x,group\n1,control\n2,treated", "group"),
+        ("x,Compound\n1,p\n2,q", "Compound"),
+        (",x\nvehicle,1\nq,2", "column 1"),
+        ("x,,y\n1,DMSO,1\n2,q,2", "column 2"),
+        ("Unnamed: 0,x\nx_rep1,1\nx_rep2,2", "Unnamed: 0"),
+    ],
+)
+def test_treated_rows_never_pass_for_controls_and_the_advice_works(save, text, name):
+    with pytest.raises(InputError, match=f"seems to hold conditions.*condition='{name}'.*condition='none'"):
+        read_samples(save(text))
+    assert len(settings(read_samples(save(text), condition=name))) == 2
+    assert settings(read_samples(save(text), condition="none")) == [{}]
+
+
+@pytest.mark.parametrize("header", [",A,B", "A,B", "Unnamed: 0,A,B", "sample,A,B"])
+@pytest.mark.parametrize("levers", [None, ["A", "C", "D"]])
+def test_row_names_may_be_the_conditions(save, header, levers):
+    result = read_samples(save(f"{header}\nA,1,2\nC,3,4\nD,5,6\nA+C,7,8\n"), levers=levers)
+    assert settings(result) == [{"A": 1}, {"C": 1}, {"D": 1}, {"A": 1, "C": 1}]
+    assert result.samples.to_dict("list") == {"A": [1, 3, 5, 7], "B": [2, 4, 6, 8]}
+
+
+@pytest.mark.parametrize("names", [["cell1", "cell2"], ["ctrl_1", "ctrl_2"], [f"C{i}" for i in range(1, 13)]])
+def test_row_names_of_samples_are_no_conditions(save, names):
+    assert settings(read_samples(save(",C3,B\n" + "".join(f"{name},{i},2\n" for i, name in enumerate(names))))) == [{}]
 
 
 @pytest.mark.parametrize(("name", "message"), [("drug", "columns are 'X', 'Y', 'group'"), ("X", "'X' is a variable")])

@@ -121,14 +121,7 @@ def test_inputs_are_levers(save):
         read_samples(save("heat,y\n150,1\n,2\n"), inputs=["heat"])
 
 
-@pytest.mark.parametrize(
-    ("text", "says"),
-    [
-        ("x,Compound\n1,p\n2,q", "'Compound' seems to hold conditions"),
-        ("x,group\n1,vehicle\n2,q", "'group' seems to hold conditions"),
-        ("x,condition,conc (uM)\n1,A,1\n2,A,10", "seems to hold doses"),
-    ],
-)
-def test_an_unread_column_of_conditions_or_doses_gets_a_warning(save, text, says):
-    with pytest.warns(CausalBotorchWarning, match=says):
+@pytest.mark.parametrize("text", ["x,condition,conc (uM)\n1,A,1\n2,A,10", "x,conc (uM)\n1,1\n2,10"])
+def test_an_unread_column_of_doses_gets_a_warning(save, text):
+    with pytest.warns(CausalBotorchWarning, match="seems to hold doses"):
         read_samples(save(text), ["x"])

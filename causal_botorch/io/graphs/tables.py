@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import CausalBotorchWarning, InputError
 from ...validation import listing
 from ..names import Matcher, key, unescape
-from ..notes import warn
+from ..notes import note, warn
 from ..numerals import is_missing, is_number
 from ..table import Table
 from . import databases, matrix
@@ -28,7 +28,13 @@ _ENDS = [
     ("src", "dst"),
     *databases.ENDS,
 ]
-HEADINGS = {heading for pair in _ENDS for heading in pair}
+# These say which end comes first, but not that the edge has a direction. BEELINE writes `Gene1,Gene2,Type`.
+_NUMBERED_ENDS = [
+    (f"{noun}{first}", f"{noun}{second}")
+    for noun in ("gene", "node", "protein", "variable", "var")
+    for first, second in ("12", "ab")
+]
+HEADINGS = {heading for pair in [*_ENDS, *_NUMBERED_ENDS] for heading in pair}
 NODE_HEADINGS = ("node", "variable", "id", "name")
 _REFERENCES = re.compile(r"pmid|pubmed|references?$")
 _RELATIONS = {"type", "edge", "edge_type", "edge type", "interaction", "relation", "direction", "mark"}
@@ -53,6 +59,9 @@ def read(table: Table, kind: str | None) -> nx.DiGraph:
         is_square = is_square and all(table.holds_numbers(i) for i, name in enumerate(keys[:2]) if name)
         if kind or (ends is None and (is_square or not keys[0])):
             return matrix.read(table, None if keys[0] and table.holds_numbers(0) else 0)
+    if ends is None and (positions := _ends_by_letters(table)) is not None:
+        table.refuse_overflow()
+        return _edges(table, *positions, is_export=True)
     if ends is None:
         if len(keys) > 2 and not table.above and all(map(databases.is_sign, {keys[2], *table.text(2)})):
             _restore_first_row(table, ["source", "target", "sign"])  # As TRRUST has it.
@@ -68,6 +77,33 @@ def read(table: Table, kind: str | None) -> nx.DiGraph:
         ids = table.text(keys.index("source")) + table.text(keys.index("target"))
         graph.graph["ids"] = dict(zip(symbols, ids, strict=True))
     return graph
+
+
+def _ends_by_letters(table: Table) -> tuple[int, int] | None:
+    """Find the columns of cause and effect under headings that are numbered, or are punctuated in another way."""
+
+    def letters(name: str) -> str:
+        return re.sub(r"[\W_]", "", key(name))
+
+    headings = list(map(letters, table.header))
+    for pair in [*_ENDS, *_NUMBERED_ENDS]:
+        if not all(letters(name) in headings for name in pair):
+            continue
+        source, target = (headings.index(letters(name)) for name in pair)
+        if pair in _NUMBERED_ENDS:
+            cause = table.header[source]
+            effect = table.header[target]
+            # Networks of co-expression and of binding have such headings too, and no direction.
+            signs = databases.sign_columns(list(map(key, table.header)))
+            is_signed = any(databases.is_sign(cell) for column in signs for cell in set(table.text(column)))
+            if not is_signed and "edgeweight" not in headings:
+                raise InputError(
+                    f"row {table.header_row}: cannot tell cause from effect by {cause!r} and {effect!r}. "
+                    "If the edges have a direction, call these columns source and target."
+                )
+            note(f"In the graph, {cause!r} was read as the cause, and {effect!r} as the effect.")
+        return source, target
+    return None
 
 
 def add_nodes(graph: nx.DiGraph, table: Table) -> nx.DiGraph:

@@ -48,3 +48,16 @@ def test_paths_through_what_is_not_measured_are_kept(save):
 
 def test_a_matrix_can_be_read_either_way(save):
     assert list(read_graph(save(",a,b\na,0,0\nb,1,0\n"), transpose=True).edges) == [("a", "b")]
+
+
+@pytest.mark.parametrize(
+    "header", ["Gene1,Gene2,Type", "gene 1,gene 2,sign", "node_a,node_b,type", "Source Gene,Target.Gene,mode"]
+)
+def test_numbered_ends_with_signs_have_a_direction(save, header):
+    graph = read_graph(save(f"{header}\nb,a,+\na,c,-\n"))
+    assert list(graph.edges(data="sign")) == [("b", "a", 1), ("a", "c", -1)]
+
+
+def test_numbered_ends_alone_may_have_no_direction(save):
+    with pytest.raises(InputError, match="cannot tell cause from effect by 'protein1' and 'protein2'"):
+        read_graph(save("protein1,protein2,combined_score\na,b,900\nb,c,400\n"))
