@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .acquisition.objective import NegativeDistance
     from .acquisition.table import register_acquisition
     from .campaign import Campaign
+    from .campaign.problem import Problem
     from .decision.recommendation import Recommendation
     from .definition.criteria import AtLeast, AtMost, Between, Change, Maximize, Minimize
     from .definition.levers import Clamp
@@ -20,10 +21,11 @@ if TYPE_CHECKING:
     from .discovery.unknown import UnknownGraph
     from .errors import CausalBotorchError, CausalBotorchWarning, InputError
     from .io import read_graph, read_levers, read_samples, read_target, write_graph
-    from .models.curved.model import DAGGPModel
     from .models.linear.model import DAGBLRModel
     from .models.linear.prior import Prior
-    from .problem import Problem
+    from .models.mechanisms.formula import Formula
+    from .models.mechanisms.gp.mechanism import GP
+    from .models.network.model import DAGGPModel
     from .simulation import LinearGaussianSystem
     from .spaces.continuous import Ball, Box
     from .spaces.pool import Pool
@@ -33,6 +35,7 @@ __all__ = [
     "CIV",
     "CIVOW",
     "CV",
+    "GP",
     "AtLeast",
     "AtMost",
     "Ball",
@@ -48,6 +51,7 @@ __all__ = [
     "DAGGPModel",
     "DAGMixtureModel",
     "ErrorReduction",
+    "Formula",
     "InputError",
     "LinearGaussianSystem",
     "MaxV",
@@ -86,10 +90,12 @@ _HOMES = {
     "io": ["read_graph", "read_levers", "read_samples", "read_target", "write_graph"],
     "definition.criteria": ["AtLeast", "AtMost", "Between", "Change", "Maximize", "Minimize"],
     "definition.levers": ["Clamp"],
-    "models.curved.model": ["DAGGPModel"],
+    "models.mechanisms.formula": ["Formula"],
+    "models.mechanisms.gp.mechanism": ["GP"],
+    "models.network.model": ["DAGGPModel"],
     "models.linear.model": ["DAGBLRModel"],
     "models.linear.prior": ["Prior"],
-    "problem": ["Problem"],
+    "campaign.problem": ["Problem"],
     "decision.recommendation": ["Recommendation"],
     "simulation": ["LinearGaussianSystem"],
     "spaces.continuous": ["Ball", "Box"],

@@ -67,3 +67,20 @@ def balanced_normals(count: int, size: int) -> torch.Tensor:
     half = np.random.default_rng(0).normal(size=(count // 2, size))
     half = np.linalg.qr(half).Q if len(half) >= size else half / np.linalg.norm(half, axis=0)
     return torch.from_numpy(np.vstack([half, -half]) * len(half) ** 0.5)
+
+
+def stratified_normals(count: int, size: int) -> torch.Tensor:
+    """As `balanced_normals`, but each column has evenly spaced quantiles. The columns are nearly uncorrelated."""
+    quantiles = _normal_quantiles(count)
+    ranks = balanced_normals(count, size).argsort(0).argsort(0)
+    return (quantiles / quantiles.square().mean().sqrt())[ranks]
+
+
+def stratified_picks(count: int, size: int) -> torch.Tensor:
+    """`count x size` standard normals that are equal within the opposite pairs of those, and evenly spaced between."""
+    ranks = np.random.default_rng(1).random((count // 2, size)).argsort(0)
+    return _normal_quantiles(count // 2)[ranks].repeat(2, 1)
+
+
+def _normal_quantiles(count: int) -> torch.Tensor:
+    return torch.special.ndtri((torch.arange(count, dtype=torch.float64) + 0.5) / count)

@@ -17,6 +17,13 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
+def run(page):
+    namespace = {"__name__": "__main__"}
+    for block in blocks(page):
+        exec(compile(block, page.name, "exec"), namespace)
+    return namespace
+
+
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
@@ -25,9 +32,14 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_a_pages_code_runs(page, folder):
-    namespace = {"__name__": "__main__"}
-    for block in blocks(page):
-        exec(compile(block, page.name, "exec"), namespace)
+    run(page)
+
+
+def test_the_new_kind_of_mechanism_steers_a_campaign():
+    campaign = run(ROOT / "docs" / "architecture.md")["campaign"]
+    doses = campaign.recommend().doses.loc["dose"]
+    assert doses["dose"] == pytest.approx(0.25, abs=0.005) and doses["upper"] - doses["lower"] < 0.05
+    assert campaign.check().variables["mechanism"].to_dict() == {"level": "gp", "effect": "quadratic"}
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)

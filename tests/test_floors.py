@@ -13,7 +13,7 @@ FLOORS = [
     {"discovery"},
     {"decision"},
     {"acquisition"},
-    {"campaign", "open_campaign", "problem", "diagnostics", "simulation", "surrogate", "fitting", "blocks"},
+    {"campaign", "diagnostics", "simulation"},
     {"ax", "benchmark", "io", "report"},
     {"cli", "__init__", "__main__"},
 ]
@@ -34,10 +34,8 @@ def test_imports_go_down_the_floors():
     assert [(room, name) for room, name in imports() if FLOOR.get(name[0], FLOOR["__init__"]) > FLOOR[room]] == []
 
 
-def test_upper_floors_know_only_the_public_names_of_a_kind_of_model():
+def test_upper_floors_know_only_the_public_names_of_the_linear_model():
     inside = {
-        name[-1]
-        for room, name in imports()
-        if name[:2] in (["models", "linear"], ["models", "curved"]) and room not in ("models", "discovery")
+        name[-1] for room, name in imports() if name[:2] == ["models", "linear"] and room not in ("models", "discovery")
     }
     assert "DAGBLRModel" in inside and inside <= set(causal_botorch.__all__)

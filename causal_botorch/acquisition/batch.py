@@ -13,8 +13,9 @@ from ..errors import InputError
 from ..spaces.actions import Actions
 from ..spaces.base import Space
 from ..spaces.pool import Pool
-from .opening import Opening
+from .initial_design import InitialDesign
 
+# How many random settings are tried, as a last resort, for one that is not to be avoided.
 _TRIES = 1000
 
 
@@ -24,61 +25,67 @@ class NothingLeftError(InputError):
 
 @dataclass
 class Batch:
-    """Chooses `d` doses at a time.
+    """Takes the initial design first, then any settings that must be run again, and then the acquisition's best.
 
     Attributes:
-        opens: Whether the opening's settings come first.
+        to_confirm: A function that gives the settings whose one result is in doubt.
         build: Makes the acquisition function, given the `m x d` pending settings or None.
-        seed: A block that is seeded by its arguments.
-        counts: The numbers of samples of the opening's `k` observed settings, if repeats are to be rationed.
+        seeded: A context manager that seeds the random generator from its arguments.
     """
 
     space: Space
-    opening: Opening
-    opens: bool
+    design: InitialDesign
+    to_confirm: Callable[[], Sequence[Tensor]]
     build: Callable[[Tensor | None], AcquisitionFunction]
-    seed: Callable[..., AbstractContextManager[None]]
-    counts: Tensor | None = None
+    seeded: Callable[..., AbstractContextManager[None]]
     _acqf: AcquisitionFunction | None = None
 
     def choose(self, q: int, pending: list[Tensor], avoid: Sequence[Tensor], *, distinct: bool) -> list[Tensor]:
-        """`q` settings, of which none is to be avoided and, if `distinct`, none is pending or repeated."""
+        """Return `q` settings, of which none is to be avoided and, if `distinct`, none is pending or repeated."""
         rows = list(pending)
         for _ in range(q):
             rows.append(self._avoiding([*avoid, *rows] if distinct else avoid, rows))
         return rows[-q:]
 
     def _avoiding(self, avoid: Sequence[Tensor], pending: list[Tensor]) -> Tensor:
-        domain, space, taken = self.opening.domain, self.space, {key_of(row) for row in avoid}
+        domain = self.design.domain
+        space = self.space
+        taken = {key_of(row) for row in avoid}
         if taken and isinstance(domain, Actions):
-            if not (left := [row for row in domain.choices if key_of(row) not in taken]):
+            left = [row for row in domain.choices if key_of(row) not in taken]
+            if not left:
                 raise NothingLeftError(
                     f"The pool has {len(domain.choices)} actions, too few for so many distinct settings."
                 )
             space = Pool(torch.stack(left))
-        if key_of(row := self._best(space, pending)) not in taken:
+        row = self._best(space, pending)
+        if key_of(row) in taken:
+            # In a box, a corner or a point of a grid can come up again.
+            row = self._best(space, [*pending, *avoid, row])
+        if key_of(row) not in taken:
             return row
-        # In a box, a corner or a point of a grid can come up again.
-        if key_of(row := self._best(space, [*pending, *avoid, row])) not in taken:
-            return row
-        with self.seed(len(pending) + 1):
+        with self.seeded(len(pending) + 1):
             for _ in range(_TRIES):
                 if key_of(row := domain.draw()) not in taken:
                     return row
         raise NothingLeftError("The space has too few settings for so many distinct ones.")
 
     def _best(self, space: Space, pending: list[Tensor]) -> Tensor:
-        if self.opens and (row := self.opening.next_setting(pending)) is not None:
+        if (row := self.design.next_setting(pending)) is not None:
             return row
+        for row in self.to_confirm():
+            is_allowed = torch.equal(self.design.domain.project(row), row)
+            if is_allowed and not any(torch.equal(row, other) for other in pending):
+                return row
+
         X_pending = torch.stack(pending) if pending else None
         if self._acqf is None:
-            with self.seed():
+            with self.seeded():
                 self._acqf = self.build(X_pending)
         else:
             self._acqf.set_X_pending(X_pending)
         # A seed for each place, so that a batch is the same whether it is asked for whole or in parts.
-        with self.seed(len(pending) + 1):
-            row = space.optimize(self._acqf)[0][0].detach()
-        if self.counts is not None:
-            row = self.opening.unworn(row, pending, self.counts)
-        return row if row.any() else self.opening.unstuck(row, pending)
+        with self.seeded(len(pending) + 1):
+            settings, _ = space.optimize(self._acqf)
+        row = settings[0].detach()
+        return row if row.any() else self.design.in_place_of_control(pending)

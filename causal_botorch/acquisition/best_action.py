@@ -9,7 +9,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..decision.actions import ActionEstimate, probability_best
+from ..decision.actions import probability_best
 from ..decision.case import Case
 from ..decision.estimate import Estimate
 from ..errors import InputError
@@ -30,12 +30,16 @@ class BestAction(TargetAcquisition):
 
     _draws = True
 
+    def _estimate(self) -> Any:
+        """The estimate of the pool's actions, which gives draws of their distances."""
+        return self._case.estimate(True, self._seed)
+
     @cached_property
     def _stakes(self) -> tuple[Tensor, Tensor, Tensor]:
         """For `k` actions: their parts of the regret, what one run earns besides, and their relative variances."""
-        estimate = self._case.estimate(True, self._seed)
-        if not isinstance(estimate, ActionEstimate):
+        if not (self._case.is_pool and self._case.target.is_plain):
             raise InputError("BestAction needs a Pool as its space, and a target with no limits.")
+        estimate = self._estimate()
         distances, weights = estimate.draw(512)
         variance = weights @ (distances - weights @ distances).square() + 1e-300
         leader, (least, best) = probability_best(distances, weights).argmax(), distances.min(-1)
@@ -73,4 +77,7 @@ class BestOfScreen(BestAction):
 
     def __init__(self, model: Model, *, estimate: Callable[[Case], Estimate], **options: Any) -> None:
         super().__init__(model, **options)
-        self._case.use(estimate(self._case))
+        self._given = estimate(self._case)
+
+    def _estimate(self) -> Any:
+        return self._given

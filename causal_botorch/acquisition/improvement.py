@@ -1,7 +1,7 @@
-"""BoTorch's acquisition functions, set up for a target with an objective or limits."""
+"""The acquisition functions for a target with an objective or limits."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -19,17 +19,30 @@ from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
 
 from ..decision.case import Case
-from ..decision.limited import Limited, spread_of
+from ..decision.search import MonteCarloSolver, spread_of
+from ..definition.levers import key_of
 from ..definition.target import Target
 from ..models.base import predicted
 from ..seeding import normals, whole_below
 from ..spaces.search import Guide, Guided
+from .barriers import Weighted, limit_barrier
+from .noisy_improvement import NoisyImprovement
 
 _DRAWS = 64
+# An objective is measured in this share of its spread over the space, so that BoTorch's default smoothing is slight.
+_UNIT_SHARE = 0.01
+# What is left to gain is often close to the best so far. So a search also starts from points around the few best
+# settings, at these distances as shares of the space's width.
+_HINT_CENTERS = 3
+_HINT_DISTANCES = torch.logspace(-3, -0.7, 48, dtype=torch.float64)
+# The predicted optimum is only a start, so its own search has at most so many steps.
+_STEPS_TO_OPTIMUM = 25
+# BoTorch's `beta`: the bound is the root of this many standard deviations above the mean.
+UCB_BETA = 2.0
 
 
 def sampler(model: Model, X: Tensor, draws: int) -> MCSampler:
-    """For the model's posterior, with a seed from `generator()`."""
+    """A sampler for the model's posterior, with a seed from `generator()`."""
     return get_sampler(cast(Any, model.posterior(X[:1])), torch.Size([draws]), seed=whole_below(1_000_000))
 
 
@@ -58,6 +71,9 @@ class _Hinted(Guided):
         return Guide(self.hints, rough=True)
 
 
+class _NoisyImprovement(_Hinted, NoisyImprovement): ...
+
+
 class _Improvement(_Hinted, qLogExpectedImprovement): ...
 
 
@@ -71,57 +87,123 @@ class _Hypervolume(_Hinted, qLogExpectedHypervolumeImprovement): ...
 
 
 class _Parts:
-    """What BoTorch needs of a case, in units in which its default smoothing is slight."""
+    """What BoTorch's acquisition functions need of a case."""
 
     def __init__(self, model: Model, target: Any, space: Any, scale: Any, X_pending: Tensor | None) -> None:
-        self.case = case = Case(model, target, space, scale, "This acquisition")
-        self.solver, self.target = cast(Limited, case.solver), case.target
-        self.means = predicted(case.beliefs, self.solver.candidates)
-        units = spread_of(self.target.violations(self.means))
-        self.constraints = constraints_of(self.target, units)
-        self.common: dict[str, Any] = {
-            "sampler": sampler(model, self.solver.candidates, _DRAWS),
-            "X_pending": X_pending,
-        }
+        self.model = model
+        self.case = Case(model, target, space, scale, "This acquisition")
+        self.solver = cast(MonteCarloSolver, self.case.solver)
+        self.target = self.case.target
+        self._X_pending = X_pending
 
-    def objective(self) -> tuple[GenericMCObjective, Tensor]:
-        unit = spread_of(self.target.utility(self.means)) / 100
-        return utility_of(self.target, unit), unit
+    @cached_property
+    def means(self) -> Tensor:
+        """The `k x p` predictions at the solver's candidates, which show how much each variable varies."""
+        return predicted(self.case.beliefs, self.solver.candidates)
+
+    @property
+    def constraints(self) -> list[Callable[[Tensor], Tensor]]:
+        return constraints_of(self.target, spread_of(self.target.violations(self.means)))
+
+    @property
+    def objective(self) -> GenericMCObjective:
+        return utility_of(self.target, self.unit)
+
+    @property
+    def unit(self) -> Tensor:
+        return _UNIT_SHARE * spread_of(self.target.utility(self.means))
+
+    @property
+    def common(self) -> dict[str, Any]:
+        return {"sampler": sampler(self.model, self.solver.candidates, _DRAWS), "X_pending": self._X_pending}
+
+    def feasibility(self, settings: Tensor) -> AcquisitionFunction:
+        """The log of the chance of keeping the limits, with a search that starts around `k x d` settings too."""
+        return self.near(_Feasibility(self.model, self.constraints, **self.common), settings)
 
     def near(self, acqf: Any, settings: Tensor) -> AcquisitionFunction:
-        """Start the search around `k x d` settings too: what is left to gain is often close to the best so far."""
+        """Let the search start around `k x d` settings too."""
         lower, upper = self.case.domain.bounds
-        steps = normals(48, len(lower)) * (upper - lower) * torch.logspace(-3, -0.7, 48, dtype=torch.float64)[:, None]
-        acqf.hints = (settings.cpu()[torch.arange(48) % len(settings)] + steps).numpy(force=True)
+        count = len(_HINT_DISTANCES)
+        steps = normals(count, len(lower)) * (upper - lower) * _HINT_DISTANCES[:, None]
+        hints = (settings.cpu()[torch.arange(count) % len(settings)] + steps).numpy(force=True)
+        hints = np.vstack([settings[:1].numpy(force=True), hints])
+        if not self.case.is_pool:
+            # Small steps are rounded away on a grid, so its own moves are added.
+            centers = settings[:_HINT_CENTERS, None].numpy(force=True)
+            hints = np.vstack(
+                [hints, *(move for center in centers for move in self.case.domain.grid.neighbours(center))]
+            )
+        acqf.hints = hints
         return acqf
 
+    def within_reach_of_limits(self, acqf: AcquisitionFunction) -> AcquisitionFunction:
+        """Keep an acquisition function on a log scale from going far past a limit."""
+        if not self.target.has_limits:
+            return acqf
+        terms = self.solver.terms(self.case.beliefs, self.solver.draws)
 
-def improvement(model: Model, *, target: Any, space: Any, scale: Any, X_pending: Tensor | None) -> AcquisitionFunction:
-    """Log expected improvement on the best expected utility within the limits, times the chance of keeping them.
+        def barrier(X: Tensor) -> Tensor:
+            judged = self.solver.judge(terms, X.reshape(-1, X.shape[-1]))
+            return limit_barrier(judged.excess, judged.std + 1e-9 * judged.excess.abs()).view(X.shape[:-1])
 
-    While the recommendation is unlikely to keep them, or nothing else is asked, it is that chance alone.
+        return Weighted(acqf, barrier, self.solver.candidates)
+
+
+def improvement(
+    model: Model, *, target: Any, space: Any, scale: Any, X_pending: Tensor | None, X_baseline: Tensor
+) -> AcquisitionFunction:
+    """The log of the expected improvement of the utility, within the limits.
+
+    It is the improvement on the best of the `k x d` tried settings `X_baseline`, to which a repeat adds nothing. In a
+    pool whose actions must be repeated to be told apart, it is the improvement on the best expected utility instead.
+    With limits alone, it is the chance of keeping them.
     """
     parts = _Parts(model, target, space, scale, X_pending)
-    solver, beliefs = parts.solver, parts.case.beliefs
-    best, judge = solver.on_average(beliefs)[None], partial(solver.judge, solver.systems(beliefs))
-    _, mean, std = judge(best)
-    if not (parts.target.count or parts.target.has_objective) or torch.special.ndtr(-mean / std).prod() < 0.5:
-        return parts.near(_Feasibility(model, parts.constraints, **parts.common), best)
-    # The recommendation's margin is a sure gain to any setting at the edge, which would then be run again and again.
-    if (bold := solver.without_margin(beliefs)[None]).ne(best).any():
-        best = torch.cat([best, bold])
-    objective, unit = parts.objective()
-    acqf = _Improvement(
-        model, judge(best)[0].max() / unit, objective=objective, constraints=parts.constraints or None, **parts.common
+    case = parts.case
+    solver = parts.solver
+    if not (parts.target.count or parts.target.has_objective):
+        return parts.feasibility(solver.on_average(case.beliefs)[None])
+    if not _needs_repeats(case, X_baseline):
+        acqf = _NoisyImprovement(model, case, _allowed(case, X_baseline), X_pending)
+        centers = acqf.incumbents[:_HINT_CENTERS]
+        if not (case.is_pool or parts.target.has_limits):
+            # The search for an improvement is short, and could not follow a narrow valley to the predicted optimum.
+            means = [(weight, belief.mean, parts.target.filled) for weight, belief in case.beliefs]
+            optimum = solver.best(partial(solver.judge, means), _STEPS_TO_OPTIMUM, centers[:1])
+            centers = torch.cat([optimum[None], centers[:-1]])
+        return parts.near(acqf, centers)
+
+    best = solver.on_average(case.beliefs)[None]
+    terms = solver.terms(case.beliefs, solver.draws)
+    if solver.judge(terms, best).chance < 0.5:
+        return parts.feasibility(best)
+    best_f = sum(weight * parts.target.utility(system(best)).mean() for weight, system, _ in terms) / parts.unit
+    plain = _Improvement(
+        model, best_f, objective=parts.objective, constraints=parts.constraints or None, **parts.common
     )
-    return parts.near(acqf, best)
+    return parts.within_reach_of_limits(parts.near(plain, best))
+
+
+def _needs_repeats(case: Case, tried: Tensor) -> bool:
+    """Whether the space is a pool that has no untried action, or whose actions say little about each other."""
+    if not case.is_pool:
+        return False
+    return case.is_linear or {key_of(row) for row in case.domain.choices} <= {key_of(row) for row in tried}
+
+
+def _allowed(case: Case, settings: Tensor) -> Tensor:
+    """Move `k x d` settings into the space. One outside it is nothing to improve on, since it cannot be chosen."""
+    if case.is_pool:
+        return torch.stack([case.domain.project(row) for row in settings]).unique(dim=0)
+    return case.domain.project(settings)
 
 
 def upper_bound(model: Model, *, target: Any, space: Any, scale: Any, X_pending: Tensor | None) -> AcquisitionFunction:
     """The upper confidence bound of the objective."""
     parts = _Parts(model, target, space, scale, X_pending)
     best = parts.solver.on_average(parts.case.beliefs)[None]
-    return parts.near(_Bound(model, 2.0, objective=parts.objective()[0], **parts.common), best)
+    return parts.near(_Bound(model, UCB_BETA, objective=parts.objective, **parts.common), best)
 
 
 def reference_point(values: Tensor, floors: Tensor) -> Tensor:
@@ -144,12 +226,13 @@ def hypervolume(
     The frontier so far is that of the means predicted at the settings tried. `thresholds` are by variable.
     """
     parts = _Parts(model, target, space, scale, X_pending)
-    means, columns = predicted(parts.case.beliefs, X_baseline), parts.target.direction.nonzero()[:, 0]
-    kept = (parts.target.violations(means) <= 0).all(-1)
-    if not kept.any():
-        return parts.near(_Feasibility(model, parts.constraints, **parts.common), X_baseline)
-    factors = 100 * parts.target.direction[columns].sign() / spread_of(parts.means[:, columns])
-    values = means[kept][:, columns] * factors
+    means = predicted(parts.case.beliefs, X_baseline)
+    is_feasible = (parts.target.violations(means) <= 0).all(-1)
+    if not is_feasible.any():
+        return parts.feasibility(X_baseline)
+    columns = parts.target.direction.nonzero()[:, 0]
+    factors = parts.target.direction[columns].sign() / (_UNIT_SHARE * spread_of(parts.means[:, columns]))
+    values = means[is_feasible][:, columns] * factors
     floors = parts.case.levers.variables.vector("thresholds", thresholds, default=torch.nan)[columns] * factors
     reference = reference_point(values, floors)
     acqf = _Hypervolume(
@@ -160,4 +243,4 @@ def hypervolume(
         constraints=parts.constraints or None,
         **parts.common,
     )
-    return parts.near(acqf, X_baseline[kept][is_non_dominated(values)])
+    return parts.within_reach_of_limits(parts.near(acqf, X_baseline[is_feasible][is_non_dominated(values)]))

@@ -22,14 +22,18 @@ from .baselines import CV, MaxV, MutualInformation
 from .best_action import BestAction, BestOfScreen
 from .civ import CIV, CIVOW
 from .error_reduction import ErrorReduction
-from .improvement import constraints_of, hypervolume, improvement, sampler, upper_bound, utility_of
+from .improvement import UCB_BETA, constraints_of, hypervolume, improvement, sampler, upper_bound, utility_of
 from .objective import NegativeDistance
 from .proposals import Greedy, Random, Thompson
 
 Factory = Callable[..., AcquisitionFunction]
 # A factory that takes `**kwargs` gets these. It gets `X_baseline`, `objective` and `constraints` by naming them.
 _COMMON = ("target", "space", "n_samples", "scale", "X_pending")
+# BoTorch's acquisition functions average so many draws. Pruning their baseline takes more, once.
 _DRAWS = 128
+_PRUNING_DRAWS = 2048
+# Where no experiment helps the worst variable, the mean over all decides, with this weight.
+_TIE_BREAK = 1e-3
 
 
 def _auto(model: Model, *, space: Space, **common: Any) -> AcquisitionFunction:
@@ -39,7 +43,7 @@ def _auto(model: Model, *, space: Space, **common: Any) -> AcquisitionFunction:
 def _ei(model: Model, X_baseline: Tensor, objective: NegativeDistance, X_pending: Tensor | None) -> AcquisitionFunction:
     draws = sampler(model, X_baseline, _DRAWS)
     # BoTorch would prune with a seed from torch's own generator.
-    baseline = prune_inferior_points(model, X_baseline, objective, sampler=sampler(model, X_baseline, 2048))
+    baseline = prune_inferior_points(model, X_baseline, objective, sampler=sampler(model, X_baseline, _PRUNING_DRAWS))
     options: dict[str, Any] = {"X_pending": X_pending, "cache_root": False, "prune_baseline": False}
     return qLogNoisyExpectedImprovement(model, baseline, draws, objective, **options)
 
@@ -47,7 +51,7 @@ def _ei(model: Model, X_baseline: Tensor, objective: NegativeDistance, X_pending
 def _ucb(
     model: Model, X_baseline: Tensor, objective: NegativeDistance, X_pending: Tensor | None
 ) -> AcquisitionFunction:
-    return qUpperConfidenceBound(model, 2.0, sampler(model, X_baseline, _DRAWS), objective, X_pending=X_pending)
+    return qUpperConfidenceBound(model, UCB_BETA, sampler(model, X_baseline, _DRAWS), objective, X_pending=X_pending)
 
 
 FACTORIES: dict[str, Factory] = {
@@ -57,8 +61,8 @@ FACTORIES: dict[str, Factory] = {
     "ei": _ei,
     "ucb": _ucb,
     "mi": MutualInformation,
-    "maxv": partial(MaxV, tie_break=1e-3),
-    "cv": partial(CV, tie_break=1e-3),
+    "maxv": partial(MaxV, tie_break=_TIE_BREAK),
+    "cv": partial(CV, tie_break=_TIE_BREAK),
     "greedy": Greedy,
     "random": Random,
     "thompson": Thompson,
@@ -100,7 +104,9 @@ def for_target(factory: Factory, target: Target, space: Space) -> Factory:
     """The factory that a built-in name means for this kind of target."""
     if target.is_plain or (factory is _auto and target.count and not isinstance(space, Pool)):
         return factory
-    return improvement if factory in (_auto, _ei) else upper_bound if factory is _ucb else factory
+    if factory in (_auto, _ei):
+        return improvement
+    return upper_bound if factory is _ucb else factory
 
 
 def require_suitable(factory: Factory, target: Target) -> None:
@@ -122,7 +128,7 @@ def draws_locally(factory: Factory) -> bool:
 
 
 def needs_linear(factory: Factory) -> bool:
-    """Whether a factory is known to refuse a curved model."""
+    """Whether a factory is known to refuse a nonlinear model."""
     return getattr(factory.func if isinstance(factory, partial) else factory, "needs_linear", False)
 
 
@@ -148,9 +154,10 @@ def wanted_by(factory: Factory) -> list[str]:
 
 
 def build(
-    factory: Factory, wanted: list[str], model: Model, target: Target, baseline: Callable[[], Tensor], **common: Any
+    factory: Factory, model: Model, target: Target, baseline: Callable[[], Tensor], **common: Any
 ) -> AcquisitionFunction:
     """Call a factory with the model, and with what it wants of the target, the baseline, the objective and `common`."""
+    wanted = wanted_by(factory)
     common |= {"target": target.values if target.is_plain else target.spec, "scale": target.scale}
     if "X_baseline" in wanted:
         common["X_baseline"] = baseline()

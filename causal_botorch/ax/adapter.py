@@ -1,4 +1,4 @@
-"""The adapter through which Ax asks a `Campaign` for suggestions and predictions."""
+"""The adapter through which Ax asks a `Plan` for suggestions and predictions."""
 
 from functools import partial
 from itertools import compress
@@ -20,12 +20,11 @@ from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
 
 from ..acquisition.batch import NothingLeftError
-from ..blocks import block_warnings
+from ..campaign.plan import Plan
+from ..campaign.problem import Problem
 from ..definition.target import Target
 from ..discovery.unknown import UnknownGraph
 from ..errors import InputError
-from ..open_campaign import OpenCampaign
-from ..problem import Problem
 from ..seeding import normals, seeded
 from ..validation import listing
 from .goals import thresholds_of
@@ -78,11 +77,11 @@ class CausalAdapter(Adapter):
     def _ledger(self) -> Ledger:
         return Ledger.of(self.generator.method, self._experiment)
 
-    def _campaign(self) -> tuple[Ledger, OpenCampaign]:
+    def _plan(self) -> tuple[Ledger, Plan]:
         ledger = self._ledger
-        campaign = ledger.campaign()
+        plan = ledger.plan()
         ledger.tell()
-        return ledger, campaign
+        return ledger, plan
 
     def _signatures(self) -> dict[int, str]:
         """Of the measured variables' metrics, by position, and at `p` of the distance if the experiment records it."""
@@ -110,7 +109,7 @@ class CausalAdapter(Adapter):
         if config is not None and config != own and (config.outcome_constraints or not method.distance):
             raise InputError("Only the experiment's own optimization config can be honoured: set this one on it.")
         if left_out := list(compress(method.problem.variables, method.left_out(experiment.metrics))):
-            needed = _needed(method.problem)
+            needed = _needed(method.problem) - set(method.resolved.exact_names)
             if unmeasured := [name for name in left_out if name in needed]:
                 raise InputError(
                     f"metrics names no metric for the variable {listing(unmeasured)}. Every variable in the "
@@ -156,17 +155,17 @@ class CausalAdapter(Adapter):
         fixed_features: ObservationFeatures | None,
         model_gen_options: Any,
     ) -> GenResults:
-        ledger, campaign = self._campaign()
+        ledger, plan = self._plan()
         parameter_map = (
             ledger.parameter_map
             if search_space == ledger.parameter_map.search_space
             else ParameterMap(ledger.method, search_space)
         )
-        ledger.tell(block_warnings(campaign.records))
+        ledger.tell(plan.warnings())
         fixed = {} if fixed_features is None else fixed_features.parameters
         pending = ledger.pending() + [ledger.row(features.parameters) for features in pending_observations[""]]
         try:
-            rows = campaign.suggest_rows(n, pending, parameter_map.space(fixed), ledger.abandoned())
+            rows = plan.suggest(n, pending, parameter_map.space(fixed), ledger.abandoned())
         except NothingLeftError:
             raise InputError(
                 "Every setting that is allowed was abandoned. Only what failed is suggested again."
@@ -185,9 +184,9 @@ class CausalAdapter(Adapter):
         if self._generating:
             # Ax would store a `p x p` table of predictions with every trial, and goes on without.
             raise NotImplementedError
-        ledger, campaign = self._campaign()
+        ledger, plan = self._plan()
         X = torch.stack([ledger.row(features.parameters) for features in observation_features])
-        return self._predictions(campaign, X, use_posterior_predictive)
+        return self._predictions(plan, X, use_posterior_predictive)
 
     def _cross_validate(
         self,
@@ -196,7 +195,7 @@ class CausalAdapter(Adapter):
         cv_test_points: list[ObservationFeatures],
         use_posterior_predictive: bool = False,
     ) -> list[ObservationData]:
-        ledger, _ = self._campaign()
+        ledger, _ = self._plan()
         # Arms outside the search space, such as a pool's control, are in no fold and always teach.
         held_out = set(self._training_data.arm_data.index[self.training_in_design]) - set(
             cv_training_data.arm_data.index
@@ -211,19 +210,19 @@ class CausalAdapter(Adapter):
         return self._predictions(ledger.empty.extended(rest), X, use_posterior_predictive)
 
     @torch.no_grad()
-    def _predictions(self, campaign: OpenCampaign, X: Tensor, noisy: bool) -> list[ObservationData]:
+    def _predictions(self, plan: Plan, X: Tensor, noisy: bool) -> list[ObservationData]:
         """At `n x d` settings, each variable's mean and the distance or objective of these means."""
-        problem, signatures, found = campaign.problem, self._signatures(), []
-        model: Any = campaign.surrogate
-        distance = partial(_measure, campaign.target)
+        problem, signatures, found = plan.problem, self._signatures(), []
+        model: Any = plan.model
+        distance = partial(_measure, plan.target)
         for row in X:
             posterior = model.posterior(row[None])
-            mean, variance = (part[0] for part in campaign.moments(row[None]))
+            mean, variance = (part[0] for part in plan.moments(row[None]))
             noise = torch.zeros_like(variance)
             if noisy:
                 of_sample = model.posterior(row[None], observation_noise=True).variance[0]
                 noise = (of_sample - posterior.variance[0]).clamp_min(0) / problem.n_samples
-            with seeded(campaign.seed):
+            with seeded(plan.seed):
                 draws = posterior.rsample(torch.Size([_DRAWS]))[:, 0] + (mean - posterior.mean[0])
                 draws = draws + noise.sqrt() * normals(*draws.shape)
             length = distance(mean)
@@ -241,7 +240,7 @@ class CausalAdapter(Adapter):
         With them come the `k x m` weighted terms of the experiment's objective, and which arms are sure to keep them.
         """
         ledger, config, places = self._ledger, self._experiment.optimization_config, self._signatures()
-        signatures, campaign = list(places.values()), ledger.campaign()
+        signatures, plan = list(places.values()), ledger.plan()
         weights = {} if config is None else dict(config.objective.metric_weights)
         tried = [
             (trial, seen.setting)
@@ -251,8 +250,8 @@ class CausalAdapter(Adapter):
         ]
         if not (tried and weights and weights.keys() <= set(signatures)) or ledger.method.refusal is not None:
             return None
-        X, target = torch.stack([row for _, row in tried]), campaign.target
-        means, variances = campaign.moments(X)
+        X, target = torch.stack([row for _, row in tried]), plan.target
+        means, variances = plan.moments(X)
         values = torch.cat([means, _measure(target, means)[:, None]], -1)[:, list(places)]
         terms = values[:, list(map(signatures.index, weights))] * values.new_tensor(list(weights.values()))
         kept = torch.tensor(ledger.parameter_map.allows(X)) & (target.violations(means) <= 0).all(-1)
@@ -261,7 +260,7 @@ class CausalAdapter(Adapter):
         return list(compress(tried, kept.tolist())), terms[kept], sure[kept]
 
     def _prediction(self, row: Tensor) -> tuple[dict[str, float], dict[str, dict[str, float]]]:
-        (found,) = self._predictions(self._ledger.campaign(), row[None], noisy=False)
+        (found,) = self._predictions(self._ledger.plan(), row[None], noisy=False)
         return found.means_dict, {name: {name: row[name]} for name, row in found.covariance_matrix.items()}
 
     def best_arm(self) -> tuple[Arm, Any] | None:

@@ -16,10 +16,10 @@ from ax.core.base_trial import BaseTrial
 from torch import Tensor
 
 from .. import validation
+from ..campaign.problem import Problem
 from ..definition.levers import Setting
 from ..definition.observations import sample_rows
 from ..errors import InputError
-from ..problem import Problem
 from ..simulation import LinearGaussianSystem
 from ..spaces.continuous import Continuous
 from .client import configure_client, ledger_of

@@ -1,5 +1,6 @@
 """Set a `Client` up, read it as a `Campaign`, and save it."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,11 @@ from ax.exceptions.core import AxError, ExperimentNotFoundError
 
 from ..acquisition.table import Factory
 from ..campaign import Campaign
-from ..errors import InputError
+from ..campaign.plan import Plan
+from ..campaign.problem import Problem
+from ..errors import CausalBotorchWarning, InputError
 from ..io.atomic import PathLike, replacing
 from ..models.linear.prior import Prior
-from ..problem import Problem
 from ..spaces.actions import Actions
 from .codec import text
 from .declaring import declare
@@ -148,23 +150,34 @@ def configure_client(
     client.set_generation_strategy(strategy)
 
 
+def _current_plan(ledger: Ledger) -> Plan:
+    """The plan of all results so far, once the user has been told what it leaves out."""
+    # This raises an error if the experiment's space cannot be honoured.
+    ledger.parameter_map.space()
+    plan = ledger.plan()
+    restate(ledger)
+    ledger.tell()
+    ledger.tell(ledger.parameter_map.notes())
+    return plan
+
+
 def campaign_from_client(client: Client) -> Campaign:
     """A `Campaign` of the client's results so far, whose space obeys the experiment's bounds and constraints.
 
     It is a snapshot: what you add to one does not reach the other.
     """
-    ledger = ledger_of(client)
-    campaign = ledger.campaign().closed(ledger.parameter_map.space())
-    restate(ledger)
-    ledger.tell()
-    ledger.tell(ledger.parameter_map.notes())
-    return campaign
+    plan = _current_plan(ledger_of(client))
+    return Campaign(plan.problem, plan.acquisition, plan.fitting.prior, plan.seed, dataset=plan.dataset)
 
 
 def recommended_parameters(client: Client) -> dict[str, Any]:
     """The setting of `campaign_from_client(client).recommend()`, as values of the experiment's parameters."""
-    setting, ledger = campaign_from_client(client).recommend().setting, ledger_of(client)
-    return ledger.parameter_map.parameters(ledger.method.levers.row(setting))
+    ledger = ledger_of(client)
+    plan = _current_plan(ledger)
+    best, notes = plan.recommend(plan.problem.space)
+    for note in notes:
+        warnings.warn(note, CausalBotorchWarning, stacklevel=2)
+    return ledger.parameter_map.parameters(ledger.method.levers.row(best.setting))
 
 
 def load_client(experiment_name: str, storage_config: StorageConfig) -> Client:

@@ -6,31 +6,61 @@ Every container is a dict whose one key says what it is.
 
 import math
 from collections.abc import Hashable, Mapping
-from dataclasses import fields
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, NoReturn
 
 import networkx as nx
 import numpy as np
 
+from ..campaign.problem import Problem
 from ..definition.criteria import AtLeast, AtMost, Between, Change, Maximize, Minimize
 from ..definition.levers import Clamp
 from ..discovery.unknown import UnknownGraph
 from ..errors import InputError
 from ..models.linear.prior import Prior
-from ..problem import Problem
+from ..models.mechanisms.formula import Formula
+from ..models.mechanisms.gp.mechanism import GP
+from ..models.mechanisms.protocol import Mechanism, MechanismData
 from ..spaces.continuous import Ball, Box, Restricted
 from ..spaces.pool import Pool
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _CLASSES: dict[str, Any] = {
     cls.__name__: cls
     for group in (
         (Ball, Box, Clamp, Pool, Prior, Problem, Restricted, UnknownGraph),
         (AtLeast, AtMost, Between, Change, Maximize, Minimize),
+        (Formula, GP),
     )
     for cls in group
 }
+
+
+@dataclass(frozen=True)
+class Unstored:
+    """Stands in for a user's own mechanism in a stored experiment. The data open, but no model can be fitted."""
+
+    name: str
+    kind: ClassVar[str] = "custom"
+
+    def fit(self, data: MechanismData) -> NoReturn:
+        raise InputError(
+            f"The mechanism of {data.wiring.name!r} was {self.name}, which cannot be stored. The results are whole: "
+            "pass a new causal_generation_strategy with its mechanisms to client.set_generation_strategy."
+        )
+
+
+def require_storable_mechanisms(mechanisms: Any) -> None:
+    """Raise an `InputError` that names a mechanism which is the user's own code."""
+    pairs = mechanisms.items() if isinstance(mechanisms, Mapping) else [(None, mechanisms)]
+    for name, mechanism in pairs:
+        if not isinstance(mechanism, str | Formula | GP):
+            whose = "of every variable" if name is None else f"of {name!r}"
+            raise InputError(
+                f"The mechanism {whose} cannot be stored: {getattr(mechanism, '__name__', mechanism)!r} is code. "
+                'Use "linear", a GP or a Formula in an experiment that is saved.'
+            )
 
 
 def check_version(what: str, version: Any) -> None:
@@ -59,6 +89,10 @@ def encode(value: Any, lost: list[Any]) -> Any:
     if type(value) in _CLASSES.values():
         content = {item.name: encode(getattr(value, item.name), lost) for item in fields(value) if item.init}
         return {type(value).__name__: content}
+    if callable(value) or isinstance(value, Mechanism):
+        # Ax empties the file before it encodes, so this must not raise. A stand-in later says what was lost.
+        lost.append(value)
+        return {"Unstored": getattr(value, "__qualname__", type(value).__name__)}
     lost.append(value)
     return str(value)
 
@@ -72,6 +106,8 @@ def decode(data: Any) -> Any:
         return tuple(map(decode, content))
     if kind == "dict":
         return {decode(key): decode(item) for key, item in content}
+    if kind == "Unstored":
+        return Unstored(content)
     if kind == "DiGraph":
         names = [decode(name) for name in content["variables"]]
         graph = nx.empty_graph(names, nx.DiGraph)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import networkx as nx
@@ -12,9 +13,14 @@ from ax.core.search_space import SearchSpace
 
 from ..acquisition import table
 from ..acquisition.improvement import hypervolume
+from ..campaign.problem import Problem
 from ..definition.graph import Dag, bypassed
+from ..definition.levers import Levers
 from ..errors import InputError
-from ..problem import Problem
+from ..models.mechanisms.choice import ExactVariables, declared_mechanisms
+from ..models.mechanisms.formula import Formula, with_names
+from ..models.mechanisms.gp.mechanism import GP
+from ..models.mechanisms.linear import Linear
 from ..spaces.continuous import Box, Restricted
 from ..validation import listing, near_match
 from . import stored
@@ -47,13 +53,28 @@ class GraphRecipe(Recipe):
     """The recipe of a graph, which is held as `problem`."""
 
     def __init__(
-        self, problem: nx.DiGraph, acquisition: Any, prior: Any, seed: int, parameters: Any, metrics: Any, distance: Any
+        self,
+        problem: nx.DiGraph,
+        acquisition: Any,
+        prior: Any,
+        seed: int,
+        parameters: Any,
+        metrics: Any,
+        distance: Any,
+        mechanisms: Any = "auto",
     ) -> None:
         if distance is not None:
             raise InputError("distance goes with a Problem. With a graph, the experiment's own objective is the aim.")
         nodes = Dag(problem).variables
         super().__init__(nx.freeze(nx.DiGraph(problem)), acquisition, prior, seed, parameters, metrics)
         require_distinct_text(nodes)
+        self.mechanisms = dict(mechanisms) if isinstance(mechanisms, Mapping) else mechanisms
+        # Which nodes are parameters is not known yet, but a formula can name only its node's parents.
+        every_node = Levers(nodes, {None: {nodes[0]: 0.0}})
+        declared = declared_mechanisms(self.mechanisms, every_node)
+        self._exact = ExactVariables(Dag(problem), every_node, declared).names
+        has_fixed_inputs = [one is not None and not isinstance(one, GP | Linear) for one in declared]
+        self._needed = {parent for node in compress(nodes, has_fixed_inputs) for parent in (node, *problem.pred[node])}
         given = by_position("parameters or metrics", self.parameters | self.metrics, nodes)
         self._nodes = {given.get(i, text(node)): node for i, node in enumerate(nodes)}
         if len(self._nodes) < len(nodes):
@@ -68,9 +89,9 @@ class GraphRecipe(Recipe):
         limits, notes = limits_of(experiment, variables)
         thresholds = {variables[name]: bound for name, bound in thresholds_of(experiment).items()}
         target, is_pareto = with_limits(target, limits), config is not None and config.is_moo_problem
-        lacking = _never_measured(experiment, variables)
+        lacking = [name for name in _never_measured(experiment, variables) if variables[name] not in self._exact]
         notes += [_lack(name, variables[name] in target, experiment, variables) for name in lacking]
-        skipped = [variables[name] for name in lacking if variables[name] not in target]
+        skipped = [variables[name] for name in lacking if variables[name] not in {*target, *self._needed}]
         if self.cache.get("key") != (space, target, is_pareto, thresholds, skipped):
             acquisition = self._for_pareto(thresholds) if is_pareto else self.acquisition
             method = self._method(space, self.problem, target, acquisition, None)
@@ -114,11 +135,24 @@ class GraphRecipe(Recipe):
                 for source in getattr(parameter, "parameter_names_to_weights", [name]):
                     sites[source] += children
         levers = _Levers()
-        for name, parameter in space.parameters.items():
+        parameters = list(space.parameters.items())
+        if self._needed:
+            # A user's model takes its inputs in the graph's order.
+            places = {name: place for place, name in enumerate(self._nodes)}
+            parameters.sort(key=lambda item: places.get(item[0], len(places)))
+        for name, parameter in parameters:
             is_idle = isinstance(parameter, FixedParameter) and not (parameter.is_numeric and name in self._nodes)
             if not (is_idle or isinstance(parameter, DerivedParameter)):
                 levers.add(parameter, sites[name])
-        problem = Problem(measured, target, levers.sites, levers.space())
+        mechanisms = self.mechanisms
+        if isinstance(mechanisms, Mapping):
+            is_bypassed = {node for node in self.problem if node not in graph}
+            mechanisms = {node: one for node, one in mechanisms.items() if node not in is_bypassed}
+            renamed = {text(node): name for name, node in self._nodes.items() if name in space.parameters}
+            mechanisms |= {
+                node: with_names(one, renamed) for node, one in mechanisms.items() if isinstance(one, Formula)
+            }
+        problem = Problem(measured, target, levers.sites, levers.space(), mechanisms=mechanisms)
         arguments = problem, acquisition, self.prior, self.seed, None, metrics
         return GraphMethod(*arguments, codes=levers.codes, whole=whole)
 

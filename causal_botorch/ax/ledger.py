@@ -1,4 +1,4 @@
-"""An experiment's trials as a `Campaign`, kept up to date without reading a trial twice."""
+"""An experiment's trials as a `Plan`, kept up to date without reading a trial twice."""
 
 import math
 import warnings
@@ -17,10 +17,10 @@ from ax.core.trial_status import TrialStatus
 from torch import Tensor
 
 from .. import validation
+from ..campaign.plan import Plan
 from ..definition.observations import Observation
 from ..diagnostics.gaps import gap_message
 from ..errors import CausalBotorchWarning, InputError
-from ..open_campaign import OpenCampaign
 from . import results, stored
 from .method import Method
 from .parameters import ParameterMap
@@ -39,6 +39,7 @@ class Record:
     observed: dict[str, Observation] = field(default_factory=dict)
     unobserved: list[Tensor] = field(default_factory=list)
     abandoned: list[Tensor] = field(default_factory=list)
+    failed: list[Tensor] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     errors: list[np.ndarray] = field(default_factory=list)
 
@@ -49,7 +50,14 @@ class Ledger:
     def __init__(self, method: Method, experiment: Experiment) -> None:
         self.method, self.experiment = method, experiment
         self.parameter_map, self.metric_names = ParameterMap(method, experiment.search_space), method.metric_names
-        self.empty = method.campaign()
+        space = None
+        # Results must still be taken while the space cannot be honoured. The next trial says what is wrong with it.
+        with suppress(InputError):
+            space = self.parameter_map.space()
+        self.empty = method.plan(space)
+        # A linear model with a target of values weighs a result by its number of samples, as the paper does.
+        is_linear = not (self.empty.surrogate.is_nonlinear or self.empty.surrogate.starts_nonlinear)
+        self._uses_errors = method.resolved.dag is not None and not (is_linear and method.resolved.target.is_plain)
         self.records: dict[int, Record] = {}
         self.told: set[str] = set()
         self._count_notes: list[str] = []
@@ -59,6 +67,7 @@ class Ledger:
         self._reported: dict[int, list[DataRow]] = {}
         self._folded: list[Observation] = []
         self._checkpoints = {0: self.empty}
+        self._with_failures: tuple[Plan, list[Record], Plan] | None = None
 
     @classmethod
     def of(cls, recipe: Recipe, experiment: Experiment) -> "Ledger":
@@ -105,6 +114,7 @@ class Ledger:
         for arm in trial.arms if status is TrialStatus.ABANDONED else trial.abandoned_arms:
             with suppress(InputError):
                 record.abandoned.append(self.row(arm.parameters))
+        record.failed += record.abandoned
         for arm in _live_arms(trial):
             kept, where = samples.get(arm.name), place(trial, arm.name)
             try:
@@ -118,15 +128,17 @@ class Ledger:
             if status in FINISHED or status is TrialStatus.RUNNING:
                 latest = {row.metric_name: row for row in sorted(rows, key=_step) if row.arm_name == arm.name}
                 raw = None if kept is None else kept.rows
-                seen, notes = results.observation(self.method, setting, raw, latest, copies)
+                seen, notes = results.observation(self.method, setting, raw, latest, copies, self._uses_errors)
             if seen is not None and (status in FINISHED or not self._missing(seen.rows).all(0).any()):
                 record.observed[arm.name] = seen if kept is None else replace(seen, block=kept.block)
-                if kept is None and seen.n_samples == self.method.problem.n_samples:
+                if kept is None and not self._uses_errors and seen.n_samples == self.method.problem.n_samples:
                     errors = [latest[name].se if name in latest else None for name in self.method.metric_names]
                     record.errors.append(np.array(errors, dtype=np.float64))
                 record.notes += [f"{where}: {note}" for note in notes + self.gaps(seen.rows)]
                 continue
             record.unobserved += [setting] * copies
+            if status is TrialStatus.FAILED or status is TrialStatus.COMPLETED:
+                record.failed.append(setting)
             if status in FINISHED:
                 wanted = validation.listing(self.method.metric_names)
                 record.notes.append(f"{where} is finished, but has no samples and no finite value of {wanted}.")
@@ -136,11 +148,15 @@ class Ledger:
         """What to say about the missing values in `n x p` samples. Of a bypassed variable it has been said."""
         if rows.shape[-1] != len(self.metric_names):
             return []
-        return [gap_message(self.method.resolved, rows.isnan())] if self._missing(rows).any() else []
+        if not self._missing(rows).any():
+            return []
+        resolved = self.method.resolved
+        are_predicted = self.empty.surrogate.starts_nonlinear
+        return [gap_message(resolved.levers.variables, resolved.dag, resolved.gaps(rows), are_predicted=are_predicted)]
 
     def _missing(self, rows: Tensor) -> Tensor:
         """The `n x p` gaps, apart from the variables that the user has said are never measured."""
-        gaps = rows.isnan()
+        gaps = self.method.resolved.gaps(rows)
         return gaps & ~(gaps.all(0) & gaps.new_tensor(self.method.left_out(self.experiment.metrics)))
 
     def update(self) -> None:
@@ -168,9 +184,18 @@ class Ledger:
                 warnings.warn(note, CausalBotorchWarning, stacklevel=4)
                 self.told.add(note)
 
-    def campaign(self) -> OpenCampaign:
-        """The campaign of all results so far."""
+    def plan(self) -> Plan:
+        """The plan of all results and failures so far: the same object, with its fitted model, until they change."""
         self.update()
+        plan = self._of_results()
+        failing = [record for record in self.records.values() if record.failed]
+        known = self._with_failures
+        if known is None or known[0] is not plan or list(map(id, known[1])) != list(map(id, failing)):
+            known = plan, failing, plan.extended(failures=[row for record in failing for row in record.failed])
+            self._with_failures = known
+        return known[2]
+
+    def _of_results(self) -> Plan:
         seen = [observation for record in self.records.values() for observation in record.observed.values()]
         pairs = enumerate(zip(seen, self._folded, strict=False))
         same = next((i for i, (new, old) in pairs if new is not old), min(len(seen), len(self._folded)))
@@ -178,13 +203,13 @@ class Ledger:
         # Checkpoints thin out with age, so that a late result costs about as many updates as it is trials late.
         states = {i: state for i, state in self._checkpoints.items() if i <= same}
         start = max(states)
-        campaign = states[start]
+        plan = states[start]
         for i in range(start, len(seen)):
-            campaign = campaign.extended(seen[i : i + 1])
+            plan = plan.extended(seen[i : i + 1])
             if _is_kept(i + 1, len(seen)):
-                states[i + 1] = campaign
+                states[i + 1] = plan
         self._folded, self._checkpoints = seen, {i: state for i, state in states.items() if _is_kept(i, len(seen))}
-        return campaign
+        return plan
 
     def abandoned(self) -> list[Tensor]:
         """The settings of the arms that were abandoned, which Ax promises not to suggest again."""

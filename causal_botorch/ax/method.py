@@ -7,12 +7,12 @@ from typing import Any
 from ax.core.experiment import Experiment
 
 from ..acquisition import table
-from ..campaign import Campaign
+from ..campaign.plan import Plan
+from ..campaign.problem import Problem, Resolved
 from ..definition.criteria import AtMost
 from ..errors import InputError
 from ..models.linear.prior import Prior
-from ..open_campaign import OpenCampaign
-from ..problem import Problem, Resolved
+from ..spaces.base import Space
 from ..spaces.pool import Pool
 from .codec import text
 from .goals import limits_of, with_limits
@@ -96,7 +96,7 @@ class Method(Recipe):
             key: Any = limits, notes
             if self.cache.get("key") != key:
                 method = self._for(replace(self.problem, target=with_limits(self.problem.target, limits)), notes)
-                method.campaign()
+                method.plan()
                 self.cache.update(key=key, method=method)
         except InputError as error:
             # Results must still be taken and predicted.
@@ -128,14 +128,15 @@ class Method(Recipe):
         """Which of the `p` variables neither the user's mapping nor the experiment has a metric for."""
         return [bool(self.metrics) and name not in self.metrics and name not in metrics for name in self.metric_names]
 
-    def campaign(self) -> OpenCampaign:
-        """A campaign with no observations."""
+    def plan(self, space: Space | None = None) -> Plan:
+        """A plan with no observations, for the problem's space or for a part of it."""
         if isinstance(self.acquisition, str) and table.name_of(self.acquisition) is None:
             raise InputError(
                 f"This experiment was saved with the acquisition {self.acquisition!r}, which is not registered in "
                 f"this process. Call causal_botorch.register_acquisition({self.acquisition!r}, factory) first."
             )
-        return OpenCampaign(Campaign(self.problem, self.acquisition, self.prior, self.seed))
+        problem = self.problem if space is None or space is self.problem.space else replace(self.problem, space=space)
+        return Plan.of(problem, self.acquisition, self.prior, self.seed)
 
 
 def _unused(name: str, taken: set[str | None]) -> str:

@@ -11,9 +11,9 @@ from ax.core.search_space import SearchSpace
 from torch import Tensor
 
 from .. import validation
+from ..campaign.problem import DEFAULT_SPACE
 from ..definition.levers import key_of
 from ..errors import InputError
-from ..problem import DEFAULT_SPACE
 from ..spaces.base import Space, domain_of
 from ..spaces.continuous import Continuous, Restricted
 from ..spaces.pool import Pool

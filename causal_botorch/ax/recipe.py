@@ -12,7 +12,7 @@ from ..acquisition import table
 from ..errors import InputError
 from ..models.linear.prior import Prior
 from ..validation import Names, listing
-from .codec import FORMAT_VERSION, encode, text
+from .codec import FORMAT_VERSION, encode, require_storable_mechanisms, text
 
 _UNREGISTERED = "unregistered factory"
 
@@ -21,6 +21,8 @@ class Recipe(ABC):
     """The arguments of `causal_generation_strategy`, checked, with the seed drawn."""
 
     distance: str | None = None
+    # Those of a graph. A problem has its own.
+    mechanisms: Any = "auto"
 
     def __init__(
         self,
@@ -43,10 +45,13 @@ class Recipe(ABC):
     def _content(self, lost: list[Any]) -> dict[str, Any]:
         name = self.acquisition if isinstance(self.acquisition, str) else table.name_of(self.acquisition)
         content = {key: getattr(self, key) for key in ("problem", "prior", "seed", "parameters", "metrics", "distance")}
+        if self.mechanisms != "auto":
+            content["mechanisms"] = self.mechanisms
         return {"acquisition": name or _UNREGISTERED} | {key: encode(value, lost) for key, value in content.items()}
 
     def require_storable(self) -> None:
         """Raise an `InputError` unless a stored copy would behave as this does."""
+        require_storable_mechanisms(getattr(self.problem, "mechanisms", self.mechanisms))
         lost: list[Any] = []
         if self._content(lost)["acquisition"] != self.acquisition and table.name_of(self.acquisition) is None:
             raise InputError(

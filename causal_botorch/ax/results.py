@@ -58,7 +58,7 @@ def _as_saved(value: float) -> float:
 
 
 def observation(
-    method: Method, setting: Tensor, rows: Tensor | None, reported: dict[str, DataRow], copies: int
+    method: Method, setting: Tensor, rows: Tensor | None, reported: dict[str, DataRow], copies: int, uses_errors: bool
 ) -> tuple[Observation | None, list[str]]:
     """What an arm teaches, if anything, and what the user should be told about it.
 
@@ -67,6 +67,7 @@ def observation(
         rows: Its `n x p` stored samples, if any.
         reported: Its latest value of each metric.
         copies: How many suggestions were merged into it.
+        uses_errors: Whether the model takes the standard errors of plain metrics.
     """
     names, notes = np.array(method.metric_names, dtype=object), []
     values = np.array([reported[name].mean if name in reported else math.nan for name in names], dtype=np.float64)
@@ -98,7 +99,18 @@ def observation(
             "Change the unit, or pass samples to complete_trial_with_samples, which keeps them exactly."
         )
     values = np.where(tiny, values, [_as_saved(value) for value in values.tolist()])
-    return Observation(setting, torch.from_numpy(np.where(changed, values, kept))[None], count), notes
+    sem = _reported_errors(method, reported, values) if uses_errors and rows is None else None
+    return Observation(setting, torch.from_numpy(np.where(changed, values, kept))[None], count, sem=sem), notes
+
+
+def _reported_errors(method: Method, reported: dict[str, DataRow], values: np.ndarray) -> Tensor | None:
+    """The `p` standard errors that came with an arm's values, with NaN where there is none. None if none came."""
+    given = np.array([reported[name].se if name in reported else None for name in method.metric_names], dtype=float)
+    is_known = np.isfinite(given) & (given >= 0) & ~np.isnan(values)
+    if not is_known.any():
+        return None
+    errors = np.where(given < _TINY, given, [_as_saved(error) for error in np.where(is_known, given, 0).tolist()])
+    return torch.from_numpy(np.where(is_known, errors, math.nan))
 
 
 def count_note(method: Method, errors: list[np.ndarray], samples: list[Tensor]) -> list[str]:

@@ -56,7 +56,7 @@ class CausalStoppingStrategy(BaseGlobalStoppingStrategy):
 
     def _should_stop_optimization(self, experiment: Experiment) -> tuple[bool, str]:
         ledger = Ledger.of(self._method, experiment)
-        best = ledger.campaign().recommend(space=ledger.parameter_map.space())
+        best, _ = ledger.plan().recommend(ledger.parameter_map.space())
         chance = best.probability_within(self.distance)
         reason = f"The recommendation is within {self.distance:g} of the target with a probability of {chance:.2f}"
         if chance >= self.probability and best.is_leap:

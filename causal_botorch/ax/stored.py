@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..campaign.problem import Problem
 from ..definition.levers import Levers
 from ..definition.observations import block_name, columns_among, sample_rows
 from ..errors import InputError
-from ..problem import Problem
 from ..validation import Names
 from .codec import check_version, decode, encode, text
 

@@ -23,9 +23,9 @@ from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_R
 
 from ..acquisition.table import Factory, factory_of
 from ..campaign import Campaign
+from ..campaign.problem import Problem
 from ..errors import InputError
 from ..models.linear.prior import Prior
-from ..problem import Problem
 from ..seeding import chosen_seed
 from .adapter import CausalAdapter, CausalGenerator
 from .codec import check_version, decode
@@ -190,6 +190,7 @@ def causal_generation_node(
     distance: str | None = None,
     name: str = "Causal",
     transition_criteria: Sequence[TransitionCriterion] = (),
+    mechanisms: Any = "auto",
 ) -> GenerationNode:
     """A node for a `GenerationStrategy` of your own. See `causal_generation_strategy` for the other arguments.
 
@@ -203,8 +204,10 @@ def causal_generation_node(
     method: Recipe
     if isinstance(problem, nx.Graph):
         factory_of(acquisition)
-        method = GraphRecipe(problem, acquisition, prior, chosen_seed(seed), parameters, metrics, distance)
+        method = GraphRecipe(problem, acquisition, prior, chosen_seed(seed), parameters, metrics, distance, mechanisms)
     elif isinstance(problem, Problem):
+        if mechanisms != "auto":
+            problem = replace(problem, mechanisms=mechanisms)
         seed = Campaign(problem, acquisition, prior, seed).seed
         method = Method(problem, acquisition, prior, seed, parameters, metrics, distance)
     else:
@@ -224,6 +227,7 @@ def causal_generation_strategy(
     parameters: Mapping[str, Hashable] | None = None,
     metrics: Mapping[str, Hashable] | None = None,
     distance: str | None = None,
+    mechanisms: Any = "auto",
 ) -> GenerationStrategy:
     """A strategy for the experiment's own objectives, or for a problem's target, within the experiment's limits.
 
@@ -234,13 +238,21 @@ def causal_generation_strategy(
             A pool's choice parameter is given as `{parameter: "action"}`.
         metrics: `{metric: variable}`, in place of `mean_<variable>` or the variable's own name.
         distance: The metric that holds the distance to the target, in place of `distance`.
+        mechanisms: As in `Problem`, by the graph's nodes. A metric that has a `Formula` need not be reported.
 
     Example:
         >>> graph = nx.DiGraph([("heat", "conversion"), ("conversion", "recovered")])
         >>> client.set_generation_strategy(causal_generation_strategy(graph, seed=0))
     """
     node = causal_generation_node(
-        problem, acquisition, prior, seed, parameters=parameters, metrics=metrics, distance=distance
+        problem,
+        acquisition,
+        prior,
+        seed,
+        parameters=parameters,
+        metrics=metrics,
+        distance=distance,
+        mechanisms=mechanisms,
     )
     return _NewStrategy(name="Causal", nodes=[node])
 

@@ -134,7 +134,8 @@ def _row(ledger: Ledger, setting: Any) -> Tensor:
 
 
 def _rows(ledger: Ledger, samples: Any) -> Tensor:
-    rows = sample_rows(ledger.method.whole.levers.variables, samples)
+    whole = ledger.method.whole
+    rows = sample_rows(whole.levers.variables, samples, whole.resolved.exact_names)
     if rows.isnan().all():
         raise InputError("Every value in samples is missing. Mark a trial that gave nothing as failed.")
     return rows

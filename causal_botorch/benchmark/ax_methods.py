@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ..campaign.problem import Problem
 from ..definition.criteria import Maximize, Minimize
 from ..definition.levers import Setting
-from ..problem import Problem
+from ..errors import InputError
 from ..spaces.continuous import Box
 from .task import Choice
 
@@ -146,7 +147,8 @@ class StockAxLearner:
 
     def __init__(self, problem: Problem, seed: int) -> None:
         box = problem.space
-        assert isinstance(box, Box)
+        if not isinstance(box, Box):
+            raise InputError("Stock Ax needs a Box.")
         levers = list(problem.levers or problem.variables)
         lower = pd.Series(box.lower, index=levers, dtype=float)
         upper = pd.Series(box.upper, index=levers, dtype=float)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..campaign.problem import Problem, Resolved
 from ..definition.levers import Setting
 from ..errors import InputError
-from ..problem import Problem, Resolved
 from ..spaces.pool import Pool
 from .task import Choice
 

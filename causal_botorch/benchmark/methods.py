@@ -12,12 +12,12 @@ import pandas as pd
 from ..acquisition import table
 from ..acquisition.civ import CIVOW
 from ..campaign import Campaign
+from ..campaign.problem import Problem, Resolved
 from ..definition.levers import Setting
 from ..discovery.learning import learn_graph
 from ..discovery.unknown import UnknownGraph
 from ..errors import InputError
 from ..models.linear.model import DAGBLRModel
-from ..problem import Problem, Resolved
 from ..spaces.continuous import Ball
 from .ax_methods import StockAxLearner
 from .bandit import Bandit

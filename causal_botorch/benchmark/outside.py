@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
+from ..campaign.problem import Problem
 from ..definition.criteria import Minimize
 from ..errors import InputError
-from ..problem import Problem
 from ..spaces.continuous import Box
 from .scenario import Scenario
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from ..campaign.problem import Problem, Resolved
 from ..definition.levers import Setting
 from ..errors import InputError
-from ..problem import Problem, Resolved
 from ..spaces.pool import Pool
 from .task import Choice, Method
 

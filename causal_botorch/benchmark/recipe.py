@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
 
+from ..campaign.problem import Problem
 from ..definition.levers import Setting
-from ..problem import Problem
 from .task import Choice
 
 

@@ -12,9 +12,9 @@ import torch
 from scipy.special import ndtri
 
 from .. import validation
+from ..campaign.problem import Problem, Resolved, content_of
 from ..definition.levers import Setting
 from ..errors import InputError
-from ..problem import Problem, Resolved, content_of
 from ..seeding import seeded
 from ..simulation import LinearGaussianSystem
 from ..spaces.continuous import Ball

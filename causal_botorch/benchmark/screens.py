@@ -11,9 +11,9 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
+from ..campaign.problem import Problem
 from ..definition.levers import Setting
 from ..io import read_graph, read_levers, read_samples
-from ..problem import Problem
 from ..spaces.pool import Pool
 from .methods import built_in
 from .replay import Judge, samples_in

@@ -12,8 +12,8 @@ import pandas as pd
 
 from ..acquisition.civ import CIV
 from ..campaign import Campaign
+from ..campaign.problem import Problem
 from ..definition.levers import Setting
-from ..problem import Problem
 from ..spaces.pool import Pool
 from . import outside
 from .large_screen import time_command

@@ -23,8 +23,8 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from ..acquisition.objective import NegativeDistance
+from ..campaign.problem import Problem, Resolved
 from ..definition.levers import Setting
-from ..problem import Problem, Resolved
 from ..spaces.base import Space
 from ..spaces.continuous import Box
 from ..spaces.pool import Pool

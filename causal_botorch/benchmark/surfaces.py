@@ -9,8 +9,8 @@ from botorch.sampling import SobolQMCNormalSampler
 from torch import Tensor
 
 from ..acquisition.objective import NegativeDistance
+from ..campaign.problem import Problem
 from ..definition.levers import Setting
-from ..problem import Problem
 from .stock import CompositeGP, NearestMean
 from .task import Choice
 

@@ -10,9 +10,9 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 import pandas as pd
 
+from ..campaign.problem import Problem, Resolved
 from ..definition.levers import Setting
 from ..errors import InputError
-from ..problem import Problem, Resolved
 
 Row = dict[str, float]
 

@@ -10,36 +10,41 @@ import numpy as np
 import pandas as pd
 
 from ..campaign import Campaign
+from ..campaign.plan import Plan
+from ..campaign.problem import Resolved
 from ..definition.criteria import AtLeast, AtMost, Between, Change, Criterion, Maximize, Minimize
 from ..definition.levers import Setting
-from ..definition.observations import Observation, sample_rows
+from ..definition.observations import Observation, block_name, sample_rows
 from ..errors import CausalBotorchWarning, InputError
 from ..io.atomic import as_path
 from ..io.notes import on_trial
-from ..open_campaign import OpenCampaign
+from ..models.mechanisms.gp.mechanism import GP
 from ..report import listings, words
 from ..report.findings import Findings
 from .display import Screen
 from .study import Study
 
 _MOST_ROWS = 10
-# Each update rewrites the model's levers times variables. Past this many numbers in all, one update takes everything.
-_MOST_REWRITTEN = 20_000_000
 _KEYS = {Maximize: "maximize", Minimize: "minimize", Change: "change", AtMost: "at_most", AtLeast: "at_least"}
 
 
-def observed(campaign: Campaign, study: Study) -> Campaign:
-    """An empty campaign after each setting's rows, with one warning about the gaps in all of them."""
-    opened, parts = OpenCampaign(campaign), list(study.observations())
-    levers = opened.resolved.levers
-    if len(parts) * len(levers) * len(levers.variables) > _MOST_REWRITTEN:
-        seen = [Observation(levers.row(s), sample_rows(levers.variables, rows), n, b) for s, rows, n, b in parts]
-        campaign = opened.extended(seen).closed(campaign.problem.space)
-    else:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*values are missing", CausalBotorchWarning)
-            for setting, rows, n_samples, block in parts:
-                campaign.observe(setting, rows, n_samples=n_samples, block=block)
+def observed(empty: Campaign, study: Study, *, believe_all: bool) -> Campaign:
+    """A campaign like an empty one after each setting's rows, with one warning about the gaps in all of them.
+
+    With `believe_all`, no Gaussian process may set a value aside.
+    """
+    problem = empty.problem
+    method = empty.acquisition, empty.prior, empty.seed
+    levers = Resolved(problem).levers
+    dataset = empty.dataset.extended(
+        Observation(levers.row(setting), sample_rows(levers.variables, rows), n_samples, block_name(block))
+        for setting, rows, n_samples, block in study.observations()
+    )
+    if believe_all:
+        chosen = Plan.of(problem, *method).extended(dataset.observations).surrogate.mechanisms
+        if curved := [name for name, one in zip(problem.variables, chosen, strict=True) if isinstance(one, GP)]:
+            problem = replace(problem, mechanisms=dict.fromkeys(curved, GP(outliers=False)))
+    campaign = Campaign(problem, *method, dataset=dataset)
     gaps = pd.DataFrame([rows.isna().sum() for _, rows in study.groups]).sum()
     # Values that were left out as wild have had their own warning.
     gaps = gaps.clip(upper=study.as_read.samples.isna().sum()) if gaps.any() else gaps

@@ -12,8 +12,8 @@ from .starting import loading
 from .terminal import console
 
 if TYPE_CHECKING:
+    from ..campaign.problem import Problem
     from ..definition.levers import Setting
-    from ..problem import Problem
     from ..simulation import LinearGaussianSystem
 
 _METHODS = {"civ": "CIV", "random": "random"}
@@ -33,7 +33,7 @@ def command(
         with loading():
             import numpy as np
 
-            from ..problem import Problem
+            from ..campaign.problem import Problem
             from ..simulation import LinearGaussianSystem
             from ..spaces.continuous import Ball
 

@@ -1,5 +1,6 @@
 """Warn where the advice of `suggest` rests on files that do not fit each other."""
 
+import re
 from collections.abc import Iterator
 
 import networkx as nx
@@ -26,7 +27,10 @@ def of_advice(study: Study, found: Findings, suggestions: list[Setting], *, has_
     elif len(tried) > 4:  # The user chose the bounds, and the first runs need not span them.
         yield from plausibility.dose_doubts(tried, advised, widths=4, log=problem.space.log)
     # The data were looked at as they were read, when their rows could be named.
-    yield from (text for text in found.check.warnings if not text.startswith(OPENINGS))
+    for text in found.check.warnings:
+        if not text.startswith(OPENINGS):
+            # The command groups rows by their setting, so these numbers would match nothing in the user's file.
+            yield re.sub(r" \(observation \d+\)", "", text)
 
 
 def of_graph(graph: nx.DiGraph, found: Findings, *, is_matrix: bool) -> Iterator[str]:

@@ -42,7 +42,7 @@ SkipUnknown = Annotated[
 PoolGuides = Annotated[
     bool, option(READING, "Read JAK1_1 and sgJAK1-2 as JAK1, and NT_1 as the control.", None, "--pool-guides")
 ]
-KeepAll = Annotated[bool, option(READING, "Use wild values and repeated rows as they stand.", None, "--keep-all")]
+KeepAll = Annotated[bool, option(READING, "Believe every value, and use repeated rows.", None, "--keep-all")]
 Layer = Annotated[str | None, option(READING, "The layer of an h5ad file, or raw.", "NAME", show_default="X")]
 Sheet = Annotated[str | None, option(READING, "The sheet of the workbook of samples.", "NAME")]
 Encoding = Annotated[str | None, option(READING, "The text files' encoding, if it is misread.", "NAME")]

@@ -52,6 +52,7 @@ class Study:
             no known target.
         aside: A condition that need not be a lever.
         keep_all: Whether to use wild values and repeated rows.
+        may_be_nonlinear: Whether inputs will get Gaussian processes, which tell a slip from a real peak themselves.
 
     Attributes:
         levers: As `Problem` takes them.
@@ -74,6 +75,7 @@ class Study:
         file: LeversFile | None = None,
         aside: str | None = None,
         keep_all: bool = False,
+        may_be_nonlinear: bool = False,
     ) -> None:
         given = {"--levers": levers, "--inputs": source.inputs and not levers}
         given |= {"--knockouts": knockouts, "--activations": activations}
@@ -99,7 +101,8 @@ class Study:
         self.variables = self.as_read.samples.columns.tolist()
         if levers is not None and variables is None:
             self._take_levers(self._levers_file(self.variables))
-        slips = self.as_read.slips()
+        has_inputs = any(not isinstance(effects, dict) for effects in (self.levers or {}).values())
+        slips = self.as_read.slips(judged=self.variables if may_be_nonlinear and has_inputs else ())
         self.data = self.as_read if keep_all else self.as_read.without(slips)
         done = "" if keep_all else " This was left out; --keep-all uses it."
         self.doubts = [slip.text + done * bool(len(slip.rows)) for slip in slips]

@@ -171,6 +171,8 @@ def command(
         )
         read = partial(read, activations=activations, changes=changes)
         has_own_levers = knockouts or activations
+        if graph is not None and mechanisms != "linear":
+            read = partial(read, may_be_nonlinear=True)
         system = None
         with reading_bar():
             if graph is not None:
@@ -210,7 +212,7 @@ def command(
         def observed(values: object) -> Findings:
             choices: dict[str, Any] = {"learn_effects": learn_effects, "mechanisms": mechanisms, "feedback": feedback}
             problem = Problem(known, values, study.levers, space, size, scale, target_samples=aim.n_samples, **choices)
-            return Findings(advice.observed(Campaign(problem, acquisition, prior, seed), study))
+            return Findings(advice.observed(Campaign(problem, acquisition, prior, seed), study, believe_all=keep_all))
 
         with console(stderr=True).status("Working", spinner="line"):
             found = observed(aim.values)

@@ -10,7 +10,6 @@ given it, the noise that fits is large, and the draws are the plain ones.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -181,25 +180,6 @@ class ActionEstimate(Estimate):
         """For `k` actions, the variance of a mechanism's prediction over that of one sample, on average."""
         X = self.choices
         return torch.stack([w * b.relative_variance(b.mean(X), X).mean(-1) for w, b in self.beliefs]).sum(0)
-
-
-class CurvedActionEstimate(ActionEstimate):
-    """With curved mechanisms the draws are the plain ones, and the least expected squared distance leads."""
-
-    @property
-    def _reachable(self) -> bool:
-        return False
-
-    def _draw_graph(self, belief: Any, count: int, reachable: bool) -> Tensor:
-        X, shape = self.choices, (len(self.choices), belief.draw_size)
-        sizes = [len(part) for part in torch.arange(count).split(max(1, _SLICE // 100 // self._cost(belief)))]
-        draws = [belief.joint_draws(X, normals(size, *shape).to(X)) for size in sizes]
-        return self.solver.target.distance(torch.cat(draws))
-
-    @cached_property
-    def ranking(self) -> list[int]:
-        distances, weights = self.draws
-        return (weights @ distances.square()).argsort(stable=True).tolist()
 
 
 def probability_best(distances: Tensor, weights: Tensor) -> Tensor:

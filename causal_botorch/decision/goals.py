@@ -8,7 +8,9 @@ from torch import Tensor
 
 from ..models.base import Belief, Goal
 from ..models.capabilities import LinearBelief
+from ..seeding import balanced_normals
 from .response import reach
+from .search import MonteCarloSolver
 from .solver import Solver
 
 # The target is outside the space if the allowed shifts miss its own by more than this many standard deviations.
@@ -43,6 +45,19 @@ class AtNearest:
     def attainable_goals(self, belief: Belief) -> list[Goal]:
         """Return the goals, with the nearest allowed one in place of any that the data show to be outside the space."""
         return self.goals(belief)
+
+
+@dataclass(frozen=True)
+class AtRoughOptima(AtNearest):
+    """The same goals for a network, whose every evaluation is costly. One short search finds them all."""
+
+    solver: MonteCarloSolver
+
+    def goals(self, belief: Belief) -> list[Goal]:
+        normals = balanced_normals(self.draws, belief.draw_size).to(belief.noise_variance)
+        # Normals of zero stand for the posterior mean.
+        optima = self.solver.optima(belief, torch.cat([0 * normals[:1], normals]))
+        return [belief.goal_at(setting) for setting in optima]
 
 
 class AtTarget(AtNearest):

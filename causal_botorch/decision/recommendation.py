@@ -13,10 +13,19 @@ from .. import validation
 from ..definition.levers import Setting
 from ..definition.observations import index_of
 from ..errors import InputError
+from ..models.success import Success
 from .actions import interval
 from .case import Case
-from .descent import drawn_systems
+from .estimate import Estimate
 from .measured import Measured
+
+# An untried setting is a leap if it has this chance of being over this many times as far as the best tried one.
+_LEAP_RISK = 0.05
+_LEAP_FACTOR = 2
+# The error of the control's mean is estimated from this many draws.
+_CONTROL_DRAWS = 128
+# The most levers in a recommendation's repr.
+_MOST_SHOWN = 8
 
 
 class Predicted(float):
@@ -34,9 +43,14 @@ class Predicted(float):
 class Recommendation:
     """The best setting given the data so far, from `Campaign.recommend`. Later data do not change it."""
 
-    def __init__(self, case: Case, *, shrink: bool, seed: int, measured: Callable[[], Measured]) -> None:
-        self._case, self._estimate, self._measure = case, case.estimate(shrink, seed), measured
-        self._row = self._estimate.setting
+    def __init__(
+        self, case: Case, estimate: Estimate, measured: Callable[[], Measured], success: Callable[[], Success | None]
+    ) -> None:
+        self._case = case
+        self._estimate = estimate
+        self._measure = measured
+        self._success = success
+        self._row = estimate.setting
 
     @property
     def setting(self) -> Setting:
@@ -56,7 +70,8 @@ class Recommendation:
         """The root mean square of the true distance, by all that the model knows and by any lack of its fit."""
         if not self._case.target.count:
             return math.nan
-        plain, misfit = self._estimate.expected_distance(), self._misfit
+        plain = self._estimate.expected_distance()
+        misfit = self._error_of_distance
         return plain if misfit is None else (plain**2 + float(misfit @ self._case.target.weight.square())) ** 0.5
 
     def probability_within(self, distance: float) -> float:
@@ -92,13 +107,20 @@ class Recommendation:
         return float(weights[(self._case.target.violations(means) <= 0).all(-1)].sum() / weights.sum())
 
     @cached_property
+    def probability_of_success(self) -> float:
+        """The chance that an experiment at `setting` gives a result. It is 1 while nothing has failed."""
+        success = self._success()
+        return 1.0 if success is None else float(success.chance(self._row[None]))
+
+    @cached_property
     def is_leap(self) -> bool:
         """Whether `setting` is untried, and may well be far worse than one that was measured. If so, measure it.
 
         That is, the model lacks fit, or gives a chance of 1 in 20 that it is twice as far from the target.
         With an objective, that it is worse than half of the settings that were measured.
         """
-        measured, case = self._measured, self._case
+        measured = self._measured
+        case = self._case
         if (measured.settings == self._row).all(-1).any():
             return False
         if self.objective is not None:
@@ -107,7 +129,9 @@ class Recommendation:
         if not case.target.count:
             return measured.lacks_fit
         least = measured.least_distance(case.target, case.beliefs)
-        return measured.lacks_fit or (least < math.inf and self.probability_within(2 * least) < 0.95)
+        return measured.lacks_fit or (
+            least < math.inf and self.probability_within(_LEAP_FACTOR * least) < 1 - _LEAP_RISK
+        )
 
     @cached_property
     def notes(self) -> list[str]:
@@ -120,14 +144,21 @@ class Recommendation:
 
     @cached_property
     def _misfit(self) -> Tensor | None:
-        """The `p` variances that add to the model's own error."""
-        case, misfit = self._case, self._measured.misfit(self._case.beliefs)
+        """The `p` variances that add to the model's own error where it lacks fit."""
+        return self._measured.misfit(self._case.beliefs)
+
+    @cached_property
+    def _error_of_distance(self) -> Tensor | None:
+        """Those variances, with the error of the control's mean where a change is measured from it.
+
+        That error moves the target, and not the mean, so it has no bearing on a limit.
+        """
+        case = self._case
         if not case.target.relative.any():
-            return misfit
-        # A change is measured from the control, whose mean has an error too.
+            return self._misfit
         control = torch.zeros_like(self._row)[None]
-        variance = sum(w * drawn_systems(belief, 128)(control)[:, 0].var(0) for w, belief in case.beliefs)
-        return variance * case.target.relative + (0.0 if misfit is None else misfit)
+        variance = sum(w * belief.pointwise_draws(_CONTROL_DRAWS)(control)[:, 0].var(0) for w, belief in case.beliefs)
+        return variance * case.target.relative + (0.0 if self._misfit is None else self._misfit)
 
     @cached_property
     def _mean_draws(self) -> tuple[Tensor, Tensor]:
@@ -135,12 +166,13 @@ class Recommendation:
 
     @cached_property
     def _distance_draws(self) -> tuple[Tensor, Tensor]:
-        return self._estimate.distance_draws(self._misfit)
+        return self._estimate.distance_draws(self._error_of_distance)
 
     @cached_property
     def doses(self) -> pd.DataFrame:
         """By lever: "dose", the 95% interval "lower" to "upper" of its best dose, and "probability_needed"."""
-        dose, (lower, upper, needed) = self._row.cpu().numpy(), self._estimate.dose_intervals()
+        dose = self._row.cpu().numpy()
+        lower, upper, needed = self._estimate.dose_intervals()
         columns = {
             "lower": np.minimum(lower, dose),
             "upper": np.maximum(upper, dose),
@@ -158,15 +190,26 @@ class Recommendation:
         """
         if (table := self._estimate.table()) is None:
             return None
-        actions, (columns, ranking) = self._case.domain.by_label, table
+        columns, ranking = table
+        actions = self._case.domain.by_label
         settings = {"setting": list(map(dict, actions.values()))}
         return pd.DataFrame(settings | columns, index=pd.Index(actions, name="action")).iloc[ranking]
 
     def __repr__(self) -> str:
         applied = sorted(((name, dose) for name, dose in self.setting.items() if dose), key=lambda item: -abs(item[1]))
-        shown = [f"{name!r}: {dose:.3g}" for name, dose in applied[:8]] + ["..."] * (len(applied) > 8)
-        target, parts = self._case.target, [f"setting={{{', '.join(shown)}}}"]
-        parts += [f"distance={self.distance:.3g}, expected_distance={self.expected_distance:.3g}"] * bool(target.count)
-        parts += [f"objective={self.objective!r}"] * target.has_objective
-        parts += [f"probability_feasible={self.probability_feasible:.2f}"] * target.has_limits
-        return f"Recommendation({', '.join(parts + ['is_leap=True'] * self.is_leap)})"
+        shown = [f"{name!r}: {dose:.3g}" for name, dose in applied[:_MOST_SHOWN]]
+        if len(applied) > _MOST_SHOWN:
+            shown.append("...")
+        parts = [f"setting={{{', '.join(shown)}}}"]
+        target = self._case.target
+        if target.count:
+            parts.append(f"distance={self.distance:.3g}, expected_distance={self.expected_distance:.3g}")
+        if target.has_objective:
+            parts.append(f"objective={self.objective!r}")
+        if target.has_limits:
+            parts.append(f"probability_feasible={self.probability_feasible:.2f}")
+        if self.probability_of_success < 1:
+            parts.append(f"probability_of_success={self.probability_of_success:.2f}")
+        if self.is_leap:
+            parts.append("is_leap=True")
+        return f"Recommendation({', '.join(parts)})"

@@ -56,6 +56,7 @@ class Levers:
         clamps: The lever, the variable and the value of each clamp.
         sites: The lever and the variable of each effect whose place is known, but not its size.
         unlabelled: The levers with no shift and no clamp, whose effects have to be learned.
+        graph_order: The levers' positions, in the order that they have in the graph if they are nodes of it.
         is_default: Whether lever `i` shifts variable `i` alone, by its dose, for every `i`.
     """
 
@@ -69,6 +70,7 @@ class Levers:
             )
         self.variables = variables
         self.names = Names("lever", levers)
+        self.graph_order = list(range(len(self.names)))
         self.spec: dict[Hashable, Any] = {}
         shifts, clamps, sites = [], [], []
         for lever, (name, effects) in enumerate(levers.items()):
@@ -216,5 +218,9 @@ def system_of(graph: nx.DiGraph, levers: LeverSpec | None) -> tuple[Dag, Levers]
         whole, graph = graph, nx.DiGraph(graph)
         graph.remove_nodes_from(inputs)
         levers = {name: [child for child in whole[name] if child in graph] for name in inputs}
+        dag = dag_for_model(graph)
+        table = Levers(dag.variables, levers)
+        table.graph_order.sort(key=lambda j: nodes.index(inputs[j], "levers"))
+        return dag, table
     dag = dag_for_model(graph)
     return dag, Levers(dag.variables, levers)

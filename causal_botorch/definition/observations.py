@@ -1,7 +1,7 @@
 """Samples by name, as a user holds them, turned into numbers by position."""
 
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,12 +18,21 @@ from .levers import Levers
 
 @dataclass(frozen=True)
 class Observation:
-    """`n x p` rows measured under `d` doses. Each row is the mean of `n_samples` samples, all in one `block`."""
+    """The result of one experiment.
+
+    Attributes:
+        setting: The `d` values of the levers.
+        rows: `n x p` measurements. NaN is a missing value.
+        n_samples: How many samples each row is the mean of.
+        block: The plate or day whose offset the rows share.
+        sem: For a single row, its `p` standard errors, with NaN where one is not known. None if none is.
+    """
 
     setting: Tensor
     rows: Tensor
     n_samples: int
     block: Hashable = None
+    sem: Tensor | None = None
 
     @classmethod
     def empty(cls, levers: Levers) -> "Observation":
@@ -100,10 +109,22 @@ def index_of(names: Names) -> pd.Index:
     return pd.Index(list(names), name=names.kind, tupleize_cols=False)
 
 
-def sample_rows(variables: Names, samples: Any) -> Tensor:
+def standard_errors(variables: Names, sem: Any) -> Tensor | None:
+    """Read `{variable: standard error}` as `p` numbers, with NaN for the others. Returns None if there are none."""
+    if sem is None:
+        return None
+    errors = variables.vector("sem", sem, default=math.nan, allow_nan=True)
+    if (errors < 0).any():
+        position = int((errors < 0).nonzero()[0])
+        raise InputError(f"sem must not be negative, got {errors[position]:g} for {variables[position]!r}.")
+    return None if errors.isnan().all() else errors
+
+
+def sample_rows(variables: Names, samples: Any, optional: Collection[Hashable] = ()) -> Tensor:
     """Read a DataFrame, a dict of columns, one sample by name, or an array in order, as `n x p` numbers.
 
-    Columns that are not variables are ignored. NaN and None are missing values.
+    Columns that are not variables are ignored. NaN and None are missing values. A table needs no column for the
+    `optional` variables.
     """
     if isinstance(samples, Tensor | np.ndarray):
         rows = validation.tensor("samples", samples, allow_nan=True).detach().to("cpu", copy=True)
@@ -111,7 +132,7 @@ def sample_rows(variables: Names, samples: Any) -> Tensor:
             raise InputError(f"samples must have shape n x {len(variables)}, got {tuple(rows.shape)}.")
         rows = rows.reshape(-1, len(variables))
     else:
-        rows = torch.from_numpy(_numbers(variables, _columns(variables, _frame(samples))))
+        rows = torch.from_numpy(_numbers(variables, _columns(variables, _with_columns(samples, optional))))
     if not len(rows):
         raise InputError("samples has no rows.")
     return rows
@@ -138,6 +159,16 @@ def _frame(samples: Any) -> pd.DataFrame:
         except ValueError as error:
             raise InputError(f"samples is not a table: {error}.") from None
     raise InputError(f"samples must be a DataFrame with a column for each variable, got {type(samples).__name__}.")
+
+
+def _with_columns(samples: Any, names: Collection[Hashable]) -> pd.DataFrame:
+    """The samples as a table, with a column of missing values for each of these names that it lacks."""
+    frame = _frame(samples)
+    if not names:
+        return frame
+    present = Names("column", frame.columns)
+    absent = Names("column", [name for name in names if present.find(name) is None])
+    return pd.concat([frame, pd.DataFrame(math.nan, index=frame.index, columns=index_of(absent))], axis=1)
 
 
 def _columns(variables: Names, frame: pd.DataFrame) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """A look at the samples before they are used: wild values, repeated rows and summary rows."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -36,8 +36,10 @@ class Slip:
     columns: np.ndarray | None = None
 
 
-def check_data(observations: Sequence[tuple[Setting, pd.DataFrame]], target: Mapping[Any, Any]) -> list[str]:
-    """What looks like a slip in a campaign's observations, or in its target beside them."""
+def check_data(
+    observations: Sequence[tuple[Setting, pd.DataFrame]], target: Mapping[Any, Any], judged: Collection[Hashable] = ()
+) -> list[str]:
+    """What looks like a slip in a campaign's observations, or in its target. `judged` is as in `find_slips`."""
     if not observations:
         return []
     samples = pd.concat([rows for _, rows in observations], keys=range(len(observations)))
@@ -48,21 +50,37 @@ def check_data(observations: Sequence[tuple[Setting, pd.DataFrame]], target: Map
     def place(row: int, name: Hashable | None) -> str:
         return "observation {}, row {}".format(*samples.index[row]) + ("" if name is None else f", column {name!r}")
 
-    slips = find_slips(samples, [dict(items) for items in numbers], codes, place)
+    slips = find_slips(samples, [dict(items) for items in numbers], codes, place, judged)
     doubts = target_doubts(without(samples, slips), target) if len(numbers) > 2 else []
     return [f"In {slip.text}" for slip in slips] + doubts
 
 
-def find_slips(samples: pd.DataFrame, settings: Sequence[Setting], codes: np.ndarray, place: Place) -> list[Slip]:
-    """Look at `n x p` samples. `codes` has each row's position in `settings`, and `place` names a row or a cell."""
+def find_slips(
+    samples: pd.DataFrame,
+    settings: Sequence[Setting],
+    codes: np.ndarray,
+    place: Place,
+    judged: Collection[Hashable] = (),
+) -> list[Slip]:
+    """Look at `n x p` samples.
+
+    Args:
+        codes: Each row's position in `settings`.
+        place: Names a row or a cell.
+        judged: The columns whose model looks for outliers itself. Only it can tell whether a setting's value is a slip
+            or a real peak, so here only stand-ins count, and values that their own replicates contradict.
+    """
     values = samples.to_numpy(dtype=float)
     with np.errstate(all="ignore"):
         slips = [*_repeats(values, codes, place), *_summaries(values[:, :_COLUMNS], codes, place)]
         kept = np.delete(np.arange(len(values)), [row for slip in slips for row in slip.rows])
-        found = wild_values(values[kept] if slips else values, codes[kept])
-        wild = [
-            part for one in found for part in _sure_or_not(one._replace(rows=kept[one.rows]), values, settings, codes)
-        ]
+        wild: list[tuple[Wild, bool]] = []
+        for one in wild_values(values[kept] if slips else values, codes[kept]):
+            rows = kept[one.rows]
+            if samples.columns[one.column] in judged and not one.is_stand_in:
+                rows = rows[np.bincount(codes)[codes[rows]] > 2]
+            if len(rows):
+                wild += _sure_or_not(one._replace(rows=rows), values, settings, codes)
         doses = list(_wild_doses(settings, codes, place))
     cells = [_wild_slip(one, is_sure, samples, place) for one, is_sure in wild]
     if len(rest := cells[_MOST_EACH:]) > 1:

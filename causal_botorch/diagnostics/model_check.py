@@ -1,10 +1,10 @@
 """The model check: held-out predictions, the levers' labels and the graph."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress, zip_longest
-from typing import Any, NamedTuple
+from itertools import compress
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -17,16 +17,16 @@ from ..definition.observations import Observation, index_of, stacked
 from ..errors import InputError
 from ..models.base import CausalModel
 from ..models.by_setting import BySetting, distinct
+from ..models.lack_of_fit import LackOfFit, can_test, significant
 from ..models.student import half_width
 from ..validation import listing
-from .lack_of_fit import LackOfFit, can_test, significant
+from .findings import FALSE_ALARM, Finding, ranked
+from .mechanism_check import MechanismCheck
 
 _FOLDS = 5
-# The chance that one kind of warning is raised at all when the model is right.
-_FALSE_ALARM = 0.005
 # With plenty of data everything is significant, so a warning also needs an effect of some size.
 _LABEL_MISS, _OFF_TARGET, _CORRELATION, _COVERAGE = 0.25, 0.5, 0.2, 0.85
-_ROWS, _MOST_WARNINGS = 2000, 6
+_ROWS = 2000
 # Larger data are checked on some rows of each experiment.
 _MOST_VALUES = 2_000_000
 # Levers that were applied together need a matrix for each variable. This many steps take about a second.
@@ -40,31 +40,14 @@ class ModelCheck:
     Attributes:
         variables: By variable: the "rows" that its regression uses and those "left_out" for a missing value;
             "r2", the share of its variance that its parents and the levers predict in held-out rows; and
-            "coverage", the share of those rows inside their 95% interval.
+            "coverage", the share of those rows inside their 95% interval. A nonlinear mechanism is judged by the
+            means of held-out settings instead. Then its "mechanism": "linear", "gp", "formula" or "custom"; the "scale"
+            on which it is modelled; and the number of its values that are set aside as "outliers".
         warnings: What the data contradict, in words: a few findings, those that mislead most first.
     """
 
     variables: pd.DataFrame
     warnings: list[str]
-
-
-class Finding(NamedTuple):
-    """A warning, with a size that ranks it among those of its kind, and the names that it is about."""
-
-    size: float
-    text: str
-    names: Sequence[Hashable]
-
-
-def ranked(kinds: list[Iterable[Finding]]) -> list[str]:
-    """The largest finding of each kind, then the second largest, and so on, with a line for those left over."""
-    lists = [sorted(kind, key=lambda finding: -finding.size) for kind in kinds]
-    findings = [finding for turn in zip_longest(*lists) for finding in turn if finding is not None]
-    if len(findings) <= _MOST_WARNINGS:
-        return [finding.text for finding in findings]
-    shown, rest = findings[: _MOST_WARNINGS - 1], findings[_MOST_WARNINGS - 1 :]
-    names = dict.fromkeys(name for finding in rest for name in finding.names)
-    return [*(finding.text for finding in shown), f"There are {len(rest):,} smaller findings, about {listing(names)}."]
 
 
 def rows_to_check(observations: Sequence[Observation]) -> list[int]:
@@ -124,7 +107,7 @@ class Diagnosis:
         applied = (self.X != 0).sum(0)
         tests = max(1, int(applied.count_nonzero()) * len(levers.variables))
         dof = belief.dof.numpy()
-        certain = np.abs(departure) > std * half_width(dof, 1 - _FALSE_ALARM / tests)
+        certain = np.abs(departure) > std * half_width(dof, 1 - FALSE_ALARM / tests)
         dose = (self.X.square().sum(0) / applied.clamp_min(1)).sqrt()
         if len(self.X):
             dose = dose.where(applied < len(self.X), self.X.amax(0) - self.X.amin(0))
@@ -150,25 +133,33 @@ class Diagnosis:
         """See `Campaign.effects`."""
         return self._effects.drop(columns="surprise")
 
-    def check(self, advice: str | None, misfits: list[Hashable]) -> ModelCheck:
+    def check(self, advice: str, misfits: list[Hashable], mechanisms: MechanismCheck) -> ModelCheck:
         """See `Campaign.check`.
 
         Args:
-            advice: What to say after naming a lack of fit, or None if the user expects curved mechanisms.
+            advice: What to say after naming a lack of fit.
             misfits: The variables that the linear model is known to fit badly, for whatever reason.
+            mechanisms: The check of those mechanisms that are not linear.
         """
         if len(self.Y) < 2:
             raise InputError(f"The model check needs at least 2 samples, got {len(self.Y)}.")
-        table, (curved, uneven, exact) = self._held_out(), self._lack_of_fit()
+        table = mechanisms.table(self._held_out())
+        curved, uneven, exact = self._lack_of_fit()
         # A straight line through a curve has wrong slopes, and residuals that move with others.
-        explained = {*curved, *uneven, *exact}
+        explained = {*curved, *uneven, *exact, *mechanisms.with_outliers()}
         try:
             belief, labels = self._learned, [*self._label_findings(set(curved))]
         except InputError as error:
             belief, labels = self.belief, [Finding(0, f"The levers' labels were not checked. {error}", [])]
         kinds = [[*self._clamp_findings()], labels, [*self._graph_findings(belief, explained)]]
-        fit = _fit_findings(curved, uneven or ([] if curved or any(kinds) else misfits), advice)
-        return ModelCheck(table, ranked([fit, *kinds, _coverage_findings(table, explained)]))
+        uneven = uneven or ([] if curved or any(kinds) else misfits)
+        curved, uneven = (
+            [name for name in names if name not in mechanisms.expected_to_bend] for names in (curved, uneven)
+        )
+        coverage = _coverage_findings(table, explained, mechanisms)
+        return ModelCheck(
+            table, ranked([*mechanisms.findings(), _fit_findings(curved, uneven, advice), *kinds, coverage])
+        )
 
     def _lack_of_fit(self) -> tuple[list[Hashable], ...]:
         """The variables that are curved, others that no line in the doses fits, and those with almost no noise."""
@@ -179,7 +170,7 @@ class Diagnosis:
         curvature, between = test.curvature(), test.between()
         # Once a lack of fit is certain, less evidence will do to say which kind it is.
         curvature = np.where(curvature < 0.02, np.minimum(curvature, between), curvature)
-        curved, uneven = (significant(dag, chances, _FALSE_ALARM) for chances in (curvature, between))
+        curved, uneven = (significant(dag, chances, FALSE_ALARM) for chances in (curvature, between))
         # What the model leaves of those is its prior's pull, and no noise.
         exact = compress(dag.variables, test.noise_variance() < 0.01 * self.belief.noise_variance.numpy())
         return curved, [name for name in uneven if name not in curved], list(exact)
@@ -230,7 +221,7 @@ class Diagnosis:
             on, off = (self.Y[measured & (self.X[:, j] == dose), i] for dose in (1, 0))
             if len(on) < 2 or len(off) < 2:
                 continue
-            width = scipy.stats.t.isf(_FALSE_ALARM / 2 / len(lever), len(on) - 1) * on.std() / len(on) ** 0.5
+            width = scipy.stats.t.isf(FALSE_ALARM / 2 / len(lever), len(on) - 1) * on.std() / len(on) ** 0.5
             if abs(on.mean() - held) > max(width, _LABEL_MISS * abs(off.mean() - held), 1e-9 * abs(held)):
                 text = (
                     f"Lever {self.levers.names[j]!r} is labelled to clamp {self.levers.variables[i]!r} at {held:.3g}, "
@@ -251,7 +242,7 @@ class Diagnosis:
         names = self.levers.variables
         errors = errors * torch.tensor([name not in explained for name in names])
         widest = max(degree for _, degree in self.graph.in_degree)
-        limit, found = scipy.stats.norm.isf(_FALSE_ALARM / max(1, p * (p - 1))), []
+        limit, found = scipy.stats.norm.isf(FALSE_ALARM / max(1, p * (p - 1))), []
         for part in torch.arange(p).split(500):
             squares = (errors[:, part].square().T @ used) * (used[:, part].T @ errors.square())
             correlation = (errors[:, part].T @ errors / squares.sqrt()).nan_to_num(posinf=0, neginf=0).clamp(-1, 1)
@@ -267,9 +258,7 @@ class Diagnosis:
             yield Finding(abs(value), text, [names[i], names[j]])
 
 
-def _fit_findings(curved: list[Hashable], uneven: list[Hashable], advice: str | None) -> Iterator[Finding]:
-    if advice is None:
-        return
+def _fit_findings(curved: list[Hashable], uneven: list[Hashable], advice: str) -> Iterator[Finding]:
     if curved:
         text = f"The response of {listing(curved)} is curved: straight lines do not fit the means across settings."
         yield Finding(1, f"{text} {advice}", curved)
@@ -281,10 +270,12 @@ def _fit_findings(curved: list[Hashable], uneven: list[Hashable], advice: str | 
         yield Finding(0, text if curved else f"{text} {advice}", uneven)
 
 
-def _coverage_findings(table: pd.DataFrame, explained: set[Hashable]) -> Iterator[Finding]:
+def _coverage_findings(table: pd.DataFrame, explained: set[Hashable], mechanisms: MechanismCheck) -> Iterator[Finding]:
     for name, rows, coverage in zip(table.index, table["rows"], table["coverage"], strict=True):
-        if name in explained or not coverage < _COVERAGE:
+        experiments = mechanisms.experiments_of(name)
+        if (name in explained and experiments is None) or not coverage < _COVERAGE:
             continue
-        if scipy.stats.binom.cdf(round(coverage * rows), rows, 0.95) < _FALSE_ALARM / len(table):
+        rows = experiments or rows
+        if scipy.stats.binom.cdf(round(coverage * rows), rows, 0.95) < FALSE_ALARM / len(table):
             text = f"The 95% intervals for {name!r} hold only {coverage:.0%} of held-out samples: trust them less."
             yield Finding(-coverage, text, [name])

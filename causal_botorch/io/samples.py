@@ -1,6 +1,6 @@
 """Samples as they were read: what was measured, and under which setting."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -155,8 +155,8 @@ class TableSamples(Samples):
             _codes=np.append(self._codes, [settings.index({})] * len(lacking)),
         )
 
-    def slips(self) -> list[Slip]:
-        return find_slips(self.samples, self._settings, self._codes, self.place)
+    def slips(self, judged: Collection[Hashable] = ()) -> list[Slip]:
+        return find_slips(self.samples, self._settings, self._codes, self.place, judged)
 
     def without(self, slips: Sequence[Slip]) -> "TableSamples":
         """Without the slips' values, and the rows that this leaves empty."""

@@ -1,6 +1,7 @@
 """The one door into a model: all that the floors above may ask of it, for `p` variables and `d` levers."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosterio
 from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior, Posterior
 from botorch.sampling import MCSampler
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from torch import Tensor
 
 from .. import validation
@@ -18,11 +20,16 @@ from ..definition.graph import Dag
 from ..definition.levers import Levers
 from ..definition.observations import checked_rows
 from ..errors import InputError
+from ..seeding import balanced_normals, normals
 from .equations import Equations
-from .posterior import Outputs, float_dtype
+from .paths import SystemPaths
+from .posterior import Outputs, float_dtype, output_by_output
+from .subset import OutputSubset
 
 # Maps `batch x q x d` settings to `batch x q x p` means, or to samples if also given each mechanism's noise.
 System = Callable[..., Tensor]
+# A network's predictions, and all that is claimed of its recommendation, come from the same fixed draws: so many.
+POINTWISE_DRAWS = 256
 
 
 @dataclass(frozen=True)
@@ -72,9 +79,23 @@ class Belief(ABC):
     def draw(self, normals: Tensor) -> tuple[System, Tensor]:
         """Turn `... x draw_size` standard normals into systems, and `... x p` noise standard deviations."""
 
-    def joint_draws(self, X: Tensor, normals: Tensor) -> Tensor:
-        """The `... x q x p` means at `q x d` settings, drawn jointly from `... x q x draw_size` standard normals."""
-        return self.draw(normals[..., 0, :])[0](X)
+    def pointwise_draws(self, count: int) -> System:
+        """The same `count` draws each time, as one system from `r x d` settings to `count x r x p` means.
+
+        They are right at each setting alone, which is all that an average or a chance there needs.
+        """
+        system, _ = self.draw(balanced_normals(count, self.draw_size).to(self.noise_variance))
+        return system
+
+    def draws_beside(self, anchors: Tensor, count: int) -> tuple[Tensor, System]:
+        """Make `count` new draws from `generator()` that are jointly right at `k x d` anchors and one more setting.
+
+        Returns:
+            Their `count x k x p` means at the anchors, and a system from `r x d` settings to `count x r x p` means.
+        """
+        half = normals(math.ceil(count / 2), self.draw_size).to(anchors)
+        system, _ = self.draw(torch.cat([half, -half])[:count])
+        return system(anchors), system
 
     @abstractmethod
     def relative_variance(self, means: Tensor, X: Tensor) -> Tensor:
@@ -88,8 +109,8 @@ class Belief(ABC):
     def tangent(self, setting: Tensor) -> Equations:
         """How a shift of each variable, and a change of each dose, moves the mean near `d` doses."""
 
-    def landmarks(self) -> Tensor:
-        """`k x d` settings at which the posterior is unusually sure. A search should consider them."""
+    def training_inputs(self) -> Tensor:
+        """The `k x d` tried settings, if the posterior is unusually sure there. A search should consider them."""
         return self.noise_variance.new_empty(0, len(self.levers))
 
     def noise_after(self, samples: int) -> tuple[Tensor, Tensor | None]:
@@ -177,13 +198,13 @@ class CausalModel(Model):
         Returns:
             A posterior over `batch x q x m` outputs, in the dtype of `X`.
         """
-        settings, p = self.lever_table.check("X", X), self.num_outputs
+        settings = self.lever_table.check("X", X)
+        p = self.num_outputs
         validation.broadcast("X", settings.shape[:-2], "the model", self.batch_shape)
         readout = None
         if output_indices is not None:
-            if not len(output_indices) or not all(-p <= i < p for i in output_indices):
-                raise InputError(f"output_indices must list positions below {p}, got {output_indices}.")
-            readout = torch.nn.functional.one_hot(torch.as_tensor(output_indices) % p, p).to(settings)
+            positions = torch.tensor(self._positions("output_indices", output_indices))
+            readout = torch.nn.functional.one_hot(positions, p).to(settings)
         extra = observation_noise.to(settings) if isinstance(observation_noise, Tensor) else None
         m = p if readout is None else len(readout)
         if extra is not None:
@@ -197,12 +218,13 @@ class CausalModel(Model):
                 raise InputError(f"posterior_transform has {row.shape[1]} weights for {m} variables.")
             readout = row if readout is None else row @ readout
             extra = None if extra is None else (extra * row.square()).sum(-1, keepdim=True)
-            offset, posterior_transform = posterior_transform.offset, None
+            offset = posterior_transform.offset
+            posterior_transform = None
         share = float(extra is None and bool(observation_noise))
         posterior = self._posterior(settings, Outputs(float_dtype(X), share, readout, offset, extra))
         if posterior_transform is None:
             return posterior
-        return posterior_transform(GPyTorchPosterior(posterior.distribution), X=X)
+        return posterior_transform(GPyTorchPosterior(output_by_output(posterior.distribution)), X=X)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, *, n_samples: int | Tensor = 1, **kwargs: Any) -> Self:
         """Return the model after new data. This one is unchanged.
@@ -212,16 +234,32 @@ class CausalModel(Model):
             Y: `batch x n x p` samples. Batch dimensions give a batch of models, which keep this one's graphs.
             n_samples: How many samples each row is the mean of: one number, or `n`.
         """
-        if unusable := [name for name, value in kwargs.items() if value is not None]:
+        self._refuse_options(kwargs)
+        model = self._updated(*checked_rows(self.lever_table, X, Y, n_samples, self._like.device), fantasy=False)
+        return self._in_dtype_of(model, X, Y)
+
+    def _refuse_options(self, options: dict[str, Any]) -> None:
+        if unusable := [name for name, value in options.items() if value is not None]:
             raise InputError(
                 f"{type(self).__name__} cannot use {validation.listing(unusable)}: its noise flows through the graph. "
                 "For a row that is a mean, pass n_samples."
             )
-        model = self._updated(*checked_rows(self.lever_table, X, Y, n_samples, self._like.device), fantasy=False)
+
+    def _in_dtype_of(self, updated: Self, X: Any, Y: Any) -> Self:
         # Empty tensors are float32 unless told otherwise, which must not round the real data's results.
         if float_dtype(X, Y) == torch.float64 != self._like.dtype and self._is_empty:
-            return model.double()
-        return model
+            return updated.double()
+        return updated
+
+    def subset_output(self, idcs: list[int]) -> Model:
+        """Return a model of the variables at these positions. Their causes still take part in its predictions."""
+        return OutputSubset(self, self._positions("idcs", idcs))
+
+    def _positions(self, what: str, indices: list[int]) -> list[int]:
+        p = self.num_outputs
+        if not len(indices) or not all(-p <= i < p for i in indices):
+            raise InputError(f"{what} must list positions below {p}, got {indices}.")
+        return [int(i) % p for i in indices]
 
     def fantasize(self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any) -> Self:
         """Condition on a sample drawn at each of `batch x q x d` settings, with the prior and the graphs held.
@@ -241,6 +279,18 @@ class CausalModel(Model):
         for name, value in changes.items():
             setattr(model, name, value)
         return model
+
+
+@DrawMatheronPaths.register((CausalModel, OutputSubset))
+def _draw_paths(model: CausalModel | OutputSubset, *, sample_shape: torch.Size, **unused: Any) -> SystemPaths:
+    if isinstance(model, OutputSubset):
+        return SystemPaths(model.whole.beliefs, sample_shape + model.batch_shape, model.indices)
+    return SystemPaths(model.beliefs, sample_shape + model.batch_shape, list(range(model.num_outputs)))
+
+
+def with_weighted_rows(model: CausalModel, X: Tensor, Y: Tensor, weights: Tensor) -> CausalModel:
+    """A linear model of one graph after checked rows, whose `n` or `n x p` weights need not be whole numbers."""
+    return model._updated(X, Y, weights, fantasy=False)  # noqa: SLF001
 
 
 def beliefs_of(model: Model, user: str) -> Beliefs:

@@ -50,7 +50,9 @@ class CausalPosterior(Posterior):
     mean: Tensor
 
     def __init__(self, X: Tensor, outputs: Outputs, model_batch: torch.Size, p: int) -> None:
-        self.X, self.outputs, self.batch_shape = X, outputs, broadcast_shapes(X.shape[:-2], model_batch)
+        self.X = X
+        self.outputs = outputs
+        self.batch_shape = broadcast_shapes(X.shape[:-2], model_batch)
         self._m = p if outputs.readout is None else len(outputs.readout)
 
     @abstractmethod
@@ -91,6 +93,16 @@ class CausalPosterior(Posterior):
         """Draw `sample_shape x batch x q x m` samples that are differentiable in `X`."""
         shape = torch.Size([1] if sample_shape is None else sample_shape)
         return self.rsample_from_base_samples(shape, normals(*shape, *self.base_sample_shape).to(self.X))
+
+
+def output_by_output(distribution: MultivariateNormal) -> MultivariateNormal:
+    """The same Gaussian with its covariance ordered by output, and then by setting, as BoTorch's transforms need."""
+    if not isinstance(distribution, MultitaskMultivariateNormal):
+        return distribution
+    q, m = distribution.event_shape
+    order = torch.arange(q * m, device=distribution.mean.device).view(q, m).mT.flatten()
+    covariance = distribution.covariance_matrix[..., order[:, None], order]
+    return MultitaskMultivariateNormal(distribution.mean, DenseLinearOperator(covariance), interleaved=False)
 
 
 def unexpanded(base_samples: Tensor, sample_shape: torch.Size) -> Tensor:

@@ -10,15 +10,18 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..blocks import screen_of
 from ..campaign import Campaign
+from ..campaign.blocks import screen_of
+from ..campaign.plan import Plan
+from ..campaign.problem import Resolved
 from ..decision.recommendation import Recommendation
 from ..definition.levers import Setting
-from ..definition.observations import Observation, blocks_of, index_of
+from ..definition.observations import Observation, blocks_of, index_of, stacked
 from ..diagnostics.model_check import ModelCheck
 from ..discovery.unknown import UnknownGraph
 from ..errors import CausalBotorchWarning, InputError
-from ..open_campaign import OpenCampaign
+from ..models.base import predicted
+from ..models.by_setting import distinct
 
 # How often the recommendation is made again for the picture of progress. Graphs and curves need a search each time.
 _REPLAYS, _REPLAYS_WITH_SEARCH = 8, 3
@@ -110,13 +113,14 @@ class Findings:
             raise InputError(f"campaign must be a Campaign, got {type(campaign).__name__}.")
         self.campaign, self.problem = campaign, campaign.problem
         self.variables: tuple[Hashable, ...] = self.problem.variables
-        opened = OpenCampaign(campaign)
-        self.records, self.levers, target = opened.records, opened.resolved.levers, opened.resolved.target
+        resolved = Resolved(self.problem)
+        self.records = [resolved.with_formulas(seen) for seen in campaign.dataset.observations]
+        self.levers, target = resolved.levers, resolved.target
         if target.relative.any():
             target = target.anchored(torch.tensor(campaign.predict({})["mean"].to_numpy()))
         self.goal, self.measure = target, target.measure
         self.target, self.scale, self.targeted = target.values.numpy(), target.scale.numpy(), target.involved.numpy()
-        self.domain, self.is_curved = opened.resolved.domain, campaign.mechanisms == "curved"
+        self.domain, self.is_curved = resolved.domain, campaign.mechanisms == "curved"
         # Changes are measured from the control, unless zero is no dose of the inputs.
         self.baseline, self.baseline_name = dict[Hashable, float](), "control"
         lower, upper = self.domain.bounds
@@ -129,7 +133,7 @@ class Findings:
             middle, log = (lower + upper) / 2, list(self.domain.log)
             middle[log] = (lower[log] * upper[log]).sqrt()
             self.baseline, self.baseline_name = self.levers.setting(middle), "middle of the space"
-        self._resolved, self.feedback_edges = opened.resolved, opened.resolved.feedback_edges
+        self._resolved, self.feedback_edges = resolved, resolved.feedback_edges
         graph = self.problem.graph
         self.learns_graph = isinstance(graph, UnknownGraph)
         self.has_edges = isinstance(graph, UnknownGraph) or bool(graph.edges)
@@ -148,7 +152,10 @@ class Findings:
             with quietly():
                 return self.campaign.check()
         except InputError as error:  # Too few samples. The rest of the findings stand.
-            return ModelCheck(pd.DataFrame(columns=["rows", "left_out", "r2", "coverage"]), [str(error)])
+            return ModelCheck(
+                pd.DataFrame(columns=["rows", "left_out", "r2", "coverage", "mechanism", "scale", "outliers"]),
+                [str(error)],
+            )
 
     @cached_property
     def effects(self) -> pd.DataFrame:
@@ -173,8 +180,22 @@ class Findings:
         """Each block's `p` offsets from the average one, if there are several."""
         if len(blocks_of(self.records)) < 2:
             return {}
+        if self.is_curved:
+            return self._mean_residuals()
         screen = screen_of(self._resolved, self.records, self.campaign.model)
         return dict(zip(screen.groups.blocks, screen.offsets.numpy(), strict=True))
+
+    def _mean_residuals(self) -> dict[Hashable, np.ndarray]:
+        """By block, how far its samples are from the predictions, which are for the average block."""
+        X, Y, counts = stacked(self.records)
+        settings, position = distinct(X)
+        residuals = (Y - predicted(self.campaign.surrogate.beliefs, settings)[position]).numpy()
+        blocks = [seen.block for seen in self.records for _ in seen.rows]
+        result = {}
+        for block in blocks_of(self.records):
+            weights = (counts.numpy() * [own == block for own in blocks])[:, None] * ~np.isnan(residuals)
+            result[block] = (weights * np.nan_to_num(residuals)).sum(0) / weights.sum(0).clip(1)
+        return result
 
     @cached_property
     def experiments(self) -> list[Experiment]:
@@ -221,7 +242,7 @@ class Findings:
     def history(self) -> dict[int, Score]:
         """The recommendation's score after some numbers of experiments, the last among them."""
         campaign, seen = self.campaign, self.records
-        replay = OpenCampaign(Campaign(self.problem, campaign.acquisition, campaign.prior, campaign.seed))
+        replay = Plan.of(self.problem, campaign.acquisition, campaign.prior, campaign.seed)
         replays = _REPLAYS_WITH_SEARCH if self.learns_graph or self.is_curved else _REPLAYS
         ends = np.cumsum([0, *(one.n_records for one in self.experiments)]).tolist()
         replays = min(replays, _REPLAYED_VALUES // max(1, sum(one.rows.numel() for one in seen)))
@@ -230,5 +251,5 @@ class Findings:
             if replays and 0 < count < len(ends) - 1:
                 replay = replay.extended(seen[ends[max(result, default=0)] : ends[count]])
                 with quietly():
-                    result[count] = score_of(replay.recommend(), self.measure)
+                    result[count] = score_of(replay.recommend(self.problem.space)[0], self.measure)
         return result | {len(ends) - 1: self.lead}

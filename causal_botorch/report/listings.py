@@ -97,4 +97,9 @@ def fit(found: Findings, most: int) -> Listing:
         ]
         for name, row in table.head(most).iterrows()
     ]
-    return Listing(["variable", "rows", "left out", "R²", "coverage"], rows, more(len(table) - most, "variable"))
+    header = ["variable", "rows", "left out", "R²", "coverage"]
+    if found.is_curved:
+        header += ["mechanism", "scale", "outliers"]
+        for cells, (_, row) in zip(rows, table.iterrows(), strict=False):
+            cells += [shown(row["mechanism"]), shown(row["scale"]), f"{row['outliers']:,}"]
+    return Listing(header, rows, more(len(table) - most, "variable"))

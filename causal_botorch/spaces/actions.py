@@ -8,12 +8,15 @@ from torch import Tensor
 from ..definition.levers import Setting
 from ..seeding import whole_below
 from ..validation import Names
+from .grid import Grid
 
 
 class Actions:
     """`k x d` different settings of the named levers, or None for each lever alone at dose 1."""
 
+    # A pool has neither log scales nor a grid, but is asked for them as a region is.
     log: tuple[int, ...] = ()
+    grid = Grid()
 
     def __init__(self, levers: Names, listed: Tensor | None) -> None:
         self._levers, self._listed = levers, listed

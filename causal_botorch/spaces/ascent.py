@@ -7,9 +7,9 @@ from functools import partial
 from itertools import islice
 
 import numpy as np
-from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
 from scipy.optimize import LinearConstraint, minimize
 
+from .lbfgs import minimize_from
 from .region import Array, Region
 
 # Maps `r x q x d` settings to `r` values and their `r x q x d` gradients.
@@ -111,16 +111,7 @@ def _lbfgs(
         value, gradient = loss(S)
         return value, back(gradient).reshape(len(y), -1)
 
-    found, _, _ = fmin_l_bfgs_b_batched(
-        flat,
-        Y.reshape(len(Y), -1),
-        bounds=bounds,
-        factr=None,
-        ftol=tolerance,
-        pgtol=tolerance,
-        maxiter=maxiter,
-        pass_batch_indices=True,
-    )
+    found, _ = minimize_from(flat, Y.reshape(len(Y), -1), bounds, ftol=tolerance, gtol=tolerance, maxiter=maxiter)
     return chart(found.reshape(Y.shape), active)[0]
 
 

@@ -13,7 +13,7 @@ from causal_botorch.ax import (
     save_client,
     stored,
 )
-from causal_botorch.open_campaign import OpenCampaign
+from causal_botorch.campaign.plan import Plan
 
 from . import lab
 
@@ -79,9 +79,11 @@ def test_a_step_reads_and_adds_only_the_new_trial(monkeypatch):
     for _ in range(10):
         attach_samples(client, {}, lab.CONTROL)
     campaign_from_client(client)
-    old_read, old_add = stored.read, OpenCampaign.extended
+    old_read, old_add = stored.read, Plan.extended
     monkeypatch.setattr(stored, "read", lambda *args: read.append(args[1]) or old_read(*args))
-    monkeypatch.setattr(OpenCampaign, "extended", lambda self, seen: added.extend(seen) or old_add(self, seen))
+    monkeypatch.setattr(
+        Plan, "extended", lambda self, seen=(), **more: added.extend(seen) or old_add(self, seen, **more)
+    )
     lab.step(client)
     lab.ask(client)
     assert set(read) == {11}

@@ -16,7 +16,6 @@ import causal_botorch as cb
 from causal_botorch.ax import campaign_from_client, causal_generation_strategy, configure_client, save_client
 from causal_botorch.ax.client import recipe_of
 from causal_botorch.ax.codec import decode, encode
-from causal_botorch.open_campaign import OpenCampaign
 from causal_botorch.spaces.continuous import Restricted
 
 from . import cases, lab
@@ -93,7 +92,7 @@ def test_files_of_each_format_version_open_whole(version, name, tmp_path):
         np.testing.assert_array_equal(first, cases.samples(name, cases.TRIAL_ROWS))
         np.testing.assert_allclose(second, [[1 / 3, 2 / 3, -1 / 7]] if name == "own" else first, rtol=1e-9)
         assert client.summarize()["trial_status"].tolist() == ["COMPLETED"] * 3 + ["FAILED", "RUNNING"]
-        assert OpenCampaign(campaign).records[0].block == cases.BLOCKS.get(name)
+        assert campaign.dataset.observations[0].block == cases.BLOCKS.get(name)
         if name in cases.BLOCKS:
             warnings.filterwarnings("ignore", "The block None has no control")
         assert list(client.get_next_trials(1)) == [5]

@@ -9,7 +9,7 @@ from causal_botorch.benchmark.scenario import Simulation
 from causal_botorch.benchmark.suite import settings_of
 from causal_botorch.benchmark.systems import sparse_system
 from causal_botorch.benchmark.task import _require_allowed
-from causal_botorch.problem import Resolved
+from causal_botorch.campaign.problem import Resolved
 
 NEED_DATA = ("frozen", "networks", "strong-shifts", "replay", "replay-no-graph", "graph-learning", "screens")
 NO_OPTIMUM = ("speed", "outside", "rough", "labs", "ax-limits", "counts")

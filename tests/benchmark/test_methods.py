@@ -11,13 +11,13 @@ from causal_botorch.benchmark.harness import _alone
 from causal_botorch.benchmark.methods import built_in
 from causal_botorch.benchmark.scenario import Simulation
 from causal_botorch.benchmark.task import Streams, _require_allowed
-from causal_botorch.problem import Resolved
+from causal_botorch.campaign.problem import Resolved
 
 from .small import chain
 
 METHODS = built_in()
 STREAMS = Streams(0, 0, 0)
-FOR_POOLS = ("bandit", "efficacy", "additive", "additive-plus")
+FOR_POOLS = ("bandit", "efficacy", "additive", "additive-plus", "ridge")
 
 
 @pytest.mark.parametrize("name", FOR_POOLS)
@@ -26,7 +26,9 @@ def test_a_method_for_pools_refuses_a_ball(name):
         METHODS[name](chain().problem, 0)
 
 
-@pytest.mark.parametrize("name", [name for name in METHODS if not name.startswith("gp-") and name not in FOR_POOLS])
+@pytest.mark.parametrize(
+    "name", [name for name in METHODS if not name.startswith(("gp-", "stock-")) and name not in FOR_POOLS]
+)
 def test_each_method_plays(name):
     assert set(BUILT_IN) <= set(METHODS)
     with _alone(0):

@@ -8,7 +8,7 @@ from causal_botorch.benchmark.screens import Counts
 @pytest.mark.parametrize("case", ["dixit24", "korkut_pairs", "widr_pairs"])
 def test_recorded_screens_run_beside_their_rivals(case, data_dir):
     table = run(get_suite("screens", cases=[case], systems=1, runs=1, steps=2), workers=1, progress=False).table
-    assert len(table) == 8 and (table["claimed"].notna() == (table["method"] == "auto")).all()
+    assert len(table) == 10 and (table["claimed"].notna() == (table["method"] == "auto")).all()
     assert case != "korkut_pairs" or ((table["regret"] == 0) == (table["hit"] == 1)).all()
 
 

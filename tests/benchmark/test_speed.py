@@ -12,7 +12,7 @@ from causal_botorch.benchmark.recipe import ConvergedRecipe, Recipe
 from causal_botorch.benchmark.store import FAILURE
 from causal_botorch.benchmark.systems import papers
 from causal_botorch.benchmark.task import Streams
-from causal_botorch.problem import Resolved
+from causal_botorch.campaign.problem import Resolved
 
 
 @pytest.mark.parametrize("n_samples", [1, 3])

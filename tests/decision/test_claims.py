@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import causal_botorch as cb
-from causal_botorch.decision import curved
+from causal_botorch.decision import monte_carlo
 
 from .. import labs
 
@@ -70,12 +70,12 @@ def test_a_setting_that_was_measured_is_no_leap():
 
 @pytest.mark.parametrize("slack", [0.0, 2.0])
 def test_a_reachable_target_conditions_the_draws_as_a_gaussian_observation(slack, monkeypatch):
-    monkeypatch.setattr(curved, "_SLACKS", torch.tensor([slack], dtype=torch.float64))
-    monkeypatch.setattr(curved, "_SLACK_LOG_PRIOR", torch.zeros(1, dtype=torch.float64))
+    monkeypatch.setattr(monte_carlo, "_SLACKS", torch.tensor([slack], dtype=torch.float64))
+    monkeypatch.setattr(monte_carlo, "_SLACK_LOG_PRIOR", torch.zeros(1, dtype=torch.float64))
     rng = np.random.default_rng(0)
     root, mean, effects = rng.normal(size=(4, 4)), rng.normal(size=4), rng.normal(size=(4, 2))
     covariance, draws = root @ root.T, mean + rng.normal(size=(100_000, 4)) @ root.T
-    found = curved.given_reachable(torch.tensor(draws), torch.tensor(effects), rng).numpy()
+    found = monte_carlo.given_reachable(torch.tensor(draws), torch.tensor(effects), rng).numpy()
     # The miss is some mixture of the effects, with a flat prior, plus the slack.
     across = np.eye(4) - effects @ np.linalg.pinv(effects)
     noise = slack * np.trace(across @ covariance) / 2 * np.eye(4) + 1e8 * effects @ effects.T

@@ -10,8 +10,8 @@ import torch
 from scipy import stats
 
 import causal_botorch as cb
-from causal_botorch.diagnostics.lack_of_fit import LackOfFit
 from causal_botorch.models.by_setting import BySetting
+from causal_botorch.models.lack_of_fit import LackOfFit
 
 from .. import labs
 

@@ -170,7 +170,7 @@ class Statistics:
             structure: The graph and the levers.
             X: `batch x n x d` settings.
             Y: `batch x n x p` rows, with NaN for a missing value.
-            weights: The `n` numbers of samples that the rows are means of.
+            weights: The `n` numbers of samples that the rows are means of, or `n x p` for each variable's own.
         """
         width = sum(bundle.parents.numel() for bundle in structure.bundles) + _NUMBERS_PER_VARIABLE * structure.p
         batch_size = max(1, Y.shape[:-2].numel())
@@ -207,15 +207,18 @@ class Statistics:
         doses = []
         for bundle in structure.bundles:
             values = _rows_of(table, bundle.columns)
+            own_weights = weights if weights.dim() == 1 else weights.mT[bundle.variables]
             if is_complete:
-                used = weights.expand(*values.shape[:-2], -1)
+                used = own_weights.expand(*values.shape[:-2], -1)
             else:
-                used = weights * ~_rows_of(gaps, bundle.columns).any(-2)
+                used = own_weights * ~_rows_of(gaps, bundle.columns).any(-2)
             moments = Moments.of(values, used)
             bundles.append(moments)
             if structure.learn_effects:
                 centered = (values - moments.mean[..., None]).mT
                 doses.append(DoseMoments.of(X, joint, centered, used))
+        if weights.dim() > 1:
+            weights = torch.cat([weights, weights, weights.new_ones(len(weights), structure.d)], -1).mT
         columns = Moments.of(table[..., :-1, None, :], weights * ~gaps[..., :-1, :])
         return cls(bundles, columns, doses, joint)
 

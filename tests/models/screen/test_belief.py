@@ -11,7 +11,6 @@ from scipy.stats import multivariate_t
 import causal_botorch as cb
 from causal_botorch.decision.origin import NOISES, Origins
 from causal_botorch.models.screen.noise import Noise, spikes
-from causal_botorch.open_campaign import OpenCampaign
 from causal_botorch.seeding import seeded
 
 P, NAMES = 7, list("abcdefg")
@@ -39,7 +38,7 @@ def campaign_of(runs, labelled=True, target=None):
     campaign = cb.Campaign(problem, seed=0)
     for k, block, rows in runs:
         campaign.observe(ACTIONS[k], rows, block=block)
-    return OpenCampaign(campaign)
+    return campaign
 
 
 def dense(screen, runs, labelled):
@@ -67,7 +66,7 @@ def dense(screen, runs, labelled):
 @pytest.mark.parametrize("labelled", [True, False])
 def test_means_offsets_and_errors_are_those_of_a_dense_gaussian(seed, labelled):
     runs = experiments(seed)
-    screen = campaign_of(runs, labelled)._surrogate.screen
+    screen = campaign_of(runs, labelled)._plan._screen
     assert screen.fit.programmes.shape[1] and screen.noise.factors.shape[1]
     (mean, covariance, _, _), found = dense(screen, runs, labelled), screen.at(torch.tensor(DOSES))
     assert_allclose(found.mean, mean[:7], atol=1e-4)
@@ -84,9 +83,9 @@ def test_means_offsets_and_errors_are_those_of_a_dense_gaussian(seed, labelled):
 def test_a_partial_target_is_weighed_by_its_student_density():
     runs = [(k, None, rows) for k, block, rows in experiments(0) if block != "III"]
     campaign = campaign_of(runs, False, dict(zip("bdeg", [4.0, 6.0, 5.0, 3.0], strict=True)))
-    screen, known = campaign._surrogate.screen, np.ix_([1, 3, 4, 6], [1, 3, 4, 6])
+    screen, known = campaign._plan._screen, np.ix_([1, 3, 4, 6], [1, 3, 4, 6])
     means = screen.at(torch.tensor(DOSES))
-    origins = Origins(means, campaign.target, 20)
+    origins = Origins(means, campaign._plan.target, 20)
     sigma, programmes = dense(screen, experiments(0), False)[2], means.programmes.numpy()
     expected = []
     for k, noise in np.ndindex(2, len(NOISES)):

@@ -1,0 +1,156 @@
+"""The first experiments, which no model chooses."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from ..definition.levers import Levers
+from ..models.by_setting import distinct
+from ..spaces.actions import Actions
+from ..spaces.base import Domain
+from ..spaces.polytope import interior_points
+from ..spaces.region import Region
+
+# After its first setting the design has two for each parameter, and at most so many.
+_MOST_POINTS = 8
+# Within linear constraints, each setting is the one of so many uniform points that is farthest from the earlier ones.
+_INTERIOR_POINTS = 64
+
+
+@dataclass(frozen=True)
+class InitialDesign:
+    """The control, or else the middle of the space, and then Sobol points: nothing is expected of an untried lever.
+
+    Attributes:
+        observed: The `k x d` distinct settings that have samples.
+        failed: The settings that gave none. They count as run, and are not run again.
+        is_nonlinear: Whether every lever's effect has to be learned, and not only those of the unlabelled ones.
+        needs_control: Whether the target is measured from the control.
+        is_flat: Whether all results are equal, which leaves a model nothing to steer by. The design then goes on.
+    """
+
+    levers: Levers
+    domain: Domain
+    observed: Tensor
+    failed: Tensor
+    is_nonlinear: bool
+    seed: int
+    needs_control: bool
+    is_flat: bool
+
+    @property
+    def _control(self) -> Tensor:
+        return torch.zeros(len(self.levers), dtype=torch.float64)
+
+    def _planned(self, pending: list[Tensor]) -> Tensor:
+        return distinct(torch.cat([self.observed, self.failed, *(row[None] for row in pending)]))[0]
+
+    def next_setting(self, pending: list[Tensor]) -> Tensor | None:
+        """The `d` values to run after the pending settings, or None once the design is over."""
+        if not (self.is_nonlinear or self.levers.unlabelled or self.needs_control):
+            return None
+        has_control = any(not row.any() for row in (*self.observed, *pending))
+        if self.needs_control and not has_control and not self.domain.project(self._control).any():
+            return self._control
+        if isinstance(self.domain, Actions):
+            return self._next_action(self.domain, self._planned(pending)) if self.is_nonlinear else None
+        return self._next_point(self.domain, self._planned(pending))
+
+    def _is_long_enough(self, planned: Tensor, parameters: int) -> bool:
+        return len(planned) > min(_MOST_POINTS, 2 * parameters) and len(self.observed) > 1 and not self.is_flat
+
+    def _next_point(self, region: Region, planned: Tensor) -> Tensor | None:
+        unknown = slice(None) if self.is_nonlinear else self.levers.unlabelled
+        if not region.free[unknown].any():
+            return None
+        if not len(planned):
+            return self._first_point(region)
+
+        # A choice is one parameter. Its untried options are left to the model, which is unsure of them.
+        varies = region.free.copy()
+        varies[region.grid.chosen] = False
+        if not self._is_long_enough(planned, int(varies.sum()) + len(region.grid.choices)):
+            return self._spread_point(region, planned)
+        is_constant = (planned == planned[0]).all(0).numpy() & varies
+        # Constraints can hold a lever that its bounds leave free, so the wait for one has an end.
+        if is_constant[unknown].any() and len(planned) <= _MOST_POINTS + 2 * len(varies):
+            return self._spread_point(region, planned)
+        return None
+
+    def _first_point(self, region: Region) -> Tensor:
+        if region.contains(self._control.numpy()) and not len(self.levers.sites[0]):
+            return self._control
+        middle = region.at(np.full(len(self.levers), 0.5))
+        if self._interior is not None:
+            middle[self._is_constrained] = self._interior.mean(0)[self._is_constrained]
+        return torch.from_numpy(region.allowed(middle))
+
+    @cached_property
+    def _interior(self) -> np.ndarray | None:
+        assert isinstance(self.domain, Region)
+        return interior_points(self.domain, _INTERIOR_POINTS, self.seed % 2**31)
+
+    @property
+    def _is_constrained(self) -> np.ndarray:
+        assert isinstance(self.domain, Region)
+        return np.abs(self.domain.rows).sum(0) > 0
+
+    def _shares(self, planned: Tensor) -> np.ndarray:
+        """Sobol points in the unit cube from this place on. They go by position, since a lab rounds its settings."""
+        count, d = planned.shape
+        engine = SobolEngine(d, scramble=True, seed=self.seed % 2**63)
+        return engine.draw(2 * count + _MOST_POINTS, dtype=torch.float64)[max(0, count - 1) :].numpy()
+
+    def _spread_point(self, region: Region, planned: Tensor) -> Tensor | None:
+        shares = self._shares(planned)
+        points = region.at(shares)
+        for group in map(list, region.grid.choices):
+            # Of the options that were run least, the one with the largest share is taken.
+            runs = np.where(region.upper[group] > 0, planned[:, group].sum(0).numpy(), np.inf)
+            points[:, group] = np.eye(len(group))[(shares[:, group] - runs).argmax(-1)]
+        if self._interior is not None:
+            points[:, self._is_constrained] = self._farthest_inside(region, self._interior, planned)[
+                self._is_constrained
+            ]
+        for point in torch.from_numpy(region.allowed(points)):
+            if not (planned == point).all(-1).any():
+                return point
+        return None
+
+    def _farthest_inside(self, region: Region, points: np.ndarray, planned: Tensor) -> np.ndarray:
+        """Of `k x d` points, the one that differs most from the planned ones, in its levers and in their constraints.
+
+        What a constraint leaves is often one more ingredient, which must vary like the others.
+        """
+        directions = np.vstack([np.eye(len(region.lower))[self._is_constrained], region.rows])
+        coordinates = points @ directions.T
+        gaps = (coordinates[:, None] - planned.numpy() @ directions.T) / coordinates.std(0).clip(1e-300)
+        return points[np.square(gaps).sum(-1).min(-1).argmax()]
+
+    def _next_action(self, actions: Actions, planned: Tensor) -> Tensor | None:
+        """The untried action that is nearest to the next point of the design for the pool's bounding box."""
+        lower, upper = actions.bounds
+        if self._is_long_enough(planned, int((lower < upper).sum())):
+            return None
+        untried = actions.choices[~(actions.choices[:, None] == planned).all(-1).any(-1)]
+        if not len(untried):
+            return None
+        shares = torch.from_numpy(self._shares(planned)[0]) if len(planned) else 0.5
+        return untried[((untried - lower) / (upper - lower).clamp_min(1e-300) - shares).square().sum(-1).argmin()]
+
+    def in_place_of_control(self, pending: list[Tensor]) -> Tensor:
+        """What to run where a model asks for the control: that, unless it is a repeat and some lever is unknown."""
+        if self.observed.any(-1).all():
+            return self._control
+        planned = self._planned(pending)
+        if isinstance(self.domain, Actions):
+            choices = self.domain.choices
+            is_untried = ((choices != 0) & ~planned.any(0))[:, self.levers.unlabelled].any(-1)
+            return choices[is_untried][0] if is_untried.any() else self._control
+        # Such as a parameter that is a node with a lever of its own: with no noise, it moves nothing until it is moved.
+        point = self._spread_point(self.domain, planned) if len(self.observed) == 1 else None
+        return self._control if point is None else point

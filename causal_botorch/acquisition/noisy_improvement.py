@@ -1,0 +1,110 @@
+"""Noisy expected improvement within limits, at a cost that hardly grows with the pending settings."""
+
+import math
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
+from botorch.utils.safe_math import log_fatmoid, log_fatplus
+from botorch.utils.transforms import t_batch_mode_transform
+from torch import Tensor
+
+from ..decision.case import Case
+from ..models.base import System
+from ..seeding import seeded, whole_below
+from .barriers import limit_barrier
+
+# Where no variable has a parent, all draws share one prediction, and more of them cost little.
+_DRAWS = 64
+_DRAWS_WITHOUT_PARENTS = 256
+# A repeat gains nothing, but rounding shows a gain there that can pass a small true one. This is taken off its log.
+_REPEAT_PENALTY = 50.0
+# Only the tried settings that may be the best are drawn jointly: at most so many, as so many rough draws show.
+_MOST_INCUMBENTS = 16
+_SCREENING_DRAWS = 32
+# The improvement and the limits are smoothed over these shares of their standard deviations at the new setting.
+_IMPROVEMENT_SMOOTHING = 0.02
+_LIMIT_SMOOTHING = 0.1
+# Where a prediction is exact, this share of its variation over the tried settings stands for that deviation.
+_LEAST_DEVIATION = 1e-9
+
+
+class NoisyImprovement(AcquisitionFunction):
+    """The log of the expected improvement on the best tried or pending setting, within the limits.
+
+    It is the criterion of BoTorch's `qLogNoisyExpectedImprovement` (Letham et al., 2019; Ament et al., 2023) for one
+    new setting. That class draws a network at the tried and pending settings again for each candidate. Here those
+    draws are made once, and each candidate is drawn given them.
+
+    Args:
+        model: A causal model.
+        case: Its target and its space.
+        tried: The `k x d` settings that have results, at least one.
+        X_pending: `m x d` settings that are submitted but not yet observed.
+
+    Attributes:
+        incumbents: The tried settings that may be the best, the most promising first.
+    """
+
+    _log = True
+
+    def __init__(self, model: Model, case: Case, tried: Tensor, X_pending: Tensor | None) -> None:
+        super().__init__(model)
+        self._case = case
+        self._seed = whole_below(2**31)
+        target = case.target
+        with torch.no_grad():
+            means = case.beliefs[0][1].pointwise_draws(_SCREENING_DRAWS)(tried)
+        utility = target.utility(means)
+        violations = target.violations(means)
+        self._least_utility_std = _LEAST_DEVIATION * (utility.std() + _LEAST_DEVIATION * utility.abs().max()) + 1e-100
+        self._least_limit_std = _LEAST_DEVIATION * violations.abs().mean((0, 1)) + 1e-100
+        # In a draw in which nothing tried keeps the limits, any setting that keeps them is to count as a gain.
+        self._floor = utility.min() - utility.std()
+        promise = utility.where((violations <= 0).all(-1), self._floor).quantile(0.9, 0)
+        self.incumbents = tried[promise.argsort(descending=True, stable=True)[:_MOST_INCUMBENTS]]
+        self.set_X_pending(X_pending)
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Count these `m x d` settings as submitted but not yet observed."""
+        super().set_X_pending(X_pending)
+        anchors = self.incumbents if X_pending is None else torch.cat([self.incumbents, X_pending])
+        target = self._case.target
+        self._anchors = anchors
+        self._systems: list[System] = []
+        at_anchors = []
+        log_weights = []
+        # Each place of a batch has new draws, since the earlier places have taken the gains that the old ones showed.
+        with seeded(self._seed, len(anchors)):
+            for weight, belief in self._case.beliefs:
+                draws = _DRAWS if len(belief.dag.levels) > 1 else _DRAWS_WITHOUT_PARENTS
+                count = 2 * math.ceil(weight * draws / 2)
+                means, system = belief.draws_beside(anchors, count)
+                self._systems.append(system)
+                at_anchors.append(means)
+                log_weights.append(means.new_full((count, 1), math.log(weight / count)))
+        means = torch.cat(at_anchors).detach()
+        is_feasible = (target.violations(means) <= 0).all(-1)
+        self._best = target.utility(means).where(is_feasible, self._floor).amax(-1, keepdim=True)
+        self._log_weights = torch.cat(log_weights)
+
+    @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
+    def forward(self, X: Tensor) -> Tensor:
+        """Score `batch x 1 x d` settings. Returns `batch` values."""
+        target = self._case.target
+        settings = X.reshape(-1, X.shape[-1]).to(self._best)
+        means = torch.cat([system(settings) for system in self._systems])
+        gain = target.utility(means) - self._best
+        smoothing = _IMPROVEMENT_SMOOTHING * _deviation(gain, self._least_utility_std)
+        log_gain = log_fatplus(gain / smoothing) + smoothing.log()
+        barrier = -_REPEAT_PENALTY * (settings[:, None] == self._anchors).all(-1).any(-1)
+        if target.has_limits:
+            violations = target.violations(means)
+            std = _deviation(violations, self._least_limit_std)
+            log_gain = log_gain + log_fatmoid(-violations / (_LIMIT_SMOOTHING * std)).sum(-1)
+            barrier = barrier + limit_barrier(violations.mean(0), std)
+        return ((log_gain + self._log_weights).logsumexp(0) + barrier).view(X.shape[:-2]).to(X)
+
+
+def _deviation(draws: Tensor, least: Tensor) -> Tensor:
+    return ((draws - draws.mean(0)).square().mean(0) + least.square()).sqrt()

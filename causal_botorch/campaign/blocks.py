@@ -1,0 +1,39 @@
+"""Samples that share an offset, such as a plate's or a day's."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ..definition.levers import key_of
+from ..definition.observations import Observation, blocks_of
+from ..models.base import CausalModel
+from ..models.screen.belief import Screen
+from ..validation import listing
+from .problem import Resolved
+
+
+def screen_of(problem: Resolved, observations: Sequence[Observation], linear: CausalModel) -> Screen:
+    """The belief that learns the levers' effects and the blocks' offsets together."""
+    return Screen(observations, linear.beliefs, problem.domain.typical_doses, problem.target.scale)
+
+
+def without_offsets(observations: Sequence[Observation], screen: Screen) -> tuple[Observation, ...]:
+    """As they would have been in the average block."""
+    offsets = dict(zip(screen.groups.blocks, screen.offsets, strict=True))
+    return tuple(replace(seen, rows=seen.rows - offsets[seen.block]) for seen in observations)
+
+
+def block_warnings(observations: Sequence[Observation]) -> list[str]:
+    """Of blocks with no control. Where no block has one, a setting that is shared with another block will do."""
+    if len(blocks := blocks_of(observations)) < 2:
+        return []
+    where: dict[bytes, set[object]] = {}
+    for seen in observations:
+        where.setdefault(key_of(seen.setting), set()).add(seen.block)
+    anchored = where.get(key_of(0 * observations[0].setting))
+    anchored = anchored or {block for some in where.values() if len(some) > 1 for block in some}
+    if not (lacking := [block for block in blocks if block not in anchored]):
+        return []
+    return [
+        f"The block{'s' * (len(lacking) > 1)} {listing(lacking)} {'have' if len(lacking) > 1 else 'has'} no control "
+        "samples, so an offset there can hardly be told from what the levers do. Run controls in every block."
+    ]

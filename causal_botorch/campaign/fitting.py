@@ -1,0 +1,91 @@
+"""The models that a problem calls for, empty or fitted to observations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from ..definition.observations import Observation, stacked
+from ..discovery.mixture import DAGMixtureModel
+from ..discovery.unknown import UnknownGraph
+from ..models.base import CausalModel, with_weighted_rows
+from ..models.linear.model import DAGBLRModel
+from ..models.linear.prior import Prior
+from ..models.mechanisms.protocol import Mechanism
+from ..models.network.model import DAGGPModel, for_campaign
+from ..models.network.rows import Rows
+from ..models.weights import row_weights
+from .problem import Problem, Resolved
+
+# Each update rewrites the model's levers times variables. Past this many numbers in all, one update takes everything.
+_MOST_REWRITTEN = 20_000_000
+
+
+def updated(model: CausalModel, observations: Sequence[Observation]) -> CausalModel:
+    """A linear model after these observations.
+
+    They enter one after another where that is affordable, so that rounding does not depend on how they were grouped.
+    """
+    is_large = len(observations) * len(model.levers) * model.num_outputs > _MOST_REWRITTEN
+    for group in [list(observations)] if is_large else [[seen] for seen in observations]:
+        X, Y, counts = stacked(group)
+        model = model.condition_on_observations(X, Y, n_samples=counts)
+    return model
+
+
+@dataclass(frozen=True, eq=False)
+class Fitting:
+    """Makes a campaign's models."""
+
+    problem: Problem
+    resolved: Resolved
+    prior: str | Prior
+    seed: int
+
+    def linear(self, observations: Sequence[Observation] = ()) -> CausalModel:
+        """A new linear model of the problem's graph, after these observations."""
+        graph = self.resolved.graph
+        dag = self.resolved.dag
+        if dag is not None and len(dag) < len(graph):
+            # The inputs are no variables.
+            graph = dag.as_digraph()
+        # Beside mechanisms that are all nonlinear, straight lines only describe the data, and need every freedom.
+        model = self.linear_on(graph, bool(self.problem.learn_effects) or self.problem.mechanisms == "curved")
+        if self.problem.learn_effects:
+            model.expect_doses(self.resolved.domain.typical_doses)
+        if dag is None or all(seen.sem is None for seen in observations):
+            return updated(model, observations)
+        rows = Rows.of_observations(observations)
+        return with_weighted_rows(model, rows.X, rows.Y, row_weights(rows.n_samples, rows.Yvar, self._known_noise))
+
+    @property
+    def _known_noise(self) -> Tensor | None:
+        noise = self.problem.noise_variance
+        return None if noise is None else self.resolved.levers.variables.vector("noise_variance", noise, default=None)
+
+    def linear_on(self, graph: Any, learn_effects: bool) -> CausalModel:
+        """A linear model with no data, on any graph of the problem's variables."""
+        options = {name: getattr(self.problem, name) for name in ("noise_variance", "intercept")}
+        options["levers"] = self.problem.levers and self.resolved.levers.spec
+        if isinstance(graph, UnknownGraph):
+            return DAGMixtureModel(graph, prior=self.prior, learn_effects=learn_effects, seed=self.seed, **options)
+        return DAGBLRModel(graph, prior=self.prior, learn_effects=learn_effects, **options)
+
+    def network(
+        self, mechanisms: Sequence[Mechanism], observations: Sequence[Observation], offsets: Tensor | None
+    ) -> DAGGPModel:
+        """The network of these `p` mechanisms. Those that are no `GP` take the blocks' `B x p` offsets as known."""
+        problem = self.problem
+        resolved = self.resolved
+        model = DAGGPModel(
+            resolved.graph,
+            levers=problem.levers,
+            bounds=resolved.domain.bounds,
+            noise_variance=problem.noise_variance,
+            log=[resolved.levers.names[j] for j in resolved.domain.log],
+            mechanisms=dict(zip(resolved.levers.variables, mechanisms, strict=True)),
+            intercept=problem.intercept,
+            learn_effects=bool(problem.learn_effects),
+        )
+        return for_campaign(model, observations, offsets, resolved.domain.grid.choices)

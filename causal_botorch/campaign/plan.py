@@ -1,0 +1,341 @@
+"""All that follows from a problem, a dataset and a seed, by position. A `Campaign` and Ax put names on it."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
+from statistics import median_low
+from typing import Any, NamedTuple
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import UnsupportedError
+from torch import Tensor
+
+from ..acquisition import table
+from ..acquisition.barriers import LEAST_SHARE_FOR_EXPERIMENT, Weighted, failure_barrier
+from ..acquisition.batch import Batch
+from ..acquisition.best_action import BestOfScreen
+from ..acquisition.initial_design import InitialDesign
+from ..decision.case import Case, control_means
+from ..decision.estimate import Estimate
+from ..decision.recommendation import Recommendation
+from ..decision.screen import ScreenEstimate
+from ..definition.dataset import Dataset
+from ..definition.levers import key_of
+from ..definition.observations import Observation
+from ..definition.target import Target
+from ..errors import InputError
+from ..models.base import CausalModel
+from ..models.linear.prior import Prior
+from ..models.screen.belief import Screen
+from ..models.success import Success
+from ..seeding import seeded, seeded_globally
+from ..spaces.base import Space, domain_of
+from ..spaces.pool import Pool
+from .blocks import block_warnings, screen_of
+from .fitting import Fitting, updated
+from .outcomes import are_all_equal, split_by_result, suspect_results
+from .problem import Problem, Resolved
+from .surrogate import Surrogate
+
+# One failure may be bad luck. From so many on, experiments and the recommendation avoid where they gather.
+_LEAST_FAILURES = 2
+# The recommendation's chance of a result must be this share of the best chance at a tried setting.
+_LEAST_SHARE_FOR_RECOMMENDATION = 0.8
+# Where an acquisition function is weighted, its least value is taken from so many random settings.
+_SAMPLES_FOR_WEIGHTS = 32
+# A recommendation whose chance of keeping the limits is under this comes with a warning.
+_DOUBTFUL = 0.9
+
+
+class _Method(NamedTuple):
+    """How experiments are chosen and judged in one space.
+
+    Attributes:
+        factory: Makes the acquisition function.
+        n_samples: The samples that it expects of an experiment.
+        screen: Makes the estimate of a screen's actions, or is None if the model's own estimate serves.
+    """
+
+    factory: table.Factory
+    n_samples: int
+    screen: Callable[[Case], Estimate] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """An immutable campaign. Make one with `Plan.of`, and add data with `extended`.
+
+    Attributes:
+        fitting: The problem, the prior and the seed, from which models are made.
+        acquisition: A name or a factory.
+        dataset: What was observed.
+        observations: Those of the dataset, with the values of the problem's formulas filled in.
+        running: The linear model after all their rows. It is updated, and not made again, as data arrive.
+    """
+
+    fitting: Fitting
+    acquisition: str | table.Factory
+    dataset: Dataset
+    observations: tuple[Observation, ...]
+    running: CausalModel
+
+    @classmethod
+    def of(cls, problem: Problem, acquisition: str | table.Factory, prior: str | Prior, seed: int) -> "Plan":
+        """A plan with no data. Raises an `InputError` if the acquisition or the prior cannot serve the problem."""
+        resolved = Resolved(problem)
+        table.require_suitable(table.factory_of(acquisition), resolved.target)
+        if resolved.asks_for_network and (reason := _needs_linear(acquisition, prior)):
+            raise InputError(f'{reason} It cannot be used with mechanisms="curved", or with any that is not linear.')
+        fitting = Fitting(problem, resolved, prior, seed)
+        dataset = Dataset(resolved.levers.names.names, resolved.levers.variables.names)
+        return cls(fitting, acquisition, dataset, (), fitting.linear())
+
+    def extended(self, observations: Sequence[Observation] = (), failures: Sequence[Tensor] = ()) -> "Plan":
+        """The plan after further results, and after further settings that gave none."""
+        if not (observations or failures):
+            return self
+        filled = [self.resolved.with_formulas(seen) for seen in observations]
+        return replace(
+            self,
+            dataset=self.dataset.extended(observations, failures),
+            observations=(*self.observations, *filled),
+            running=updated(self.running, filled),
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What is cached follows from the rest, so a copy or a pickle leaves it out.
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def problem(self) -> Problem:
+        return self.fitting.problem
+
+    @property
+    def resolved(self) -> Resolved:
+        return self.fitting.resolved
+
+    @property
+    def seed(self) -> int:
+        return self.fitting.seed
+
+    @cached_property
+    def surrogate(self) -> Surrogate:
+        """The choice of mechanisms, and their model."""
+        target = self.resolved.target
+        held_by = _needs_linear(self.acquisition, self.fitting.prior)
+        is_papers_kind = target.is_plain and not target.relative.any() and not len(self.resolved.levers.sites[0])
+        if held_by is None and self.acquisition != "auto" and is_papers_kind:
+            held_by = 'An acquisition other than "auto" keeps the linear model.'
+        return Surrogate(self.fitting, self.observations, self.running, held_by)
+
+    @property
+    def model(self) -> CausalModel:
+        return self.surrogate.model
+
+    @property
+    def target(self) -> Target:
+        """The target, with any changes measured from the control as it is now predicted."""
+        target = self.resolved.target
+        return target.anchored(control_means(self.model.beliefs)) if target.relative.any() else target
+
+    @property
+    def is_screen(self) -> bool:
+        """Whether a pool's actions are judged by the belief that learns from all of them together."""
+        learns_actions = isinstance(self.problem.space, Pool) and bool(self.problem.learn_effects)
+        has_own_prior = self.fitting.prior == "auto"
+        return learns_actions and has_own_prior and self.resolved.target.is_plain and not self.surrogate.is_nonlinear
+
+    @cached_property
+    def _screen(self) -> Screen | None:
+        if not self.is_screen or sum(len(seen.rows) for seen in self.observations) < 2:
+            return None
+        return screen_of(self.resolved, self.observations, self.surrogate.linear)
+
+    @cached_property
+    def _screen_estimates(self) -> dict[Space, ScreenEstimate]:
+        """The estimate of the problem's own pool is costly, so suggestions and the recommendation share it."""
+        return {}
+
+    def _screen_estimate(self, case: Case) -> ScreenEstimate:
+        assert self._screen is not None
+        samples = self.resolved.target_samples
+        estimate = ScreenEstimate(case.beliefs, case.solver, True, self.seed, self._screen, samples)
+        return self._screen_estimates.setdefault(case.space, estimate) if case.space is self.problem.space else estimate
+
+    def _method(self, space: Space) -> _Method:
+        """Choose the acquisition and the recommender, to suit the model that `surrogate` chose.
+
+        | model     | target                | "auto" acquisition    | recommender                 |
+        | --------- | --------------------- | --------------------- | --------------------------- |
+        | screen    | values                | `BestOfScreen`        | the screen's                |
+        | linear    | values                | `ErrorReduction`      | closed form, chosen by Case |
+        | nonlinear | values                | `ErrorReduction`      | Monte Carlo                 |
+        | any       | an objective, limits  | `improvement`         | Monte Carlo                 |
+
+        In a pool, `BestAction` takes the place of `ErrorReduction`. An initial design comes first wherever the levers'
+        effects are unknown.
+        """
+        factory = table.for_target(table.factory_of(self.acquisition), self.resolved.target, space)
+        n_samples = self.problem.n_samples
+        if not isinstance(space, Pool) or self._screen is None:
+            return _Method(factory, n_samples, None)
+        if table.name_of(factory) == "auto":
+            factory = partial(BestOfScreen, estimate=self._screen_estimate)
+            if n_samples == 1:
+                # The default says nothing of how large an experiment is. Those so far do.
+                n_samples = median_low([seen.size for seen in self.observations if seen.setting.any()] or [1])
+        return _Method(factory, n_samples, self._screen_estimate)
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The `k x p` posterior means at `k x d` settings, and their variances."""
+        if self._screen is not None:
+            means = self._screen.at(X)
+            return means.mean, means.std.square()
+        posterior: Any = self.model.posterior(X[:, None])
+        return posterior.mean[:, 0], posterior.variance[:, 0]
+
+    @cached_property
+    def _results(self) -> tuple[list[Tensor], list[Tensor]]:
+        """The settings of the experiments that gave a result, and of those that did not."""
+        succeeded, missing = split_by_result(self.observations, self.resolved.target)
+        return succeeded, [*self.dataset.failures, *missing]
+
+    @cached_property
+    def _suspects(self) -> tuple[list[Tensor], list[Tensor]]:
+        if not self.surrogate.is_nonlinear:
+            return [], []
+        return suspect_results(self.model.beliefs[0][1], self.target)
+
+    def _stacked(self, settings: Sequence[Tensor]) -> Tensor:
+        return torch.stack(list(settings)) if settings else self.resolved.levers.row({})[None][:0]
+
+    def _classifier(self, succeeded: Sequence[Tensor], failed: Sequence[Tensor]) -> Success:
+        return Success(self._stacked(succeeded), self._stacked(failed), self.resolved.domain)
+
+    def success(self) -> Success | None:
+        """The chance of a result, or None while nothing has failed."""
+        succeeded, failed = self._results
+        return self._classifier(succeeded, failed) if failed else None
+
+    @cached_property
+    def _avoidance(self) -> Success | None:
+        """The chance of a result that is believed and not far worse than predicted, once several runs gave none."""
+        succeeded, failed = self._results
+        _, broken = self._suspects
+        if len(failed) + len(broken) < _LEAST_FAILURES:
+            return None
+        keys = {key_of(setting) for setting in broken}
+        return self._classifier([setting for setting in succeeded if key_of(setting) not in keys], failed + broken)
+
+    def _without_failing_actions(self, pool: Pool, least_share: float) -> Pool:
+        """The pool without the actions that keep failing or are likely to, unless that would leave none."""
+        success = self._avoidance
+        if success is None:
+            return pool
+        choices = domain_of(pool, self.resolved.levers).choices
+        # Where each action has a lever of its own, the classifier can hardly tell them apart, but their counts can.
+        balance = Counter(map(key_of, success.failed))
+        balance.subtract(key_of(setting) for setting in self._results[0])
+        keeps_failing = torch.tensor([balance[key_of(row)] >= _LEAST_FAILURES for row in choices])
+        is_kept = ~keeps_failing & (success.chance(choices) >= least_share * success.best)
+        return Pool(choices[is_kept]) if is_kept.any() and not is_kept.all() else pool
+
+    def warnings(self) -> list[str]:
+        """What a user should know before relying on a suggestion or a recommendation."""
+        return [*block_warnings(self.observations), *self.surrogate.fallback_warnings()]
+
+    def suggest(
+        self, q: int, pending: list[Tensor], space: Space, avoid: Sequence[Tensor] = (), *, distinct: bool = False
+    ) -> list[Tensor]:
+        """Choose `q` settings of `d` values, one after another.
+
+        Args:
+            q: How many.
+            pending: The settings that are running.
+            space: The allowed settings.
+            avoid: Settings that must not be chosen.
+            distinct: Whether they must differ from each other and from the pending ones.
+        """
+        if isinstance(space, Pool):
+            space = self._without_failing_actions(space, LEAST_SHARE_FOR_EXPERIMENT)
+        resolved = self.resolved
+        method = self._method(space)
+        design = InitialDesign(
+            levers=resolved.levers,
+            domain=resolved.domain if space is self.problem.space else domain_of(space, resolved.levers),
+            observed=self.surrogate.settings,
+            failed=self._stacked(self.dataset.failures),
+            is_nonlinear=self.surrogate.is_nonlinear,
+            seed=self.seed,
+            needs_control=bool(resolved.target.relative.any()),
+            is_flat=self.surrogate.is_nonlinear and are_all_equal(self.observations, resolved.target),
+        )
+        seeding = seeded if table.draws_locally(method.factory) else seeded_globally
+        # Repeated failures change the seed too, or a random design would never get past a setting that fails.
+        progress = self.dataset.n_samples + max(0, len(self.dataset.failures) - 1)
+        build = partial(self._acquisition_function, method, space)
+        batch = Batch(space, design, lambda: self._suspects[0], build, partial(seeding, self.seed, progress))
+        try:
+            return batch.choose(q, pending, avoid, distinct=distinct)
+        except UnsupportedError as error:
+            raise InputError(f"The acquisition function cannot do this: {error}") from error
+
+    def _baseline(self) -> Tensor:
+        """The distinct settings that were tried, or else the control."""
+        return self._stacked([seen.setting for seen in self.observations] or [self.resolved.levers.row({})]).unique(
+            dim=0
+        )
+
+    def _acquisition_function(self, method: _Method, space: Space, X_pending: Tensor | None) -> AcquisitionFunction:
+        common = {"space": space, "n_samples": method.n_samples, "X_pending": X_pending}
+        acqf = table.build(method.factory, self.model, self.target, self._baseline, **common)
+        if isinstance(space, Pool) or self._avoidance is None:
+            return acqf
+        samples = torch.from_numpy(domain_of(space, self.resolved.levers).sample(_SAMPLES_FOR_WEIGHTS))
+        return Weighted(acqf, partial(failure_barrier, self._avoidance), samples)
+
+    def recommend(self, space: Space, shrink: bool | None = None) -> tuple[Recommendation, list[str]]:
+        """The best setting of a space, and the warnings that go with it. `shrink` is as in `Campaign.recommend`."""
+        shrink = self.fitting.prior == "auto" if shrink is None else shrink
+        if isinstance(space, Pool):
+            space = self._without_failing_actions(space, _LEAST_SHARE_FOR_RECOMMENDATION)
+        best = self._recommendation(space, shrink, None)
+        if not isinstance(space, Pool) and (success := self._avoidance) is not None:
+            shortfall = partial(_shortfall_in_chance, success)
+            if shortfall(self.resolved.levers.row(best.setting)[None]) > 0:
+                best = self._recommendation(space, shrink, shortfall)
+
+        warnings = self.warnings()
+        if best.probability_feasible < _DOUBTFUL:
+            warnings.append(
+                "No setting is likely to keep the limits: the recommendation's chance is "
+                f"{best.probability_feasible:.0%}. Run more experiments, or loosen the limits."
+            )
+        return best, warnings
+
+    def _recommendation(self, space: Space, shrink: bool, requirement: Any) -> Recommendation:
+        target = self.resolved.target
+        is_values = target.is_plain and not target.relative.any()
+        tried = None if is_values and requirement is None else self.surrogate.settings
+        wanted = target.values if is_values else target.spec
+        case = Case(self.model, wanted, space, target.scale, "Campaign", tried, requirement)
+        screen = self._method(space).screen if shrink else None
+        # With no data there is nothing to weigh the target against, and the nominal effects decide.
+        estimate = screen(case) if screen else case.estimate(shrink and bool(self.observations), self.seed)
+        return Recommendation(case, estimate, self.surrogate.measured, self.success)
+
+
+def _shortfall_in_chance(success: Success, X: Tensor) -> Tensor:
+    """By how much the chances of a result at `r x d` settings are too low for a recommendation."""
+    return _LEAST_SHARE_FOR_RECOMMENDATION * success.best - success.chance(X)
+
+
+def _needs_linear(acquisition: str | table.Factory, prior: str | Prior) -> str | None:
+    """Why this method works only with the linear model, if it does."""
+    if prior != "auto":
+        return "The prior is one of the linear model."
+    if table.needs_linear(table.factory_of(acquisition)):
+        return f"The acquisition {acquisition!r} needs the linear model."
+    return None

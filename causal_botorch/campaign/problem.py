@@ -1,0 +1,243 @@
+"""What the user knows and wants."""
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import networkx as nx
+import pandas as pd
+from torch import Tensor
+
+from .. import validation
+from ..definition.graph import Dag, feedback_edges
+from ..definition.levers import Levers, LeverSpec, system_of
+from ..definition.observations import Observation, columns_among, sample_rows
+from ..definition.target import Target
+from ..discovery.unknown import UnknownGraph
+from ..errors import InputError
+from ..models.mechanisms.choice import ExactVariables, declared_mechanisms
+from ..models.mechanisms.linear import Linear
+from ..models.network.model import DAGGPModel
+from ..spaces.base import Space, domain_of
+from ..spaces.continuous import Ball
+from ..spaces.pool import Pool
+from ..validation import Names
+
+# One object, by which a problem that names no space is known.
+DEFAULT_SPACE = Ball()
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A causal system, the levers that act on it and the mean that is wanted. It is checked on construction.
+
+    Args:
+        graph: A `networkx.DiGraph` with edges from cause to effect, or an `UnknownGraph`.
+        target: `{variable: value}` or a Series. Variables that are left out, or NaN, are free. In place of a value,
+            a variable may have a `Change`, or `Maximize` or `Minimize`, or a limit such as `AtMost`, or a list of such.
+            A DataFrame of samples stands for their mean.
+        levers: `{lever: {variable: shift per unit dose, or a Clamp}}`. A lever may instead list the variables that
+            it acts on, or be `{}` if nothing is known. A list of the graph's nodes makes those the inputs: they are
+            set and not measured, and act on their children. By default one lever per variable.
+        space: The settings that are allowed.
+        n_samples: The samples in one experiment.
+        scale: `{variable: unit}` in the distance to the target. 1 where left out.
+        noise_variance: Each variable's own noise variance, if known: one number or a dict.
+        intercept: False if every mechanism is known to pass through zero.
+        learn_effects: Whether to learn what the levers really do. By default, for a `Pool`, and if some lever has
+            no label.
+        mechanisms: `{variable: mechanism}`, or one mechanism for all. A mechanism is "linear"; a `GP`, or "curved" for
+            the default one; a `Formula`; a function `(train_X, train_Y, train_Yvar)` that returns a fitted BoTorch
+            model with one output; or "auto" to let the data decide. Variables that a mapping leaves out are "auto".
+        feedback: Whether the graph may have loops. The model leaves out `feedback_edges`, and learns what those
+            carried as effects of the levers.
+        target_samples: How many samples the target is the mean of, if known. A DataFrame says so itself.
+
+    Example:
+        >>> problem = Problem(graph, {"erk": 1.5}, levers={"drug": {"mek": -1.0}}, space=Box(0, 2))
+    """
+
+    graph: nx.DiGraph | UnknownGraph
+    target: Any
+    levers: LeverSpec | None = None
+    space: Space = field(default_factory=lambda: DEFAULT_SPACE)
+    n_samples: int = 1
+    scale: Any = None
+    noise_variance: Any = None
+    intercept: bool = True
+    learn_effects: bool | None = None
+    mechanisms: Any = "auto"
+    feedback: bool = False
+    target_samples: int | None = None
+
+    def __post_init__(self) -> None:
+        validation.flag("feedback", self.feedback)
+        resolved = Resolved(self)
+        graph = self.graph
+        levers = resolved.levers
+        variables = levers.variables
+        noise = self.noise_variance
+        if noise is not None:
+            noise = _by_name(variables, variables.positive_vector("noise_variance", noise, default=None))
+        learn = self.learn_effects
+        if learn is None:
+            learn = isinstance(self.space, Pool) or bool(levers.unlabelled or resolved.feedback_edges)
+        checked = {
+            # A copy, so that the user's later edits change nothing.
+            "graph": graph if isinstance(graph, UnknownGraph) else nx.freeze(nx.DiGraph(graph)),
+            "target": _ReadOnly(resolved.target.spec),
+            "levers": None if self.levers is None else _frozen(levers, inputs=not isinstance(self.levers, Mapping)),
+            "n_samples": validation.whole("n_samples", self.n_samples),
+            "scale": None if self.scale is None else _by_name(variables, resolved.target.scale),
+            "noise_variance": noise,
+            "intercept": validation.flag("intercept", self.intercept),
+            "learn_effects": validation.flag("learn_effects", learn),
+            "target_samples": resolved.target_samples,
+        }
+        if isinstance(self.mechanisms, Mapping):
+            pairs = self.mechanisms.items()
+            checked["mechanisms"] = _ReadOnly((variables[variables.index(name, "")], one) for name, one in pairs)
+        if resolved.asks_for_network:
+            if isinstance(graph, UnknownGraph):
+                raise InputError(
+                    'A mechanism that is not linear, as with mechanisms="curved", needs a known graph. Give one, or '
+                    "learn it with learn_graph."
+                )
+            if reason := DAGGPModel.beyond_limits(len(variables), len(levers), 0):
+                raise InputError(f'{reason} Use mechanisms="linear".')
+        if not learn and len(levers.sites[0]):
+            name = levers.names[int(levers.sites[0][0])]
+            raise InputError(
+                f"Lever {name!r} says only where it acts, so its effect is learned: drop learn_effects=False."
+            )
+        if not (learn or any(levers.spec.values())):
+            raise InputError("No lever has a known effect. Give one, or pass learn_effects=True.")
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def variables(self) -> tuple[Hashable, ...]:
+        """The names of the variables, in the graph's order. Inputs are not among them."""
+        inputs = self.levers if isinstance(self.levers, tuple) else ()
+        return tuple(name for name in self.graph if name not in inputs) if inputs else tuple(self.graph)
+
+    @property
+    def feedback_edges(self) -> list[tuple[Hashable, Hashable]]:
+        """The `(cause, effect)` edges that the model leaves out, to open the graph's loops."""
+        return Resolved(self).feedback_edges if self.feedback else []
+
+    def __eq__(self, other: object) -> bool:
+        # Format 1 opens as "linear", and must still equal the problem that was stored, which is now "auto".
+        return isinstance(other, Problem) and all(key(self) == key(other) for key in (content_of, _nonlinear_part))
+
+    def __hash__(self) -> int:
+        return hash(self.variables)
+
+
+class Resolved:
+    """A problem by position: its `dag` if known, its `levers`, its `target`, and the `domain` that its space allows.
+
+    Attributes:
+        graph: The problem's, without its `feedback_edges`.
+        mechanisms: What was asked for each of the `p` variables, with None for "auto".
+        asks_for_network: Whether any of those is not linear.
+        exact_names: The variables that have a formula.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.dag: Dag | None = None
+        self.graph, self.feedback_edges = _opened(problem)
+        if isinstance(problem.graph, UnknownGraph):
+            self.levers = Levers(Names("variable", problem.graph), problem.levers)
+        else:
+            self.dag, self.levers = system_of(self.graph, problem.levers)
+        variables = self.levers.variables
+        if isinstance(problem.levers, list | tuple) and hasattr(problem.target, "items"):
+            for name, _ in problem.target.items():
+                if variables.find(name) is None and self.levers.names.find(name) is not None:
+                    raise InputError(f"target names {name!r}, which is an input: it is set, not measured.")
+        target = problem.target
+        count = problem.target_samples
+        if isinstance(target, pd.DataFrame):
+            names = columns_among(variables, target, "target")
+            rows = sample_rows(names, target)
+            target = dict(zip(names, rows.nanmean(0).tolist(), strict=True))
+            count = count or len(rows)
+        self.target_samples = None if count is None else validation.whole("target_samples", count)
+        self.target = Target(variables, target, problem.scale)
+        self.domain = domain_of(problem.space, self.levers)
+
+        self.mechanisms = declared_mechanisms(problem.mechanisms, self.levers)
+        self.asks_for_network = any(one is not None and not isinstance(one, Linear) for one in self.mechanisms)
+        self._exact = None
+        if self.asks_for_network and self.dag is not None:
+            self._exact = ExactVariables(self.dag, self.levers, self.mechanisms)
+        self.exact_names = [] if self._exact is None else self._exact.names
+
+    def with_formulas(self, seen: Observation) -> Observation:
+        """An observation with the values that it lacks worked out, where their variables have a formula."""
+        if self._exact is None or not self.exact_names:
+            return seen
+        return replace(seen, rows=self._exact.filled(seen.setting.expand(len(seen.rows), -1), seen.rows))
+
+    def gaps(self, rows: Tensor) -> Tensor:
+        """Which of `n x p` values are missing. A variable with a formula needs none."""
+        gaps = rows.isnan()
+        for name in self.exact_names:
+            gaps[:, self.levers.variables.index(name, "A formula")] = False
+        return gaps
+
+
+def _opened(problem: Problem) -> tuple[Any, list[tuple[Hashable, Hashable]]]:
+    graph = problem.graph
+    levers = problem.levers
+    if not (problem.feedback and isinstance(graph, nx.DiGraph)):
+        return graph, []
+    _, table = system_of(nx.empty_graph(graph, nx.DiGraph), levers)
+    # Setting an input cuts it off from its parents, which opens any loop through it.
+    measured = nx.DiGraph(graph)
+    measured.remove_nodes_from([name for name in graph if table.variables.find(name) is None])
+    entries = [name for label in table.spec.values() for name in label]
+    entries += [child for name in graph if name not in measured for child in graph[name]]
+    cut = feedback_edges(measured, entries)
+    opened = nx.DiGraph(graph)
+    opened.remove_edges_from(cut)
+    return opened, cut
+
+
+def content_of(problem: Problem) -> list[Any]:
+    """All that tells problems apart, but for their mechanisms."""
+    graph = problem.graph if isinstance(problem.graph, UnknownGraph) else set(problem.graph.edges)
+    rest = [getattr(problem, item.name) for item in fields(problem)[1:] if item.name != "mechanisms"]
+    return [problem.variables, tuple(problem.levers or problem.variables), graph, *rest]
+
+
+def _nonlinear_part(problem: Problem) -> list[Any]:
+    """Each variable's mechanism, with None for "auto" and for "linear" alike."""
+    mechanisms = declared_mechanisms(problem.mechanisms, Levers(Names("variable", problem.variables)))
+    return [None if isinstance(mechanism, Linear) else mechanism for mechanism in mechanisms]
+
+
+class _ReadOnly(dict[Any, Any]):
+    """A dict that refuses edits, which a campaign would not see. Unlike a mapping proxy, it can be pickled."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> Any:
+        raise TypeError("A Problem cannot be changed. Make a new one.")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (dict(self),)
+
+
+def _frozen(levers: Levers, *, inputs: bool) -> Any:
+    if inputs:
+        return levers.names.names
+    return _ReadOnly(
+        {name: _ReadOnly(label) if isinstance(label, dict) else label for name, label in levers.spec.items()}
+    )
+
+
+def _by_name(variables: Names, values: Tensor) -> dict[Hashable, float]:
+    return _ReadOnly(pair for pair in zip(variables, values.tolist(), strict=True) if not math.isnan(pair[1]))

@@ -1,0 +1,227 @@
+"""Which mechanism each variable has, given the data so far, and why."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..decision.measured import Measured
+from ..definition.observations import Observation, blocks_of, stacked
+from ..models.base import CausalModel
+from ..models.by_setting import BySetting, distinct
+from ..models.lack_of_fit import LackOfFit, can_test, significant
+from ..models.mechanisms.gp.mechanism import GP
+from ..models.mechanisms.linear import Linear
+from ..models.mechanisms.protocol import Mechanism
+from ..models.network.fitting import seldom_measured_ancestors
+from ..models.network.model import DAGGPModel
+from ..models.screen.belief import Screen
+from ..spaces.actions import Actions
+from ..validation import listing
+from .blocks import screen_of, without_offsets
+from .fitting import Fitting
+
+# The chance that a linear system is found to lack fit at one look. A campaign looks at every step.
+_FALSE_ALARM = 0.001
+# The test and the comparison with measured means use about this many rows, so that a step does not grow with them.
+_ROWS = 5000
+_LEAST_ROWS_EACH = 50
+# With results under fewer settings than this, a variable has nothing to gain from bypassing a missing parent.
+_LEAST_SETTINGS_TO_BYPASS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogate:
+    """The choice of mechanisms, which follows from the data alone, and the model that they make.
+
+    Attributes:
+        observations: The campaign's, with the values of its formulas filled in.
+        running: The linear model after all their rows, which knows nothing of blocks or standard errors.
+        held_by: Why the campaign's method keeps "auto" to the linear model, if it does.
+    """
+
+    fitting: Fitting
+    observations: tuple[Observation, ...]
+    running: CausalModel
+    held_by: str | None
+
+    @cached_property
+    def settings(self) -> Tensor:
+        """The `k x d` distinct settings that were observed."""
+        if not self.observations:
+            return self.fitting.resolved.levers.row({})[None][:0]
+        return distinct(torch.stack([seen.setting for seen in self.observations]))[0]
+
+    @cached_property
+    def _blocks(self) -> Screen | None:
+        """The linear belief about the blocks' offsets, if there are several."""
+        if len(blocks_of(self.observations)) < 2:
+            return None
+        return screen_of(self.fitting.resolved, self.observations, self.running)
+
+    @cached_property
+    def without_offsets(self) -> tuple[Observation, ...]:
+        """The observations as a linear model takes them to have been in the average block."""
+        return self.observations if self._blocks is None else without_offsets(self.observations, self._blocks)
+
+    @cached_property
+    def linear(self) -> CausalModel:
+        """The linear model of all observations."""
+        if self._blocks is None and all(seen.sem is None for seen in self.observations):
+            return self.running
+        return self.fitting.linear(self.without_offsets)
+
+    @cached_property
+    def _too_large(self) -> str | None:
+        levers = self.fitting.resolved.levers
+        return DAGGPModel.beyond_limits(len(levers.variables), len(levers), 0)
+
+    @cached_property
+    def _obstacle(self) -> str | None:
+        """Why "auto" cannot choose a nonlinear mechanism, if it cannot."""
+        resolved = self.fitting.resolved
+        if all(isinstance(mechanism, Linear) for mechanism in resolved.mechanisms):
+            return "Linear mechanisms were asked for."
+        if resolved.dag is None:
+            return "Curved mechanisms need a known graph."
+        if isinstance(resolved.domain, Actions) and not len(resolved.levers.sites[0]):
+            return "A pool keeps the linear model, unless curved mechanisms are asked for."
+        return self.held_by or self._too_large
+
+    @cached_property
+    def _learns_over_a_range(self) -> bool:
+        """Whether effects are learned over many values of a lever, where nothing speaks for a straight line."""
+        domain = self.fitting.resolved.domain
+        if not self.fitting.problem.learn_effects:
+            return False
+        if not isinstance(domain, Actions):
+            return True
+        inputs = self.fitting.resolved.levers.sites[0].unique()
+        return any(len(values.unique()) > 2 for values in domain.choices[:, inputs].mT) if len(inputs) else False
+
+    @property
+    def starts_nonlinear(self) -> bool:
+        """Whether "auto" means a Gaussian process from the first experiment on."""
+        return self._obstacle is None and self._learns_over_a_range
+
+    @cached_property
+    def mechanisms(self) -> list[Mechanism]:
+        """The mechanism of each of the `p` variables."""
+        resolved = self.fitting.resolved
+        variables = resolved.levers.variables
+        curved: Any = ()
+        if self.starts_nonlinear:
+            curved = variables.names
+        elif self._obstacle is None and None in resolved.mechanisms:
+            curved = {*self.misfits, *self._without_parents}
+        linear = Linear()
+        pairs = zip(variables, resolved.mechanisms, strict=True)
+        return [declared or (GP() if name in curved else linear) for name, declared in pairs]
+
+    @cached_property
+    def is_nonlinear(self) -> bool:
+        return not all(isinstance(mechanism, Linear) for mechanism in self.mechanisms)
+
+    @cached_property
+    def model(self) -> CausalModel:
+        """The model of those mechanisms. If all are linear it has the closed forms."""
+        if not self.is_nonlinear:
+            return self.linear
+        offsets = None
+        if not all(isinstance(mechanism, GP) for mechanism in self.mechanisms) and self._blocks is not None:
+            offsets = self._blocks.offsets
+        return self.fitting.network(self.mechanisms, self.observations, offsets)
+
+    @cached_property
+    def _some_rows(self) -> tuple[Tensor, Tensor, Tensor]:
+        most = max(_LEAST_ROWS_EACH, _ROWS // max(1, len(self.observations)))
+        observations = self.observations if self.starts_nonlinear else self.without_offsets
+        empty = Observation.empty(self.fitting.resolved.levers)
+        return stacked([seen.thinned(most) for seen in observations] or [empty])
+
+    @cached_property
+    def misfits(self) -> list[Hashable]:
+        """The variables whose means contradict straight lines, the worst first, unless none was expected of them."""
+        resolved = self.fitting.resolved
+        if len(self.observations) < 2 or self.starts_nonlinear:
+            return []
+        is_tested = [mechanism is None or isinstance(mechanism, Linear) for mechanism in resolved.mechanisms]
+        learned = bool(self.fitting.problem.learn_effects)
+        if not any(is_tested):
+            return []
+        _, belief = self.linear.beliefs[0]
+        if not can_test(belief.dag, len(belief.levers) * learned, len(self.observations)):
+            return []
+        data = BySetting.of(belief.dag, belief.levers, *self._some_rows)
+        p_values = LackOfFit(data, belief, learn_effects=learned).overall()
+        names = significant(belief.dag, p_values, _FALSE_ALARM)
+        return [name for name in names if is_tested[belief.dag.variables.index(name, "A variable")]]
+
+    @cached_property
+    def _without_parents(self) -> list[Hashable]:
+        """The variables of which most results lack a parent, and so would teach a linear regression nothing."""
+        dag = self.fitting.resolved.dag
+        if dag is None or len(self.observations) < _LEAST_SETTINGS_TO_BYPASS or not self._some_rows[1].isnan().any():
+            return []
+        X, Y, _ = self._some_rows
+        settings, position = distinct(X)
+        is_measured = Y.new_zeros(len(settings), len(dag)).index_add(0, position, (~Y.isnan()).to(Y)) > 0
+        candidates = (is_measured.sum(0) >= _LEAST_SETTINGS_TO_BYPASS).nonzero()[:, 0].tolist()
+        return [dag.variables[i] for i in candidates if seldom_measured_ancestors(dag, i, is_measured)]
+
+    def expected_to_bend(self) -> list[Hashable]:
+        """The variables of which no straight line was ever expected, so that a curve in them is no finding."""
+        resolved = self.fitting.resolved
+        return [
+            name
+            for name, declared in zip(resolved.levers.variables, resolved.mechanisms, strict=True)
+            if (self.starts_nonlinear if declared is None else not isinstance(declared, Linear))
+        ]
+
+    def _left_linear(self) -> list[Hashable]:
+        """The variables that lack fit, and are linear all the same."""
+        variables = self.fitting.resolved.levers.variables
+        return [name for name in self.misfits if isinstance(self.mechanisms[variables.index(name, "")], Linear)]
+
+    @property
+    def reason(self) -> str:
+        """Why these mechanisms are in use, in a sentence or two."""
+        resolved = self.fitting.resolved
+        if all(isinstance(mechanism, GP) for mechanism in resolved.mechanisms):
+            return "Curved mechanisms were asked for."
+        pairs = zip(resolved.levers.variables, resolved.mechanisms, strict=True)
+        given = [name for name, mechanism in pairs if mechanism is not None and not isinstance(mechanism, Linear)]
+        sentences = [f"The mechanism of {listing(given)} was given."] if given else []
+        if self.starts_nonlinear and None in resolved.mechanisms:
+            sentences.append(
+                "The levers' effects are learned over a range of doses, where they need not be straight lines."
+            )
+        if self._obstacle is not None:
+            sentences.append(self._obstacle)
+        if self.misfits:
+            sentences.append(f"Straight lines do not fit the means of {listing(self.misfits)}.")
+        if self._obstacle is None and not self.starts_nonlinear and self._without_parents:
+            sentences.append(f"Most results of {listing(self._without_parents)} lack one of its causes.")
+        return " ".join(sentences) or "The data do not contradict straight lines."
+
+    @property
+    def advice(self) -> str:
+        """What the model check says after naming a lack of fit."""
+        if self.is_nonlinear and not self._left_linear():
+            return "Curved mechanisms are in use, and allow for this."
+        return f"{self._obstacle or ''} The linear model is in use, so measure the recommendation.".lstrip()
+
+    def fallback_warnings(self) -> list[str]:
+        """What to say if the problem's size alone keeps "auto" from a nonlinear mechanism that it would choose."""
+        if self._too_large is None or self._obstacle is not self._too_large:
+            return []
+        if not (self._learns_over_a_range or self.misfits):
+            return []
+        return [f'{self._too_large} Straight lines are used instead. Pass mechanisms="linear" if that is meant.']
+
+    def measured(self) -> Measured:
+        """The sample means by setting."""
+        return Measured.of(*self._some_rows, lacks_fit=bool(self._left_linear()))

@@ -1,1 +1,0 @@
-"""A Gaussian process for each mechanism, around a linear one."""

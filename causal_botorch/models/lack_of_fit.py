@@ -1,0 +1,141 @@
+"""Whether straight lines fit the settings' means: F tests of nested least-squares fits, for all mechanisms at once.
+
+A campaign asks at every step, so this is in NumPy, whose calls on small arrays cost a fraction of torch's.
+"""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+import torch
+
+from ..definition.graph import Dag
+from ..spaces.region import Array
+from .base import Belief
+from .by_setting import BySetting
+
+# The most doses of one mechanism that get a slope of their own, and that are multiplied in pairs.
+_MOST_SLOPES, _MOST_PAIRED = 8, 5
+# By the number of doses, the pairs among them and the parents' part. With one, the few products are all there are.
+_PAIRS = [np.add(np.triu_indices(count + 1 if count > 1 else 0), 1) for count in range(_MOST_PAIRED + 1)]
+# On columns of unit length. It lets a Cholesky factor pass over a column that the earlier ones explain.
+_RIDGE = 1e-11
+
+
+class _Fit(NamedTuple):
+    """For `p` mechanisms, the residual sums of squares and their degrees of freedom."""
+
+    squares: Array
+    dof: Array
+
+
+def can_test(dag: Dag, learned: int, settings: int) -> bool:
+    """Whether a test with this many learned levers and settings takes at most about a second."""
+    columns = max(map(len, dag.parents)) + learned + 30
+    return len(dag) <= 1000 and len(dag) * columns * (columns + settings) <= 20_000_000
+
+
+def significant(dag: Dag, chances: Array, level: float) -> list[Hashable]:
+    """The variables whose `p` p-values are significant at this level for all together, the surest first."""
+    return [dag.variables[i] for i in np.argsort(chances, kind="stable")[: (chances * len(dag) < level).sum()]]
+
+
+class LackOfFit:
+    """Tests the graph and labels of a linear `belief`. With `learn_effects`, any dose may shift any variable.
+
+    The tests give `p` p-values, which are 1 where the data cannot tell.
+    """
+
+    def __init__(self, data: BySetting, belief: Belief, *, learn_effects: bool) -> None:
+        counts, m = data.counts.numpy()[..., None], data.means.shape[-1] - 1
+        groups = _columns(data, belief, learn_effects)
+        columns = _centered(np.concatenate(groups, -1), counts) * np.sqrt(counts)
+        gram, scatter, within_dof = columns.mT @ columns, data.scatter.numpy(), data.within_dof.numpy()
+        self._within = _Fit(0 * within_dof, within_dof)
+        if within_dof.any():
+            gram[:, :m, :m] += scatter[:, :m, :m]
+            gram[:, -1, :m] += scatter[:, -1, :m]
+            gram[:, -1, -1] += scatter[:, -1, -1]
+            squares, ranks = _nested(scatter.copy())
+            self._within = _Fit(squares[:, -1], within_dof - ranks[:, -1])
+        # What rounding leaves of an exact fit is no evidence, also where the data have passed through float32.
+        values = groups[-1] + belief.levers.shift(data.settings).numpy().T[..., None]
+        self._floor = 1e-9 * gram[:, -1, -1] + 1e-12 * (counts * values**2).sum((1, 2)) + 1e-300
+        (squares, ranks), ends = _nested(gram), np.cumsum([group.shape[-1] for group in groups])
+        fits = map(_Fit, squares.T[ends[1:5]], data.rows.numpy() - 1 - ranks.T[ends[1:5]])
+        self._line, self._slopes, *self._curves = fits
+
+    def _test(self, small: _Fit, large: _Fit) -> Array:
+        extra = small.dof - large.dof
+        possible, result = (extra >= 1) & (large.dof >= 1), np.ones(extra.shape)
+        ratio = np.maximum(small.squares - large.squares, 0) * large.dof / (large.squares + self._floor)
+        result[possible] = scipy.special.fdtrc(extra[possible], large.dof[possible], ratio[possible] / extra[possible])
+        return result
+
+    def noise_variance(self) -> Array:
+        """Of the least-squares lines' residuals. Infinite where there are none to spare."""
+        return np.where(self._line.dof >= 1, self._line.squares / self._line.dof.clip(1), np.inf)
+
+    def between(self) -> Array:
+        """Against means that scatter more between settings than the samples do within them."""
+        return self._test(self._line, self._within)
+
+    def overall(self) -> Array:
+        """Against that, other slopes than the labels', or curvature, allowing for their number."""
+        alternatives = _Fit(*np.array([self._within, self._slopes, *self._curves]).swapaxes(0, 1))
+        return 4 * self._test(self._line, alternatives).min(0)
+
+    def curvature(self) -> Array:
+        """Against powers and products of the inputs, beyond whatever else varies between settings."""
+        within, chances = self._within, []
+        for curve in self._curves:
+            apart = [
+                _Fit((fit.squares - within.squares).clip(0), fit.dof - within.dof) for fit in (self._slopes, curve)
+            ]
+            drifts = self._test(curve, within) < 0.05
+            chances.append(np.where(drifts, self._test(*apart), self._test(self._slopes, curve)))
+        return 2 * np.minimum(*chances)
+
+
+def _centered(values: Array, counts: Array) -> Array:
+    # Measuring from a member leaves a constant column no spread at all.
+    values = values - values[np.arange(len(values)), counts[..., 0].argmax(1), None]
+    return values - counts.mT @ values / np.maximum(counts.sum(1, keepdims=True), 1)
+
+
+def _columns(data: BySetting, belief: Belief, learn_effects: bool) -> list[Array]:
+    """`p x k x ...` columns: the parents, learned doses, own doses, a few products, all products, and the response."""
+    equations, acts = belief.tangent(data.settings[0]), belief.levers.acts_on.numpy()
+    settings, means = data.settings.numpy(), data.means.numpy()
+    order = np.argsort(~acts, kind="stable")[:, : min(acts.sum(-1).max(), _MOST_SLOPES)]
+    weights = np.zeros(belief.dag.padded_parents.shape)
+    weights[belief.dag.padded_parents.numpy() < len(means)] = equations.weights.numpy()
+    # As in Tukey's test, the fitted parts of the parents and of the doses stand in for all of each.
+    parts = [
+        equations.shift(data.settings).numpy().T[..., None],
+        means[..., :-1] @ weights[..., None],
+        settings[:, order].swapaxes(0, 1) * np.take_along_axis(acts, order, 1)[:, None],
+    ]
+    inputs = _centered(np.concatenate(parts, -1), data.counts.numpy()[..., None])
+    first, second = _PAIRS[min(order.shape[1], _MOST_PAIRED)]
+    few = inputs[..., [0, 0, 1]] * inputs[..., [0, 1, 1]]
+    # Saturation at both ends has no square term.
+    few = np.concatenate([few, few[..., ::2] * inputs[..., :2]], -1)
+    many = inputs[..., first] * inputs[..., second]
+    learned = settings[:, settings.any(0) & learn_effects]
+    return [means[..., :-1], np.tile(learned, (len(means), 1, 1)), inputs[..., 2:], few, many, means[..., -1:]]
+
+
+def _nested(gram: Array) -> tuple[Array, Array]:
+    """Regress the last of `m` columns on the first 0, 1, ... others: `p x m` residual sums of squares, and ranks.
+
+    It reads the lower triangle of the `p x m x m` matrices, and changes their diagonal.
+    """
+    diagonal = np.einsum("pii->pi", gram)
+    lengths = np.maximum(diagonal, 1e-280)
+    diagonal += _RIDGE * lengths
+    factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(gram))
+    is_new = factor.numpy().diagonal(0, 1, 2) ** 2 > 10 * _RIDGE * lengths
+    squares = np.where(failed.numpy()[:, None] == 0, factor.numpy()[:, -1, ::-1] ** 2, 0.0).cumsum(-1)[:, ::-1]
+    return squares, is_new.cumsum(-1) - is_new

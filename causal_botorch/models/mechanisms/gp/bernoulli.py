@@ -1,0 +1,132 @@
+"""Pass or fail: a Gaussian process on the log odds, fitted by expectation propagation.
+
+Each row's binomial likelihood is replaced by a Gaussian site (Rasmussen and Williams, 2006, section 3.6). The sites are
+rows with known noise, so the result is an `Explanation` like any other.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...cholesky import inverse_factor
+from ..protocol import MechanismData
+from .explanation import Explanation
+from .kernel import LENGTHS, Column, Kernel, length_prior
+from .search import spread_rows
+from .training import Scaling, Training, scaled_inputs
+from .warps import Warp
+
+
+class _Shape(NamedTuple):
+    """The variances of the linear and the rough part of the log odds, and a lengthscale as a share of the usual one."""
+
+    linear: float
+    nonlinear: float
+    length: float
+    prior: float
+
+
+# Binary data say little about hyperparameters, so a few fixed ones are averaged: a constant chance, gentle and steep
+# slopes, and gentle, steep and small patches.
+_SHAPES = (
+    _Shape(0.01, 0.01, 1.0, 0.35),
+    _Shape(3.0, 0.3, 0.5, 0.15),
+    _Shape(100.0, 1.0, 0.5, 0.15),
+    _Shape(1.0, 6.0, 0.4, 0.15),
+    _Shape(10.0, 100.0, 0.5, 0.1),
+    _Shape(1.0, 40.0, 0.15, 0.1),
+)
+# The log variance of a term that is all but switched off.
+_OFF = -6.0
+_SWEEPS = 20
+# All sites are updated at once, which needs damping to converge.
+_DAMPING = 0.5
+# A tilted distribution is integrated at these many standard deviations from its cavity's mean.
+_NODES = torch.linspace(-7, 7, 281, dtype=torch.float64)
+# With this many passes and as many fails, a row's likelihood is Gaussian already.
+_PLENTY = 10
+_LEAST_PRECISION = 1e-8
+# Beyond this many rows, neighbours are pooled.
+_MOST_ROWS = 300
+_LOG_ODDS = Warp("logit", domain=(1e-3, 1 - 1e-3))
+
+
+def explain_binary(data: MechanismData) -> list[Explanation]:
+    """The explanations of rows whose `values` are the shares of passes among `counts` samples, the best first."""
+    data = _pooled(data)
+    z, u = scaled_inputs(data)
+    dimensions = len(data.wiring.parents) + data.lever_units.dimensions(data.wiring.levers)
+    hyperparameters = z.new_full((len(_SHAPES), len(Column) + z.shape[1]), _OFF)
+    hyperparameters[:, Column.LEVERS_LENGTH] = length_prior(u.shape[1])[0]
+    for row, shape in zip(hyperparameters, _SHAPES, strict=True):
+        row[Column.LINEAR] = math.log(shape.linear)
+        row[Column.NONLINEAR] = math.log(shape.nonlinear)
+        row[LENGTHS] = math.log(shape.length) + length_prior(dimensions)[0]
+    covariance = Kernel(hyperparameters, smooth=0)(z[None], u[None], z[None], u[None])
+    site_means, site_variances, evidence = expectation_propagation(covariance, data.values * data.counts, data.counts)
+
+    scaling = Scaling(_LOG_ODDS, 0.0, 1.0, z.new_zeros(z.shape[1]), 1.0)
+    zeros = torch.zeros_like(data.values)
+    explanations = []
+    for k, shape in enumerate(_SHAPES):
+        training = Training(z, u, site_means[k], zeros + 1, site_variances[k], zeros, zeros, z[:, :0])
+        log_density = float(evidence[k]) + math.log(shape.prior)
+        explanations.append(Explanation(scaling, training, True, hyperparameters[k], log_density))
+    return sorted(explanations, key=lambda explanation: -explanation.log_density)
+
+
+def expectation_propagation(covariance: Tensor, passes: Tensor, counts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Approximate the posteriors of log odds with `c x n x n` prior covariances, given `n` binomial results.
+
+    Returns:
+        The `c x n` means and variances of the sites, and the `c` log evidences, up to a shared constant.
+    """
+    fails = counts - passes
+    is_gaussian = torch.minimum(passes, fails) >= _PLENTY
+    # The sites start at the empirical log odds, with half a pass and half a fail added.
+    start = 1 / (1 / (passes + 0.5) + 1 / (fails + 0.5))
+    precision = start.expand(len(covariance), -1)
+    pull = precision * ((passes + 0.5) / (fails + 0.5)).log()
+    nodes = _NODES.to(covariance)
+    for sweep in range(_SWEEPS):
+        means = pull / precision
+        root = inverse_factor(covariance + torch.diag_embed(1 / precision))
+        whitened = root @ means[..., None]
+        # A cavity is the leave-one-out prediction of a site's latent value.
+        predictive = 1 / root.square().sum(-2)
+        cavity_mean = means - (root.mT @ whitened)[..., 0] * predictive
+        cavity_variance = (predictive - 1 / precision).clamp_min(_LEAST_PRECISION)
+
+        latent = cavity_mean[..., None] + cavity_variance.sqrt()[..., None] * nodes
+        log_likelihood = passes[:, None] * latent - counts[:, None] * torch.nn.functional.softplus(latent)
+        log_tilted = log_likelihood + (-nodes.square() / 2).log_softmax(0)
+        if sweep == _SWEEPS - 1:
+            break
+        tilted = log_tilted.softmax(-1)
+        tilted_mean = (tilted * latent).sum(-1)
+        tilted_variance = (tilted * (latent - tilted_mean[..., None]).square()).sum(-1).clamp_min(_LEAST_PRECISION)
+        new_precision = (1 / tilted_variance - 1 / cavity_variance).clamp_min(_LEAST_PRECISION)
+        new_pull = tilted_mean * (new_precision + 1 / cavity_variance) - cavity_mean / cavity_variance
+        step = _DAMPING * (~is_gaussian).to(precision)
+        precision = precision.lerp(new_precision, step)
+        pull = pull.lerp(new_pull, step)
+
+    of_sites = root.diagonal(dim1=-2, dim2=-1).log().sum(-1) - whitened.square().sum((-2, -1)) / 2
+    of_site_in_cavity = -((means - cavity_mean).square() / predictive + predictive.log()) / 2
+    corrections = (log_tilted.logsumexp(-1) - of_site_in_cavity) * ~is_gaussian
+    return means, 1 / precision, of_sites + corrections.sum(-1)
+
+
+def _pooled(data: MechanismData) -> MechanismData:
+    """At most `_MOST_ROWS` rows, each with the samples of the rows that are nearest to it."""
+    if len(data) <= _MOST_ROWS:
+        return data
+    kept = spread_rows(data.values, _MOST_ROWS)
+    z = scaled_inputs(data)[0]
+    nearest = torch.cdist(z, z[kept]).argmin(-1).index_put((kept,), torch.arange(len(kept), device=kept.device))
+    counts = z.new_zeros(len(kept)).index_add(0, nearest, data.counts)
+    passes = z.new_zeros(len(kept)).index_add(0, nearest, data.counts * data.values)
+    return replace(data[kept], values=passes / counts, counts=counts)

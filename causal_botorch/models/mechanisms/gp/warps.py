@@ -1,0 +1,164 @@
+"""The scales on which a variable may be a Gaussian process: its own, its log, its logit, or one with short tails."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# The median absolute deviation of a normal distribution is its standard deviation over this.
+MAD_TO_STD = 1.4826
+# A scale whose slope changes by less than this factor across the data is as good as the variable's own.
+_LEAST_BEND = 2.0
+# Values pile up against a bound if this share of them, and this many, are within this share of their range from it.
+_PILE_SHARE = 0.2
+_PILE_COUNT = 3
+_PILE_WIDTH = 0.05
+# The tops of a share and of a percentage. The logit is tried once a value is past `_NEAR_TOP` of its top.
+_TOPS = (1.0, 100.0)
+_NEAR_TOP = 0.8
+# On a log scale that was asked for, predictions may reach this multiple of the largest value.
+_LOG_REACH = 100.0
+# No latent value beyond this is exponentiated.
+_LARGEST_EXPONENT = 300.0
+
+
+class _Kind(NamedTuple):
+    """An increasing function of `(value - location) / width`, with the log prior of its being the right scale."""
+
+    forward: Callable[[Tensor], Tensor]
+    inverse: Callable[[Tensor], Tensor]
+    slope: Callable[[Tensor], Tensor]
+    log_prior: float
+
+
+def _bounded(t: Tensor) -> Tensor:
+    return t.clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+
+
+_KINDS = {
+    "plain": _Kind(lambda x: x, lambda t: t, torch.ones_like, 0.0),
+    "log": _Kind(torch.log, lambda t: _bounded(t).exp(), torch.reciprocal, -1.0),
+    "negative log": _Kind(lambda x: -(-x).log(), lambda t: -_bounded(-t).exp(), lambda x: -1 / x, -1.0),
+    "logit": _Kind(torch.logit, torch.sigmoid, lambda x: 1 / (x * (1 - x)), -1.0),
+    "asinh": _Kind(torch.asinh, lambda t: _bounded(t).sinh(), lambda x: (1 + x.square()).rsqrt(), -2.0),
+}
+
+
+@dataclass(frozen=True)
+class Warp:
+    """One scale for one variable.
+
+    Attributes:
+        kind: A key of the table above.
+        location, width: The function is applied to `(value - location) / width`.
+        domain: A value outside this interval is moved to its end before it is warped.
+        reach: Predictions are kept within this interval.
+    """
+
+    kind: str
+    location: float = 0.0
+    width: float = 1.0
+    domain: tuple[float, float] = (-torch.inf, torch.inf)
+    reach: tuple[float, float] = (-torch.inf, torch.inf)
+
+    @property
+    def log_prior(self) -> float:
+        return _KINDS[self.kind].log_prior
+
+    def _argument(self, values: Tensor) -> Tensor:
+        return (values.clamp(*self.domain) - self.location) / self.width
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return _KINDS[self.kind].forward(self._argument(values))
+
+    def slope(self, values: Tensor) -> Tensor:
+        """The derivative of the warp at these values."""
+        return _KINDS[self.kind].slope(self._argument(values)) / self.width
+
+    def inverse(self, warped: Tensor) -> Tensor:
+        return (self.location + self.width * _KINDS[self.kind].inverse(warped)).clamp(*self.reach)
+
+
+class Warps:
+    """The inverses of `c` warps at once, for `... x c x q` tensors."""
+
+    def __init__(self, warps: Sequence[Warp], like: Tensor) -> None:
+        self._warps = warps
+        table = like.new_tensor([[warp.location, warp.width, *warp.reach] for warp in warps])
+        self._location, self._width, self._lower, self._upper = table.mT[..., None]
+        self._is_bounded = bool(table[:, 2:].isfinite().any())
+        kinds = sorted({warp.kind for warp in warps} - {"plain"})
+        self._masks = {kind: like.new_tensor([[warp.kind == kind] for warp in warps]).bool() for kind in kinds}
+
+    def forward(self, values: Tensor) -> Tensor:
+        return torch.stack([warp(row) for warp, row in zip(self._warps, values.unbind(-2), strict=True)], -2)
+
+    def inverse(self, warped: Tensor) -> Tensor:
+        values = warped
+        for kind, mask in self._masks.items():
+            values = _KINDS[kind].inverse(warped).where(mask, values)
+        if self._masks:
+            values = self._location.addcmul(self._width, values)
+        return values.clamp(self._lower, self._upper) if self._is_bounded else values
+
+
+def declared_warp(transform: str | None, values: Tensor) -> Warp:
+    """The warp that the user asked for. A value at or past a bound is taken as half of the nearest one inside."""
+    if transform is None:
+        return Warp("plain")
+    if transform == "log":
+        inside = values[values > 0]
+        if not len(inside):
+            inside = values.new_ones(1)
+        return Warp("log", domain=(float(inside.min()) / 2, torch.inf), reach=(0.0, _LOG_REACH * float(inside.max())))
+    inside = torch.cat([values[(values > 0) & (values < 1)], values.new_tensor([0.01, 0.99])])
+    return Warp("logit", domain=(float(inside.min()) / 2, (1 + float(inside.max())) / 2))
+
+
+def plausible_warps(values: Tensor) -> list[Warp]:
+    """The scales that are worth weighing for `n` values. The variable's own comes first."""
+    lower, upper = _natural_bounds(values)
+    plain = Warp("plain", reach=(lower, upper))
+    if len(values) <= _PILE_COUNT:
+        return [plain]
+    least = float(values.min())
+    largest = float(values.max())
+    warps = []
+    if least > 0:
+        warps.append(Warp("log", domain=(least / 10, torch.inf)))
+    if largest < 0:
+        warps.append(Warp("negative log", domain=(-torch.inf, largest / 10)))
+    for top in _TOPS:
+        if least > 0 and _NEAR_TOP * top < largest < top:
+            warps.append(Warp("logit", width=top, domain=(least / 10, top - (top - largest) / 10)))
+    median = values.median()
+    deviation = float((values - median).abs().median())
+    if deviation > 0:
+        warps.append(Warp("asinh", float(median), MAD_TO_STD * deviation))
+
+    # The inverse of a warp has long tails, which would otherwise rule the mean of the draws.
+    span = largest - least
+    reach = max(lower, least - span), min(upper, largest + span)
+    return [plain, *(replace(warp, reach=reach) for warp in warps if _bends(warp, values))]
+
+
+def _bends(warp: Warp, values: Tensor) -> bool:
+    flattest, steepest = warp.slope(values).aminmax()
+    return bool(steepest > _LEAST_BEND * flattest)
+
+
+def _natural_bounds(values: Tensor) -> tuple[float, float]:
+    """The bounds of an amount, a share or a percentage, where the values pile up against one and never pass it."""
+    if len(values) < 2 * _PILE_COUNT or values.min() < 0 or values.min() == values.max():
+        return -torch.inf, torch.inf
+    width = _PILE_WIDTH * (values.max() - values.min())
+
+    def piles_up_at(bound: float) -> bool:
+        return int(((values - bound).abs() <= width).sum()) >= max(_PILE_COUNT, _PILE_SHARE * len(values))
+
+    for top in _TOPS:
+        if values.max() <= top and piles_up_at(top):
+            return 0.0, top
+    return (0.0, torch.inf) if piles_up_at(0.0) else (-torch.inf, torch.inf)

@@ -1,0 +1,162 @@
+"""What a kind of mechanism has to offer. The network composes any mixture of kinds, and knows none by name."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+from torch import Tensor
+
+from .units import LeverUnits
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """Where one variable's mechanism sits in the graph. Its `m` inputs are its parents, and then its levers.
+
+    Attributes:
+        variable: The variable's position.
+        name: Its name.
+        parents: The positions of its parents.
+        levers: The positions of the levers that act on it.
+        input_names: The names of the `m` inputs.
+        nominal_effects: For each of `levers`, its nominal effect per unit, or 0 if it has none.
+    """
+
+    variable: int
+    name: Hashable
+    parents: tuple[int, ...]
+    levers: tuple[int, ...]
+    input_names: tuple[Hashable, ...]
+    nominal_effects: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class MechanismData:
+    """What one mechanism learns from: a row for each of `n` experiments, in the user's units and in order of time.
+
+    Most kinds need only `inputs` and `values`.
+
+    Attributes:
+        inputs: `n x m`, the means of the parents and then the values of the levers.
+        values: The `n` means of the variable.
+        counts: The `n` numbers of samples behind those means.
+        reported_variance: The `n` squared standard errors that the user gave, with NaN where there is none.
+        sample_variance: The `n` variances of one sample about the mechanism, as far as the scatter within
+            experiments shows them. They are 0 if it does not.
+        slopes: The `m` slopes that the scatter within experiments and the nominal effects suggest.
+        bounds: `2 x m`, the range of interest of each input.
+        settings: `n x d`, the values of all levers.
+        lever_units: How all `d` levers are brought to [-1, 1].
+        blocks: The `n` positions of the experiments' blocks.
+        experiments: The `n` positions of the rows among the network's experiments.
+        is_binary: Whether every sample is 0 or 1.
+        linear: A function that gives the conjugate posterior of the whole graph.
+    """
+
+    wiring: Wiring
+    inputs: Tensor
+    values: Tensor
+    counts: Tensor
+    reported_variance: Tensor
+    sample_variance: Tensor
+    slopes: Tensor
+    bounds: Tensor
+    settings: Tensor
+    lever_units: LeverUnits
+    blocks: Tensor
+    experiments: Tensor
+    is_binary: bool
+    linear: Callable[[], Any]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: Tensor) -> "MechanismData":
+        by_row = "inputs", "values", "counts", "reported_variance", "sample_variance", "settings", "blocks"
+        return replace(self, **{name: getattr(self, name)[rows] for name in (*by_row, "experiments")})
+
+
+class MechanismPosterior(Protocol):
+    """A fitted mechanism, as a distribution over functions of `m` inputs. Everything is differentiable in those.
+
+    Attributes:
+        noise_variance: The variance of one sample about the function.
+        draw_size: How many standard normals one `draw` takes.
+    """
+
+    noise_variance: float
+    draw_size: int
+
+    def moments(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The `... x q` means and variances of the function at `... x q x m` inputs."""
+
+    def covariance(self, inputs: Tensor, others: Tensor) -> Tensor:
+        """The `... x q x k` covariances with its values at `... x k x m` other inputs.
+
+        From these the network works out joint samples, and the variance that planned experiments would leave.
+        """
+
+    def draw(self, normals: Tensor) -> Callable[[Tensor], Tensor]:
+        """Turn `... x draw_size` standard normals into functions from `... x q x m` inputs to `... x q` values."""
+
+
+@runtime_checkable
+class Mechanism(Protocol):
+    """A kind of mechanism. `kind` is its name in the model check.
+
+    One that has a true `takes_any_inputs` may be given the causes of a parent that is seldom measured, in its place.
+    One that has a true `learns_blocks` gets its values with the blocks' offsets still in them.
+    """
+
+    @property
+    def kind(self) -> str: ...
+
+    def fit(self, data: MechanismData) -> Any:
+        """Return the `MechanismPosterior` given these data, which may have no rows.
+
+        A kind whose variables are quicker to evaluate side by side may return a `Stackable` instead.
+        """
+
+
+@runtime_checkable
+class FitsInBatches(Protocol):
+    """A kind of mechanism that fits several variables faster together than one by one."""
+
+    @staticmethod
+    def fit_batch(mechanisms: Sequence[Any], data: Sequence[MechanismData]) -> list[Any]:
+        """What `fit` gives for each of these mechanisms and its data."""
+
+
+@runtime_checkable
+class IsExact(Protocol):
+    """A kind of mechanism that is known without data, so that its variable needs no measurements."""
+
+    def function(self, wiring: Wiring) -> Callable[[Tensor], Tensor]:
+        """The function from `... x m` inputs to `...` values. It raises an `InputError` if the wiring does not suit."""
+
+
+class HeldOut(NamedTuple):
+    """The `n` values of some rows, their predictions from other settings, and whether each is in its 95% interval."""
+
+    values: Tensor
+    predicted: Tensor
+    is_inside: Tensor
+
+
+@runtime_checkable
+class ChecksItself(Protocol):
+    """A posterior that has more to tell the model check than a refit on other rows would show."""
+
+    @property
+    def scale(self) -> str:
+        """The scale on which it models its variable."""
+
+    @property
+    def is_outlier(self) -> Tensor:
+        """Which of its `n` rows it sets aside."""
+
+    def held_out(self) -> HeldOut | None:
+        """Its predictions of held-out settings, if it has any."""
+
+    def drift(self) -> tuple[float, float]:
+        """By how much the variable seems to have drifted since the first row, and the p-value of that."""

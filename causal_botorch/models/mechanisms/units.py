@@ -1,0 +1,66 @@
+"""The units in which a model sees the levers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+# On a log scale, a value of zero is taken as this share of the smallest positive value.
+_ZERO_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class LeverUnits:
+    """Brings the values of `d` levers to [-1, 1].
+
+    Attributes:
+        bounds: The `2 x d` least and largest values of interest.
+        log: Which levers are first turned into their logs, or None if none is.
+        floor: The `d` least values whose log is taken.
+        middle: The `d` middles of the ranges, after any logs.
+        half: Their `d` half widths.
+        choices: Groups of levers of which exactly one is at 1, and the others at 0.
+    """
+
+    bounds: Tensor
+    log: Tensor | None
+    floor: Tensor
+    middle: Tensor
+    half: Tensor
+    choices: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(
+        cls, bounds: Tensor | None, settings: Tensor, log_levers: Sequence[int], choices: tuple[tuple[int, ...], ...]
+    ) -> "LeverUnits":
+        """The units for `2 x d` bounds, if there are any, which are widened to hold `k x d` settings."""
+        log = None
+        if log_levers:
+            log = torch.isin(torch.arange(settings.shape[1]), torch.tensor(log_levers)).to(settings.device)
+        known = settings if bounds is None else torch.cat([bounds, settings])
+        if not len(known):
+            known = known.new_zeros(1, known.shape[1])
+        floor = _ZERO_SHARE * known.where(known > 0, torch.inf).amin(0).nan_to_num(posinf=1.0)
+        lower, upper = _with_logs(known, log, floor).aminmax(dim=0)
+        # A lever that never varies has its own size as its unit.
+        size = upper.abs().where(upper != 0, 1.0)
+        half = ((upper - lower) / 2).where(upper > lower, size)
+        return cls(torch.stack(known.aminmax(dim=0)), log, floor, (lower + upper) / 2, half, choices)
+
+    def dimensions(self, levers: Sequence[int]) -> int:
+        """How many parameters some levers stand for. The options of a choice count as one."""
+        return len(levers) - sum(max(0, len(set(choice) & set(levers)) - 1) for choice in self.choices)
+
+    def scaled(self, X: Tensor) -> Tensor:
+        """Bring `... x d` settings to these units."""
+        return (_with_logs(X, self.log, self.floor) - self.middle) / self.half
+
+    @property
+    def per_unit(self) -> Tensor:
+        """The `d` changes of the levers that one unit stands for, in the middle of their ranges."""
+        return self.half if self.log is None else self.half * self.middle.exp().where(self.log, 1.0)
+
+
+def _with_logs(X: Tensor, log: Tensor | None, floor: Tensor) -> Tensor:
+    return X if log is None else X.maximum(floor).log().where(log, X)

@@ -1,0 +1,1 @@
+"""Any mixture of mechanisms, composed through the graph."""

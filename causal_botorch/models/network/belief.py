@@ -1,0 +1,276 @@
+"""The posterior of a network of mechanisms, and the ways to carry it through the graph."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import networkx as nx
+import torch
+from torch import Tensor
+
+from ...definition.graph import Dag
+from ...definition.levers import Levers, key_of
+from ...seeding import normals, stratified_normals, stratified_picks
+from ...validation import broadcast_shapes
+from ..base import Belief, Goal, LookAhead, System
+from ..by_setting import distinct
+from ..cholesky import cholesky
+from ..equations import Equations
+from ..mechanisms.layer import Layer, Points, layers_of
+from ..propagation import Propagator, plan_stages
+from .anchored import AnchoredDraws
+from .conditioned import ConditionedLayer, Evidence, times, whitening
+from .fitting import Fitted
+from .look_ahead import Goals, mechanism_variance
+from .rows import Experiments
+
+# Gives the `... x b x q` values of a layer's variables at some points.
+Evaluate = Callable[[Layer, Points], Tensor]
+# An exact mechanism has this noise variance, so that variances can still be stated relative to it.
+_LEAST_NOISE = 1e-100
+# Settings go through the graph in slices, which have about this many covariances with the training inputs.
+_SLICE = 2_000_000
+
+
+class Network(Belief):
+    """Each of `p` variables is a function of its parents' means and its levers, by a mechanism of its own.
+
+    Args:
+        levers: The `d` levers.
+        fitted: The `p` fitted mechanisms.
+        experiments: What they were fitted to.
+
+    Attributes:
+        dag: The graph in use, in which a parent that is seldom measured may be bypassed.
+    """
+
+    learns_effects = True
+    batch_shape = torch.Size()
+
+    def __init__(self, levers: Levers, fitted: Sequence[Fitted], experiments: Experiments) -> None:
+        self.levers = levers
+        self.fitted = fitted
+        self.experiments = experiments
+        names = levers.variables
+        graph = nx.empty_graph(names, nx.DiGraph)
+        graph.add_edges_from((names[j], names[i]) for i, one in enumerate(fitted) for j in one.data.wiring.parents)
+        self.dag = Dag(graph)
+        noise = experiments.means.new_tensor([one.posterior.noise_variance for one in fitted])
+        self.noise_variance = noise.clamp_min(_LEAST_NOISE)
+        self.dof = torch.full_like(noise, torch.inf)
+
+    def _layers_of(self, variables: Sequence[int]) -> list[Layer]:
+        members = [self.fitted[variable] for variable in variables]
+        # The result is kept, so it must not depend on the mode of whoever asks first.
+        with torch.inference_mode(False):
+            return layers_of([one.data.wiring for one in members], [one.posterior for one in members], self.dof)
+
+    @cached_property
+    def layers(self) -> list[Layer]:
+        """The mechanisms in an order in which every parent is in an earlier layer than its child."""
+        return [layer for level in self.dag.levels for layer in self._layers_of(level)]
+
+    @cached_property
+    def side_by_side(self) -> list[Layer]:
+        """The same in as few layers as can be, for when the parents' values are given."""
+        return self.layers if len(self.dag.levels) == 1 else self._layers_of(range(len(self.dag)))
+
+    def by_variable(self, parts: Sequence[Tensor]) -> Tensor:
+        """Join a `... x b x q` tensor for each layer of `side_by_side` into one of shape `... x q x p`."""
+        batch = broadcast_shapes(*(part.shape[:-2] for part in parts))
+        joined = torch.cat([part.expand(*batch, -1, -1) for part in parts], -2)
+        order = torch.cat([layer.variables for layer in self.side_by_side]).argsort()
+        return joined.index_select(-2, order).mT
+
+    def propagate(self, evaluate: Evaluate, X: Tensor, noise: Tensor | None = None) -> Tensor:
+        """Work out each variable from its parents in turn.
+
+        Args:
+            evaluate: What to take of each layer, such as its mean or a draw.
+            X: `... x q x d` settings.
+            noise: `... x q x p` amounts to add to the mechanisms, if any.
+
+        Returns:
+            The `... x q x p` variables.
+        """
+        variables = X.new_zeros(*X.shape[:-1], len(self.dag))
+        clamp = self.levers.clamp(X)
+        for layer in self.layers if X.numel() else ():
+            values = evaluate(layer, Points(X, variables)).mT
+            if noise is not None:
+                values = values + noise.index_select(-1, layer.variables)
+            if clamp is not None:
+                is_clamped, held = clamp
+                values = held[..., layer.variables].where(is_clamped[..., layer.variables], values)
+            shape = broadcast_shapes(values.shape[:-1], variables.shape[:-1])
+            variables = variables.expand(*shape, -1).index_copy(-1, layer.variables, values.expand(*shape, -1))
+        return variables
+
+    def mean(self, X: Tensor, noise: Tensor | None = None) -> Tensor:
+        """The `... x q x p` variables at `... x q x d` settings, if every mechanism is its posterior mean."""
+        return self.propagate(Layer.mean, X, noise)
+
+    def sample(self, X: Tensor, normals: Tensor, picks: Tensor, *, joint: bool, noise: Tensor | None = None) -> Tensor:
+        """Draw the variables from their exact posterior, each mechanism at the draws of its parents.
+
+        Args:
+            X: `... x q x d` settings.
+            normals: `... x (q or 1) x p` standard normals for the mechanisms' errors.
+            picks: `... x p` standard normals that pick a component of each mechanism.
+            joint: Whether the errors follow the covariance between the `q` settings, or only each one's variance.
+            noise: `... x (q or 1) x p` multiples of each mechanism's noise to add, if any.
+
+        Returns:
+            The `... x q x p` draws.
+        """
+        return self.propagate(partial(_sampled, normals, picks, joint and X.shape[-2] > 1, noise), X)
+
+    def pointwise_draws(self, count: int) -> System:
+        p = len(self.dag)
+        errors = stratified_normals(count, p).to(self.dof)[:, None]
+        return partial(self._sample_in_slices, errors, stratified_picks(count, p).to(self.dof))
+
+    def _sample_in_slices(self, normals: Tensor, picks: Tensor, X: Tensor) -> Tensor:
+        parts = X.split(self.slice_size(len(normals)))
+        return torch.cat([self.sample(part, normals, picks, joint=False) for part in parts], -2)
+
+    def draws_beside(self, anchors: Tensor, count: int) -> tuple[Tensor, System]:
+        p = len(self.dag)
+        half = normals(count // 2, len(anchors), p)
+        # The new setting's errors and the components decide most, so those are evenly spaced.
+        even = torch.stack([stratified_normals(count, p), stratified_picks(count, p)], 1)
+        draws = AnchoredDraws(self, anchors, torch.cat([even, torch.cat([half, -half])], 1).to(anchors))
+        return draws.at_anchors, draws
+
+    def slice_size(self, draws: int) -> int:
+        """How many settings can go through the graph at once, with so many draws of each."""
+        if len(self.dag.levels) == 1:
+            # With no parents, all draws share one prediction.
+            draws = 1 + draws // max(1, len(self.experiments))
+        components = max(len(layer.owner) for layer in self.layers)
+        return max(1, _SLICE // (draws * components * min(max(1, len(self.experiments)), 500)))
+
+    @property
+    def draw_size(self) -> int:  # type: ignore[override]
+        return len(self.dag) + sum(layer.draw_size for layer in self.layers)
+
+    def draw(self, normals: Tensor) -> tuple[System, Tensor]:
+        picks, *parts = normals.split([len(self.dag), *(layer.draw_size for layer in self.layers)], -1)
+        functions = {layer: layer.draw(part) for layer, part in zip(self.layers, parts, strict=True)}
+
+        def evaluate(layer: Layer, points: Points) -> Tensor:
+            return layer.choose(layer.to_values(functions[layer](points)), picks)
+
+        return partial(self.propagate, evaluate), self.noise_variance.sqrt().expand_as(picks)
+
+    def relative_variance(self, means: Tensor, X: Tensor) -> Tensor:
+        points = Points(X, means)
+        variance = self.by_variable([mechanism_variance(layer, layer.at(points)) for layer in self.side_by_side])
+        if (clamp := self.levers.clamp(X)) is not None:
+            variance = variance * ~clamp[0]
+        return variance / self.noise_variance
+
+    def look_aheads(self, goals: list[Goal], n_samples: int) -> list[LookAhead]:
+        return Goals(self, goals, n_samples).look_aheads()
+
+    def training_inputs(self) -> Tensor:
+        return distinct(self.experiments.settings)[0]
+
+    @cached_property
+    def _tangents(self) -> dict[bytes, Equations]:
+        """A goal's tangent is asked for again by each loss, so all are kept."""
+        return {}
+
+    def tangent(self, setting: Tensor) -> Equations:
+        key = key_of(setting.detach())
+        if key not in self._tangents:
+            self._tangents[key] = self._linearized(setting)
+        return self._tangents[key]
+
+    def _linearized(self, setting: Tensor) -> Equations:
+        p = len(self.dag)
+        with torch.inference_mode(False), torch.enable_grad():
+            setting = setting.detach().clone()
+            means = self.mean(setting[None])[0].detach()
+            # Each mechanism gets a copy of the point, so that one backward pass gives every mechanism's slopes.
+            points = Points(setting.repeat(p, 1).requires_grad_(), means.repeat(p, 1).requires_grad_())
+            values = self.by_variable([layer.mean(points) for layer in self.side_by_side]).diagonal()
+            total = values.sum() + 0 * (points.settings.sum() + points.variables.sum())
+            effects, slopes = (part.nan_to_num(0.0, 0.0, 0.0) for part in torch.autograd.grad(total, points))
+        parents, children = edges = self.dag.edge_ends(setting.device)
+        weights = slopes[children, parents]
+        intercept = values.detach() - slopes @ means - effects @ setting
+        departures = effects - self.levers.shift(torch.eye(len(setting)).to(setting)).mT
+        return Equations(self.levers, edges, weights, intercept, departures, Propagator(self._stages, weights))
+
+    @cached_property
+    def _stages(self) -> list:
+        with torch.inference_mode(False):
+            return plan_stages(self.dag, set(self.levers.clamps[1].tolist()), self.dof.device)
+
+
+def _sampled(normals: Tensor, picks: Tensor, joint: bool, noise: Tensor | None, layer: Layer, points: Points) -> Tensor:
+    prediction = layer.at(points)
+    own_normals = layer.by_component(normals)
+    if joint:
+        covariance = prediction.covariance(prediction)
+        jitter = torch.diag_embed(layer.jitter[:, None].expand(covariance.shape[-3:-1]) / 10)
+        latent = prediction.mean + times(cholesky(covariance + jitter), own_normals)
+    else:
+        latent = prediction.mean.addcmul(prediction.variance().sqrt(), own_normals)
+    if noise is not None:
+        latent = latent + layer.noise.sqrt()[:, None] * layer.by_component(noise)
+    return layer.choose(layer.to_values(latent), picks)
+
+
+@dataclass(frozen=True, eq=False)
+class Update:
+    """Further rows: `batch x k x d` settings, `batch x k x p` values and variances, and `k` numbers of samples."""
+
+    X: Tensor
+    Y: Tensor
+    Yvar: Tensor | None
+    n_samples: Tensor
+
+
+class ConditionedNetwork(Network):
+    """A network after further rows, which change no scale, hyperparameter or weight. They may have a batch shape."""
+
+    def __init__(self, prior: Network, update: Update) -> None:
+        self._prior = prior
+        self._update = update
+        self.levers = prior.levers
+        self.fitted = prior.fitted
+        self.experiments = prior.experiments
+        self.dag = prior.dag
+        self.noise_variance = prior.noise_variance
+        self.dof = prior.dof
+        self.batch_shape = broadcast_shapes(prior.batch_shape, update.Y.shape[:-2])
+
+    @cached_property
+    def layers(self) -> list[Layer]:
+        return [self._conditioned(layer) for layer in self._prior.layers]
+
+    @cached_property
+    def side_by_side(self) -> list[Layer]:
+        return [self._conditioned(layer) for layer in self._prior.side_by_side]
+
+    def _conditioned(self, layer: Layer) -> Layer:
+        update = self._update
+        parents, children = self.dag.edge_ends(update.X.device)
+        is_missing = update.Y.isnan()
+        is_unusable = is_missing.index_add(-1, children, is_missing[..., parents])
+        if (clamp := self.levers.clamp(update.X)) is not None:
+            is_unusable = is_unusable | clamp[0]
+
+        points = Points(update.X, update.Y.nan_to_num())
+        values = layer.by_component(points.variables)
+        latent = layer.to_latent(values)
+        noise = (layer.noise[:, None] / update.n_samples).expand_as(latent)
+        if update.Yvar is not None:
+            std = layer.by_component(update.Yvar).sqrt()
+            latent_std = (layer.to_latent(values + std.nan_to_num()) - layer.to_latent(values - std.nan_to_num())) / 2
+            noise = noise.where(std.isnan(), latent_std.square())
+        prediction = layer.at(points)
+        root = whitening(layer, prediction, noise, ~layer.by_component(is_unusable))
+        return ConditionedLayer(layer, Evidence(points, prediction, root, times(root, latent - prediction.mean), noise))

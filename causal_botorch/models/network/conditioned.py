@@ -1,0 +1,104 @@
+"""A layer after further observations, with its hyperparameters and the weights of its components held."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..cholesky import inverse_factor
+from ..mechanisms.layer import LEAST_VARIANCE, Layer, Points, Prediction
+
+
+def whitening(layer: Layer, prediction: Prediction, noise: Tensor | float, is_used: Tensor | None = None) -> Tensor:
+    """Return `... x c x k x k` matrices `R`, for which `R' R` inverts the covariance of `k` noisy observations.
+
+    Args:
+        layer: The layer that made the prediction.
+        prediction: At the `k` observed points.
+        noise: The `... x c x k` latent variances of the observations.
+        is_used: `... x c x k` marks of those that count, or None if all do. `R` is zero for the others.
+    """
+    matrix = prediction.covariance(prediction)
+    diagonal = noise + layer.jitter[:, None].expand(matrix.shape[-3:-1])
+    if is_used is None:
+        return inverse_factor(matrix + torch.diag_embed(diagonal))
+    both_used = is_used[..., None] & is_used[..., None, :]
+    return both_used * inverse_factor(both_used * matrix + torch.diag_embed(diagonal.where(is_used, 1.0)))
+
+
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    """Multiply `... x a x b` matrices by `... x b` vectors, without copying a matrix for each vector of a batch."""
+    return torch.einsum("...ab,...b->...a", matrix, vector)
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """Observations of a layer's components at `k` points.
+
+    Attributes:
+        points: Where they were made.
+        prediction: What was predicted there.
+        root: The result of `whitening`.
+        surprise: `... x c x k`, that root times the observations' differences from the prediction.
+        noise: The `... x c x k` latent variances of the observations.
+    """
+
+    points: Points
+    prediction: Prediction
+    root: Tensor
+    surprise: Tensor
+    noise: Tensor
+
+
+class ConditionedLayer(Layer):
+    """Each component of another layer, conditioned on some evidence."""
+
+    def __init__(self, prior: Layer, evidence: Evidence) -> None:
+        self._prior = prior
+        self._evidence = evidence
+        self.variables = prior.variables
+        self.owner = prior.owner
+        self.weights = prior.weights
+        self.noise = prior.noise
+        self.jitter = prior.jitter
+
+    @property
+    def draw_size(self) -> int:  # type: ignore[override]
+        return self._prior.draw_size + len(self.variables) * self._evidence.root.shape[-1]
+
+    def to_values(self, latent: Tensor) -> Tensor:
+        return self._prior.to_values(latent)
+
+    def to_latent(self, values: Tensor) -> Tensor:
+        return self._prior.to_latent(values)
+
+    def at(self, points: Points) -> "_ConditionedPrediction":
+        evidence = self._evidence
+        before = self._prior.at(points)
+        gain = torch.einsum("...qk,...jk->...qj", before.covariance(evidence.prediction), evidence.root)
+        return _ConditionedPrediction(before, gain, before.mean + times(gain, evidence.surprise))
+
+    def draw(self, normals: Tensor) -> Callable[[Points], Tensor]:
+        """By Matheron's rule: a draw from before, moved by how far it misses the evidence."""
+        evidence = self._evidence
+        for_prior, for_noise = normals.tensor_split([self._prior.draw_size], -1)
+        before = self._prior.draw(for_prior)
+        noise = evidence.noise.sqrt() * for_noise.unflatten(-1, (len(self.variables), -1))[..., self.owner, :]
+        miss = evidence.surprise - times(evidence.root, before(evidence.points) + noise - evidence.prediction.mean)
+        return lambda points: before(points) + times(self.at(points).gain, miss)
+
+
+@dataclass(eq=False)
+class _ConditionedPrediction(Prediction):
+    """`gain` has the `... x c x q x k` covariances with the whitened observations."""
+
+    before: Prediction
+    gain: Tensor
+    mean: Tensor
+
+    def variance(self) -> Tensor:
+        return (self.before.variance() - self.gain.square().sum(-1)).clamp_min(LEAST_VARIANCE)
+
+    def covariance(self, other: "_ConditionedPrediction") -> Tensor:
+        return self.before.covariance(other.before) - torch.einsum("...qj,...kj->...qk", self.gain, other.gain)

@@ -1,0 +1,209 @@
+"""Give each mechanism its own columns of the data, and fit them all."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...definition.graph import Dag
+from ...definition.levers import Levers
+from ..mechanisms.choice import wiring_of
+from ..mechanisms.layer import Points, inputs_of, layers_of
+from ..mechanisms.protocol import ChecksItself, FitsInBatches, Mechanism, MechanismData, Wiring
+from ..mechanisms.units import LeverUnits
+from .rows import Experiments
+from .scatter import scatter_within
+
+# Uniform values lie within this many standard deviations of their mean, so that is a parent's range of interest.
+_RANGE = 1.7
+# A spread under this share of the squared mean is what rounding leaves of a constant.
+_ROUNDING = 1e-27
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """One variable's mechanism, the data that it was given, and its posterior."""
+
+    mechanism: Mechanism
+    data: MechanismData
+    posterior: Any
+
+    @property
+    def outliers(self) -> Tensor:
+        """The positions of the experiments that it sets aside."""
+        if isinstance(self.posterior, ChecksItself):
+            return self.data.experiments[self.posterior.is_outlier]
+        return self.data.experiments[:0]
+
+
+def seldom_measured_ancestors(dag: Dag, variable: int, is_measured: Tensor) -> list[int]:
+    """The parents that most results of a variable lack, and in turn theirs, given `k x p` marks of what is there."""
+    results = is_measured[is_measured[:, variable]]
+    is_seldom = (2 * results.sum(0) < len(results)).tolist()
+    found = [variable]
+    for member in found:
+        found += [parent for parent in dag.parents[member] if is_seldom[parent] and parent not in found]
+    return found[1:]
+
+
+class Fitter:
+    """Fits the `p` mechanisms of a graph to `k` experiments.
+
+    A parent that was not measured in some experiment, or whose value there is an outlier, has its posterior mean in
+    its place. One that is seldom measured has no posterior to speak of, so a mechanism that can take other inputs is
+    given that parent's causes instead. With several blocks, a parent's values are those of the average block.
+
+    Args:
+        units: How the levers are scaled.
+        known_noise: The `p` variances of one sample, or None to learn them.
+        offsets: The `k x p` offsets of the experiments' blocks, for the mechanisms that do not learn their own.
+        linear: A function that gives the conjugate posterior of the whole graph.
+    """
+
+    def __init__(
+        self,
+        dag: Dag,
+        levers: Levers,
+        experiments: Experiments,
+        units: LeverUnits,
+        known_noise: Tensor | None,
+        offsets: Tensor,
+        linear: Callable[[], Any],
+    ) -> None:
+        self._dag = dag
+        self._levers = levers
+        self._experiments = experiments
+        self._settings = experiments.settings
+        self._units = units
+        self._known_noise = known_noise
+        self._offsets = offsets
+        self._linear = linear
+        self._blocks = experiments.rows.blocks[experiments.first_rows]
+        self._has_blocks = len(self._blocks.unique()) > 1
+        self._believed = experiments.means.clone()
+        self._teaches = ~experiments.means.isnan()
+        if (clamp := levers.clamp(self._settings)) is not None:
+            # A clamped variable says nothing about its own mechanism, but still serves as a parent.
+            is_clamped, held = clamp
+            self._believed = held.where(is_clamped & ~self._teaches, self._believed)
+            self._teaches &= ~is_clamped
+        self._fitted: dict[int, Fitted] = {}
+
+    def fit(self, mechanisms: Sequence[Mechanism]) -> list[Fitted]:
+        """Fit each variable's mechanism."""
+        wirings = [self._wiring(variable, mechanism) for variable, mechanism in enumerate(mechanisms)]
+        self._fit_remaining(mechanisms, wirings)
+
+        is_outlier = torch.zeros_like(self._teaches)
+        for variable, fitted in self._fitted.items():
+            is_outlier[fitted.outliers, variable] = True
+        if is_outlier.any():
+            self._believed = self._believed.masked_fill(is_outlier, torch.nan)
+            for wiring in wirings:
+                if is_outlier[self._teaches[:, wiring.variable]][:, list(wiring.parents)].any():
+                    del self._fitted[wiring.variable]
+            self._fit_remaining(mechanisms, wirings)
+        return [self._fitted[variable] for variable in range(len(mechanisms))]
+
+    def _wiring(self, variable: int, mechanism: Mechanism) -> Wiring:
+        bypassed = []
+        if getattr(mechanism, "takes_any_inputs", False):
+            bypassed = seldom_measured_ancestors(self._dag, variable, ~self._believed.isnan())
+        return wiring_of(self._dag, self._levers, variable, bypassed)
+
+    def _fit_remaining(self, mechanisms: Sequence[Mechanism], wirings: Sequence[Wiring]) -> None:
+        """Fit in rounds. Each takes all the mechanisms whose inputs are measured, or can be predicted by now."""
+        while remaining := [wiring for wiring in wirings if wiring.variable not in self._fitted]:
+            table = self._completed()
+            ready = [wiring for wiring in remaining if self._has_inputs(wiring, table)]
+            data = [self._data(wiring, mechanisms[wiring.variable], table) for wiring in ready]
+            for fitted in _fit_by_kind([mechanisms[own.wiring.variable] for own in data], data):
+                self._fitted[fitted.data.wiring.variable] = fitted
+
+    def _has_inputs(self, wiring: Wiring, table: Tensor) -> bool:
+        if self._has_blocks and not self._fitted.keys() >= set(wiring.parents):
+            return False
+        return not table[self._teaches[:, wiring.variable]][:, list(wiring.parents)].isnan().any()
+
+    def _completed(self) -> Tensor:
+        """The `k x p` believed means. The mechanisms that are fitted fill their gaps and take their offsets off."""
+        table = self._believed.clone()
+        has_gaps = table.isnan().any(0).tolist()
+        for variable in (variable for level in self._dag.levels for variable in level):
+            if variable not in self._fitted or not (has_gaps[variable] or self._has_blocks):
+                continue
+            predicted = self._predicted(self._fitted[variable], table)
+            values = table[:, variable]
+            residuals = (values - predicted).where(self._teaches[:, variable], torch.nan)
+            for block in self._blocks.unique() if self._has_blocks else ():
+                is_member = (self._blocks == block) & self._teaches[:, variable]
+                values = values - is_member * residuals[is_member].nanmean().nan_to_num()
+            table[:, variable] = predicted.where(values.isnan(), values)
+        return table
+
+    def _predicted(self, fitted: Fitted, table: Tensor) -> Tensor:
+        """A mechanism's `k` means at its inputs in a `k x p` table, with NaN where one of those is missing."""
+        wiring = fitted.data.wiring
+        (layer,) = layers_of([wiring], [fitted.posterior], table)
+        means = layer.mean(Points(self._settings, table.nan_to_num()))[0].nan_to_num(0.0, 0.0, 0.0)
+        return means.masked_fill(table[:, list(wiring.parents)].isnan().any(-1), torch.nan)
+
+    def _data(self, wiring: Wiring, mechanism: Mechanism, table: Tensor) -> MechanismData:
+        experiments = self._experiments
+        variable = wiring.variable
+        used = self._teaches[:, variable].nonzero()[:, 0]
+        first_rows = experiments.first_rows[used]
+        slopes, variances = scatter_within(experiments, variable, wiring.parents, self._teaches[:, variable])
+        if self._known_noise is not None:
+            variances = self._known_noise[variable].expand_as(variances)
+        values = experiments.means[used, variable]
+        if not getattr(mechanism, "learns_blocks", False):
+            values = values - self._offsets[used, variable]
+        samples = experiments.rows.Y[:, variable]
+        return MechanismData(
+            wiring=wiring,
+            inputs=inputs_of(wiring, Points(self._settings[used], table[used])),
+            values=values,
+            counts=experiments.counts[used, variable],
+            reported_variance=experiments.rows.Yvar[first_rows, variable],
+            sample_variance=variances[used],
+            slopes=torch.cat([slopes, slopes.new_tensor(wiring.nominal_effects)]),
+            bounds=torch.cat([self._ranges(wiring.parents, table), self._units.bounds[:, list(wiring.levers)]], -1),
+            settings=self._settings[used],
+            lever_units=self._units,
+            blocks=self._blocks[used],
+            experiments=used,
+            is_binary=bool(((samples == 0) | (samples == 1) | samples.isnan()).all()),
+            linear=self._linear,
+        )
+
+    def _ranges(self, variables: Iterable[int], table: Tensor) -> Tensor:
+        """The `2 x m` ranges of interest of some variables."""
+        columns = list(variables)
+        values = table[:, columns]
+        count = (~values.isnan()).sum(0).clamp_min(1)
+        mean = values.nansum(0) / count
+        variance = (values - mean).square().nansum(0) / count
+        # Until there are several experiments, the noise and the nominal effects must say how much a variable moves.
+        within = self._experiments.deviations[:, columns].square().nanmean(0).nan_to_num()
+        nominal = self._levers.shift(torch.diag(self._units.per_unit))[:, columns].square().sum(0)
+        variance = variance + (within + nominal) / count**2
+        if_constant = mean.square().where(mean != 0, 1.0)
+        half = _RANGE * variance.where(variance > _ROUNDING * mean.square(), if_constant).sqrt()
+        return torch.stack([mean - half, mean + half])
+
+
+def _fit_by_kind(mechanisms: Sequence[Mechanism], data: Sequence[MechanismData]) -> list[Fitted]:
+    result: list[Fitted] = []
+    for kind in dict.fromkeys(map(type, mechanisms)):
+        members = [place for place, mechanism in enumerate(mechanisms) if type(mechanism) is kind]
+        own_mechanisms = [mechanisms[place] for place in members]
+        own_data = [data[place] for place in members]
+        if isinstance(first := own_mechanisms[0], FitsInBatches):
+            posteriors = first.fit_batch(own_mechanisms, own_data)
+        else:
+            posteriors = [mechanism.fit(own) for mechanism, own in zip(own_mechanisms, own_data, strict=True)]
+        result += map(Fitted, own_mechanisms, own_data, posteriors)
+    return result

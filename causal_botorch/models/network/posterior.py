@@ -1,0 +1,146 @@
+"""A network's BoTorch posterior."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ...seeding import balanced_normals, stratified_normals, stratified_picks
+from ..base import POINTWISE_DRAWS
+from ..posterior import CausalPosterior, Outputs, unexpanded
+from .belief import Network
+
+_TINY = 1e-300
+
+
+class NetworkPosterior(CausalPosterior):
+    """Samples are exact, given the hyperparameters: each mechanism is drawn jointly at its parents' draws.
+
+    The moments are those of fixed draws. They are exact for a Gaussian mechanism with no parents.
+    """
+
+    def __init__(self, network: Network, X: Tensor, outputs: Outputs) -> None:
+        self._network = network
+        self._p = len(network.dag)
+        super().__init__(X, outputs, network.batch_shape, self._p)
+
+    @property
+    def _sizes(self) -> list[int]:
+        """How many normals a sample takes for the mechanisms, their components, their noise and any extra noise."""
+        q = self.X.shape[-2]
+        has_extra = self.outputs.extra_variance is not None
+        return [q * self._p, self._p, q * self._p * bool(self.outputs.noise_share), q * self._m * has_extra]
+
+    @property
+    def base_sample_shape(self) -> torch.Size:
+        return torch.Size([*self.batch_shape, sum(self._sizes)])
+
+    def _draw(self, normals: Tensor, picks: Tensor, noise: Tensor, *, joint: bool) -> Tensor:
+        share = self.outputs.noise_share
+        scaled_noise = noise * share**0.5 if share else None
+        return self.outputs.read(self._network.sample(self.X, normals, picks, joint=joint, noise=scaled_noise))
+
+    def _fixed_draws(self, q: int) -> Tensor:
+        """The same `draws x batch x q x m` samples each time. They are joint if `q` is that of the settings."""
+        width = self._p * (1 + bool(self.outputs.noise_share))
+        count = max(POINTWISE_DRAWS, 2 * q * width)
+        normals = stratified_normals(count, width) if q == 1 else balanced_normals(count, q * width)
+        leading = (count, *[1] * len(self.batch_shape))
+        normals = normals.to(self.X).view(*leading, q, width)
+        picks = stratified_picks(count, self._p).to(self.X).view(*leading, self._p)
+        points = max(1, self._extended_shape()[:-1].numel())
+        size = max(1, count * self._network.slice_size(count) // points)
+        parts = [
+            self._draw(some[..., : self._p], some_picks, some[..., self._p :], joint=q > 1)
+            for some, some_picks in zip(normals.split(size), picks.split(size), strict=True)
+        ]
+        return torch.cat(parts)
+
+    @cached_property
+    def _pointwise(self) -> Tensor:
+        return self._fixed_draws(1)
+
+    @cached_property
+    def mean(self) -> Tensor:  # type: ignore[override]
+        """`batch x q x m`."""
+        return self._pointwise.mean(0).to(self.dtype)
+
+    @cached_property
+    def variance(self) -> Tensor:
+        """`batch x q x m`."""
+        variance = self._pointwise.var(0, correction=0)
+        extra = self.outputs.extra_variance
+        return (variance if extra is None else variance + extra).to(self.dtype)
+
+    def _covariance(self) -> Tensor:
+        q = self.X.shape[-2]
+        draws = (self._pointwise if q == 1 else self._fixed_draws(q)).flatten(-2).movedim(0, -1)
+        directions = torch.nn.functional.normalize(draws - draws.mean(-1, keepdim=True), dim=-1, eps=_TINY)
+        # The joint draws give the correlations, and the diagonal agrees with `variance`.
+        root = directions * self._pointwise.var(0, correction=0).clamp_min(_TINY).sqrt().flatten(-2)[..., None]
+        return self._with_extra(root @ root.mT)
+
+    def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
+        """Turn `sample_shape x base_sample_shape` normals into `sample_shape x batch x q x m` samples."""
+        q = self.X.shape[-2]
+
+        def by_setting(part: Tensor) -> Tensor:
+            return part.unflatten(-1, (q, part.shape[-1] // max(q, 1)))
+
+        normals, picks, noise, extra = unexpanded(base_samples, sample_shape).to(self.X).split(self._sizes, -1)
+        samples = self._draw(by_setting(normals), picks, by_setting(noise), joint=True)
+        if self.outputs.extra_variance is not None:
+            samples = samples + by_setting(extra) * self.outputs.extra_variance.sqrt()
+        return samples.to(self.dtype)
+
+
+class StackedPosterior(CausalPosterior):
+    """The posterior of a batch of networks that were fitted apart, such as the folds of a cross-validation.
+
+    Args:
+        networks: In the order of the flattened `model_batch`.
+    """
+
+    def __init__(self, networks: Sequence[Network], model_batch: torch.Size, X: Tensor, outputs: Outputs) -> None:
+        super().__init__(X, outputs, model_batch, len(networks[0].dag))
+        owners = torch.arange(len(networks)).view(model_batch).expand(self.batch_shape).flatten()
+        self._members = [(owners == place).nonzero()[:, 0] for place in range(len(networks))]
+        self._order = torch.cat(self._members).argsort()
+        settings = X.expand(*self.batch_shape, -1, -1).flatten(0, -3)
+        self._parts = []
+        for network, members in zip(networks, self._members, strict=True):
+            extra = outputs.extra_variance
+            if extra is not None:
+                extra = extra.expand(self._extended_shape()).flatten(0, -3)[members]
+            own_outputs = Outputs(outputs.dtype, outputs.noise_share, outputs.readout, outputs.offset, extra)
+            self._parts.append(NetworkPosterior(network, settings[members], own_outputs))
+
+    def _joined(self, parts: Sequence[Tensor]) -> Tensor:
+        return torch.cat(list(parts), -3)[..., self._order, :, :].unflatten(-3, self.batch_shape)
+
+    def _gathered(self, read: Callable[[NetworkPosterior], Tensor]) -> Tensor:
+        return self._joined([read(part) for part in self._parts])
+
+    @property
+    def base_sample_shape(self) -> torch.Size:
+        return self.batch_shape + self._parts[0].base_sample_shape[-1:]
+
+    @cached_property
+    def mean(self) -> Tensor:  # type: ignore[override]
+        """`batch x q x m`."""
+        return self._gathered(lambda part: part.mean)
+
+    @cached_property
+    def variance(self) -> Tensor:
+        """`batch x q x m`."""
+        return self._gathered(lambda part: part.variance)
+
+    def _covariance(self) -> Tensor:
+        return self._gathered(lambda part: part.distribution.covariance_matrix)
+
+    def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
+        """Turn `sample_shape x base_sample_shape` normals into `sample_shape x batch x q x m` samples."""
+        normals = base_samples.expand(sample_shape + self.base_sample_shape).flatten(len(sample_shape), -2)
+        pairs = zip(self._parts, self._members, strict=True)
+        return self._joined([part.rsample_from_base_samples(sample_shape, normals[..., own, :]) for part, own in pairs])

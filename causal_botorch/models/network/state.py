@@ -1,0 +1,85 @@
+"""A network's data as a flat dict of tensors. The fit follows from them, and is not stored."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...definition.levers import Levers
+from ...definition.observations import checked_rows
+from ...errors import InputError
+from ..mechanisms.formula import Formula
+from ..mechanisms.gp.mechanism import GP
+from ..mechanisms.protocol import Mechanism
+from .rows import Rows
+
+# Format 3 adds `Yvar`, `observations`, `blocks`, `offsets` and `choices`.
+FORMAT_VERSION = 3
+
+
+class Data(NamedTuple):
+    """What a state holds. The other arguments of a model are only checked, by their fingerprint."""
+
+    rows: Rows
+    offsets: Tensor
+    bounds: Tensor | None
+    known_noise: Tensor | None
+    choices: tuple[tuple[int, ...], ...]
+
+
+def describe(mechanism: Mechanism) -> list[object]:
+    """A mechanism's part of the fingerprint. It must not change between releases."""
+    if isinstance(mechanism, GP):
+        return [mechanism.kind, mechanism.transform, mechanism.outliers]
+    if isinstance(mechanism, Formula):
+        return [mechanism.kind, mechanism.text]
+    return [mechanism.kind]
+
+
+def flatten(data: Data, fingerprint: Tensor) -> dict[str, Tensor]:
+    """Copy the data into a dict. What was not given is an empty tensor."""
+    entries = vars(data.rows) | {"offsets": data.offsets, "bounds": data.bounds, "known_noise": data.known_noise}
+    # Each row marks the levers of one choice.
+    marks = [[lever in choice for lever in range(data.rows.X.shape[1])] for choice in data.choices]
+    entries["choices"] = data.offsets.new_tensor(marks)
+    if data.rows.Yvar.isnan().all():
+        entries["Yvar"] = None
+    saved = {name: data.offsets.new_empty(0) if values is None else values.clone() for name, values in entries.items()}
+    return {"format_version": torch.tensor(FORMAT_VERSION), "fingerprint": fingerprint, **saved}
+
+
+def unflatten(saved: Mapping[str, Tensor], fingerprint: Tensor, levers: Levers, device: torch.device) -> Data:
+    """Read what `flatten` wrote, in this format or an earlier one.
+
+    Raises:
+        InputError: If the state is incomplete, of a newer format, or from a model with other arguments.
+    """
+
+    def read(key: str) -> Tensor:
+        if key not in saved:
+            raise InputError(f"The state is not a whole DAGGPModel's: it lacks {key!r}.")
+        return saved[key].to(device, torch.float64, copy=True)
+
+    def optional(key: str) -> Tensor | None:
+        values = read(key)
+        return values if len(values) else None
+
+    if (version := int(read("format_version"))) > FORMAT_VERSION:
+        raise InputError(f"The state has format version {version}. Upgrade causal_botorch to load it.")
+    if read("fingerprint").tolist() != fingerprint.tolist():
+        raise InputError(
+            "The state is from another kind of model, or one with another graph or levers or log, or other mechanisms."
+        )
+    X, Y, n_samples = checked_rows(levers, read("X"), read("Y"), read("n_samples"), device)
+    if version < FORMAT_VERSION:
+        rows = Rows.of(X, Y, n_samples)
+        offsets = Y[:0]
+        choices: tuple[tuple[int, ...], ...] = ()
+    else:
+        rows = Rows.of(X, Y, n_samples, optional("Yvar"))
+        rows = replace(rows, observations=read("observations").long(), blocks=read("blocks").long())
+        offsets = read("offsets")
+        choices = tuple(tuple(marks.nonzero()[:, 0].tolist()) for marks in read("choices"))
+    return Data(rows, offsets, optional("bounds"), optional("known_noise"), choices)

@@ -1,0 +1,159 @@
+"""The Gaussian process of one variable: its mathematics, and the explanations that it weighs."""
+
+from dataclasses import replace
+
+import gpytorch
+import networkx as nx
+import pytest
+import torch
+from torch.testing import assert_close
+
+import causal_botorch as cb
+from causal_botorch.models.mechanisms.gp import component, likelihood, search
+from causal_botorch.models.mechanisms.gp.bernoulli import expectation_propagation
+from causal_botorch.models.mechanisms.gp.training import Training
+
+from ..exact import Exact
+
+GRAPH = nx.DiGraph([("a", "y"), ("b", "y")])
+BOUNDS = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
+
+
+def settings(n):
+    return torch.quasirandom.SobolEngine(2, scramble=True, seed=n).draw(n, dtype=torch.float64)
+
+
+def hill(X):
+    return 50 + 40 * (-((X - 0.6) ** 2).sum(-1) / 0.3).exp()
+
+
+def noise(X):
+    return torch.randn(len(X), dtype=torch.float64)
+
+
+def fitted(X, y, mechanism="curved", **options):
+    model = cb.DAGGPModel(GRAPH, X, y[:, None], ["a", "b"], BOUNDS, mechanisms=mechanism, **options)
+    return model, model.beliefs[0][1].fitted[0].posterior
+
+
+@pytest.mark.parametrize("is_rough", [False, True])
+def test_the_loss_is_gpytorchs_marginal_likelihood_and_the_gradient_is_its_own(is_rough):
+    X = settings(14)
+    y, Yvar = hill(X) + noise(X), torch.where(torch.arange(14) < 5, 0.5, torch.nan)[:, None]
+    found = fitted(X, y, train_Yvar=Yvar)[1].components[0].explanation
+    rows = replace(found.training, is_used=(torch.arange(14) != 3).double())
+    explanation = replace(found, training=rows, is_rough=is_rough, hyperparameters=found.hyperparameters + 0.3)
+    gp, logs = Exact(explanation).train(), explanation.hyperparameters[None]
+    exact = gpytorch.ExactMarginalLogLikelihood(gp.likelihood, gp)(gp(*gp.train_inputs), gp.train_targets)
+    assert likelihood.negative_log_likelihood(logs, 1 - is_rough, rows[None]).item() == pytest.approx(
+        -13 * exact.item()
+    )
+
+    in_blocks = Training.stack([replace(rows, blocks=torch.eye(2).double().repeat(7, 1) - 0.5)])
+    (gradient,) = torch.autograd.functional.jacobian(
+        lambda h: likelihood.negative_log_likelihood(h, 1 - is_rough, in_blocks)[0], logs
+    )
+    for slope, step in zip(gradient, 1e-4 * torch.eye(logs.shape[1], dtype=torch.float64), strict=True):
+        up, down = (likelihood.negative_log_likelihood(logs + s, 1 - is_rough, in_blocks)[0] for s in (step, -step))
+        assert_close(slope, (up - down) / 2e-4, atol=1e-5, rtol=1e-4)
+
+
+def test_a_failed_fit_falls_back_on_the_prior(monkeypatch):
+    monkeypatch.setattr(likelihood, "negative_log_likelihood", lambda logs, *_: logs.sum(-1) * torch.nan)
+    X = settings(8)
+    model, posterior = fitted(X, hill(X))
+    assert posterior.components[0].explanation.hyperparameters[0] == 0
+    assert (model.posterior(X).mean[:, 0] - hill(X)).abs().max() < 3
+
+
+def test_past_its_size_the_posterior_is_near_the_exact_one(monkeypatch):
+    X, new = settings(90), settings(20)
+    y = hill(X) + noise(X)
+    monkeypatch.setattr(search, "_MOST_COMPARED_ROWS", 40)
+    expected = fitted(X, y)[0].posterior(new)
+    assert (expected.mean[:, 0] - hill(new)).abs().max() < 3
+    monkeypatch.setattr(component, "MOST_EXACT_ROWS", 50)
+    monkeypatch.setattr(component, "_INDUCING_POINTS", 40)
+    model, posterior = fitted(X, y)
+    assert len(posterior.components[0].support) <= 40
+    assert ((model.posterior(new).mean - expected.mean).abs() < expected.variance.sqrt()).all()
+    assert (model.posterior(new).variance / expected.variance).sqrt().mean() == pytest.approx(1, abs=0.2)
+
+
+def test_expectation_propagation_is_near_quadrature():
+    covariance = torch.tensor([[4.0, 3.0], [3.0, 4.0]], dtype=torch.float64)
+    passes, counts = torch.tensor([1.0, 0.0]).double(), torch.tensor([1.0, 3.0]).double()
+    grid = torch.cartesian_prod(*[torch.linspace(-12, 12, 241, dtype=torch.float64)] * 2)
+    prior = torch.distributions.MultivariateNormal(0 * passes, covariance).log_prob(grid)
+    weights = (prior + (passes * grid - counts * torch.nn.functional.softplus(grid)).sum(-1)).softmax(0)
+    (means,), (variances,), _ = expectation_propagation(covariance[None], passes, counts)
+    gain = covariance @ (covariance + variances.diag()).inverse()
+    assert_close(gain @ means, weights @ grid, atol=0.02, rtol=0)
+    assert_close((covariance - gain @ covariance).diag(), weights @ (grid - weights @ grid) ** 2, rtol=0.06, atol=0)
+
+
+@pytest.mark.parametrize("wrong", [0.0, 800.0, -999.0])
+def test_a_slip_is_set_aside_unless_every_row_is_to_be_believed(wrong):
+    X = settings(20)
+    y = (hill(X) + noise(X)).index_fill(0, torch.tensor(7), wrong)
+    model, posterior = fitted(X, y)
+    assert posterior.is_outlier.nonzero().tolist() == [[7]]
+    assert (model.posterior(X).mean[:, 0] - hill(X)).abs().max() < 4
+    assert not fitted(X, y, cb.GP(outliers=False))[1].is_outlier.any()
+
+
+def test_a_value_that_its_repeat_bears_out_or_that_is_exact_is_believed():
+    X = settings(20)
+    y = (hill(X) + noise(X)).index_fill(0, torch.tensor(7), 200.0)
+    assert not fitted(torch.cat([X, X[7:8]]), torch.cat([y, y[7:8] + 1]))[1].is_outlier.any()
+    model, _ = fitted(X, y, train_Yvar=torch.where(y == 200, 0, torch.nan)[:, None])
+    assert model.posterior(X[7:8]).mean.item() == pytest.approx(200, abs=0.5)
+
+
+@pytest.mark.parametrize("n", [8, 15, 30])
+def test_clean_data_have_no_outliers(n):
+    X = settings(n)
+    assert not fitted(X, hill(X) + noise(X))[1].is_outlier.any()
+
+
+def test_an_amount_over_decades_gets_a_log_scale_and_stays_positive():
+    X, new = settings(20), settings(50)
+    model, posterior = fitted(X, 10 ** (5 * X[:, 0] + X[:, 1]) * (1 + 0.05 * noise(X)))
+    assert posterior.scale == "log" and (model.posterior(new).rsample(torch.Size([20])) > 0).all()
+    low = new[new[:, 0] < 0.8]
+    assert_close(model.posterior(low).mean[:, 0], 10 ** (5 * low[:, 0] + low[:, 1]), rtol=0.15, atol=0)
+
+
+@pytest.mark.parametrize("transform", ["auto", "logit"])
+def test_a_share_stays_within_its_bounds(transform):
+    X = settings(24)
+    model, _ = fitted(X, (14 * (X[:, 0] - 0.5) + 0.2 * noise(X)).sigmoid(), cb.GP(transform))
+    samples = model.posterior(3 * settings(30) - 1).rsample(torch.Size([50]))
+    assert samples.min() >= 0 and samples.max() <= 1
+
+
+def test_results_that_all_fail_leave_a_small_chance_of_a_pass():
+    X = settings(24)
+    model, posterior = fitted(X, torch.zeros(24).double())
+    chances = model.posterior(X[:1]).rsample(torch.Size([2000]))
+    assert (
+        posterior.scale == "pass or fail" and 0.005 < chances.mean() < 0.08 and (chances > 0.01).double().mean() > 0.2
+    )
+
+
+def test_a_result_counts_by_its_known_error():
+    X = settings(16)
+    y, Yvar = hill(X).index_fill(0, torch.tensor(2), 150.0), torch.full((16, 1), 0.01).double()
+    Yvar[2] = 100.0**2
+    model, _ = fitted(X[:2], y[:2], cb.GP(outliers=False), train_Yvar=Yvar[:2])
+    found = model.condition_on_observations(X[2:], y[2:, None], noise=Yvar[2:]).posterior(X)
+    assert (found.mean[:, 0] - hill(X)).abs().max() < 3 and found.variance[3] == pytest.approx(0.01, rel=0.3)
+
+
+def test_bad_options_and_values_are_named():
+    with pytest.raises(cb.InputError, match="transform must be"):
+        cb.GP("sqrt")
+    with pytest.warns(cb.CausalBotorchWarning, match="'y' has transform='log'.*-1"):
+        fitted(settings(4), torch.tensor([1.0, 2, -1, 4]).double(), cb.GP("log"))
+    with pytest.raises(cb.InputError, match="train_Yvar must hold variances"):
+        fitted(settings(2), torch.ones(2), train_Yvar=-torch.ones(2, 1))
