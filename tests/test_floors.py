@@ -8,7 +8,7 @@ import causal_botorch
 
 PACKAGE = Path(causal_botorch.__file__).parent
 FLOORS = [
-    {"definition", "validation", "errors", "seeding", "__version__"},
+    {"atomic", "definition", "validation", "errors", "seeding", "__version__"},
     {"models", "spaces"},
     {"discovery"},
     {"decision"},

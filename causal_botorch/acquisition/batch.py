@@ -30,6 +30,7 @@ class Batch:
     Attributes:
         to_confirm: A function that gives the settings whose one result is in doubt.
         build: Makes the acquisition function, given the `m x d` pending settings or None.
+        confine: Moves a setting into the safe region, if experiments must be safe.
         seeded: A context manager that seeds the random generator from its arguments.
     """
 
@@ -37,6 +38,7 @@ class Batch:
     design: InitialDesign
     to_confirm: Callable[[], Sequence[Tensor]]
     build: Callable[[Tensor | None], AcquisitionFunction]
+    confine: Callable[[Tensor], Tensor]
     seeded: Callable[..., AbstractContextManager[None]]
     _acqf: AcquisitionFunction | None = None
 
@@ -58,15 +60,15 @@ class Batch:
                     f"The pool has {len(domain.choices)} actions, too few for so many distinct settings."
                 )
             space = Pool(torch.stack(left))
-        row = self._best(space, pending)
+        row = self.confine(self._best(space, pending))
         if key_of(row) in taken:
             # In a box, a corner or a point of a grid can come up again.
-            row = self._best(space, [*pending, *avoid, row])
+            row = self.confine(self._best(space, [*pending, *avoid, row]))
         if key_of(row) not in taken:
             return row
         with self.seeded(len(pending) + 1):
             for _ in range(_TRIES):
-                if key_of(row := domain.draw()) not in taken:
+                if key_of(row := self.confine(domain.draw())) not in taken:
                     return row
         raise NothingLeftError("The space has too few settings for so many distinct ones.")
 

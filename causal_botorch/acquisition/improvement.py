@@ -1,6 +1,6 @@
 """The acquisition functions for a target with an objective or limits."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any, cast
 
@@ -206,9 +206,9 @@ def upper_bound(model: Model, *, target: Any, space: Any, scale: Any, X_pending:
     return parts.near(_Bound(model, UCB_BETA, objective=parts.objective, **parts.common), best)
 
 
-def reference_point(values: Tensor, floors: Tensor) -> Tensor:
-    """For `n x m` values to maximize: the `m` floors, and where one is NaN, a little below the Pareto frontier."""
-    return floors.where(~floors.isnan(), infer_reference_point(values[is_non_dominated(values)]))
+def _reference_point(values: Tensor, floors: Tensor) -> Tensor:
+    """For `n x m` values to maximize: the `m` floors, and where there is none, a little below the Pareto frontier."""
+    return floors.where(floors.isfinite(), infer_reference_point(values[is_non_dominated(values)]))
 
 
 def hypervolume(
@@ -219,13 +219,13 @@ def hypervolume(
     scale: Any,
     X_pending: Tensor | None,
     X_baseline: Tensor,
-    thresholds: Mapping[Any, float],
 ) -> AcquisitionFunction:
     """Log expected hypervolume improvement, with each maximized or minimized variable as an objective of its own.
 
-    The frontier so far is that of the means predicted at the settings tried. `thresholds` are by variable.
+    The frontier so far is that of the means predicted at the settings tried. A limit on an objective is its threshold.
     """
     parts = _Parts(model, target, space, scale, X_pending)
+    X_baseline = _allowed(parts.case, X_baseline)
     means = predicted(parts.case.beliefs, X_baseline)
     is_feasible = (parts.target.violations(means) <= 0).all(-1)
     if not is_feasible.any():
@@ -233,8 +233,8 @@ def hypervolume(
     columns = parts.target.direction.nonzero()[:, 0]
     factors = parts.target.direction[columns].sign() / (_UNIT_SHARE * spread_of(parts.means[:, columns]))
     values = means[is_feasible][:, columns] * factors
-    floors = parts.case.levers.variables.vector("thresholds", thresholds, default=torch.nan)[columns] * factors
-    reference = reference_point(values, floors)
+    floors = parts.target.lower.where(parts.target.direction > 0, parts.target.upper)[columns] * factors
+    reference = _reference_point(values, floors)
     acqf = _Hypervolume(
         model,
         reference,

@@ -128,7 +128,10 @@ class InitialDesign:
         """
         directions = np.vstack([np.eye(len(region.lower))[self._is_constrained], region.rows])
         coordinates = points @ directions.T
-        gaps = (coordinates[:, None] - planned.numpy() @ directions.T) / coordinates.std(0).clip(1e-300)
+        spread = coordinates.std(0)
+        # An equality leaves the same in every point, but for rounding.
+        spread = np.where(spread > 1e-9 * np.abs(directions) @ region.unit, spread, np.inf)
+        gaps = (coordinates[:, None] - planned.numpy() @ directions.T) / spread
         return points[np.square(gaps).sum(-1).min(-1).argmax()]
 
     def _next_action(self, actions: Actions, planned: Tensor) -> Tensor | None:

@@ -100,8 +100,10 @@ def factory_of(acquisition: str | Factory) -> Factory:
     return acquisition
 
 
-def for_target(factory: Factory, target: Target, space: Space) -> Factory:
+def for_target(factory: Factory, target: Target, space: Space, *, pareto: bool) -> Factory:
     """The factory that a built-in name means for this kind of target."""
+    if pareto and factory in (_auto, _ei):
+        return hypervolume
     if target.is_plain or (factory is _auto and target.count and not isinstance(space, Pool)):
         return factory
     if factory in (_auto, _ei):
@@ -109,9 +111,11 @@ def for_target(factory: Factory, target: Target, space: Space) -> Factory:
     return upper_bound if factory is _ucb else factory
 
 
-def require_suitable(factory: Factory, target: Target) -> None:
+def require_suitable(factory: Factory, target: Target, *, pareto: bool) -> None:
     """Refuse a built-in acquisition that cannot serve this target, before any experiment is spent."""
     name = name_of(factory)
+    if pareto and name not in ("auto", "ei", "random"):
+        raise InputError(f'Several objectives steer by hypervolume: use "auto", not {name or factory!r}.')
     if name == "ucb" and target.has_limits:
         raise InputError('The acquisition "ucb" cannot keep limits. Use "auto" or "ei".')
     if name in ("civ", "civ-ow", "mi", "maxv", "cv") and not target.count:

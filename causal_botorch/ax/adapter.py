@@ -28,7 +28,7 @@ from ..errors import InputError
 from ..seeding import normals, seeded
 from ..validation import listing
 from .goals import thresholds_of
-from .ledger import Ledger
+from .ledger import FINISHED, Ledger
 from .parameters import ParameterMap
 from .recipe import Recipe
 from .reporting import TARGET_KEY, prepare, restate, target_digest
@@ -165,7 +165,9 @@ class CausalAdapter(Adapter):
         fixed = {} if fixed_features is None else fixed_features.parameters
         pending = ledger.pending() + [ledger.row(features.parameters) for features in pending_observations[""]]
         try:
-            rows = plan.suggest(n, pending, parameter_map.space(fixed), ledger.abandoned())
+            rows = plan.suggest(
+                n, pending, parameter_map.space(fixed), ledger.abandoned(), context=parameter_map.context(fixed)
+            )
         except NothingLeftError:
             raise InputError(
                 "Every setting that is allowed was abandoned. Only what failed is suggested again."
@@ -245,7 +247,7 @@ class CausalAdapter(Adapter):
         tried = [
             (trial, seen.setting)
             for index, record in ledger.records.items()
-            if isinstance(trial := self._experiment.trials[index], Trial)
+            if isinstance(trial := self._experiment.trials[index], Trial) and trial.status in FINISHED
             for seen in record.observed.values()
         ]
         if not (tried and weights and weights.keys() <= set(signatures)) or ledger.method.refusal is not None:

@@ -1,6 +1,7 @@
 """Set a `Client` up, read it as a `Campaign`, and save it."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,14 @@ from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig, StorageC
 from ax.exceptions.core import AxError, ExperimentNotFoundError
 
 from ..acquisition.table import Factory
+from ..atomic import PathLike, replacing
 from ..campaign import Campaign
+from ..campaign.codec import text
 from ..campaign.plan import Plan
 from ..campaign.problem import Problem
 from ..errors import CausalBotorchWarning, InputError
-from ..io.atomic import PathLike, replacing
 from ..models.linear.prior import Prior
 from ..spaces.actions import Actions
-from .codec import text
 from .declaring import declare
 from .ledger import Ledger
 from .method import ACTION, Method
@@ -57,13 +58,21 @@ def ledger_of(client: Client) -> Ledger:
 def _parameter_configs(method: Method) -> list[RangeParameterConfig | ChoiceParameterConfig]:
     domain, levers = method.resolved.domain, method.levers
     if isinstance(domain, Actions):
+        if levers.contexts:
+            raise InputError("In Ax, a problem with a context needs a Box as its space.")
         labels = list(domain.by_label)
         return [ChoiceParameterConfig(name=ACTION, values=labels, parameter_type="str", is_ordered=len(labels) == 2)]
     configs: list[RangeParameterConfig | ChoiceParameterConfig] = []
     for j, (lever, lower, upper) in enumerate(zip(levers.names, *domain.bounds.tolist(), strict=True)):
-        name, levels = text(lever), domain.grid.levels.get(j)
+        choice = next((choice for choice in levers.choices.values() if j in choice.levers), None)
+        name = text(lever if choice is None else choice.name)
+        levels = domain.grid.levels.get(j)
         require_usable(name)
-        if lower == upper:
+        if choice is not None:
+            configs += [_options(name, choice.values)] * (j == choice.levers[0])
+        elif lower == upper and j in levers.context_columns:
+            raise InputError(f"Ax needs bounds for the context {name!r}. Give them in the Box, by name.")
+        elif lower == upper:
             configs.append(ChoiceParameterConfig(name=name, values=[lower], parameter_type="float"))
         elif levels is not None:
             configs.append(_stepped(name, levels))
@@ -77,6 +86,11 @@ def _parameter_configs(method: Method) -> list[RangeParameterConfig | ChoicePara
                 RangeParameterConfig(name, (lower, upper), "float", scaling="log" if j in domain.log else None)
             )
     return configs
+
+
+def _options(name: str, values: tuple[Any, ...]) -> ChoiceParameterConfig:
+    kind: Any = type(values[0]).__name__ if len(set(map(type, values))) == 1 else "float"
+    return ChoiceParameterConfig(name, list(values), kind, is_ordered=len(values) == 2)
 
 
 def _stepped(name: str, levels: np.ndarray) -> RangeParameterConfig | ChoiceParameterConfig:
@@ -170,14 +184,25 @@ def campaign_from_client(client: Client) -> Campaign:
     return Campaign(plan.problem, plan.acquisition, plan.fitting.prior, plan.seed, dataset=plan.dataset)
 
 
-def recommended_parameters(client: Client) -> dict[str, Any]:
-    """The setting of `campaign_from_client(client).recommend()`, as values of the experiment's parameters."""
+def recommended_parameters(client: Client, fixed_parameters: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """The setting of `campaign_from_client(client).recommend()`, as values of the experiment's parameters.
+
+    Args:
+        client: One with a causal strategy.
+        fixed_parameters: The values of some parameters, as in `Client.get_next_trials`. The rest are the best for those.
+            A context of the problem that is not among them is averaged over, and left out of the result.
+    """
+    if fixed_parameters is not None and not isinstance(fixed_parameters, Mapping):
+        raise InputError(f"fixed_parameters must be a {{parameter: value}} dict, got {fixed_parameters!r}.")
+    fixed = dict(fixed_parameters or {})
     ledger = ledger_of(client)
     plan = _current_plan(ledger)
-    best, notes = plan.recommend(plan.problem.space)
+    parameter_map = ledger.parameter_map
+    best, notes = plan.recommend(parameter_map.space(fixed), context=parameter_map.context(fixed))
     for note in notes:
         warnings.warn(note, CausalBotorchWarning, stacklevel=2)
-    return ledger.parameter_map.parameters(ledger.method.levers.row(best.setting))
+    values = parameter_map.parameters(ledger.method.levers.row(best.setting))
+    return {name: value for name, value in values.items() if name in fixed or not parameter_map.context({name: value})}
 
 
 def load_client(experiment_name: str, storage_config: StorageConfig) -> Client:

@@ -1,6 +1,5 @@
 """One Ax parameter as the doses of levers."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from ax.core.parameter import ChoiceParameter, FixedParameter, Parameter, ParameterType, RangeParameter
@@ -8,30 +7,6 @@ from ax.core.parameter import ChoiceParameter, FixedParameter, Parameter, Parame
 from .. import validation
 from ..errors import InputError
 from ..spaces.continuous import MOST_STEPS, steps_between
-
-
-@dataclass(frozen=True)
-class Code:
-    """A choice that is no dose. One lever holds its rank among the `values`, or else each value has a lever.
-
-    Attributes:
-        levers: Their positions.
-    """
-
-    name: str
-    values: tuple[Any, ...]
-    levers: tuple[int, ...]
-
-    def doses(self, value: Any) -> list[float]:
-        if value not in self.values:
-            raise InputError(f"{value!r} is none of the choices of {self.name!r}, {validation.listing(self.values)}.")
-        rank = self.values.index(value)
-        return [float(rank)] if len(self.levers) == 1 else [float(j == rank) for j in range(len(self.levers))]
-
-    def value(self, doses: list[float]) -> Any:
-        """The nearest to the doses of all levers."""
-        own = [doses[j] for j in self.levers]
-        return self.values[round(own[0]) if len(own) == 1 else own.index(max(own))]
 
 
 def is_dose(parameter: Parameter) -> bool:
@@ -50,15 +25,27 @@ def allowed_doses(parameter: Any) -> tuple[float, float, tuple[float, ...] | Non
         return levels[0], levels[-1], levels
     if not isinstance(parameter, RangeParameter):
         raise InputError(f"Parameter {parameter.name!r} cannot be honoured: a dose is a range, a choice or one value.")
-    lower, upper, step = float(parameter.lower), float(parameter.upper), getattr(parameter, "step_size", None)
-    if step is None and parameter.parameter_type is ParameterType.INT:
-        step = 1
-    elif step is None and parameter.digits is not None:
-        step = 10.0**-parameter.digits
-    # Finer steps than these are a matter of rounding.
-    if step is None or upper - lower >= step * (MOST_STEPS - 1):
+    lower = float(parameter.lower)
+    upper = float(parameter.upper)
+    step = _step(parameter)
+    if step is None or rounding(parameter):
         return lower, upper, None
     return lower, upper, tuple(steps_between(lower, upper, step, parameter.name).tolist())
+
+
+def _step(parameter: RangeParameter) -> float | None:
+    if (step := getattr(parameter, "step_size", None)) is not None:
+        return step
+    if parameter.parameter_type is ParameterType.INT:
+        return 1
+    return None if parameter.digits is None else 10.0**-parameter.digits
+
+
+def rounding(parameter: Parameter) -> float:
+    """By how much a dose may move when it becomes this parameter, whose steps are too many to be listed."""
+    if not isinstance(parameter, RangeParameter) or (step := _step(parameter)) is None:
+        return 0.0
+    return step / 2 if parameter.upper - parameter.lower >= step * (MOST_STEPS - 1) else 0.0
 
 
 def nearest_value(parameter: Any, dose: float) -> Any:

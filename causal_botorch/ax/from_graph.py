@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Hashable, Mapping
-from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -11,9 +10,11 @@ from ax.core.experiment import Experiment
 from ax.core.parameter import ChoiceParameter, DerivedParameter, FixedParameter
 from ax.core.search_space import SearchSpace
 
-from ..acquisition import table
-from ..acquisition.improvement import hypervolume
+from .. import validation
+from ..campaign.codec import text
 from ..campaign.problem import Problem
+from ..definition.choices import Choice
+from ..definition.criteria import AtLeast, AtMost, Maximize
 from ..definition.graph import Dag, bypassed
 from ..definition.levers import Levers
 from ..errors import InputError
@@ -24,8 +25,7 @@ from ..models.mechanisms.linear import Linear
 from ..spaces.continuous import Box, Restricted
 from ..validation import listing, near_match
 from . import stored
-from .codec import text
-from .doses import Code, allowed_doses, is_dose
+from .doses import allowed_doses, is_dose
 from .goals import limits_of, objectives_of, thresholds_of, with_limits
 from .method import Method
 from .recipe import Recipe, by_position, require_distinct_text
@@ -34,15 +34,11 @@ from .recipe import Recipe, by_position, require_distinct_text
 class GraphMethod(Method):
     """What a `GraphRecipe` comes to. No metric holds a distance, and every arm gives all its doses."""
 
-    def __init__(self, *arguments: Any, codes: dict[str, Code], whole: Method | None) -> None:
+    def __init__(self, *arguments: Any, codes: dict[str, Choice], whole: Method | None) -> None:
         super().__init__(*arguments)
         self._codes, self._whole, self.distance = codes, whole, ""
         coded = {j for code in codes.values() for j in code.levers}
         self.lever_names = [None if j in coded else name for j, name in enumerate(self.lever_names)]
-
-    @property
-    def codes(self) -> Mapping[str, Code]:
-        return self._codes
 
     @property
     def whole(self) -> Method:
@@ -62,12 +58,14 @@ class GraphRecipe(Recipe):
         metrics: Any,
         distance: Any,
         mechanisms: Any = "auto",
+        safety: float | None = None,
     ) -> None:
         if distance is not None:
             raise InputError("distance goes with a Problem. With a graph, the experiment's own objective is the aim.")
         nodes = Dag(problem).variables
         super().__init__(nx.freeze(nx.DiGraph(problem)), acquisition, prior, seed, parameters, metrics)
         require_distinct_text(nodes)
+        self.safety = None if safety is None else validation.number("safety", safety)
         self.mechanisms = dict(mechanisms) if isinstance(mechanisms, Mapping) else mechanisms
         # Which nodes are parameters is not known yet, but a formula can name only its node's parents.
         every_node = Levers(nodes, {None: {nodes[0]: 0.0}})
@@ -87,17 +85,24 @@ class GraphRecipe(Recipe):
         variables = {name: node for name, node in self._nodes.items() if name not in space.parameters}
         target = objectives_of(experiment, variables)
         limits, notes = limits_of(experiment, variables)
-        thresholds = {variables[name]: bound for name, bound in thresholds_of(experiment).items()}
-        target, is_pareto = with_limits(target, limits), config is not None and config.is_moo_problem
+        for name, bound in thresholds_of(experiment).items():
+            is_maximized = isinstance(target[variables[name]], Maximize)
+            limits.append((variables[name], AtLeast(bound) if is_maximized else AtMost(bound)))
+        target = with_limits(target, limits)
+        is_pareto = config is not None and config.is_moo_problem
         lacking = [name for name in _never_measured(experiment, variables) if variables[name] not in self._exact]
         notes += [_lack(name, variables[name] in target, experiment, variables) for name in lacking]
         skipped = [variables[name] for name in lacking if variables[name] not in {*target, *self._needed}]
-        if self.cache.get("key") != (space, target, is_pareto, thresholds, skipped):
-            acquisition = self._for_pareto(thresholds) if is_pareto else self.acquisition
-            method = self._method(space, self.problem, target, acquisition, None)
+        if self.cache.get("key") != (space, target, is_pareto, skipped):
+            # A limit that is relative to a baseline has no value until the baseline has a result.
+            waits = self.safety is not None and not limits and bool(config and config.outcome_constraints)
+            goal = {"target": target, "pareto": is_pareto, "safety": None if waits else self.safety}
+            method = self._method(space, self.problem, goal, None)
             if skipped:
-                method = self._method(space, bypassed(self.problem, skipped), target, acquisition, method)
-            self.cache.update(key=(space.clone(), target, is_pareto, thresholds, skipped), method=method)
+                method = self._method(space, bypassed(self.problem, skipped), goal, method)
+            if waits:
+                method.refusal = "Nothing is known to be safe yet. Complete the baseline's trial first, as a safe run."
+            self.cache.update(key=(space.clone(), target, is_pareto, skipped), method=method)
         self.cache["method"].notes = notes
         return self.cache["method"]
 
@@ -118,12 +123,7 @@ class GraphRecipe(Recipe):
                 )
                 raise InputError(f"Parameter {name!r} is no node of the graph. {hint}")
 
-    def _for_pareto(self, thresholds: dict[Hashable, float]) -> str | table.Factory:
-        if self.acquisition not in ("auto", "ei", "random"):
-            raise InputError(f'Several objectives steer by hypervolume: use "auto", not {self.acquisition!r}.')
-        return "random" if self.acquisition == "random" else partial(hypervolume, thresholds=thresholds)
-
-    def _method(self, space: SearchSpace, graph: nx.DiGraph, target: Any, acquisition: Any, whole: Any) -> Method:
+    def _method(self, space: SearchSpace, graph: nx.DiGraph, goal: dict[str, Any], whole: Any) -> Method:
         metrics = {name: node for name, node in self._nodes.items() if name not in space.parameters and node in graph}
         measured = nx.empty_graph(metrics.values(), nx.DiGraph)
         measured.add_edges_from(graph.subgraph(metrics.values()).edges)
@@ -152,8 +152,8 @@ class GraphRecipe(Recipe):
             mechanisms |= {
                 node: with_names(one, renamed) for node, one in mechanisms.items() if isinstance(one, Formula)
             }
-        problem = Problem(measured, target, levers.sites, levers.space(), mechanisms=mechanisms)
-        arguments = problem, acquisition, self.prior, self.seed, None, metrics
+        problem = Problem(measured, levers=levers.sites, space=levers.space(), mechanisms=mechanisms, **goal)
+        arguments = problem, self.acquisition, self.prior, self.seed, None, metrics
         return GraphMethod(*arguments, codes=levers.codes, whole=whole)
 
 
@@ -162,7 +162,7 @@ class _Levers:
 
     def __init__(self) -> None:
         self.sites: dict[str, list[Hashable]] = {}
-        self.codes: dict[str, Code] = {}
+        self.codes: dict[str, Choice] = {}
         self._doses: dict[str, tuple[float, float, tuple[float, ...] | None]] = {}
         self._log: list[str] = []
         self._choices: list[tuple[str, ...]] = []
@@ -180,7 +180,7 @@ class _Levers:
             else:
                 doses = {f"{name}={value}": (0.0, 1.0, None) for value in values}
                 self._choices.append(tuple(doses))
-            self.codes[name] = Code(name, values, tuple(range(first, first + len(doses))))
+            self.codes[name] = Choice(name, values, tuple(range(first, first + len(doses))))
         self._doses |= doses
         self.sites |= dict.fromkeys(doses, sites)
 

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping
 from statistics import fmean
 from typing import Any
 
+from ax.core.data import DataRow
 from ax.core.experiment import Experiment
 from ax.core.outcome_constraint import OutcomeConstraint
 from ax.core.types import ComparisonOp
@@ -42,6 +43,11 @@ def objectives_of(experiment: Experiment, variables: Mapping[str, Hashable]) -> 
     }
 
 
+def progression(row: DataRow) -> float:
+    """How far its trial had come when a value was read. A value with no progression is the final one."""
+    return math.inf if row.step is None or math.isnan(row.step) else row.step
+
+
 def _bound(experiment: Experiment, constraint: OutcomeConstraint) -> float:
     """In the units of its one metric. NaN while it is relative to a baseline that has no result."""
     ((name, weight),) = _weights(constraint)
@@ -49,7 +55,11 @@ def _bound(experiment: Experiment, constraint: OutcomeConstraint) -> float:
         return constraint.bound / weight
     if experiment.status_quo is None:
         raise InputError(f"{constraint.expression!r} cannot be honoured with no baseline: call client.attach_baseline.")
+    finished = {
+        i for i, trial in experiment.trials.items() if trial.status.is_completed or trial.status.is_early_stopped
+    }
     rows = [row for row in experiment.lookup_data()._data_rows if row.arm_name == experiment.status_quo.name]
+    rows = sorted((row for row in rows if row.trial_index in finished), key=progression)
     latest = {row.trial_index: row.mean for row in rows if row.metric_name == name and math.isfinite(row.mean)}
     baseline = fmean(latest.values()) if latest else math.nan
     return baseline + abs(baseline) * math.copysign(1, weight) * constraint.bound / 100

@@ -22,6 +22,7 @@ from ..definition.observations import Observation
 from ..diagnostics.gaps import gap_message
 from ..errors import CausalBotorchWarning, InputError
 from . import results, stored
+from .goals import progression
 from .method import Method
 from .parameters import ParameterMap
 from .recipe import Recipe
@@ -105,7 +106,10 @@ class Ledger:
 
     def _read(self, trial: BaseTrial, stamp: tuple[Any, ...]) -> Record:
         record, levers = Record(stamp), self.method.levers
-        status, _, entry, rows = stamp
+        status, (_, is_block), entry, rows = stamp
+        if status is TrialStatus.RUNNING:
+            # A reading on the way is not what the trial will end at.
+            rows = [row for row in rows if progression(row) == math.inf]
         samples = stored.read(levers, trial.index, entry)
         if None in samples and len(trial.arms) == 1:
             samples[trial.arms[0].name] = samples.pop(None)
@@ -126,11 +130,14 @@ class Ledger:
                 self._outside[arm.parameters.get(self.parameter_map.action)] = setting
             seen, notes, copies = None, list[str](), _copies(trial, arm)
             if status in FINISHED or status is TrialStatus.RUNNING:
-                latest = {row.metric_name: row for row in sorted(rows, key=_step) if row.arm_name == arm.name}
+                latest = {row.metric_name: row for row in sorted(rows, key=progression) if row.arm_name == arm.name}
                 raw = None if kept is None else kept.rows
                 seen, notes = results.observation(self.method, setting, raw, latest, copies, self._uses_errors)
             if seen is not None and (status in FINISHED or not self._missing(seen.rows).all(0).any()):
-                record.observed[arm.name] = seen if kept is None else replace(seen, block=kept.block)
+                block = None if kept is None else kept.block
+                record.observed[arm.name] = replace(
+                    seen, block=f"trial {trial.index}" if is_block and block is None else block
+                )
                 if kept is None and not self._uses_errors and seen.n_samples == self.method.problem.n_samples:
                     errors = [latest[name].se if name in latest else None for name in self.method.metric_names]
                     record.errors.append(np.array(errors, dtype=np.float64))
@@ -163,10 +170,16 @@ class Ledger:
         """Read the trials that are new or have changed."""
         self._read_metrics()
         records = {}
+        blocks = _batches_with_status_quo(self.experiment)
         for index, trial in sorted(self.experiment.trials.items()):
             # A trial can gain arms until it runs, and a batch can lose some at any time.
             arms = len(_live_arms(trial)) if trial.status in OPEN or isinstance(trial, BatchTrial) else 0
-            stamp = (trial.status, arms, trial.run_metadata.get(stored.KEY), self._reported.get(index, ()))
+            stamp = (
+                trial.status,
+                (arms, index in blocks),
+                trial.run_metadata.get(stored.KEY),
+                self._reported.get(index, ()),
+            )
             known = self.records.get(index)
             records[index] = known if known is not None and known.stamp == stamp else self._read(trial, stamp)
         self.records = records
@@ -243,8 +256,13 @@ def _is_kept(count: int, total: int) -> bool:
     return count == 0 or total - count <= 2 * (count & -count)
 
 
-def _step(row: DataRow) -> float:
-    return math.inf if row.step is None or math.isnan(row.step) else row.step
+def _batches_with_status_quo(experiment: Experiment) -> set[int]:
+    """The batch trials that share the status quo. It is run again in each because each has an offset of its own."""
+    if experiment.status_quo is None:
+        return set()
+    batches = [trial for trial in experiment.trials.values() if isinstance(trial, BatchTrial)]
+    indices = {trial.index for trial in batches if experiment.status_quo.name in trial.arms_by_name}
+    return indices if len(indices) > 1 else set()
 
 
 def _copies(trial: BaseTrial, arm: Arm) -> int:

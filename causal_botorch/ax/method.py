@@ -7,6 +7,7 @@ from typing import Any
 from ax.core.experiment import Experiment
 
 from ..acquisition import table
+from ..campaign.codec import text
 from ..campaign.plan import Plan
 from ..campaign.problem import Problem, Resolved
 from ..definition.criteria import AtMost
@@ -14,7 +15,6 @@ from ..errors import InputError
 from ..models.linear.prior import Prior
 from ..spaces.base import Space
 from ..spaces.pool import Pool
-from .codec import text
 from .goals import limits_of, with_limits
 from .recipe import Recipe, by_position, require_distinct_text
 
@@ -58,13 +58,19 @@ class Method(Recipe):
             own = [name for name, lever in doses.items() if lever == ACTION and levers.names.find(ACTION) is None]
             self.action = own[0] if own else ACTION
             doses = {name: lever for name, lever in doses.items() if name not in own[:1]}
+        by_choice = {lever: name for name, lever in doses.items() if lever in levers.choices}
+        self._codes = {by_choice.get(name, text(name)): choice for name, choice in levers.choices.items()}
+        doses = {name: lever for name, lever in doses.items() if lever not in by_choice}
         given = by_position("parameters", doses, levers.names)
         # A parameter that is named like one lever but mapped to another leaves the first without any.
         self.lever_names = [
             given.get(j, None if text(name) in doses else text(name)) for j, name in enumerate(levers.names)
         ]
+        for choice in levers.choices.values():
+            for j in choice.levers:
+                self.lever_names[j] = None
         # Ax's summary has one column for a metric and a parameter of the same name.
-        taken = {*([self.action] if self.action else self.lever_names), *self.metrics}
+        taken = {*([self.action] if self.action else self.lever_names), *self._codes, *self.metrics}
         given = by_position("metrics", self.metrics, levers.variables)
         self.metric_names = [
             given.get(i) or _unused(f"mean_{text(name)}", taken) for i, name in enumerate(levers.variables)
@@ -77,8 +83,8 @@ class Method(Recipe):
 
     @property
     def codes(self) -> Mapping[str, Any]:
-        """By parameter, the `Code` of each that is no dose."""
-        return {}
+        """By parameter, the `Choice` of each that is no dose."""
+        return self._codes
 
     @property
     def whole(self) -> "Method":

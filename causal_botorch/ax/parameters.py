@@ -11,14 +11,14 @@ from ax.core.search_space import SearchSpace
 from torch import Tensor
 
 from .. import validation
+from ..campaign.codec import text
 from ..campaign.problem import DEFAULT_SPACE
 from ..definition.levers import key_of
 from ..errors import InputError
 from ..spaces.base import Space, domain_of
 from ..spaces.continuous import Continuous, Restricted
 from ..spaces.pool import Pool
-from .codec import text
-from .doses import allowed_doses, nearest_value
+from .doses import allowed_doses, nearest_value, rounding
 from .method import Method
 
 Parameters = dict[str, Any]
@@ -39,7 +39,7 @@ class ParameterMap:
     Attributes:
         action: The parameter whose values are a pool's labels, or None if the parameters are doses.
         doses: The position of the lever behind each parameter. A lever with no parameter stays at 0.
-        codes: The `Code` of each parameter that is a choice and no dose.
+        codes: The `Choice` of each parameter that is a choice and no dose.
     """
 
     def __init__(self, method: Method, search_space: SearchSpace) -> None:
@@ -50,6 +50,7 @@ class ParameterMap:
                 f"parameters names {validation.listing(absent)}, but the experiment has {validation.listing(known)}."
             )
         self.action = method.action if method.action in known else None
+        self.codes = {name: choice for name, choice in self.codes.items() if name in known and self.action is None}
         self.doses = {name: j for j, name in enumerate(method.lever_names) if name is not None and name in known}
         if self.action is not None:
             self.doses = {}
@@ -149,6 +150,12 @@ class ParameterMap:
             self._whole = result
         return result
 
+    def context(self, fixed: Mapping[str, Any]) -> dict[Any, Any]:
+        """Those of some fixed parameters that are the problem's contexts, by the problem's names."""
+        names = {name: self._levers.names[j] for name, j in self.doses.items()}
+        names |= {name: choice.name for name, choice in self.codes.items()}
+        return {names[name]: value for name, value in fixed.items() if names.get(name) in self._levers.contexts}
+
     def _shortlist(self, fixed: Mapping[str, Any]) -> Space:
         if self.action is not None:
             parameter = self.search_space[self.action]
@@ -178,23 +185,31 @@ class ParameterMap:
         for name, j in self.doses.items():
             low, high, steps = allowed_doses(self.search_space[name])
             limits[j] = (float(fixed[name]),) * 2 if name in fixed else (low, high)
-            levels |= {names[j]: steps} if steps and name not in fixed else {}
+            levels |= {names[j]: steps} if steps and name not in fixed and j not in self._levers.context_columns else {}
         for name, code in self.codes.items():
             allowed = [fixed[name]] if name in fixed else self.search_space[name].values  # type: ignore[attr-defined]
             for j, doses in zip(code.levers, zip(*map(code.doses, allowed), strict=True), strict=True):
                 limits[j] = min(doses), max(doses)
-                levels |= {names[j]: doses} if len(code.levers) == 1 else {}
+                levels |= {names[j]: doses} if len(code.levers) == 1 and j not in self._levers.context_columns else {}
         bounds = {
             names[j]: (low, high)
             for j, (low, high) in limits.items()
-            if low > region.lower[j] or high < region.upper[j]
+            if (low > region.lower[j] or high < region.upper[j]) and j not in self._levers.context_columns
         }
         constraints = []
         for constraint in self.search_space.parameter_constraints:
-            if constraint.is_equality or not constraint.constraint_dict.keys() <= self.doses.keys():
-                raise InputError(f"{constraint} cannot be honoured: only inequalities among the levers' doses can.")
+            if not constraint.constraint_dict.keys() <= self.doses.keys():
+                raise InputError(f"{constraint} cannot be honoured: only constraints among the levers' doses can.")
             terms = {names[self.doses[name]]: float(weight) for name, weight in constraint.constraint_dict.items()}
-            constraints.append((terms, float(constraint.bound)))
+            if constraint.is_equality:
+                opposite = {name: -weight for name, weight in terms.items()}
+                constraints += [(terms, float(constraint.bound)), (opposite, -float(constraint.bound))]
+            else:
+                weights = constraint.constraint_dict.items()
+                margin = sum(
+                    abs(weight) * rounding(self.search_space[name]) for name, weight in weights if name not in fixed
+                )
+                constraints.append((terms, float(constraint.bound) - margin))
         if not (bounds or constraints or levels):
             return space
         part = Restricted(space, bounds=bounds, constraints=tuple(constraints), levels=levels or None)

@@ -9,10 +9,10 @@ from typing import Any
 from ax.core.experiment import Experiment
 
 from ..acquisition import table
+from ..campaign.codec import FORMAT_VERSION, encode, require_storable, text
 from ..errors import InputError
 from ..models.linear.prior import Prior
 from ..validation import Names, listing
-from .codec import FORMAT_VERSION, encode, require_storable_mechanisms, text
 
 _UNREGISTERED = "unregistered factory"
 
@@ -23,6 +23,7 @@ class Recipe(ABC):
     distance: str | None = None
     # Those of a graph. A problem has its own.
     mechanisms: Any = "auto"
+    safety: float | None = None
 
     def __init__(
         self,
@@ -47,19 +48,15 @@ class Recipe(ABC):
         content = {key: getattr(self, key) for key in ("problem", "prior", "seed", "parameters", "metrics", "distance")}
         if self.mechanisms != "auto":
             content["mechanisms"] = self.mechanisms
+        if self.safety is not None:
+            content["safety"] = self.safety
         return {"acquisition": name or _UNREGISTERED} | {key: encode(value, lost) for key, value in content.items()}
 
     def require_storable(self) -> None:
         """Raise an `InputError` unless a stored copy would behave as this does."""
-        require_storable_mechanisms(getattr(self.problem, "mechanisms", self.mechanisms))
         lost: list[Any] = []
-        if self._content(lost)["acquisition"] != self.acquisition and table.name_of(self.acquisition) is None:
-            raise InputError(
-                f"The acquisition factory {self.acquisition!r} cannot be stored, because it has no name. Call "
-                "causal_botorch.register_acquisition(name, factory) first, here and wherever the experiment is loaded."
-            )
-        if lost:
-            raise InputError(f"{lost[0]!r} cannot be stored: a name must be text, a finite number or a tuple of them.")
+        self._content(lost)
+        require_storable(self.acquisition, getattr(self.problem, "mechanisms", self.mechanisms), lost)
 
     def to_json(self) -> dict[str, Any]:
         """For Ax's encoder. It never raises, because Ax empties the file before it encodes."""

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..campaign.codec import check_version, decode, encode, text
 from ..campaign.problem import Problem
 from ..definition.levers import Levers
 from ..definition.observations import block_name, columns_among, sample_rows
 from ..errors import InputError
 from ..validation import Names
-from .codec import check_version, decode, encode, text
 
 KEY = "causal_botorch"
 # The format in which this record last changed.

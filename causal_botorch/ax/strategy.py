@@ -23,12 +23,12 @@ from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_R
 
 from ..acquisition.table import Factory, factory_of
 from ..campaign import Campaign
+from ..campaign.codec import check_version, decode
 from ..campaign.problem import Problem
 from ..errors import InputError
 from ..models.linear.prior import Prior
 from ..seeding import chosen_seed
 from .adapter import CausalAdapter, CausalGenerator
-from .codec import check_version, decode
 from .from_graph import GraphRecipe
 from .ledger import GENERATOR_KEY, Ledger
 from .method import Method
@@ -191,6 +191,7 @@ def causal_generation_node(
     name: str = "Causal",
     transition_criteria: Sequence[TransitionCriterion] = (),
     mechanisms: Any = "auto",
+    safety: float | None = None,
 ) -> GenerationNode:
     """A node for a `GenerationStrategy` of your own. See `causal_generation_strategy` for the other arguments.
 
@@ -204,10 +205,14 @@ def causal_generation_node(
     method: Recipe
     if isinstance(problem, nx.Graph):
         factory_of(acquisition)
-        method = GraphRecipe(problem, acquisition, prior, chosen_seed(seed), parameters, metrics, distance, mechanisms)
+        method = GraphRecipe(
+            problem, acquisition, prior, chosen_seed(seed), parameters, metrics, distance, mechanisms, safety
+        )
     elif isinstance(problem, Problem):
         if mechanisms != "auto":
             problem = replace(problem, mechanisms=mechanisms)
+        if safety is not None:
+            problem = replace(problem, safety=safety)
         seed = Campaign(problem, acquisition, prior, seed).seed
         method = Method(problem, acquisition, prior, seed, parameters, metrics, distance)
     else:
@@ -228,6 +233,7 @@ def causal_generation_strategy(
     metrics: Mapping[str, Hashable] | None = None,
     distance: str | None = None,
     mechanisms: Any = "auto",
+    safety: float | None = None,
 ) -> GenerationStrategy:
     """A strategy for the experiment's own objectives, or for a problem's target, within the experiment's limits.
 
@@ -239,6 +245,7 @@ def causal_generation_strategy(
         metrics: `{metric: variable}`, in place of `mean_<variable>` or the variable's own name.
         distance: The metric that holds the distance to the target, in place of `distance`.
         mechanisms: As in `Problem`, by the graph's nodes. A metric that has a `Formula` need not be reported.
+        safety: As in `Problem`: the least chance with which each trial keeps the outcome constraints.
 
     Example:
         >>> graph = nx.DiGraph([("heat", "conversion"), ("conversion", "recovered")])
@@ -253,6 +260,7 @@ def causal_generation_strategy(
         metrics=metrics,
         distance=distance,
         mechanisms=mechanisms,
+        safety=safety,
     )
     return _NewStrategy(name="Causal", nodes=[node])
 

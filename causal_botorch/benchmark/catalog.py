@@ -10,8 +10,8 @@ import networkx as nx
 import numpy as np
 
 from .. import validation
+from ..atomic import PathLike
 from ..errors import CausalBotorchWarning, InputError
-from ..io.atomic import PathLike
 from ..validation import Names
 from . import chemistry, graphs, labs, outside, processes, rough, screens, speed
 from .pool_rivals import RIVALS

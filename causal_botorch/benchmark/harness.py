@@ -19,8 +19,8 @@ from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from threadpoolctl import threadpool_limits
 
 from .. import validation
+from ..atomic import PathLike, as_path
 from ..errors import CausalBotorchWarning, InputError
-from ..io.atomic import PathLike, as_path
 from ..seeding import seeded_globally
 from . import store
 from .results import Results, write

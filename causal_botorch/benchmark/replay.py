@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .. import validation
+from ..atomic import PathLike, as_path
 from ..campaign.problem import Problem, Resolved
 from ..definition.graph import Dag
 from ..definition.levers import Clamp, Levers, LeverSpec, Setting
@@ -18,7 +19,6 @@ from ..definition.observations import sample_rows
 from ..discovery.unknown import UnknownGraph
 from ..errors import InputError
 from ..io import read_graph, read_levers, read_samples
-from ..io.atomic import PathLike, as_path
 from ..spaces.pool import Pool
 from ..validation import Names
 from .methods import Paper, built_in

@@ -9,8 +9,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from .. import validation
+from ..atomic import PathLike, as_path, replacing
 from ..errors import InputError
-from ..io.atomic import PathLike, as_path, replacing
 from ..validation import Names
 from . import figures, store, summary
 

@@ -10,8 +10,8 @@ from typing import Any
 import pandas as pd
 
 from .. import __version__, validation
+from ..atomic import replacing
 from ..errors import InputError
-from ..io.atomic import replacing
 from .task import digest
 
 FORMAT_VERSION = 1

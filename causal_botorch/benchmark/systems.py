@@ -11,9 +11,9 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
+from ..atomic import PathLike, as_path
 from ..campaign.problem import Problem
 from ..errors import InputError
-from ..io.atomic import PathLike, as_path
 from ..simulation import LinearGaussianSystem
 from ..spaces.continuous import Ball, Box
 from .scenario import Published, Scenario

@@ -23,12 +23,14 @@ def without_offsets(observations: Sequence[Observation], screen: Screen) -> tupl
 
 
 def block_warnings(observations: Sequence[Observation]) -> list[str]:
-    """Of blocks with no control. Where no block has one, a setting that is shared with another block will do."""
+    """Of blocks with no control. A setting that all share will do, or one that two share if no block has a control."""
     if len(blocks := blocks_of(observations)) < 2:
         return []
     where: dict[bytes, set[object]] = {}
     for seen in observations:
         where.setdefault(key_of(seen.setting), set()).add(seen.block)
+    if any(len(some) == len(blocks) for some in where.values()):
+        return []
     anchored = where.get(key_of(0 * observations[0].setting))
     anchored = anchored or {block for some in where.values() if len(some) > 1 for block in some}
     if not (lacking := [block for block in blocks if block not in anchored]):

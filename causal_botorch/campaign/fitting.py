@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor
 
@@ -67,7 +67,8 @@ class Fitting:
     def linear_on(self, graph: Any, learn_effects: bool) -> CausalModel:
         """A linear model with no data, on any graph of the problem's variables."""
         options = {name: getattr(self.problem, name) for name in ("noise_variance", "intercept")}
-        options["levers"] = self.problem.levers and self.resolved.levers.spec
+        levers = self.resolved.levers
+        options["levers"] = levers if levers.choices or levers.contexts else self.problem.levers and levers.spec
         if isinstance(graph, UnknownGraph):
             return DAGMixtureModel(graph, prior=self.prior, learn_effects=learn_effects, seed=self.seed, **options)
         return DAGBLRModel(graph, prior=self.prior, learn_effects=learn_effects, **options)
@@ -78,10 +79,11 @@ class Fitting:
         """The network of these `p` mechanisms. Those that are no `GP` take the blocks' `B x p` offsets as known."""
         problem = self.problem
         resolved = self.resolved
+        assert resolved.dag is not None
         model = DAGGPModel(
-            resolved.graph,
-            levers=problem.levers,
-            bounds=resolved.domain.bounds,
+            resolved.dag.as_digraph(),
+            levers=cast(Any, resolved.levers),
+            bounds=resolved.bounds_with([seen.setting for seen in observations]),
             noise_variance=problem.noise_variance,
             log=[resolved.levers.names[j] for j in resolved.domain.log],
             mechanisms=dict(zip(resolved.levers.variables, mechanisms, strict=True)),

@@ -3,18 +3,19 @@
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
+from torch import Tensor
 
 from .. import validation
 from ..acquisition import table
+from ..atomic import PathLike
 from ..decision.recommendation import Recommendation
 from ..definition.dataset import Dataset
 from ..definition.levers import Setting
-from ..definition.observations import Observation, block_name, index_of, sample_rows, standard_errors
+from ..definition.observations import index_of
 from ..diagnostics.data_check import check_data
-from ..diagnostics.gaps import gap_message
 from ..diagnostics.mechanism_check import MechanismCheck
 from ..diagnostics.model_check import Diagnosis, ModelCheck, rows_to_check
 from ..errors import CausalBotorchWarning, InputError
@@ -23,8 +24,11 @@ from ..models.linear.prior import Prior
 from ..seeding import chosen_seed
 from ..spaces.base import Space, domain_of
 from ..spaces.pool import Pool
+from . import storage
+from .contexts import Situation
 from .plan import Plan
 from .problem import Problem
+from .tables import Intake, settings_in
 
 
 class Campaign:
@@ -130,7 +134,8 @@ class Campaign:
         """Add the samples of one experiment. A setting outside the space is still data.
 
         Args:
-            setting: `{lever: dose}`, where absent means 0. `{}` is the control.
+            setting: `{lever: dose}`, where absent means 0. `{}` is the control. A choice has its option as its value,
+                and the contexts belong here too.
             samples: A DataFrame with a row per sample. Columns are matched by name, and others are ignored.
                 NaN is a missing value: the row still teaches what it can. A formula's variable needs no column.
             n_samples: How many samples each row is the mean of.
@@ -139,28 +144,26 @@ class Campaign:
             sem: `{variable: standard error}` for a single row, where it is known. Each is the whole error of the value
                 that is given, and 0 means exact. With several rows, their own scatter is used instead.
         """
-        resolved = self._plan.resolved
-        variables = resolved.levers.variables
-        row = resolved.levers.row(setting)
-        rows = sample_rows(variables, samples, resolved.exact_names)
-        errors = standard_errors(variables, sem)
-        notes = []
-        if errors is not None and (reason := self._why_errors_are_unused(len(rows))):
-            notes.append(f"sem is not used: {reason}.")
-            errors = None
-        seen = Observation(row, rows, validation.whole("n_samples", n_samples), block_name(block), errors)
-        plan = self._plan.extended([seen])
-        if (gaps := resolved.gaps(rows)).any():
-            notes.append(gap_message(variables, resolved.dag, gaps, are_predicted=plan.surrogate.starts_nonlinear))
-        self._warn(notes)
-        self._plan = plan
+        intake = Intake(self._plan)
+        intake.add(setting, samples, n_samples, block, sem)
+        self._take(intake)
 
-    def _why_errors_are_unused(self, rows: int) -> str | None:
-        if rows > 1:
-            return f"the scatter of the {rows} samples themselves shows their error"
-        if self._plan.resolved.dag is None:
-            return "a model of an unknown graph weighs a row by n_samples alone"
-        return "the belief of a screen weighs a row by n_samples alone" if self._plan.is_screen else None
+    def observe_table(self, runs: Any) -> None:
+        """Add a table of runs, with one warning of each kind for all. A bad row is named, and nothing is then added.
+
+        Args:
+            runs: A DataFrame with a row for each run, and a column for each lever, context and variable. An empty
+                result is a missing value. It may also have the columns `block`; `failed`, with yes or True for a run
+                that gave no result; and `<variable>_sem`, with standard errors. Others are ignored.
+        """
+        intake = Intake(self._plan)
+        intake.add_table(runs)
+        self._take(intake)
+
+    def _take(self, intake: Intake) -> None:
+        plan = intake.extended_plan()
+        self._warn(intake.warnings(), depth=4)
+        self._plan = plan
 
     def observe_failure(self, setting: Mapping[Any, float]) -> None:
         """Record that an experiment gave no result.
@@ -170,7 +173,9 @@ class Campaign:
         Args:
             setting: `{lever: dose}`, as in `observe`.
         """
-        self._plan = self._plan.extended(failures=[self._plan.resolved.levers.row(setting)])
+        intake = Intake(self._plan)
+        intake.failures.append(intake.row(setting))
+        self._take(intake)
 
     def _space(self, space: Space | None) -> Space:
         if space is None:
@@ -185,6 +190,7 @@ class Campaign:
         *,
         space: Space | None = None,
         distinct: bool = False,
+        context: Mapping[Any, Any] | None = None,
     ) -> list[Setting]:
         """The `q` settings to run next, chosen one after another. The campaign is unchanged.
 
@@ -193,21 +199,33 @@ class Campaign:
             pending: Settings that are running, but not yet observed.
             space: Another space than the problem's, for this call.
             distinct: Whether they must differ from each other and from the pending ones.
+            context: Today's values of the problem's contexts, which the settings then have too. One that is left out is
+                taken as its mean so far.
         """
         levers = self._plan.resolved.levers
         space = self._space(space)
         q = validation.whole("q", q)
+        situation = self._plan.situation(context)
         waiting = levers.rows(pending, "pending")
+        if levers.contexts:
+            # A run that is under way in another context still says much about this one.
+            waiting = [situation.filled(row) for row in waiting]
         distinct = validation.flag("distinct", distinct)
         self._warn(self._plan.warnings())
-        rows = self._plan.suggest(q, waiting, space, distinct=distinct)
-        return [levers.setting(row, sparse=isinstance(space, Pool)) for row in rows]
+        rows = self._plan.suggest(q, waiting, space, distinct=distinct, context=context)
+        return [self._setting(row, space, situation) for row in rows]
 
-    def _warn(self, messages: list[str]) -> None:
+    def _setting(self, row: Tensor, space: Space, situation: Situation) -> Setting:
+        setting = self._plan.resolved.levers.setting(row, sparse=isinstance(space, Pool))
+        return {name: value for name, value in setting.items() if name not in situation.unknown}
+
+    def _warn(self, messages: list[str], depth: int = 3) -> None:
         for message in messages:
-            warnings.warn(message, CausalBotorchWarning, stacklevel=3)
+            warnings.warn(message, CausalBotorchWarning, stacklevel=depth)
 
-    def recommend(self, *, space: Space | None = None, shrink: bool | None = None) -> Recommendation:
+    def recommend(
+        self, *, space: Space | None = None, shrink: bool | None = None, context: Mapping[Any, Any] | None = None
+    ) -> Recommendation:
         """The allowed setting that is expected to be nearest to the target, or best. It need not have been tried.
 
         It keeps any limits with a probability of 95% or more, if some setting does. Under 90%, there is a warning.
@@ -216,18 +234,72 @@ class Campaign:
             space: Another space than the problem's, for this call.
             shrink: Whether to use what is known of targets: that they often need few shifts, or are what one
                 action of a pool gave. By default on with `prior="auto"`. Off, it is the paper's plain estimate.
+            context: The values of the problem's contexts. Over those left out, it is the best on average, as seen so far.
         """
         shrink = None if shrink is None else validation.flag("shrink", shrink)
-        best, notes = self._plan.recommend(self._space(space), shrink)
+        best, notes = self._plan.recommend(self._space(space), shrink, context)
         self._warn(notes)
         return best
 
+    def _asked(self, settings: Iterable[Mapping[Any, Any]]) -> list[tuple[Tensor, Situation]]:
+        """The `d` values of each setting, with the contexts that it gives. Warns of an input that one lacks."""
+        contexts = self._plan.resolved.levers.contexts
+        intake = Intake(self._plan)
+        result = []
+        for setting in settings:
+            row = intake.row(setting, needs_contexts=False)
+            result.append((row, self._plan.situation({name: setting[name] for name in contexts if name in setting})))
+        self._warn(intake.warnings(), depth=4)
+        return result
+
     def predict(self, setting: Mapping[Any, float]) -> pd.DataFrame:
-        """By variable, the "mean" under this setting, and the posterior "std" of that mean."""
+        """By variable, the "mean" under this setting, and the posterior "std" of that mean.
+
+        Over a context that the setting leaves out, the mean is the average of those seen so far.
+        """
+        ((row, situation),) = self._asked([setting])
+        found = self._plan.assess(row, situation)
+        columns = {"mean": found.mean.numpy(), "std": found.variance.sqrt().numpy()}
+        return pd.DataFrame(columns, index=index_of(self._plan.resolved.levers.variables))
+
+    def assess(self, settings: Iterable[Mapping[Any, Any]] | pd.DataFrame) -> pd.DataFrame:
+        """For each setting, the predicted mean of each variable, "probability_feasible" and "probability_of_success".
+
+        Args:
+            settings: A list of settings, as `predict` takes them, or a DataFrame with a column for each lever.
+        """
+        table = self._assessed(self._asked(settings_in(settings, self._plan)))
+        return table.set_axis(settings.index) if isinstance(settings, pd.DataFrame) else table
+
+    def _assessed(self, asked: list[tuple[Tensor, Situation]]) -> pd.DataFrame:
+        variables = self._plan.resolved.levers.variables
+        success = self._plan.success()
+        rows = []
+        for row, situation in asked:
+            found = self._plan.assess(row, situation)
+            chance = 1.0 if success is None else float(success.chance(situation.filled(row[None])))
+            rows.append([*found.mean.tolist(), found.probability_feasible, chance])
+        columns = pd.Index([*variables, "probability_feasible", "probability_of_success"], tupleize_cols=False)
+        return pd.DataFrame(rows, columns=columns, dtype=float)
+
+    def frontier(self, *, space: Space | None = None, context: Mapping[Any, Any] | None = None) -> pd.DataFrame:
+        """The settings that no other beats in every objective, among those that are likely to keep the limits.
+
+        Each of up to 50 rows has a setting's levers, and then the columns of `assess`. A lever that is named like a
+        variable has the column "<name> (lever)". The recommendation is always a row. The arguments are as in `recommend`.
+        """
+        space = self._space(space)
+        situation = self._plan.situation(context)
+        rows = self._plan.frontier(space, situation)
+        self._warn(self._plan.warnings())
         levers = self._plan.resolved.levers
-        mean, variance = self._plan.moments(levers.row(setting)[None])
-        columns = {"mean": mean[0].numpy(), "std": variance[0].sqrt().numpy()}
-        return pd.DataFrame(columns, index=index_of(levers.variables))
+        names = [name for name in levers.inputs if name not in situation.unknown]
+        settings = [levers.setting(row) for row in rows]
+        columns = [name if levers.variables.find(name) is None else f"{name} (lever)" for name in names]
+        table = pd.DataFrame(
+            [[one.get(name) for name in names] for one in settings], columns=pd.Index(columns, tupleize_cols=False)
+        )
+        return pd.concat([table, self._assessed([(row, situation) for row in rows])], axis=1)
 
     def effects(self) -> pd.DataFrame:
         """What the levers do directly, by their labels and by the data, also where effects are not learned.
@@ -244,7 +316,7 @@ class Campaign:
         mechanisms = self._mechanism_check()
         result = self._diagnosis().check(surrogate.advice, surrogate.misfits, mechanisms)
         tables = zip(self.observations, rows_to_check(self.dataset.observations), strict=True)
-        some_rows = [(setting, rows[:most]) for (setting, rows), most in tables]
+        some_rows = [(self._plan.resolved.levers.as_numbers(setting), rows[:most]) for (setting, rows), most in tables]
         slips = check_data(some_rows, self.problem.target, judged=mechanisms.judges_outliers)
         result = replace(result, warnings=[*slips, *self._plan.warnings(), *result.warnings])
         self._warn(result.warnings)
@@ -258,6 +330,17 @@ class Campaign:
     def _diagnosis(self) -> Diagnosis:
         surrogate = self._plan.surrogate
         return Diagnosis(surrogate.linear, list(surrogate.without_offsets), self._plan.fitting.linear_on)
+
+    def save(self, path: PathLike) -> None:
+        """Write the problem, the method, the seed and all data to one JSON file, whole or not at all."""
+        storage.save(self._plan, path)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Open a file that `save` wrote. The campaign goes on exactly as the saved one would have."""
+        campaign = cls.__new__(cls)
+        campaign._plan = storage.load(path)  # noqa: SLF001
+        return campaign
 
     def __repr__(self) -> str:
         return (

@@ -1,7 +1,7 @@
 """All that follows from a problem, a dataset and a seed, by position. A `Campaign` and Ax put names on it."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from statistics import median_low
@@ -17,8 +17,10 @@ from ..acquisition.barriers import LEAST_SHARE_FOR_EXPERIMENT, Weighted, failure
 from ..acquisition.batch import Batch
 from ..acquisition.best_action import BestOfScreen
 from ..acquisition.initial_design import InitialDesign
+from ..acquisition.safety import SafeRegion, safe_runs
 from ..decision.case import Case, control_means
 from ..decision.estimate import Estimate
+from ..decision.frontier import frontier
 from ..decision.recommendation import Recommendation
 from ..decision.screen import ScreenEstimate
 from ..definition.dataset import Dataset
@@ -26,7 +28,8 @@ from ..definition.levers import key_of
 from ..definition.observations import Observation
 from ..definition.target import Target
 from ..errors import InputError
-from ..models.base import CausalModel
+from ..models.averaged import OverContexts
+from ..models.base import POINTWISE_DRAWS, Beliefs, CausalModel
 from ..models.linear.prior import Prior
 from ..models.screen.belief import Screen
 from ..models.success import Success
@@ -34,6 +37,7 @@ from ..seeding import seeded, seeded_globally
 from ..spaces.base import Space, domain_of
 from ..spaces.pool import Pool
 from .blocks import block_warnings, screen_of
+from .contexts import Situation
 from .fitting import Fitting, updated
 from .outcomes import are_all_equal, split_by_result, suspect_results
 from .problem import Problem, Resolved
@@ -47,6 +51,14 @@ _LEAST_SHARE_FOR_RECOMMENDATION = 0.8
 _SAMPLES_FOR_WEIGHTS = 32
 # A recommendation whose chance of keeping the limits is under this comes with a warning.
 _DOUBTFUL = 0.9
+
+
+class Assessment(NamedTuple):
+    """At one setting: the `p` posterior means, their variances, and the chance of keeping the limits."""
+
+    mean: Tensor
+    variance: Tensor
+    probability_feasible: float
 
 
 class _Method(NamedTuple):
@@ -85,7 +97,7 @@ class Plan:
     def of(cls, problem: Problem, acquisition: str | table.Factory, prior: str | Prior, seed: int) -> "Plan":
         """A plan with no data. Raises an `InputError` if the acquisition or the prior cannot serve the problem."""
         resolved = Resolved(problem)
-        table.require_suitable(table.factory_of(acquisition), resolved.target)
+        table.require_suitable(table.factory_of(acquisition), resolved.target, pareto=problem.pareto)
         if resolved.asks_for_network and (reason := _needs_linear(acquisition, prior)):
             raise InputError(f'{reason} It cannot be used with mechanisms="curved", or with any that is not linear.')
         fitting = Fitting(problem, resolved, prior, seed)
@@ -177,7 +189,9 @@ class Plan:
         In a pool, `BestAction` takes the place of `ErrorReduction`. An initial design comes first wherever the levers'
         effects are unknown.
         """
-        factory = table.for_target(table.factory_of(self.acquisition), self.resolved.target, space)
+        factory = table.for_target(
+            table.factory_of(self.acquisition), self.resolved.target, space, pareto=self.problem.pareto
+        )
         n_samples = self.problem.n_samples
         if not isinstance(space, Pool) or self._screen is None:
             return _Method(factory, n_samples, None)
@@ -212,7 +226,8 @@ class Plan:
         return torch.stack(list(settings)) if settings else self.resolved.levers.row({})[None][:0]
 
     def _classifier(self, succeeded: Sequence[Tensor], failed: Sequence[Tensor]) -> Success:
-        return Success(self._stacked(succeeded), self._stacked(failed), self.resolved.domain)
+        bounds = self.resolved.bounds_with([*succeeded, *failed])
+        return Success(self._stacked(succeeded), self._stacked(failed), bounds, self.resolved.domain)
 
     def success(self) -> Success | None:
         """The chance of a result, or None while nothing has failed."""
@@ -247,7 +262,14 @@ class Plan:
         return [*block_warnings(self.observations), *self.surrogate.fallback_warnings()]
 
     def suggest(
-        self, q: int, pending: list[Tensor], space: Space, avoid: Sequence[Tensor] = (), *, distinct: bool = False
+        self,
+        q: int,
+        pending: list[Tensor],
+        space: Space,
+        avoid: Sequence[Tensor] = (),
+        *,
+        distinct: bool = False,
+        context: Mapping[Any, Any] | None = None,
     ) -> list[Tensor]:
         """Choose `q` settings of `d` values, one after another.
 
@@ -257,7 +279,13 @@ class Plan:
             space: The allowed settings.
             avoid: Settings that must not be chosen.
             distinct: Whether they must differ from each other and from the pending ones.
+            context: The values of some contexts. The others are taken as their means so far.
         """
+        space = self.situation(context).space(space, self.resolved.levers)
+        safe = self._safe_region(space)
+        if isinstance(space, Pool) and safe is not None:
+            space = Pool(safe.safe_actions(domain_of(space, self.resolved.levers).choices))
+            safe = None
         if isinstance(space, Pool):
             space = self._without_failing_actions(space, LEAST_SHARE_FOR_EXPERIMENT)
         resolved = self.resolved
@@ -275,8 +303,9 @@ class Plan:
         seeding = seeded if table.draws_locally(method.factory) else seeded_globally
         # Repeated failures change the seed too, or a random design would never get past a setting that fails.
         progress = self.dataset.n_samples + max(0, len(self.dataset.failures) - 1)
-        build = partial(self._acquisition_function, method, space)
-        batch = Batch(space, design, lambda: self._suspects[0], build, partial(seeding, self.seed, progress))
+        build = partial(self._acquisition_function, method, space, safe)
+        confine = torch.clone if safe is None else safe.confined
+        batch = Batch(space, design, lambda: self._suspects[0], build, confine, partial(seeding, self.seed, progress))
         try:
             return batch.choose(q, pending, avoid, distinct=distinct)
         except UnsupportedError as error:
@@ -288,25 +317,61 @@ class Plan:
             dim=0
         )
 
-    def _acquisition_function(self, method: _Method, space: Space, X_pending: Tensor | None) -> AcquisitionFunction:
+    def _safe_region(self, space: Space) -> SafeRegion | None:
+        if self.problem.safety is None:
+            return None
+        runs = self._stacked(safe_runs(self.observations, self.resolved.target))
+        domain = domain_of(space, self.resolved.levers)
+        return SafeRegion(self.model.beliefs, self.resolved.target, domain, runs, self.problem.safety)
+
+    def _acquisition_function(
+        self, method: _Method, space: Space, safe: SafeRegion | None, X_pending: Tensor | None
+    ) -> AcquisitionFunction:
         common = {"space": space, "n_samples": method.n_samples, "X_pending": X_pending}
         acqf = table.build(method.factory, self.model, self.target, self._baseline, **common)
-        if isinstance(space, Pool) or self._avoidance is None:
-            return acqf
-        samples = torch.from_numpy(domain_of(space, self.resolved.levers).sample(_SAMPLES_FOR_WEIGHTS))
-        return Weighted(acqf, partial(failure_barrier, self._avoidance), samples)
+        log_weights = [] if safe is None else [safe.log_weight]
+        if not isinstance(space, Pool) and self._avoidance is not None:
+            log_weights.append(partial(failure_barrier, self._avoidance))
+        for log_weight in log_weights:
+            samples = torch.from_numpy(domain_of(space, self.resolved.levers).sample(_SAMPLES_FOR_WEIGHTS))
+            acqf = Weighted(acqf, log_weight, samples)
+        return acqf
 
-    def recommend(self, space: Space, shrink: bool | None = None) -> tuple[Recommendation, list[str]]:
-        """The best setting of a space, and the warnings that go with it. `shrink` is as in `Campaign.recommend`."""
-        shrink = self.fitting.prior == "auto" if shrink is None else shrink
-        if isinstance(space, Pool):
-            space = self._without_failing_actions(space, _LEAST_SHARE_FOR_RECOMMENDATION)
-        best = self._recommendation(space, shrink, None)
-        if not isinstance(space, Pool) and (success := self._avoidance) is not None:
-            shortfall = partial(_shortfall_in_chance, success)
-            if shortfall(self.resolved.levers.row(best.setting)[None]) > 0:
-                best = self._recommendation(space, shrink, shortfall)
+    def situation(self, context: Mapping[Any, Any] | None) -> Situation:
+        """The given values of some contexts, with the others as they have been seen."""
+        resolved = self.resolved
+        seen = [one.setting for one in self.observations] if resolved.levers.contexts else []
+        return Situation.of(resolved.levers, resolved.domain, seen, context)
 
+    def _beliefs(self, situation: Situation) -> Beliefs:
+        """The model's beliefs, on average over the contexts. For a linear one that is its mean at their mean."""
+        if not (situation.is_average and self.surrogate.is_nonlinear):
+            return self.model.beliefs
+        return [(w, OverContexts(belief, situation.columns, situation.values)) for w, belief in self.model.beliefs]
+
+    @torch.no_grad()
+    def assess(self, row: Tensor, situation: Situation) -> Assessment:
+        """Predict at the `d` values of a setting, in these contexts."""
+        X = situation.filled(row[None])
+        is_averaged = situation.is_average and self.surrogate.is_nonlinear
+        chance = 1.0
+        if is_averaged or self.resolved.target.has_limits:
+            draws = [(w, belief.pointwise_draws(POINTWISE_DRAWS)(X)[:, 0]) for w, belief in self._beliefs(situation)]
+            kept = [w * (self.resolved.target.violations(some) <= 0).all(-1).to(X).mean() for w, some in draws]
+            chance = min(1.0, float(sum(kept)))
+        if is_averaged:
+            ((_, means),) = draws
+            return Assessment(means.mean(0), means.var(0, correction=0), chance)
+        mean, variance = self.moments(X)
+        return Assessment(mean[0], variance[0], chance)
+
+    def recommend(
+        self, space: Space, shrink: bool | None = None, context: Mapping[Any, Any] | None = None
+    ) -> tuple[Recommendation, list[str]]:
+        """The best setting of a space, and the warnings that go with it. The rest is as in `Campaign.recommend`."""
+        situation = self.situation(context)
+        case, estimate = self._decided(space, self.fitting.prior == "auto" if shrink is None else shrink, situation)
+        best = Recommendation(case, estimate, self.surrogate.measured, self.success, situation.unknown)
         warnings = self.warnings()
         if best.probability_feasible < _DOUBTFUL:
             warnings.append(
@@ -315,16 +380,34 @@ class Plan:
             )
         return best, warnings
 
-    def _recommendation(self, space: Space, shrink: bool, requirement: Any) -> Recommendation:
+    def frontier(self, space: Space, situation: Situation) -> Tensor:
+        """The `k x d` settings of a space that no other beats in every objective. The recommendation is among them."""
+        if self.resolved.target.direction.count_nonzero() < 2:
+            raise InputError("A frontier needs at least two variables that are maximized or minimized.")
+        case, estimate = self._decided(space, False, situation)
+        return frontier(case, estimate.setting)
+
+    def _decided(self, space: Space, shrink: bool, situation: Situation) -> tuple[Case, Estimate]:
+        """Find the best setting. If runs are likely to fail there, find it again among those where they are not."""
+        space = situation.space(space, self.resolved.levers)
+        if isinstance(space, Pool):
+            space = self._without_failing_actions(space, _LEAST_SHARE_FOR_RECOMMENDATION)
+        case, estimate = self._estimated(space, shrink, situation, None)
+        if not isinstance(space, Pool) and (success := self._avoidance) is not None:
+            shortfall = partial(_shortfall_in_chance, success)
+            if shortfall(estimate.setting[None]) > 0:
+                return self._estimated(space, shrink, situation, shortfall)
+        return case, estimate
+
+    def _estimated(self, space: Space, shrink: bool, situation: Situation, requirement: Any) -> tuple[Case, Estimate]:
         target = self.resolved.target
         is_values = target.is_plain and not target.relative.any()
         tried = None if is_values and requirement is None else self.surrogate.settings
         wanted = target.values if is_values else target.spec
-        case = Case(self.model, wanted, space, target.scale, "Campaign", tried, requirement)
+        case = Case(self.model, wanted, space, target.scale, "Campaign", tried, requirement, self._beliefs(situation))
         screen = self._method(space).screen if shrink else None
         # With no data there is nothing to weigh the target against, and the nominal effects decide.
-        estimate = screen(case) if screen else case.estimate(shrink and bool(self.observations), self.seed)
-        return Recommendation(case, estimate, self.surrogate.measured, self.success)
+        return case, screen(case) if screen else case.estimate(shrink and bool(self.observations), self.seed)
 
 
 def _shortfall_in_chance(success: Success, X: Tensor) -> Tensor:

@@ -1,12 +1,13 @@
 """What the user knows and wants."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import networkx as nx
 import pandas as pd
+import torch
 from torch import Tensor
 
 from .. import validation
@@ -20,8 +21,8 @@ from ..models.mechanisms.choice import ExactVariables, declared_mechanisms
 from ..models.mechanisms.linear import Linear
 from ..models.network.model import DAGGPModel
 from ..spaces.base import Space, domain_of
-from ..spaces.continuous import Ball
-from ..spaces.pool import Pool
+from ..spaces.continuous import Ball, Restricted
+from ..spaces.pool import Pool, options_in
 from ..validation import Names
 
 # One object, by which a problem that names no space is known.
@@ -53,6 +54,9 @@ class Problem:
         feedback: Whether the graph may have loops. The model leaves out `feedback_edges`, and learns what those
             carried as effects of the levers.
         target_samples: How many samples the target is the mean of, if known. A DataFrame says so itself.
+        context: The graph's nodes that are given and not chosen, such as the day's humidity. They act on their children.
+        safety: The least chance with which each suggested experiment keeps the target's limits, by the model.
+        pareto: Whether the variables that are maximized or minimized are separate objectives, and not one sum.
 
     Example:
         >>> problem = Problem(graph, {"erk": 1.5}, levers={"drug": {"mek": -1.0}}, space=Box(0, 2))
@@ -70,6 +74,9 @@ class Problem:
     mechanisms: Any = "auto"
     feedback: bool = False
     target_samples: int | None = None
+    context: Sequence[Any] = ()
+    safety: float | None = None
+    pareto: bool = False
 
     def __post_init__(self) -> None:
         validation.flag("feedback", self.feedback)
@@ -87,7 +94,10 @@ class Problem:
             # A copy, so that the user's later edits change nothing.
             "graph": graph if isinstance(graph, UnknownGraph) else nx.freeze(nx.DiGraph(graph)),
             "target": _ReadOnly(resolved.target.spec),
-            "levers": None if self.levers is None else _frozen(levers, inputs=not isinstance(self.levers, Mapping)),
+            "levers": None if self.levers is None else _frozen(resolved, inputs=not isinstance(self.levers, Mapping)),
+            "context": tuple(levers.contexts),
+            "safety": _checked_safety(self.safety, resolved.target),
+            "pareto": _checked_pareto(self.pareto, resolved.target),
             "n_samples": validation.whole("n_samples", self.n_samples),
             "scale": None if self.scale is None else _by_name(variables, resolved.target.scale),
             "noise_variance": noise,
@@ -119,7 +129,7 @@ class Problem:
     @property
     def variables(self) -> tuple[Hashable, ...]:
         """The names of the variables, in the graph's order. Inputs are not among them."""
-        inputs = self.levers if isinstance(self.levers, tuple) else ()
+        inputs = (*(self.levers if isinstance(self.levers, tuple) else ()), *self.context)
         return tuple(name for name in self.graph if name not in inputs) if inputs else tuple(self.graph)
 
     @property
@@ -140,6 +150,7 @@ class Resolved:
 
     Attributes:
         graph: The problem's, without its `feedback_edges`.
+        declared: The levers as the user gave them, and then the contexts. In `levers`, each option is one of its own.
         mechanisms: What was asked for each of the `p` variables, with None for "auto".
         asks_for_network: Whether any of those is not linear.
         exact_names: The variables that have a formula.
@@ -149,13 +160,16 @@ class Resolved:
         self.dag: Dag | None = None
         self.graph, self.feedback_edges = _opened(problem)
         if isinstance(problem.graph, UnknownGraph):
-            self.levers = Levers(Names("variable", problem.graph), problem.levers)
+            if problem.context:
+                raise InputError("A context needs a known graph that has it as a node.")
+            self.declared = Levers(Names("variable", problem.graph), problem.levers)
         else:
-            self.dag, self.levers = system_of(self.graph, problem.levers)
+            self.dag, self.declared = _system(self.graph, problem)
+        self.levers = _with_roles(self.declared, problem)
         variables = self.levers.variables
         if isinstance(problem.levers, list | tuple) and hasattr(problem.target, "items"):
             for name, _ in problem.target.items():
-                if variables.find(name) is None and self.levers.names.find(name) is not None:
+                if variables.find(name) is None and self.declared.names.find(name) is not None:
                     raise InputError(f"target names {name!r}, which is an input: it is set, not measured.")
         target = problem.target
         count = problem.target_samples
@@ -175,6 +189,14 @@ class Resolved:
             self._exact = ExactVariables(self.dag, self.levers, self.mechanisms)
         self.exact_names = [] if self._exact is None else self._exact.names
 
+    def bounds_with(self, settings: Sequence[Tensor]) -> Tensor:
+        """The `2 x d` least and largest values of interest. A context with no bounds has those of these settings."""
+        bounds = self.domain.bounds.clone()
+        columns = [j for j in self.levers.context_columns if bounds[0, j] == bounds[1, j]]
+        if columns and len(settings):
+            bounds[:, columns] = torch.stack(torch.stack(list(settings))[:, columns].aminmax(dim=0))
+        return bounds
+
     def with_formulas(self, seen: Observation) -> Observation:
         """An observation with the values that it lacks worked out, where their variables have a formula."""
         if self._exact is None or not self.exact_names:
@@ -189,12 +211,63 @@ class Resolved:
         return gaps
 
 
+def _system(graph: nx.DiGraph, problem: Problem) -> tuple[Dag, Levers]:
+    """The graph of the variables, and the levers followed by the contexts, which leave the graph as inputs do."""
+    if not isinstance(problem.context or (), list | tuple):
+        raise InputError(f"context must be a list of the graph's nodes, got {problem.context!r}.")
+    if not problem.context or not isinstance(graph, nx.DiGraph):
+        return system_of(graph, problem.levers)
+    nodes = Names("node", graph)
+    contexts = [nodes[nodes.index(name, "context")] for name in problem.context]
+    if twice := [name for name in contexts if name in (problem.levers or ()) or contexts.count(name) > 1]:
+        raise InputError(
+            f"context lists {twice[0]!r}, which is a lever or is listed twice. It is given or chosen, not both."
+        )
+    if isinstance(problem.levers, list | tuple):
+        return system_of(graph, [*problem.levers, *contexts])
+    dag, given = system_of(graph, contexts)
+    return dag, Levers(dag.variables, Levers(dag.variables, problem.levers).spec | given.spec)
+
+
+def _with_roles(declared: Levers, problem: Problem) -> Levers:
+    """The levers with the choices that the space has, and with the contexts marked."""
+    space = problem.space
+    while isinstance(space, Restricted):
+        space = space.space
+    options = options_in(space) if isinstance(space, Pool) else getattr(space, "choices", None)
+    if not (options or problem.context):
+        return declared
+    if isinstance(problem.graph, UnknownGraph):
+        raise InputError("A choice needs a known graph.")
+    if problem.context and getattr(space, "max_active", None) is not None:
+        raise InputError("max_active cannot be combined with a context, which is always there.")
+    contexts = declared.names.names[len(declared) - len(problem.context or ()) :]
+    return declared.with_roles(options or {}, contexts, in_pool=isinstance(space, Pool))
+
+
+def _checked_safety(safety: Any, target: Target) -> float | None:
+    if safety is None:
+        return None
+    if not 0 < (chance := validation.number("safety", safety)) < 1:
+        raise InputError(f"safety must be a chance between 0 and 1, such as 0.9, got {chance:g}.")
+    if not target.has_limits:
+        raise InputError(
+            "safety is the chance of keeping the target's limits, and it has none. Add one, such as AtMost."
+        )
+    return chance
+
+
+def _checked_pareto(pareto: Any, target: Target) -> bool:
+    if validation.flag("pareto", pareto) and target.direction.count_nonzero() < 2:
+        raise InputError("pareto=True needs at least two variables that are maximized or minimized.")
+    return bool(pareto)
+
+
 def _opened(problem: Problem) -> tuple[Any, list[tuple[Hashable, Hashable]]]:
     graph = problem.graph
-    levers = problem.levers
     if not (problem.feedback and isinstance(graph, nx.DiGraph)):
         return graph, []
-    _, table = system_of(nx.empty_graph(graph, nx.DiGraph), levers)
+    _, table = _system(nx.empty_graph(graph, nx.DiGraph), problem)
     # Setting an input cuts it off from its parents, which opens any loop through it.
     measured = nx.DiGraph(graph)
     measured.remove_nodes_from([name for name in graph if table.variables.find(name) is None])
@@ -231,12 +304,12 @@ class _ReadOnly(dict[Any, Any]):
         return type(self), (dict(self),)
 
 
-def _frozen(levers: Levers, *, inputs: bool) -> Any:
+def _frozen(resolved: Resolved, *, inputs: bool) -> Any:
+    """The levers as the problem keeps them, without the contexts."""
+    spec = {name: label for name, label in resolved.declared.spec.items() if name not in resolved.levers.contexts}
     if inputs:
-        return levers.names.names
-    return _ReadOnly(
-        {name: _ReadOnly(label) if isinstance(label, dict) else label for name, label in levers.spec.items()}
-    )
+        return tuple(spec)
+    return _ReadOnly({name: _ReadOnly(label) if isinstance(label, dict) else label for name, label in spec.items()})
 
 
 def _by_name(variables: Names, values: Tensor) -> dict[Hashable, float]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..atomic import as_path
 from ..campaign import Campaign
 from ..campaign.plan import Plan
 from ..campaign.problem import Resolved
@@ -16,7 +17,6 @@ from ..definition.criteria import AtLeast, AtMost, Between, Change, Criterion, M
 from ..definition.levers import Setting
 from ..definition.observations import Observation, block_name, sample_rows
 from ..errors import CausalBotorchWarning, InputError
-from ..io.atomic import as_path
 from ..io.notes import on_trial
 from ..models.mechanisms.gp.mechanism import GP
 from ..report import listings, words

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+from ..atomic import as_path, replacing
 from ..errors import InputError
-from ..io.atomic import as_path, replacing
 
 
 class _Rehearsal(Exception):

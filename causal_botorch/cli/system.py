@@ -8,9 +8,9 @@ from typing import Any
 
 import networkx as nx
 
+from ..atomic import as_path
 from ..diagnostics.inputs import set_columns
 from ..errors import InputError
-from ..io.atomic import as_path
 from ..io.graphs.files import as_written, usable
 from ..io.graphs.pruning import nearest_measured
 from ..io.levers import LeversFile

@@ -57,6 +57,7 @@ class Case:
         user: Who needs the case, for an error's message.
         tried: The `k x d` settings that have results, if the model does not keep them.
         requirement: Maps `r x d` settings to `r` numbers that must not be positive at the recommendation.
+        beliefs: Those to decide by, if they are not the model's own.
 
     Attributes:
         solver: Finds the best setting of a system.
@@ -73,8 +74,9 @@ class Case:
         user: str,
         tried: Tensor | None = None,
         requirement: Callable[[Tensor], Tensor] | None = None,
+        beliefs: Beliefs | None = None,
     ) -> None:
-        self.beliefs = beliefs_of(model, user)
+        self.beliefs = beliefs or beliefs_of(model, user)
         self.space = Ball() if space is None else space
         _, belief = self.beliefs[0]
         self.levers = belief.levers

@@ -1,7 +1,7 @@
 """What to apply in the end, and how sure that is."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Hashable
 from functools import cached_property
 
 import numpy as np
@@ -44,8 +44,14 @@ class Recommendation:
     """The best setting given the data so far, from `Campaign.recommend`. Later data do not change it."""
 
     def __init__(
-        self, case: Case, estimate: Estimate, measured: Callable[[], Measured], success: Callable[[], Success | None]
+        self,
+        case: Case,
+        estimate: Estimate,
+        measured: Callable[[], Measured],
+        success: Callable[[], Success | None],
+        unknown: Collection[Hashable] = (),
     ) -> None:
+        self._unknown = unknown
         self._case = case
         self._estimate = estimate
         self._measure = measured
@@ -54,8 +60,12 @@ class Recommendation:
 
     @property
     def setting(self) -> Setting:
-        """`{lever: dose}`, inside the space. An action of a pool lists only the levers that it applies."""
-        return self._case.levers.setting(self._row, sparse=self._case.is_pool)
+        """`{lever: dose}`, inside the space. An action of a pool lists only the levers that it applies.
+
+        It has the contexts that were given, and not those over which it is the best on average.
+        """
+        setting = self._case.levers.setting(self._row, sparse=self._case.is_pool)
+        return {name: value for name, value in setting.items() if name not in self._unknown}
 
     @cached_property
     def distance(self) -> float:
@@ -178,7 +188,9 @@ class Recommendation:
             "upper": np.maximum(upper, dose),
             "probability_needed": needed.clip(0, 1),
         }
-        return pd.DataFrame({"dose": dose, **columns}, index=index_of(self._case.levers.names))
+        levers = self._case.levers
+        table = pd.DataFrame({"dose": dose, **columns}, index=index_of(levers.names))
+        return table.iloc[np.delete(np.arange(len(levers)), levers.context_columns)] if levers.contexts else table
 
     @cached_property
     def actions(self) -> pd.DataFrame | None:
@@ -196,8 +208,12 @@ class Recommendation:
         return pd.DataFrame(settings | columns, index=pd.Index(actions, name="action")).iloc[ranking]
 
     def __repr__(self) -> str:
-        applied = sorted(((name, dose) for name, dose in self.setting.items() if dose), key=lambda item: -abs(item[1]))
-        shown = [f"{name!r}: {dose:.3g}" for name, dose in applied[:_MOST_SHOWN]]
+        applied = [(name, value) for name, value in self.setting.items() if value or isinstance(value, str)]
+        applied.sort(key=lambda item: -math.inf if isinstance(item[1], str) else -abs(item[1]))
+        shown = [
+            f"{name!r}: {value!r}" if isinstance(value, str) else f"{name!r}: {value:.3g}"
+            for name, value in applied[:_MOST_SHOWN]
+        ]
         if len(applied) > _MOST_SHOWN:
             shown.append("...")
         parts = [f"setting={{{', '.join(shown)}}}"]

@@ -12,6 +12,7 @@ from torch import Tensor
 from .. import validation
 from ..errors import InputError
 from ..validation import Names
+from .choices import Choice, option_levers
 from .graph import Dag, dag_for_model
 
 
@@ -33,7 +34,8 @@ class Clamp:
 
 # By lever, its shifts and clamps or just its variables. Or else a list of the graph's nodes that are inputs.
 LeverSpec = Mapping[Any, Mapping[Any, float | Clamp] | Sequence[Any]] | Sequence[Any]
-Setting = dict[Any, float]
+# By lever, its dose, or its option if it is a choice.
+Setting = dict[Any, Any]
 
 
 def _columns(entries: list[tuple[int, int, float]]) -> tuple[Tensor, Tensor, Tensor]:
@@ -56,6 +58,9 @@ class Levers:
         clamps: The lever, the variable and the value of each clamp.
         sites: The lever and the variable of each effect whose place is known, but not its size.
         unlabelled: The levers with no shift and no clamp, whose effects have to be learned.
+        inputs: By the name that a user knows, the positions of each lever. Only a choice has several.
+        choices: Those that are a choice among options.
+        contexts: Those that are given and not chosen, with their positions.
         graph_order: The levers' positions, in the order that they have in the graph if they are nodes of it.
         is_default: Whether lever `i` shifts variable `i` alone, by its dose, for every `i`.
     """
@@ -71,6 +76,9 @@ class Levers:
         self.variables = variables
         self.names = Names("lever", levers)
         self.graph_order = list(range(len(self.names)))
+        self.inputs = {name: [j] for j, name in enumerate(self.names)}
+        self.choices: dict[Hashable, Choice] = {}
+        self.contexts: dict[Hashable, list[int]] = {}
         self.spec: dict[Hashable, Any] = {}
         shifts, clamps, sites = [], [], []
         for lever, (name, effects) in enumerate(levers.items()):
@@ -104,6 +112,48 @@ class Levers:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def with_roles(self, options: Mapping[Any, Sequence[Any]], contexts: Sequence[Any], *, in_pool: bool) -> "Levers":
+        """These levers, with each choice among `options` turned into levers of its own, and the contexts marked."""
+        by_position = {self.names.index(name, "choices"): tuple(values) for name, values in options.items()}
+        spec: dict[Hashable, Any] = {}
+        inputs = {}
+        for j, (name, effects) in enumerate(self.spec.items()):
+            names = [name]
+            if j in by_position:
+                if effects and isinstance(effects, dict):
+                    raise InputError(f"Lever {name!r} is a choice, so it has no shift. List the variables it acts on.")
+                names = option_levers(name, by_position[j], may_be_absent=in_pool)
+            inputs[name] = list(range(len(spec), len(spec) + len(names)))
+            spec |= dict.fromkeys(names, effects)
+        if len(spec) < sum(map(len, inputs.values())):
+            raise InputError("A lever is named like the option of a choice, as name=option. Rename it.")
+        result = Levers(self.variables, spec)
+        result.inputs = inputs
+        result.graph_order = [column for j in self.graph_order for column in inputs[self.names[j]]]
+        for j, values in by_position.items():
+            result.choices[self.names[j]] = Choice(self.names[j], values, tuple(inputs[self.names[j]]))
+        result.contexts = {name: inputs[name] for name in contexts}
+        return result
+
+    @property
+    def context_columns(self) -> list[int]:
+        """The positions of the levers that hold contexts."""
+        return [j for columns in self.contexts.values() for j in columns]
+
+    def as_numbers(self, setting: Any) -> Any:
+        """A mapping with each choice's option replaced by the values of its levers. Anything else is left as it is."""
+        if not (self.choices and hasattr(setting, "items")):
+            return setting
+        result = {}
+        choices = Names("choice", self.choices)
+        for name, value in setting.items():
+            if (place := choices.find(name)) is None:
+                result[name] = value
+            else:
+                choice = self.choices[choices[place]]
+                result |= {self.names[j]: dose for j, dose in zip(choice.levers, choice.doses(value), strict=True)}
+        return result
 
     @cached_property
     def acts_on(self) -> Tensor:
@@ -187,7 +237,7 @@ class Levers:
         """Turn a `{lever: dose}` mapping, where absent means 0, into a tensor of shape `d`."""
         if not hasattr(setting, "items") or hasattr(setting, "columns"):
             raise InputError(f"{what} must be a {{lever: dose}} dict, got {type(setting).__name__}.")
-        row = self.names.vector(what, setting, default=0.0)
+        row = self.names.vector(what, self.as_numbers(setting), default=0.0)
         return self.check(what, row[None])[0] if self.has_clamps else row
 
     def rows(self, settings: Iterable[Mapping[Any, float]], what: str) -> list[Tensor]:
@@ -198,7 +248,17 @@ class Levers:
 
     def setting(self, row: Tensor, *, sparse: bool = False) -> Setting:
         """Turn a tensor of shape `d` into a `{lever: dose}` dict, without the zeros if `sparse`."""
-        return {name: dose + 0.0 for name, dose in zip(self.names, row.tolist(), strict=True) if dose or not sparse}
+        doses = (row + 0.0).tolist()
+        if not (self.choices or self.contexts):
+            return {name: dose for name, dose in zip(self.names, doses, strict=True) if dose or not sparse}
+        result = {}
+        for name, columns in self.inputs.items():
+            if name not in self.choices:
+                if doses[columns[0]] or not sparse or name in self.contexts:
+                    result[name] = doses[columns[0]]
+            elif len(columns) < len(self.choices[name].values) or any(doses[j] for j in columns):
+                result[name] = self.choices[name].value(doses)
+        return result
 
 
 def key_of(row: Tensor) -> bytes:
@@ -206,8 +266,10 @@ def key_of(row: Tensor) -> bytes:
     return (row + 0.0).cpu().numpy().tobytes()
 
 
-def system_of(graph: nx.DiGraph, levers: LeverSpec | None) -> tuple[Dag, Levers]:
+def system_of(graph: nx.DiGraph, levers: Any) -> tuple[Dag, Levers]:
     """The graph of the variables, and the levers. Inputs leave the graph, and act on their children."""
+    if isinstance(levers, Levers):
+        return dag_for_model(graph), levers
     if isinstance(levers, list | tuple) and levers and isinstance(graph, nx.DiGraph):
         nodes = Names("node", graph)
         inputs = [nodes[_position(nodes, name, "levers")] for name in levers]

@@ -99,7 +99,10 @@ class MechanismCheck:
         experiments = self._network.experiments
         setting = experiments.settings[experiment]
         applied = list(self._network.levers.setting(setting, sparse=True).items())
-        values = [f"{lever}={value:.4g}" for lever, value in applied[:_MOST_LEVERS]]
+        values = [
+            f"{lever}={value}" if isinstance(value, str) else f"{lever}={value:.4g}"
+            for lever, value in applied[:_MOST_LEVERS]
+        ]
         where = ", ".join(values + ["..."] * (len(applied) > _MOST_LEVERS)) or "the control"
         observation = int(experiments.rows.observations[experiments.first_rows[experiment]])
         predicted = self._network.mean(setting[None])[0, variable]

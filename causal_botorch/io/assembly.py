@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..atomic import PathLike
 from . import blocks
-from .atomic import PathLike
 from .design import Design
 from .h5ad import AnnDataFile, Selection
 from .notes import warn

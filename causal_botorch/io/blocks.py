@@ -6,8 +6,8 @@ from itertools import count
 
 import numpy as np
 
+from ..atomic import PathLike
 from ..errors import InputError
-from .atomic import PathLike
 from .names import Matcher, is_date, key
 from .notes import note, warn
 from .numerals import is_missing

@@ -9,9 +9,9 @@ from io import StringIO
 from itertools import chain, islice
 from statistics import median_high
 
+from ..atomic import PathLike, as_path, replacing
 from ..errors import InputError
 from . import excel
-from .atomic import PathLike, as_path, replacing
 from .names import key, unescape
 from .numerals import is_number, spell
 from .text import lines

@@ -9,9 +9,9 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from ..atomic import PathLike, as_path
 from ..errors import InputError
 from ..validation import listing
-from .atomic import PathLike, as_path
 from .names import Matcher, key
 from .numerals import spell
 from .text import MAX_TABLE_BYTES

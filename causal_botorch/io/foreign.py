@@ -2,8 +2,8 @@
 
 import zipfile
 
+from ..atomic import PathLike, as_path
 from ..errors import InputError
-from .atomic import PathLike, as_path
 
 _EXPORT = "Save it as a CSV, TSV or xlsx table, with the names in it."
 _UNPACK = "Unpack it, and give the file inside."

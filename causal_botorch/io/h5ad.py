@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
+from ..atomic import PathLike, as_path
 from ..errors import InputError
 from ..validation import listing
 from . import foreign, numerals
-from .atomic import PathLike, as_path
 from .excel import optional
 from .names import Matcher, key
 from .notes import advance

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..atomic import PathLike
 from ..definition.levers import Clamp
 from ..errors import InputError
 from ..spaces.continuous import Box
 from ..validation import listing, near_match
-from .atomic import PathLike
 from .names import DATE_HINT, Matcher, is_date, key
 from .notes import warn
 from .numerals import is_missing

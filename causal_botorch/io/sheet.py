@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from .. import validation
+from ..atomic import PathLike, as_path
 from ..errors import InputError
-from .atomic import PathLike, as_path
 from .conditions import Conditions, Parts
 from .dialect import Dialect, write_table
 from .limits import require_room

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..atomic import PathLike, as_path
 from ..errors import InputError
 from ..validation import listing
 from . import blocks, guides, layout, subsample, unread
 from .assembly import Assembly
-from .atomic import PathLike, as_path
 from .conditions import Conditions
 from .design import NO_CONDITION, Design
 from .h5ad import open_anndata

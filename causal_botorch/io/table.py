@@ -8,9 +8,9 @@ from itertools import chain, islice
 import numpy as np
 from numpy.dtypes import StringDType
 
+from ..atomic import PathLike
 from ..errors import InputError
 from . import excel, foreign, numerals
-from .atomic import PathLike
 from .dialect import HEAD_ROWS, Dialect, find_header, keys, split
 from .limits import MAX_CELLS
 from .names import escape, key, unescape

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..atomic import PathLike
 from ..definition.criteria import AtLeast, AtMost, Between, Criterion, Maximize, Minimize
 from ..diagnostics.data_check import find_slips, without
 from ..errors import InputError
 from ..validation import listing, near_match
 from . import blocks, criteria, layout, subsample
-from .atomic import PathLike
 from .h5ad import AnnDataFile, open_anndata
 from .names import Matcher, is_date, key
 from .notes import note, warn

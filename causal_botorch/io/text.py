@@ -8,9 +8,9 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from ..atomic import PathLike, as_path
 from ..errors import CausalBotorchWarning, InputError
 from . import foreign
-from .atomic import PathLike, as_path
 from .names import key
 
 MAX_TABLE_BYTES = 2**30

@@ -4,8 +4,8 @@ import re
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterable
 
+from ..atomic import PathLike
 from . import guides
-from .atomic import PathLike
 from .conditions import Conditions
 from .design import NO_CONDITION, Design
 from .names import key

@@ -19,20 +19,21 @@ class Success:
     Args:
         succeeded: The `n x d` settings of those that did.
         failed: The `k x d` settings of those that did not.
-        domain: The allowed settings, which give the levers' units.
+        bounds: The `2 x d` least and largest settings of interest.
+        domain: The allowed settings, which say which levers are choices or on a log scale.
 
     Attributes:
         failed: As given.
         best: The highest chance at a setting that was tried.
     """
 
-    def __init__(self, succeeded: Tensor, failed: Tensor, domain: Domain) -> None:
+    def __init__(self, succeeded: Tensor, failed: Tensor, bounds: Tensor, domain: Domain) -> None:
         self.failed = failed
         settings, position = distinct(torch.cat([succeeded, failed]))
         k, d = settings.shape
         counts = position.bincount(minlength=k).to(settings)
         passes = position[: len(succeeded)].bincount(minlength=k).to(settings)
-        units = LeverUnits.of(domain.bounds, settings, domain.log, domain.grid.choices)
+        units = LeverUnits.of(bounds, settings, domain.log, domain.grid.choices)
         data = MechanismData(
             wiring=Wiring(0, "success", (), tuple(range(d)), tuple(range(d)), (0.0,) * d),
             inputs=settings,

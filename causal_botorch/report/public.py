@@ -5,8 +5,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from ..atomic import PathLike, replacing
 from ..campaign import Campaign
-from ..io.atomic import PathLike, replacing
 from . import charts, contrast, network, page, responses
 from .findings import Findings
 

@@ -5,10 +5,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..definition.levers import Setting
+from ..definition.levers import Levers, Setting
 from ..seeding import whole_below
-from ..validation import Names
 from .grid import Grid
+
+
+def _part_of_label(name: object, value: float | str) -> str:
+    if isinstance(value, str):
+        return f"{name}={value}"
+    return str(name) if value == 1 else f"{name}={value:g}"
 
 
 class Actions:
@@ -18,7 +23,7 @@ class Actions:
     log: tuple[int, ...] = ()
     grid = Grid()
 
-    def __init__(self, levers: Names, listed: Tensor | None) -> None:
+    def __init__(self, levers: Levers, listed: Tensor | None) -> None:
         self._levers, self._listed = levers, listed
 
     @property
@@ -47,8 +52,9 @@ class Actions:
         """The settings in order, by label: "B2M", "B2M+CD58", "pma=0.5" or "control"."""
         actions: dict[str, Setting] = {}
         for row in self.choices:
-            setting = {name: dose for name, dose in zip(self._levers, row.tolist(), strict=True) if dose}
-            parts = [str(name) if dose == 1 else f"{name}={dose:g}" for name, dose in setting.items()]
+            setting = self._levers.setting(row, sparse=True)
+            setting = {name: value for name, value in setting.items() if name not in self._levers.contexts}
+            parts = [_part_of_label(name, value) for name, value in setting.items()]
             label = plain = "+".join(parts) or "control"
             copy = 1
             while label in actions:

@@ -7,7 +7,7 @@ from functools import partial
 from itertools import islice
 
 import numpy as np
-from scipy.optimize import LinearConstraint, minimize
+from scipy.optimize import minimize
 
 from .lbfgs import minimize_from
 from .region import Array, Region
@@ -16,7 +16,10 @@ from .region import Array, Region
 Objective = Callable[[Array], tuple[Array, Array]]
 # Maps flat coordinates to settings, and gives the function that carries a gradient back.
 Chart = Callable[[Array, Array], tuple[Array, Callable[[Array], Array]]]
-_MOST_MOVES, _MOST_NEIGHBOURS = 3, 64
+_MOST_MOVES = 3
+_MOST_NEIGHBOURS = 64
+# SLSQP stops far too early at L-BFGS-B's tolerances, so it gets a finer one, unless the search is rougher than this.
+_ROUGH = 1e-4
 
 
 def ascend(
@@ -160,11 +163,7 @@ def _in_box(region: Region, loss: Objective, S: Array, active: Array, tolerance:
 def _constrained(region: Region, loss: Objective, S: Array, active: Array, tolerance: float, maxiter: int) -> Array:
     q, d = S.shape[1:]
     unit, each = np.tile(region.unit, q), np.eye(q)
-    constraints: list[object] = []
-    if len(region.rows):
-        rows = region.rows * region.unit
-        length = np.linalg.norm(rows, axis=1).clip(1e-300)
-        constraints.append(LinearConstraint(np.kron(each, rows / length[:, None]), np.tile(region.floors / length, q)))
+    constraints: list[object] = [*region.linear_constraints(region.unit, q)]
     if math.isfinite(region.radius):
         squares = np.kron(each, (region.unit / region.radius) ** 2)
         constraints.append({"type": "ineq", "fun": lambda y: 1 - squares @ y**2, "jac": lambda y: -2 * squares * y})
@@ -183,7 +182,7 @@ def _constrained(region: Region, loss: Objective, S: Array, active: Array, toler
             method="SLSQP",
             bounds=np.c_[lower, upper],
             constraints=constraints,
-            options={"ftol": min(tolerance, 1e-9), "maxiter": maxiter},
+            options={"ftol": tolerance if tolerance > _ROUGH else min(tolerance, 1e-9), "maxiter": maxiter},
         )
         ends.append(np.where(mask, np.nan_to_num(found.x * unit).reshape(q, d), start))
     return np.stack(ends)

@@ -11,9 +11,11 @@ from botorch.optim import optimize_acqf
 from torch import Tensor
 
 from .. import validation
+from ..definition.choices import checked_options
 from ..definition.levers import Levers
 from ..errors import InputError
 from .base import Space, by_position, domain_of
+from .constraints import parse_constraint
 from .grid import Grid
 from .region import Region
 from .search import Guided, Search
@@ -98,6 +100,8 @@ class Ball(Continuous):
 
 @by_position.register
 def _ball(ball: Ball, levers: Levers) -> Region:
+    if levers.choices or levers.contexts:
+        raise InputError("A problem with choices or contexts needs a Box or a Pool as its space.")
     reach = np.full(len(levers), ball.radius)
     return _checked(Region.of(-reach, reach, ball.radius, ball.max_active), levers)
 
@@ -120,9 +124,14 @@ class Box(Continuous):
         max_active: The most levers in one setting.
         step: `{lever: step}`, for doses that go up from their lower bound in steps, such as whole numbers.
         log: The levers whose doses matter by their ratios. Their bounds must be positive.
+        choices: `{lever: [options]}`, for inputs that take one of several, such as a solvent. Those need no bounds, and
+            neither do contexts.
+        constraints: Linear ones between the levers, as text with `<=`, `>=` or `==`. A name with spaces or signs goes
+            in backticks.
 
     Example:
         >>> space = Box(0.0, {"trametinib": 2.0, "pma": 0.5}, max_active=1)
+        >>> space = Box(0, 1, choices={"solvent": ["THF", "MeCN"]}, constraints=["a + b + c == 1"])
     """
 
     lower: Any
@@ -130,8 +139,19 @@ class Box(Continuous):
     max_active: int | None = None
     step: Any = None
     log: Any = ()
+    choices: Any = None
+    constraints: Any = ()
 
     def __post_init__(self) -> None:
+        if self.choices is not None and not hasattr(self.choices, "items"):
+            raise InputError(f"choices must be a {{lever: [options]}} dict, got {self.choices!r}.")
+        if not isinstance(self.constraints or (), list | tuple):
+            raise InputError(f'constraints must be a list of texts, such as ["a + b <= 1"], got {self.constraints!r}.')
+        choices = {name: checked_options(name, values) for name, values in (self.choices or {}).items()}
+        object.__setattr__(self, "choices", choices or None)
+        object.__setattr__(self, "constraints", tuple(parse_constraint(text).text for text in self.constraints or ()))
+        if choices and self.max_active is not None:
+            raise InputError("max_active cannot be combined with choices, of which one is always taken.")
         if self.step is not None and not hasattr(self.step, "items"):
             raise InputError(f"step must be a {{lever: step}} dict, got {self.step!r}.")
         if not isinstance(self.log or (), list | tuple):
@@ -158,7 +178,12 @@ class Box(Continuous):
 
     def __repr__(self) -> str:
         # Stored benchmarks know a box by this, so what format 1 lacks appears only where it is set.
-        names = ["lower", "upper", "max_active", *(name for name in ("step", "log") if getattr(self, name))]
+        names = [
+            "lower",
+            "upper",
+            "max_active",
+            *(name for name in ("step", "log", "choices", "constraints") if getattr(self, name)),
+        ]
         return f"Box({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
     def _size(self) -> int | None:
@@ -167,19 +192,77 @@ class Box(Continuous):
 
 @by_position.register
 def _box(box: Box, levers: Levers) -> Region:
-    lower, upper = (
-        levers.names.vector(f"The Box's {side}", getattr(box, side), default=None).cpu().numpy()
-        for side in ("lower", "upper")
-    )
+    lower, upper = (_side(f"The Box's {side}", getattr(box, side), levers) for side in ("lower", "upper"))
     j = int(np.argmax(lower - upper))
     _require_order(f" of lever {levers.names[j]!r}", lower[j], upper[j])
-    levels, log = {}, tuple(sorted({levers.names.index(name, "The Box's log") for name in box.log}))
+    levels, groups = _place_choices(box, levers, lower, upper)
+    log = tuple(sorted({levers.names.index(name, "The Box's log") for name in box.log}))
     for name, step in (box.step or {}).items():
         j = levers.names.index(name, "The Box's step")
         levels[j] = steps_between(lower[j], upper[j], step, name)
     if bad := [levers.names[j] for j in log if lower[j] <= 0]:
         raise InputError(f"A log scale needs positive bounds, but those of {validation.listing(bad)} are not.")
-    return _checked(replace(Region.of(lower, upper, math.inf, box.max_active), grid=Grid(levels), log=log), levers)
+    region = _checked(
+        replace(Region.of(lower, upper, math.inf, box.max_active), grid=Grid(levels, groups), log=log), levers
+    )
+    return _with_constraints(region, box.constraints, levers) if box.constraints else region
+
+
+def _side(what: str, given: Any, levers: Levers) -> np.ndarray:
+    """The `d` lower or upper bounds. One number, or a list, leaves the choices and the contexts out, at 0."""
+    if not (levers.choices or levers.contexts):
+        return levers.names.vector(what, given, default=None).cpu().numpy()
+    plain = [name for name in levers.inputs if name not in levers.choices and name not in levers.contexts]
+    if isinstance(given, tuple) and len(given) == len(levers.inputs):
+        given = dict(zip(levers.inputs, given, strict=True))
+    if not isinstance(given, dict):
+        given = dict(
+            zip(plain, validation.Names("lever", plain).vector(what, given, default=None).tolist(), strict=True)
+        )
+    inputs = validation.Names("lever", levers.inputs)
+    by_input = inputs.vector(what, given, default=math.nan).tolist()
+    result = np.zeros(len(levers))
+    for name, bound in zip(inputs, by_input, strict=True):
+        if math.isnan(bound) and name in plain:
+            raise InputError(f"{what} has no value for the lever {name!r}.")
+        result[levers.inputs[name]] = 0.0 if math.isnan(bound) or name in levers.choices else bound
+    return result
+
+
+def _place_choices(
+    box: Box, levers: Levers, lower: np.ndarray, upper: np.ndarray
+) -> tuple[dict[int, np.ndarray], tuple[tuple[int, ...], ...]]:
+    """Set the `d` bounds of the choices' levers. Returns the levels of those that hold a rank, and the others' groups."""
+    known = validation.Names("choice", levers.choices)
+    if not levers.choices and box.choices:
+        raise InputError(
+            f"The Box has choices for {validation.listing(box.choices)}, but the problem's own space has none."
+        )
+    allowed = {known[known.index(name, "The Box")]: values for name, values in (box.choices or {}).items()}
+    levels = {}
+    groups = []
+    for name, choice in levers.choices.items():
+        options = np.array([choice.doses(value) for value in allowed.get(name, choice.values)])
+        lower[list(choice.levers)] = options.min(0)
+        upper[list(choice.levers)] = options.max(0)
+        if len(choice.levers) < len(choice.values):
+            levels[choice.levers[0]] = np.unique(options)
+        else:
+            groups.append(choice.levers)
+    return levels, tuple(groups)
+
+
+def _with_constraints(region: Region, texts: tuple[str, ...], levers: Levers) -> Region:
+    """Add the constraints one at a time, so that the first that leaves no setting can be named."""
+    for place, text in enumerate(texts):
+        rows, floors = parse_constraint(text).rows(levers.names)
+        try:
+            region = region.within(region.lower, region.upper, rows, floors)
+            region.allowed(region.anchor[None])
+        except InputError as error:
+            others = f" and {validation.listing(texts[:place])}" if place else ""
+            raise InputError(f"The constraint {text!r} cannot hold together with the bounds{others}. {error}") from None
+    return region
 
 
 def steps_between(lower: float, upper: float, step: float, name: Any) -> np.ndarray:

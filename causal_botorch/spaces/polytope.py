@@ -24,10 +24,13 @@ def interior_points(region: Region, count: int, seed: int) -> Array | None:
     # The chain runs in the unit cube, where no lever's unit favours a direction.
     matrix = torch.from_numpy(-region.rows[:, free] * widths)
     limits = torch.from_numpy(region.rows @ region.lower - region.floors)[:, None]
+    equalities, inequalities = ((matrix[marks], limits[marks]) if marks.any() else None for marks in region.equalities)
     cube = torch.tensor([[0.0] * size, [1.0] * size], dtype=torch.float64)
+    if not size or (equalities is not None and torch.linalg.matrix_rank(equalities[0]) == size):
+        return None
     try:
         sampler = HitAndRunPolytopeSampler(
-            (matrix, limits), bounds=cube, n_burnin=_BURN_IN, n_thinning=_STEPS_PER_LEVER * size, seed=seed
+            inequalities, equalities, cube, n_burnin=_BURN_IN, n_thinning=_STEPS_PER_LEVER * size, seed=seed
         )
     except ValueError:
         return None

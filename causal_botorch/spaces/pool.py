@@ -24,7 +24,7 @@ class Pool(Space):
 
     Args:
         settings: `{lever: dose}` dicts, or a `k x d` tensor. By default each lever alone at dose 1.
-            List `{}` to let the control be suggested or recommended.
+            List `{}` to let the control be suggested or recommended. A lever whose values are text is a choice.
 
     Example:
         >>> space = Pool([{"B2M": 1}, {"CD58": 1}, {"B2M": 1, "CD58": 1}])
@@ -70,18 +70,37 @@ class Pool(Space):
         return optimize_acqf_discrete(acqf, int(q), choices, **defaults | options)
 
 
+def options_in(pool: Pool) -> dict[Any, tuple[Any, ...]]:
+    """By lever, the different values of those that have text among them, in the order listed."""
+    items = [item for setting in pool.settings or () if isinstance(setting, dict) for item in setting.items()]
+    options = {}
+    for name in dict.fromkeys(name for name, value in items if isinstance(value, str)):
+        options[name] = tuple(dict.fromkeys(value for lever, value in items if lever == name))
+        if not all(isinstance(value, str) for value in options[name]):
+            raise InputError(
+                f"The Pool's values of {name!r} mix text and numbers: {validation.listing(options[name])}."
+            )
+    return options
+
+
 @by_position.register
 def _actions(pool: Pool, levers: Levers) -> Actions:
     if pool.settings is None:
-        return Actions(levers.names, None)
-    rows = [levers.names.vector(f"The Pool's setting {k}", s, default=0.0) for k, s in enumerate(pool.settings)]
+        return Actions(levers, None)
+    rows = [
+        levers.names.vector(f"The Pool's setting {k}", levers.as_numbers(s), default=0.0)
+        for k, s in enumerate(pool.settings)
+    ]
     different = {key_of(row): row for row in rows}
-    return Actions(levers.names, levers.check("the Pool", torch.stack([*different.values()])))
+    return Actions(levers, levers.check("the Pool", torch.stack([*different.values()])))
 
 
 def _frozen(what: str, setting: Any) -> Setting | tuple[float, ...]:
     if hasattr(setting, "items"):
-        return {name: validation.number(f"{what}'s dose of {name!r}", dose) for name, dose in setting.items()}
+        return {
+            name: value if isinstance(value, str) else validation.number(f"{what}'s dose of {name!r}", value)
+            for name, value in setting.items()
+        }
     if isinstance(setting, str) or (doses := validation.tensor(what, setting)).dim() != 1:
         raise InputError(f"{what} must be a {{lever: dose}} dict, got {setting!r}.")
     return tuple(doses.tolist())

@@ -22,7 +22,7 @@ class Region:
 
     Attributes:
         lower, upper: `d` finite bounds. A lever is fixed where they are equal.
-        rows, floors: `m x d` and `m`. Each row has unit length.
+        rows, floors: `m x d` and `m`. Each row has unit length. An equality is a pair of opposite rows.
         max_active: The most non-zero doses, or None if that excludes nothing.
         grid: Which doses are discrete. Only `sample`, `allowed` and `contains` know of it, and the rest relax it.
         log: The levers whose doses are spread and searched by their logs.
@@ -113,6 +113,39 @@ class Region:
         return not len(self.rows) and bool(np.linalg.norm(np.maximum(-self.lower, self.upper)) <= self.radius)
 
     @cached_property
+    def equalities(self) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        """Marks of the `m` rows: one of each equality's pair, and all that belong to no equality."""
+        are_opposite = (self.rows[:, None] == -self.rows).all(-1) & (self.floors[:, None] == -self.floors)
+        return np.triu(are_opposite, 1).any(-1) & ~np.tril(are_opposite).any(-1), ~are_opposite.any(-1)
+
+    def linear_constraints(self, unit: Array, copies: int = 1) -> list[LinearConstraint]:
+        """The constraints for SciPy, on so many settings end to end, each in these `d` units."""
+        rows = self.rows * unit
+        length = np.linalg.norm(rows, axis=1).clip(1e-300)
+        result = []
+        for marks, is_equality in zip(self.equalities, (True, False), strict=True):
+            if marks.any():
+                floors = np.tile((self.floors / length)[marks], copies)
+                matrix = np.kron(np.eye(copies), (rows / length[:, None])[marks])
+                result.append(LinearConstraint(matrix, floors, floors if is_equality else np.inf))
+        return result
+
+    def _on_equalities(self, S: Array) -> Array:
+        """Move `... x d` settings within the bounds so that they keep the equalities, as far as that can be done."""
+        marks, _ = self.equalities
+        rows = self.rows[marks]
+        widths = np.broadcast_to(self.upper - self.lower, S.shape)
+        # A lever that reaches a bound stays there, and the others share what is left.
+        for _ in range(S.shape[-1] + 1 if marks.any() else 0):
+            misses = self.floors[marks] - S @ rows.T
+            if (np.abs(misses) <= self._slack[marks] / 100).all():
+                break
+            moved = S + widths * (np.linalg.pinv(rows * widths[..., None, :]) @ misses[..., None])[..., 0]
+            S = moved.clip(self.lower, self.upper)
+            widths = widths * (moved == S)
+        return S
+
+    @cached_property
     def _slack(self) -> Array:
         return 1e-12 * (np.abs(self.rows) @ self.unit)
 
@@ -135,10 +168,10 @@ class Region:
             jac=True,
             method="SLSQP",
             bounds=np.c_[self.lower, self.upper] / size,
-            constraints=LinearConstraint(self.rows, self.floors / size),
+            constraints=self.linear_constraints(np.full(len(start), size)),
             options={"ftol": 1e-15, "maxiter": 500},
         )
-        point = np.clip(found.x * size, self.lower, self.upper)
+        point = self._on_equalities(np.clip(found.x * size, self.lower, self.upper))
         if (self.rows @ point < self.floors - 100 * self._slack).any():
             raise InputError("No setting is allowed: the linear constraints and the bounds contradict each other.")
         return point
@@ -172,6 +205,7 @@ class Region:
         S = S.clip(self.lower, self.upper)
         if self.is_box or (not len(self.rows) and np.square(S).sum(-1).max(initial=0) <= radius**2):
             return S
+        S = self._on_equalities(S)
         # The region is convex on each support, so walk towards a point that is known to be in it.
         anchor, step = self.anchor, S - self.anchor
         share = np.ones(S.shape[:-1])
@@ -188,18 +222,27 @@ class Region:
         S = self.repair(S)
         if not self.grid:
             return S
-        snapped = self.grid.snap(S)
+        snapped = self._snapped(S)
         for place in map(tuple, np.argwhere(~self.contains(snapped))):
             found = self._near_on_grid(snapped[place])
             snapped[place] = self._some_setting if found is None else found
         return snapped
 
+    def _snapped(self, S: Array) -> Array:
+        """The nearest of the grid to `... x d` settings, with no option that the bounds exclude."""
+        S = S.copy()
+        S[..., self.grid.chosen] -= self.upper[self.grid.chosen] == 0
+        return self.grid.snap(S)
+
     def _near_on_grid(self, setting: Array) -> Array | None:
         """An allowed setting at or beside these `d` doses of the grid, with the continuous ones moved to suit."""
         discrete = self.grid.levers
+        setting = self._stepped_inwards(setting)
         for (near,) in (setting[None], *self.grid.neighbours(setting[None])):
             if self.contains(near):
                 return near
+            if (self.rows @ near < self.floors - self._slack)[self._discrete_rows].any():
+                continue
             lower, upper = self.lower.copy(), self.upper.copy()
             lower[discrete] = upper[discrete] = near[discrete]
             with suppress(InputError):
@@ -208,6 +251,27 @@ class Region:
                 ):
                     return found
         return None
+
+    @cached_property
+    def _discrete_rows(self) -> NDArray[np.bool_]:
+        """Marks of the `m` constraints that no continuous lever can help to keep."""
+        is_continuous = self.free.copy()
+        is_continuous[self.grid.levers] = False
+        return np.abs(self.rows[:, is_continuous]).sum(-1) == 0
+
+    def _stepped_inwards(self, setting: Array) -> Array:
+        """Take single steps for as long as each breaks the constraints among the discrete levers less."""
+        marks = self._discrete_rows
+        for _ in range(len(setting) if marks.any() else 0):
+            options = np.vstack([setting, *self.grid.neighbours(setting[None])])
+            options = options[
+                ((self.lower <= options) & (options <= self.upper)).all(-1) | (options == setting).all(-1)
+            ]
+            excess = (self.floors - self._slack - options @ self.rows.T)[:, marks].clip(0).sum(-1)
+            if not excess.argmin():
+                break
+            setting = options[excess.argmin()]
+        return setting
 
     @cached_property
     def _some_setting(self) -> Array:

@@ -15,7 +15,7 @@ from ax.storage.sqa_store.db import get_engine
 import causal_botorch as cb
 from causal_botorch.ax import campaign_from_client, causal_generation_strategy, configure_client, save_client
 from causal_botorch.ax.client import recipe_of
-from causal_botorch.ax.codec import decode, encode
+from causal_botorch.campaign.codec import decode, encode
 from causal_botorch.spaces.continuous import Restricted
 
 from . import cases, lab

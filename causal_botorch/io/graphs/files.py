@@ -8,11 +8,11 @@ from collections.abc import Hashable, Iterable, Mapping
 
 import networkx as nx
 
+from ...atomic import PathLike, as_path, replacing
 from ...definition.graph import Dag
 from ...errors import InputError
 from ...validation import flag, listing
 from .. import dialect
-from ..atomic import PathLike, as_path, replacing
 from ..names import Matcher, escape, key, quoted
 from ..table import Table, read_table
 from ..text import HDF5, ZIP, read_text, reading, signature

@@ -6,9 +6,9 @@ from typing import Any
 
 import networkx as nx
 
+from ...atomic import PathLike
 from ...errors import InputError
 from ...validation import listing, near_match
-from ..atomic import PathLike
 from ..names import DATE_HINT, is_date, key
 from ..notes import warn
 

@@ -3,8 +3,8 @@ import sys
 
 import pytest
 
+from causal_botorch.atomic import replacing
 from causal_botorch.errors import InputError
-from causal_botorch.io.atomic import replacing
 
 
 def test_a_link_and_the_permissions_survive(save, tmp_path):
@@ -32,5 +32,5 @@ def test_an_unusable_place_is_refused(tmp_path, name, cause):
 
 
 def test_it_imports_nothing_heavy():
-    code = "import sys, causal_botorch.io.atomic; print({'ax', 'numpy', 'torch'} & set(sys.modules))"
+    code = "import sys, causal_botorch.atomic; print({'ax', 'numpy', 'torch'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -1,4 +1,4 @@
-"""Problems and priors as plain data that Ax's storage hands back unchanged.
+"""Problems and priors as plain data, for a saved campaign and for Ax's storage, which hands it back unchanged.
 
 Ax turns tuples into lists, integer keys into text and the key "null" into None, so no name is ever a key here.
 Every container is a dict whose one key says what it is.
@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NoReturn
 import networkx as nx
 import numpy as np
 
-from ..campaign.problem import Problem
+from ..acquisition import table
 from ..definition.criteria import AtLeast, AtMost, Between, Change, Maximize, Minimize
 from ..definition.levers import Clamp
 from ..discovery.unknown import UnknownGraph
@@ -23,6 +23,7 @@ from ..models.mechanisms.gp.mechanism import GP
 from ..models.mechanisms.protocol import Mechanism, MechanismData
 from ..spaces.continuous import Ball, Box, Restricted
 from ..spaces.pool import Pool
+from .problem import Problem
 
 FORMAT_VERSION = 3
 
@@ -51,8 +52,13 @@ class Unstored:
         )
 
 
-def require_storable_mechanisms(mechanisms: Any) -> None:
-    """Raise an `InputError` that names a mechanism which is the user's own code."""
+def require_storable(acquisition: Any, mechanisms: Any, lost: list[Any]) -> None:
+    """Raise an `InputError` that names what a stored copy would lack. `lost` is what `encode` could not write."""
+    if not isinstance(acquisition, str) and table.name_of(acquisition) is None:
+        raise InputError(
+            f"The acquisition factory {acquisition!r} cannot be stored, because it has no name. Call "
+            "causal_botorch.register_acquisition(name, factory) first, here and wherever the experiment is loaded."
+        )
     pairs = mechanisms.items() if isinstance(mechanisms, Mapping) else [(None, mechanisms)]
     for name, mechanism in pairs:
         if not isinstance(mechanism, str | Formula | GP):
@@ -61,6 +67,8 @@ def require_storable_mechanisms(mechanisms: Any) -> None:
                 f"The mechanism {whose} cannot be stored: {getattr(mechanism, '__name__', mechanism)!r} is code. "
                 'Use "linear", a GP or a Formula in an experiment that is saved.'
             )
+    if lost:
+        raise InputError(f"{lost[0]!r} cannot be stored: a name must be text, a finite number or a tuple of them.")
 
 
 def check_version(what: str, version: Any) -> None:
