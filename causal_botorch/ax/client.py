@@ -189,8 +189,8 @@ def recommended_parameters(client: Client, fixed_parameters: Mapping[str, Any] |
 
     Args:
         client: One with a causal strategy.
-        fixed_parameters: The values of some parameters, as in `Client.get_next_trials`. The rest are the best for those.
-            A context of the problem that is not among them is averaged over, and left out of the result.
+        fixed_parameters: The values of some parameters, as in `Client.get_next_trials`. The rest are the best for
+            those. A context of the problem that is not among them is averaged over, and left out of the result.
     """
     if fixed_parameters is not None and not isinstance(fixed_parameters, Mapping):
         raise InputError(f"fixed_parameters must be a {{parameter: value}} dict, got {fixed_parameters!r}.")

@@ -35,12 +35,14 @@ def range_parameter(name: str, lower: float, upper: float, kind: str = "float") 
     return RangeParameterConfig(name, (lower, upper), "int" if kind == "int" else "float")
 
 
-def _new_client(parameters: list[Any], objective: str, limits: Mapping[str, float], seed: int) -> "Client":
+def _new_client(
+    parameters: list[Any], objective: str, limits: Mapping[str, float], seed: int, constraints: list[str] | None = None
+) -> "Client":
     """A client that maximizes `objective` under upper limits on other metrics, and has no strategy yet."""
     from ax.api.client import Client
 
     client = Client(random_seed=seed)
-    client.configure_experiment(parameters)
+    client.configure_experiment(parameters, constraints or None)
     client.configure_optimization(objective, [f"{metric} <= {limit}" for metric, limit in limits.items()])
     return client
 
@@ -68,6 +70,10 @@ class Optimizer(ABC):
     def recommend(self) -> Parameters:
         """The parameters to apply, given the results so far."""
 
+    def attach(self, parameters: Parameters) -> None:
+        """Take a trial that it did not ask for. Its result follows by `tell`."""
+        raise NotImplementedError(f"{type(self).__name__} cannot start from earlier runs.")
+
     def recommendation(self) -> Any:
         """The `Recommendation` behind `recommend`, or None if the method makes no claims."""
         return None
@@ -78,12 +84,18 @@ class _OnClient(Optimizer):
 
     def __init__(self, task: "AxTask", seed: int) -> None:
         super().__init__(task, seed)
-        self._client = _new_client(task.parameter_configs(), task.objective, task.limits(), seed)
+        self._client = _new_client(
+            task.parameter_configs(), task.objective, task.limits(), seed, task.parameter_constraints()
+        )
         self._metrics = list(task.parents())
 
     def ask(self) -> Parameters:
         ((self._trial, self._newest),) = self._client.get_next_trials(1).items()
         return self._newest
+
+    def attach(self, parameters: Parameters) -> None:
+        self._trial = self._client.attach_trial(parameters)
+        self._newest = parameters
 
     def tell(self, result: Result | None) -> None:
         if result is None:
@@ -95,11 +107,13 @@ class _OnClient(Optimizer):
 class OneLine(_OnClient):
     """`causal_generation_strategy` on the task's graph. It is told every metric."""
 
+    safety: float | None = None
+
     def __init__(self, task: "AxTask", seed: int) -> None:
         from ..ax import causal_generation_strategy
 
         super().__init__(task, seed)
-        self._client.set_generation_strategy(causal_generation_strategy(task.graph(), seed=seed))
+        self._client.set_generation_strategy(causal_generation_strategy(task.graph(), seed=seed, safety=self.safety))
 
     def recommend(self) -> Parameters:
         from ..ax import recommended_parameters
@@ -110,6 +124,12 @@ class OneLine(_OnClient):
         from ..ax import campaign_from_client
 
         return campaign_from_client(self._client).recommend()
+
+
+class SafeOneLine(OneLine):
+    """The same with safe experiments."""
+
+    safety = 0.9
 
 
 class StockAx(_OnClient):

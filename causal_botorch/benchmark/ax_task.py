@@ -33,6 +33,14 @@ class AxTask(Task):
     def parents(self) -> Mapping[str, list[str]]:
         """For each metric, the parameters and metrics that act on it."""
 
+    def parameter_constraints(self) -> list[str]:
+        """As `Client.configure_experiment` takes them."""
+        return []
+
+    def earlier_runs(self, rng: np.random.Generator) -> list[Parameters]:
+        """The settings of which every method is given a result before its first trial."""
+        return []
+
     def limits(self) -> Mapping[str, float]:
         """The upper bound of each metric that has one."""
         return {}
@@ -76,6 +84,11 @@ class AxTask(Task):
 
     def _play(self, method: type[Optimizer], steps: int, streams: Streams, scored: Container[int]) -> list[Row]:
         optimizer = method(self, streams.seed)
+        rng = streams.rng("noise", 0)
+        for parameters in self.earlier_runs(rng):
+            optimizer.attach(parameters)
+            optimizer.tell(self.measure(parameters, 0, rng))
+        unsafe_trials = 0
         loop = Stopwatch()
         rows = []
         failed_trials = 0
@@ -87,6 +100,7 @@ class AxTask(Task):
             with loop:
                 optimizer.tell(result)
             failed_trials += result is None
+            unsafe_trials += not self._keeps_limits(parameters)
             if step not in scored:
                 continue
             row: Row = {"step": step, "seconds": loop.seconds - seconds_before}
@@ -95,15 +109,20 @@ class AxTask(Task):
             row |= self._scores(recommended, optimizer.recommendation())
             if self.can_fail:
                 row["failed_trials"] = failed_trials
+            if self.limits():
+                row["unsafe_trials"] = unsafe_trials
             rows.append(row | {"cpu_seconds": loop.cpu_seconds})
         return rows
+
+    def _keeps_limits(self, parameters: Parameters) -> bool:
+        return all(self.truth(parameters)[metric] <= limit for metric, limit in self.limits().items())
 
     def _scores(self, recommended: Parameters, claims: Any) -> Row:
         """Score recommended parameters, and what a `Recommendation` claims of them if the method has one."""
         truth = self.truth(recommended)
         row = {"regret": self.regret(recommended)}
         if self.limits():
-            row["feasible"] = float(all(truth[metric] <= limit for metric, limit in self.limits().items()))
+            row["feasible"] = float(self._keeps_limits(recommended))
         if claims is not None:
             row["objective_covered"] = objective_covered(claims, truth[self.objective])
             if self.limits():

@@ -13,7 +13,7 @@ from .. import validation
 from ..atomic import PathLike
 from ..errors import CausalBotorchWarning, InputError
 from ..validation import Names
-from . import chemistry, graphs, labs, outside, processes, rough, screens, speed
+from . import chemistry, graphs, labs, mixture, outside, processes, rough, screens, speed
 from .pool_rivals import RIVALS
 from .replay import Recording
 from .scenario import REFERENCES, Scenario, Simulation
@@ -200,6 +200,16 @@ _PLANS = {
         ("auto", "stock-ax"),
         runs=1,
         steps=25,
+    ),
+    "process": _Plan(
+        {
+            "safe-reactor": _drawn(processes.ReactorFromSafeRuns.drawn, count=8),
+            "safe-culture": _drawn(processes.CultureFromSafeRuns.drawn, count=8),
+            "formulation": _drawn(mixture.Formulation.drawn, count=8),
+        },
+        ("auto", "safe", "stock-ax"),
+        runs=1,
+        steps=30,
     ),
     "labs": _Plan(
         {"as-assumed": _drawn(labs.lab, count=8)}

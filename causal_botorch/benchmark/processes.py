@@ -9,20 +9,25 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy.stats import qmc
 
-from .ax_methods import Parameters, Result, range_parameter
+from .ax_methods import Parameters, Result, SafeOneLine, range_parameter
 from .ax_task import AxTask
 
 # Of each metric's standard deviation over the space.
 _NOISE = 0.02
+# A safe start has so many runs, each under this share of the limit. They are found among so many random settings.
+_SAFE_RUNS = 5
+_SAFE_SHARE = 0.7
+_SAFE_CANDIDATES = 1000
 
 
 class _Survey(NamedTuple):
-    """Each metric's noise, the limit, and the best and the median objective within it."""
+    """Each metric's noise, the limit, and the best, the median and the worst objective within it."""
 
     noise: np.ndarray
     limit: float
     best: float
     typical: float
+    worst: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,19 +55,23 @@ class Process(AxTask):
     def content(self) -> Any:
         return [type(self).__name__, self.rates]
 
+    def _at(self, shares: np.ndarray) -> dict[str, np.ndarray]:
+        """Each parameter's `n` values at `n x d` shares of the way through its range."""
+        values = {}
+        for (name, (low, high, kind)), u in zip(self.parameters.items(), shares.T, strict=True):
+            scales = {"log": low * (high / low) ** u, "int": np.floor(low + (high + 1 - low) * u)}
+            values[name] = scales.get(kind, low + (high - low) * u)
+        return values
+
     @cached_property
     def _survey(self) -> _Survey:
-        doses = {}
-        for (name, (low, high, kind)), u in zip(
-            self.parameters.items(), qmc.Sobol(len(self.parameters), seed=0).random(2**19).T, strict=True
-        ):
-            scales = {"log": low * (high / low) ** u, "int": np.floor(low + (high + 1 - low) * u)}
-            doses[name] = scales.get(kind, low + (high - low) * u)
-        means = np.array(self.means(**doses))
+        means = np.array(self.means(**self._at(qmc.Sobol(len(self.parameters), seed=0).random(2**19))))
         limited, objective = means[list(self.metrics).index(self.limited)], means[-1]
         limit = round(float(min(0.6 * limited[objective.argmax()], np.median(limited))), 4)
         allowed = objective[limited <= limit]
-        return _Survey(_NOISE * means.std(1), limit, float(allowed.max()), float(np.median(allowed)))
+        return _Survey(
+            _NOISE * means.std(1), limit, float(allowed.max()), float(np.median(allowed)), float(allowed.min())
+        )
 
     def parameter_configs(self) -> list[Any]:
         return [range_parameter(name, *bounds) for name, bounds in self.parameters.items()]
@@ -145,3 +154,27 @@ class Culture(Process):
         lactate = 0.3 * r[3] * biomass * np.sqrt(feed) * (1.1 - oxygen)
         stress = np.exp(-np.square((oxygen - 0.4 * r[4]) / 0.5))
         return growth, biomass, lactate, biomass * stress / (1 + 0.1 * r[5] * lactate)
+
+
+class FromSafeRuns(Process):
+    """A process of which five random runs are known that are well within the limit. Regret is a share of the range."""
+
+    def known_methods(self) -> Mapping[str, Any]:
+        return {**super().known_methods(), "safe": SafeOneLine}
+
+    def earlier_runs(self, rng: np.random.Generator) -> list[Parameters]:
+        values = self._at(rng.random((_SAFE_CANDIDATES, len(self.parameters))))
+        limited = self.means(**values)[list(self.metrics).index(self.limited)]
+        kinds = {name: int if kind == "int" else float for name, (_, _, kind) in self.parameters.items()}
+        rows = np.flatnonzero(limited < _SAFE_SHARE * self._survey.limit)[:_SAFE_RUNS]
+        return [{name: kind(values[name][row]) for name, kind in kinds.items()} for row in rows]
+
+    def regret(self, parameters: Parameters) -> float:
+        survey = self._survey
+        return super().regret(parameters) * (survey.best - survey.typical) / (survey.best - survey.worst)
+
+
+class ReactorFromSafeRuns(FromSafeRuns, Reactor): ...
+
+
+class CultureFromSafeRuns(FromSafeRuns, Culture): ...

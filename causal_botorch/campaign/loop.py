@@ -234,7 +234,7 @@ class Campaign:
             space: Another space than the problem's, for this call.
             shrink: Whether to use what is known of targets: that they often need few shifts, or are what one
                 action of a pool gave. By default on with `prior="auto"`. Off, it is the paper's plain estimate.
-            context: The values of the problem's contexts. Over those left out, it is the best on average, as seen so far.
+            context: The values of the problem's contexts. Over one that is left out, the result is the best on average.
         """
         shrink = None if shrink is None else validation.flag("shrink", shrink)
         best, notes = self._plan.recommend(self._space(space), shrink, context)
@@ -286,7 +286,8 @@ class Campaign:
         """The settings that no other beats in every objective, among those that are likely to keep the limits.
 
         Each of up to 50 rows has a setting's levers, and then the columns of `assess`. A lever that is named like a
-        variable has the column "<name> (lever)". The recommendation is always a row. The arguments are as in `recommend`.
+        variable has the column "<name> (lever)". The recommendation is always a row. The arguments are as in
+        `recommend`.
         """
         space = self._space(space)
         situation = self._plan.situation(context)

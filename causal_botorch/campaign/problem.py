@@ -54,7 +54,7 @@ class Problem:
         feedback: Whether the graph may have loops. The model leaves out `feedback_edges`, and learns what those
             carried as effects of the levers.
         target_samples: How many samples the target is the mean of, if known. A DataFrame says so itself.
-        context: The graph's nodes that are given and not chosen, such as the day's humidity. They act on their children.
+        context: The graph's nodes that are given and not chosen, such as the day's humidity.
         safety: The least chance with which each suggested experiment keeps the target's limits, by the model.
         pareto: Whether the variables that are maximized or minimized are separate objectives, and not one sum.
 

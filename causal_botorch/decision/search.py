@@ -20,9 +20,13 @@ from .solver import Solver, Terms
 
 # The chance with which a recommendation is to keep all its limits.
 SURE = 0.95
-# A search aims higher, since it favours the settings whose error happens to flatter them. Its end may fall this short.
-_AIMED_AT = 0.98
-_ACCEPTED = 0.975
+# A search leaves each limit less risk than that, since it favours the settings whose error happens to flatter them. All
+# limits together get the second share. A search's end may have the third times its risk.
+_RISK_OF_ONE = 0.02
+_RISK_OF_ALL = 0.04
+_RISK_TOLERANCE = 1.25
+# With at least so many draws, a quantile is read from them. With fewer, it follows from their mean and spread.
+_DRAWS_FOR_QUANTILES = 200
 # A search starts from the best few of the tried settings and of so many random ones.
 _RANDOM_CANDIDATES = 128
 _STARTS = 3
@@ -33,7 +37,9 @@ _STEPS = 60
 _ROUGH_STEPS = 15
 # The method of multipliers has a round for each of these penalties, and each round has at most so many steps.
 _PENALTIES = (300.0, 3000.0, 3000.0)
-_STEPS_A_ROUND = 15
+_STEPS_A_ROUND = 20
+# Under this penalty the best start is one that is promising, and not far past a limit.
+_LENIENT_PENALTY = 10.0
 # A penalty ends a little outside a limit, so the next round aims further in, by this multiple of the excess.
 _OVERCORRECTION = 1.5
 # The least of several margins is smoothed with this sharpness.
@@ -48,7 +54,7 @@ class Judgement(NamedTuple):
     Attributes:
         utility: The `r` expected utilities.
         excess: The `r x l` expected amounts by which the constraints are broken. Negative means kept.
-        std: The `r x l` standard deviations of those, on the side that breaks them.
+        std: The `r x l` standard deviations of Gaussians that have the same tails on the side that breaks them.
         chance: The `r` shares of the draws that keep all.
     """
 
@@ -64,7 +70,8 @@ class Judgement(NamedTuple):
     @property
     def is_safe(self) -> Tensor:
         """Which settings keep the constraints with the margin that a search must leave."""
-        return (torch.special.ndtr(self.excess / self.std).sum(-1) <= 1 - _ACCEPTED) & (self.chance >= SURE)
+        has_margin = torch.special.ndtr(self.excess / self.std) <= _RISK_TOLERANCE * _risk(self.excess)
+        return has_margin.all(-1) & (self.chance >= SURE)
 
     @property
     def safety(self) -> Tensor:
@@ -148,10 +155,8 @@ class MonteCarloSolver(Solver):
         if self.requirement is not None:
             violations = torch.cat([violations, self.requirement(X)[:, None].expand(len(means), -1, -1)], -1)
         excess = torch.einsum("s,srl->rl", weights, violations)
-        # For a Gaussian this is the variance. For a skewed posterior it follows the tail that matters.
-        variance = 2 * torch.einsum("s,srl->rl", weights, (violations - excess).relu().square())
         chance = weights @ (violations <= 0).all(-1).to(weights)
-        return Judgement(utility, excess, (variance + _TINY).sqrt(), chance)
+        return Judgement(utility, excess, _tail_std(violations - excess, weights), chance)
 
     def on_average(self, beliefs: Beliefs) -> Tensor:
         X, order = self.ranked(beliefs)
@@ -159,30 +164,30 @@ class MonteCarloSolver(Solver):
 
     def ranked(self, beliefs: Beliefs) -> tuple[Tensor, Tensor]:
         """Return the candidates followed by the ends of the search, and their positions from the best down."""
-        X, judged = self._searched(partial(self.judge, self.terms(beliefs, self.draws)), _STEPS)
+        rough = partial(self.judge, self.terms(beliefs, self.draws))
+        # A limit is kept or broken in the tails, of which a few draws know little. So those only pick the starts.
+        climbs_precisely = self._is_constrained and self.final_draws > self.draws
+        X, judged = self._judged(rough, self.candidates)
+        if not climbs_precisely:
+            X, judged = self._searched(rough, X, judged, _STEPS)
         order = self._ranking(judged)
         if self.final_draws == self.draws and not self._is_constrained:
             return X, order
 
-        # A tried setting was not picked for its error, so it needs no more than the promised chance.
         keys = {key_of(row) for row in self.tried}
         was_tried = torch.tensor([key_of(row) in keys for row in X], device=X.device)
-        # Nor does one that has its margin by the first draws.
-        needs_no_margin = was_tried | judged.is_safe
         by_promise = judged.utility.masked_fill(judged.chance < 0.5, -torch.inf).argsort(descending=True, stable=True)
-        finalists = torch.cat([order[:_FINALISTS], by_promise[was_tried[by_promise]][:_FINALISTS]]).unique()
+        best_tried = by_promise[was_tried[by_promise]][:_FINALISTS]
+        finalists = torch.cat([order[:_FINALISTS], best_tried, self._starts(X, judged)]).unique()
         precise = partial(self.judge, self.terms(beliefs, self.final_draws))
-        with torch.no_grad():
-            final = precise(X[finalists])
-        is_overturned = judged.is_safe[order[0]] & (final.chance[finalists == order[0]] < SURE)
-        if is_overturned and self._has_utility and not isinstance(self.domain, Actions):
-            ends, at_ends = self._with_multipliers(precise, X[order[:1]], _units(judged), _STEPS_A_ROUND)
-            finalists = torch.cat([finalists, len(X) + torch.arange(len(ends)).to(finalists)])
-            final = Judgement.joined([final, at_ends])
-            X = torch.cat([X, ends])
-            needs_no_margin = torch.constant_pad_nd(needs_no_margin, (0, len(ends)))
-        leaders = finalists[self._ranking(final, needs_no_margin[finalists])]
-        return X, torch.cat([leaders, order[~torch.isin(order, leaders)]])
+        found, final = self._judged(precise, X[finalists])
+        if climbs_precisely:
+            found, final = self._searched(precise, found, final, _STEPS)
+        ends = found[len(finalists) :]
+        positions = torch.cat([finalists, len(X) + torch.arange(len(ends)).to(finalists)])
+        # A tried setting was not picked for its error, so it needs no more than the promised chance.
+        leaders = positions[self._ranking(final, torch.constant_pad_nd(was_tried[finalists], (0, len(ends))))]
+        return torch.cat([X, ends]), torch.cat([leaders, order[~torch.isin(order, leaders)]])
 
     def for_draws(self, belief: Belief, count: int) -> Tensor:
         return self.optima(belief, balanced_normals(count, belief.draw_size).to(self.tried))
@@ -210,29 +215,41 @@ class MonteCarloSolver(Solver):
 
     def best(self, judge: Judge, steps: int, starts: Tensor | None = None) -> Tensor:
         """The `d` best values by this judge. The search starts from the candidates, or from `k x d` other starts."""
-        X, judged = self._searched(judge, steps, starts)
+        X, judged = self._judged(judge, self.candidates if starts is None else starts)
+        X, judged = self._searched(judge, X, judged, steps)
         return X[self._ranking(judged)[0]]
 
-    def _searched(self, judge: Judge, steps: int, starts: Tensor | None = None) -> tuple[Tensor, Judgement]:
-        """The starts and the ends of a search, and the judgement of all."""
-        X = self.candidates if starts is None else starts
-        with torch.no_grad():
-            judged = Judgement.joined(map(judge, X.split(_SLICE)))
+    @torch.no_grad()
+    def _judged(self, judge: Judge, X: Tensor) -> tuple[Tensor, Judgement]:
+        return X, Judgement.joined(map(judge, X.split(_SLICE)))
+
+    def _starts(self, X: Tensor, judged: Judgement) -> Tensor:
+        """The positions of those of `r x d` settings from which a search should start."""
+        starts = [self._ranking(judged)[:_STARTS]]
+        merit = judged.utility
+        if self._is_constrained and self._has_utility:
+            # Experiments gather just outside the margin. They are not safe, but they are the best places to start.
+            merit = _merit(_units(judged), _LENIENT_PENALTY, 0.0, judged)
+            starts += [merit.argmax()[None], _merit(_units(judged), _PENALTIES[-1], 0.0, judged).argmax()[None]]
+        # Each option may have an optimum of its own, which no small step leads to.
+        for choice in self.domain.grid.choices:
+            by_option = merit[:, None].where(X[:, list(choice)] == 1, -torch.inf).max(0)
+            starts.append(by_option.indices[by_option.values.argsort(descending=True, stable=True)[:_STARTS]])
+        return torch.cat(starts).unique()
+
+    def _searched(self, judge: Judge, X: Tensor, judged: Judgement, steps: int) -> tuple[Tensor, Judgement]:
+        """Search from the best of `r x d` judged settings. Returns them and then the ends, with their judgement."""
         if isinstance(self.domain, Actions):
             return X, judged
 
         def add(ends: Tensor, at_ends: Judgement) -> tuple[Tensor, Judgement]:
             return torch.cat([X, ends]), Judgement.joined([judged, at_ends])
 
-        leaders = self._ranking(judged)[:_STARTS]
+        starts = X[self._starts(X, judged)]
         if not self._is_constrained:
-            return add(*self._climb(judge, lambda judgement: judgement.utility, X[leaders], steps))
+            return add(*self._climb(judge, lambda judgement: judgement.utility, starts, steps))
         if self._has_utility:
-            units = _units(judged)
-            # Experiments gather just outside the margin. They are not safe, but they are the best places to start.
-            near_margin = _merit(units, _PENALTIES[-1], 0.0, judged).argmax()
-            leaders = torch.cat([leaders, near_margin[None]]).unique()
-            X, judged = add(*self._with_multipliers(judge, X[leaders], units, min(steps, _STEPS_A_ROUND)))
+            X, judged = add(*self._with_multipliers(judge, starts, _units(judged), min(steps, _STEPS_A_ROUND)))
             if judged.is_safe.any():
                 return X, judged
         surest = X[self._ranking(judged)[:_STARTS]]
@@ -287,10 +304,30 @@ def _units(judged: Judgement) -> _Units:
     return _Units(spread_of(judged.utility), spread_of(judged.excess))
 
 
+def _risk(excess: Tensor) -> float:
+    """The chance of being broken that a search leaves each of the `l` constraints of `r x l` excesses."""
+    return min(_RISK_OF_ONE, _RISK_OF_ALL / max(1, excess.shape[-1]))
+
+
+def _margin(excess: Tensor) -> float:
+    """The same in standard deviations."""
+    return float(scipy.special.ndtri(1 - _risk(excess)))
+
+
+def _tail_std(deviations: Tensor, weights: Tensor) -> Tensor:
+    """The `r x l` standard deviations that fit the upper tails of `s x r x l` deviations, with their `s` weights."""
+    upper_std = (2 * torch.einsum("s,srl->rl", weights, deviations.relu().square()) + _TINY).sqrt()
+    if len(weights) < _DRAWS_FOR_QUANTILES or not deviations.numel() or weights.min() < weights.max():
+        return upper_std
+    # A mixture's tail can be far from a Gaussian's. The draws from half of the risk to one and a half stand for it.
+    count = _risk(deviations) * len(weights)
+    quantile = deviations.topk(round(1.5 * count) + 1, 0).values[round(0.5 * count) :].mean(0)
+    return (quantile / _margin(deviations)).maximum(upper_std / 10)
+
+
 def _excess_with_margin(judged: Judgement) -> Tensor:
-    """The `r x l` quantiles that must not be positive. The constraints share the allowed risk equally."""
-    risk = (1 - _AIMED_AT) / judged.excess.shape[-1]
-    return judged.excess + float(scipy.special.ndtri(1 - risk)) * judged.std
+    """The `r x l` quantiles that must not be positive."""
+    return judged.excess + _margin(judged.excess) * judged.std
 
 
 def _merit(units: _Units, penalty: float, shift: Tensor | float, judged: Judgement) -> Tensor:

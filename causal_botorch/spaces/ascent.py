@@ -20,6 +20,7 @@ _MOST_MOVES = 3
 _MOST_NEIGHBOURS = 64
 # SLSQP stops far too early at L-BFGS-B's tolerances, so it gets a finer one, unless the search is rougher than this.
 _ROUGH = 1e-4
+_POLISH_DIVISOR = 4
 
 
 def ascend(
@@ -35,7 +36,9 @@ def ascend(
         return climb(starts, [])
     starts = region.allowed(starts)
     relaxed = region.allowed(climb(starts, grid.chosen)[0])
-    ends, values = climb(_moved(region, objective, relaxed), grid.levers)
+    # Rounding moves little, so a rough search needs only a few steps more.
+    steps = maxiter // _POLISH_DIVISOR if tolerance > _ROUGH else maxiter
+    ends, values = climb(_moved(region, objective, relaxed), grid.levers, maxiter=steps)
     start_values = np.nan_to_num(objective(starts)[0], nan=-np.inf)
     better = region.contains(ends).all(-1) & (values >= start_values)
     return np.where(better[:, None, None], ends, starts), np.where(better, values, start_values)

@@ -232,7 +232,7 @@ def _side(what: str, given: Any, levers: Levers) -> np.ndarray:
 def _place_choices(
     box: Box, levers: Levers, lower: np.ndarray, upper: np.ndarray
 ) -> tuple[dict[int, np.ndarray], tuple[tuple[int, ...], ...]]:
-    """Set the `d` bounds of the choices' levers. Returns the levels of those that hold a rank, and the others' groups."""
+    """Set the `d` bounds of the choices' levers. Returns the levels of those with a rank, and the others' groups."""
     known = validation.Names("choice", levers.choices)
     if not levers.choices and box.choices:
         raise InputError(

@@ -143,7 +143,8 @@ class Region:
             moved = S + widths * (np.linalg.pinv(rows * widths[..., None, :]) @ misses[..., None])[..., 0]
             S = moved.clip(self.lower, self.upper)
             widths = widths * (moved == S)
-        return S
+        # A share that is meant to be 0 should not read 2e-16.
+        return np.where(marks.any() & (np.abs(S) < 1e-14 * self.unit), 0.0, S).clip(self.lower, self.upper)
 
     @cached_property
     def _slack(self) -> Array:

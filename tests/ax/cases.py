@@ -1,7 +1,7 @@
 """Experiments that between them use every stored field.
 
-`python -m tests.ax.cases FOLDER` saves them. The folders under `fixtures/` were written so, and are never rewritten:
-a new format version gets a folder of its own.
+`python -m tests.ax.cases FOLDER [NAME ...]` saves them. The folders under `fixtures/` were written so, and are never
+rewritten: a new format version gets a folder of its own.
 """
 
 import sys
@@ -113,6 +113,46 @@ CASES |= {
     # Its strategy has only the graph, from which this problem is read.
     "graph": (cb.Problem(ABC, {"C": cb.Maximize()}, {"x": ["A"]}, cb.Box({"x": -1}, {"x": 1})), "auto", "auto", 1),
 }
+VERSION_2 = tuple(CASES)
+CASES |= {
+    "process": (
+        cb.Problem(
+            nx.DiGraph([("kind", "A"), ("x", "A"), ("y", "A"), ("damp", "A"), ("A", "B"), ("B", "C")]),
+            {"B": cb.Maximize(), "C": [cb.Minimize(), cb.AtMost(99)]},
+            ["kind", "x", "y"],
+            cb.Box(
+                {"x": 0, "y": 0, "damp": 0},
+                {"x": 1, "y": 1, "damp": 9},
+                None,
+                None,
+                (),
+                {"kind": list("pqr")},
+                ["x + y == 1"],
+            ),
+            mechanisms={"A": cb.GP(None, outliers=False), "B": "linear", "C": cb.Formula("B ** 2")},
+            context=["damp"],
+            pareto=True,
+        ),
+        "random",
+        "auto",
+        1,
+    ),
+    # Its strategy has only the graph, the mechanisms and the safety.
+    "safe_graph": (
+        cb.Problem(
+            ABC,
+            {"C": cb.Maximize(), "B": cb.AtMost(99.0)},
+            {"x": ["A"]},
+            cb.Box({"x": -1}, {"x": 1}),
+            mechanisms={"B": "linear"},
+            safety=0.75,
+        ),
+        "auto",
+        "auto",
+        1,
+    ),
+}
+VERSION_3 = ("box", "process", "safe_graph")
 CONTROL_ROWS, TRIAL_ROWS = 6, 2
 BLOCKS = {"screen": ("plate", 1)}
 PLAIN = {"a": (1 / 3, 0.7), "b": 2 / 3, "c": -1 / 7}
@@ -135,10 +175,14 @@ def build(name, storage=None, seed=5):
         client.configure_optimization("-loss")
         names = {"parameters": {"x": "A", "y": "B"}, "metrics": {"a": "A", "b": "B", "c": "C"}, "distance": "loss"}
         client.set_generation_strategy(causal_generation_strategy(problem, acquisition, prior, seed, **names))
-    elif name == "graph":
+    elif name.endswith("graph"):
+        is_safe = name == "safe_graph"
+        options = {"mechanisms": problem.mechanisms, "safety": problem.safety}
         client.configure_experiment([RangeParameterConfig("x", (-1.0, 1.0), "float")], name=name)
-        client.configure_optimization("C")
-        client.set_generation_strategy(causal_generation_strategy(nx.path_graph("xABC", nx.DiGraph), seed=seed))
+        client.configure_optimization("C", ["B <= 99"] if is_safe else None)
+        client.set_generation_strategy(
+            causal_generation_strategy(nx.path_graph("xABC", nx.DiGraph), seed=seed, **options)
+        )
     else:
         configure_client(client, problem, acquisition, prior, seed, name=name)
     with warnings.catch_warnings(action="ignore", category=cb.CausalBotorchWarning):
@@ -158,6 +202,7 @@ def build(name, storage=None, seed=5):
 def start(name):
     """The first trial's setting, which in two cases no arm can express."""
     starts = {"pool": {"drug": 1 / 3}, "own": {"C": 0.25}, "inputs": {"heat": 160.0}, "graph": {"x": 0.5}}
+    starts |= {"safe_graph": {"x": 0.5}, "process": {"kind": "q", "x": 0.25, "y": 0.75, "damp": 4.0}}
     return starts.get(name, {})
 
 
@@ -188,4 +233,4 @@ def verdicts(client):
 
 
 if __name__ == "__main__":
-    save_all(Path(sys.argv[1]))
+    save_all(Path(sys.argv[1]), sys.argv[2:] or CASES)

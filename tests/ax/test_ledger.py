@@ -111,13 +111,20 @@ def test_late_partial_and_corrected_metrics():
     lab.assert_same_belief(client, lab.by_hand(START, (levers(arm), {"A": 0.75, "B": 0.25, "C": 1.0}, 4)))
 
 
-def test_a_running_trial_teaches_once_it_has_every_metric_and_at_its_last_step():
+def test_a_running_trial_teaches_once_it_has_every_final_metric_and_a_finished_one_at_its_last_step():
     client = lab.own()
     index, arm = lab.ask(client)
     client.attach_data(index, {"assay_a": 2.0}, progression=2)
     assert campaign_from_client(client).n_samples == 0
     client.attach_data(index, dict.fromkeys(lab.METRICS, 1.0), progression=1)
+    assert campaign_from_client(client).n_samples == 0
+    client.complete_trial(index)
     lab.assert_same_belief(client, lab.by_hand((levers(arm), {"A": 2.0, "B": 1.0, "C": 1.0}, 4)))
+    running, _ = lab.ask(client)
+    client.attach_data(running, {"assay_a": 2.0})
+    assert campaign_from_client(client).n_samples == 4
+    client.attach_data(running, dict.fromkeys(lab.METRICS, 1.0))
+    assert campaign_from_client(client).n_samples == 8
 
 
 def test_a_corrected_metric_overrules_the_samples():

@@ -85,14 +85,14 @@ def test_what_cannot_be_honoured_is_refused_by_name_before_the_first_trial(optio
     assert not client._experiment.trials
 
 
-def test_unusable_fixed_values_choices_and_equalities_are_refused():
+def test_unusable_fixed_values_and_choices_are_refused_and_an_equality_is_kept():
     client = lab.own()
     for fixed, message in [({"dose_a": 3.0}, "'dose_a' cannot be fixed at 3"), ({"dose": 0.0}, "'dose' cannot be")]:
         with pytest.raises(cb.InputError, match=message):
             lab.ask(client, fixed_parameters=fixed)
     client._experiment.search_space.add_parameter_constraints([ParameterConstraint(equality="dose_a + dose_b == 0")])
-    with pytest.raises(cb.InputError, match="dose_a.*only inequalities"):
-        lab.ask(client)
+    _, arm = lab.ask(client)
+    assert arm["dose_a"] == pytest.approx(-arm["dose_b"], abs=1e-12)
     choice = ChoiceParameterConfig("action", ["A", "D"], "str", is_ordered=True)
     with pytest.raises(cb.InputError, match="'D' is no action"):
         lab.ask(lab.own([choice], task=lab.problem(space=cb.Pool()), parameters=None))

@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 import warnings
+from contextlib import nullcontext
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -65,7 +66,10 @@ def test_a_new_process_goes_on_exactly_as_the_old_one_and_a_killed_save_loses_no
     get_engine().dispose()
 
 
-@pytest.mark.parametrize(("version", "name"), [*product(["v1"], cases.VERSION_1), *product(["v2"], cases.CASES)])
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [*product(["v1"], cases.VERSION_1), *product(["v2"], cases.VERSION_2), *product(["v3"], cases.VERSION_3)],
+)
 def test_files_of_each_format_version_open_whole(version, name, tmp_path):
     storage = cases.database(shutil.copy(FIXTURES / version / "experiments.db", tmp_path))
     problem, acquisition, prior, _ = cases.CASES[name]
@@ -77,11 +81,14 @@ def test_files_of_each_format_version_open_whole(version, name, tmp_path):
         Client.load_from_json_file(FIXTURES / version / f"{name}.json"),
         Client.load_from_database(name, storage),
     ):
-        with pytest.warns(cb.CausalBotorchWarning, match="Trial 0: 1 of 18 values are missing"):
+        # The one gap is in a variable that this case has a formula for.
+        with nullcontext() if name == "process" else pytest.warns(cb.CausalBotorchWarning, match="Trial 0: 1 of 18"):
             campaign = campaign_from_client(client)
         # Ax's steps restrict the space once more.
         found = (
-            replace(campaign.problem, space=recipe_of(client).problem.space) if name == "limits" else campaign.problem
+            replace(campaign.problem, space=recipe_of(client).problem.space)
+            if name in ("limits", "process")
+            else campaign.problem
         )
         assert (found, campaign.acquisition, campaign.prior) == (problem, acquisition, prior)
         assert campaign.seed == 5

@@ -1,4 +1,4 @@
-"""A state of format 2 opens in every later release. Its file is never rewritten."""
+"""A state of each format opens in every later release. Their files are never rewritten."""
 
 import json
 from pathlib import Path
@@ -13,16 +13,44 @@ GRAPH = nx.DiGraph([("heat", "a"), ("dose", "b"), ("a", "b")])
 OPTIONS = {"levers": ["heat", "dose"], "log": ["dose"]}
 
 
+def read(version):
+    saved = json.loads((Path(__file__).parents[1] / "fixtures" / f"states_v{version}.json").read_text())
+    state = {
+        key: torch.tensor(values, dtype=getattr(torch, dtype)).reshape(shape)
+        for key, (dtype, shape, values) in saved["state"].items()
+    }
+    return saved, state
+
+
+def model_of_format_3():
+    """A campaign's network, whose state uses every field."""
+    graph = nx.DiGraph([("kind", "a"), ("heat", "a"), ("a", "b"), ("b", "c")])
+    mechanisms = {"a": cb.GP(None), "b": "linear", "c": cb.Formula("2 * b")}
+    space = cb.Box(0, 1, choices={"kind": list("pqr")})
+    campaign = cb.Campaign(cb.Problem(graph, {"c": 1.0}, ["kind", "heat"], space, mechanisms=mechanisms))
+    for k in range(6):
+        results = {"a": k * k / 8, "b": k / 4 + k % 2}
+        campaign.observe({"kind": "pqr"[k % 3], "heat": k / 8}, results, block=k % 2, sem={"a": 0.25} if k else None)
+    return campaign.surrogate
+
+
+def test_a_state_of_format_3_opens_whole():
+    expected, (_, state) = model_of_format_3(), read(3)
+    variables = nx.path_graph("abc", nx.DiGraph)
+    levers = {name: ["a"] for name in expected.levers}
+    mechanisms = {"a": cb.GP(None), "b": "linear", "c": cb.Formula("2 * b")}
+    loaded = cb.DAGGPModel(variables, levers=levers, mechanisms=mechanisms, learn_effects=True)
+    loaded.load_state_dict(state)
+    X = state["X"]
+    assert_allclose(loaded.posterior(X).mean, expected.posterior(X).mean, atol=1e-5)
+    assert_allclose(loaded.posterior(X).variance, expected.posterior(X).variance, atol=1e-5)
+
+
 def test_a_state_of_format_2_opens_whole():
-    saved = json.loads((Path(__file__).parents[1] / "fixtures" / "states_v2.json").read_text())
+    saved, state = read(2)
     X, Y, bounds = (torch.tensor(saved[key], dtype=torch.float64) for key in ("X", "Y", "bounds"))
     loaded = cb.DAGGPModel(GRAPH, **OPTIONS)
-    loaded.load_state_dict(
-        {
-            key: torch.tensor(values, dtype=getattr(torch, dtype)).reshape(shape)
-            for key, (dtype, shape, values) in saved["state"].items()
-        }
-    )
+    loaded.load_state_dict(state)
     expected = cb.DAGGPModel(GRAPH, X, Y, bounds=bounds, noise_variance=0.01, **OPTIONS)
     assert_allclose(loaded.posterior(X).mean, expected.posterior(X).mean, atol=1e-9)
     assert_allclose(loaded.posterior(X).variance, expected.posterior(X).variance, atol=1e-9)
