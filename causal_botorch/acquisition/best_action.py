@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from botorch.models.model import Model
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from ..decision.actions import probability_best
@@ -14,6 +15,33 @@ from ..decision.case import Case
 from ..decision.estimate import Estimate
 from ..errors import InputError
 from .base import TargetAcquisition, with_input_constructor
+
+# The most posterior draws of the distances.
+_DRAWS = 512
+# An action that wins no draw is taken to win at most this share of one, so it comes after any that does.
+_NEAR_MISS = 0.1
+# Beside an exact value of trying an action, its noisy stake in the draws counts this much.
+_WEIGHT_OF_DRAWS = 0.05
+# Weights so small that they only break ties: among untried actions that are far behind, and among repeats.
+_TIES_OF_FIRST_RUNS = 1e-6
+_TIES_OF_REPEATS = 1e-9
+# A setting is an action of the pool if their fingerprints are this close, which allows for single precision.
+_SAME_ACTION = 1e-5
+_TINY = 1e-300
+
+
+class _Stakes(NamedTuple):
+    """What experiments on each of `k` actions can earn.
+
+    Attributes:
+        regret: The action's part of the leader's expected regret.
+        first_run: What its first run in a batch earns besides.
+        variance: The variance of its mean over that of one experiment's.
+    """
+
+    regret: Tensor
+    first_run: Tensor
+    variance: Tensor
 
 
 @with_input_constructor
@@ -35,41 +63,53 @@ class BestAction(TargetAcquisition):
         return self._case.estimate(True, self._seed)
 
     @cached_property
-    def _stakes(self) -> tuple[Tensor, Tensor, Tensor]:
-        """For `k` actions: their parts of the regret, what one run earns besides, and their relative variances."""
+    def _stakes(self) -> _Stakes:
         if not (self._case.is_pool and self._case.target.is_plain):
             raise InputError("BestAction needs a Pool as its space, and a target with no limits.")
         estimate = self._estimate()
-        distances, weights = estimate.draw(512)
-        variance = weights @ (distances - weights @ distances).square() + 1e-300
-        leader, (least, best) = probability_best(distances, weights).argmax(), distances.min(-1)
+        distances, weights = estimate.draw(_DRAWS)
+        variance = weights @ (distances - weights @ distances).square() + _TINY
+        leader = probability_best(distances, weights).argmax()
+        least, winner = distances.min(-1)
         regret = weights * (distances[:, leader] - least)
-        winners = regret * variance[best] / (variance[best] + variance[leader])
-        stakes = torch.zeros_like(variance).index_add(0, best, winners)
+        winners_part = regret * variance[winner] / (variance[winner] + variance[leader])
+        stakes = torch.zeros_like(variance).index_add(0, winner, winners_part)
         # If the leader disappoints, one rival takes its place, not all of them.
-        stakes[leader] = torch.zeros_like(variance).index_add(0, best, regret - winners).max()
-        # Where no draw disputes the leader, the actions that come closest to doing so are next.
-        gap = (weights @ distances - weights @ least) / (variance + variance[leader]).sqrt()
-        close = variance.sqrt() / (1 + gap.square()).square() / (10 * len(weights))
+        stakes[leader] = torch.zeros_like(variance).index_add(0, winner, regret - winners_part).max()
+        # Few draws fall on any one untried action. Where the estimate knows what trying it is worth, that leads.
+        unconfirmed = estimate.unconfirmed()
+        stakes = stakes.where(unconfirmed == 0, _WEIGHT_OF_DRAWS * stakes)
+        # Where no draw disputes the leader, the actions that come closest to doing so are next. Only the lower half of
+        # their draws counts, since the upper one has a long tail.
+        middle = distances.median(0).values
+        spread = (2 * weights @ (middle - distances).clamp_min(0).square() + _TINY).sqrt()
+        lag = (middle - least.median()).clamp_min(0) / spread.hypot(spread[leader])
+        close = _NEAR_MISS / len(weights) * spread / (1 + lag.square()).square()
         # That is no reason to repeat one, until all have been run.
-        once = close + estimate.unconfirmed() + 1e-6 * variance.sqrt() / (1 + gap)
-        return stakes + 1e-9 * close, once, self.n_samples * estimate.relative_variance()
+        first_run = close + unconfirmed + _TIES_OF_FIRST_RUNS * spread / (1 + lag)
+        return _Stakes(stakes + _TIES_OF_REPEATS * close, first_run, self.n_samples * estimate.relative_variance())
 
     @cached_property
-    def _keys(self) -> tuple[Tensor, Tensor]:
-        """A `d x 2` projection that tells settings apart, and the `k x 2` images of the actions."""
+    def _fingerprints(self) -> tuple[Tensor, KDTree]:
+        """A random `d x 2` projection that tells settings apart, and a tree of the actions' images under it."""
         choices = self._case.domain.choices.to(self._case.target.values)
         largest = choices.abs().amax(0)[:, None]
-        directions = self._case.solver.tensor(np.random.default_rng(0).uniform(1, 2, (len(largest), 2)))
-        directions = directions / largest.where(largest > 0, 1.0)
-        return directions, choices @ directions
+        projection = self._case.solver.tensor(np.random.default_rng(0).uniform(1, 2, (len(largest), 2)))
+        projection = projection / largest.where(largest > 0, 1.0)
+        return projection, KDTree((choices @ projection).cpu().numpy())
 
     def _score(self, X: Tensor) -> Tensor:
-        (stakes, once, variance), (directions, images) = self._stakes, self._keys
-        miss, action = torch.cdist(X @ directions, images, p=1).min(-1)
+        """Return what each of `... x q x d` batches earns."""
+        projection, tree = self._fingerprints
+        miss, position = tree.query((X @ projection).detach().cpu().numpy(), p=1)
+        action = torch.as_tensor(position, device=X.device)
         # A pending setting that is not in the pool earns nothing.
-        runs = X.new_zeros(*action.shape[:-1], len(images)).scatter_add(-1, action, (miss < 1e-5).to(X))
-        return (runs * variance / (1 + runs * variance)) @ stakes + runs.sign() @ (once * variance / (1 + variance))
+        in_pool = torch.as_tensor(miss < _SAME_ACTION).to(X)
+        # Each of an action's runs gets an equal part of what they earn together.
+        runs = X.new_zeros(*action.shape[:-1], tree.n).scatter_add_(-1, action, in_pool).gather(-1, action).clamp_min(1)
+        regret, first_run, variance = (field[action] for field in self._stakes)
+        earned = regret * runs * variance / (1 + runs * variance) + first_run * variance / (1 + variance)
+        return (in_pool * earned / runs).sum(-1)
 
 
 class BestOfScreen(BestAction):

@@ -14,6 +14,7 @@ import pandas as pd
 from ..campaign.problem import Problem
 from ..definition.levers import Setting
 from ..io import read_graph, read_levers, read_samples
+from ..io.notes import on_trial
 from ..spaces.pool import Pool
 from .methods import built_in
 from .replay import Judge, samples_in
@@ -57,7 +58,8 @@ class Pairs(_Screen):
         path = samples_in(folder)
         table = pd.read_csv(path)
         variables = [name for name in table if name not in ("condition", "plate", "half")]
-        found = read_samples(path, variables, levers=levers, block="half" if "half" in table else None)
+        with on_trial():  # With one row an action, a strong effect looks like an outlier.
+            found = read_samples(path, variables, levers=levers, block="half" if "half" in table else None)
         groups = sorted(found.groups_by_block(), key=lambda group: not group[0])
         targets = [(setting, rows.to_numpy()[0]) for setting, rows, half in groups if half == "target"]
         to_run = [(setting, rows.to_numpy()) for setting, rows, half in groups if half != "target"]

@@ -3,12 +3,12 @@
 import json
 import math
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from rich.padding import Padding
-from rich.progress import Progress
+from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
@@ -95,6 +95,23 @@ def reading_bar() -> Iterator[None]:
     finally:
         if bar.live.is_started:
             bar.stop()
+
+
+@contextmanager
+def stages(*, is_long: bool) -> Iterator[Callable[[str], None]]:
+    """Yield a function that says on standard error which stage of the work begins.
+
+    A terminal shows the stage and the time so far, and clears them at the end. A log gets a line for each stage, but
+    only if the work `is_long`.
+    """
+    output = console(stderr=True)
+    if not output.is_terminal:
+        yield lambda stage: output.print(f"{stage}...", soft_wrap=True) if is_long else None
+        return
+    columns = SpinnerColumn("line"), TextColumn("{task.description}"), TimeElapsedColumn()
+    with Progress(*columns, console=output, transient=True, redirect_stdout=False, redirect_stderr=False) as bar:
+        task = bar.add_task("Working", total=None)
+        yield lambda stage: bar.update(task, description=stage)
 
 
 def print_json(result: dict[str, Any]) -> None:

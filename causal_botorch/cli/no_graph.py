@@ -1,5 +1,6 @@
 """What `suggest` works with when no graph is given, or one with no edges."""
 
+import math
 from contextlib import suppress
 from typing import Any
 
@@ -12,12 +13,16 @@ from ..errors import InputError
 from ..io.conditions import Conditions
 from ..io.notes import note
 from ..report.words import count
+from .space import MOST_ACTIONS
 from .study import Study
 
 # In rows times squared variables. This much takes about two minutes.
 _MOST_WORK = 500_000_000
 # With no edges and more variables than the first, only as many untried levers as the second are kept.
 _MANY_VARIABLES, _MOST_UNTRIED = 500, 100
+# Combinations shorten that list, down to so few, until the pool is no larger than this.
+_FEWEST_UNTRIED = 10
+_COMFORTABLE_ACTIONS = 10_000
 
 
 def graph_for(study: Study, knowledge: dict[str, Any]) -> UnknownGraph | nx.DiGraph:
@@ -46,13 +51,19 @@ def graph_for(study: Study, knowledge: dict[str, Any]) -> UnknownGraph | nx.DiGr
     return graph
 
 
-def likely_levers(study: Study, target: pd.Series, named: list[str]) -> dict[Any, Any] | None:
+def _n_actions(n_levers: int, max_active: int) -> int:
+    return sum(math.comb(n_levers, size) for size in range(1, min(max_active, n_levers) + 1))
+
+
+def likely_levers(study: Study, target: pd.Series, named: list[str], max_active: int) -> dict[Any, Any] | None:
     """The study's knock-outs or activations. Of very many, those that were tried or are `named`, and a short list.
 
     With no edges, an untried one is known only to move its own gene. The list has the genes that the target moves that
     way by most of the control's standard deviations, after any of which it asks something else than a value.
     """
-    if not study.levers or len(study.levers) <= _MANY_VARIABLES:
+    if not study.levers:
+        return study.levers
+    if len(study.levers) <= _MANY_VARIABLES and _n_actions(len(study.levers), max_active) <= MOST_ACTIONS:
         return study.levers
     kept, reader = {lever for setting, _ in study.groups for lever in setting}, Conditions(study.levers, None)
     for text in named:
@@ -63,12 +74,15 @@ def likely_levers(study: Study, target: pd.Series, named: list[str]) -> dict[Any
     rises = ((pd.to_numeric(target, errors="coerce") - study.mean_of({}, control)) / spread)[target.index]
     promise = (rises if study.activations else -rises).fillna(np.inf)
     untried = promise.reindex([name for name in study.levers if name not in kept]).fillna(-np.inf)
-    if len(untried) <= _MOST_UNTRIED:
+    room = _MOST_UNTRIED
+    while room > _FEWEST_UNTRIED and _n_actions(len(kept) + room, max_active) > _COMFORTABLE_ACTIONS:
+        room -= 1
+    if len(untried) <= room:
         return study.levers
-    kept.update(untried.nlargest(_MOST_UNTRIED).index)
+    kept.update(untried.nlargest(room).index)
     kind, way = ("activations", "raises") if study.activations else ("knock-outs", "lowers")
     note(
-        f"Of the {len(untried):,} {kind} that were not tried, the pool has the {_MOST_UNTRIED} whose genes the "
+        f"Of the {len(untried):,} {kind} that were not tried, the pool has the {room} whose genes the "
         f"target {way} most. To choose them yourself, give --levers."
     )
     return {name: label for name, label in study.levers.items() if name in kept}

@@ -12,14 +12,16 @@ from ..errors import InputError
 from ..io.limits import require_room
 from ..io.notes import gathering_notes
 from . import options
-from .display import gathering_warnings, print_json, reading_bar
+from .display import gathering_warnings, print_json, reading_bar, stages
 from .options import FILES, METHOD, OUTPUT, READING, option
 from .outputs import check_outputs, write_all
 from .parsing import take_repeats
 from .starting import loading
-from .terminal import console, with_options
+from .terminal import with_options
 
 _MOST_EXPERIMENTS = 2000
+# From this size of a pool on, progress is shown in a log too.
+_MANY_ACTIONS = 1000
 _AIM = "Target and space"
 _ACQUISITIONS = "auto, civ, civ-ow, ei, ucb, mi, maxv, cv, greedy, random or thompson."
 
@@ -131,7 +133,7 @@ def command(
     )
     with gathering_warnings(take_repeats(context)) as cautions, gathering_notes() as remarks:
         with loading():
-            from .. import Campaign, Problem, UnknownGraph
+            from .. import Campaign, Pool, Problem, UnknownGraph
             from ..io.sheet import write_sheet
             from ..io.source import Source
             from ..report import words
@@ -204,7 +206,7 @@ def command(
             require_room((batch + bool(new_block)) * size, len(study.data.form.header))
             advice.protect_measurements(out, study)
         if has_own_levers and not isinstance(known, UnknownGraph) and not known.edges:
-            study.levers = likely_levers(study, aim.values, [*(combination or ()), *(exclude or ())])
+            study.levers = likely_levers(study, aim.values, [*(combination or ()), *(exclude or ())], max_active or 1)
         space, space_note = space_of(study, radius, max_active, combination or [])
         allowed = plan.without(space, study, exclude or [])
         scale = goal.control_scale(study, aim) if scale_by_control else None
@@ -214,16 +216,20 @@ def command(
             problem = Problem(known, values, study.levers, space, size, scale, target_samples=aim.n_samples, **choices)
             return Findings(advice.observed(Campaign(problem, acquisition, prior, seed), study, believe_all=keep_all))
 
-        with console(stderr=True).status("Working", spinner="line"):
+        n_actions = len(space.settings or study.levers or ()) if isinstance(space, Pool) else 0
+        with stages(is_long=n_actions >= _MANY_ACTIONS) as begin:
+            begin("Fitting the model")
             found = observed(aim.values)
             if (corrected := aim.in_average_block(study, found)) is not None:
                 found = observed(corrected)
+            begin(f"Weighing {words.count(n_actions, 'action')}" if n_actions else "Choosing the experiments")
             suggestions = found.campaign.suggest(batch, space=allowed, distinct=distinct)
             added = new_block.added_to(suggestions, study) if new_block else []
             beside = advice.beside_them(found, new_block.name, added) if new_block else ""
             notes = [*study.notes(aim.setting), space_note, aim.note, *map(with_options, remarks), *words.loops(found)]
             units = "the control's standard deviations" if scale_by_control else "the data's own units"
             notes += [f"The {found.measure} is in {units}."] * (found.measure != "violation")
+            begin("Checking the model")
             if system is not None:
                 cautions += doubts.of_graph(system.graph, found, is_matrix=system.is_matrix)
             for doubt in map(with_options, doubts.of_advice(study, found, suggestions, has_target_file=bool(target))):
@@ -238,11 +244,12 @@ def command(
                 writers[out] = lambda path: write_sheet(path, rows, study.data, n_samples=size, block=name)
                 written.append(advice.next_step(out, study))
             if report is not None:
+                begin("Drawing the report")
                 text = page.render(found, suggestions, notes=notes, cautions=cautions, beside=beside)
                 writers[report] = lambda path: path.write_text(text, encoding="utf-8")
                 written.append(f"{report}: open it in a browser.")
             write_all(writers)
         if as_json:
-            print_json(result | {"notes": [*notes, *written], "warnings": cautions})
+            print_json(result | {"notes": [*notes, *words.reconciliation(found), *written], "warnings": cautions})
         else:
             advice.show(found, suggestions, beside, notes, written)

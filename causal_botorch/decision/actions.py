@@ -1,6 +1,8 @@
-"""Which action of a pool is nearest to the target, under a model's posterior.
+"""Which action of a pool is nearest to the target, under a bare model's posterior.
 
-A campaign with learned effects has its rows, and uses `screen` in place of this. A bare model has only statistics.
+A campaign with learned effects judges its pool by `screen` instead, which needs the rows: their scatter gives the
+noise's shared factors, and the groups' means give the programmes. A bare model keeps only each mechanism's sufficient
+statistics, from which neither can be recovered. `BestAction` accepts a bare model, and so this simpler belief stays.
 
 A target is often what one of the actions gave, measured with noise. Among many variables a plain draw of an
 untried action almost never lands near it, so a search would stay with a tried one. With `reachable`, the target
@@ -25,25 +27,42 @@ from .estimate import LEVEL, Estimate
 _TARGET_NOISE = torch.logspace(-3, 4, 15, dtype=torch.float64)
 # A mean of ten samples or more is likelier than a target that no action gave.
 _NOISE_LOG_PRIOR = torch.where(_TARGET_NOISE < 0.2, 0.0, -2.0)
-# Real systems stray from the model now and then, so a miss has heavy tails.
+# Real systems stray from the model now and then, so a miss has a Student t distribution with these degrees of freedom.
 _TAILS = 8.0
-# Draws are made in slices of about this many numbers, and take about this many in all.
-_SLICE, _BUDGET = 2_000_000, 30_000_000
+# Draws are made in slices of about this many numbers, which bounds the memory.
+_SLICE = 2_000_000
+# The likelihoods' temporary tensors are worked on in place, and are fastest in smaller slices.
+_SLICE_OF_LIKELIHOODS = _SLICE // 8
+# All draws take about this many numbers, which bounds the time, but their count stays within these bounds.
+_BUDGET = 30_000_000
+_FEWEST_DRAWS = 32
 _MOST_DRAWS = 1024
+# Distances that differ by a smaller share are tied.
+_TIE = 1e-12
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
 class _Anchors:
-    """For each of `k` actions, the `k x p` target completed by its prediction, and how its clamps miss that."""
+    """The points at which the mechanisms are compared with the target, for each of `k` actions.
+
+    Attributes:
+        means: `(k or 1) x p`: the target, completed by the action's prediction where it has no value.
+        clamp: If any lever clamps, a `k x p` mask of the held variables, and by how much their values miss `means`.
+    """
 
     means: Tensor
     clamp: tuple[Tensor, Tensor] | None
 
     @classmethod
     def of(cls, target: Target, belief: LinearBelief, X: Tensor) -> "_Anchors":
+        """Find them for `k x d` settings."""
         means = target.filled[None] if target.is_full else target.filled.where(target.known, belief.mean(X))
         clamp = belief.levers.clamp(X)
-        return cls(means, None if clamp is None else (clamp[0], clamp[1] - means))
+        if clamp is None:
+            return cls(means, None)
+        is_held, values = clamp
+        return cls(means, (is_held, values - means))
 
 
 @dataclass(frozen=True)
@@ -52,7 +71,8 @@ class _Origins:
 
     Attributes:
         action: `n` positions in the pool.
-        factor, offset: `n x p`. Given the target, a miss is `factor * miss + offset`.
+        factor: `n x p`. Given the target, a miss is `factor * miss + offset`.
+        offset: `n x p`.
     """
 
     action: Tensor
@@ -61,35 +81,46 @@ class _Origins:
 
     @classmethod
     def draw(cls, known: Tensor, belief: LinearBelief, X: Tensor, anchors: _Anchors, count: int) -> "_Origins":
+        """Draw `count` origins among `k x d` settings, for a target whose variables a mask of `p` marks as `known`."""
         noises = _TARGET_NOISE.to(X)
         misses = belief.mean.shift(X) - belief.mean.needed_shift(anchors.means)
         if anchors.clamp is not None:
-            misses = anchors.clamp[1].where(anchors.clamp[0], misses)
+            is_held, misses_if_held = anchors.clamp
+            misses = misses_if_held.where(is_held, misses)
+        squares = misses.square() / belief.noise_variance
         relative = belief.relative_variance(anchors.means.expand(len(X), -1), X)
+
         # An untried lever may be far more off-target, or far less, than is typical.
         extras, extra_odds = belief.untried_variances(X)
-        squares = (misses.square() / belief.noise_variance)[:, known]
-        fits = _fits(squares, relative[:, known], (extras[..., None] + noises).flatten(1))
-        odds = fits.unflatten(1, (-1, len(noises))) + extra_odds.log()[:, None] + _NOISE_LOG_PRIOR.to(X)
-        drawn = odds.flatten().softmax(0).cpu().multinomial(count, replacement=True, generator=generator()).to(X.device)
-        action, extra, noise = torch.unravel_index(drawn, odds.shape)
-        base = (relative[action] + extras[action, extra, None]).clamp_min(0)
-        total = base + noises[noise, None]
+        logs = _log_likelihoods(squares[:, known], relative[:, known], (extras[..., None] + noises).flatten(1))
+        logs = logs.unflatten(1, (-1, len(noises))) + extra_odds.log()[:, None] + _NOISE_LOG_PRIOR.to(X)
+        drawn = logs.flatten().softmax(0).cpu().multinomial(count, replacement=True, generator=generator())
+        action, extra, noise = torch.unravel_index(drawn.to(X.device), logs.shape)
+
+        of_action = (relative[action] + extras[action, extra, None]).clamp_min(0)
+        total = of_action + noises[noise, None]
         # A miss that the heavy tails excused is an outlier, and is not explained away.
-        outlier = (_TAILS + misses[action].square() / belief.noise_variance / total) / (_TAILS + 1)
-        kept = (1 - base / (total * outlier.clamp_min(1))).where(known, 1.0)
-        factor = (base * kept / relative[action].clamp_min(1e-300)).sqrt()
+        outlier = (_TAILS + squares[action] / total) / (_TAILS + 1)
+        kept = (1 - of_action / (total * outlier.clamp_min(1))).where(known, 1.0)
+        factor = (of_action * kept / relative[action].clamp_min(_TINY)).sqrt()
         return cls(action, factor, (kept - factor) * misses[action])
 
 
-def _fits(squares: Tensor, base: Tensor, added: Tensor) -> Tensor:
-    """The `k x g` log likelihoods of `k x m` squared misses, with each of `k x g` variances added to theirs."""
-    result, size = torch.empty_like(added), max(1, _SLICE // 8 // (added.shape[1] * squares.shape[1]))
-    for start in range(0, len(added), size):
-        rows = slice(start, start + size)
-        variance = (base[rows, None] + added[rows, :, None]).clamp_min_(_TARGET_NOISE[0])
-        widened = (variance + squares[rows, None] / _TAILS).log_().sum(-1)
-        result[rows] = (_TAILS * variance.log_().sum(-1) - (_TAILS + 1) * widened) / 2
+def _log_likelihoods(squares: Tensor, variance: Tensor, added: Tensor) -> Tensor:
+    """Return the `k x g` log densities of independent Student t misses, up to a constant.
+
+    Args:
+        squares: The `k x m` squared misses.
+        variance: Their `k x m` variances.
+        added: For each action, `g` variances of which each in turn is added to all of its own.
+    """
+    result = torch.empty_like(added)
+    step = max(1, _SLICE_OF_LIKELIHOODS // (added.shape[1] * squares.shape[1]))
+    for start in range(0, len(added), step):
+        rows = slice(start, start + step)
+        total = (variance[rows, None] + added[rows, :, None]).clamp_min_(_TARGET_NOISE[0])
+        widened = (total + squares[rows, None] / _TAILS).log_().sum(-1)
+        result[rows] = (_TAILS * total.log_().sum(-1) - (_TAILS + 1) * widened) / 2
     return result
 
 
@@ -98,31 +129,51 @@ class ActionEstimate(Estimate):
 
     @cached_property
     def choices(self) -> Tensor:
+        """The pool's `k x d` settings."""
         return self.solver.domain.choices.to(self.solver.target.values)
 
     @cached_property
     def distances(self) -> Tensor:
+        """The `k` distances of the predicted means to the target."""
         return self.distance(self.choices)
 
     @property
     def _reachable(self) -> bool:
+        """Whether the target counts as evidence of what one of the actions gives."""
         return self.shrink and self.beliefs[0][1].learns_effects
 
     def draw(self, most: int, *, plain: bool = False) -> tuple[Tensor, Tensor]:
-        """`n x k` draws of the actions' distances over all graphs, and the `n` weights of the draws."""
-        count, reachable = min(most, max(32, _BUDGET // self._cost(self.beliefs[0][1]))), self._reachable and not plain
+        """Draw the actions' distances over all graphs.
+
+        Args:
+            most: The largest number `n` of draws.
+            plain: Whether to leave out the target's own evidence.
+
+        Returns:
+            The `n x k` distances, and the `n` weights of the draws.
+        """
+        count = min(most, max(_FEWEST_DRAWS, _BUDGET // self._cost(self.beliefs[0][1])))
+        reachable = self._reachable and not plain
+        parts = []
+        weights = []
         with seeded(self.seed):
-            parts = [(w, self._draw_graph(b, max(1, round(w * count)), reachable)) for w, b in self.beliefs]
-        weights = [part.new_full((len(part),), w / len(part)) for w, part in parts]
-        return torch.cat([part for _, part in parts]), torch.cat(weights)
+            for weight, belief in self.beliefs:
+                part = self._draw_graph(belief, max(1, round(weight * count)), reachable)
+                parts.append(part)
+                weights.append(part.new_full((len(part),), weight / len(part)))
+        return torch.cat(parts), torch.cat(weights)
 
     def _cost(self, belief: LinearBelief) -> int:
+        """Return about how many numbers one draw takes."""
         return belief.draw_size + len(self.choices) * len(belief.dag)
 
     def _draw_graph(self, belief: LinearBelief, count: int, reachable: bool) -> Tensor:
-        X, target = self.choices, self.solver.target
-        anchors, result = _Anchors.of(target, belief, X), X.new_empty(count, len(X))
+        """Return `count x k` draws of the distances under one graph."""
+        X = self.choices
+        target = self.solver.target
+        anchors = _Anchors.of(target, belief, X)
         origins = _Origins.draw(target.known, belief, X, anchors, count) if reachable else None
+        result = X.new_empty(count, len(X))
         for part in torch.arange(count, device=X.device).split(max(1, _SLICE // self._cost(belief))):
             equations, _ = belief.draw(normals(len(part), belief.draw_size, dtype=torch.float32).to(X))
             # An action's mean, less the target, is what these misses of each mechanism propagate to.
@@ -135,61 +186,77 @@ class ActionEstimate(Estimate):
 
     @cached_property
     def draws(self) -> tuple[Tensor, Tensor]:
+        """The `n x k` distances from which the intervals are taken, and their `n` weights."""
         # How far an action is from the target is for its data to say, not for the hope that it gave the target.
         return self.draw(_MOST_DRAWS, plain=True)
 
     @cached_property
     def odds(self) -> Tensor:
+        """The `k` chances of being best."""
         return probability_best(*(self.draw(_MOST_DRAWS) if self._reachable else self.draws))
 
     @cached_property
     def ranking(self) -> list[int]:
+        """The `k` positions, with the best first. The distances break ties of the chances."""
         order = self.distances.argsort(stable=True)
-        return (order[self.odds[order].argsort(descending=True, stable=True)] if self._reachable else order).tolist()
+        if self._reachable:
+            order = order[self.odds[order].argsort(descending=True, stable=True)]
+        return order.tolist()
 
     @property
     def setting(self) -> Tensor:
+        """The `d` doses of the leader."""
         return self.choices[self.ranking[0]]
 
     def expected_distance(self) -> float:
+        """Return the root mean square of the leader's true distance."""
         distances, weights = self.draws
         return max(self.predicted_distance(), float(weights @ distances[:, self.ranking[0]].square()) ** 0.5)
 
     def distance_draws(self, misfit: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return `n` draws of the leader's distance and their weights. `misfit` has `p` variances to add."""
         distances, weights = self.draws
         extra = 0.0 if misfit is None else misfit @ self.solver.target.weight.square()
         return (distances[:, self.ranking[0]].square() + extra).sqrt(), weights
 
     def dose_intervals(self) -> tuple[Array, Array, Array]:
-        return *interval(self.choices, self.odds), (self.odds @ (self.choices != 0).to(self.odds)).cpu().numpy()
+        """Return the lower and upper ends of the best action's `d` doses, and the chance that it applies each lever."""
+        lower, upper = interval(self.choices, self.odds)
+        is_applied = (self.choices != 0).to(self.odds)
+        return lower, upper, (self.odds @ is_applied).cpu().numpy()
 
     def table(self) -> tuple[dict[str, Array], list[int]]:
-        (lower, upper), distances = interval(*self.draws), self.distances.cpu().numpy()
-        return {
+        """Return the columns of `Recommendation.actions` in the pool's order, and the ranking."""
+        lower, upper = interval(*self.draws)
+        distances = self.distances.cpu().numpy()
+        # Errors add to a distance, so that of a predicted mean may lie outside its interval, which is widened to it.
+        columns = {
             "distance": distances,
             "lower": np.minimum(lower, distances),
             "upper": np.maximum(upper, distances),
             "probability_best": self.odds.cpu().numpy(),
-        }, self.ranking
+        }
+        return columns, self.ranking
 
-    def unconfirmed(self) -> Tensor | float:
-        """For `k` actions, the distance that is at stake beyond what the draws show."""
-        return 0.0
+    def unconfirmed(self) -> Tensor:
+        """Return the `k` distances that a first run of each action should gain, or 0 where only the draws can say."""
+        return torch.zeros_like(self.distances)
 
     def relative_variance(self) -> Tensor:
-        """For `k` actions, the variance of a mechanism's prediction over that of one sample, on average."""
+        """Return the `k` variances of the predictions over that of one sample, on average over the mechanisms."""
         X = self.choices
-        return torch.stack([w * b.relative_variance(b.mean(X), X).mean(-1) for w, b in self.beliefs]).sum(0)
+        by_graph = [weight * belief.relative_variance(belief.mean(X), X).mean(-1) for weight, belief in self.beliefs]
+        return torch.stack(by_graph).sum(0)
 
 
 def probability_best(distances: Tensor, weights: Tensor) -> Tensor:
-    """The `k` weighted shares of `n x k` draws in which each action is the nearest. Ties are split."""
-    wins = (distances <= distances.amin(-1, keepdim=True) * (1 + 1e-12)).to(weights)
+    """Return the `k` weighted shares of `n x k` draws in which each action is the nearest. Ties are split."""
+    wins = (distances <= distances.amin(-1, keepdim=True) * (1 + _TIE)).to(weights)
     return weights @ (wins / wins.sum(-1, keepdim=True))
 
 
 def interval(values: Tensor, weights: Tensor) -> tuple[Array, Array]:
-    """The ends of the central interval of each column of `n x k` values, with `n` weights."""
+    """Return the ends of the central interval of each column of `n x k` values, with `n` weights."""
     tails = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
     ends = np.quantile(values.cpu().numpy(), tails, axis=0, weights=weights.cpu().numpy(), method="inverted_cdf")
     return ends[0], ends[1]

@@ -3,131 +3,234 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..models.screen.belief import Means, Screen
-from ..seeding import seeded
-from .actions import ActionEstimate, interval
-from .origin import NOISES, USUAL_NOISE, Origins
+from ..models.screen.belief import Screen
+from ..seeding import generator, seeded
+from .actions import ActionEstimate
+from .distances import Distances, Moments
+from .misses import Frame, Misses
+from .origin import TAILS, Origins
 
-# Draws are made in slices of about this many numbers, and take about this many in all.
-_SLICE, _BUDGET = 400_000, 1_500_000
-_LEAST_DRAWS, _MOST_DRAWS = 48, 400
-# The fit takes its variances and programmes as known, so distances stray further than it expects: by this factor,
-# and more with few rows.
-_WIDER, _FEW_ROWS = 1.35, 8
+# How the note starts that no action is near the target.
+NONE_NEAR = "No action is near the target."
+
+# So many accounts of the target are taken, and each gets so many draws of the distances.
+_HYPOTHESES = 128
+_DRAWS_EACH = 3
+# An error's scale has at least these degrees of freedom, so that their variance exists.
+_LEAST_DOF = 3.0
+# A target is a precise measurement of its origin if its noise is less than this share of one sample's.
+_PRECISE = 0.2
+# A chance under this share of the largest one says nothing, and the distances then rank the actions.
+_NEGLIGIBLE_CHANCE = 1e-5
+# With this chance, something is likelier to be so than not.
+_PROBABLE = 0.5
 # Under this chance of being best, the leader is in doubt.
-_SURE, _DOUBT = 0.8, 0.05
+_SURE = 0.8
+# An action is near the target if it leaves less than this share of the control's distance, beyond the target's noise.
+_NEAR = 0.5
+# Under this chance, something is taken not to be so.
+_UNLIKELY = 0.05
+# Two actions are told apart when their distances differ by this many standard errors.
+_STANDARD_ERRORS = 2.0
+# No screen of ordinary size has more samples of an action.
+_MOST_SAMPLES = 1e5
+_TINY = 1e-300
+
+
+class _Draws(NamedTuple):
+    """`n` posterior draws for `k` actions.
+
+    Attributes:
+        distances: `n x k`.
+        origin: The `n` actions that gave the target, with `k` for none.
+        best: The `n` actions that are best.
+        noise: The `n` variances of the target's noise, where an action gave it.
+    """
+
+    distances: Tensor
+    origin: Tensor
+    best: Tensor
+    noise: Tensor
 
 
 @dataclass(frozen=True)
 class ScreenEstimate(ActionEstimate):
-    """For `k` actions.
+    """Ranks `k` actions by their chance of being best, with the target as evidence of what they do.
 
     Attributes:
-        count: The samples of which the target is the mean, if known.
+        screen: The belief about the actions' means.
+        count: The number of samples of which the target is the mean, if that is known.
     """
 
     screen: Screen
     count: int | None
 
     @cached_property
-    def _means(self) -> Means:
-        return self.screen.at(self.choices)
+    def _frame(self) -> Frame:
+        return Frame(self.screen, self.solver.target)
+
+    @cached_property
+    def _pool(self) -> Misses:
+        return Misses(self._frame, self.screen.at(self.choices))
+
+    @cached_property
+    def _seen(self) -> Misses:
+        """The misses of the control, and then of each treatment that was run, whether or not it is in the pool."""
+        settings = self.screen.groups.settings
+        control = torch.zeros_like(settings[:1])
+        return Misses(self._frame, self.screen.at(torch.cat([control, settings[settings.any(-1)]])))
 
     @cached_property
     def _origins(self) -> Origins:
-        return Origins(self._means, self.solver.target, self.count)
+        return Origins(self._pool, self._seen, self.count)
 
     @cached_property
-    def _drawn(self) -> tuple[Tensor, Tensor, Tensor]:
-        """`n x k` distances, the `n` origins and the `n` best actions."""
-        size = self._means.draw_size
-        count = min(max(_BUDGET // size, _LEAST_DRAWS), _MOST_DRAWS)
-        quantiles = (torch.arange(count, dtype=torch.float64) + 0.5) / count
+    def _posterior(self) -> Distances:
+        return Distances(self._pool, self._origins.design_effect)
+
+    @cached_property
+    def _drawn(self) -> _Draws:
+        screen = self.screen
+        origins = self._origins
+        k = len(self.choices)
+        hypotheses, which = origins.stratified(_HYPOTHESES)
+        which = which.repeat_interleave(_DRAWS_EACH)
+        origin = hypotheses.origin[which]
+        noise = hypotheses.noise[which]
+        posterior = self._posterior
+        moments = Moments(*(field[which] for field in posterior.moments(hypotheses)))
         with seeded(self.seed):
-            parts = [self._origins.draw(part) for part in quantiles.split(max(1, _SLICE // size))]
-        distances, origin, is_best = (torch.cat(part) for part in zip(*parts, strict=True))
-        middle = distances.median(0).values.clamp_min(1e-300)
-        rows = float(self.screen.groups.dof.mean()) + len(self.screen.fit.design) + 1
-        distances = middle * (distances / middle) ** min(_WIDER + _FEW_ROWS / rows, 2.0)
-        return distances, origin, origin.where(is_best, distances.argmin(-1))
+            # The origin's size is part of the hypothesis. Every other action gets one of its own.
+            drawn = origins.usual_sizes.multinomial(len(which) * k, replacement=True, generator=generator())
+            sizes = origins.sizes[drawn].view(-1, k).where(origin[:, None] != torch.arange(k), 1.0)
+            # Each error has a scale of its own, as the target's miss has. Few rows leave it further in doubt.
+            rows = float(screen.groups.dof.mean()) + len(screen.fit.design) + 1
+            dof = max(1 / (1 / TAILS + 1 / rows), _LEAST_DOF)
+            distances = moments.draw(1 + (sizes - 1) * posterior.untried_share, dof)
+        # What is wanted is the mean behind the target, which a slight noise and its block's offset only hide.
+        has_known_error = self.count is not None or len(screen.groups.blocks) > 1
+        origin_is_best = (origin < k) & (noise < _PRECISE * screen.fit.noise) & has_known_error
+        return _Draws(distances, origin, origin.where(origin_is_best, distances.argmin(-1)), noise)
 
     @property
     def _reachable(self) -> bool:
         return True
 
     def draw(self, most: int, *, plain: bool = False) -> tuple[Tensor, Tensor]:
-        distances = self._drawn[0]
+        """Return `n x k` draws of the distances and their `n` weights. They are made once, whatever is asked for."""
+        distances = self._drawn.distances
         return distances, distances.new_full((len(distances),), 1 / len(distances))
 
     @cached_property
     def distances(self) -> Tensor:
-        """The posterior medians. Among many variables, that of the predicted mean is far below any likely one."""
-        return self._drawn[0].median(0).values
+        """The `k` posterior medians. Among many variables, that of the predicted mean is far from any likely one."""
+        return self._drawn.distances.median(0).values
 
     def predicted_distance(self) -> float:
+        """Return the posterior median of the leader's distance."""
         return float(self.distances[self.ranking[0]])
 
     @cached_property
     def odds(self) -> Tensor:
+        """The `k` chances of being best."""
+        drawn = self._drawn
+        k = len(self.choices)
+
+        def tally(actions: Tensor) -> Tensor:
+            return actions.bincount(minlength=k + 1)[:k]
+
         # An origin's probability is known exactly, so the draws need only say how often it is the best action.
-        (_, origin, best), k = self._drawn, len(self.choices)
-        wins, draws, others = (
-            x.bincount(minlength=k + 1)[:k] for x in (best[best == origin], origin, best[best != origin])
-        )
-        rate = (wins + (wins.sum() + 0.5) / (draws.sum() + 1)) / (draws + 1)
-        odds = self._origins.odds.sum((1, 2))[:k] * rate + others / len(best)
-        # Chances this small say nothing, and the distances then rank the actions.
-        odds = odds * (odds > 1e-5 * odds.max())
+        origin_wins = drawn.best == drawn.origin
+        wins = tally(drawn.best[origin_wins])
+        trials = tally(drawn.origin)
+        overall_rate = (wins.sum() + 0.5) / (trials.sum() + 1)
+        rate = (wins + overall_rate) / (trials + 1)
+        odds = self._origins.odds.sum((1, 2)) * rate + tally(drawn.best[~origin_wins]) / len(drawn.best)
+        odds = odds * (odds > _NEGLIGIBLE_CHANCE * odds.max())
         return odds / odds.sum()
 
+    @cached_property
+    def ranking(self) -> list[int]:
+        """The `k` positions, by falling chance of being best, unless that would put a gamble first.
+
+        An untried action that is probably not the best may have the largest chance, and yet be far off otherwise. The
+        action with the least expected distance then leads.
+        """
+        order = super().ranking
+        if self._pool.means.is_new[order[0]] and self.odds[order[0]] < _PROBABLE:
+            safest = int(self._drawn.distances.mean(0).argmin())
+            return [safest, *(action for action in order if action != safest)]
+        return order
+
     def unconfirmed(self) -> Tensor:
-        # An action that leads only by the target's word has yet to be seen to do so.
-        return _DOUBT * self.odds * self._means.is_new * (self.distances.mean() - self.distances).clamp_min(0)
+        """Return, for each of `k` actions that was never run, what it gains on the best that was if it is the origin.
+
+        While an action of the pool may well have given the target, the search is for that one. The draws would send
+        it to whatever is most in doubt, and may all agree on an untried leader for which only the target vouches.
+        """
+        chances = self._origins.odds.sum((1, 2))
+        if chances.sum() < _UNLIKELY:
+            return torch.zeros_like(chances)
+        drawn = self._drawn
+        seen = self._seen
+        is_new = self._pool.means.is_new
+        best_seen = (seen.distances.square() + seen.variance @ self._posterior.component_weights).min().sqrt()
+        as_origin = drawn.distances[(drawn.origin[:, None] == torch.arange(len(chances))) & is_new]
+        gain = (best_seen - as_origin).clamp_min(0).sum() / max(len(as_origin), 1)
+        return is_new * chances * gain
 
     def relative_variance(self) -> Tensor:
-        # The directions in which a mean is most in doubt count most.
-        means, p = self._means, len(self.screen.center)
-        label = self.screen.noise.whiten(means.label_error).square().sum(-1, True)
+        """Return the `k` variances of the means over one sample's. The directions that are most in doubt count most."""
         variance = self._origins.variance_as_origin()
-        variance = torch.cat([variance[:, -1:] + label, variance], -1)
-        sizes = variance.new_tensor([1] * (variance.shape[1] - 1) + [max(0, p - variance.shape[1] + 1)])
-        return variance.square() @ sizes / (variance @ sizes) / self.screen.fit.noise
+        along_nominal = variance[:, -1:] + self._pool.efficacy_error.norm(dim=-1, keepdim=True).square()
+        variance = torch.cat([along_nominal, variance], -1)
+        dimensions = torch.constant_pad_nd(self._frame.dimensions, (1, 0), 1.0)
+        return variance.square() @ dimensions / (variance @ dimensions) / self.screen.fit.noise
 
     def notes(self) -> list[str]:
+        """Return sentences that say if no action is near the target, or if more samples are needed."""
         if not self.screen.has_replicates:
             return self._far(0.0)
-        target = self.solver.target
-        variances = (self.screen.noise.variance * target.weight.square())[target.known]
-        fitting = float((self._origins.odds.sum((0, 1)) @ NOISES.log()).exp())
-        share = 1 / self.count if self.count else min(fitting, USUAL_NOISE)
-        return self._far(share * float(variances.sum())) + self._too_few(variances)
+        variances = self._frame.noise.variance / self._frame.scale.square()
+        of_target = self._origins.noises.max() + self._frame.offset_variance
+        noise = float(of_target @ self._posterior.component_weights)
+        return self._far(noise) + self._too_few(variances)
 
     def _far(self, noise: float) -> list[str]:
-        """If every action surely leaves half of the control's distance, beyond the square that the `noise` explains."""
-        least, control = float(interval(*self.draws)[0].min()), self._origins.control_distance
-        if least**2 - noise <= max((control**2 - noise) / 4, noise):
+        """Say so if it is unlikely that any action is near. `noise` is the square that the target's noise explains."""
+        control = float(self._seen.distances[0])
+        limit = noise + max(_NEAR**2 * (control**2 - noise), noise)
+        is_near = self._drawn.distances.square() <= limit
+        if is_near.any(-1).double().mean() >= _UNLIKELY:
             return []
-        return [
-            f"No action is near the target. The best is about {self.predicted_distance():.3g} from it, and the "
-            f"control {control:.3g}. Try other levers, doses or combinations."
-        ]
+        text = (
+            f"{NONE_NEAR} The best is about {self.predicted_distance():.3g} from it, and the control {control:.3g}, "
+            "so the ranking says only which is least far. Try other levers, doses or combinations."
+        )
+        return [text]
 
     def _too_few(self, variances: Tensor) -> list[str]:
+        """Say how many samples would tell a doubtful leader from the next action. `variances` are one sample's `m`."""
         if len(self.choices) < 2 or self.odds[self.ranking[0]] >= _SURE:
             return []
-        pair, names = self.ranking[:2], list(self.solver.domain.by_label)
-        squares = self._drawn[0][:, pair].square()
-        gap = max(float(squares.diff().abs().median()), 1e-9 * float(variances.sum()))
-        # With n samples of each, the gap has the variance `a / n + b / n^2`. It is to be two standard errors.
-        a, b = 4 * float(variances.mean() * squares.mean(0).sum()), 4 * float(variances.square().sum())
-        needed = 2 * (a + math.sqrt(a**2 + b * gap**2)) / gap**2
+        pair = self.ranking[:2]
+        names = list(self.solver.domain.by_label)
         text = f"The samples are too few to tell {names[pair[0]]!r} from {names[pair[1]]!r}"
-        if needed > 1e5:
+        squares = self._drawn.distances[:, pair].square()
+        gap = float(squares.diff().abs().median()) / _STANDARD_ERRORS
+        # With n samples of each, the difference of the squares has the variance `linear / n + quadratic / n^2`.
+        linear = 4 * float(variances.mean() * squares.mean(0).sum())
+        quadratic = 4 * float(variances.square().sum())
+        needed = (linear + math.sqrt(linear**2 + 4 * quadratic * gap**2)) / max(2 * gap**2, _TINY)
+        if needed > _MOST_SAMPLES:
             return [f"{text}, and no screen of ordinary size would: they are about as near to the target."]
-        needed = int(float(f"{max(needed, 2):.1g}"))
-        also = f", and as many for the target, which has {self.count}" if self.count and self.count < needed else ""
-        return [f"{text}. About {needed:,} samples of each would do{also}."]
+        rounded = int(float(f"{max(needed, 2):.1g}"))
+        also = ""
+        if self.count and self.count < rounded:
+            also = f", and as many for the target, which has {self.count}"
+        return [f"{text}. About {rounded:,} samples of each would do{also}."]

@@ -2,9 +2,13 @@
 
 from collections.abc import Iterable
 
+from ..decision.screen import NONE_NEAR
 from ..definition.levers import Setting
 from ..spaces.continuous import Box
 from .findings import Findings, Score, applied
+
+# Two distances that differ by more than this factor need a word of explanation.
+_DISAGREEMENT = 1.25
 
 
 def shown(name: object) -> str:
@@ -82,7 +86,7 @@ def answer(found: Findings) -> list[str]:
     if found.best.actions is not None and len(applied(best.setting)) < 3:
         name = spell(best.setting) if best.setting else "the control"
     sentences = [] if found.campaign.n_samples else ["There are no samples yet, so this rests on assumptions alone."]
-    sentences += [] if found.measure == "violation" else [_outcome(found, name)]
+    sentences += [] if found.measure == "violation" else [_outcome(found, name), *reconciliation(found)]
     if found.goal.has_limits:
         chance = best.probability_feasible if best.actions is None else best.actions["probability_feasible"].iloc[0]
         sentences.append(f"The chance that {name} keeps the limits is {percent(chance)}.")
@@ -93,7 +97,9 @@ def answer(found: Findings) -> list[str]:
         sentences.append(f"{subject} is a leap: untried, and perhaps far worse than what was tried. Test it first.")
     else:
         sentences.append(f"{subject} has not been tried: test it before you rely on it.")
-    if (actions := best.actions) is not None and len(actions) > 1:
+    # A large chance of being the least far would read as good news.
+    is_in_vain = any(note.startswith(NONE_NEAR) for note in best.notes)
+    if (actions := best.actions) is not None and len(actions) > 1 and not is_in_vain:
         odds = actions["probability_best"]
         text = f"The chance that {name} is the best of the {len(odds):,} actions is {percent(odds.iloc[0])}"
         rival = 1 + int(odds.iloc[1:].argmax())
@@ -102,6 +108,22 @@ def answer(found: Findings) -> list[str]:
     if found.learns_graph:
         sentences.append("The graph was learned from the samples, and the doubt about the graph is included.")
     return [*sentences, f"The model is {found.campaign.mechanisms}. {found.campaign.mechanisms_reason}"]
+
+
+def reconciliation(found: Findings) -> list[str]:
+    """Why a pool's best distance is not that of the predicted means, if it is not."""
+    if found.best.actions is None or found.measure != "distance":
+        return []
+    predicted = found.score(found.predicted["mean"].to_numpy())
+    if predicted > _DISAGREEMENT * found.lead.value:
+        return [
+            "That distance counts the target itself as evidence, since this action probably gave the target. The "
+            f"predicted means rest on the samples and nominal effects alone, and are {number(predicted)} from the "
+            "target. New samples of the action would settle which is right."
+        ]
+    if found.lead.value > _DISAGREEMENT * predicted:
+        return [f"The predicted means are only {number(predicted)} from the target, but their errors add to that."]
+    return []
 
 
 def loops(found: Findings) -> list[str]:

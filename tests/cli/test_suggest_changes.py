@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from causal_botorch import cli
+
 from .running import lab_fixture  # noqa: F401
 
 GENES = [f"G{letter}" for letter in "ABCDEFGH"]
@@ -69,3 +71,16 @@ def test_the_option_that_an_error_suggests_works_as_typed(lab):
     assert refused.status == 2 and "every row would be read as a control" in refused.err
     typed = shlex.split(re.search(r"If it does, give (.*?)\. If", refused.err)[1])
     assert "24 of the control, and 24 under 3 settings" in lab.suggest(*typed).out
+
+
+def test_pairs_show_progress_and_explain_a_distance_that_the_predictions_do_not_have(lab, monkeypatch):
+    monkeypatch.setattr(cli.suggest, "_MANY_ACTIONS", 45)
+    write_changes(3.0)
+    lab.edit(lambda table: table.assign(value=table["value"] + [0, 0, 0, 0, 3, 0, 0.8, -0.8]), "target.csv")
+    result = suggest(lab, "--activations", "--max-active", 2)
+    best = result.json["recommendation"]
+    means = pd.DataFrame(best["means"]).set_index("variable")["mean"]
+    predicted = np.linalg.norm(means - pd.Series(result.json["target"]))
+    assert best["setting"] == {"GE": 1, "GF": 1} and best["distance"] < predicted / 2
+    assert any(f"are {predicted:.3g} from the target" in text for text in result.json["notes"])
+    assert "Weighing 45 actions" in result.err

@@ -1,5 +1,7 @@
 """Screens: shared efficacy, honest chances, notes and batches."""
 
+from itertools import combinations
+
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -33,11 +35,17 @@ class Lab:
 
 def test_tried_levers_correct_the_labels_of_untried_ones():
     lab = Lab(0)
-    best = (campaign := lab.campaign(lab.cells(11, 100), range(8))).recommend()
+    target = lab.cells(11, 100)
+    campaign = lab.campaign(target, range(8))
+    best = campaign.recommend()
     assert campaign.predict({"g10": 1})["mean"]["g10"] == pytest.approx(-1.2, abs=0.4)
     assert best.setting == {"g11": 1} and best.actions["probability_best"].iloc[0] > 0.9 and best.notes == []
-    assert (best.actions["lower"] <= best.actions["distance"]).all()
-    assert (best.actions["distance"] <= best.actions["upper"]).all()
+    # The intervals hold the true distances, and are narrow enough to tell the leader from the tried actions.
+    actions = best.actions
+    truth = pd.Series(np.linalg.norm(lab.effects - target.mean().to_numpy(), axis=1), GENES[:12])[actions.index]
+    assert truth.between(actions["lower"], actions["upper"]).sum() >= 11
+    assert actions["upper"].iloc[0] < truth.median()
+    assert (actions["lower"][GENES[:8]] > truth.iloc[0]).all()
 
 
 def test_chances_and_intervals_come_true():
@@ -111,3 +119,64 @@ def test_the_graphs_error_counts_for_an_untried_lever():
     found = campaign.predict({"ko": 1})
     assert found["std"]["b"] > 0.85 * 20 * slope_error and found["std"]["c"] > 0.85 * 20 * slope_error
     assert found["std"]["b"] < 1.6 * 20 * slope_error
+
+
+@pytest.mark.parametrize("strength", [0.4, 1.0])
+def test_a_tried_lever_that_only_points_the_right_way_leaves_the_chance_to_the_untried(strength):
+    rng = np.random.default_rng(0)
+    levers = {f"l{k}": {} for k in range(10)}
+
+    def cells(shift, n):
+        return pd.DataFrame(rng.normal(size=(n, 12)) + shift * np.eye(12)[0], columns=GENES[:12])
+
+    campaign = cb.Campaign(
+        cb.Problem(nx.empty_graph(GENES[:12], nx.DiGraph), cells(20, 200), levers, cb.Pool()), seed=0
+    )
+    campaign.observe({}, cells(0, 100))
+    for lever, shift in [("l0", 20 * strength), ("l1", 0), ("l2", 0)]:
+        campaign.observe({lever: 1}, cells(shift, 30))
+    best = campaign.recommend()
+    chances = best.actions["probability_best"]
+    assert not any(note.startswith("No action is near") for note in best.notes)
+    if strength == 1:
+        assert chances["l0"] > 0.5
+    else:
+        assert chances.drop(["l0", "l1", "l2"]).sum() > 0.6
+        assert campaign.suggest()[0].keys().isdisjoint(["l0", "l1", "l2"])
+    # Any one untried lever is a gamble.
+    assert best.setting == {"l0": 1}
+
+
+def pair_screen(additivity, unit=1.0):
+    """Eight levers with no nominal effects, each run once alone and in some pairs. The target is an untried pair."""
+    rng = np.random.default_rng(1)
+    effects = dict(zip("abcdefgh", rng.normal(size=(8, 40)), strict=True))
+    actions = [{name: 1} for name in effects] + [dict.fromkeys(pair, 1) for pair in combinations(effects, 2)]
+
+    def row(action):
+        mean = sum(effects[name] for name in action) * additivity ** (len(action) - 1)
+        return pd.DataFrame([unit * (mean + 0.05 * rng.normal(size=40))], columns=GENES)
+
+    target = row({"g": 1, "h": 1})
+    problem = cb.Problem(nx.empty_graph(GENES, nx.DiGraph), target, {name: {} for name in effects}, cb.Pool(actions))
+    campaign = cb.Campaign(problem, seed=0)
+    for action in [{}, *actions[:8], *actions[8:29:4]]:
+        campaign.observe(action, row(action))
+    return campaign, target.iloc[0]
+
+
+@pytest.mark.parametrize("additivity", [0.6, 1.0, 1.3])
+def test_pairs_share_how_far_their_levers_add_up(additivity):
+    campaign, target = pair_screen(additivity)
+    predicted = campaign.predict({"g": 1, "h": 1})["mean"]
+    assert predicted @ target / (target @ target) == pytest.approx(1, abs=0.12)
+    assert campaign.suggest() == [{"g": 1, "h": 1}]
+    # With no replicates, nothing shows that the target has any noise.
+    leader = campaign.recommend().actions.iloc[0]
+    assert leader.name == "g+h" and leader["lower"] == 0 < leader["upper"]
+
+
+def test_a_screen_with_no_replicates_has_no_unit():
+    small, large = (pair_screen(0.7, unit)[0].recommend().actions for unit in (1e-3, 1e3))
+    assert small["probability_best"].to_dict() == pytest.approx(large["probability_best"].to_dict(), abs=0.01)
+    assert small["distance"]["a"] == pytest.approx(1e-6 * large["distance"]["a"], rel=0.01)

@@ -5,9 +5,15 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from ...definition.observations import Observation, blocks_of
 from ..by_setting import distinct, means_by
+
+# A group that has no value at all keeps this count, so that nothing is divided by zero.
+_LEAST_COUNT = 1e-6
+# A singular value of the design that is a smaller share of the largest possible one is rounding error.
+_RANK_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -22,7 +28,8 @@ class Groups:
         means: `g x p`.
         contrasts: `r x g`. `contrasts @ means` is free of the common level, and has the noise of one sample. With
             the overall mean, it holds all that the means say of settings and blocks.
-        residuals: Rows whose sum of squares is that of the noise, with `p` degrees of freedom `dof`.
+        residuals: `n x p` rows whose sum of squares is that of the noise.
+        dof: The residuals' `p` degrees of freedom.
     """
 
     settings: Tensor
@@ -36,29 +43,39 @@ class Groups:
 
     @classmethod
     def of(cls, observations: Sequence[Observation], fallback: Callable[[Tensor], Tensor]) -> "Groups":
-        """`fallback` predicts `g x p` means at `g x d` settings, for a variable that a whole group lacks."""
-        settings, setting = distinct(torch.stack([seen.setting for seen in observations]))
+        """Group observations.
+
+        Args:
+            observations: In any order.
+            fallback: Predicts `g x p` means at `g x d` settings, for a variable that a whole group lacks.
+        """
+        settings, setting_of = distinct(torch.stack([seen.setting for seen in observations]))
         blocks = blocks_of(observations)
-        keys, group = (setting * len(blocks) + torch.tensor([blocks.index(s.block) for s in observations])).unique(
-            return_inverse=True
-        )
+        block_of = torch.tensor([blocks.index(seen.block) for seen in observations])
+        keys, group_of = (setting_of * len(blocks) + block_of).unique(return_inverse=True)
+        group_settings = keys // len(blocks)
+        group_blocks = keys % len(blocks)
+
+        Y = torch.cat([seen.rows for seen in observations])
         sizes = torch.tensor([len(seen.rows) for seen in observations])
-        Y, position = torch.cat([seen.rows for seen in observations]), group.repeat_interleave(sizes)
         weights = Y.new_tensor([seen.n_samples for seen in observations]).repeat_interleave(sizes)[:, None]
         if (gaps := Y.isnan()).any():
             weights = weights * ~gaps
-        totals, means, residuals = means_by(position, len(keys), Y, weights)
+        totals, means, residuals = means_by(group_of.repeat_interleave(sizes), len(keys), Y, weights)
         dof = ((weights > 0).sum(0) - (totals > 0).sum(0)).to(Y).expand(Y.shape[1])
         residuals = residuals.mul_(weights.sqrt()) if dof.any() else Y[:0]
         if not totals.all():
-            means = means.where(totals > 0, fallback(settings[keys // len(blocks)]))
-        counts, one_hot = totals.mean(-1).clamp_min(1e-6), torch.nn.functional.one_hot
-        design = torch.cat([one_hot(keys // len(blocks), len(settings)), one_hot(keys % len(blocks))], -1).to(Y)
+            means = means.where(totals > 0, fallback(settings[group_settings]))
+
+        counts = totals.mean(-1).clamp_min(_LEAST_COUNT)
+        design = torch.cat([one_hot(group_settings, len(settings)), one_hot(group_blocks)], -1).to(Y)
         root = counts.sqrt()[:, None]
-        left, values, _ = torch.linalg.svd(root * (design - counts @ design / counts.sum()), full_matrices=False)
-        basis = left[:, values > 1e-9 * root.max()]
+        shares = counts / counts.sum()
+        left, values, _ = torch.linalg.svd(root * (design - shares @ design), full_matrices=False)
+        basis = left[:, values > _RANK_TOLERANCE * root.max()]
         if spare := len(keys) - 1 - basis.shape[1]:
             # What is left of a setting's means in several blocks is noise too.
-            scaled = root * (means - counts @ means / counts.sum())
-            residuals, dof = torch.cat([residuals, scaled - basis @ (basis.mT @ scaled)]), dof + spare
+            scaled = root * (means - shares @ means)
+            residuals = torch.cat([residuals, scaled - basis @ (basis.mT @ scaled)])
+            dof = dof + spare
         return cls(settings, blocks, design, counts, means, (root * basis).mT, residuals, dof)
