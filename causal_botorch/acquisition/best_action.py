@@ -77,7 +77,7 @@ class BestAction(TargetAcquisition):
         # If the leader disappoints, one rival takes its place, not all of them.
         stakes[leader] = torch.zeros_like(variance).index_add(0, winner, regret - winners_part).max()
         # Few draws fall on any one untried action. Where the estimate knows what trying it is worth, that leads.
-        unconfirmed = estimate.unconfirmed()
+        unconfirmed = torch.as_tensor(estimate.unconfirmed()).to(stakes)
         stakes = stakes.where(unconfirmed == 0, _WEIGHT_OF_DRAWS * stakes)
         # Where no draw disputes the leader, the actions that come closest to doing so are next. Only the lower half of
         # their draws counts, since the upper one has a long tail.

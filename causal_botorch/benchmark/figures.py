@@ -20,6 +20,8 @@ Styles = dict[str, dict[str, Any]]
 Panel = Callable[[Axes, pd.DataFrame, str, Styles], None]
 _COLORS = [*mpl.color_sequences["tab10"], *mpl.color_sequences["tab20b"][::2]]
 _SIZES = {"pool": "knock-outs", "rows": "samples", "ax": "trial", "curved-light-tunnel": "experiments"}
+# The claimed chances are pooled in so many bins.
+_BINS = 5
 _LOGARITHMIC = ("relative_distance", "shift_error", "squared_distance", "regret", "seconds")
 
 
@@ -115,6 +117,24 @@ def _figure(rows: pd.DataFrame, measure: str, label: str, panel: Panel, styles: 
     return figure
 
 
+def calibration(rows: pd.DataFrame) -> Figure:
+    """Plot the leader's claimed chance against the share of hits: pooled in bins of the claim, and for each case."""
+    figure = Figure((7.0, 4.4), layout="constrained")
+    axes = figure.add_subplot(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), aspect="equal")
+    axes.plot([0, 1], [0, 1], color="black", linewidth=0.8, linestyle=":")
+    bins = rows.groupby(pd.cut(rows["claimed"], np.linspace(0, 1, _BINS + 1), include_lowest=True), observed=True)
+    pooled = bins[["claimed", "hit"]].mean()
+    errors = bins["hit"].sem().fillna(0)
+    axes.errorbar(pooled["claimed"], pooled["hit"], errors, color="black", marker=".", label="all, by claim")
+    for case, own in rows.groupby("case", sort=False):
+        axes.plot(own["claimed"].mean(), own["hit"].mean(), marker="o", linestyle="", label=case)
+    axes.set(xlabel="the leader's claimed chance", ylabel="share of hits")
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
 def draw(settings: dict[str, Any], table: pd.DataFrame, failures: pd.DataFrame) -> dict[str, Figure]:
     """Every figure that the table has the measures for."""
     table = table[table["step"] <= settings["steps"]]
@@ -141,4 +161,7 @@ def draw(settings: dict[str, Any], table: pd.DataFrame, failures: pd.DataFrame) 
         for name, rows, measure, label, panel in plans:
             if measure in rows and len(rows := rows.dropna(subset=measure)):
                 result[name] = _figure(rows, measure, label, panel, styles)
+        claims = last.dropna(subset="claimed") if "claimed" in last else last[:0]
+        if settings["kind"] == "replay" and claims["case"].nunique() > 1:
+            result["calibration"] = calibration(claims[claims["method"] == claims["method"].iloc[0]])
     return result

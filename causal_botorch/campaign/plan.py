@@ -161,7 +161,7 @@ class Plan:
 
     @cached_property
     def _screen(self) -> Screen | None:
-        if not self.is_screen or sum(len(seen.rows) for seen in self.observations) < 2:
+        if not self.is_screen or not any(len(seen.rows) for seen in self.observations):
             return None
         return screen_of(self.resolved, self.observations, self.surrogate.linear)
 

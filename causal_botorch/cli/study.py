@@ -102,7 +102,9 @@ class Study:
         if levers is not None and variables is None:
             self._take_levers(self._levers_file(self.variables))
         has_inputs = any(not isinstance(effects, dict) for effects in (self.levers or {}).values())
-        slips = self.as_read.slips(judged=self.variables if may_be_nonlinear and has_inputs else ())
+        # In a table of changes, a value far from its column's others is usually the one condition that moves it.
+        keeps_outliers = self.is_changes or (may_be_nonlinear and has_inputs)
+        slips = self.as_read.slips(judged=self.variables if keeps_outliers else ())
         self.data = self.as_read if keep_all else self.as_read.without(slips)
         done = "" if keep_all else " This was left out; --keep-all uses it."
         self.doubts = [slip.text + done * bool(len(slip.rows)) for slip in slips]
