@@ -143,3 +143,8 @@ def test_a_large_screen_with_no_graph(lab, monkeypatch):
     means = [pd.DataFrame(result["recommendation"]["means"])["mean"] for result in (whole, part)]
     assert 0 < (means[0] - means[1]).abs().max() < 0.1
     assert "g0 has been measured in 60 samples" in Path("r.html").read_text(encoding="utf-8")
+
+
+def test_three_tried_levers_leave_the_untried_ones_near_their_nominal_effects(lab):
+    leader = lab.suggest("--json").json["recommendation"]["actions"][0]
+    assert leader["action"] == "ko_MYC" and leader["upper"] < 5

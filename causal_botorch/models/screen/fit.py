@@ -127,7 +127,13 @@ class Fit:
     @cached_property
     def new_gains(self) -> Tensor:
         """The `c + 1` gains of an effect that was never seen, which has more outside the programmes than those seen."""
-        return self.gains.clamp_min(self.held_out.inflation)
+        # Programmes that are found from a few rows leave almost nothing of them, and the ratio is then wild. But with
+        # no programmes at all, every direction would have only the mean gain.
+        return self.gains.clamp_min(min(self.held_out.inflation, self._mean_gain))
+
+    @property
+    def _mean_gain(self) -> float:
+        return float(self.gains @ self._dimensions) / len(self.programmes)
 
     @cached_property
     def _kernel(self) -> tuple[Tensor, Tensor]:
@@ -235,8 +241,7 @@ class Fit:
         Their noise is only a guess, which would swallow all that is small beside the programmes. But that is where
         levers with the same programme differ, so it is kept as part of their effects.
         """
-        mean_gain = float(self.gains @ self._dimensions) / len(self.programmes)
-        floor = max(_LEAST_SHARE_OF_MEAN_GAIN * mean_gain, 1.0)
+        floor = max(_LEAST_SHARE_OF_MEAN_GAIN * self._mean_gain, 1.0)
         return replace(
             self,
             gains=(self.gains / floor).clamp_min(1),
