@@ -197,7 +197,7 @@ class Surrogate:
         sentences = [f"The mechanism of {listing(given)} was given."] if given else []
         if self.starts_nonlinear and None in resolved.mechanisms:
             sentences.append(
-                "The levers' effects are learned over a range of doses, where they need not be straight lines."
+                "The levers' effects are learned over a range of values, where they need not be straight lines."
             )
         if self._obstacle is not None:
             sentences.append(self._obstacle)

@@ -86,7 +86,7 @@ class Intake:
                 setting = _present(columns.inputs, cells)
                 results = _present(columns.variables, cells)
                 extras = _present(columns.extras, cells)
-                if _has_failed(extras.get(FAILED, False)):
+                if has_failed(extras.get(FAILED, False)):
                     self.failures.append(self.row(setting))
                 elif results:
                     samples = dict.fromkeys(columns.variables) | results
@@ -199,7 +199,8 @@ def _present(places: Mapping[Any, int], cells: list[Any]) -> dict[Any, Any]:
     return {name: cells[place] for name, place in places.items() if pd.isna(cells[place]) is not True}
 
 
-def _has_failed(cell: Any) -> bool:
+def has_failed(cell: Any) -> bool:
+    """Read a cell of the column `failed`."""
     word = str(cell).strip().lower()
     if word not in (*_YES, *_NO):
         raise InputError(f"{FAILED!r} must be yes, no or empty, got {cell!r}.")

@@ -1,6 +1,7 @@
 """The work of `suggest` once the files are read: observe, and say what follows."""
 
 import warnings
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -8,19 +9,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from ..atomic import as_path
 from ..campaign import Campaign
 from ..campaign.plan import Plan
 from ..campaign.problem import Resolved
 from ..definition.criteria import AtLeast, AtMost, Between, Change, Criterion, Maximize, Minimize
-from ..definition.levers import Setting
+from ..definition.levers import Levers, Setting
 from ..definition.observations import Observation, block_name, sample_rows
 from ..errors import CausalBotorchWarning, InputError
 from ..io.notes import on_trial
 from ..models.mechanisms.gp.mechanism import GP
 from ..report import listings, words
-from ..report.findings import Findings
+from ..report.findings import Assessed, Findings
 from .display import Screen
 from .study import Study
 
@@ -36,18 +38,17 @@ def observed(empty: Campaign, study: Study, *, believe_all: bool) -> Campaign:
     problem = empty.problem
     method = empty.acquisition, empty.prior, empty.seed
     levers = Resolved(problem).levers
-    dataset = empty.dataset.extended(
-        Observation(levers.row(setting), sample_rows(levers.variables, rows), n_samples, block_name(block))
-        for setting, rows, n_samples, block in study.observations()
-    )
+    dataset = empty.dataset.extended(_observations(study, levers), map(levers.row, study.failures))
     if believe_all:
         chosen = Plan.of(problem, *method).extended(dataset.observations).surrogate.mechanisms
         if curved := [name for name, one in zip(problem.variables, chosen, strict=True) if isinstance(one, GP)]:
-            problem = replace(problem, mechanisms=dict.fromkeys(curved, GP(outliers=False)))
+            given = problem.mechanisms if isinstance(problem.mechanisms, Mapping) else {}
+            problem = replace(problem, mechanisms={**given, **dict.fromkeys(curved, GP(outliers=False))})
     campaign = Campaign(problem, *method, dataset=dataset)
     gaps = pd.DataFrame([rows.isna().sum() for _, rows in study.groups]).sum()
+    gaps = gaps.drop(list(study.source.optional), errors="ignore")
     # Values that were left out as wild have had their own warning.
-    gaps = gaps.clip(upper=study.as_read.samples.isna().sum()) if gaps.any() else gaps
+    gaps = gaps.clip(upper=study.as_read.samples.isna().sum()[gaps.index]) if gaps.any() else gaps
     if gaps.any():
         worst = gaps[gaps > 0].sort_values(ascending=False, kind="stable")
         warnings.warn(
@@ -58,6 +59,18 @@ def observed(empty: Campaign, study: Study, *, believe_all: bool) -> Campaign:
             stacklevel=2,
         )
     return campaign
+
+
+def _observations(study: Study, levers: Levers) -> Iterator[Observation]:
+    """Each run in the table's order, as `Campaign.observe_table` takes them, or else each setting's rows together."""
+    if not study.is_run_by_run:
+        for setting, rows, n_samples, block in study.observations():
+            yield Observation(levers.row(setting), sample_rows(levers.variables, rows), n_samples, block_name(block))
+        return
+    for setting, row, block, errors in study.data.runs():
+        if setting.keys() <= levers.inputs.keys():
+            sem = None if errors is None else torch.tensor(errors)
+            yield Observation(levers.row(setting), sample_rows(levers.variables, row), 1, block_name(block), sem)
 
 
 def protect_measurements(sheet: Path, study: Study) -> None:
@@ -98,7 +111,13 @@ def as_json(found: Findings, suggestions: list[Setting]) -> dict[str, Any]:
         "feedback_edges": found.feedback_edges,
         "samples_per_experiment": found.problem.n_samples,
         "target_samples": found.problem.target_samples,
+        "contexts": found.problem.context,
+        "context": found.context,
+        "safety": found.problem.safety,
+        "baseline": found.baseline,
         "suggestions": suggestions,
+        "predictions": None if (table := found.assessed(suggestions)) is None else _predictions(found, table),
+        "frontier": _frontier(found) if found.problem.pareto else None,
         "recommendation": {
             "setting": best.setting,
             "distance": best.distance,
@@ -108,11 +127,29 @@ def as_json(found: Findings, suggestions: list[Setting]) -> dict[str, Any]:
             "control_distance": found.control_distance,
             "objective": None if objective is None else {"value": float(objective), **vars(objective)},
             "probability_feasible": best.probability_feasible,
+            "probability_of_success": best.probability_of_success,
             "means": means.reset_index().to_dict("records"),
             "actions": None if best.actions is None else best.actions.reset_index().to_dict("records"),
             "doses": best.doses.reset_index().to_dict("records"),
         },
     }
+
+
+def _predictions(found: Findings, assessed: Assessed) -> list[dict[str, Any]]:
+    places = np.flatnonzero(found.targeted | found.has_inputs).tolist()
+    return [
+        {
+            "means": {found.variables[i]: float(means[i]) for i in places},
+            "probability_feasible": float(feasible),
+            "probability_of_success": float(success),
+        }
+        for means, feasible, success in zip(assessed.means, assessed.feasible, assessed.success, strict=True)
+    ]
+
+
+def _frontier(found: Findings) -> list[dict[str, Any]]:
+    points = zip(found.frontier.settings, _predictions(found, found.frontier), strict=True)
+    return [{"setting": setting, **prediction} for setting, prediction in points]
 
 
 def _criteria(entry: Any) -> dict[str, float]:
@@ -140,17 +177,27 @@ def show(found: Findings, suggestions: list[Setting], beside: str, notes: list[s
     screen.lines(notes)
     screen.heading(words.headline(found))
     screen.lines(words.answer(found))
+    screen.lines(words.about_baseline(found))
     screen.lines(found.best.notes)
     tables = {
         "The target, as it was understood": listings.wanted(found, _MOST_ROWS),
-        "Doses" if found.best.actions is None else "Ranked actions": listings.ranking(found, _MOST_ROWS),
+        words.ranking_title(found): listings.ranking(found, _MOST_ROWS),
     }
     for heading, listing in tables.items():
         screen.heading(heading)
         screen.table(listing.header, listing.rows)
         screen.lines([listing.more])
+    if found.problem.pareto:
+        frontier = listings.frontier(found, _MOST_ROWS)
+        screen.heading("The frontier: settings that no other beats in every objective")
+        screen.wide_table(frontier.header, frontier.rows)
+        screen.lines([frontier.more])
     screen.heading(f"Run next, {words.count(found.problem.n_samples, 'sample')} each (seed {found.campaign.seed})")
-    screen.lines(f"{k}. {words.spell_in(found, setting)}" for k, setting in enumerate(suggestions, 1))
+    if (runs := listings.next_runs(found, suggestions)) is None:
+        screen.lines(f"{k}. {words.spell_in(found, setting)}" for k, setting in enumerate(suggestions, 1))
+    else:
+        screen.wide_table(runs.header, runs.rows)
+        screen.lines(words.about_next_runs(found))
     screen.lines([beside])
     if written:
         screen.heading("Written")

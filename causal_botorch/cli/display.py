@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from rich.cells import cell_len
 from rich.padding import Padding
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
@@ -18,6 +19,8 @@ from .terminal import console, plain, with_options
 
 JSON_VERSION = 1
 _MOST_WARNINGS = 10
+# So many spaces keep a table's columns apart.
+_GAP = 2
 
 
 class Screen:
@@ -53,6 +56,24 @@ class Screen:
         for row in rows:
             table.add_row(*map(self._text, row))
         self._console.print(table)
+
+    def wide_table(self, header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+        """Never break a cell. The columns that a terminal has no room for follow below, with the first one again."""
+        lines = [[self._text(cell).plain for cell in row] for row in (header, *rows)]
+        widths = [_GAP + max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+        room = self._console.width if self._console.is_terminal else math.inf
+        parts = [[0]]
+        for column in range(1, len(widths)):
+            if len(parts[-1]) > 1 and sum(widths[k] for k in parts[-1]) + widths[column] > room:
+                parts.append([0])
+            parts[-1].append(column)
+        for part in parts:
+            for line in lines:
+                text = Text()
+                for k in part:
+                    text.append(" " * (widths[k] - cell_len(line[k])))
+                    text.append(line[k], "underline" if line is lines[0] else "")
+                self._console.print(text, soft_wrap=True)
 
 
 @contextmanager

@@ -21,7 +21,8 @@ def of_advice(study: Study, found: Findings, suggestions: list[Setting], *, has_
         layers = study.data.layers if study.source.layer is None else ()
         counts = plausibility.count_doubts(samples, problem.target, layers)
         yield from counts or plausibility.target_doubts(samples, problem.target, found.predicted["mean"])
-    tried, advised = [setting for setting, _ in study.groups], [*suggestions, found.best.setting]
+    tried = [_amounts(setting, study) for setting, _ in study.groups]
+    advised = [_amounts(setting, study) for setting in (*suggestions, found.best.setting)]
     if not isinstance(problem.space, Box):
         yield from plausibility.dose_doubts(tried, advised, widths=1)
     elif len(tried) > 4:  # The user chose the bounds, and the first runs need not span them.
@@ -31,6 +32,19 @@ def of_advice(study: Study, found: Findings, suggestions: list[Setting], *, has_
         if not text.startswith(OPENINGS):
             # The command groups rows by their setting, so these numbers would match nothing in the user's file.
             yield re.sub(r" \(observation \d+\)", "", text)
+
+
+def _amounts(setting: Setting, study: Study) -> Setting:
+    """The part of a setting that is chosen and has a size."""
+    return {name: value for name, value in setting.items() if name not in study.choices and name not in study.contexts}
+
+
+def of_context(study: Study, context: Setting) -> Iterator[str]:
+    """Whether today's contexts are like any in which a run was made."""
+    for name, value in context.items():
+        seen = [setting.get(name, 0.0) for setting, _ in study.groups]
+        if seen and (value not in seen if isinstance(value, str) else not min(seen) <= value <= max(seen)):
+            yield f"--context {name}={value} is outside what the runs so far had, so the predictions are less sure."
 
 
 def of_graph(graph: nx.DiGraph, found: Findings, *, is_matrix: bool) -> Iterator[str]:

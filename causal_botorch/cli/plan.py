@@ -10,9 +10,11 @@ from ..io.blocks import next_name
 from ..io.conditions import Conditions
 from ..io.limits import room_for
 from ..io.notes import note
+from ..report.findings import Findings, applied, quietly
 from ..report.words import count, some
 from ..spaces.continuous import Ball, Box
 from ..spaces.pool import Pool
+from .process import without_options
 from .study import Study
 
 
@@ -28,24 +30,41 @@ def usual_size(study: Study, in_sheet: int | None) -> int:
 
 @dataclass(frozen=True)
 class NewBlock:
-    """The block of the next experiments, and the `reference` that ties it to the earlier ones."""
+    """The block of the next experiments, and the `reference` that ties it to the earlier ones, if any can."""
 
     name: str
-    reference: Setting
+    reference: Setting | None
 
     @classmethod
-    def after(cls, study: Study) -> "NewBlock | None":
-        """The reference is the control, or if none was run, the setting that has most rows."""
+    def after(cls, study: Study, found: Findings) -> "NewBlock | None":
+        """The reference is the control, or if none was run, the setting that has most rows.
+
+        It is run in today's context, and must be as safe there as the suggestions.
+        """
         if study.data.blocks is None:
             return None
-        reference = max(study.groups, key=lambda group: (not group[0], len(group[1])), default=({}, None))[0]
+        groups = sorted(study.groups, key=lambda group: (not group[0], len(group[1])), reverse=True)
+        # Inputs have no control, so before the first run nothing can stand in for one.
+        tried = [setting for setting, _ in groups] or [{}] * (not study.source.inputs)
+        settings = (
+            {lever: value for lever, value in setting.items() if lever not in study.contexts} | found.context
+            for setting in tried
+        )
+        reference = next((setting for setting in settings if _is_safe(setting, found)), None)
         return cls(next_name(study.data.block_names), reference)
 
-    def added_to(self, suggestions: list[Setting], study: Study) -> list[Setting]:
+    def added_to(self, suggestions: list[Setting]) -> list[Setting]:
         """What is to be run besides the suggestions."""
-        is_there = any({k: dose for k, dose in setting.items() if dose} == self.reference for setting in suggestions)
-        # Inputs have no control, and nothing has been run that could stand in for one.
-        return [] if is_there or (study.source.inputs and not study.groups) else [self.reference]
+        if self.reference is None or applied(self.reference) in map(applied, suggestions):
+            return []
+        return [self.reference]
+
+
+def _is_safe(setting: Setting, found: Findings) -> bool:
+    if found.problem.safety is None:
+        return True
+    with quietly():
+        return bool(found.campaign.assess([setting])["probability_feasible"].iloc[0] >= found.problem.safety)
 
 
 def without(space: Ball | Box | Pool, study: Study, excluded: list[str]) -> Ball | Box | Pool | None:
@@ -54,7 +73,8 @@ def without(space: Ball | Box | Pool, study: Study, excluded: list[str]) -> Ball
         return None
     levers = list(study.levers or study.variables)
     reader, banned = Conditions(levers, study.source.control), {}
-    for text in excluded:
+    options = [text for text in excluded if "=" in text and study.choices and text not in levers]
+    for text in (text for text in excluded if text not in options):
         try:
             banned[text] = reader.parse(text)
         except InputError as error:
@@ -74,13 +94,19 @@ def without(space: Ball | Box | Pool, study: Study, excluded: list[str]) -> Ball
     for text, parts in banned.items():
         if not _is_lever(parts):
             raise InputError(f"--exclude {text}: in a box, only a whole lever can be excluded.")
-        if not space.lower[lever := next(iter(parts))] <= 0 <= space.upper[lever]:
-            raise InputError(f"--exclude {text}: its bounds do not allow the dose 0. Change them in --levers.")
+        lever = next(iter(parts))
+        if lever in study.contexts:
+            raise InputError(f"--exclude {text}: a context is not chosen. Give its value with --context.")
+        if lever in study.choices:
+            raise InputError(f"--exclude {text}: name one of its options, as {lever}={study.choices[lever][0]}.")
+        if not space.lower[lever] <= 0 <= space.upper[lever]:
+            raise InputError(f"--exclude {text}: its bounds do not allow the value 0. Change them in --levers.")
     off = {lever: 0.0 for parts in banned.values() for lever in parts}
-    if len(off) == len(levers):
+    if len(off) == len(levers) - len(study.contexts):
         raise InputError("--exclude leaves no lever to suggest.")
     step = {lever: size for lever, size in (space.step or {}).items() if lever not in off}
-    return replace(space, lower=space.lower | off, upper=space.upper | off, step=step)
+    choices = without_options(space, study, options)
+    return replace(space, lower=space.lower | off, upper=space.upper | off, step=step, choices=choices)
 
 
 def _is_lever(parts: dict[Any, float | None]) -> bool:

@@ -1,6 +1,8 @@
 """Turn the levers, the doses that were run and the options of `suggest` into a space."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import chain, combinations, product
 from typing import Any
 
@@ -18,13 +20,17 @@ MOST_ACTIONS = 20_000
 
 
 def space_of(
-    study: Study, radius: float | None, max_active: int | None, listed: list[str]
+    study: Study, radius: float | None, max_active: int | None, listed: list[str], constraints: Sequence[str] = ()
 ) -> tuple[Ball | Box | Pool, str]:
     """The space, and what it is in words."""
     file = study.file or LeversFile()
     if file.doses and radius is not None:
         raise InputError(f"{study.levers_path} bounds the doses, so the space is a box. Leave out --radius.")
+    if (study.choices or study.contexts) and radius is not None:
+        raise InputError("With a choice or a context, the space is a box. Leave out --radius.")
     is_box = bool(file.doses or study.source.inputs) and radius is None
+    if constraints and not is_box:
+        raise InputError("--constraint needs a box: give --inputs, or bounds in --levers, and no --radius.")
     if study.levers is not None and radius is None and not is_box:
         return _pool(study, study.levers, max_active, listed)
     if listed:
@@ -34,28 +40,34 @@ def space_of(
     limit = "" if max_active is None else f", with at most {count(max_active, 'lever')} at once"
     if is_box:
         box, text = _box(study, file, max_active)
-        return box, f"Space: {text}{limit}."
+        rules = f"; with {' and '.join(constraints)}" * bool(constraints)
+        return replace(box, constraints=tuple(constraints)), f"Space: {text}{limit}{rules}."
     ball = Ball(Ball().radius if radius is None else radius, max_active)
     return ball, f"Space: any doses within a ball of radius {number(ball.radius)}{limit}."
 
 
 def _box(study: Study, file: LeversFile, max_active: int | None) -> tuple[Box, str]:
-    """A bound that the file leaves out is that of the doses that were run."""
+    """A bound that the file leaves out is that of the values that were run, and so are a choice's options."""
     run: dict[Any, tuple[float, ...]] = {}
-    for lever in file.effects:
+    for lever in (lever for lever in file.effects if lever not in study.choices):
         doses = [setting.get(lever, 0.0) for setting, _ in study.groups]
         doses = [dose for dose in doses if dose > 0] if "log" in file.doses.get(lever, {}) else doses
         run[lever] = (min(doses), max(doses)) if any(doses) else (0.0,)
     with reading(study.levers_path or study.source.name):
-        box = file.box(run, max_active)
-    ranges = [
+        box = replace(file, choices=study.choices).box(run, max_active)
+    ranges = [_range(lever, box, file) for lever in file.effects if lever not in study.contexts]
+    return box, some(ranges, 12)
+
+
+def _range(lever: Any, box: Box, file: LeversFile) -> str:
+    if lever in (box.choices or ()):
+        return f"{lever} {' or '.join(box.choices[lever])}" + " as run" * (lever not in file.choices)
+    return (
         f"{lever} {box.lower[lever]:g} to {box.upper[lever]:g}"
         + (f" in steps of {box.step[lever]:g}" if lever in (box.step or ()) else "")
         + " on a log scale" * (lever in box.log)
         + " as run" * ("upper" not in file.doses.get(lever, {}))
-        for lever in file.effects
-    ]
-    return box, some(ranges, 12)
+    )
 
 
 def _pool(study: Study, levers: dict[Any, Any], max_active: int | None, listed: list[str]) -> tuple[Pool, str]:

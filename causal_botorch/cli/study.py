@@ -6,8 +6,10 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from statistics import median
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from ..definition.levers import Setting
@@ -153,6 +155,10 @@ class Study:
     def _take_levers(self, file: LeversFile | None) -> None:
         if file is not None:
             file.effects |= {name: {} for name in self.source.inputs if name not in file.effects}
+            if unread := [name for name in (*file.choices, *file.contexts) if name not in self.source.inputs]:
+                raise InputError(
+                    f"{self.levers_path}: {unread[0]!r} is a choice or a context, which needs suggest with --graph."
+                )
         self.file, self.levers = file, None if file is None else file.effects
 
     def _read(self, variables: Sequence[Any] | None, unknown: str, aside: str | None) -> TableSamples:
@@ -177,6 +183,35 @@ class Study:
                 raise
             hint = "Otherwise list it in --levers, or leave its rows out with --skip-unknown."
             raise _UnknownLevers(f"{error} {hint}") from None
+
+    @property
+    def contexts(self) -> list[Any]:
+        """The inputs that are given and not chosen."""
+        return [] if self.file is None else self.file.contexts
+
+    @cached_property
+    def failures(self) -> list[Setting]:
+        """The settings of the runs that are marked as failed, where their levers are all known."""
+        known = set(self.levers or self.variables)
+        return [setting for setting in self.data.failures if setting.keys() <= known]
+
+    @cached_property
+    def choices(self) -> dict[Any, tuple[str, ...]]:
+        """By input, its options: those of the levers file, or else those that were run, in their order."""
+        run: dict[Any, dict[str, None]] = {}
+        for setting in [*(setting for setting, _ in self.groups), *self.failures]:
+            for name in self.source.inputs:
+                if isinstance(setting.get(name), str):
+                    run.setdefault(name, {})[setting[name]] = None
+        return {name: tuple(options) for name, options in run.items()} | (self.file.choices if self.file else {})
+
+    @property
+    def is_run_by_run(self) -> bool:
+        """Whether each row is an experiment of its own: it may have its own errors, or most settings have one row."""
+        if self.data.errors is not None:
+            return True
+        sizes = [len(rows) for _, rows in self.groups]
+        return bool(self.source.inputs and sizes) and not self.data.remainders and median(sizes) == 1
 
     @property
     def has_no_design(self) -> bool:
@@ -267,6 +302,11 @@ class Study:
             notes.append(f"Ignored columns: {some(data.ignored, 24)}.")
         if data.n_planned:
             notes.append(f"Skipped: {count(data.n_planned, 'row')} with no measurements yet.")
+        if self.failures:
+            notes.append(f"Failed: {count(len(self.failures), 'run')}. Any measurements of such a run are not used.")
+        if data.errors is not None:
+            have_errors = data.samples.columns[~np.isnan(data.errors).all(0)]
+            notes.append(f"Standard errors are given for {some(have_errors) or 'no run yet'}.")
         if skipped := [(setting, rows) for setting, rows in self.others if setting != aside]:
             labels = dict.fromkeys("+".join(map(str, setting)) for setting, _ in skipped)
             total = count(sum(self.size_of(*group) for group in skipped), "row")
@@ -277,10 +317,14 @@ class Study:
             notes.append("Guides were pooled by their gene.")
         if self.source.inputs:
             notes.append(f"Inputs, which are set and not measured: {some(self.source.inputs, 24)}.")
+        if self.contexts:
+            notes.append(f"Contexts, which are given and not chosen: {some(self.contexts, 24)}.")
+        if self.source.optional:
+            notes.append(f"Worked out by a formula: {some(self.source.optional, 24)}.")
         if self.levers_path is not None:
             places = [name for name, effects in (self.levers or {}).items() if effects and isinstance(effects, list)]
             sizes = f" The sizes of the effects of {some(places)} are learned." if places else ""
-            notes.append(f"Levers: {len(self.levers or ()):,} from {self.levers_path}.{sizes}")
+            notes.append(f"Levers: {len(self.levers or ()) - len(self.contexts):,} from {self.levers_path}.{sizes}")
         elif not self.source.inputs:
             each = self._own_levers.note if self._own_levers else "one for each variable, which shifts it by the dose"
             adopted = f", and with no known target {some(self._adopted)}" if self._adopted else ""
@@ -293,6 +337,7 @@ class Study:
             "n_samples": self.n_samples,
             "n_planned": self.data.n_planned,
             "n_unassigned": self.data.n_unassigned,
+            "n_failed": len(self.failures),
             "inputs": self.source.inputs,
             "variables": self.variables,
             "ignored_columns": self.data.ignored,

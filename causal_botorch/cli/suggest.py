@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import typer
 
@@ -23,6 +23,7 @@ _MOST_EXPERIMENTS = 2000
 # From this size of a pool on, progress is shown in a log too.
 _MANY_ACTIONS = 1000
 _AIM = "Target and space"
+_PROCESS = "A process"
 _ACQUISITIONS = "auto, civ, civ-ow, ei, ucb, mi, maxv, cv, greedy, random or thompson."
 
 
@@ -59,6 +60,23 @@ def command(
         int | None, option(_AIM, "The most levers at once. A pool gets every such combination.", "N", min=1)
     ] = None,
     combination: Annotated[list[str] | None, option(_AIM, "Add an action to the pool. Repeatable.", "A+B")] = None,
+    constraint: Annotated[
+        list[str] | None, option(_PROCESS, 'A linear one, such as "a + b + c == 1". Repeatable.', "TEXT")
+    ] = None,
+    formula: Annotated[
+        list[str] | None, option(_PROCESS, "A variable that is worked out from its causes. Repeatable.", "NAME=TEXT")
+    ] = None,
+    today: Annotated[
+        list[str] | None,
+        option(_PROCESS, "The value of an input that is given, not chosen. Repeatable.", "NAME=VALUE", "--context"),
+    ] = None,
+    safety: Annotated[
+        float | None, option(_PROCESS, "Suggest only runs with this chance of keeping the limits, such as 0.9.", "P")
+    ] = None,
+    pareto: Annotated[
+        bool, option(_PROCESS, "Keep the objectives apart, and show their frontier.", None, "--pareto")
+    ] = False,
+    baseline: Annotated[str | None, option(_PROCESS, "The present process, to compare with.", "NAME=VALUE,...")] = None,
     batch: Annotated[int, option(OUTPUT, "How many experiments to suggest.", "N", min=1)] = 1,
     samples_per_experiment: Annotated[
         int | None, option(OUTPUT, "How many samples each will have.", "N", min=1, show_default="as so far")
@@ -118,6 +136,8 @@ def command(
         raise InputError("--mechanisms curved needs --graph. You can learn one with learn-graph.")
     if graph is None and (transpose or feedback):
         raise InputError(f"{'--transpose' if transpose else '--feedback'} is for use with --graph.")
+    if graph is None and (formula or today):
+        raise InputError(f"{'--formula' if formula else '--context'} needs --graph, with its name as a node.")
     if block is not None and no_blocks:
         raise InputError("Give either --block or --no-blocks, not both.")
     if batch > _MOST_EXPERIMENTS:
@@ -138,7 +158,7 @@ def command(
             from ..io.source import Source
             from ..report import words
             from ..report.findings import Findings
-            from . import advice, doubts, goal, plan
+            from . import advice, doubts, goal, plan, process
             from .no_graph import graph_for, likely_levers
             from .space import space_of
             from .study import Study, split
@@ -166,7 +186,10 @@ def command(
             block=block,
             finds_block=not no_blocks,
             may_subsample=True,
+            reads_failures=True,
         )
+        formulas = process.pairs("--formula", formula or ())
+        contexts = process.pairs("--context", today or ())
         unknown = "skip" if skip_unknown else "refuse"
         read = partial(
             Study, levers=levers, knockouts=knockouts, unknown=unknown, aside=target_condition, keep_all=keep_all
@@ -188,6 +211,8 @@ def command(
                     feedback=feedback,
                     may_guess=may_guess,
                     target=target,
+                    contexts=list(contexts),
+                    formulas=list(formulas),
                 )
                 study, known = system.study, system.graph
             else:
@@ -201,20 +226,37 @@ def command(
             else:
                 aim = goal.target_in_file(study, target, target_layer, data_scale)
         size = samples_per_experiment or plan.usual_size(study, None if out is None else batch)
-        new_block = plan.NewBlock.after(study)
+        given = process.setting_of("--context", contexts, study) if contexts else {}
+        cautions += doubts.of_context(study, given)
+        present = None if baseline is None else process.baseline_of(baseline, study)
         if out is not None:
-            require_room((batch + bool(new_block)) * size, len(study.data.form.header))
+            require_room((batch + (study.data.blocks is not None)) * size, len(study.data.form.header))
             advice.protect_measurements(out, study)
         if has_own_levers and not isinstance(known, UnknownGraph) and not known.edges:
             study.levers = likely_levers(study, aim.values, [*(combination or ()), *(exclude or ())], max_active or 1)
-        space, space_note = space_of(study, radius, max_active, combination or [])
+        space, space_note = space_of(study, radius, max_active, combination or [], constraint or ())
         allowed = plan.without(space, study, exclude or [])
         scale = goal.control_scale(study, aim) if scale_by_control else None
 
         def observed(values: object) -> Findings:
-            choices: dict[str, Any] = {"learn_effects": learn_effects, "mechanisms": mechanisms, "feedback": feedback}
-            problem = Problem(known, values, study.levers, space, size, scale, target_samples=aim.n_samples, **choices)
-            return Findings(advice.observed(Campaign(problem, acquisition, prior, seed), study, believe_all=keep_all))
+            whole, chosen = process.with_contexts(known, study)
+            problem = Problem(
+                whole,
+                values,
+                chosen,
+                space,
+                size,
+                scale,
+                learn_effects=learn_effects,
+                mechanisms=process.mechanisms_of(formulas, mechanisms, study),
+                feedback=feedback,
+                target_samples=aim.n_samples,
+                context=study.contexts,
+                safety=safety,
+                pareto=pareto,
+            )
+            campaign = advice.observed(Campaign(problem, acquisition, prior, seed), study, believe_all=keep_all)
+            return Findings(campaign, context=given, baseline=present)
 
         n_actions = len(space.settings or study.levers or ()) if isinstance(space, Pool) else 0
         with stages(is_long=n_actions >= _MANY_ACTIONS) as begin:
@@ -223,8 +265,9 @@ def command(
             if (corrected := aim.in_average_block(study, found)) is not None:
                 found = observed(corrected)
             begin(f"Weighing {words.count(n_actions, 'action')}" if n_actions else "Choosing the experiments")
-            suggestions = found.campaign.suggest(batch, space=allowed, distinct=distinct)
-            added = new_block.added_to(suggestions, study) if new_block else []
+            suggestions = found.campaign.suggest(batch, space=allowed, distinct=distinct, context=given)
+            new_block = plan.NewBlock.after(study, found)
+            added = new_block.added_to(suggestions) if new_block else []
             beside = advice.beside_them(found, new_block.name, added) if new_block else ""
             notes = [*study.notes(aim.setting), space_note, aim.note, *map(with_options, remarks), *words.loops(found)]
             units = "the control's standard deviations" if scale_by_control else "the data's own units"
@@ -241,7 +284,9 @@ def command(
             written = []
             if out is not None:
                 rows, name = [*suggestions, *added], new_block.name if new_block else ""
-                writers[out] = lambda path: write_sheet(path, rows, study.data, n_samples=size, block=name)
+                writers[out] = lambda path: write_sheet(
+                    path, rows, study.data, n_samples=size, block=name, unknown=found.situation.unknown
+                )
                 written.append(advice.next_step(out, study))
             if report is not None:
                 begin("Drawing the report")

@@ -32,6 +32,8 @@ class System:
         read: Makes a `Study` of a source and its variables.
         may_guess: Whether columns that look like a design may be taken for inputs.
         target: Its file, whose variables are no inputs.
+        contexts: The nodes that an option gives a value for. They are contexts, whatever the levers file says.
+        formulas: The nodes that have a formula, and so need no column.
 
     Attributes:
         graph: Of the variables alone.
@@ -49,14 +51,19 @@ class System:
         feedback: bool,
         may_guess: bool,
         target: Path | None,
+        contexts: Sequence[str] = (),
+        formulas: Sequence[str] = (),
     ) -> None:
         self._read, self._path, self._levers, self._feedback = read, path, levers, feedback
+        self._source = source
         written = beside(source, as_written, path)
         self._written = written.reverse() if transpose else written
         self.is_matrix = bool(written.graph.get("is_matrix"))
         with reading(path):
             inputs = tuple(map(Matcher("node", written).get, source.inputs))
-        self._fit(replace(source, inputs=inputs))
+        self._contexts = self._nodes("--context", contexts)
+        source = replace(source, optional=self._nodes("--formula", formulas))
+        self._fit(replace(source, inputs=tuple(dict.fromkeys([*inputs, *self._contexts]))))
         if self.study.has_no_design and levers is not None:
             # Levers that are nodes and columns, in a table that says nothing else of what was applied.
             effects = self.study.levers or {}
@@ -76,6 +83,16 @@ class System:
         if any(values for *_, values in self.graph.edges(data=True)):
             note("The graph's signs and weights are not used: both are learned from the samples.")
 
+    def _nodes(self, option: str, names: Sequence[str]) -> tuple[Any, ...]:
+        """Return the names as the graph spells them. A context may instead be one that only the levers file has."""
+        known = dict.fromkeys(self._written)
+        if names and option == "--context" and self._levers is not None:
+            known |= dict.fromkeys(beside(self._source, LeversFile.read, self._levers).contexts)
+        try:
+            return tuple(map(Matcher("node", known).get, names))
+        except InputError as error:
+            raise InputError(f"{option} needs a node of {self._path}, and {error}") from None
+
     def _fit(self, source: Source) -> None:
         """Most files agree as they stand, and are read once."""
         try:
@@ -93,7 +110,8 @@ class System:
         measured = set(map(key, columns))
         dosed = [name for name in written if key(name) not in measured and key(f"dose_{name}") in measured]
         source = replace(source, inputs=tuple(dict.fromkeys([*source.inputs, *dosed])))
-        graph = usable(written, self._path, [*columns, *source.inputs, *file.inputs(written)], feedback=self._feedback)
+        kept = [*columns, *source.inputs, *source.optional, *file.inputs(written)]
+        graph = usable(written, self._path, kept, feedback=self._feedback)
         if self._levers is None:
             with on_trial(), suppress(InputError):
                 acted_on = list(source.samples(list(graph), None).levers)
@@ -116,7 +134,14 @@ class System:
             self.graph = graph.copy()
             self.graph.remove_nodes_from(source.inputs)
         if file is not None:
+            file.contexts = list(dict.fromkeys([*file.contexts, *self._contexts]))
+            source = replace(source, inputs=tuple(sorted(source.inputs, key=file.contexts.__contains__)))
+            declared = dict.fromkeys(file.doses, ()) | file.choices
+            source = replace(source, choices=declared, reads_errors=bool(source.inputs or file.doses))
             for name in source.inputs:
+                if not (name in graph or file.effects.get(name)):
+                    cause = Matcher("node", graph).unknown(name)
+                    raise InputError(f"{self._levers}: a choice or a context must be in {self._path}, and {cause}")
                 file.effects[name] = file.effects.get(name) or [child for child in graph[name] if child in self.graph]
             for lever, effects in file.effects.items():
                 self._pass_on(file, lever, [*effects] or [lever] * (lever in written and lever not in graph))

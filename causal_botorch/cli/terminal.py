@@ -18,6 +18,7 @@ def with_options(message: str) -> str:
     """A message of the library, with the command's options in place of Python's keywords."""
     message = message.replace("skip_unassigned=True", "--skip-unknown")
     message = message.replace("learn_effects=False", "--no-learn-effects")
+    message = message.replace("pareto=True", "--pareto")
     # Double quotation marks work in every shell.
     message = re.sub(r"(?<= )condition=(['\"])(.+?)\1(?=\.(?: |$))", r'--condition "\2"', message)
     keyword = r"(?<= )(learn_effects|pool_guides|feedback|control|condition|layer|data_scale)=(?:True|(?=[.,: ]))"

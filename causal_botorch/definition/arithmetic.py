@@ -1,6 +1,7 @@
 """Arithmetic on named values, read from text. The text is parsed into a tree, and is never passed to `eval`."""
 
 import ast
+import keyword
 import math
 import re
 import warnings
@@ -74,7 +75,9 @@ _OPERATIONS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "min": torch.minimum,
     "max": torch.maximum,
 }
-_QUOTED = re.compile(r"`([^`]+)`")
+# Python's parser would stumble over a name in backticks, and over one that is a keyword, as "yield" is.
+_KEYWORDS = "|".join(word for word in keyword.kwlist if word.islower())
+_QUOTED = re.compile(rf"`([^`]+)`|\b({_KEYWORDS})\b")
 
 
 @dataclass(frozen=True)
@@ -128,7 +131,7 @@ class _Parser:
 
     def _placeholder(self, match: re.Match[str]) -> str:
         placeholder = f"{self._prefix}{len(self._quoted)}"
-        self._quoted[placeholder] = match[1]
+        self._quoted[placeholder] = match[1] or match[2]
         return f" {placeholder} "
 
     def _written(self, node: ast.AST) -> str:

@@ -165,7 +165,7 @@ def _wild_doses(settings: Sequence[Setting], codes: np.ndarray, place: Place) ->
             doses = column.to_numpy(dtype=float)[codes]
             for wild in wild_values(doses[:, None], np.zeros_like(codes)):
                 if (doses[wild.rows[0]] == doses).sum() == 1 and wild.low > 0:
-                    text = f"the dose {doses[wild.rows[0]]:g} of {lever!r} is far from its others"
+                    text = f"the value {doses[wild.rows[0]]:g} of {lever!r} is far from its others"
                     where = f"{place(wild.rows[0], None)}: {text}, {wild.low:g} to {wild.high:g}."
                     yield Slip(f"{where} Is it mistyped?", wild.rows[:0])
 

@@ -140,7 +140,7 @@ def dose_doubts(
     if not far:
         return []
     return [
-        f"The advice goes far outside the doses that were run: {'; '.join(far[:4])}{'; and more' * (len(far) > 4)}. "
+        f"The advice goes far outside what was run: {'; '.join(far[:4])}{'; and more' * (len(far) > 4)}. "
         "Check that this is safe, or give each lever a lower and an upper bound in the levers file."
     ]
 

@@ -70,11 +70,19 @@ class Assembly:
         can_append: bool,
         layers: Sequence[str] = (),
         unread_conditions: str | None = None,
+        failed: np.ndarray | None = None,
+        errors: np.ndarray | None = None,
     ) -> TableSamples:
-        """`frame` has every row, or is what `subsample` gave. `header` is a sheet's, and ends with the table's."""
+        """`frame` has every row, or is what `subsample` gave. `header` is a sheet's, and ends with the table's.
+
+        `failed` marks the rows that gave no result, and `errors` are the frame's standard errors.
+        """
         path, design, table = self._path, self._design, self._design.table
         measured = np.ones(len(table), dtype=bool)
         measured[self._read] = frame.notna().any(axis=1).to_numpy()
+        failed = np.zeros_like(measured) if failed is None else failed & ~self._unassigned
+        measured &= ~failed
+        failed_settings, failed_codes, _ = design.settings(self._doses, np.flatnonzero(failed))
         skipped = self._unassigned & measured
         if skipped.any() and not self._was_asked:
             warn(f"{path}: cells with no condition were skipped: {skipped.sum():,} of {len(table):,}.")
@@ -96,13 +104,15 @@ class Assembly:
             pd.Series(labels, index=samples.index, name="condition", dtype=str),
             tuple(design.reader.levers.names),
             tuple(ignored),
-            int((~measured).sum()),
+            int((~measured & ~failed).sum()),
             form=self._form(header, can_append=can_append),
             place=partial(_place, path, table, rows, self._columns),
             n_unassigned=int(skipped.sum()),
             layers=tuple(layers),
             remainders=self._remainders,
             unread_conditions=unread_conditions,
+            failures=tuple(failed_settings[code] for code in failed_codes),
+            errors=None if errors is None else errors[rows],
             _settings=settings,
             _codes=codes,
             **by_block,

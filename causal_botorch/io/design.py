@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from ..definition.levers import Setting
 from ..errors import InputError
 from ..validation import listing
 from . import guides
+from .choices import Choices
 from .conditions import Conditions, Parts, UnknownCondition, has_doses
 from .names import DATE_HINT, Matcher, is_date, key
 from .numerals import is_missing
@@ -41,7 +42,9 @@ class Design:
         condition: str | None,
         taken: Collection[int],
         inputs: Collection[Any] = (),
+        choices: Choices | None = None,
     ) -> None:
+        self._choices = choices or Choices({})
         self.table, self.reader = table, reader
         header = ["" if i in taken else name for i, name in enumerate(table.header)]
         self.is_all_control = key(condition or "") == NO_CONDITION and NO_CONDITION not in map(key, header)
@@ -67,6 +70,7 @@ class Design:
             found |= {lever: i for lever, i in named if table.holds_numbers(i) or not len(table)}
         self.doses: dict[Any, int] = {reader.lever(str(name)): column for name, column in found.items()}
         self.inputs = set(self.doses)
+        self._named_inputs = {reader.lever(str(name)) for name in inputs}
         for column in self.doses.values():
             header[column] = ""
         self.dose = Matcher("heading", ["dose"]).locate(header).get("dose")
@@ -99,6 +103,11 @@ class Design:
     @property
     def dose_columns(self) -> list[int]:
         return [*self.doses.values(), *([] if self.dose is None else [self.dose])]
+
+    def numbers(self, others: Sequence[int] = ()) -> np.ndarray:
+        """Read some other columns and then the `dose_columns`, in which an option stands as its number."""
+        inputs = {lever: column for lever, column in self.doses.items() if lever in self._named_inputs}
+        return self._choices.numbers(self.table, [*others, *self.dose_columns], inputs)
 
     def unassigned(self, doses: np.ndarray) -> np.ndarray:
         """Which rows say nothing of what was applied, such as cells in which no guide was found."""
@@ -158,7 +167,7 @@ class Design:
                     f"{self.table.place(row, self.doses.get(lever, self.dose))}: the dose of {lever!r} is "
                     "missing, though other rows give one."
                 )
-        return settings, codes, labels
+        return list(map(self._choices.spelled, settings)), codes, labels
 
     def _parse(self, cells: list[str], rows: np.ndarray) -> dict[str, Parts | None]:
         first: dict[str, int] = {}

@@ -12,17 +12,23 @@ from ..definition.levers import Clamp
 from ..errors import InputError
 from ..spaces.continuous import Box
 from ..validation import listing, near_match
+from .choices import options_in
 from .names import DATE_HINT, Matcher, is_date, key
 from .notes import warn
 from .numerals import is_missing
 from .table import Table, read_table
 from .text import reading
 
-_HEADINGS = ["lever", "variable", "shift", "clamp", "lower", "upper", "step", "log"]
-_SYNONYMS = {"input": "lever", "factor": "lever", "scale": "log", "log scale": "log"}
+_NUMERIC = ["shift", "clamp", "lower", "upper", "step"]
+_ROLES = ["choices", "context"]
+_HEADINGS = ["lever", "variable", *_NUMERIC, "log", *_ROLES]
+_SYNONYMS = {"input": "lever", "factor": "lever", "scale": "log", "log scale": "log", "choice": "choices"}
 _SYNONYMS |= dict.fromkeys(["min", "minimum", "low", "lower bound", "min dose"], "lower")
 _SYNONYMS |= dict.fromkeys(["max", "maximum", "high", "upper bound", "max dose"], "upper")
-_YES, _NO = ("log", "log10", "logarithmic", "yes", "y", "true", "1", "x"), ("linear", "lin", "no", "n", "false", "0")
+_YES = ("yes", "y", "true", "1", "1.0", "x")
+_NO = ("no", "n", "false", "0", "0.0")
+_LOG = ("log", "log10", "logarithmic", *_YES)
+_LINEAR = ("linear", "lin", *_NO)
 
 
 def read_levers(
@@ -38,15 +44,16 @@ def read_levers(
     A lever has a row for each variable that it acts on, or one row with no variable if none is known. One whose
     shifts are `?`, or in a file with no such column, says only where it acts, and is `{lever: [variables]}`.
     With `variables`, a list or a graph, the names are checked and take its spelling. The other options are
-    those of `read_samples`.
+    those of `read_samples`. A row that is marked as a context is no lever, and is left out.
     """
-    return LeversFile.read(path, variables=variables, sheet=sheet, encoding=encoding, decimal=decimal).effects
+    file = LeversFile.read(path, variables=variables, sheet=sheet, encoding=encoding, decimal=decimal)
+    return {lever: effects for lever, effects in file.effects.items() if lever not in file.contexts}
 
 
 def read_space(
     path: PathLike, *, sheet: str | None = None, encoding: str | None = None, decimal: str | None = None
 ) -> Box:
-    """Read the columns `lower`, `upper`, `step` and `log` of a levers file as a `Box`."""
+    """Read the columns `lower`, `upper`, `step`, `log` and `choices` of a levers file as a `Box`."""
     levers = LeversFile.read(path, sheet=sheet, encoding=encoding, decimal=decimal)
     with reading(path):
         return levers.box({})
@@ -54,11 +61,21 @@ def read_space(
 
 @dataclass
 class LeversFile:
-    """`effects` are as `read_levers` gives them. `doses` has by lever its "lower", "upper", "step" and "log"."""
+    """What a levers file says.
+
+    Attributes:
+        effects: As `read_levers` gives them, and those of the contexts.
+        doses: By lever, its "lower", "upper", "step" and "log".
+        names_variables: Whether the file has a column of variables.
+        choices: By lever, its options.
+        contexts: The inputs that are given and not chosen.
+    """
 
     effects: dict[Any, Any] = field(default_factory=dict)
     doses: dict[Any, dict[str, float]] = field(default_factory=dict)
     names_variables: bool = True
+    choices: dict[Any, tuple[str, ...]] = field(default_factory=dict)
+    contexts: list[Any] = field(default_factory=list)
 
     @classmethod
     def read(cls, path: PathLike, *, variables: Iterable[Hashable] | None = None, **options: Any) -> "LeversFile":
@@ -74,10 +91,11 @@ class LeversFile:
             if "lever" not in found or (is_sized and "variable" not in found) or (others and not is_sized):
                 raise InputError(
                     f"row {table.header_row}: the columns must be lever, variable, and shift or clamp, "
-                    f"but are {listing(table.header)}. Doses may have lower, upper, step and log."
+                    f"but are {listing(table.header)}. A lever may have lower, upper, step, log, choices and context."
                 )
-            for i in others:
-                if (close := near_match(keys[i], set(_HEADINGS[2:]) - found.keys())) is not None:
+            for i in sorted(set(range(len(keys))) - set(found.values())):
+                likely = _HEADINGS[2:] if i in others else _ROLES
+                if (close := near_match(keys[i], set(likely) - found.keys())) is not None:
                     warn(f"{path}: the column {table.header[i]!r} was not read. Is it meant to be {close!r}?")
             table.refuse_overflow()
             if not len(table):
@@ -90,7 +108,7 @@ class LeversFile:
         if "shift" in found:
             cells = table.cells[:, found["shift"]]
             cells[np.array([key(cell) == "unknown" for cell in cells.tolist()])] = "?"
-        numeric = [heading for heading in _HEADINGS[2:-1] if heading in found]
+        numeric = [heading for heading in _NUMERIC if heading in found]
         kinds = [kind for kind in ("shift", "clamp") if kind in found]
         amounts, spelling = table.numbers([found[heading] for heading in numeric]).tolist(), dict[str, str]()
         texts = {
@@ -108,6 +126,7 @@ class LeversFile:
                     raise InputError(f"{lever!r} and {other!r} differ only in case or spaces. Use one spelling.")
             with table.at(row):
                 self._add_doses(lever, numbers, key(texts["log"][row]))
+                self._add_roles(lever, texts["choices"][row], key(texts["context"][row]))
             effects = self.effects.setdefault(lever, {})
             if not given and is_missing(text) and not (known and text in known.exact):
                 continue
@@ -119,7 +138,7 @@ class LeversFile:
                 variable = known.get(text) if known else text
                 if variable in effects:
                     raise InputError(f"the lever {lever!r} names {variable!r} twice.")
-            is_place = not given and (not kinds or texts["shift"][row] == "?" or lever in self.doses)
+            is_place = not given and (not kinds or texts["shift"][row] == "?" or lever in self._with_values())
             with table.at(row, found[kinds[0] if kinds else "variable"]):
                 if len(given) == 2:
                     raise InputError(f"{lever!r} has both a shift and a clamp for {text!r}.")
@@ -135,9 +154,9 @@ class LeversFile:
                 effects[variable] = Clamp(given["clamp"]) if "clamp" in given else given["shift"]
 
     def _add_doses(self, lever: str, numbers: dict[str, float], log: str) -> None:
-        if log not in (*_YES, *_NO) and not is_missing(log):
+        if log not in (*_LOG, *_LINEAR) and not is_missing(log):
             raise InputError(f"the scale of {lever!r} is {log!r}. Write yes for a log scale, or leave it empty.")
-        for heading, value in (numbers | ({"log": 1.0} if log in _YES else {})).items():
+        for heading, value in (numbers | ({"log": 1.0} if log in _LOG else {})).items():
             if (other := self.doses.setdefault(lever, {}).setdefault(heading, value)) != value:
                 raise InputError(f"{lever!r} has two values for {heading!r}: {other:g} and {value:g}.")
         doses = self.doses.get(lever, {})
@@ -146,22 +165,45 @@ class LeversFile:
         if doses.get("step", 1) <= 0 or ("log" in doses and doses.get("lower", 1) <= 0):
             raise InputError(f"the step of {lever!r}, and its lower bound on a log scale, must be above zero.")
 
+    def _add_roles(self, lever: str, choices: str, context: str) -> None:
+        if not is_missing(choices):
+            options = options_in(choices)
+            if self.choices.setdefault(lever, options) != options:
+                raise InputError(f"{lever!r} has two lists of choices. Write them in one cell, as in THF|MeCN.")
+        if lever in self.choices and lever in self.doses:
+            raise InputError(f"{lever!r} has choices, so it can have no bounds, step or log scale.")
+        if context not in (*_YES, *_NO) and not is_missing(context):
+            raise InputError(f"the context of {lever!r} is {context!r}. Write yes if it is one, or leave it empty.")
+        if context in _YES and lever not in self.contexts:
+            self.contexts.append(lever)
+
+    def _with_values(self) -> list[Any]:
+        """The levers of whose values the file says anything."""
+        return [*self.doses, *self.choices, *self.contexts]
+
     def inputs(self, nodes: Container[Any]) -> list[Any]:
-        """The levers that are among a graph's `nodes`, and are set there: they have bounds, or no word on variables."""
+        """The choices, the contexts, and the levers that are set among a graph's `nodes`.
+
+        A node is set if it has bounds, or if the file has no word on variables.
+        """
         levers = self.doses if self.names_variables else self.effects
-        return [lever for lever in levers if lever in nodes and lever not in self.effects[lever]]
+        among_nodes = {lever for lever in levers if lever in nodes and lever not in self.effects[lever]}
+        inputs = {*among_nodes, *self.choices, *self.contexts}
+        return [lever for lever in self.effects if lever in inputs]
 
     def box(self, defaults: dict[Any, tuple[float, ...]], max_active: int | None = None) -> Box:
-        """`defaults` has the bounds of levers for which the file gives none."""
+        """`defaults` has the bounds of levers for which the file gives none. Choices and contexts need none."""
         doses = {
             lever: dict(zip(("lower", "upper"), defaults.get(lever, ()), strict=False)) | self.doses.get(lever, {})
             for lever in self.effects
+            if lever not in self.choices and (lever in self.doses or lever not in self.contexts)
         }
         if open_ended := [lever for lever, own in doses.items() if not {"lower", "upper"} <= own.keys()]:
             raise InputError(
                 f"a box needs a lower and an upper bound for each lever, and {listing(open_ended)} lack one."
             )
         lower, upper, step, log = (
-            {lever: own[heading] for lever, own in doses.items() if heading in own} for heading in _HEADINGS[4:]
+            {lever: own[heading] for lever, own in doses.items() if heading in own}
+            for heading in ("lower", "upper", "step", "log")
         )
-        return Box(lower, upper, max_active, step or None, list(log))
+        return Box(lower, upper, max_active, step or None, list(log), self.choices or None)

@@ -13,6 +13,7 @@ from ..definition.levers import Setting
 from ..diagnostics.data_check import Place, Slip, find_slips, without
 from ..errors import InputError
 from .blocks import respelled
+from .choices import as_doses
 from .dialect import Dialect
 
 _DENSE_DOSES = 10_000_000
@@ -67,7 +68,13 @@ class Samples:
 
     @cached_property
     def doses(self) -> pd.DataFrame:
-        """The `n x d` doses, built on first use. Past ten million entries, the columns are sparse."""
+        """The `n x d` doses, built on first use. Past ten million entries, the columns are sparse.
+
+        The column of a choice holds its options, as text.
+        """
+        if any(isinstance(value, str) for setting in self._settings for value in setting.values()):
+            distinct = pd.DataFrame(self._settings, columns=list(self.levers)).fillna(0.0)
+            return distinct.iloc[self._codes].set_axis(self.samples.index)
         position = {lever: j for j, lever in enumerate(self.levers)}
         values = np.array([dose for setting in self._settings for dose in setting.values()], dtype=float)
         columns = np.array([position[lever] for setting in self._settings for lever in setting], dtype=int)
@@ -117,6 +124,8 @@ class TableSamples(Samples):
         block_names: All that it has, also in rows that were skipped.
         remainders: What `samples` leaves out, if it is a subsample.
         unread_conditions: The reason to stop, if a file was read as all controls but seems to name conditions.
+        failures: The setting of each row that is marked as failed. Such a row is not among the samples.
+        errors: The samples' `n x p` standard errors, NaN where one is not known. None if no column has any.
     """
 
     form: Form
@@ -127,6 +136,18 @@ class TableSamples(Samples):
     block_names: tuple[str, ...] = ()
     remainders: tuple[Remainder, ...] = ()
     unread_conditions: str | None = None
+    failures: tuple[Setting, ...] = ()
+    errors: np.ndarray | None = None
+
+    def runs(self) -> Iterator[tuple[Setting, pd.DataFrame, str | None, np.ndarray | None]]:
+        """Yield each row in the table's order: its setting, its sample, its block and any standard errors."""
+        for row, code in enumerate(self._codes.tolist()):
+            block = None if self.blocks is None else self.blocks.iloc[row]
+            errors = None if self.errors is None or np.isnan(self.errors[row]).all() else self.errors[row]
+            yield dict(self._settings[code]), self.samples.iloc[[row]], block, errors
+
+    def _errors_or_nan(self) -> np.ndarray:
+        return np.full(self.samples.shape, np.nan) if self.errors is None else self.errors
 
     def require_conditions(self) -> None:
         """Raise an `InputError` if treated rows may have passed for controls.
@@ -151,12 +172,13 @@ class TableSamples(Samples):
             samples=samples,
             conditions=pd.Series([*self.conditions, *[self.form.control] * len(lacking)], name="condition"),
             blocks=None if self.blocks is None else pd.Series([*blocks, *lacking], name="block"),
+            errors=None if self.errors is None else np.vstack([self.errors, np.full(zeros.shape, np.nan)]),
             _settings=settings,
             _codes=np.append(self._codes, [settings.index({})] * len(lacking)),
         )
 
     def slips(self, judged: Collection[Hashable] = ()) -> list[Slip]:
-        return find_slips(self.samples, self._settings, self._codes, self.place, judged)
+        return find_slips(self.samples, list(map(as_doses, self._settings)), self._codes, self.place, judged)
 
     def without(self, slips: Sequence[Slip]) -> "TableSamples":
         """Without the slips' values, and the rows that this leaves empty."""
@@ -169,6 +191,7 @@ class TableSamples(Samples):
             samples=samples.iloc[rows],
             conditions=self.conditions.iloc[rows],
             blocks=None if self.blocks is None else self.blocks.iloc[rows],
+            errors=None if self.errors is None else self.errors[rows],
             place=lambda row, name: self.place(rows[row], name),
             _settings=[self._settings[code] for code in used],
             _codes=codes,
@@ -200,6 +223,7 @@ class TableSamples(Samples):
             each = [[name] * len(part.samples) if part.blocks is None else part.blocks for name, part in parts.items()]
             blocks = pd.Series([spelled[name] for own in each for name in own], samples.index, str, "block")
             remainders = [r._replace(block=spelled[r.block or n]) for n, part in parts.items() for r in part.remainders]
+        has_errors = any(part.errors is not None for part in every)
         return cls(
             samples,
             pd.concat({name: part.conditions for name, part in parts.items()}, names=["file", "row"]),
@@ -215,6 +239,8 @@ class TableSamples(Samples):
             block_names=tuple(dict.fromkeys(names)),
             remainders=tuple(remainders),
             unread_conditions=next(filter(None, (part.unread_conditions for part in every)), None),
+            failures=tuple(setting for part in every for setting in part.failures),
+            errors=np.vstack(list(map(cls._errors_or_nan, every))) if has_errors else None,
             _settings=[setting for _, setting in numbers.values()],
             _codes=np.concatenate(codes),
         )

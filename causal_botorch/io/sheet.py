@@ -1,6 +1,6 @@
 """Write the next experiments as rows to fill in and append to the user's table."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,17 +15,24 @@ from .samples import Form, Samples, TableSamples
 
 
 def write_sheet(
-    path: PathLike, settings: Iterable[Mapping[Any, float]], like: Samples, *, n_samples: int = 1, block: str = ""
+    path: PathLike,
+    settings: Iterable[Mapping[Any, Any]],
+    like: Samples,
+    *,
+    n_samples: int = 1,
+    block: str = "",
+    unknown: Collection[Any] = (),
 ) -> None:
     """Write `n_samples` rows per setting, with blank measurements, in the columns of the table `like`.
 
     Rows appended without their header cannot bring new columns. So a dose that has no column stands in the
     condition, as `A@0.5 + B@2`. A table with no condition column gets one at the right, which `read_samples`
     knows by those doses even if it has no heading. `block` goes in the column of blocks, if the table has one.
+    The columns of the `unknown` contexts are left blank, to be filled in with the measurements.
     """
     n_samples = validation.whole("n_samples", n_samples)
-    checked = [_checked(setting) for setting in settings]
     assert isinstance(like, TableSamples)
+    checked = [_checked(setting, like.form) for setting in settings]
     form, dialect, header = like.form, _dialect(path, like.form.dialect), list(like.form.header)
     require_room(len(checked) * n_samples, len(header))
     fits = bool(form.doses) and all(lever in form.doses for setting in checked for lever in setting)
@@ -41,16 +48,21 @@ def write_sheet(
     rows: list[list[str | float]] = [[escape(name) for name in header]]
     for setting in checked:
         row = _row(setting, form, len(header), writer, dialect.decimal)
+        for name in unknown:
+            row[form.doses[name]] = ""
         if form.block is not None:
             row[form.block] = escape(block)
         rows += [row] * n_samples
     write_table(path, rows, dialect)
 
 
-def _checked(setting: Mapping[Any, float]) -> dict[Any, float]:
+def _checked(setting: Mapping[Any, Any], form: Form) -> dict[Any, Any]:
     if not hasattr(setting, "items"):
         raise InputError(f"Each setting must be a {{lever: dose}} dict, got {setting!r}.")
-    doses = {lever: validation.number(f"The dose of {lever!r}", dose) for lever, dose in setting.items()}
+    doses: dict[Any, Any] = {}
+    for lever, dose in setting.items():
+        is_option = isinstance(dose, str) and lever in form.doses
+        doses[lever] = dose if is_option else validation.number(f"The dose of {lever!r}", dose)
     return {lever: dose for lever, dose in doses.items() if dose}
 
 
@@ -66,12 +78,14 @@ def _dialect(path: PathLike, table: Dialect | None) -> Dialect:
     return replace(table, delimiter="\t") if table.delimiter == " " else table
 
 
-def _row(setting: dict[Any, float], form: Form, width: int, writer: Conditions, decimal: str) -> list[str | float]:
+def _row(setting: dict[Any, Any], form: Form, width: int, writer: Conditions, decimal: str) -> list[str | float]:
     row: list[str | float] = [""] * width
     for lever, column in form.doses.items():
-        row[column] = setting.get(lever, 0.0)
+        value = setting.get(lever, 0.0)
+        row[column] = escape(value) if isinstance(value, str) else value
     if form.condition is None:
         return row
+    setting = {lever: dose for lever, dose in setting.items() if not isinstance(dose, str)}
     homeless = {lever: dose for lever, dose in setting.items() if lever not in form.doses}
     parts: Parts = dict.fromkeys(setting)
     if form.is_added:

@@ -2,8 +2,8 @@
 
 import os
 import re
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,9 @@ import pandas as pd
 from ..atomic import PathLike, as_path
 from ..errors import InputError
 from ..validation import listing
-from . import blocks, guides, layout, subsample, unread
+from . import blocks, guides, layout, outcomes, subsample, unread
 from .assembly import Assembly
+from .choices import Choices
 from .conditions import Conditions
 from .design import NO_CONDITION, Design
 from .h5ad import open_anndata
@@ -60,6 +61,7 @@ def read_samples(
         encoding: The text's encoding, where it is not found rightly.
         decimal: The decimal mark, where numbers such as `1,234` leave it open.
         inputs: Columns that were set and not measured. They are levers, even if `variables` has them.
+            One that holds text is a choice, and has its option as its value in a setting.
         pool_guides: Whether `JAK1_1` and `sgJAK1-2` are both the lever `JAK1`, and `NT_1` the control.
         skip_unassigned: Whether to leave out a table's rows that have no condition, as an AnnData file's always are.
         block: The column that says which plate, day or other block each row is in.
@@ -87,6 +89,10 @@ class Source:
         expected: Names that other files mention.
         finds_block: Whether, with no `block`, a column such as `plate` is taken for it.
         may_subsample: Whether a large AnnData file is read as a subsample and its remainders.
+        choices: By input, the options that a levers file lists, or none if it says that the input is a number.
+        optional: The variables that need no column in a table, since they have a formula.
+        reads_failures: Whether a column `failed` marks the runs that gave no result.
+        reads_errors: Whether columns such as `yield_sem` hold standard errors.
     """
 
     paths: tuple[Any, ...]
@@ -103,6 +109,10 @@ class Source:
     block: str | None = None
     finds_block: bool = False
     may_subsample: bool = False
+    choices: Mapping[Any, Sequence[str]] = field(default_factory=dict)
+    optional: tuple[Any, ...] = ()
+    reads_failures: bool = False
+    reads_errors: bool = False
 
     @property
     def name(self) -> str:
@@ -120,6 +130,7 @@ class Source:
             levers = list(dict.fromkeys([*Matcher("lever", levers).names, *self.inputs]))
         reader, parts = Conditions(levers, self.control, pool_guides=self.pool_guides), {}
         kinds = self._kinds()
+        choices = Choices(self.choices)
         for path, kind in zip(self.paths, kinds, strict=True):
             with reading(path):
                 if self.sheet is not None and ZIP not in kinds:
@@ -128,7 +139,7 @@ class Source:
                 if self.layer is not None and HDF5 not in kinds:
                     raise InputError(f"the layer {self.layer!r} was asked for, but this is not an AnnData file.")
                 part = parts[str(path)] = (self._from_anndata if kind == HDF5 else self._from_table)(
-                    path, known, reader
+                    path, known, reader, choices
                 )
             known = known or Matcher("variable", part.samples.columns)
         result = TableSamples.joined(parts)
@@ -168,7 +179,7 @@ class Source:
             table.header = layout.without_ensembl_ids(table.header, known)
         return table
 
-    def _from_table(self, path: PathLike, known: Matcher | None, reader: Conditions) -> TableSamples:
+    def _from_table(self, path: PathLike, known: Matcher | None, reader: Conditions, choices: Choices) -> TableSamples:
         table = self._table(path, known, reader.levers.names)
         if (names := layout.names_column(table, known, self.condition or "condition")) is not None:
             long = Design(table, reader, self.condition, {names}, self.inputs)
@@ -178,10 +189,11 @@ class Source:
             table = layout.Pivoted(table, names, [i for i in applied if i is not None])
             note(f"{path} is {'; '.join(table.remarks)}.")
             known = known or Matcher("variable", table.variables)
-        columns = known.require(table.header) if known else {}
+        columns = self._variable_columns(table, known) if known else {}
         labels = [i for i in range(len(table.header)) if i == 0 or i not in columns.values()]
         labels = [i for i in labels if i == 0 or not table.holds_numbers(i) or len(labels) < 20]
-        if (summaries := layout.summary_rows(table, labels[:50], reader.levers.by_key)).any():
+        options = [key(option) for own in self.choices.values() for option in own]
+        if (summaries := layout.summary_rows(table, labels[:50], {*reader.levers.by_key, *options})).any():
             rows = listing(table.rows[summaries].tolist())
             warn(f"{path}: rows that are marked as a mean, a standard deviation or the like were skipped: {rows}.")
             table.keep(~summaries)
@@ -191,27 +203,53 @@ class Source:
         if may_use_names and unread.are_conditions(table.text(0), reader, table.header):
             note(f"{path}: the row names were read as the conditions.")
             condition = table.names[0]
-        design = Design(table, reader, condition, set(columns.values()), self.inputs)
+        design = Design(table, reader, condition, set(columns.values()), self.inputs, choices)
         table.refuse_overflow(design.condition)
         block = self.block_column(path, table, {*columns.values(), design.condition, *design.dose_columns})
         columns = columns or _numeric_columns(table, {design.condition, *design.dose_columns, block})
-        values = table.numbers([*columns.values(), *design.dose_columns])
-        index = pd.Index(table.rows, name="row")
-        frame = pd.DataFrame(values[:, : len(columns)], index=index, columns=list(columns), copy=False)
+        variables = known.names if known else list(columns)
         used = {*columns.values(), design.condition, *design.dose_columns, block}
+        failed = None
+        if self.reads_failures:
+            marks, failed = outcomes.failures(table, used, is_strict=bool(self.inputs))
+            used.add(marks)
+        sems = outcomes.error_columns(path, table, variables, used) if self.reads_errors else {}
+        used.update(sems.values())
+        values = _numbers(design, columns, list(sems.values()))
+        measured, given_errors, doses = np.split(values, [len(columns), len(columns) + len(sems)], axis=1)
+        errors = outcomes.checked_errors(table, given_errors, sems, variables) if sems else None
+        index = pd.Index(table.rows, name="row")
+        frame = pd.DataFrame(measured, index=index, columns=list(columns), copy=False)
+        frame = frame.reindex(columns=variables) if len(columns) < len(variables) else frame
         unused = [i for i in range(len(table.header)) if i not in used]
         unused = [i for i in unused if table.header[i] or (table.cells[:, i] != "").any()]
         ignored = dict(zip(np.array(table.names, dtype=object)[unused], unused, strict=True))
         doubt = unread.check(path, design, list(ignored), lambda name: table.text(ignored[name]), columns)
-        doses = values[:, len(columns) :]
         assembly = Assembly(path, design, doses, block, columns, skip_unassigned=self.skip_unassigned)
-        return assembly.samples(frame, table.header, list(ignored), can_append=names is None, unread_conditions=doubt)
+        return assembly.samples(
+            frame,
+            table.header,
+            list(ignored),
+            can_append=names is None,
+            unread_conditions=doubt,
+            failed=failed,
+            errors=errors,
+        )
+
+    def _variable_columns(self, table: Table, known: Matcher) -> dict[Any, int]:
+        """Return the position of each variable. One that is optional may have none."""
+        if self.optional:
+            found = known.locate(table.header)
+            known = Matcher("variable", [name for name in known.names if name in found or name not in self.optional])
+        return known.require(table.header)
 
     def _may_use_row_names(self, headings: Iterable[str]) -> bool:
         """Return whether neither the options nor these headings say where the conditions are."""
         return self.condition is None and not self.inputs and "condition" not in map(key, headings)
 
-    def _from_anndata(self, path: PathLike, known: Matcher | None, reader: Conditions) -> TableSamples:
+    def _from_anndata(
+        self, path: PathLike, known: Matcher | None, reader: Conditions, choices: Choices
+    ) -> TableSamples:
         with open_anndata(path, self.layer) as file:
             if known is not None:
                 genes = file.genes(known.by_key)
@@ -239,7 +277,7 @@ class Source:
             if key(condition) == _OBS_NAMES:
                 texts.setdefault(_OBS_NAMES, file.cells)
             table = _Annotations(file.cells, {name: cells for name, cells in texts.items() if name not in variables})
-            design = Design(table, reader, condition, (), self.inputs)
+            design = Design(table, reader, condition, (), self.inputs, choices)
             block = self.block_column(path, table, {design.condition, *design.dose_columns})
             used = {table.header[i] for i in [design.condition, *design.dose_columns, block] if i is not None}
             ignored = [name for name in file.annotations if name not in used and name not in variables]
@@ -249,7 +287,7 @@ class Source:
                 return file.column(name) if name in file.annotations else file.cells
 
             doubt = unread.check(path, design, unused, cells_of, chosen.names)
-            doses = table.numbers(design.dose_columns)
+            doses = design.numbers()
             assembly = Assembly(path, design, doses, block, None, skip_unassigned=self.skip_unassigned)
             if self.may_subsample and len(file.cells) * len(variables) > subsample.MOST_VALUES:
                 frame = assembly.subsample(file, chosen)
@@ -263,6 +301,19 @@ class Source:
         return assembly.samples(
             frame, header, ignored, can_append=False, layers=file.other_layers, unread_conditions=doubt
         )
+
+
+def _numbers(design: Design, variables: dict[Any, int], errors: list[int]) -> np.ndarray:
+    """Read the variables, their errors and the doses together, since together they settle the decimal mark."""
+    table = design.table
+    try:
+        return design.numbers([*variables.values(), *errors])
+    except InputError as error:
+        for name, column in {**variables, **design.doses}.items():
+            if f"column {table.header[column]!r}: " in str(error) and not table.holds_numbers(column):
+                hint = f"If {name!r} is set to one of several options, list them in the levers file, under 'choices'."
+                raise InputError(f"{error} {hint}") from None
+        raise
 
 
 def _numeric_columns(table: Table, used: set[int | None]) -> dict[Any, int]:

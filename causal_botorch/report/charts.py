@@ -12,9 +12,9 @@ from ..definition.levers import Setting
 from ..spaces.continuous import Box
 from . import style
 from .findings import Findings
-from .listings import Z, may_be_off
+from .listings import Z, may_be_off, plausible_options
 from .style import BLUE, GREEN, GREY, INK, ORANGE, short
-from .words import dose, percent, quantity, spell
+from .words import dose, percent, quantity, spell, value_of
 
 _MOST_ROWS, _MOST_ACTIONS = 24, 15
 _MARK: dict[str, Any] = {"facecolor": "none", "edgecolor": ORANGE, "zorder": 4}
@@ -85,7 +85,7 @@ def means(found: Findings) -> Figure:
 
 def _beside(axes: Axes, y: np.ndarray, texts: list[str], meaning: str) -> None:
     side = axes.secondary_yaxis("right")
-    side.set_yticks(y, texts)
+    side.set_yticks(y, texts, **style.LITERAL)
     side.tick_params(length=0, labelsize=9, labelcolor=INK)
     side.spines["right"].set_visible(False)
     side.set_ylabel(meaning, size=9)
@@ -108,23 +108,56 @@ def actions(found: Findings) -> Figure:
     return style.legend(figure)
 
 
+def _place_in_range(found: Findings, name: Any) -> tuple[str, np.ndarray]:
+    """A lever's range in words, and where in it the recommendation and its interval's ends lie, from 0 to 1."""
+    (j,) = found.levers.inputs[name]
+    bounds = found.domain.bounds[:, j].numpy()
+    values = np.r_[found.best.doses.loc[[name], ["dose", "lower", "upper"]].to_numpy()[0], bounds]
+    if j in found.domain.log:
+        values = np.log(values.clip(1e-300))
+    *places, lowest, highest = values
+    shares = (np.array(places) - lowest) / max(highest - lowest, 1e-300)
+    return " to ".join(map(dose, bounds)), shares.clip(0, 1)
+
+
+def _draw_options(axes: Axes, found: Findings, name: Any, row: int) -> None:
+    """Write the options that may be the best along a choice's row, the recommended one first."""
+    best, *others = (short(option, 16) for option in plausible_options(found, name))
+    text = f"{best}, or perhaps {' or '.join(others)}" if others else best
+    look: dict[str, Any] = {"va": "center", "size": 9, "color": BLUE, "backgroundcolor": "white", "in_layout": False}
+    axes.text(0, row, short(text, 30), **look, **style.LITERAL)
+
+
+def _along_ranges(found: Findings, names: list[Any], title: str) -> Figure:
+    """Each lever has a unit of its own, so each is drawn along its range."""
+    choices = found.levers.choices
+    ranges = {name: _place_in_range(found, name) for name in names if name not in choices}
+    texts = {name: f"{len(choice.values)} options" for name, choice in choices.items()}
+    texts |= {name: text for name, (text, _) in ranges.items()}
+    labels = [f"{short(name, 16)}\n{texts[name]}" for name in names]
+    figure, axes, y = style.rows(title, labels, "place in the allowed range")
+    figure.set_figheight(1.5 + 0.42 * len(y))
+    noun = "value" if found.has_inputs else "dose"
+    shares = pd.DataFrame([shares for _, shares in ranges.values()], columns=[noun, "lower", "upper"])
+    _intervals(axes, y[[name in ranges for name in names]], shares, noun, noun)
+    for row, name in enumerate(names):
+        if name in choices:
+            _draw_options(axes, found, name, row)
+    axes.set_xticks([0, 0.5, 1], ["lowest", "middle", "highest"])
+    axes.set_xlim(-0.03, 1.03)
+    _beside(axes, y, [short(value_of(found, name, found.best.setting[name]), 12) for name in names], noun)
+    return style.legend(figure)
+
+
 def _doses(found: Findings) -> Figure:
+    if found.has_inputs:
+        names = found.chosen[:_MOST_ROWS]
+        return _along_ranges(found, names, f"Recommended inputs{_of(len(names), len(found.chosen))}")
     doses, (lower, upper) = found.best.doses, found.domain.bounds.numpy()
     order = np.argsort(-doses["dose"].abs().to_numpy(), kind="stable")[:_MOST_ACTIONS]
     title, table = f"Recommended doses{_of(len(order), len(doses))}", doses.iloc[order]
-    if isinstance(found.problem.space, Box) and (np.ptp(lower) or np.ptp(upper)):
-        # Each lever has a unit of its own, so each is drawn along its range.
-        values = np.column_stack([doses[["dose", "lower", "upper"]], lower, upper])
-        values[list(found.domain.log)] = np.log(values[list(found.domain.log)].clip(1e-300))
-        shares = (values[:, :3] - values[:, 3:4]) / np.ptp(values[:, 3:], axis=1, keepdims=True).clip(1e-300)
-        labels = [f"{short(doses.index[j], 16)}\n{dose(lower[j])} to {dose(upper[j])}" for j in order]
-        figure, axes, y = style.rows(title, labels, "place in the allowed range")
-        figure.set_figheight(1.5 + 0.42 * len(y))
-        _intervals(axes, y, pd.DataFrame(shares[order].clip(0, 1), columns=["dose", "lower", "upper"]), "dose", "dose")
-        axes.set_xticks([0, 0.5, 1], ["lowest", "middle", "highest"])
-        axes.set_xlim(-0.03, 1.03)
-        _beside(axes, y, list(map(dose, table["dose"])), "dose")
-        return style.legend(figure)
+    if isinstance(found.space, Box) and (np.ptp(lower) or np.ptp(upper)):
+        return _along_ranges(found, table.index.tolist(), title)
     figure, axes, y = style.rows(title, [short(name) for name in table.index], "dose")
     _intervals(axes, y, table, "dose", "dose")
     if may_be_off(found):
@@ -134,7 +167,9 @@ def _doses(found: Findings) -> Figure:
 
 
 def effects(found: Findings) -> Figure:
-    table, title = found.effects.dropna(subset="estimate"), "What the levers should do, and really do"
+    table = found.effects.dropna(subset="estimate")
+    title = "What the inputs do directly" if found.has_inputs else "What the levers should do, and really do"
+    unit = "unit of the input" if found.has_inputs else "unit dose"
     if table.empty:
         return style.note(title, "No lever shifts a variable.")
     position = {name: i for i, name in enumerate(found.variables)}
@@ -143,7 +178,7 @@ def effects(found: Findings) -> Figure:
     order = np.argsort(-surprise, kind="stable")[:_MOST_ROWS]
     values = table[["nominal", "estimate", "lower", "upper"]].div(found.scale[places], axis=0).iloc[order]
     labels = [f"{short(row.lever, 16)} → {short(row.variable, 12)}" for row in table.iloc[order].itertuples()]
-    figure, axes, y = style.rows(title + _of(len(order), total), labels, f"shift per unit dose{_unit(found)}")
+    figure, axes, y = style.rows(title + _of(len(order), total), labels, f"shift per {unit}{_unit(found)}")
     axes.axvline(0, color=GREY, linewidth=0.8)
     if values["nominal"].notna().any():
         axes.scatter(values["nominal"], y, s=70, marker="D", label="as labelled", **_MARK)
@@ -157,7 +192,7 @@ def progress(found: Findings) -> Figure:
         return style.note(title, "There are no samples yet.")
     means = np.array([one.mean for one in found.experiments])
     measured, x = np.array(list(map(found.score, means))), np.arange(len(means)) + 1
-    breaks = ((means < found.goal.lower.numpy()) | (means > found.goal.upper.numpy())).any(1)
+    breaks = found.breaks_a_limit(means)
     names = [_label(one.setting, 22) for one in found.experiments]
     is_named = len(names) <= _MOST_ACTIONS and not any("…" in name for name in names)
     figure, axes = style.canvas(title, 3.6 + 0.03 * max(map(len, names)) * is_named)

@@ -1,10 +1,10 @@
 """What a campaign has found, computed once for the words, the tables and the pictures."""
 
 import warnings
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ import torch
 
 from ..campaign import Campaign
 from ..campaign.blocks import screen_of
+from ..campaign.contexts import Situation
 from ..campaign.plan import Plan
 from ..campaign.problem import Resolved
 from ..decision.recommendation import Recommendation
@@ -22,11 +23,15 @@ from ..discovery.unknown import UnknownGraph
 from ..errors import CausalBotorchWarning, InputError
 from ..models.base import predicted
 from ..models.by_setting import distinct
+from ..spaces.continuous import Box, Restricted
+from ..spaces.pool import Pool
 
 # How often the recommendation is made again for the picture of progress. Graphs and curves need a search each time.
 _REPLAYS, _REPLAYS_WITH_SEARCH = 8, 3
 # Large data are replayed less often, or not at all: this many numbers in all.
 _REPLAYED_VALUES = 4_000_000
+# A box of up to so many levers is always spelled out in full. With more, only inputs are.
+_MOST_SPELLED = 12
 
 
 @contextmanager
@@ -38,8 +43,9 @@ def quietly() -> Iterator[None]:
 
 
 def applied(setting: Setting) -> Setting:
-    """The levers that are on, the largest dose first."""
-    return dict(sorted(((name, dose) for name, dose in setting.items() if dose), key=lambda item: -abs(item[1])))
+    """The levers that are on, the options first and then the largest dose."""
+    on = [(name, value) for name, value in setting.items() if value]
+    return dict(sorted(on, key=lambda item: -np.inf if isinstance(item[1], str) else -abs(item[1])))
 
 
 class Score(NamedTuple):
@@ -63,6 +69,21 @@ class Experiment(NamedTuple):
     mean: np.ndarray
     n_samples: int
     n_records: int
+
+
+class Assessed(NamedTuple):
+    """For `k` settings: the `k x p` predicted means, and the chances of keeping the limits and of giving a result."""
+
+    settings: list[Setting]
+    means: np.ndarray
+    feasible: np.ndarray
+    success: np.ndarray
+
+    @classmethod
+    def of(cls, settings: Sequence[Setting], table: pd.DataFrame) -> "Assessed":
+        """The table has the columns of `Campaign.assess`."""
+        values = table.to_numpy(dtype=float)
+        return cls(list(settings), values[:, :-2], values[:, -2], values[:, -1])
 
 
 def _runs(records: list[Observation]) -> list[list[Observation]]:
@@ -100,7 +121,15 @@ def score_of(best: Recommendation, measure: str) -> Score:
 class Findings:
     """A view of a campaign. Arrays of length `p` follow the problem's variables.
 
+    Args:
+        campaign: It is unchanged.
+        context: The values of some contexts. Everything is on average over the others.
+        baseline: The setting to compare with. By default the control, or else the middle of the space.
+
     Attributes:
+        chosen: The names of the levers as a user knows them, without the contexts.
+        has_inputs: Whether those are inputs such as a temperature, which have values and not doses.
+        spells_all: Whether a setting is shown with each of them, also at 0.
         goal: What is wanted, with any change from the control turned into a value.
         target: Its `p` values, NaN where a variable has none.
         targeted: Which variables anything is asked of.
@@ -108,7 +137,9 @@ class Findings:
         measure: What settings are compared by: "distance", "objective", or with limits alone "violation".
     """
 
-    def __init__(self, campaign: Campaign) -> None:
+    def __init__(
+        self, campaign: Campaign, *, context: Mapping[Any, Any] | None = None, baseline: Mapping[Any, Any] | None = None
+    ) -> None:
         if not isinstance(campaign, Campaign):
             raise InputError(f"campaign must be a Campaign, got {type(campaign).__name__}.")
         self.campaign, self.problem = campaign, campaign.problem
@@ -116,31 +147,111 @@ class Findings:
         resolved = Resolved(self.problem)
         self.records = [resolved.with_formulas(seen) for seen in campaign.dataset.observations]
         self.levers, target = resolved.levers, resolved.target
+        self.situation = Situation.of(self.levers, resolved.domain, [seen.setting for seen in self.records], context)
+        self.context = dict(context or {})
         if target.relative.any():
-            target = target.anchored(torch.tensor(campaign.predict({})["mean"].to_numpy()))
+            with quietly():
+                target = target.anchored(torch.tensor(campaign.predict({})["mean"].to_numpy()))
         self.goal, self.measure = target, target.measure
         self.target, self.scale, self.targeted = target.values.numpy(), target.scale.numpy(), target.involved.numpy()
         self.domain, self.is_curved = resolved.domain, campaign.mechanisms == "curved"
-        # Changes are measured from the control, unless zero is no dose of the inputs.
-        self.baseline, self.baseline_name = dict[Hashable, float](), "control"
-        lower, upper = self.domain.bounds
-        if (
-            (len(self.levers.sites[0]) or self.records)
-            and not target.relative.any()
-            and ((lower > 0) | (upper < 0)).any()
-            and all(seen.setting.any() for seen in self.records)
-        ):
-            middle, log = (lower + upper) / 2, list(self.domain.log)
-            middle[log] = (lower[log] * upper[log]).sqrt()
-            self.baseline, self.baseline_name = self.levers.setting(middle), "middle of the space"
+        self.space = self.problem.space
+        while isinstance(self.space, Restricted):
+            self.space = self.space.space
+        levers = self.levers
+        self.chosen = [name for name in levers.inputs if name not in levers.contexts]
+        has_no_labels = len(levers.unlabelled) == len(levers)
+        self.has_inputs = not isinstance(self.space, Pool) and bool(has_no_labels or levers.choices)
+        is_full_box = isinstance(self.space, Box) and not self.space.max_active
+        self.spells_all = is_full_box and (self.has_inputs or len(self.chosen) <= _MOST_SPELLED)
+        self._assessed: Assessed | None = None
+        if baseline is not None:
+            self.baseline = self._given_baseline(baseline, is_relative=bool(resolved.target.relative.any()))
+            self.baseline_name = "baseline"
+        elif not resolved.target.relative.any() and self._has_no_control():
+            self.baseline = self._middle()
+            self.baseline_name = "middle of the space"
+        else:
+            self.baseline = dict(self.context)
+            self.baseline_name = "control"
         self._resolved, self.feedback_edges = resolved, resolved.feedback_edges
         graph = self.problem.graph
         self.learns_graph = isinstance(graph, UnknownGraph)
-        self.has_edges = isinstance(graph, UnknownGraph) or bool(graph.edges)
+        self.has_edges = (
+            isinstance(graph, UnknownGraph) or bool(graph.edges) or bool(len(levers.sites[0]) and self.has_inputs)
+        )
+
+    def _given_baseline(self, baseline: Mapping[Any, Any], *, is_relative: bool) -> Setting:
+        self.levers.row(baseline, "baseline")
+        if is_relative:
+            text = "The target's changes are measured from the control. The baseline is only shown beside them."
+            warnings.warn(text, CausalBotorchWarning, stacklevel=4)
+        return {**self.context, **baseline}
+
+    def _has_no_control(self) -> bool:
+        """Whether the space does not allow every lever to be 0, and no such run was made."""
+        columns = [j for name in self.chosen for j in self.levers.inputs[name]]
+        if not (len(self.levers.sites[0]) or self.records):
+            return False
+        if not all(seen.setting[columns].any() for seen in self.records) and not self.levers.choices:
+            return False
+        lower, upper = self.domain.bounds[:, columns]
+        if ((lower > 0) | (upper < 0)).any():
+            return True
+        if isinstance(self.space, Pool):
+            return False
+        nearest = self.domain.project(torch.zeros_like(self.domain.bounds[:1]))[0]
+        return bool(self.levers.choices) or bool(nearest[columns].any())
+
+    def _middle(self) -> Setting:
+        """The middle of each range, moved to where it keeps any constraints, with the options that were run most."""
+        lower, upper = self.domain.bounds
+        middle = (lower + upper) / 2
+        log = list(self.domain.log)
+        middle[log] = (lower[log] * upper[log]).sqrt()
+        if not isinstance(self.space, Pool) and len(self.domain.rows):
+            middle = self.domain.project(middle[None])[0]
+        setting = self.levers.setting(middle)
+        for name, choice in self.levers.choices.items():
+            run = [choice.value(seen.setting.tolist()) for seen in self.records]
+            setting[name] = max(choice.values, key=run.count)
+        return {name: setting[name] for name in self.chosen} | self.context
 
     @cached_property
     def best(self) -> Recommendation:
-        return self.campaign.recommend()
+        return self.campaign.recommend(context=self.context)
+
+    @cached_property
+    def best_row(self) -> torch.Tensor:
+        """The `d` values of the recommendation, with each context that is not given at its mean."""
+        return self.situation.filled(self.levers.row(self.best.setting))
+
+    def assessed(self, suggestions: Sequence[Setting]) -> Assessed | None:
+        """What is predicted of the next runs. None in a screen with no limits, whose runs are only listed."""
+        if not (suggestions and (self.spells_all or self.has_inputs or self.goal.has_limits)):
+            return None
+        if self._assessed is None or self._assessed.settings != list(suggestions):
+            table = self.campaign.assess([{**self.context, **setting} for setting in suggestions])
+            self._assessed = Assessed.of(suggestions, table)
+        return self._assessed
+
+    @cached_property
+    def frontier(self) -> Assessed:
+        """The settings that no other beats in every objective, from the best in the first one down."""
+        with quietly():
+            table = self.campaign.frontier(context=self.context)
+        names = [name for name in self.levers.inputs if name not in self.situation.unknown]
+        settings = [
+            {name: value for name, value in zip(names, row, strict=True) if not pd.isna(value)}
+            for row in table.iloc[:, : len(names)].astype(object).to_numpy().tolist()
+        ]
+        return Assessed.of(settings, table.iloc[:, len(names) :])
+
+    @cached_property
+    def best_on_frontier(self) -> int:
+        """The position of the recommendation among the frontier's settings."""
+        rows = torch.stack([self.situation.filled(self.levers.row(setting)) for setting in self.frontier.settings])
+        return int((rows - self.best_row).abs().sum(-1).argmin())
 
     @cached_property
     def lead(self) -> Score:
@@ -169,7 +280,10 @@ class Findings:
     @cached_property
     def control(self) -> np.ndarray:
         """The `p` means that are predicted under the baseline."""
-        return self.campaign.predict(self.baseline)["mean"].to_numpy()
+        if self.baseline_name == "baseline":
+            return self.campaign.predict(self.baseline)["mean"].to_numpy()
+        with quietly():  # The user did not ask for this setting, and need not hear what it lacks.
+            return self.campaign.predict(self.baseline)["mean"].to_numpy()
 
     @cached_property
     def control_distance(self) -> float:
@@ -229,14 +343,27 @@ class Findings:
                 result = np.where(result > 0, result, pd.concat(frames).std().to_numpy())
         return np.where(result > 0, result, 1.0)
 
+    @cached_property
+    def widths(self) -> np.ndarray:
+        """The `d` ranges of the levers. That of a context with no bounds is as it was seen."""
+        return np.ptp(self._resolved.bounds_with([seen.setting for seen in self.records]).numpy(), axis=0)
+
     def score(self, means: np.ndarray) -> float:
         """The `measure` of `p` means. It is NaN if one that counts is."""
         return self.goal.sense * float(self.goal.utility(torch.tensor(means)))
 
+    def breaks_a_limit(self, means: np.ndarray) -> np.ndarray:
+        """Which rows of `n x p` means are outside a limit."""
+        return np.any((means < self.goal.lower.numpy()) | (means > self.goal.upper.numpy()), axis=1)
+
     def samples_of(self, setting: Setting) -> int:
-        """How many samples were taken under exactly this setting."""
-        wanted = applied(setting)
-        return sum(one.n_samples for one in self.experiments if one.setting == wanted)
+        """How many samples were taken under exactly this setting, in any context that is not given."""
+
+        def known(values: Setting) -> Setting:
+            return {name: value for name, value in values.items() if value and name not in self.situation.unknown}
+
+        wanted = known(setting)
+        return sum(one.n_samples for one in self.experiments if known(one.setting) == wanted)
 
     @cached_property
     def history(self) -> dict[int, Score]:
@@ -251,5 +378,7 @@ class Findings:
             if replays and 0 < count < len(ends) - 1:
                 replay = replay.extended(seen[ends[max(result, default=0)] : ends[count]])
                 with quietly():
-                    result[count] = score_of(replay.recommend(self.problem.space)[0], self.measure)
+                    result[count] = score_of(
+                        replay.recommend(self.problem.space, context=self.context)[0], self.measure
+                    )
         return result | {len(ends) - 1: self.lead}

@@ -1,14 +1,19 @@
 """The findings as tables of text, for the report and the terminal."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from .findings import Findings, Score
-from .words import dose, more, number, percent, shown, span, spell
+from ..definition.levers import Setting
+from .findings import Assessed, Findings, Score
+from .words import dose, more, number, percent, shown, span, spell, spell_in, value_of
 
 Z = 1.96
+# A table of settings has columns for so many of the targeted variables, the objectives and limits first.
+_MOST_RESULTS = 6
 
 
 @dataclass(frozen=True)
@@ -32,7 +37,7 @@ def wanted(found: Findings, most: int) -> Listing:
             score = found.lead  # It is the objective, which must not have two intervals.
         name, before = shown(found.variables[i]), number(found.control[i])
         rows.append([name, before, _wish(found, i), number(score.value), span(score)])
-    baseline = "control" if found.baseline_name == "control" else "mid-range"
+    baseline = found.baseline_name.replace("middle of the space", "mid-range")
     header = ["variable", baseline, "target", "best so far", "95% interval"]
     return Listing(header, rows, more(len(places) - most, "variable"))
 
@@ -55,11 +60,13 @@ def _wish(found: Findings, i: int) -> str:
 def may_be_off(found: Findings) -> bool:
     """Whether some lever may have the dose 0, so that one can ask if it is needed."""
     lower, upper = found.domain.bounds
-    return bool(((lower <= 0) & (upper >= 0)).any())
+    return not found.has_inputs and bool(((lower <= 0) & (upper >= 0)).any())
 
 
 def ranking(found: Findings, most: int) -> Listing:
-    """A pool's best actions, or else the largest doses."""
+    """A pool's best actions, or every input, or else the largest doses."""
+    if found.has_inputs:
+        return _inputs(found)
     if (actions := found.best.actions) is not None:
         top = actions.head(most)
         columns = {
@@ -82,6 +89,70 @@ def ranking(found: Findings, most: int) -> Listing:
             columns["chance needed"] = list(map(percent, top["probability_needed"]))
         rest = more(len(doses) - most, "lever")
     return Listing(list(columns), list(map(list, zip(*columns.values(), strict=True))), rest)
+
+
+def plausible_options(found: Findings, name: Any) -> list[Any]:
+    """The options of a choice that may be the best, the recommended one first."""
+    choice = found.levers.choices[name]
+    doses = found.best.doses.loc[[found.levers.names[j] for j in choice.levers]]
+    lower, upper = doses[["lower", "upper"]].to_numpy().round().T
+    options = [
+        value for value in choice.values if np.all((lower <= choice.doses(value)) & (choice.doses(value) <= upper))
+    ]
+    return list(dict.fromkeys([found.best.setting[name], *options]))
+
+
+def _inputs(found: Findings) -> Listing:
+    """Each input's recommended value, and where its best one may lie."""
+    intervals = found.best.doses[["lower", "upper"]].to_dict("index")
+    rows = []
+    for name in found.chosen:
+        if name in found.levers.choices:
+            interval = " or ".join(map(shown, plausible_options(found, name)))
+        else:
+            interval = " to ".join(map(dose, intervals[name].values()))
+        rows.append([shown(name), value_of(found, name, found.best.setting[name]), interval])
+    return Listing(["input", "value", "95% interval"], rows)
+
+
+def _settings_table(found: Findings, assessed: Assessed, labels: Sequence[str]) -> Listing:
+    """A row for each setting: its label, its inputs, its predicted results, and the chances that matter."""
+    settings = assessed.settings
+    columns = [("#", list(labels))]
+    if found.spells_all or found.has_inputs:
+        for name in found.levers.inputs:
+            if any(name in setting for setting in settings) or name in found.chosen:
+                cells = [value_of(found, name, setting[name]) if name in setting else "-" for setting in settings]
+                columns.append((shown(name), cells))
+    else:
+        columns.append(("setting", [spell_in(found, setting) for setting in settings]))
+    results = sorted(np.flatnonzero(found.targeted), key=lambda i: not np.isnan(found.target[i]))[:_MOST_RESULTS]
+    for i in sorted(results):
+        # A lever may be named like the variable that it shifts.
+        mark = " (result)" * (found.variables[i] in found.levers.inputs)
+        columns.append((shown(found.variables[i]) + mark, list(map(number, assessed.means[:, i]))))
+    if found.goal.has_limits:
+        columns.append(("keeps limits", list(map(percent, assessed.feasible))))
+    if (assessed.success < 1).any():
+        columns.append(("gives result", list(map(percent, assessed.success))))
+    rows = zip(*(cells for _, cells in columns), strict=True)
+    return Listing([heading for heading, _ in columns], list(map(list, rows)))
+
+
+def next_runs(found: Findings, suggestions: Sequence[Setting]) -> Listing | None:
+    """The suggestions with what is predicted of them, or None where they are only listed."""
+    if (assessed := found.assessed(suggestions)) is None:
+        return None
+    return _settings_table(found, assessed, [str(k + 1) for k in range(len(suggestions))])
+
+
+def frontier(found: Findings, most: int) -> Listing:
+    """Settings evenly along the frontier, with its ends and the recommendation among them."""
+    total = len(found.frontier.settings)
+    best = found.best_on_frontier
+    table = _settings_table(found, found.frontier, ["best" if k == best else str(k + 1) for k in range(total)])
+    places = range(total) if total <= most else sorted({best, *np.linspace(0, total - 1, most - 1).round().astype(int)})
+    return Listing(table.header, [table.rows[k] for k in places], more(total - len(places), "setting"))
 
 
 def fit(found: Findings, most: int) -> Listing:

@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import Any, cast
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -12,6 +13,7 @@ from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Patch, Polygon
 from matplotlib.path import Path
 
 from ..discovery.mixture import DAGMixtureModel
+from ..models.equations import Equations
 from . import style
 from .findings import Findings, applied
 from .layers import lay_out
@@ -19,9 +21,13 @@ from .style import BLUE, GREEN, GREY, INK, LITERAL, ORANGE
 from .words import percent
 
 _MOST_VARIABLES, _MOST_EDGES, _MOST_NUMBERS = 30, 50, 20
+_MOST_INPUTS = 15
+# An input's arrow is as thick as what this share of its range does: the standard deviation of an even spread.
+_TYPICAL_SHARE = 12**-0.5
 _LEAST_PROBABILITY, _SURE_DIRECTION = 0.2, 0.8
 # In inches, which are also the axes' units.
 _BOX_HEIGHT, _LETTER = 0.26, 0.085
+_CONTEXT_BOX: dict[str, Any] = {"facecolor": "white", "edgecolor": GREEN, "linestyle": "--", "zorder": 2}
 
 
 @dataclass(frozen=True)
@@ -38,10 +44,38 @@ class _Arrow:
         return BLUE if self.sign > 0 else ORANGE if self.sign < 0 else GREY
 
 
+def _inputs(found: Findings) -> dict[int, Any]:
+    """The inputs and contexts that are drawn, by their numbers as nodes, which follow those of the variables."""
+    levers = found.levers
+    are_inputs = (found.has_inputs or levers.choices) and not found.learns_graph
+    names = [name for name in levers.inputs if are_inputs or name in levers.contexts]
+    names = [name for name in names if isinstance(levers.spec[levers.names[levers.inputs[name][0]]], tuple)]
+    return dict(enumerate(names[:_MOST_INPUTS], len(found.variables)))
+
+
+def _from_inputs(found: Findings, equations: Equations) -> list[_Arrow]:
+    """An arrow from each input to each variable that it acts on. A choice has no slope, so its arrows are grey."""
+    levers = found.levers
+    arrows = []
+    for node, name in _inputs(found).items():
+        columns = levers.inputs[name]
+        units = torch.nn.functional.one_hot(torch.tensor(columns), len(levers)).to(found.best_row)
+        slopes = equations.shift(units).numpy()
+        for child in levers.acts_on[:, columns[0]].nonzero()[:, 0].tolist():
+            slope = slopes[0, child]
+            if name in levers.choices:
+                swing = np.ptp(slopes[:, child]) if len(columns) > 1 else abs(slope)
+                arrows.append(_Arrow(node, child, 0, _TYPICAL_SHARE * swing / found.spread[child], ""))
+            else:
+                strength = _TYPICAL_SHARE * abs(slope) * found.widths[columns[0]] / found.spread[child]
+                arrows.append(_Arrow(node, child, np.sign(slope), strength, f"{slope:.2g}"))
+    return arrows
+
+
 def _weighted(found: Findings) -> list[_Arrow]:
-    equations = found.campaign.surrogate.beliefs[0][1].tangent(found.levers.row(found.best.setting))
+    equations = found.campaign.surrogate.beliefs[0][1].tangent(found.best_row)
     parts = *equations.edges, equations.weights
-    return [
+    return _from_inputs(found, equations) + [
         _Arrow(a, b, np.sign(weight), abs(weight) * found.spread[a] / found.spread[b], f"{weight:.2g}")
         for a, b, weight in zip(*(part.tolist() for part in parts), strict=True)
     ]
@@ -67,7 +101,9 @@ def _probable(found: Findings) -> list[_Arrow]:
 
 def _acted_on(found: Findings) -> set[int]:
     """The variables of the recommended levers, apart from those with a negligible dose."""
-    doses, levers = applied(found.best.setting), found.levers
+    levers = found.levers
+    drawn = _inputs(found).values()
+    doses = applied(levers.as_numbers({name: v for name, v in found.best.setting.items() if name not in drawn}))
     least = 0.1 * max(map(abs, doses.values()), default=0)
     names = {name for lever, dose in doses.items() if abs(dose) >= least for name in levers.spec[lever]}
     return {i for i, name in enumerate(found.variables) if name in names}
@@ -86,6 +122,11 @@ def graph(found: Findings, room: float = style.WIDTH) -> Figure:
     """The figure is `room` inches wide, or more if its rows need it."""
     acted_on = _acted_on(found)
     labels = {i: style.short(found.variables[i], 18) for i in _chosen(found, acted_on)}
+    inputs = _inputs(found)
+    n_variables = len(labels)
+    labels |= {node: style.short(name, 18) for node, name in inputs.items()}
+    contexts = {node for node, name in inputs.items() if name in found.levers.contexts}
+    acted_on |= inputs.keys() - contexts
     every = _probable(found) if found.learns_graph else _weighted(found)
     arrows = [arrow for arrow in every if arrow.cause in labels and arrow.effect in labels]
     closing = _feedback(found)
@@ -104,7 +145,7 @@ def graph(found: Findings, room: float = style.WIDTH) -> Figure:
     axes = figure.add_axes((0, 0, 1, 1), xlim=(-width / 2, width / 2), ylim=(height - 0.65, -0.65))
     axes.set_axis_off()
     figure.suptitle(
-        _title(found, len(labels), len(arrows), len(every) + len(closing)),
+        _title(found, n_variables, len(arrows), len(every) + len(closing)),
         x=0.01,
         y=1 - 0.08 / height,
         ha="left",
@@ -116,7 +157,9 @@ def graph(found: Findings, room: float = style.WIDTH) -> Figure:
     is_partial = not found.targeted.all()
     for i, (x, row) in boxes.items():
         corner = x - widths[i] / 2, row * step - _BOX_HEIGHT / 2
-        look = _box(i in acted_on, is_partial and found.targeted[i])
+        look = (
+            _CONTEXT_BOX if i in contexts else _box(i in acted_on, is_partial and i not in inputs and found.targeted[i])
+        )
         axes.add_patch(FancyBboxPatch(corner, widths[i], _BOX_HEIGHT, "round,pad=0,rounding_size=0.06", **look))
         color = "white" if i in acted_on else INK
         axes.text(x, row * step, labels[i], ha="center", va="center_baseline", size=9, color=color, **LITERAL)
@@ -129,9 +172,14 @@ def graph(found: Findings, room: float = style.WIDTH) -> Figure:
     handles: list[Any] = [Line2D([], [], color=BLUE, label="raises"), Line2D([], [], color=ORANGE, label="lowers")]
     handles += [Line2D([], [], color=GREY, linestyle="--", label="direction unsure")] * found.learns_graph
     handles += [Line2D([], [], color=GREY, linestyle="--", label="closes a loop")] * bool(loops)
-    handles += [Patch(label="acted on", **_box(True, False))] * bool(acted_on)
+    has_choice = any(name in found.levers.choices for name in inputs.values())
+    handles += [Line2D([], [], color=GREY, label="by option")] * has_choice
+    handles += [Patch(label="input" if found.has_inputs and inputs else "acted on", **_box(True, False))] * bool(
+        acted_on
+    )
+    handles += [Patch(label="context", **_CONTEXT_BOX)] * bool(contexts)
     handles += [Patch(label="has a target", **_box(False, True))] * is_partial
-    columns = 3 if width < style.WIDTH else 5
+    columns = 3 if width < style.WIDTH else 6
     return style.legend(figure, handles=handles, loc="lower center", ncols=columns, columnspacing=1, handlelength=1.6)
 
 
@@ -210,4 +258,5 @@ def _write_numbers(axes: Axes, arrows: list[_Arrow], paths: list[np.ndarray]) ->
         x, y = places[np.argmax(to_edges + 3 * to_numbers)]
         taken = np.vstack([taken, (x, y)])
         patch = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 0.8}
-        axes.text(x, y, arrow.label, ha="center", va="center", size=8, color=arrow.color, bbox=patch)
+        if arrow.label:
+            axes.text(x, y, arrow.label, ha="center", va="center", size=8, color=arrow.color, bbox=patch)

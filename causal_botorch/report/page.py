@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from .. import __version__
 from ..definition.levers import Setting
-from . import charts, contrast, listings, network, responses, words
+from . import charts, contrast, frontier, listings, network, responses, words
 from .findings import Findings
 
 _NARROW, _MOST_ROWS, _MOST_LEVERS, _MOST_WANTED = 4.2, 30, 12, 10
@@ -71,6 +71,8 @@ def render(
     drawers: dict[str, Callable[[Findings], Figure]] = {"actions": charts.actions, "means": charts.means}
     if found.has_edges:
         drawers["graph"] = network.graph
+    if found.problem.pareto:
+        drawers["frontier"] = frontier.frontier
     if found.is_curved:
         drawers["responses"] = responses.responses
     is_quick = len(found.variables) * len(found.levers) <= _MOST_EFFECTS
@@ -89,6 +91,10 @@ def render(
         headline=words.headline(found),
         answer=words.answer(found),
         suggestions=[words.spell_in(found, setting, _MOST_LEVERS) for setting in suggestions],
+        next_runs=listings.next_runs(found, suggestions),
+        about_next_runs=words.about_next_runs(found),
+        about_baseline=words.about_baseline(found),
+        frontier=listings.frontier(found, _MOST_WANTED) if found.problem.pareto else None,
         cautions=found.check.warnings if cautions is None else cautions,
         wanted=listings.wanted(found, _MOST_WANTED),
         quantity=words.quantity(found),

@@ -1,20 +1,21 @@
 """The public functions."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from matplotlib.figure import Figure
 
 from ..atomic import PathLike, replacing
 from ..campaign import Campaign
-from . import charts, contrast, network, page, responses
+from ..definition.levers import Setting
+from . import charts, contrast, frontier, network, page, responses
 from .findings import Findings
 
 
 def plot_graph(campaign: Campaign) -> Figure:
     """The graph with its weights, or an unknown graph's edge probabilities, and the recommended levers' variables.
 
-    Of a large graph, it shows the part that the recommendation moves most.
+    Inputs and contexts are drawn too. Of a large graph, it shows the part that the recommendation moves most.
     """
     return network.graph(Findings(campaign))
 
@@ -42,6 +43,14 @@ def plot_responses(campaign: Campaign) -> Figure:
     return responses.responses(Findings(campaign))
 
 
+def plot_frontier(campaign: Campaign, *, context: Mapping[Any, Any] | None = None) -> Figure:
+    """The predicted objectives of `campaign.frontier(context=context)` among the measured ones.
+
+    The first objective is drawn against up to three others, and the recommendation is marked.
+    """
+    return frontier.frontier(Findings(campaign, context=context))
+
+
 def plot_progress(campaign: Campaign) -> Figure:
     """Each experiment's measured distance to the target, or objective, and that of the recommendation by then."""
     return charts.progress(Findings(campaign))
@@ -55,15 +64,37 @@ def plot_contrastive_pca(campaign: Campaign) -> Figure:
     return contrast.contrastive_pca(Findings(campaign))
 
 
-def write_report(campaign: Campaign, path: PathLike, *, suggestions: Iterable[Mapping[Any, float]] = ()) -> None:
+def _checked(found: Findings, suggestions: Iterable[Mapping[Any, Any]]) -> list[Setting]:
+    """Return the settings with every lever, and with only the contexts that they give."""
+    levers = found.levers
+    if isinstance(suggestions, Iterator):
+        suggestions = list(suggestions)
+    settings = map(levers.setting, levers.rows(suggestions, "suggestions"))
+    return [
+        {name: value for name, value in setting.items() if name in given or name not in levers.contexts}
+        for setting, given in zip(settings, suggestions, strict=True)
+    ]
+
+
+def write_report(
+    campaign: Campaign,
+    path: PathLike,
+    *,
+    suggestions: Iterable[Mapping[Any, Any]] = (),
+    context: Mapping[Any, Any] | None = None,
+    baseline: Mapping[Any, Any] | None = None,
+) -> None:
     """Write the answer in plain words, the model check and the pictures as one HTML file that works offline.
 
     Args:
         campaign: It is unchanged.
         path: The file, which is written whole or not at all.
         suggestions: The next experiments to list, as `campaign.suggest` gives them.
+        context: The values of the problem's contexts, as in `campaign.recommend`.
+        baseline: The setting to compare with, such as the present process. By default the control, or else the middle
+            of the space.
     """
-    findings = Findings(campaign)
-    settings = [findings.levers.setting(row) for row in findings.levers.rows(suggestions, "suggestions")]
+    findings = Findings(campaign, context=context, baseline=baseline)
+    settings = _checked(findings, suggestions)
     with replacing(path) as temporary:
         temporary.write_text(page.render(findings, settings), encoding="utf-8")

@@ -1,59 +1,150 @@
-"""The picture of dose-response curves."""
+"""The picture of response curves."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.optimize import LinearConstraint, minimize
+from torch import Tensor
 
+from ..spaces.region import Region
 from . import style
 from .findings import Findings
 from .listings import Z
 from .style import BLUE, GREEN, LITERAL, ORANGE, short
 from .words import number
 
-_MOST_LEVERS, _MOST_VARIABLES, _POINTS, _SWEPT = 3, 4, 41, 24
+_MOST_LEVERS = 3
+_MOST_VARIABLES = 4
+_POINTS = 41
+# Only so many levers, those with the largest doses, compete for the panels.
+_SWEPT = 24
+# A constrained lever reaches its end in the allowed setting that is nearest to one so many of its units away.
+_FAR = 100
+
+
+class _Sweep(NamedTuple):
+    """One lever's `n x d` settings, their `n` places on the axis, the recommended place, and a choice's options."""
+
+    name: Any
+    settings: Tensor
+    places: np.ndarray
+    recommended: float
+    options: tuple[Any, ...] = ()
+    is_log: bool = False
+
+
+def _over_options(found: Findings, name: Any) -> _Sweep:
+    choice = found.levers.choices[name]
+    settings = found.best_row.repeat(len(choice.values), 1)
+    settings[:, list(choice.levers)] = settings.new_tensor([choice.doses(value) for value in choice.values])
+    recommended = choice.values.index(choice.value(found.best_row.tolist()))
+    return _Sweep(name, settings, np.arange(len(settings)), recommended, choice.values)
+
+
+def _end_of_range(region: Region, start: np.ndarray, lever: int, sign: int) -> np.ndarray:
+    """The `d` values that take one lever as far up or down as the constraints allow, and move the others least."""
+    unit = region.unit
+    goal = start / unit
+    goal[lever] += sign * _FAR
+    bounds = np.column_stack([region.lower, region.upper]) / unit[:, None]
+    nearest = minimize(
+        lambda x: (np.square(x - goal).sum() / 2, x - goal),
+        (start / unit).clip(*bounds.T),
+        jac=True,
+        method="SLSQP",
+        bounds=bounds,
+        constraints=LinearConstraint(region.rows * unit, region.floors),
+    )
+    return region.repair(nearest.x * unit)
+
+
+def _over_range(found: Findings, name: Any) -> _Sweep:
+    (j,) = found.levers.inputs[name]
+    best = found.best_row
+    domain = found.domain
+    lower, upper = domain.bounds[:, j].tolist()
+    is_log = j in domain.log
+    settings = best.repeat(_POINTS, 1)
+    if isinstance(domain, Region) and domain.rows[:, j].any():
+        # The levers that share a constraint with this one give way, so that a mixture still sums to 1.
+        ends = np.array([_end_of_range(domain, best.numpy(), j, sign) for sign in (-1, 1)])
+        low, high = found.situation.filled(torch.from_numpy(ends))
+        shares = torch.linspace(0, 1, _POINTS // 2).to(best)[:, None]
+        settings = torch.cat([low.lerp(best, shares), best.lerp(high, shares)])
+    else:
+        settings[:, j] = torch.from_numpy((np.geomspace if is_log else np.linspace)(lower, upper, _POINTS))
+    return _Sweep(name, settings, settings[:, j].numpy(), float(best[j]), is_log=is_log)
+
+
+def _sweeps(found: Findings) -> list[_Sweep]:
+    """Those of the levers that can vary. Of very many, the choices and those with the largest doses."""
+    levers = found.levers
+    lower, upper = found.domain.bounds
+    varies = (lower < upper).index_fill(0, levers.clamps[0], False).tolist()
+    sizes = (found.best_row.abs() / (upper - lower)).tolist()
+    names = [name for name in found.chosen if any(varies[j] for j in levers.inputs[name])]
+    names.sort(key=lambda name: -np.inf if name in levers.choices else -sizes[levers.inputs[name][0]])
+    return [(_over_options if name in levers.choices else _over_range)(found, name) for name in names[:_SWEPT]]
 
 
 def responses(found: Findings) -> Figure:
-    title, levers, (lower, upper) = "Dose-response curves", found.levers, found.domain.bounds
-    best, varies = levers.row(found.best.setting), (lower < upper).index_fill(0, levers.clamps[0], False)
-    if not varies.any():
-        return style.note(title, "No lever has a range of doses.")
-    candidates = (best.abs() / (upper - lower)).where(varies, -1.0).argsort(descending=True, stable=True)
-    candidates = candidates[: min(_SWEPT, int(varies.sum()))]
-    X = best.repeat(len(candidates), _POINTS, 1)
-    for sweep, j in zip(X, candidates, strict=True):
-        spaced = np.geomspace if int(j) in found.domain.log else np.linspace
-        sweep[:, j] = torch.from_numpy(spaced(float(lower[j]), float(upper[j]), _POINTS))
+    """Draw the levers that move the targeted variables most, each with the others as recommended."""
+    title = "Responses to the inputs" if found.has_inputs else "Dose-response curves"
+    if not (sweeps := _sweeps(found)):
+        return style.note(title, "No input can vary." if found.has_inputs else "No lever has a range of doses.")
     model: Any = found.campaign.surrogate
-    means = torch.stack([weight * belief.mean(X) for weight, belief in model.beliefs]).sum(0).numpy()
-    swing = np.ptp(means, axis=1) / found.scale * found.targeted
+    X = torch.cat([sweep.settings for sweep in sweeps])
+    means = torch.stack([weight * belief.mean(X) for weight, belief in model.beliefs]).sum(0)
+    spans = [np.ptp(some.numpy(), axis=0) for some in means.split([len(sweep.places) for sweep in sweeps])]
+    swing = np.array(spans) / found.scale * found.targeted
     columns = np.sort(np.argsort(-np.square(swing).sum(1), kind="stable")[:_MOST_LEVERS])
     order = np.argsort(-swing[columns].max(0), kind="stable")
-    rows = np.sort(order[found.targeted[order]][:_MOST_VARIABLES])
+    rows = np.sort(order[found.targeted[order]][:_MOST_VARIABLES]).tolist()
 
-    shown = f" ({len(columns)} of {len(levers):,} levers)" if len(columns) < len(levers) else ""
-    figure, grid = style.grid(title + shown, 1.3 + 1.35 * len(rows), len(rows), len(columns))
+    if len(columns) < len(found.chosen):
+        title += f" ({len(columns)} of {len(found.chosen):,}{'' if found.has_inputs else ' levers'})"
+    figure, grid = style.grid(title, 1.3 + 1.35 * len(rows), len(rows), len(columns))
     for panels, k in zip(grid.T, columns, strict=True):
-        j, posterior = int(candidates[k]), model.posterior(X[k, :, None], output_indices=rows.tolist())
-        mean, error = posterior.mean[:, 0].numpy(), Z * posterior.variance[:, 0].sqrt().numpy()
+        sweep = sweeps[k]
+        posterior = model.posterior(sweep.settings[:, None], output_indices=rows)
+        mean = posterior.mean[:, 0].numpy()
+        error = Z * posterior.variance[:, 0].sqrt().numpy()
         for r, axes in enumerate(panels):
-            axes.fill_between(
-                X[k, :, j], mean[:, r] - error[:, r], mean[:, r] + error[:, r], color=BLUE, alpha=0.2, lw=0
-            )
-            axes.plot(X[k, :, j], mean[:, r], color=BLUE, label="mean, 95% band")
-            if not np.isnan(found.target[rows[r]]):
-                axes.axhline(found.target[rows[r]], color=ORANGE, linewidth=1, label="target")
-            for limit in filter(np.isfinite, (float(found.goal.lower[rows[r]]), float(found.goal.upper[rows[r]]))):
-                axes.axhline(limit, color=ORANGE, linestyle=":", linewidth=1.4, label="limit")
-            axes.axvline(float(best[j]), color=GREEN, linestyle="--", linewidth=1, label="recommended")
-        if j in found.domain.log:
-            panels[-1].set_xscale("log")
-            panels[-1].minorticks_off()
-            panels[-1].set_xticks(ticks := np.geomspace(float(lower[j]), float(upper[j]), 3), map(number, ticks))
-        panels[-1].set_xlabel(short(levers.names[j], 14), size=9, **LITERAL)
+            _draw_response(axes, sweep, mean[:, r], error[:, r])
+            _draw_wishes(axes, found, rows[r])
+            axes.axvline(sweep.recommended, color=GREEN, linestyle="--", linewidth=1, label="recommended")
+        _label_places(panels[-1], sweep)
     for axes, i in zip(grid[:, 0], rows, strict=True):
         axes.set_ylabel(short(found.variables[i], 14), size=9, **LITERAL)
-    handles = {line.get_label(): line for axes in grid[:, 0] for line in axes.lines}
-    return style.legend(figure, handles=list(handles.values()), ncols=2 if len(handles) > 3 else 3, columnspacing=1.0)
+    return style.legend_of_panels(figure)
+
+
+def _draw_response(axes: Axes, sweep: _Sweep, mean: np.ndarray, error: np.ndarray) -> None:
+    if sweep.options:
+        axes.vlines(sweep.places, mean - error, mean + error, color=BLUE, alpha=0.3, linewidth=6)
+    else:
+        axes.fill_between(sweep.places, mean - error, mean + error, color=BLUE, alpha=0.2, lw=0)
+    axes.plot(sweep.places, mean, "o" if sweep.options else "-", color=BLUE, markersize=4, label="mean, 95% band")
+
+
+def _draw_wishes(axes: Axes, found: Findings, variable: int) -> None:
+    if not np.isnan(found.target[variable]):
+        axes.axhline(found.target[variable], color=ORANGE, linewidth=1, label="target")
+    for limit in filter(np.isfinite, (float(found.goal.lower[variable]), float(found.goal.upper[variable]))):
+        axes.axhline(limit, color=ORANGE, linestyle=":", linewidth=1.4, label="limit")
+
+
+def _label_places(axes: Axes, sweep: _Sweep) -> None:
+    if sweep.options:
+        names = [short(option, 10) for option in sweep.options]
+        axes.set_xticks(sweep.places, names, rotation=40, ha="right", rotation_mode="anchor", **LITERAL)
+        axes.set_xlim(-0.5, len(names) - 0.5)
+    elif sweep.is_log:
+        ticks = np.geomspace(sweep.places[0], sweep.places[-1], 3)
+        axes.set_xscale("log")
+        axes.minorticks_off()
+        axes.set_xticks(ticks, list(map(number, ticks)))
+    axes.set_xlabel(short(sweep.name, 14), size=9, **LITERAL)

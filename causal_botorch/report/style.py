@@ -60,6 +60,15 @@ def legend(figure: Figure, **options: Any) -> Figure:
     return figure
 
 
+def legend_of_panels(figure: Figure) -> Figure:
+    """Add a legend that has each label of the panels once."""
+    handles = {}
+    for axes in figure.axes:
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
+            handles[label] = handle
+    return legend(figure, handles=list(handles.values()), ncols=2 if len(handles) > 3 else 3, columnspacing=1.0)
+
+
 def note(title: str, reason: str) -> Figure:
     """A figure that says why there is nothing to draw."""
     figure, axes = canvas(title, 1.0)

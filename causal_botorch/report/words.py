@@ -1,10 +1,10 @@
 """The findings in words, for the report and the terminal."""
 
 from collections.abc import Iterable
+from typing import Any
 
 from ..decision.screen import NONE_NEAR
 from ..definition.levers import Setting
-from ..spaces.continuous import Box
 from .findings import Findings, Score, applied
 
 # Two distances that differ by more than this factor need a word of explanation.
@@ -42,14 +42,35 @@ def spell(setting: Setting, most: int = 6) -> str:
     doses = applied(setting)
     if set(doses.values()) <= {1}:
         return some(doses, most, " + ") or "control"
-    return some((f"{name} at {number(dose)}" for name, dose in doses.items()), most, rest="at smaller doses")
+    parts = (f"{name} {v}" if isinstance(v, str) else f"{name} at {number(v)}" for name, v in doses.items())
+    return some(parts, most, rest="at smaller doses")
 
 
 def spell_in(found: Findings, setting: Setting, most: int = 6) -> str:
-    """As `spell`. The few levers of a box have units of their own, so each keeps its place, also at 0 or 1."""
-    if isinstance(found.problem.space, Box) and len(found.levers) <= most and not found.problem.space.max_active:
-        return ", ".join(f"{shown(name)} at {dose(setting.get(name, 0.0))}" for name in found.levers.names)
-    return spell(setting, most)
+    """As `spell`, without the contexts. No input is left off, and in a box each keeps its place, also at 0 or 1."""
+    if found.spells_all:
+        return _with_values(found, {name: setting.get(name, 0.0) for name in found.chosen})
+    chosen = {name: value for name, value in setting.items() if name not in found.levers.contexts}
+    are_inputs = found.has_inputs or bool(found.levers.choices)
+    return spell(chosen, len(found.chosen) if are_inputs else most)
+
+
+def _with_values(found: Findings, setting: Setting) -> str:
+    return ", ".join(
+        f"{shown(name)} {'' if name in found.levers.choices else 'at '}{value_of(found, name, value)}"
+        for name, value in setting.items()
+    )
+
+
+def value_of(found: Findings, name: object, value: Any) -> str:
+    """A lever's dose, or its option."""
+    return shown(value) if name in found.levers.choices else dose(value)
+
+
+def ranking_title(found: Findings) -> str:
+    if found.best.actions is not None:
+        return "Ranked actions"
+    return "The recommended inputs" if found.has_inputs else "Doses"
 
 
 def dose(value: float) -> str:
@@ -77,19 +98,22 @@ def quantity(found: Findings) -> str:
 
 def headline(found: Findings) -> str:
     setting = found.best.setting
-    return f"Best so far: {spell_in(found, setting, 4) if applied(setting) else 'apply nothing'}"
+    is_on = any(setting.get(name) for name in found.chosen) or (found.has_inputs and found.spells_all)
+    return f"Best so far: {spell_in(found, setting, 4) if is_on else 'apply nothing'}"
 
 
 def answer(found: Findings) -> list[str]:
     """What the recommendation does, and how sure that is. Each sentence names what it is about."""
     best, name = found.best, "this setting"
     if found.best.actions is not None and len(applied(best.setting)) < 3:
-        name = spell(best.setting) if best.setting else "the control"
+        name = spell_in(found, best.setting) if best.setting else "the control"
     sentences = [] if found.campaign.n_samples else ["There are no samples yet, so this rests on assumptions alone."]
     sentences += [] if found.measure == "violation" else [_outcome(found, name), *reconciliation(found)]
     if found.goal.has_limits:
         chance = best.probability_feasible if best.actions is None else best.actions["probability_feasible"].iloc[0]
         sentences.append(f"The chance that {name} keeps the limits is {percent(chance)}.")
+    if best.probability_of_success < 1:
+        sentences.append(f"The chance that a run of {name} gives a result is {percent(best.probability_of_success)}.")
     subject = name if best.setting and name != "this setting" else name.capitalize()
     if tried := found.samples_of(best.setting):
         sentences.append(f"{subject} has been measured in {count(tried, 'sample')}.")
@@ -105,6 +129,12 @@ def answer(found: Findings) -> list[str]:
         rival = 1 + int(odds.iloc[1:].argmax())
         doubt = f"; for {spell(actions['setting'].iloc[rival], 3)}, the chance is {percent(odds.iloc[rival])}"
         sentences.append(f"{text}{doubt * bool(odds.iloc[0] < 0.9)}.")
+    if found.context:
+        sentences.append(f"All of this is for {_with_values(found, found.context)}.")
+    if found.situation.unknown:
+        sentences.append(f"All of this is on average over {some(found.situation.unknown)}, as seen so far.")
+    if found.problem.pareto:
+        sentences.append("Of the frontier's settings, this one has the best weighted sum of the objectives.")
     if found.learns_graph:
         sentences.append("The graph was learned from the samples, and the doubt about the graph is included.")
     return [*sentences, f"The model is {found.campaign.mechanisms}. {found.campaign.mechanisms_reason}"]
@@ -124,6 +154,26 @@ def reconciliation(found: Findings) -> list[str]:
     if found.lead.value > _DISAGREEMENT * predicted:
         return [f"The predicted means are only {number(predicted)} from the target, but their errors add to that."]
     return []
+
+
+def about_baseline(found: Findings) -> list[str]:
+    """Which setting the recommendation is compared with, unless that is the control."""
+    if found.baseline_name == "control":
+        return []
+    own = {name: value for name, value in found.baseline.items() if name in found.levers.contexts}
+    context = f", for {_with_values(found, own)}" if own != found.context else ""
+    return [f"The {found.baseline_name} is {spell_in(found, found.baseline)}{context}."]
+
+
+def about_next_runs(found: Findings) -> list[str]:
+    """How to read the table of next runs."""
+    sentences = ["The results are predicted means."]
+    if found.problem.safety is not None:
+        sentences.append(
+            f"The runs were to keep the limits with a chance of at least {100 * found.problem.safety:g}%. "
+            "That is the model's chance, and no guarantee."
+        )
+    return sentences
 
 
 def loops(found: Findings) -> list[str]:

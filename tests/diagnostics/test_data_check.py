@@ -84,7 +84,7 @@ def test_summary_rows_are_known_by_their_numbers():
 def test_a_mistyped_dose_is_named():
     doses = [150 + 2.0 * k for k in range(23)] + [1750.0]
     [slip] = slips(table(), np.arange(24), [{"heat": dose} for dose in doses])
-    assert slip.text.startswith("23: the dose 1750 of 'heat'")
+    assert slip.text.startswith("23: the value 1750 of 'heat'")
 
 
 def test_a_campaigns_observations_and_target():

@@ -33,6 +33,8 @@ def row_names(figure):
 @pytest.mark.parametrize("plot", PLOTS)
 def test_a_figure_shows_names_as_text_and_leaves_global_state(plot, campaign):
     settings = dict(dict.items(mpl.rcParams))
+    if plot is report.plot_frontier:
+        campaign = screen(target={"$x$": cb.Maximize(), "$\\nope{$": cb.Minimize()}, pareto=True)
     figure = plot(campaign)
     figure.savefig(io.BytesIO(), format="raw", dpi=30)  # Typesetting `\nope` would raise.
     named = [text for text in figure.findobj(Text) if "$" in text.get_text()]

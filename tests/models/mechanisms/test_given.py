@@ -40,6 +40,13 @@ def test_a_formula_is_exact_and_needs_no_measurements(text, expected):
     assert posterior.mean[0, 1].item() == pytest.approx(expected) and posterior.variance.max() < 1e-20
 
 
+def test_a_name_that_is_a_keyword_of_python_needs_no_backticks():
+    graph = nx.DiGraph([("in", "yield"), ("yield", "profit")])
+    mechanisms = {"yield": cb.Formula("3 * in"), "profit": cb.Formula("yield - 1")}
+    model = cb.DAGGPModel(graph, levers=["in"], mechanisms=mechanisms)
+    assert model.posterior(torch.tensor([[2.0]], dtype=torch.float64)).mean.tolist() == [[6, 5]]
+
+
 @pytest.mark.parametrize(
     "text",
     [

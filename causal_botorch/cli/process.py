@@ -1,0 +1,117 @@
+"""The options of `suggest` that describe a process: its formulas, its contexts and its present setting."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import networkx as nx
+
+from ..definition.levers import Setting
+from ..errors import InputError
+from ..io import numerals
+from ..io.choices import find_option
+from ..io.names import Matcher
+from ..models.mechanisms.formula import Formula
+from ..spaces.continuous import Box
+from ..validation import listing
+from .study import Study
+
+
+def pairs(option: str, texts: Iterable[str]) -> dict[str, str]:
+    """Read texts of the form `NAME=VALUE`."""
+    result: dict[str, str] = {}
+    for text in texts:
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not (name and value):
+            raise InputError(f"{option} needs a name, then =, then its value, got {text!r}.")
+        if name in result:
+            raise InputError(f"{option} names {name!r} twice.")
+        result[name] = value
+    return result
+
+
+def baseline_pairs(text: str) -> dict[str, str]:
+    """Read `NAME=VALUE,NAME=VALUE`. A comma that no name follows is part of a value, as in 1,4-dioxane or 0,5."""
+    parts: list[str] = []
+    for piece in text.strip(", ").split(","):
+        if "=" in piece or not parts:
+            parts.append(piece)
+        else:
+            parts[-1] += f",{piece}"
+    return pairs("--baseline", parts)
+
+
+def by_known_name(option: str, given: Mapping[str, str], known: Matcher) -> dict[Any, str]:
+    """Return the same values, under the names as the files spell them."""
+    try:
+        result = {known.get(name): value for name, value in given.items()}
+    except InputError as error:
+        raise InputError(f"{option}: {error}") from None
+    if len(result) < len(given):
+        raise InputError(f"{option} has one name twice, among {listing(given)}.")
+    return result
+
+
+def setting_of(option: str, given: Mapping[str, str], study: Study) -> Setting:
+    """Read each value as a number, or as an option if its lever is a choice."""
+    setting: Setting = {}
+    for name, text in by_known_name(option, given, Matcher("lever", study.levers or study.variables)).items():
+        try:
+            setting[name] = _value(text, study.choices.get(name))
+        except ValueError as error:
+            raise InputError(f"{option} {name}={text}: {error}") from None
+    return setting
+
+
+def _value(text: str, options: tuple[str, ...] | None) -> str | float:
+    if options is not None:
+        if (option := find_option(options, text)) is None:
+            raise ValueError(f"the choices are {listing(options)}.")
+        return option
+    if not numerals.is_number(text):
+        raise ValueError("the value must be a number.")
+    return numerals.parse(text)
+
+
+def baseline_of(text: str, study: Study) -> Setting:
+    """Read the present process. It needs every input but the contexts, and any other lever is 0 if it is left out."""
+    setting = setting_of("--baseline", baseline_pairs(text), study)
+    if absent := [name for name in study.source.inputs if name not in setting and name not in study.contexts]:
+        raise InputError(f"--baseline has no value of {listing(absent)}. Give each input, as NAME=VALUE,NAME=VALUE.")
+    return setting
+
+
+def mechanisms_of(formulas: Mapping[str, str], others: str, study: Study) -> str | dict[Any, Any]:
+    """Return the problem's mechanisms: these formulas, and what `--mechanisms` says for the other variables."""
+    if not formulas:
+        return others
+    texts = by_known_name("--formula", formulas, Matcher("variable", study.variables))
+    return {name: Formula(texts[name]) if name in texts else others for name in study.variables}
+
+
+def with_contexts(graph: Any, study: Study) -> tuple[Any, dict[Any, Any] | None]:
+    """Return the graph and the levers as a `Problem` takes them, to which a context is a node and no lever."""
+    if not study.contexts or study.levers is None:
+        return graph, study.levers
+    whole = nx.DiGraph(graph)
+    for name in study.contexts:
+        if study.levers[name] and isinstance(study.levers[name], dict):
+            raise InputError(f"{study.levers_path}: {name!r} is a context, so it has no shift or clamp. Write ?.")
+        whole.add_node(name)
+        whole.add_edges_from((name, child) for child in study.levers[name])
+    levers = {name: effects for name, effects in study.levers.items() if name not in study.contexts}
+    if not levers:
+        raise InputError("Every input is a context, which leaves nothing to choose. Name the levers too.")
+    return whole, levers
+
+
+def without_options(box: Box, study: Study, texts: Iterable[str]) -> dict[Any, tuple[str, ...]]:
+    """Return the choices of a box, less the options that texts such as `solvent=THF` name."""
+    choices = dict(box.choices or {})
+    for text in texts:
+        ((name, option),) = setting_of("--exclude", pairs("--exclude", [text]), study).items()
+        if name not in choices or name in study.contexts:
+            raise InputError(f"--exclude {text}: {name!r} is no choice that is made. Change its bounds in --levers.")
+        choices[name] = tuple(other for other in choices[name] if other != option)
+        if not choices[name]:
+            raise InputError(f"--exclude leaves no option of {name!r}.")
+    return choices

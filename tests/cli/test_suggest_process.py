@@ -1,0 +1,161 @@
+"""A table of runs with a choice, a mixture, a context, failures and standard errors."""
+
+import runpy
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from rich.console import Console
+
+import causal_botorch as cb
+from causal_botorch.cli import display
+from causal_botorch.decision import monte_carlo
+
+from .running import SCREEN, lab_fixture  # noqa: F401
+
+REACTION = SCREEN.parent / "reaction"
+MIXTURE = "amine + base + water == 1"
+INPUTS = ["solvent", "amine", "base", "water", "temperature"]
+PRESENT = "solvent=thf,amine=0,3,base=0.3,water=0.4,temperature=90"
+
+
+@pytest.fixture(autouse=True)
+def rough_intervals(monkeypatch):
+    """The intervals of the best inputs take most of the command's time, and are not what is tested here."""
+    monkeypatch.setattr(monte_carlo, "_CONSTRAINED_OPTIMA", 2)
+    monkeypatch.setattr(monte_carlo, "_DRAWN_OPTIMA", 2)
+
+
+@pytest.fixture
+def reaction(lab):
+    """The example's files without the formula, so that quick straight lines can serve."""
+    shutil.copytree(REACTION, ".", dirs_exist_ok=True)
+    shutil.copy("runs.csv", "samples.csv")
+    lab.edit(lambda edges: edges[edges["target"] != "profit"], "edges.csv")
+    Path("target.csv").write_text("variable,value\nyield,max\nexotherm,<= 14\n")
+    return lambda *more: lab.suggest("--mechanisms", "linear", "--constraint", MIXTURE, *more)
+
+
+def test_the_three_doors_give_one_recommendation(monkeypatch):
+    monkeypatch.syspath_prepend(REACTION)
+    # The command would also search for a next run, which is slow and has no bearing on the recommendation.
+    monkeypatch.setattr(cb.Campaign, "suggest", lambda *_, **__: [])
+    scripts = ["with_spreadsheet.py", "with_python.py", "with_ax.py"]
+    command, python, ax = (runpy.run_path(str(REACTION / name))["main"](weeks=0, batch=6) for name in scripts)
+    assert list(command) == [*INPUTS, "humidity"] and command["temperature"] % 5 == 0
+    assert command["amine"] + command["base"] + command["water"] == pytest.approx(1)
+    # The true optimum, which is inside the space, so that the doors cannot agree just by ending in one corner.
+    assert command["solvent"] == "MeCN" and 95 <= command["temperature"] <= 115 and 0.3 < command["amine"] < 0.6
+    assert command == python and ax == pytest.approx(python, abs=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:No setting is likely")
+def test_the_command_reads_a_table_as_observe_table_does(lab, reaction):
+    # A replicate far from its twin, a context of 0, and errors for some runs.
+    runs = pd.read_csv("samples.csv")
+    runs = pd.concat([runs, runs[:1].assign(**{"yield": 55.0})], ignore_index=True)
+    runs.loc[3, "humidity"] = 0
+    runs.loc[::2, "yield_sem"] = 4.0
+    runs.to_csv("samples.csv", index=False)
+    result = reaction(
+        "--context", "humidity=55", "--safety", 0.9, "--baseline", PRESENT, "--out", "n.csv", "--json"
+    ).json
+
+    graph = cb.read_graph("edges.csv")
+    space = replace(cb.io.read_space("levers.csv"), constraints=[MIXTURE])
+    options = {"mechanisms": "linear", "context": ["humidity"], "safety": 0.9}
+    campaign = cb.Campaign(cb.Problem(graph, cb.read_target("target.csv", graph), INPUTS, space, **options), seed=0)
+    campaign.observe_table(runs)
+    today = {"humidity": 55}
+    assert result["suggestions"] == campaign.suggest(context=today)
+    assert result["recommendation"]["setting"] == campaign.recommend(context=today).setting
+    ((prediction,), (assessed,)) = result["predictions"], campaign.assess(result["suggestions"]).to_dict("records")
+    assert prediction.pop("means") | prediction == assessed and assessed["probability_of_success"] < 1
+    assert (result["n_failed"], result["n_planned"], result["ignored_columns"]) == (1, 0, [])
+
+    present = {"solvent": "THF", "amine": 0.3, "base": 0.3, "water": 0.4, "temperature": 90, "humidity": 55}
+    assert result["baseline"] == present
+    assert result["recommendation"]["means"][0]["control"] == campaign.predict(present)["mean"]["yield"]
+    sheet = pd.read_csv("n.csv", float_precision="round_trip")
+    assert sheet.dropna(axis=1).to_dict("records") == result["suggestions"]
+
+
+def test_the_terminal_shows_every_input_and_the_frontier(lab, reaction):
+    Path("target.csv").write_text("variable,value\nyield,max\nexotherm,min\n")
+    Path("levers.csv").write_text("lever,context\nsolvent,\namine,\nbase,\nwater,\ntemperature,\nhumidity,Yes\n")
+    lab.edit(lambda runs: runs.replace("THF", "=THF"))
+    excluded = ["--exclude", "solvent=MeCN", "--exclude", "solvent=toluene"]
+    result = reaction("--pareto", "--out", "next.csv", *excluded)
+    assert result.status == 0 and "dose" not in (result.out + result.err).lower()
+    lines = result.out.splitlines()
+    assert all(name in next(line for line in lines if line.startswith("Best so far")) for name in INPUTS)
+    headers = [line.split()[:8] for line in lines if line.split()[:1] == ["#"]]
+    assert headers == [["#", *INPUTS, "yield", "exotherm"]] * 2
+    assert "solvent =THF or MeCN or toluene as run" in result.out and "on average over humidity" in result.out
+    # The option stays text, and the day's humidity is left to be filled in.
+    row = pd.read_csv("next.csv").iloc[0]
+    assert row["solvent"] == "'=THF" and pd.isna(row["humidity"])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "says"),
+    [
+        (["--context", "humidty=5"], "Did you mean 'humidity'?"),
+        (["--context", "humidity"], "a name, then =, then its value"),
+        (["--context", "humidity=damp"], "must be a number"),
+        (["--formula", "gain=2 * yield"], "--formula needs a node of edges.csv"),
+        (["--formula", "exotherm=water"], "'water', which is none of its parents"),
+        (["--baseline", "solvent=THF"], "no value of 'amine'"),
+        (["--baseline", PRESENT.replace("thf", "DMF")], "the choices are 'THF'"),
+        (["--constraint", "amine >= 0.9"], "cannot hold together"),
+        (["--exclude", "solvent"], "as solvent=THF"),
+        (["--pareto"], "--pareto needs at least two"),
+    ],
+)
+def test_a_bad_option_is_named(reaction, arguments, says):
+    result = reaction(*arguments)
+    assert result.status == 2 and says in result.err
+
+
+@pytest.mark.parametrize(
+    ("column", "cell", "says"),
+    [
+        ("solvent", "DMF", "none of the choices"),
+        ("solvent", "", "the input is missing"),
+        ("failed", "perhaps", "must be yes, no or empty"),
+        ("yield_sem", "-1", "must not be negative"),
+    ],
+)
+def test_a_bad_cell_is_named(lab, reaction, column, cell, says):
+    runs = pd.read_csv("samples.csv", dtype=str)
+    runs.loc[2, column] = cell
+    runs.to_csv("samples.csv", index=False)
+    result = reaction()
+    assert result.status == 2 and f"row 4, column {column!r}" in result.err and says in result.err
+
+
+def test_with_safety_a_new_block_repeats_no_run_that_broke_a_limit(lab):
+    heats = [9, 1, 2, 3, 9, 4, 5, 1]
+    runs = pd.DataFrame({"heat": heats, "z": heats, "batch": [1] * 4 + [2] * 4})
+    runs["z"] += [0.02, -0.01, 0.03, 0, -0.02, 0.01, -0.03, 0.015]
+    runs.to_csv("samples.csv", index=False)
+    Path("edges.csv").write_text("source,target\nheat,z\n")
+    Path("target.csv").write_text("variable,value\nz,max\nz,<= 6\n")
+    result = lab.suggest("--inputs", "heat", "--mechanisms", "linear", "--safety", 0.9, "--json", without=["--levers"])
+    assert result.json["next_block"] == {"name": "3", "controls": [{"heat": 1}]}
+
+
+def test_text_that_nothing_explains_gets_advice(lab, reaction):
+    lab.edit(lambda levers: levers[1:], "levers.csv")
+    assert "If 'solvent' is set to one of several options" in reaction().err
+
+
+def test_a_narrow_terminal_breaks_a_table_between_its_columns(monkeypatch, capsys):
+    monkeypatch.setattr(
+        display, "console", lambda **_: Console(force_terminal=True, color_system=None, width=20, height=9)
+    )
+    display.Screen().wide_table(["#", "temperature", "[red]"], [["1", "120", "0.125"]])
+    words = [line.split() for line in capsys.readouterr().out.splitlines()]
+    assert words == [["#", "temperature"], ["1", "120"], ["#", "[red]"], ["1", "0.125"]]
