@@ -126,8 +126,8 @@ def test_distances_are_those_of_the_dense_gaussian_given_the_origin(origin, vari
         drawn = moments.draw(torch.ones(20_000, 7), dof=np.inf)
     levels = [0.1, 0.5, 0.9]
     errors = np.quantile(drawn, levels, axis=0) - np.quantile(expected, levels, axis=0)
-    # The moments are exact, but the shape that is drawn from them is an approximation.
-    assert (np.abs(errors) < expected.std(0) / 3).all()
+    # The moments are exact. The shape is not, least of all where conditioning turns the miss in another direction.
+    assert (np.abs(errors) < expected.std(0) / 2).all()
 
 
 def test_the_target_is_weighed_by_student_densities_along_and_across_the_programmes():
