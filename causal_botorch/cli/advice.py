@@ -15,11 +15,12 @@ from ..atomic import as_path
 from ..campaign import Campaign
 from ..campaign.plan import Plan
 from ..campaign.problem import Resolved
+from ..campaign.tables import Intake
 from ..definition.criteria import AtLeast, AtMost, Between, Change, Criterion, Maximize, Minimize
 from ..definition.levers import Levers, Setting
 from ..definition.observations import Observation, block_name, sample_rows
 from ..errors import CausalBotorchWarning, InputError
-from ..io.notes import on_trial
+from ..io.notes import on_trial, warn
 from ..models.mechanisms.gp.mechanism import GP
 from ..report import listings, words
 from ..report.findings import Assessed, Findings
@@ -38,7 +39,16 @@ def observed(empty: Campaign, study: Study, *, believe_all: bool) -> Campaign:
     problem = empty.problem
     method = empty.acquisition, empty.prior, empty.seed
     levers = Resolved(problem).levers
-    dataset = empty.dataset.extended(_observations(study, levers), map(levers.row, study.failures))
+    observations = list(_observations(study, levers))
+    failures = [_row(setting, levers) for setting in study.failures]
+    dataset = empty.dataset.extended(observations, failures)
+    if lacking := [
+        setting for setting in (*(one for one, _ in study.groups), *study.failures) if None in setting.values()
+    ]:
+        dataset = Intake(Plan.of(problem, *method), observations, failures).extended_plan().dataset
+        names = dict.fromkeys(name for setting in lacking for name, value in setting.items() if value is None)
+        where = words.count(len(lacking), "setting")
+        warn(f"{study.source.name}: the context {words.some(names)} is missing in {where}, and is taken as its mean.")
     if believe_all:
         chosen = Plan.of(problem, *method).extended(dataset.observations).surrogate.mechanisms
         if curved := [name for name, one in zip(problem.variables, chosen, strict=True) if isinstance(one, GP)]:
@@ -61,16 +71,25 @@ def observed(empty: Campaign, study: Study, *, believe_all: bool) -> Campaign:
     return campaign
 
 
+def _row(setting: Setting, levers: Levers) -> torch.Tensor:
+    """The `d` values of a setting, with NaN for a context that the table leaves empty."""
+    row = levers.row({name: value for name, value in setting.items() if value is not None})
+    for name, columns in levers.contexts.items():
+        if setting.get(name, 0.0) is None:
+            row[columns] = torch.nan
+    return row
+
+
 def _observations(study: Study, levers: Levers) -> Iterator[Observation]:
     """Each run in the table's order, as `Campaign.observe_table` takes them, or else each setting's rows together."""
     if not study.is_run_by_run:
         for setting, rows, n_samples, block in study.observations():
-            yield Observation(levers.row(setting), sample_rows(levers.variables, rows), n_samples, block_name(block))
+            yield Observation(_row(setting, levers), sample_rows(levers.variables, rows), n_samples, block_name(block))
         return
     for setting, row, block, errors in study.data.runs():
         if setting.keys() <= levers.inputs.keys():
             sem = None if errors is None else torch.tensor(errors)
-            yield Observation(levers.row(setting), sample_rows(levers.variables, row), 1, block_name(block), sem)
+            yield Observation(_row(setting, levers), sample_rows(levers.variables, row), 1, block_name(block), sem)
 
 
 def protect_measurements(sheet: Path, study: Study) -> None:

@@ -42,7 +42,7 @@ def _amounts(setting: Setting, study: Study) -> Setting:
 def of_context(study: Study, context: Setting) -> Iterator[str]:
     """Whether today's contexts are like any in which a run was made."""
     for name, value in context.items():
-        seen = [setting.get(name, 0.0) for setting, _ in study.groups]
+        seen = study.values_of(name)
         if seen and (value not in seen if isinstance(value, str) else not min(seen) <= value <= max(seen)):
             yield f"--context {name}={value} is outside what the runs so far had, so the predictions are less sure."
 

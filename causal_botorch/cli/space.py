@@ -50,7 +50,7 @@ def _box(study: Study, file: LeversFile, max_active: int | None) -> tuple[Box, s
     """A bound that the file leaves out is that of the values that were run, and so are a choice's options."""
     run: dict[Any, tuple[float, ...]] = {}
     for lever in (lever for lever in file.effects if lever not in study.choices):
-        doses = [setting.get(lever, 0.0) for setting, _ in study.groups]
+        doses = study.values_of(lever)
         doses = [dose for dose in doses if dose > 0] if "log" in file.doses.get(lever, {}) else doses
         run[lever] = (min(doses), max(doses)) if any(doses) else (0.0,)
     with reading(study.levers_path or study.source.name):

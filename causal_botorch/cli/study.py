@@ -205,6 +205,11 @@ class Study:
                     run.setdefault(name, {})[setting[name]] = None
         return {name: tuple(options) for name, options in run.items()} | (self.file.choices if self.file else {})
 
+    def values_of(self, lever: Any) -> list[Any]:
+        """A lever's value in each setting that gave a result. A context may have none in some."""
+        values = (setting.get(lever, 0.0) for setting, _ in self.groups)
+        return [value for value in values if value is not None]
+
     @property
     def is_run_by_run(self) -> bool:
         """Whether each row is an experiment of its own: it may have its own errors, or most settings have one row."""

@@ -15,7 +15,7 @@ from ..io.graphs.files import as_written, usable
 from ..io.graphs.pruning import nearest_measured
 from ..io.levers import LeversFile
 from ..io.names import Matcher, key
-from ..io.notes import note, on_trial
+from ..io.notes import note, on_trial, warn
 from ..io.source import Source
 from ..io.table import read_table
 from ..io.text import reading
@@ -137,12 +137,18 @@ class System:
             file.contexts = list(dict.fromkeys([*file.contexts, *self._contexts]))
             source = replace(source, inputs=tuple(sorted(source.inputs, key=file.contexts.__contains__)))
             declared = dict.fromkeys(file.doses, ()) | file.choices
-            source = replace(source, choices=declared, reads_errors=bool(source.inputs or file.doses))
+            source = replace(
+                source, choices=declared, contexts=tuple(file.contexts), reads_errors=bool(source.inputs or file.doses)
+            )
             for name in source.inputs:
                 if not (name in graph or file.effects.get(name)):
                     cause = Matcher("node", graph).unknown(name)
                     raise InputError(f"{self._levers}: a choice or a context must be in {self._path}, and {cause}")
                 file.effects[name] = file.effects.get(name) or [child for child in graph[name] if child in self.graph]
+            if source.inputs and (
+                strays := [name for name in file.doses if name not in written and not file.effects[name]]
+            ):
+                warn(f"{self._levers}: {some(strays)} is no node of the graph, so it is taken to act on any variable.")
             for lever, effects in file.effects.items():
                 self._pass_on(file, lever, [*effects] or [lever] * (lever in written and lever not in graph))
         self.study = self._read(source, list(self.graph), file=file)

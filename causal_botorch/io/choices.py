@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,9 +10,10 @@ import numpy as np
 
 from ..definition.levers import Setting
 from ..errors import InputError
-from ..validation import listing
+from ..validation import listing, near_match
 from . import numerals
 from .names import Matcher, key
+from .notes import warn
 from .table import Table
 
 SEPARATOR = "|"
@@ -43,7 +45,8 @@ def _value(text: str) -> float | None:
 
 def as_doses(setting: Setting) -> dict[Any, float]:
     """Return a setting of numbers alone, in which each option is a lever of its own at the dose 1."""
-    return dict((f"{name}={v}", 1.0) if isinstance(v, str) else (name, v) for name, v in setting.items())
+    known = ((name, value) for name, value in setting.items() if value is not None)
+    return dict((f"{name}={value}", 1.0) if isinstance(value, str) else (name, value) for name, value in known)
 
 
 class Choices:
@@ -84,7 +87,18 @@ class Choices:
             if cell not in codes:
                 with table.at(row, column):
                     codes[cell] = self._code(name, cell)
-        return [codes[cell] for cell in cells]
+        result = [codes[cell] for cell in cells]
+        if name not in self._declared:
+            self._warn_of_slips(name, result)
+        return result
+
+    def _warn_of_slips(self, name: Any, codes: list[float]) -> None:
+        """Warn of an option that only one row has, and that nearly spells one that several have."""
+        counts = Counter(self._options[name][int(code) - 1] for code in codes if not math.isnan(code))
+        usual = [option for option, count in counts.items() if count > 1]
+        for option, count in counts.items():
+            if count == 1 and (close := near_match(option, usual)) is not None:
+                warn(f"One row's {name!r} is {option!r}, which was read as an option of its own. Is it {close!r}?")
 
     def _code(self, name: Any, cell: str) -> float:
         options = self._options.setdefault(name, [])
@@ -104,4 +118,4 @@ class Choices:
     def spelled(self, setting: Setting) -> Setting:
         """Return a setting with each option in place of its number."""
         options = self._options
-        return {name: options[name][int(v) - 1] if name in options else v for name, v in setting.items()}
+        return {name: options[name][int(v) - 1] if v and name in options else v for name, v in setting.items()}

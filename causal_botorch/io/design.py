@@ -25,6 +25,8 @@ NO_CONDITION = "none"
 class Design:
     """The columns of a table that say what was applied.
 
+    An input's cell must not be empty, unless it is one of the `contexts`. Its value in the setting is then None.
+
     Attributes:
         condition: The position of the condition column, or None.
         dose: The position of the plain `dose` column, or None.
@@ -43,7 +45,9 @@ class Design:
         taken: Collection[int],
         inputs: Collection[Any] = (),
         choices: Choices | None = None,
+        contexts: Collection[Any] = (),
     ) -> None:
+        self._contexts = contexts
         self._choices = choices or Choices({})
         self.table, self.reader = table, reader
         header = ["" if i in taken else name for i, name in enumerate(table.header)]
@@ -78,7 +82,9 @@ class Design:
             if match := _DOSE.fullmatch(name):
                 self._add_dose_column(column, match[1])
         if self.condition is None or self.is_added:
-            Matcher("input", [name for name in inputs if reader.lever(str(name)) not in self.doses]).require(header)
+            Matcher("input", [name for name in inputs if reader.lever(str(name)) not in self.doses]).require(
+                table.header
+            )
 
     def _was_added(self, column: int) -> bool:
         cells = self.table.text(column)
@@ -153,7 +159,8 @@ class Design:
                         assumed.setdefault(lever, row)
                     elif dose not in (0, 1) and (parts or {}).get(lever) is None:
                         dosed.add(lever)
-                setting = {lever: dose or 1.0 for lever, dose in found.items() if dose != 0}
+                setting: Setting = {lever: dose or 1.0 for lever, dose in found.items() if dose != 0}
+                setting |= {name: None for name in self._contexts if name not in found}
                 code = distinct.setdefault(frozenset(setting.items()), len(settings))
                 if code == len(settings):
                     settings.append(setting)
@@ -207,7 +214,7 @@ class Design:
     def _combine(self, row: int, parts: Parts | None, own: Setting, plain: float | None) -> Parts:
         """Join a row's condition and doses. A dose of None was given nowhere."""
         place = self.table.place
-        for lever in self.inputs - own.keys():
+        for lever in self.inputs - own.keys() - set(self._contexts):
             raise InputError(f"{place(row, self.doses[lever])}: the input is missing. Write what it was set to.")
         if parts is None:
             if self.condition is not None and not self.is_added and not own:

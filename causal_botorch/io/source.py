@@ -90,6 +90,7 @@ class Source:
         finds_block: Whether, with no `block`, a column such as `plate` is taken for it.
         may_subsample: Whether a large AnnData file is read as a subsample and its remainders.
         choices: By input, the options that a levers file lists, or none if it says that the input is a number.
+        contexts: The inputs that are given and not chosen, whose value a row of a table may lack.
         optional: The variables that need no column in a table, since they have a formula.
         reads_failures: Whether a column `failed` marks the runs that gave no result.
         reads_errors: Whether columns such as `yield_sem` hold standard errors.
@@ -110,6 +111,7 @@ class Source:
     finds_block: bool = False
     may_subsample: bool = False
     choices: Mapping[Any, Sequence[str]] = field(default_factory=dict)
+    contexts: tuple[Any, ...] = ()
     optional: tuple[Any, ...] = ()
     reads_failures: bool = False
     reads_errors: bool = False
@@ -203,7 +205,7 @@ class Source:
         if may_use_names and unread.are_conditions(table.text(0), reader, table.header):
             note(f"{path}: the row names were read as the conditions.")
             condition = table.names[0]
-        design = Design(table, reader, condition, set(columns.values()), self.inputs, choices)
+        design = Design(table, reader, condition, set(columns.values()), self.inputs, choices, self.contexts)
         table.refuse_overflow(design.condition)
         block = self.block_column(path, table, {*columns.values(), design.condition, *design.dose_columns})
         columns = columns or _numeric_columns(table, {design.condition, *design.dose_columns, block})
@@ -310,7 +312,8 @@ def _numbers(design: Design, variables: dict[Any, int], errors: list[int]) -> np
         return design.numbers([*variables.values(), *errors])
     except InputError as error:
         for name, column in {**variables, **design.doses}.items():
-            if f"column {table.header[column]!r}: " in str(error) and not table.holds_numbers(column):
+            is_about_it = f"column {table.header[column]!r}: " in str(error) and "text, not a number" in str(error)
+            if is_about_it and not table.holds_numbers(column):
                 hint = f"If {name!r} is set to one of several options, list them in the levers file, under 'choices'."
                 raise InputError(f"{error} {hint}") from None
         raise

@@ -228,7 +228,8 @@ class Findings:
 
     def assessed(self, suggestions: Sequence[Setting]) -> Assessed | None:
         """What is predicted of the next runs. None in a screen with no limits, whose runs are only listed."""
-        if not (suggestions and (self.spells_all or self.has_inputs or self.goal.has_limits)):
+        is_process = self.spells_all or self.has_inputs or self.levers.choices or self.levers.contexts
+        if not (suggestions and (is_process or self.goal.has_limits)):
             return None
         if self._assessed is None or self._assessed.settings != list(suggestions):
             table = self.campaign.assess([{**self.context, **setting} for setting in suggestions])

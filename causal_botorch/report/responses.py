@@ -92,7 +92,7 @@ def _sweeps(found: Findings) -> list[_Sweep]:
 
 def responses(found: Findings) -> Figure:
     """Draw the levers that move the targeted variables most, each with the others as recommended."""
-    title = "Responses to the inputs" if found.has_inputs else "Dose-response curves"
+    title = "Responses to the inputs" if found.has_inputs or found.levers.choices else "Dose-response curves"
     if not (sweeps := _sweeps(found)):
         return style.note(title, "No input can vary." if found.has_inputs else "No lever has a range of doses.")
     model: Any = found.campaign.surrogate

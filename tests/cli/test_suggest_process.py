@@ -53,10 +53,10 @@ def test_the_three_doors_give_one_recommendation(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:No setting is likely")
 def test_the_command_reads_a_table_as_observe_table_does(lab, reaction):
-    # A replicate far from its twin, a context of 0, and errors for some runs.
+    # A replicate far from its twin, a context of 0 and one that is missing, and errors for some runs.
     runs = pd.read_csv("samples.csv")
     runs = pd.concat([runs, runs[:1].assign(**{"yield": 55.0})], ignore_index=True)
-    runs.loc[3, "humidity"] = 0
+    runs["humidity"] = runs["humidity"].mask(runs.index == 3, 0).mask(runs.index == 5)
     runs.loc[::2, "yield_sem"] = 4.0
     runs.to_csv("samples.csv", index=False)
     result = reaction(
@@ -67,7 +67,9 @@ def test_the_command_reads_a_table_as_observe_table_does(lab, reaction):
     space = replace(cb.io.read_space("levers.csv"), constraints=[MIXTURE])
     options = {"mechanisms": "linear", "context": ["humidity"], "safety": 0.9}
     campaign = cb.Campaign(cb.Problem(graph, cb.read_target("target.csv", graph), INPUTS, space, **options), seed=0)
-    campaign.observe_table(runs)
+    with pytest.warns(cb.errors.CausalBotorchWarning, match="taken as its mean"):
+        campaign.observe_table(runs)
+    assert any("humidity is missing in 1 setting" in warning for warning in result["warnings"])
     today = {"humidity": 55}
     assert result["suggestions"] == campaign.suggest(context=today)
     assert result["recommendation"]["setting"] == campaign.recommend(context=today).setting
@@ -134,6 +136,7 @@ def test_a_bad_cell_is_named(lab, reaction, column, cell, says):
     runs.to_csv("samples.csv", index=False)
     result = reaction()
     assert result.status == 2 and f"row 4, column {column!r}" in result.err and says in result.err
+    assert "several options" not in result.err
 
 
 def test_with_safety_a_new_block_repeats_no_run_that_broke_a_limit(lab):
@@ -145,6 +148,12 @@ def test_with_safety_a_new_block_repeats_no_run_that_broke_a_limit(lab):
     Path("target.csv").write_text("variable,value\nz,max\nz,<= 6\n")
     result = lab.suggest("--inputs", "heat", "--mechanisms", "linear", "--safety", 0.9, "--json", without=["--levers"])
     assert result.json["next_block"] == {"name": "3", "controls": [{"heat": 1}]}
+
+
+def test_a_row_of_the_levers_file_that_is_no_node_gets_a_warning(lab, reaction):
+    Path("levers.csv").write_text(Path("levers.csv").read_text() + "Total,80.3,222.4,,,\n")
+    # The bad option stops the command once the files are read.
+    assert "Total is no node of the graph" in reaction("--context", "humidity=damp").err
 
 
 def test_text_that_nothing_explains_gets_advice(lab, reaction):

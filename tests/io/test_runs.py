@@ -38,6 +38,11 @@ def test_an_input_of_text_is_a_choice_and_comes_back_from_a_sheet(save, tmp_path
     assert (tmp_path / "next.csv").read_text().splitlines()[1] == "'=LiCl,4,"
 
 
+def test_a_misspelled_option_gets_a_warning(save):
+    with pytest.warns(cb.errors.CausalBotorchWarning, match="'MeCN.', which was read as an option of its own"):
+        read_samples(save("solvent,y\nMeCN,5\nMeCN.,6\nmecn,7\nTHF,8\n"), inputs=["solvent"])
+
+
 def test_numbers_with_units_do_not_pass_for_options(save):
     with pytest.raises(cb.InputError, match="'90 °C' is text, not a number"):
         read_samples(save("heat,y\n90 °C,5\n95 °C,6\n"), inputs=["heat"])

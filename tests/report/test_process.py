@@ -7,7 +7,7 @@ import pytest
 
 import causal_botorch as cb
 from causal_botorch import report
-from causal_botorch.report import frontier, listings, network, page, responses, words
+from causal_botorch.report import findings, frontier, listings, network, page, responses, words
 from causal_botorch.report.findings import Findings
 
 from .. import process
@@ -26,6 +26,7 @@ def found():
 def test_the_page_has_every_input_and_no_dose(found, monkeypatch):
     # Saving the pictures is slow, and other tests do it.
     monkeypatch.setattr(page, "_uri", lambda figure: " ".join(text.get_text() for text in figure.findobj(_is_text)))
+    monkeypatch.setattr(findings, "_REPLAYS", 0)
     text = page.render(found, [RUN])
     assert "dose" not in text.lower() and "on average over humidity" in text
     assert re.search("<h1>Best so far: solvent MeCN, a at 1, b at 0, c at 0, heat at [0-9]+</h1>", text)
