@@ -169,16 +169,21 @@ def _doses(found: Findings) -> Figure:
 def effects(found: Findings) -> Figure:
     table = found.effects.dropna(subset="estimate")
     title = "What the inputs do directly" if found.has_inputs else "What the levers should do, and really do"
-    unit = "unit of the input" if found.has_inputs else "unit dose"
+    unit = "over the input's range" if found.has_inputs else "per unit dose"
     if table.empty:
         return style.note(title, "No lever shifts a variable.")
+    if found.has_inputs:
+        # A degree and a whole fraction cannot share an axis, but their ranges can.
+        widths = dict(zip(found.levers.names, found.widths, strict=True))
+        sizes = np.array([widths[name] for name in table["lever"]])
+        table = table.assign(**{column: table[column] * sizes for column in ("estimate", "lower", "upper")})
     position = {name: i for i, name in enumerate(found.variables)}
     places, total = [position[name] for name in table["variable"]], len(table)
     surprise = (table["estimate"] - table["nominal"].fillna(0)).abs().to_numpy() / found.spread[places]
     order = np.argsort(-surprise, kind="stable")[:_MOST_ROWS]
     values = table[["nominal", "estimate", "lower", "upper"]].div(found.scale[places], axis=0).iloc[order]
     labels = [f"{short(row.lever, 16)} → {short(row.variable, 12)}" for row in table.iloc[order].itertuples()]
-    figure, axes, y = style.rows(title + _of(len(order), total), labels, f"shift per {unit}{_unit(found)}")
+    figure, axes, y = style.rows(title + _of(len(order), total), labels, f"shift {unit}{_unit(found)}")
     axes.axvline(0, color=GREY, linewidth=0.8)
     if values["nominal"].notna().any():
         axes.scatter(values["nominal"], y, s=70, marker="D", label="as labelled", **_MARK)
@@ -207,7 +212,11 @@ def progress(found: Findings) -> Figure:
             look: dict[str, Any] = {"ha": "right", "va": "top", "size": 8.5, "color": GREEN, "in_layout": False}
             end = steps[-1], value[-1]
             axes.annotate(f"now {name}", end, (2, -6), textcoords="offset points", **look, **style.LITERAL)
+        # The band after the first few experiments may be so wide that it would flatten the rest.
+        axes.update_datalim([(steps[-1], lower[-1]), (steps[-1], upper[-1])])
+        limits = axes.dataLim.frozen()
         axes.fill_between(steps, lower, upper, color=GREEN, alpha=0.12, linewidth=0)
+        axes.dataLim.set(limits)
         if len(steps) == 1:
             axes.vlines(steps, lower, upper, color=GREEN, alpha=0.3, linewidth=3)
     axes.axhline(found.score(found.control), color=GREY, linestyle="--", linewidth=1, label=found.baseline_name)

@@ -11,7 +11,7 @@ from rich.console import Console
 
 import causal_botorch as cb
 from causal_botorch.cli import display
-from causal_botorch.decision import monte_carlo
+from causal_botorch.decision import monte_carlo, search
 
 from .running import SCREEN, lab_fixture  # noqa: F401
 
@@ -22,8 +22,10 @@ PRESENT = "solvent=thf,amine=0,3,base=0.3,water=0.4,temperature=90"
 
 
 @pytest.fixture(autouse=True)
-def rough_intervals(monkeypatch):
-    """The intervals of the best inputs take most of the command's time, and are not what is tested here."""
+def short_searches(monkeypatch):
+    """Searches for the best inputs take most of the time. How near they get is not what is tested here."""
+    monkeypatch.setattr(search, "_STEPS", 3)
+    monkeypatch.setattr(search, "_STEPS_A_ROUND", 3)
     monkeypatch.setattr(monte_carlo, "_CONSTRAINED_OPTIMA", 2)
     monkeypatch.setattr(monte_carlo, "_DRAWN_OPTIMA", 2)
 
@@ -99,6 +101,16 @@ def test_the_terminal_shows_every_input_and_the_frontier(lab, reaction):
     # The option stays text, and the day's humidity is left to be filled in.
     row = pd.read_csv("next.csv").iloc[0]
     assert row["solvent"] == "'=THF" and pd.isna(row["humidity"])
+
+
+def test_options_alone_name_a_choice_and_a_context_and_the_json_has_the_frontier(lab, reaction):
+    Path("target.csv").write_text("variable,value\nyield,max\nexotherm,min\n")
+    options = ["--inputs", ",".join(INPUTS), "--context", "humidity=95", "--mechanisms", "linear", "--pareto"]
+    result = lab.suggest(*options, "--acquisition", "random", "--json", without=["--levers"]).json
+    assert result["contexts"] == ["humidity"] and any("humidity=95" in warning for warning in result["warnings"])
+    assert result["recommendation"]["setting"] in [point["setting"] for point in result["frontier"]]
+    heats = [point["means"]["exotherm"] for point in result["frontier"]]
+    assert len(heats) > 2 and heats == sorted(heats, reverse=True)
 
 
 @pytest.mark.parametrize(

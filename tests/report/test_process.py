@@ -7,7 +7,7 @@ import pytest
 
 import causal_botorch as cb
 from causal_botorch import report
-from causal_botorch.report import findings, frontier, listings, network, page, responses, words
+from causal_botorch.report import charts, findings, frontier, listings, network, page, responses, words
 from causal_botorch.report.findings import Findings
 
 from .. import process
@@ -50,6 +50,12 @@ def test_the_frontier_is_drawn_and_listed_with_the_recommendation(found):
 def test_the_graph_has_the_inputs_and_their_slopes(found):
     texts = {text.get_text() for text in network.graph(found).axes[0].texts}
     assert {*process.LEVERS, "humidity", "y", "z", "0.01"} <= texts
+
+
+def test_an_inputs_effect_is_drawn_over_its_range(found):
+    axes = charts.effects(found).axes[0]
+    row = [label.get_text() for label in axes.get_yticklabels()].index("heat → z")
+    assert axes.collections[-1].get_offsets()[row, 0] == pytest.approx(0.8, abs=0.01)
 
 
 def test_the_baseline_and_the_curves_keep_the_mixture(found):
