@@ -22,14 +22,22 @@ from ..spaces.search import Guide, Guided
 from .loss import Quadratic, Remainder
 
 _Acquisition = TypeVar("_Acquisition", bound=type)
+# A start that is meant for the edge of the space is this many times its largest dose, and is then cut back.
+_BEYOND_THE_EDGE = 1e3
 
 
 class TargetAcquisition(AcquisitionFunction, Guided):
-    """An acquisition function for steering a causal model's mean to a target."""
+    """An acquisition function for steering a causal model's mean to a target. The arguments are those of `CIV`.
+
+    Attributes:
+        needs_linear: Whether it works only with the linear model.
+    """
 
     X_pending: Any
     needs_linear = False
-    _needs_values, _draws = True, False
+    # Whether the target must have values, and whether the function makes random draws of its own.
+    _needs_values = True
+    _draws = False
 
     def __init__(
         self,
@@ -50,7 +58,8 @@ class TargetAcquisition(AcquisitionFunction, Guided):
         if self._needs_values and not case.target.count:
             raise InputError(f"{type(self).__name__} steers to values, and this target has none.")
         super().__init__(model)
-        self._case, self.n_samples = case, validation.whole("n_samples", n_samples)
+        self._case = case
+        self.n_samples = validation.whole("n_samples", n_samples)
         self.set_X_pending(X_pending)
         if self._draws:
             # Draws are made when first needed, but are settled now.
@@ -60,9 +69,8 @@ class TargetAcquisition(AcquisitionFunction, Guided):
         """Count these `m x d` settings as submitted but not yet observed."""
         if X_pending is not None:
             X_pending = self._case.levers.check("X_pending", X_pending).reshape(-1, len(self._case.levers))
-        super().set_X_pending(
-            None if X_pending is None or not len(X_pending) else X_pending.to(self._case.target.values)
-        )
+            X_pending = X_pending.to(self._case.target.values) if len(X_pending) else None
+        super().set_X_pending(X_pending)
 
     @property
     def _n_pending(self) -> int:
@@ -70,7 +78,8 @@ class TargetAcquisition(AcquisitionFunction, Guided):
 
     def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
         """Load the model's state, and forget what was worked out from the old one."""
-        result, case = super().load_state_dict(*args, **kwargs), self._case
+        result = super().load_state_dict(*args, **kwargs)
+        case = self._case
         for name in [name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)]:
             del self.__dict__[name]
         self._case = Case(self.model, case.target.spec, case.space, case.target.scale, type(self).__name__)
@@ -93,22 +102,19 @@ class TargetAcquisition(AcquisitionFunction, Guided):
 
     @cached_property
     def _look_aheads(self) -> list[tuple[float, LookAhead]]:
-        """One for each goal of each graph, with weights that sum to 1."""
+        """A look-ahead for each goal of each graph, with weights that sum to 1."""
         parts = [(w, belief.look_aheads(self._goals(belief), self.n_samples)) for w, belief in self._case.beliefs]
         return [(weight / len(looks), look) for weight, looks in parts for look in looks]
 
     def search_guide(self, q: int) -> Guide:
-        setting = self._look_aheads[0][1].goal.setting.numpy(force=True)
-        # Far along the goal's direction, which the space cuts back to its edge.
-        far = (
-            setting
-            / max(np.abs(setting).max(), 1e-300)
-            * (1.0 if self._case.is_pool else 1e3 * self._case.domain.unit.max())
-        )
-        if self._case.is_linear:
-            return Guide(np.array([setting, far, -far]))
-        # A curved mechanism is learned best near where it is needed, and a step of its search is costly.
-        return Guide(torch.stack([look.goal.setting for _, look in self._look_aheads]).numpy(force=True), rough=True)
+        goals = np.stack([look.goal.setting.numpy(force=True) for _, look in self._look_aheads])
+        if not self._case.is_linear:
+            # A nonlinear mechanism is learned best near where it is needed, and a step of its search is costly.
+            return Guide(goals, rough=True)
+        # A straight line is learned best far out, in the goal's direction or against it.
+        direction = goals[0] / max(np.abs(goals[0]).max(), 1e-300)
+        far = direction * (1.0 if self._case.is_pool else _BEYOND_THE_EDGE * self._case.domain.unit.max())
+        return Guide(np.array([goals[0], far, -far]))
 
 
 def with_input_constructor(cls: _Acquisition) -> _Acquisition:
@@ -130,7 +136,7 @@ class ShareRemoved(TargetAcquisition):
 
     @abstractmethod
     def _loss(self, look: LookAhead, q: int) -> Quadratic:
-        """One graph's loss, after `q` experiments."""
+        """Return the loss at one look-ahead's goal, as it will be after `q` experiments."""
 
     @cached_property
     def _cache(self) -> dict[Any, Any]:
@@ -150,7 +156,8 @@ class ShareRemoved(TargetAcquisition):
         return self._cache["now", q]
 
     def _score(self, X: Tensor) -> Tensor:
-        losses, now = self._losses(X.shape[-2]), self._now(X.shape[-2])
+        losses = self._losses(X.shape[-2])
+        now = self._now(X.shape[-2])
         if now <= 0:
             return (X * 0).sum((-2, -1))
         terms = zip(self._look_aheads, losses, strict=True)

@@ -16,6 +16,11 @@ from ..spaces.region import Array, Region
 from ..spaces.search import Guide
 from .base import TargetAcquisition
 
+# A ball that is this many times as wide limits nothing.
+_WIDENING = 1e9
+# In a pool, each action's chance of being best is estimated from at most so many draws.
+_POOL_DRAWS = 512
+
 
 class Proposal(TargetAcquisition):
     """Minus the squared distance of each setting to its proposal, so that any space's optimizer returns that."""
@@ -54,7 +59,7 @@ class Proposal(TargetAcquisition):
 
 
 class Random(Proposal):
-    """Uniform on a ball's surface, in a box, or over a pool."""
+    """A setting that is uniform on a ball's surface, in a box, or over a pool."""
 
     def _propose(self) -> Tensor:
         return self._random()
@@ -64,10 +69,13 @@ class Greedy(Proposal):
     """The present estimate of the best setting. In a ball it is scaled to the surface."""
 
     def _propose(self) -> Tensor:
-        case, region = self._case, self._case.domain
+        case = self._case
+        region = case.domain
         if case.is_pool or not (case.target.is_plain and region.is_ball and region.free.all()):
             return case.solver.on_average(case.beliefs)
-        wide = Region.of(region.lower * 1e9, region.upper * 1e9, region.radius * 1e9, region.max_active)
+        wide = Region.of(
+            _WIDENING * region.lower, _WIDENING * region.upper, _WIDENING * region.radius, region.max_active
+        )
         best = replace(case.solver, domain=wide).on_average(case.beliefs)
         length = float(best.norm())
         return region.project(best * (region.radius / length)) if 0 < length < math.inf else self._random()
@@ -86,7 +94,7 @@ class Thompson(Proposal):
     def _odds(self) -> Tensor:
         estimate = cast(ActionEstimate, self._case.estimate(True, self._seed))
         variance = self.n_samples * estimate.relative_variance()
-        return probability_best(*estimate.draw(512)) * ((variance / (1 + variance)).square() + 1e-100)
+        return probability_best(*estimate.draw(_POOL_DRAWS)) * ((variance / (1 + variance)).square() + 1e-100)
 
     def _propose(self) -> Tensor:
         case = self._case

@@ -17,13 +17,13 @@ def screen_of(problem: Resolved, observations: Sequence[Observation], linear: Ca
 
 
 def without_offsets(observations: Sequence[Observation], screen: Screen) -> tuple[Observation, ...]:
-    """As they would have been in the average block."""
+    """Return the observations as they would have been in the average block."""
     offsets = dict(zip(screen.groups.blocks, screen.offsets, strict=True))
     return tuple(replace(seen, rows=seen.rows - offsets[seen.block]) for seen in observations)
 
 
 def block_warnings(observations: Sequence[Observation]) -> list[str]:
-    """Of blocks with no control. A setting that all share will do, or one that two share if no block has a control."""
+    """Warn of blocks with no control. A setting that all share will do, or one that two share if none has a control."""
     if len(blocks := blocks_of(observations)) < 2:
         return []
     where: dict[bytes, set[object]] = {}
@@ -35,7 +35,8 @@ def block_warnings(observations: Sequence[Observation]) -> list[str]:
     anchored = anchored or {block for some in where.values() if len(some) > 1 for block in some}
     if not (lacking := [block for block in blocks if block not in anchored]):
         return []
+    subject = f"blocks {listing(lacking)} have" if len(lacking) > 1 else f"block {listing(lacking)} has"
     return [
-        f"The block{'s' * (len(lacking) > 1)} {listing(lacking)} {'have' if len(lacking) > 1 else 'has'} no control "
-        "samples, so an offset there can hardly be told from what the levers do. Run controls in every block."
+        f"The {subject} no control samples, so an offset there can hardly be told from what the levers do. Run "
+        "controls in every block."
     ]

@@ -106,7 +106,8 @@ class Case:
             draws = 2 * _NETWORK_DRAWS
             final_draws = POINTWISE_DRAWS
         solver = MonteCarloSolver(self.target, self.domain, by_monte_carlo, tried, draws, final_draws, requirement)
-        aim = AtRoughOptima(solver, _NETWORK_GOALS) if self.target.is_plain else AtNearest(solver, _CONSTRAINED_GOALS)
+        goals = _NETWORK_GOALS if self.target.is_plain else _CONSTRAINED_GOALS
+        aim = AtNearest(solver, goals) if self.is_linear else AtRoughOptima(solver, goals)
         return _Recommender(solver, MonteCarloPoolEstimate if self.is_pool else MonteCarloEstimate, aim)
 
     def _closed_form(self, learns_effects: bool) -> _Recommender:

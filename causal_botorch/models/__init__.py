@@ -1,1 +1,1 @@
-"""The belief about the system: statistics, the conjugate update and the posterior."""
+"""What is believed about the system: the mechanisms, their network, the linear model and the screen."""

@@ -21,8 +21,13 @@ def distinct(X: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def means_by(position: Tensor, k: int, Y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For `n x m` values with `n x (m or 1)` weights, `k` groups' total weights and means, and the deviations."""
-    Y, zeros = Y.nan_to_num(), Y.new_zeros(k, Y.shape[1])
+    """Average `n x m` values with `n x (m or 1)` weights, within the `k` groups that `n` positions name.
+
+    Returns:
+        The groups' total weights, their `k x m` means, and the `n x m` deviations from those.
+    """
+    Y = Y.nan_to_num()
+    zeros = Y.new_zeros(k, Y.shape[1])
     totals = weights.new_zeros(k, weights.shape[1]).index_add_(0, position, weights)
     if len(Y) == k:
         return totals, zeros.index_copy(0, position, Y * (weights > 0)), zeros
@@ -56,9 +61,11 @@ class BySetting:
     @classmethod
     def of(cls, dag: Dag, levers: Levers, X: Tensor, Y: Tensor, weights: Tensor) -> "BySetting":
         """Summarize `n x d` settings and `n x p` rows, each the mean of one of `n` numbers of samples."""
-        (settings, position), p = distinct(X), len(dag)
+        settings, position = distinct(X)
+        p = len(dag)
         columns = torch.cat([dag.padded_parents, torch.arange(p)[:, None]], -1).to(X.device)
-        Y, clamp = torch.constant_pad_nd(Y, (0, 1)), levers.clamp(X)
+        Y = torch.constant_pad_nd(Y, (0, 1))
+        clamp = levers.clamp(X)
 
         def summary(values: Tensor, used: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             totals, means, deviations = means_by(position, len(settings), values, used[:, None])
@@ -66,12 +73,15 @@ class BySetting:
 
         rows = X.new_full((p,), len(X))
         counts, means, scatter = summary(Y, weights)
-        counts, means = counts.repeat(p, 1), means.mT.contiguous()[columns].mT
+        counts = counts.repeat(p, 1)
+        means = means.mT.contiguous()[columns].mT
         scatter = scatter.view(-1).take(columns[:, :, None] * (p + 1) + columns[:, None])
+        # A mechanism that cannot use every row is summarized again, by itself.
         partial = Y.sum(0).isnan()[columns].any(-1)
         for i in (partial if clamp is None else partial | clamp[0].any(0)).nonzero()[:, 0].tolist():
             used = ~Y[:, columns[i]].isnan().any(-1) & (clamp is None or ~clamp[0][:, i])
-            (counts[i], means[i], scatter[i]), rows[i] = summary(Y[:, columns[i]], weights * used), used.sum()
+            counts[i], means[i], scatter[i] = summary(Y[:, columns[i]], weights * used)
+            rows[i] = used.sum()
         means[..., -1] -= levers.shift(settings).mT
         return cls(settings, counts, means, scatter, rows)
 

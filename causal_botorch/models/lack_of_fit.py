@@ -16,11 +16,18 @@ from .base import Belief
 from .by_setting import BySetting
 
 # The most doses of one mechanism that get a slope of their own, and that are multiplied in pairs.
-_MOST_SLOPES, _MOST_PAIRED = 8, 5
+_MOST_SLOPES = 8
+_MOST_PAIRED = 5
 # By the number of doses, the pairs among them and the parents' part. With one, the few products are all there are.
 _PAIRS = [np.add(np.triu_indices(count + 1 if count > 1 else 0), 1) for count in range(_MOST_PAIRED + 1)]
 # On columns of unit length. It lets a Cholesky factor pass over a column that the earlier ones explain.
 _RIDGE = 1e-11
+# A test takes about a second with so many variables, or so many products. Its own terms add about so many columns.
+_MOST_VARIABLES = 1000
+_MOST_PRODUCTS = 20_000_000
+_OWN_COLUMNS = 30
+# At this p-value, the means vary between settings by more than any curve explains.
+_UNEXPLAINED = 0.05
 
 
 class _Fit(NamedTuple):
@@ -32,8 +39,8 @@ class _Fit(NamedTuple):
 
 def can_test(dag: Dag, learned: int, settings: int) -> bool:
     """Whether a test with this many learned levers and settings takes at most about a second."""
-    columns = max(map(len, dag.parents)) + learned + 30
-    return len(dag) <= 1000 and len(dag) * columns * (columns + settings) <= 20_000_000
+    columns = max(map(len, dag.parents)) + learned + _OWN_COLUMNS
+    return len(dag) <= _MOST_VARIABLES and len(dag) * columns * (columns + settings) <= _MOST_PRODUCTS
 
 
 def significant(dag: Dag, chances: Array, level: float) -> list[Hashable]:
@@ -48,10 +55,13 @@ class LackOfFit:
     """
 
     def __init__(self, data: BySetting, belief: Belief, *, learn_effects: bool) -> None:
-        counts, m = data.counts.numpy()[..., None], data.means.shape[-1] - 1
+        counts = data.counts.numpy()[..., None]
+        m = data.means.shape[-1] - 1
         groups = _columns(data, belief, learn_effects)
         columns = _centered(np.concatenate(groups, -1), counts) * np.sqrt(counts)
-        gram, scatter, within_dof = columns.mT @ columns, data.scatter.numpy(), data.within_dof.numpy()
+        gram = columns.mT @ columns
+        scatter = data.scatter.numpy()
+        within_dof = data.within_dof.numpy()
         self._within = _Fit(0 * within_dof, within_dof)
         if within_dof.any():
             gram[:, :m, :m] += scatter[:, :m, :m]
@@ -62,38 +72,41 @@ class LackOfFit:
         # What rounding leaves of an exact fit is no evidence, also where the data have passed through float32.
         values = groups[-1] + belief.levers.shift(data.settings).numpy().T[..., None]
         self._floor = 1e-9 * gram[:, -1, -1] + 1e-12 * (counts * values**2).sum((1, 2)) + 1e-300
-        (squares, ranks), ends = _nested(gram), np.cumsum([group.shape[-1] for group in groups])
+        squares, ranks = _nested(gram)
+        ends = np.cumsum([group.shape[-1] for group in groups])
         fits = map(_Fit, squares.T[ends[1:5]], data.rows.numpy() - 1 - ranks.T[ends[1:5]])
         self._line, self._slopes, *self._curves = fits
 
     def _test(self, small: _Fit, large: _Fit) -> Array:
         extra = small.dof - large.dof
-        possible, result = (extra >= 1) & (large.dof >= 1), np.ones(extra.shape)
+        possible = (extra >= 1) & (large.dof >= 1)
+        result = np.ones(extra.shape)
         ratio = np.maximum(small.squares - large.squares, 0) * large.dof / (large.squares + self._floor)
         result[possible] = scipy.special.fdtrc(extra[possible], large.dof[possible], ratio[possible] / extra[possible])
         return result
 
     def noise_variance(self) -> Array:
-        """Of the least-squares lines' residuals. Infinite where there are none to spare."""
+        """The `p` variances of the least-squares lines' residuals, which are infinite where none is to spare."""
         return np.where(self._line.dof >= 1, self._line.squares / self._line.dof.clip(1), np.inf)
 
     def between(self) -> Array:
-        """Against means that scatter more between settings than the samples do within them."""
+        """Test against means that scatter more between settings than the samples do within them."""
         return self._test(self._line, self._within)
 
     def overall(self) -> Array:
-        """Against that, other slopes than the labels', or curvature, allowing for their number."""
+        """Test against that, other slopes than the nominal ones, and two kinds of curve, allowing for all four."""
         alternatives = _Fit(*np.array([self._within, self._slopes, *self._curves]).swapaxes(0, 1))
-        return 4 * self._test(self._line, alternatives).min(0)
+        return len(alternatives.dof) * self._test(self._line, alternatives).min(0)
 
     def curvature(self) -> Array:
-        """Against powers and products of the inputs, beyond whatever else varies between settings."""
-        within, chances = self._within, []
+        """Test against powers and products of the inputs, beyond whatever else varies between settings."""
+        within = self._within
+        chances = []
         for curve in self._curves:
             apart = [
                 _Fit((fit.squares - within.squares).clip(0), fit.dof - within.dof) for fit in (self._slopes, curve)
             ]
-            drifts = self._test(curve, within) < 0.05
+            drifts = self._test(curve, within) < _UNEXPLAINED
             chances.append(np.where(drifts, self._test(*apart), self._test(self._slopes, curve)))
         return 2 * np.minimum(*chances)
 
@@ -106,8 +119,10 @@ def _centered(values: Array, counts: Array) -> Array:
 
 def _columns(data: BySetting, belief: Belief, learn_effects: bool) -> list[Array]:
     """`p x k x ...` columns: the parents, learned doses, own doses, a few products, all products, and the response."""
-    equations, acts = belief.tangent(data.settings[0]), belief.levers.acts_on.numpy()
-    settings, means = data.settings.numpy(), data.means.numpy()
+    equations = belief.tangent(data.settings[0])
+    acts = belief.levers.acts_on.numpy()
+    settings = data.settings.numpy()
+    means = data.means.numpy()
     order = np.argsort(~acts, kind="stable")[:, : min(acts.sum(-1).max(), _MOST_SLOPES)]
     weights = np.zeros(belief.dag.padded_parents.shape)
     weights[belief.dag.padded_parents.numpy() < len(means)] = equations.weights.numpy()

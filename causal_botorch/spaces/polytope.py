@@ -24,7 +24,8 @@ def interior_points(region: Region, count: int, seed: int) -> Array | None:
     # The chain runs in the unit cube, where no lever's unit favours a direction.
     matrix = torch.from_numpy(-region.rows[:, free] * widths)
     limits = torch.from_numpy(region.rows @ region.lower - region.floors)[:, None]
-    equalities, inequalities = ((matrix[marks], limits[marks]) if marks.any() else None for marks in region.equalities)
+    kinds = map(torch.from_numpy, region.equalities)
+    equalities, inequalities = ((matrix[marks], limits[marks]) if marks.any() else None for marks in kinds)
     cube = torch.tensor([[0.0] * size, [1.0] * size], dtype=torch.float64)
     if not size or (equalities is not None and torch.linalg.matrix_rank(equalities[0]) == size):
         return None

@@ -160,7 +160,9 @@ class SingleLayer(Layer):
 
     def draw(self, normals: Tensor) -> Callable[[Points], Tensor]:
         function = self._posterior.draw(normals)
-        return lambda points: function(inputs_of(self._wiring, points))[..., None, :]
+        # An exact mechanism ignores the normals, but its values must have their batch shape all the same.
+        zeros = normals.new_zeros(*normals.shape[:-1], 1, 1)
+        return lambda points: function(inputs_of(self._wiring, points))[..., None, :] + zeros
 
 
 @dataclass(eq=False)

@@ -73,6 +73,12 @@ def test_an_unknown_name_is_refused_when_the_problem_is_made():
         problem(cb.Formula("2 * haet"))
 
 
+def test_a_network_of_formulas_alone_is_sure_of_its_optimum():
+    mechanisms = {"y": cb.Formula("`tar (g)` - time"), "tar (g)": cb.Formula("-(heat - 1.25) ** 2")}
+    problem = cb.Problem(GRAPH, {"y": cb.Maximize()}, ["time", "heat"], cb.Box(1, 2), mechanisms=mechanisms)
+    assert cb.Campaign(problem).recommend().doses["dose"].tolist() == pytest.approx([1, 1.25], abs=1e-4)
+
+
 def test_names_can_be_replaced():
     renamed = with_names(cb.Formula("exp(e1) * 1e1 + `e1` - exp"), {"e1": "a b", "exp": "x"})
     assert renamed.text == "exp(`a b`) * 1e1 + `a b` - `x`"

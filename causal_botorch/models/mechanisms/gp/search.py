@@ -126,7 +126,7 @@ def _candidates(task: Task, is_outlier: Tensor) -> list[_Candidate]:
     data = task.data
     believed = data[~is_outlier] if is_outlier.any() else data
     of_outliers = outliers.outliers_log_density(data.values, is_outlier)
-    result = []
+    result: list[_Candidate] = []
     for warp in task.warps(is_outlier) if of_outliers > -math.inf else ():
         scaling = Scaling.of(believed, warp)
         training = Training.of(data, scaling, is_outlier)
