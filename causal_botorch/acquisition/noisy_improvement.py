@@ -22,11 +22,16 @@ _REPEAT_PENALTY = 50.0
 # Only the tried settings that may be the best are drawn jointly: at most so many, as so many rough draws show.
 _MOST_INCUMBENTS = 16
 _SCREENING_DRAWS = 32
-# The improvement and the limits are smoothed over these shares of their standard deviations at the new setting.
+# The improvement and the limits are smoothed over these shares of their standard deviations at the new setting. The
+# second is wide, since a fit to few rows is too sure of where a limit is broken. It was set on SnAr.
 _IMPROVEMENT_SMOOTHING = 0.02
-_LIMIT_SMOOTHING = 0.1
+_LIMIT_SMOOTHING = 0.5
 # Where a prediction is exact, this share of its variation over the tried settings stands for that deviation.
 _LEAST_DEVIATION = 1e-9
+# A setting that barely keeps a noisy limit can never be recommended, however often it is run. So the limits are
+# tightened by so many standard deviations, of the best known among so many leading settings. This was set on SnAr.
+_MARGIN = 1.5
+_LEADERS = 3
 
 
 class NoisyImprovement(AcquisitionFunction):
@@ -62,7 +67,9 @@ class NoisyImprovement(AcquisitionFunction):
         # In a draw in which nothing tried keeps the limits, any setting that keeps them is to count as a gain.
         self._floor = utility.min() - utility.std()
         promise = utility.where((violations <= 0).all(-1), self._floor).quantile(0.9, 0)
-        self.incumbents = tried[promise.argsort(descending=True, stable=True)[:_MOST_INCUMBENTS]]
+        by_promise = promise.argsort(descending=True, stable=True)
+        self.incumbents = tried[by_promise[:_MOST_INCUMBENTS]]
+        self._margin = _MARGIN * _deviation(violations[:, by_promise[:_LEADERS]], self._least_limit_std).amin(0)
         self.set_X_pending(X_pending)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
@@ -84,7 +91,7 @@ class NoisyImprovement(AcquisitionFunction):
                 at_anchors.append(means)
                 log_weights.append(means.new_full((count, 1), math.log(weight / count)))
         means = torch.cat(at_anchors).detach()
-        is_feasible = (target.violations(means) <= 0).all(-1)
+        is_feasible = (target.violations(means) + self._margin <= 0).all(-1)
         self._best = target.utility(means).where(is_feasible, self._floor).amax(-1, keepdim=True)
         self._log_weights = torch.cat(log_weights)
 
@@ -100,11 +107,21 @@ class NoisyImprovement(AcquisitionFunction):
         barrier = -_REPEAT_PENALTY * (settings[:, None] == self._anchors).all(-1).any(-1)
         if target.has_limits:
             violations = target.violations(means)
-            std = _deviation(violations, self._least_limit_std)
-            log_gain = log_gain + log_fatmoid(-violations / (_LIMIT_SMOOTHING * std)).sum(-1)
-            barrier = barrier + limit_barrier(violations.mean(0), std)
+            center, std = _lower_side(violations, self._least_limit_std)
+            log_gain = log_gain + log_fatmoid(-(violations + self._margin) / (_LIMIT_SMOOTHING * std)).sum(-1)
+            barrier = barrier + limit_barrier(center, std)
         return ((log_gain + self._log_weights).logsumexp(0) + barrier).view(X.shape[:-2]).to(X)
 
 
 def _deviation(draws: Tensor, least: Tensor) -> Tensor:
     return ((draws - draws.mean(0)).square().mean(0) + least.square()).sqrt()
+
+
+def _lower_side(draws: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the standard deviation of a Gaussian that fits the lower half of `s x ...` draws.
+
+    A long upper tail, as a ratio has, says nothing about the chance of staying under a limit.
+    """
+    quarter = len(draws) // 4
+    center = draws.sort(0).values[quarter : len(draws) - quarter].mean(0)
+    return center, (2 * (center - draws).relu().square().mean(0) + least.square()).sqrt()
