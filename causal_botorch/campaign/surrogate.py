@@ -190,8 +190,10 @@ class Surrogate:
     def reason(self) -> str:
         """Why these mechanisms are in use, in a sentence or two."""
         resolved = self.fitting.resolved
-        if all(isinstance(mechanism, GP) for mechanism in resolved.mechanisms):
+        if all(mechanism == GP() for mechanism in resolved.mechanisms):
             return "Curved mechanisms were asked for."
+        if all(isinstance(mechanism, GP) for mechanism in resolved.mechanisms):
+            return "Curved mechanisms are in use, with the options that were given."
         pairs = zip(resolved.levers.variables, resolved.mechanisms, strict=True)
         given = [name for name, mechanism in pairs if mechanism is not None and not isinstance(mechanism, Linear)]
         sentences = [f"The mechanism of {listing(given)} was given."] if given else []

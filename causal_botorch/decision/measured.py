@@ -81,9 +81,7 @@ class Measured:
         squares = target.distance(self.means).square() + noise_of_means
         return float(squares[is_complete].min().sqrt())
 
-    def typical_utility(self, target: Target) -> float:
-        """Return the median utility of the measured means, or minus infinity if none has all that the target needs."""
+    def utilities(self, target: Target) -> Tensor:
+        """Return the utilities of those measured means that have all that the target needs."""
         is_complete = (self.counts > 0)[:, target.involved].all(-1)
-        if not is_complete.any():
-            return -float("inf")
-        return float(target.utility(self.means[is_complete]).median())
+        return target.utility(self.means[is_complete])

@@ -22,6 +22,8 @@ from .measured import Measured
 # An untried setting is a leap if it has this chance of being over this many times as far as the best tried one.
 _LEAP_RISK = 0.05
 _LEAP_FACTOR = 2
+# With an objective it is also a leap if its interval is wider than this share of the range of the measured values.
+_LEAP_WIDTH = 0.5
 # The error of the control's mean is estimated from this many draws.
 _CONTROL_DRAWS = 128
 # The most levers in a recommendation's repr.
@@ -127,21 +129,32 @@ class Recommendation:
         """Whether `setting` is untried, and may well be far worse than one that was measured. If so, measure it.
 
         That is, the model lacks fit, or gives a chance of 1 in 20 that it is twice as far from the target.
-        With an objective, that it is worse than half of the settings that were measured.
+        With an objective, that it is worse than half of the settings that were measured. Or its interval spans over
+        half the range of their values.
         """
         measured = self._measured
         case = self._case
         if (measured.settings == self._row).all(-1).any():
             return False
         if self.objective is not None:
-            worst = min(case.target.sense * end for end in (self.objective.lower, self.objective.upper))
-            return measured.lacks_fit or (not case.target.has_limits and worst < measured.typical_utility(case.target))
+            return measured.lacks_fit or self._is_doubtful(self.objective)
         if not case.target.count:
             return measured.lacks_fit
         least = measured.least_distance(case.target, case.beliefs)
         return measured.lacks_fit or (
             least < math.inf and self.probability_within(_LEAP_FACTOR * least) < 1 - _LEAP_RISK
         )
+
+    def _is_doubtful(self, objective: Predicted) -> bool:
+        target = self._case.target
+        utilities = self._measured.utilities(target)
+        if not len(utilities):
+            return False
+        if objective.upper - objective.lower > _LEAP_WIDTH * (utilities.max() - utilities.min()):
+            return True
+        # Under limits, the best setting may rightly be worse than most that were measured.
+        worst = min(target.sense * objective.lower, target.sense * objective.upper)
+        return not target.has_limits and bool(worst < utilities.median())
 
     @cached_property
     def notes(self) -> list[str]:

@@ -1,6 +1,8 @@
 """How sure a recommendation says it is, against the truth."""
 
+import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from numpy.testing import assert_allclose
@@ -58,6 +60,17 @@ def test_a_line_through_a_curve_owns_up_to_its_misses():
     assert true > 0.2 and true < 1.5 * best.expected_distance and best.probability_within(true / 4) < 0.5
     assert best.is_leap and "is_leap=True" in repr(best)
     assert not labs.explored(labs.saturating_problem(), labs.saturating, 12).recommend().is_leap
+
+
+@pytest.mark.parametrize(("runs", "width", "is_leap"), [(24, 0.015, True), (40, 0.5, False)])
+def test_an_objective_that_is_hardly_known_at_the_recommendation_is_a_leap(runs, width, is_leap):
+    table = pd.DataFrame(stats.qmc.LatinHypercube(2, seed=1).random(runs), columns=["a", "b"])
+    squares = (table["a"] - 0.8) ** 2 + (table["b"] - 0.25) ** 2
+    table["y"] = 2 + 80 * np.exp(-squares / width) + np.random.default_rng(1).normal(0, 0.3, runs)
+    problem = cb.Problem(nx.DiGraph([("a", "y"), ("b", "y")]), {"y": cb.Maximize()}, ["a", "b"], cb.Box(0, 1))
+    campaign = cb.Campaign(problem, seed=0)
+    campaign.observe_table(table)
+    assert campaign.recommend().is_leap == is_leap
 
 
 def test_a_setting_that_was_measured_is_no_leap():
