@@ -12,7 +12,7 @@ pytestmark = lab.quiet_ax
 
 def test_regret_is_measured_from_the_constrained_optimum():
     reactor = Reactor.drawn(np.random.default_rng(0))
-    _, limit, best, _ = reactor._survey
+    limit = reactor._survey.limit
 
     def solved(passes):
         def means(x):
@@ -22,7 +22,7 @@ def test_regret_is_measured_from_the_constrained_optimum():
         found = minimize(lambda x: -means(x)[3], [0.1, 0.5], bounds=[(0, 1)] * 2, constraints=keeps)
         return -found.fun * found.success
 
-    assert best == pytest.approx(max(map(solved, range(1, 7))), rel=3e-3)
+    assert reactor._survey.best == pytest.approx(max(map(solved, range(1, 7))), rel=3e-3)
 
 
 def test_both_methods_run_as_ax_experiments():
