@@ -7,8 +7,15 @@ from causal_botorch.atomic import replacing
 from causal_botorch.errors import InputError
 
 
-def test_a_link_and_the_permissions_survive(save, tmp_path):
-    real, link = save("old"), tmp_path / "link.csv"
+@pytest.fixture
+def path(tmp_path):
+    existing = tmp_path / "table.csv"
+    existing.write_text("old")
+    return existing
+
+
+def test_a_link_and_the_permissions_survive(path, tmp_path):
+    real, link = path, tmp_path / "link.csv"
     real.chmod(0o640)
     link.symlink_to(real)
     with replacing(link) as temporary:
@@ -17,8 +24,7 @@ def test_a_link_and_the_permissions_survive(save, tmp_path):
     assert (link.is_symlink(), real.read_text(), real.stat().st_mode & 0o777) == (True, "new", 0o640)
 
 
-def test_a_failure_leaves_everything_as_it_was(save, tmp_path):
-    path = save("old")
+def test_a_failure_leaves_everything_as_it_was(path, tmp_path):
     with pytest.raises(KeyboardInterrupt), replacing(path) as temporary:
         temporary.write_text("half")
         raise KeyboardInterrupt
