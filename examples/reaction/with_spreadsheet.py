@@ -41,7 +41,7 @@ def main(weeks: int, batch: int) -> dict:
         sheet = Path(folder) / "next.csv"
         for week in range(weeks):
             print(f"Week {week + 1}\n{suggest(runs, week, '--batch', batch, '--out', sheet)}")
-            blank = pd.read_csv(sheet, float_precision="round_trip")
+            blank = pd.read_csv(sheet)
             filled = lab.run_all(blank[[*lab.INPUTS, "humidity"]].to_dict("records"), rng)
             filled.reindex(columns=blank.columns).to_csv(runs, mode="a", header=False, index=False)
         return json.loads(suggest(runs, weeks, "--json"))["recommendation"]["setting"]

@@ -181,3 +181,14 @@ def test_a_dataset_needs_the_same_names():
     other = cb.Problem(GRAPH, {"y": 1.0}, ["b", "a"])
     with pytest.raises(cb.InputError, match="The dataset has the levers 'a', 'b', but the problem has 'b', 'a'"):
         cb.Campaign(other, dataset=campaign_of().dataset)
+
+
+def test_repeats_that_agree_make_a_steep_foot_of_a_peak_real():
+    corners = [(0, 0), (0, 1), (1, 0), (1, 1), (0, 1)]
+    inside = [(0.72, 0.2), (0.37, 0.85), (0.17, 0.41), (0.8, 0.51), (0.46, 0), (0.48, 0.45)]
+    runs = [(*setting, 0.0) for setting in corners + inside] + [(0.5, 0.5, 2.88)] + 2 * [(0.491, 0.515, 11.35)]
+    campaign = campaign_of()
+    for a, b, y in runs:
+        campaign.observe({"a": a, "b": b}, {"y": y})
+    assert campaign.predict({"a": 0.491, "b": 0.515}).loc["y", "mean"] == pytest.approx(11.35, abs=0.1)
+    assert campaign.recommend().objective > 11.3

@@ -11,6 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ...by_setting import distinct, means_by
 from ..layer import padded_stack
 from ..protocol import MechanismData
 from . import outliers
@@ -48,6 +49,10 @@ class _Start:
 # each other scale the first few.
 _STARTS = (_Start(False, 0.0, 0.0), _Start(True, -1.3, 0.3), _Start(False, -2.0, 0.5), _Start(True, 0.0, 1.3))
 _STARTS_ON_OTHER_SCALES = 2
+# Repeats that agree rule out noise, so steep differences must be a narrow feature. No other start climbs to that mode.
+# They agree if their variance is under this share of that of all values.
+_NARROW_START = _Start(True, -3.5, 0.0)
+_AGREEMENT = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,14 +75,26 @@ class Task:
         return prior.mean, prior.scale_tril
 
     @cached_property
-    def starts(self) -> Tensor:
-        """The whitened log hyperparameters of each of `_STARTS`."""
+    def _repeats_agree(self) -> bool:
+        values = self.data.values
+        if not self.data.inputs.numel():
+            return False
+        settings, position = distinct(self.data.inputs)
+        repeats = len(values) - len(settings)
+        _, _, deviations = means_by(position, len(settings), values[:, None], torch.ones_like(values[:, None]))
+        return repeats > 0 and bool(deviations.square().sum() / repeats < _AGREEMENT * values.var())
+
+    @cached_property
+    def starts(self) -> list[tuple[_Start, Tensor]]:
+        """Each start that suits the data, with its `h` whitened log hyperparameters."""
+        starts = (*_STARTS, _NARROW_START) if self._repeats_agree else _STARTS
         mean, root = self.prior
-        deviations = mean.new_zeros(len(_STARTS), len(mean))
-        for row, start in zip(deviations, _STARTS, strict=True):
+        deviations = mean.new_zeros(len(starts), len(mean))
+        for row, start in zip(deviations, starts, strict=True):
             row[LENGTHS] = start.lengths
             row[Column.NUGGET] = start.nugget
-        return torch.linalg.solve_triangular(root, (deviations * root.norm(dim=-1)).mT, upper=False).mT
+        points = torch.linalg.solve_triangular(root, (deviations * root.norm(dim=-1)).mT, upper=False).mT
+        return list(zip(starts, points, strict=True))
 
     def warps(self, is_outlier: Tensor) -> list[Warp]:
         believed = self.data.values[~is_outlier]
@@ -132,8 +149,8 @@ def _candidates(task: Task, is_outlier: Tensor) -> list[_Candidate]:
         training = Training.of(data, scaling, is_outlier)
         # With the log of its slope, the density on any scale is one of the variable's own values, so all compare.
         log_prior = warp.log_prior + of_outliers + float(scaling.slope(believed.values).log().sum())
-        starts = _STARTS[:_STARTS_ON_OTHER_SCALES] if result else _STARTS
-        for start, point in zip(starts, task.starts, strict=False):
+        starts = task.starts[:_STARTS_ON_OTHER_SCALES] if result else task.starts
+        for start, point in starts:
             result.append(_Candidate(task, scaling, training, log_prior, start.is_rough, point))
     return result
 
