@@ -82,8 +82,8 @@ def test_the_command_reads_a_table_as_observe_table_does(lab, reaction):
     present = {"solvent": "THF", "amine": 0.3, "base": 0.3, "water": 0.4, "temperature": 90, "humidity": 55}
     assert result["baseline"] == present
     assert result["recommendation"]["means"][0]["control"] == campaign.predict(present)["mean"]["yield"]
-    (planned,) = pd.read_csv("n.csv").dropna(axis=1).to_dict("records")
-    assert [pytest.approx(planned, rel=1e-14)] == result["suggestions"]
+    sheet = pd.read_csv("n.csv", converters=dict.fromkeys(["amine", "base", "water"], float))
+    assert sheet.dropna(axis=1).to_dict("records") == result["suggestions"]
 
 
 def test_the_terminal_shows_every_input_and_the_frontier(lab, reaction):
