@@ -31,12 +31,20 @@ class LinearGaussianSystem:
         graph: A `networkx.DiGraph` whose edges have a "weight".
         noise_variance, intercept: One number, one for each variable in order, or a dict.
         levers: What the levers really do, as in `Problem`. By default one lever per variable.
-        seed: Of the noise in `sample`.
+        seed: The seed of the noise in `sample`.
+
+    Attributes:
+        graph: The true graph, with its weights.
+
+    Raises:
+        InputError: If the graph has a cycle or an edge with no weight, or a lever's effect has no size.
 
     Example:
-        >>> system = LinearGaussianSystem.random(10, seed=0)
-        >>> target = system.mean(system.random_setting(3, seed=0))
-        >>> samples = system.sample({"x0": 1.0}, 20)
+        >>> lab = cb.LinearGaussianSystem(nx.DiGraph([("raf", "mek", {"weight": 0.5})]), seed=0)
+        >>> lab.mean({"raf": 2.0}).to_dict()
+        {'raf': 2.0, 'mek': 1.0}
+        >>> lab.sample({"raf": 2.0}, 20).shape
+        (20, 2)
     """
 
     def __init__(
@@ -75,6 +83,18 @@ class LinearGaussianSystem:
 
         The edges follow a random order. Weights are uniform on +-[0.25, 1] and the noise variances are 1. Then each
         variable is rescaled to variance 1. The default is a complete graph.
+
+        Args:
+            variables: The number of variables.
+            kind: "erdos-renyi", or "path" for a graph whose edges form one path.
+            edge_probability: For "erdos-renyi", the chance that two variables are joined.
+            seed: The seed of the system, and of its noise.
+
+        Returns:
+            A system with one lever for each variable.
+
+        Raises:
+            InputError: If an argument is out of range, or the graph is so large and dense that its noise underflows.
         """
         p, rng = validation.whole("variables", variables), _generator(seed)
         if not 0 <= validation.number("edge_probability", edge_probability) <= 1:
@@ -109,7 +129,20 @@ class LinearGaussianSystem:
     def random_setting(
         self, active: int, *, radius: float = 1.0, downstream: bool = False, seed: int | None = None
     ) -> Setting:
-        """Draw doses of norm `radius` for `active` levers: any, or those of the most `downstream` variables."""
+        """Draw a setting, such as the optimum of a simulated problem.
+
+        Args:
+            active: How many levers it uses.
+            radius: The Euclidean norm of its doses.
+            downstream: Whether to use the levers of the most downstream variables, in place of random ones.
+            seed: The seed of the draw.
+
+        Returns:
+            `{lever: dose}`.
+
+        Raises:
+            InputError: If there are too few levers, one of them clamps, or `downstream` is asked of levers of your own.
+        """
         levers, rng = self.lever_table, _generator(seed)
         if validation.whole("active", active) > len(levers):
             raise InputError(f"active is {active}, but the system has {len(levers)} levers.")
@@ -127,20 +160,49 @@ class LinearGaussianSystem:
         )
 
     def mean(self, setting: Mapping[Any, float]) -> pd.Series:
-        """The true mean of each variable under a setting."""
+        """Work out the true mean under a setting.
+
+        Args:
+            setting: `{lever: dose}`, where an absent lever is 0.
+
+        Returns:
+            The mean of each variable.
+
+        Raises:
+            InputError: If a name is no lever.
+        """
         return pd.Series(self._values(self.lever_table.row(setting)[None])[0].numpy(), index=self._columns)
 
     def sample(
         self, setting: Mapping[Any, float], n: int = 1, *, seed: int | np.random.Generator | None = None
     ) -> pd.DataFrame:
-        """`n` samples under a setting, a row each. With no `seed`, the noise goes on from the last call."""
+        """Simulate an experiment.
+
+        Args:
+            setting: `{lever: dose}`, where an absent lever is 0.
+            n: The number of samples.
+            seed: The seed or generator of the noise. With none, the noise goes on from the last call.
+
+        Returns:
+            A row for each sample, and a column for each variable.
+
+        Raises:
+            InputError: If a name is no lever.
+        """
         rng = self._rng if seed is None else _generator(seed)
         X = self.lever_table.row(setting)[None]
         normals = torch.from_numpy(rng.normal(size=(validation.whole("n", n), len(self._columns))))
         return pd.DataFrame(self._values(X, normals).numpy(), columns=self._columns)
 
     def __call__(self, X: Tensor) -> Tensor:
-        """One sample at each of `n x d` settings, as an `n x p` tensor."""
+        """Simulate one sample at each setting.
+
+        Args:
+            X: `n x d` settings.
+
+        Returns:
+            `n x p` samples.
+        """
         settings = self.lever_table.check("X", X)
         normals = torch.from_numpy(self._rng.normal(size=(*settings.shape[:-1], len(self._columns))))
         return self._values(settings.cpu(), normals).to(settings.device)

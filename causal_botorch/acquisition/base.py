@@ -66,7 +66,11 @@ class TargetAcquisition(AcquisitionFunction, Guided):
             self._seed = whole_below(2**31)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        """Count these `m x d` settings as submitted but not yet observed."""
+        """Count settings as submitted but not yet observed.
+
+        Args:
+            X_pending: `m x d` settings, or None if none is pending.
+        """
         if X_pending is not None:
             X_pending = self._case.levers.check("X_pending", X_pending).reshape(-1, len(self._case.levers))
             X_pending = X_pending.to(self._case.target.values) if len(X_pending) else None
@@ -86,7 +90,14 @@ class TargetAcquisition(AcquisitionFunction, Guided):
         return result
 
     def forward(self, X: Tensor) -> Tensor:
-        """Score `batch x q x d` settings jointly, beside the pending ones. Returns `batch` values."""
+        """Score batches of experiments. The members of a batch are scored jointly, beside the pending settings.
+
+        Args:
+            X: `batch x q x d` settings.
+
+        Returns:
+            `batch` values, of which higher is better.
+        """
         settings = self._case.levers.check("X", X)
         settings = settings if settings.dim() > 2 else settings[None]
         if self.X_pending is not None:

@@ -51,11 +51,13 @@ class _WorstVariable(TargetAcquisition):
 class CV(_WorstVariable):
     """Causal variance: minus the largest variance of a needed shift after the experiments, `-max_i e_i u_i`.
 
-    The other arguments are those of `CIV`.
-
     Args:
+        model, target, space, n_samples, scale, X_pending: As in `CIV`.
         tie_break: The weight of the mean over variables, beside the largest. It decides where no
             experiment can help the worst variable.
+
+    Raises:
+        InputError: As `CIV` does.
     """
 
     def _variance(self, look: Any, X: Tensor) -> Tensor:
@@ -66,7 +68,13 @@ class CV(_WorstVariable):
 class MaxV(_WorstVariable):
     """Minus the largest variance in any direction of any variable's weights after the experiments.
 
-    That is `-max_i e_i |M_i|_2`. It ignores the target. It needs the linear model. The arguments are those of `CV`.
+    That is `-max_i e_i |M_i|_2`, which does not depend on the target's values.
+
+    Args:
+        model, target, space, n_samples, scale, X_pending, tie_break: As in `CV`.
+
+    Raises:
+        InputError: As `CIV` does, or if the model is not linear.
     """
 
     needs_linear = True
@@ -79,12 +87,15 @@ class MaxV(_WorstVariable):
 class MutualInformation(TargetAcquisition):
     """The information, in nats, that new samples carry about the shifts that the target needs.
 
-    It is `E sum_i log(u_i / u_i') / 2` over samples drawn from the posterior, with the noise variances as known.
-    An experiment of many samples is stood in for by four, weighted to match. It needs the linear model.
-    The other arguments are those of `CIV`.
+    It is `E sum_i log(u_i / u_i') / 2` over samples drawn from the posterior, with the noise variances taken as known.
+    Four weighted samples stand in for an experiment that has more.
 
     Args:
+        model, target, space, n_samples, scale, X_pending: As in `CIV`.
         draws: The size of the Monte Carlo estimate.
+
+    Raises:
+        InputError: As `CIV` does, or if the model is not linear.
     """
 
     needs_linear = True

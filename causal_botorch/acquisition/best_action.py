@@ -46,14 +46,20 @@ class _Stakes(NamedTuple):
 
 @with_input_constructor
 class BestAction(TargetAcquisition):
-    """The distance that the choice from a pool is expected to gain by the experiments.
+    """The distance that the choice from a pool is expected to gain by the experiments. It has no gradient.
 
     In each posterior draw, the action that now leads is some distance worse than that draw's best. This regret
     is split between the two by their variances, since the more doubtful one is the more likely to be misjudged.
     An experiment earns an action's part of the regret times the share of its variance that it removes. Repeats
     earn less and less, so a batch spreads over the plausible actions.
 
-    It needs a `Pool`, and has no gradient. The arguments are those of `CIV`.
+    Args:
+        model, target, n_samples, scale, X_pending: As in `CIV`.
+        space: The `Pool` of actions.
+
+    Raises:
+        InputError: As `CIV` does. It is also raised at the first call if the space is no `Pool`, or if the target
+            has limits.
     """
 
     _draws = True

@@ -18,28 +18,38 @@ from .loss import Quadratic
 
 @with_input_constructor
 class CIV(ShareRemoved):
-    """Causal integrated variance: Zhang et al., "Active learning for optimal intervention design in causal
-    models" (2023).
+    """Causal integrated variance, the acquisition function of Zhang et al. (2023).
 
-    The variance of the gap to the target, integrated over the space, is up to a constant
+    The variance of the gap to the target, integrated over the space, is up to a constant::
 
-        h = sum_i k_i (u_i^2 + 2 u_i / n) + 4 e_i w_i u_i,
+        h = sum_i k_i (u_i^2 + 2 u_i / n) + 4 e_i w_i u_i
 
-    where `u_i` is the relative variance of mechanism `i` at the target after the experiments, `e_i` and `k_i`
+    Here `u_i` is the relative variance of mechanism `i` at the target after the experiments, `e_i` and `k_i`
     are moments of its noise variance, and `w_i` is the mean squared miss of its shift over the space.
-    The value is `1 - h(X) / h(nothing)`, in [0, 1]: the share that the experiments remove.
+    The value is `1 - h(X) / h(nothing)`, from 0 to 1: the share of `h` that the experiments remove.
+
+    The paper is "Active learning for optimal intervention design in causal models", Nature Machine Intelligence 5.
 
     Args:
-        model: A `DAGBLRModel`, or a `DAGMixtureModel` over whose graphs `h` is averaged.
-        target: `p` values in the order of the graph, or a dict by variable. NaN leaves a variable free.
-        space: The space to integrate over. `Ball(1.0)` by default.
-        n_samples: The samples in each experiment.
-        scale: Each variable's unit in the distance, as `p` values or a dict. 1 by default.
+        model: A `DAGBLRModel`, a `DAGGPModel`, or a `DAGMixtureModel` over whose graphs `h` is averaged.
+        target: `p` values in the order of `model.variables`, or a dict by variable. NaN leaves a variable free.
+        space: The space to integrate over. It is `Ball(1.0)` by default.
+        n_samples: The number of samples in each experiment.
+        scale: Each variable's unit in the distance, as `p` values or a dict. It is 1 by default.
         X_pending: `m x d` settings that are submitted but not yet observed.
 
+    Raises:
+        InputError: If the model is not one causal model, the target has no values, or an argument does not fit the
+            model's variables and levers.
+
     Example:
-        >>> acqf = CIV(model, target, space=space)
-        >>> X, value = optimize_acqf(acqf, q=1, **space.optimize_kwargs(acqf))
+        >>> lab = cb.LinearGaussianSystem.random(3, seed=0)
+        >>> train_X = torch.zeros(10, 3, dtype=torch.float64)
+        >>> model = cb.DAGBLRModel(lab.graph, train_X, lab(train_X))
+        >>> space = cb.Ball(1.0)
+        >>> X, value = space.optimize(cb.CIV(model, [0.5, 0.0, -0.3], space=space), q=2)
+        >>> X.shape
+        torch.Size([2, 3])
     """
 
     def _measure(self, look: LookAhead) -> measure.Measure:
@@ -104,16 +114,20 @@ def _squared_projector(basis: Tensor) -> tuple[Tensor, ...]:
 class CIVOW(CIV):
     """Output-weighted CIV: the integral favours settings along the estimated optimum and against it.
 
-    Under that measure the cosine between a setting and the optimum is uniform, so with `t_i = b_i^2 / |b|^2`
+    Under that measure the cosine between a setting and the optimum is uniform, so with `t_i = b_i^2 / |b|^2`::
 
-        w_i = b_i^2 + r^2 (t_i / 3 + 2 (1 - t_i) / (3 (d - 1))).
+        w_i = b_i^2 + r^2 (t_i / 3 + 2 (1 - t_i) / (3 (d - 1)))
 
     Here `b` holds the shifts that the optimum needs, `r` is the space's typical radius and `d` the number of levers.
-    With one or two levers, or an optimum at zero, it is `CIV`. The other arguments are those of `CIV`.
+    With one or two levers, or an optimum at zero, it equals `CIV`.
 
     Args:
+        model, target, space, n_samples, scale, X_pending: As in `CIV`.
         weighting: "exact", or "approximate" for the paper's approximation of `w`.
         kappa: The concentration of the von Mises-Fisher measure, which is used for three levers.
+
+    Raises:
+        InputError: As `CIV` does, or if `weighting` is unknown or `kappa` is not positive.
     """
 
     def __init__(

@@ -20,14 +20,20 @@ _LEAST_SHRINKAGE = 0.02
 
 @with_input_constructor
 class ErrorReduction(ShareRemoved):
-    """The share of the recommendation's expected squared error that the experiments remove, in [0, 1].
+    """The share of the recommendation's expected squared error that the experiments remove, from 0 to 1.
+
+    It is a campaign's default for a target of values in a ball or a box.
 
     The error is `sum_i g_i e_i rho_i u_i`. `e_i u_i` is the variance of the shift that variable `i` needs, as in
     `CIV`, and `g_i` the squared distance by which a unit shift of it moves the mean. `rho_i` is that variance under
     the prior mass at zero over the plain one: near 0 for a shift that is surely not needed, and above 1 for one
     that is uncertain. With an unknown graph, the error also holds the variance between the graphs.
 
-    The arguments are those of `CIV`.
+    Args:
+        model, target, space, n_samples, scale, X_pending: As in `CIV`.
+
+    Raises:
+        InputError: As `CIV` does.
     """
 
     def _goals(self, belief: Belief) -> list[Goal]:

@@ -15,12 +15,18 @@ from ..validation import Names
 class NegativeDistance(MCAcquisitionObjective):
     """Minus the distance of the outputs to a target, since BoTorch maximizes. It works with any model.
 
+    Pass it as the `objective` of a Monte Carlo acquisition function.
+
     Args:
         target: `p` values. NaN leaves an output free.
-        scale: The `p` units of the distance. 1 by default.
+        scale: The `p` units of the distance. Each is 1 by default.
+
+    Raises:
+        InputError: If the target is not a vector, or the scale does not fit it.
 
     Example:
-        >>> acqf = qLogNoisyExpectedImprovement(model, train_X, objective=NegativeDistance(target))
+        >>> cb.NegativeDistance([3.0, 4.0])(torch.zeros(1, 1, 2))
+        tensor([[-5.]])
     """
 
     target: Tensor
@@ -39,7 +45,18 @@ class NegativeDistance(MCAcquisitionObjective):
         self.register_buffer("weight", checked.weight)
 
     def forward(self, samples: Tensor, X: Tensor | None = None) -> Tensor:
-        """Map `sample_shape x batch x q x p` samples to `sample_shape x batch x q` values."""
+        """Work out the objective of each sample.
+
+        Args:
+            samples: `sample_shape x batch x q x p` outputs.
+            X: Their settings, which are not used.
+
+        Returns:
+            `sample_shape x batch x q` values.
+
+        Raises:
+            InputError: If the samples do not have one output for each of the target's values.
+        """
         if samples.shape[-1] != len(self.target):
             raise InputError(f"target has {len(self.target)} values, but the model has {samples.shape[-1]} outputs.")
         misses = (samples - self.target.to(samples)) * self.weight.to(samples)

@@ -34,7 +34,7 @@ def safe_runs(observations: Sequence[Observation], target: Target) -> list[Tenso
     if not settings:
         raise InputError(
             "Nothing is known to be safe yet. Observe a safe run first: one at a setting that you trust, in which "
-            "every limited variable was measured and kept its limit."
+            "every variable with a limit was measured and kept its limit."
         )
     return settings
 

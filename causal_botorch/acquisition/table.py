@@ -71,7 +71,18 @@ BUILT_IN = tuple(FACTORIES)
 
 
 def register_acquisition(name: str, factory: Factory) -> None:
-    """Give a factory a name, by which a `Campaign` finds it and a saved Ax experiment refers to it."""
+    """Give a factory a name, by which a `Campaign` finds it and a saved Ax experiment refers to it.
+
+    Call it in every process that opens the experiment.
+
+    Args:
+        name: Any text but a built-in acquisition's name.
+        factory: A function or class that takes the model, and returns a BoTorch acquisition function.
+            `Campaign` lists the keywords that it may take.
+
+    Raises:
+        InputError: If the name is empty or built in, or the factory cannot be called.
+    """
     if not isinstance(name, str) or not name or name in BUILT_IN:
         raise InputError(f"name must be a text other than {validation.listing(BUILT_IN, 20)}, got {name!r}.")
     if not callable(factory):

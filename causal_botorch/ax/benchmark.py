@@ -84,7 +84,7 @@ class _GraphNoise(Noise):
 def benchmark_problem(
     system: LinearGaussianSystem, problem: Problem, *, num_trials: int = 50, name: str = "causal", **options: Any
 ) -> BenchmarkProblem:
-    """An `ax.benchmark` problem with the parameters and metrics of `configure_client`.
+    """Make an `ax.benchmark` problem with the parameters and metrics of `configure_client`.
 
     A trial reports the mean of `problem.n_samples` samples. An arm outside a ball is drawn back to its surface.
     Ax's score runs from the control's distance to a distance of zero.
@@ -92,11 +92,15 @@ def benchmark_problem(
     Args:
         system: What is simulated.
         problem: What the methods know and want.
-        options: Those of `BenchmarkProblem`, such as `report_inference_value_as_trace` or `optimal_value`.
+        num_trials: The number of trials in a replication.
+        name: The problem's name in Ax's results.
+        **options: Those of `BenchmarkProblem`, such as `report_inference_value_as_trace` or `optimal_value`.
 
-    Example:
-        >>> method = BenchmarkMethod(generation_strategy=causal_generation_strategy(problem, seed=0))
-        >>> benchmark_replication(benchmark_problem(system, problem), method, seed=0)
+    Returns:
+        A `BenchmarkProblem`, for Ax's `benchmark_replication`.
+
+    Raises:
+        InputError: If the system is no `LinearGaussianSystem`, or the target is anything but plain values.
     """
     if not isinstance(system, LinearGaussianSystem):
         raise InputError(f"system must be a LinearGaussianSystem, got {type(system).__name__}.")

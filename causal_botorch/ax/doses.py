@@ -24,7 +24,7 @@ def allowed_doses(parameter: Any) -> tuple[float, float, tuple[float, ...] | Non
         levels = tuple(sorted(map(float, parameter.values)))  # type: ignore[arg-type]
         return levels[0], levels[-1], levels
     if not isinstance(parameter, RangeParameter):
-        raise InputError(f"Parameter {parameter.name!r} cannot be honoured: a dose is a range, a choice or one value.")
+        raise InputError(f"Parameter {parameter.name!r} cannot be honoured: it must be a range, a choice or fixed.")
     lower = float(parameter.lower)
     upper = float(parameter.upper)
     step = _step(parameter)

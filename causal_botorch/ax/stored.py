@@ -32,13 +32,22 @@ class Stored:
 
 
 def samples_metadata(problem: Problem | nx.DiGraph, samples: Any, *, block: Hashable = None) -> dict[str, Any]:
-    """What an `IRunner.run_trial` returns, alone or among its own keys, to hand over a trial's raw samples.
+    """Pack a trial's raw samples, for an `IRunner.run_trial` to return alone or among its own keys.
 
-    In place of a problem, it takes the graph that the strategy was given. `block` is as in `Campaign.observe`.
+    Args:
+        problem: The `Problem` or the graph that the strategy was given.
+        samples: A DataFrame with a row per sample, as in `Campaign.observe`.
+        block: The plate or day, as in `Campaign.observe`.
+
+    Returns:
+        A dict of plain data, which Ax stores with the trial.
+
+    Raises:
+        InputError: If the samples do not fit the problem's variables.
 
     Example:
         >>> def run_trial(self, trial_index, parameterization):
-        ...     return {"plate": 7, **samples_metadata(problem, run_experiment(parameterization))}
+        ...     return {"plate": 7, **cb.ax.samples_metadata(problem, run_experiment(parameterization))}
     """
     if isinstance(problem, nx.DiGraph):
         # Which nodes are parameters is not known here.

@@ -193,14 +193,19 @@ def causal_generation_node(
     mechanisms: Any = "auto",
     safety: float | None = None,
 ) -> GenerationNode:
-    """A node for a `GenerationStrategy` of your own. See `causal_generation_strategy` for the other arguments.
+    """Make a node for a `GenerationStrategy` of your own. It learns from the trials of every node.
 
     Args:
+        problem, acquisition, prior, seed, parameters, metrics, distance, mechanisms, safety: As in
+            `causal_generation_strategy`.
         name: What other nodes' criteria call this one.
         transition_criteria: When to move on, and to which node.
 
-    Example:
-        >>> node = causal_generation_node(problem, "civ", transition_criteria=[MinTrials(10, transition_to="GP")])
+    Returns:
+        An Ax `GenerationNode`.
+
+    Raises:
+        InputError: As `causal_generation_strategy` does, or if the name is not text.
     """
     method: Recipe
     if isinstance(problem, nx.Graph):
@@ -247,9 +252,23 @@ def causal_generation_strategy(
         mechanisms: As in `Problem`, by the graph's nodes. A metric that has a `Formula` need not be reported.
         safety: As in `Problem`: the least chance with which each trial keeps the outcome constraints.
 
+    Returns:
+        An Ax `GenerationStrategy`, for `Client.set_generation_strategy`.
+
+    Raises:
+        InputError: If `problem` is neither a graph nor a `Problem`, or the acquisition is unknown. What does not fit
+            the experiment is refused at the first `get_next_trials`.
+
     Example:
+        >>> from ax.api.client import Client
+        >>> from ax.api.configs import RangeParameterConfig
+        >>> client = Client()
+        >>> client.configure_experiment([RangeParameterConfig("heat", (150, 200), "float")])
+        >>> client.configure_optimization(objective="recovered")
         >>> graph = nx.DiGraph([("heat", "conversion"), ("conversion", "recovered")])
-        >>> client.set_generation_strategy(causal_generation_strategy(graph, seed=0))
+        >>> client.set_generation_strategy(cb.ax.causal_generation_strategy(graph, seed=0))
+        >>> client.get_next_trials(max_trials=1)
+        {0: {'heat': 175.0}}
     """
     node = causal_generation_node(
         problem,

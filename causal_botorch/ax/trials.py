@@ -32,13 +32,20 @@ def attach_samples(
     raw_data: Mapping[str, Any] | None = None,
     block: Hashable = None,
 ) -> int:
-    """Add samples that were measured earlier as a completed trial, and return its index.
+    """Add samples that were measured earlier as a completed trial.
 
     Args:
+        client: A client whose strategy is causal.
         setting: `{lever: dose}`, where absent means 0, or the parameters of an arm. It may be outside the space.
         samples: A DataFrame with a row per sample, as in `Campaign.observe`.
         raw_data: Values of your other metrics, as in `Client.complete_trial`.
         block: The plate or day, as in `Campaign.observe`.
+
+    Returns:
+        The new trial's index.
+
+    Raises:
+        InputError: If the client has no causal strategy, or the setting or the samples do not fit its problem.
     """
     ledger = ledger_of(client)
     experiment, parameter_map = ledger.experiment, ledger.parameter_map
@@ -64,11 +71,18 @@ def complete_trial_with_samples(
     """Keep the samples with their trial, report their means and distance as its metrics, and complete it.
 
     Args:
-        trial_index: As `Client.get_next_trials` returned it.
-        samples: A DataFrame with a row per sample, as in `Campaign.observe`. For a `BatchTrial`, one by arm name.
-        raw_data: Values of your other metrics, as in `Client.complete_trial`. For a `BatchTrial`, by arm name.
+        client: A client whose strategy is causal.
+        trial_index: The trial's index, as `Client.get_next_trials` returned it.
+        samples: A DataFrame with a row per sample, as in `Campaign.observe`. For a `BatchTrial`, a dict of such by arm
+            name.
+        raw_data: Values of your other metrics, as in `Client.complete_trial`. For a `BatchTrial`, a dict of such by arm
+            name.
         replace: Whether these samples may take the place of the trial's earlier results.
         block: The plate or day, as in `Campaign.observe`.
+
+    Raises:
+        InputError: If there is no such trial, it has results and `replace` is False, an arm has no samples, or the
+            samples do not fit the problem.
     """
     ledger = ledger_of(client)
     trial = _trial(ledger, trial_index)

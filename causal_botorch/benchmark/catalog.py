@@ -290,10 +290,16 @@ def get_suite(
         methods: In place of the suite's, as in `Suite`.
         systems: How many in each case. Where they are read from files, at most this many.
         runs, steps: In place of the suite's.
-        seed: Of the drawn systems, the noise and the methods.
+        seed: The seed of the drawn systems, the noise and the methods.
         data: The folder of the data sets. By default the environment variable CAUSAL_BOTORCH_DATA.
         recording: For the suites that replay, a folder for `Recording.read` in place of the public data sets.
         last_step_only: As in `Suite`.
+
+    Returns:
+        The suite, for `run`.
+
+    Raises:
+        InputError: If a name is unknown, or the suite needs data that are not in the folder.
     """
     plan = list(_PLANS.values())[Names("suite", _PLANS).index(name, "The request")]
     if recording is not None:

@@ -61,6 +61,18 @@ def run(
         workers: How many local processes. By default one for each core. Timings always run one at a time.
         scheduler: The address of a Dask scheduler, to use in place of local processes.
         progress: Whether to show a bar on standard error.
+
+    Returns:
+        The results. A replication that fails is listed in their `failures`, with a warning.
+
+    Raises:
+        InputError: If both `workers` and `scheduler` are given, no method applies to the cases, or `out` holds a run
+            with other settings.
+
+    Example:
+        >>> suite = cb.benchmark.get_suite("default", methods=["auto", "random"], systems=2, steps=2)
+        >>> cb.benchmark.run(suite, workers=1, progress=False).summary()["method"].tolist()
+        ['auto', 'random']
     """
     if not isinstance(suite, Suite):
         raise InputError(f"suite must be a Suite, such as get_suite('default'), got {suite!r}.")

@@ -47,6 +47,10 @@ class Recording:
 
     Attributes:
         actions: The settings other than the control. A replay's "system" is the position of its target here.
+
+    Raises:
+        InputError: If there are fewer than two actions, too few rows of one or of the control, or a variable that does
+            not vary in the control.
     """
 
     def __init__(
@@ -94,7 +98,18 @@ class Recording:
 
     @classmethod
     def read(cls, folder: PathLike, *, control: int = 100, n_samples: int = 10) -> "Recording":
-        """Read a folder's `samples.csv`, `levers.csv` and `edges.csv`. With no edges, the graph is unknown."""
+        """Read a recording from a folder.
+
+        Args:
+            folder: It holds `samples.csv`, `levers.csv` and `edges.csv`. Without the last, the graph is unknown.
+            control, n_samples: As in `Recording`.
+
+        Returns:
+            The recording, which can be a case of a `Suite`.
+
+        Raises:
+            InputError: If a file cannot be read, or the rows are too few.
+        """
         folder = as_path(folder)
         levers = read_levers(folder / "levers.csv")
         found = read_samples(samples_in(folder), levers=levers)

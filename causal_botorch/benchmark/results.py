@@ -54,6 +54,12 @@ class Results:
                 regret for a case that has none of these.
             step: By default the last.
             baseline: The method that is subtracted. By default the first.
+
+        Returns:
+            That table.
+
+        Raises:
+            InputError: If the run has no such measure, step or method.
         """
         settings = self.settings
         measures, methods = Names("measure", measures_of(self)), Names("method", settings["methods"])
@@ -74,7 +80,11 @@ class Results:
         return "regret" if main not in measured and "regret" in measured else main
 
     def figures(self) -> dict[str, Figure]:
-        """The matplotlib figures by name."""
+        """Draw the means by step, the spread at the last step, and the times.
+
+        Returns:
+            Matplotlib figures by name.
+        """
         return figures.draw(self.settings, self.table, self.failures)
 
     def __repr__(self) -> str:
@@ -118,6 +128,12 @@ def load(folder: PathLike, *beside: PathLike) -> Results:
         folder: The run.
         beside: Other runs with the same seed and steps, whose methods are added on this run's cases, systems and
             runs. A method that a case has already is named with its folder, as in "auto (before)".
+
+    Returns:
+        The results.
+
+    Raises:
+        InputError: If a folder holds no run or one of a newer format, or the runs differ in their seed or steps.
     """
     results = _read(as_path(folder))
     for other in map(as_path, beside):

@@ -51,9 +51,13 @@ class Scenario:
         best: For a target with an objective, its best value. The "regret" is how far short of it a setting falls,
             and stands in for the distance.
 
+    Raises:
+        InputError: If the target has limits or changes, has an objective but no `best`, or is met by the control.
+
     Example:
-        >>> optimum = system.random_setting(3, seed=0)
-        >>> Scenario(system, Problem(system.graph, system.mean(optimum)), optimum=optimum, control=20)
+        >>> lab = cb.LinearGaussianSystem.random(5, seed=0)
+        >>> optimum = lab.random_setting(3, seed=0)
+        >>> scenario = cb.benchmark.Scenario(lab, cb.Problem(lab.graph, lab.mean(optimum)), optimum=optimum, control=20)
     """
 
     system: Any
@@ -76,7 +80,10 @@ class Scenario:
         simulation = Simulation(self)
         target = simulation.resolved.target
         if target.has_limits or target.relative.any() or target.has_objective != (self.best is not None):
-            raise InputError("A scenario's target has plain values, or else an objective whose best value is given.")
+            raise InputError(
+                "A scenario's target must have plain values, or else an objective, and no limits or changes. "
+                "With an objective, and only then, pass its best value as best=."
+            )
         if not simulation.distance({}):
             raise InputError("The control is already at the target, so a relative distance has no meaning.")
 

@@ -36,11 +36,16 @@ class Suite:
             of the paired differences.
         runs: The replications on each system.
         steps: The experiments in each.
-        seed: Of the noise and of the methods.
+        seed: The seed of the noise and of the methods.
         last_step_only: Whether to score only the last step, which saves the time of the earlier recommendations.
 
+    Raises:
+        InputError: If there is no case, a method is unknown, or scenarios are mixed with recordings.
+
     Example:
-        >>> Suite("mine", {"pathway": [scenario]}, {"auto": "auto", "mine": start_mine}, runs=10, steps=20)
+        >>> lab = cb.LinearGaussianSystem.random(3, seed=0)
+        >>> scenario = cb.benchmark.Scenario(lab, cb.Problem(lab.graph, lab.mean({"x1": 0.5})))
+        >>> suite = cb.benchmark.Suite("mine", {"three variables": [scenario]}, ["auto", "random"], runs=10, steps=20)
     """
 
     name: str

@@ -86,9 +86,9 @@ class Surrogate:
         if all(isinstance(mechanism, Linear) for mechanism in resolved.mechanisms):
             return "Linear mechanisms were asked for."
         if resolved.dag is None:
-            return "Curved mechanisms need a known graph."
+            return "Nonlinear mechanisms need a known graph."
         if isinstance(resolved.domain, Actions) and not len(resolved.levers.sites[0]):
-            return "A pool keeps the linear model, unless curved mechanisms are asked for."
+            return "A pool keeps the linear model, unless nonlinear mechanisms are asked for."
         return self.held_by or self._too_large
 
     @cached_property
@@ -191,9 +191,9 @@ class Surrogate:
         """Why these mechanisms are in use, in a sentence or two."""
         resolved = self.fitting.resolved
         if all(mechanism == GP() for mechanism in resolved.mechanisms):
-            return "Curved mechanisms were asked for."
+            return "Nonlinear mechanisms were asked for."
         if all(isinstance(mechanism, GP) for mechanism in resolved.mechanisms):
-            return "Curved mechanisms are in use, with the options that were given."
+            return "Nonlinear mechanisms are in use, with the options that were given."
         pairs = zip(resolved.levers.variables, resolved.mechanisms, strict=True)
         given = [name for name, mechanism in pairs if mechanism is not None and not isinstance(mechanism, Linear)]
         sentences = [f"The mechanism of {listing(given)} was given."] if given else []
@@ -213,7 +213,7 @@ class Surrogate:
     def advice(self) -> str:
         """What the model check says after naming a lack of fit."""
         if self.is_nonlinear and not self._left_linear():
-            return "Curved mechanisms are in use, and allow for this."
+            return "Nonlinear mechanisms are in use, and allow for this."
         return f"{self._obstacle or ''} The linear model is in use, so measure the recommendation.".lstrip()
 
     def fallback_warnings(self) -> list[str]:

@@ -87,7 +87,17 @@ class Recommendation:
         return plain if misfit is None else (plain**2 + float(misfit @ self._case.target.weight.square())) ** 0.5
 
     def probability_within(self, distance: float) -> float:
-        """The chance that the true mean under `setting` is at most this far from the target."""
+        """The chance that the true mean under `setting` is at most this far from the target.
+
+        Args:
+            distance: A Euclidean distance, in the units of the problem's `scale`.
+
+        Returns:
+            A probability. Stop experimenting when it is high enough.
+
+        Raises:
+            InputError: If the distance is negative, or the target has no values.
+        """
         if not self._case.target.count:
             raise InputError("The target has no values to be near. See objective and probability_feasible.")
         if (limit := validation.number("distance", distance)) < 0:
@@ -99,7 +109,8 @@ class Recommendation:
     def objective(self) -> Predicted | None:
         """The weighted sum of what is maximized less what is minimized, as a float with a `lower` and an `upper`.
 
-        If nothing is maximized, it is the sum of what is minimized. None if the target has neither.
+        Those are the ends of its 95% interval. If nothing is maximized, it is the sum of what is minimized. It is
+        None if the target has neither.
         """
         target = self._case.target
         if not target.has_objective:
@@ -128,9 +139,9 @@ class Recommendation:
     def is_leap(self) -> bool:
         """Whether `setting` is untried, and may well be far worse than one that was measured. If so, measure it.
 
-        That is, the model lacks fit, or gives a chance of 1 in 20 that it is twice as far from the target.
-        With an objective, that it is worse than half of the settings that were measured. Or its interval spans over
-        half the range of their values.
+        An untried setting is a leap if the model lacks fit, or gives a chance of 1 in 20 that it is twice as far from
+        the target as the best measured one. With an objective, it is a leap if its interval spans over half the range
+        of the measured values, or with no limits reaches below their median.
         """
         measured = self._measured
         case = self._case

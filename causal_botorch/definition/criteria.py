@@ -18,42 +18,91 @@ class Criterion:
 
 @dataclass(frozen=True)
 class Maximize(Criterion):
-    """As high as can be. The objective is the sum over such variables of `weight` times the mean, over its scale."""
+    """Ask for a variable's mean to be as high as it can be.
+
+    The objective is the weighted sum of what is maximized, less what is minimized. Each mean is first divided by its
+    `scale` in the problem.
+
+    Args:
+        weight: The variable's weight in that sum.
+
+    Raises:
+        InputError: If the weight is not positive.
+
+    Example:
+        >>> target = {"yield": cb.Maximize(), "waste": [cb.Minimize(weight=0.2), cb.AtMost(5)]}
+    """
 
     weight: float = 1.0
 
 
 @dataclass(frozen=True)
 class Minimize(Criterion):
-    """As low as can be. It counts against what is maximized, by `weight` times the mean, over its scale."""
+    """Ask for a variable's mean to be as low as it can be.
+
+    Args:
+        weight: The variable's weight in the objective, which `Maximize` describes.
+
+    Raises:
+        InputError: If the weight is not positive.
+    """
 
     weight: float = 1.0
 
 
 @dataclass(frozen=True)
 class Change(Criterion):
-    """A value that is this much above the control's mean."""
+    """Ask for a variable's mean to differ from the control's by a given amount.
+
+    Args:
+        value: The amount. A negative one asks for less than the control has.
+
+    Raises:
+        InputError: If the value is not a finite number.
+    """
 
     value: float
 
 
 @dataclass(frozen=True)
 class AtMost(Criterion):
-    """A limit: the mean must not be above `value`."""
+    """An upper limit on a variable's mean.
+
+    Args:
+        value: The highest mean that is allowed.
+
+    Raises:
+        InputError: If the value is not a finite number.
+    """
 
     value: float
 
 
 @dataclass(frozen=True)
 class AtLeast(Criterion):
-    """A limit: the mean must not be below `value`."""
+    """A lower limit on a variable's mean.
+
+    Args:
+        value: The lowest mean that is allowed.
+
+    Raises:
+        InputError: If the value is not a finite number.
+    """
 
     value: float
 
 
 @dataclass(frozen=True)
 class Between(Criterion):
-    """Two limits: the mean must be from `lower` to `upper`."""
+    """A lower and an upper limit on a variable's mean.
+
+    Args:
+        lower: The lowest mean that is allowed.
+        upper: The highest mean that is allowed.
+
+    Raises:
+        InputError: If either is not a finite number, or `lower` is not below `upper`.
+    """
 
     lower: float
     upper: float

@@ -86,7 +86,7 @@ def find_slips(
     if len(rest := cells[_MOST_EACH:]) > 1:
         rows = np.concatenate([slip.rows for slip in rest])
         columns = np.concatenate([slip.columns for slip in rest if slip.columns is not None])
-        text = f"{rest[0].text} There are wild values in {len(rest) - 1:,} more columns."
+        text = f"{rest[0].text} There are outliers in {len(rest) - 1:,} more columns."
         cells[_MOST_EACH:] = [Slip(text, rows, columns)]
     return slips + cells + doses[:_MOST_EACH]
 

@@ -150,7 +150,7 @@ class Diagnosis:
         try:
             belief, labels = self._learned, [*self._label_findings(set(curved))]
         except InputError as error:
-            belief, labels = self.belief, [Finding(0, f"The levers' labels were not checked. {error}", [])]
+            belief, labels = self.belief, [Finding(0, f"The nominal effects were not checked. {error}", [])]
         kinds = [[*self._clamp_findings()], labels, [*self._graph_findings(belief, explained)]]
         uneven = uneven or ([] if curved or any(kinds) else misfits)
         curved, uneven = (
@@ -198,7 +198,7 @@ class Diagnosis:
         return pd.DataFrame({k: v.numpy() for k, v in columns.items()}, index=index_of(self.levers.variables))
 
     def _label_findings(self, curved: set[Hashable]) -> Iterator[Finding]:
-        advice = "" if self.belief.learns_effects else " Correct the label, or pass learn_effects=True."
+        advice = "" if self.belief.learns_effects else " Correct the nominal effect, or pass learn_effects=True."
         by_lever: dict[Hashable, list[dict]] = {}
         for row in self._effects[self._effects["surprise"] > 0].to_dict("records"):
             if row["variable"] not in curved:
@@ -206,12 +206,14 @@ class Diagnosis:
         for lever, rows in by_lever.items():
             for row in (row for row in rows if row["nominal"]):
                 text = (
-                    f"Lever {lever!r} is labelled to shift {row['variable']!r} by {row['nominal']:.3g}, but the data "
+                    f"Lever {lever!r} is meant to shift {row['variable']!r} by {row['nominal']:.3g}, but the data "
                     f"show {row['estimate']:.3g} ({row['lower']:.3g} to {row['upper']:.3g}).{advice}"
                 )
                 yield Finding(row["surprise"], text, [lever])
             if others := {row["variable"]: row["surprise"] for row in rows if not row["nominal"]}:
-                text = f"Lever {lever!r} moves {listing(others)} in a way that its label and the graph do not explain."
+                text = (
+                    f"Lever {lever!r} moves {listing(others)}, which its nominal effect and the graph do not explain."
+                )
                 yield Finding(max(others.values()), text, [lever])
 
     def _clamp_findings(self) -> Iterator[Finding]:
@@ -224,7 +226,7 @@ class Diagnosis:
             width = scipy.stats.t.isf(FALSE_ALARM / 2 / len(lever), len(on) - 1) * on.std() / len(on) ** 0.5
             if abs(on.mean() - held) > max(width, _LABEL_MISS * abs(off.mean() - held), 1e-9 * abs(held)):
                 text = (
-                    f"Lever {self.levers.names[j]!r} is labelled to clamp {self.levers.variables[i]!r} at {held:.3g}, "
+                    f"Lever {self.levers.names[j]!r} is meant to clamp {self.levers.variables[i]!r} at {held:.3g}, "
                     f"but its mean there is {on.mean():.3g}. Describe it as a shift, and learn the effects."
                 )
                 yield Finding(float(abs(on.mean() - held) / off.std()), text, [self.levers.names[j]])
@@ -260,12 +262,12 @@ class Diagnosis:
 
 def _fit_findings(curved: list[Hashable], uneven: list[Hashable], advice: str) -> Iterator[Finding]:
     if curved:
-        text = f"The response of {listing(curved)} is curved: straight lines do not fit the means across settings."
+        text = f"The response of {listing(curved)} is nonlinear: straight lines do not fit the means across settings."
         yield Finding(1, f"{text} {advice}", curved)
     if uneven:
         text = (
             f"Straight lines show a lack of fit to the means of {listing(uneven)} across settings. The response may be "
-            "curved, or the experiments may drift."
+            "nonlinear, or the experiments may drift."
         )
         yield Finding(0, text if curved else f"{text} {advice}", uneven)
 

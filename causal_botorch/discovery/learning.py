@@ -52,20 +52,31 @@ def learn_graph(
     Args:
         samples: A DataFrame with a column per variable, or an `n x p` array. NaN is a missing value.
         settings: The doses behind each row: a DataFrame with a column per lever, where an absent lever is 0;
-            a `{lever: dose}` dict per row; or an `n x d` array. None if every row is a control.
-        levers: `{lever: {variable: shift per unit dose, or a Clamp}}`. By default one lever per variable.
-        method: "score" for the interventional BGe score on all rows, or "gsp" for the Greedy Sparsest
-            Permutation algorithm on the control rows.
+            a `{lever: dose}` dict per row; or an `n x d` array. Leave it out if every row is a control.
+        levers: `{lever: {variable: shift per unit dose, or a Clamp}}`. By default there is one lever for each variable.
+        method: "score" for the interventional BGe score on all rows, or "gsp" for the paper's choice, the Greedy
+            Sparsest Permutation algorithm, on the control rows.
         required, forbidden, tiers, max_parents: What is known already. See `UnknownGraph`.
-        learn_effects: For "score": whether levers may depart from their labels.
-        intercept: For "score": whether each variable has one. If not, its noise has mean zero.
-        alpha: For "gsp": the significance level of its tests. A larger one gives more edges.
+        learn_effects: For "score", whether levers may act on other variables, and by other amounts, than their nominal
+            effects say.
+        intercept: For "score", whether each variable has an intercept. If not, its noise has mean zero.
+        alpha: For "gsp", the significance level of its tests. A larger one gives more edges.
         seed: The same seed and samples give the same result.
         progress: True for a bar on standard error, or a function to call with the share that is done.
 
     Returns:
         A DAG on the variables. Each edge has the attributes `probability`, that its two variables are
         joined, and `direction`, that it points this way if they are. For "gsp" these are bootstrap shares.
+
+    Raises:
+        InputError: If the tables do not fit each other, the constraints contradict each other, there are over 120
+            variables, or "gsp" has no control rows.
+
+    Example:
+        >>> lab = cb.LinearGaussianSystem(nx.DiGraph([("raf", "mek", {"weight": 0.8})]), seed=0)
+        >>> samples = pd.concat([lab.sample({}, 100), lab.sample({"raf": 2.0}, 100)], ignore_index=True)
+        >>> list(cb.learn_graph(samples, [{}] * 100 + [{"raf": 2.0}] * 100).edges)
+        [('raf', 'mek')]
     """
     if method not in ("score", "gsp"):
         raise InputError(f'method must be "score" or "gsp", got {method!r}.')
@@ -113,13 +124,16 @@ def check_graph(graph: nx.DiGraph, samples: Any, *, random_graphs: int = 100, se
         graph: A DAG.
         samples: Control samples: a DataFrame with a column for each variable, or an array in the graph's order.
         random_graphs: How many to compare with.
-        seed: Of the folds and the random graphs.
+        seed: The seed of the folds and the random graphs.
 
     Returns:
         A row per variable: `parents`, their number; `r`, the Pearson correlation of the variable with its
         prediction, NaN with no parents; and `random_r` and `random_std`, the mean and standard deviation of
         that in the random graphs where it has parents. `attrs` has the same three for a graph's mean `r`,
         and `p_value`, the share of all the graphs whose mean is at least this one's.
+
+    Raises:
+        InputError: If the graph has a cycle, or the samples are too few or lack a variable.
     """
     dag = Dag(graph)
     rng = np.random.default_rng(validation.whole("seed", seed, least=0))

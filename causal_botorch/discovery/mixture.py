@@ -54,12 +54,18 @@ class DAGMixtureModel(LinearModel):
         train_Y: `n x p` samples, with columns in the order of `graph.variables`. NaN is a missing value.
         levers, intercept, learn_effects: As for `DAGBLRModel`.
         noise_variance, prior: As for `DAGBLRModel`. They apply within each graph, and not to its score.
-        seed: Of the search for graphs.
+        seed: The seed of the search for graphs.
+
+    Raises:
+        InputError: If the graph is not an `UnknownGraph`, a lever is an input, or the tensors have batch dimensions
+            or do not fit the variables.
 
     Example:
-        >>> model = DAGMixtureModel(UnknownGraph(["raf", "mek", "erk"]), train_X, train_Y)
-        >>> model.edge_probability
-        >>> model.posterior(X).variance
+        >>> lab = cb.LinearGaussianSystem.random(3, seed=0)
+        >>> X = torch.eye(3, dtype=torch.float64).repeat(20, 1)
+        >>> model = cb.DAGMixtureModel(cb.UnknownGraph(["x0", "x1", "x2"]), X, lab(X))
+        >>> model.edge_probability.shape
+        torch.Size([3, 3])
     """
 
     # None once the graphs are held fixed, in a fantasy or a batch.

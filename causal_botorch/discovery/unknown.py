@@ -30,8 +30,11 @@ class UnknownGraph:
             Edges within a tier, and those of a variable in no tier, are free.
         max_parents: The most parents of any variable, or None for no limit.
 
+    Raises:
+        InputError: If a name is no variable, or the constraints contradict each other.
+
     Example:
-        >>> UnknownGraph(["raf", "mek", "erk"], required=[("mek", "erk")], tiers=[["raf"], ["mek", "erk"]])
+        >>> graph = cb.UnknownGraph(["raf", "mek", "erk"], required=[("mek", "erk")], tiers=[["raf"], ["mek", "erk"]])
     """
 
     variables: Iterable[Hashable]

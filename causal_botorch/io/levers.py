@@ -39,12 +39,22 @@ def read_levers(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> dict[str, Any]:
-    """Read `lever,variable,shift` rows, or a `clamp` column, as `{lever: {variable: shift or Clamp}}`.
+    """Read what the levers do from a table of `lever,variable,shift` rows, or with a `clamp` column.
 
     A lever has a row for each variable that it acts on, or one row with no variable if none is known. One whose
-    shifts are `?`, or in a file with no such column, says only where it acts, and is `{lever: [variables]}`.
-    With `variables`, a list or a graph, the names are checked and take its spelling. The other options are
-    those of `read_samples`. A row that is marked as a context is no lever, and is left out.
+    shifts are `?`, or in a file with no such column, says only where it acts. A row that is marked as a context is
+    no lever, and is left out.
+
+    Args:
+        path: The file.
+        variables: A list of names or a graph. The file's names are checked against it, and take its spelling.
+        sheet, encoding, decimal: As in `read_samples`.
+
+    Returns:
+        The `levers` of a `Problem`. Each is `{variable: shift or Clamp}`, or a list of the variables that it acts on.
+
+    Raises:
+        InputError: If the file cannot be read, could mean two things, or names an unknown variable.
     """
     file = LeversFile.read(path, variables=variables, sheet=sheet, encoding=encoding, decimal=decimal)
     return {lever: effects for lever, effects in file.effects.items() if lever not in file.contexts}
@@ -53,7 +63,18 @@ def read_levers(
 def read_space(
     path: PathLike, *, sheet: str | None = None, encoding: str | None = None, decimal: str | None = None
 ) -> Box:
-    """Read the columns `lower`, `upper`, `step`, `log` and `choices` of a levers file as a `Box`."""
+    """Read the columns `lower`, `upper`, `step`, `log` and `choices` of a levers file.
+
+    Args:
+        path: The file.
+        sheet, encoding, decimal: As in `read_samples`.
+
+    Returns:
+        The `Box` that those columns describe.
+
+    Raises:
+        InputError: If the file cannot be read, or a lever has neither bounds nor choices.
+    """
     levers = LeversFile.read(path, sheet=sheet, encoding=encoding, decimal=decimal)
     with reading(path):
         return levers.box({})

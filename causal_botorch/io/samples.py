@@ -90,13 +90,21 @@ class Samples:
         return pd.DataFrame(sparse, index=self.samples.index)
 
     def groups(self) -> Iterator[tuple[Setting, pd.DataFrame]]:
-        """Yield each distinct `{lever: dose}` setting with its samples, in order of first appearance."""
+        """Group the samples by their setting, in order of first appearance.
+
+        Yields:
+            Each distinct `{lever: dose}` setting, and its samples.
+        """
         order = np.argsort(self._codes, kind="stable")
         for setting, rows in zip(self._settings, np.split(order, np.cumsum(np.bincount(self._codes))), strict=False):
             yield dict(setting), self.samples.iloc[rows]
 
     def groups_by_block(self) -> Iterator[tuple[Setting, pd.DataFrame, str | None]]:
-        """As `groups`, with each setting's samples split by their block, which comes third."""
+        """Group the samples by their setting and their block.
+
+        Yields:
+            `(setting, samples, block)`, for `campaign.observe(setting, samples, block=block)`.
+        """
         blocks, names = (0, [None]) if self.blocks is None else pd.factorize(self.blocks)
         groups, keys = pd.factorize(self._codes * len(names) + blocks)
         parts = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups)))

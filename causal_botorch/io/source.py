@@ -66,9 +66,17 @@ def read_samples(
         skip_unassigned: Whether to leave out a table's rows that have no condition, as an AnnData file's always are.
         block: The column that says which plate, day or other block each row is in.
 
+    Returns:
+        The samples with their settings. Each pair of its `groups()` is ready for `Campaign.observe`.
+
+    Raises:
+        InputError: If a file cannot be read, or could mean two things. The message names the file, row and column.
+
     Example:
-        >>> for setting, samples in read_samples("samples.csv", graph, levers=levers).groups():
-        ...     campaign.observe(setting, samples)
+        >>> with open("samples.csv", "w") as file:
+        ...     print("mek,erk,condition", "2.6,1.9,control", "1.1,0.7,u0126", sep="\\n", file=file)
+        >>> [setting for setting, samples in cb.read_samples("samples.csv").groups()]
+        [{}, {'u0126': 1.0}]
     """
     paths = tuple(path) if isinstance(path, list | tuple) else (path,)
     names = tuple(Matcher("input", inputs).names)

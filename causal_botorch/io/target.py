@@ -39,17 +39,23 @@ def read_target(
     samples: Samples | None = None,
     data_scale: str | None = None,
 ) -> pd.Series:
-    """Read `variable,value` rows, or take the mean of a table of samples.
+    """Read a target from `variable,value` rows, or take the mean of a table of samples.
 
     A value may be `max`, `min`, `<= 0.2`, `>= 0.9` or `6.8 to 7.4`. Under a heading such as `change`, `log2FC` or
-    `fold change`, it is relative to the control. Returns what `Problem` takes, for the `variables` that have a value,
-    in their order: floats, if all are plain values. The others are left free.
+    `fold change`, it is relative to the control.
 
     Args:
-        path, variables, layer, sheet, encoding, decimal: As for `read_samples`.
-        samples: What `read_samples` gave, for a fold change of linear values or a limit on a change.
-        data_scale: "linear", "log2", "ln" or "log10": the samples' scale, for fold changes. By default it is that of
-            the heading, unless the `samples` are plainly on another.
+        path, variables, layer, sheet, encoding, decimal: As in `read_samples`.
+        samples: What `read_samples` gave. It is needed for a fold change of linear values, or a limit on a change.
+        data_scale: The samples' scale, for fold changes. It is "linear", "log2", "ln" or "log10". By default it is that
+            of the heading, unless the `samples` are plainly on another.
+
+    Returns:
+        The `target` of a `Problem`, for the `variables` that have a value, in their order. The others are left free.
+        It holds floats if all are plain values.
+
+    Raises:
+        InputError: If the file cannot be read, could mean two things, or names an unknown variable.
     """
     options = {"sheet": sheet, "encoding": encoding, "decimal": decimal}
     return read_target_file(path, variables, layer, samples, data_scale, **options).values

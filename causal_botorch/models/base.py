@@ -197,6 +197,9 @@ class CausalModel(Model):
 
         Returns:
             A posterior over `batch x q x m` outputs, in the dtype of `X`.
+
+        Raises:
+            InputError: If a shape or a position does not fit the model.
         """
         settings = self.lever_table.check("X", X)
         p = self.num_outputs
@@ -233,6 +236,12 @@ class CausalModel(Model):
             X: `batch x n x d` settings.
             Y: `batch x n x p` samples. Batch dimensions give a batch of models, which keep this one's graphs.
             n_samples: How many samples each row is the mean of: one number, or `n`.
+
+        Returns:
+            A new model of the earlier data and these.
+
+        Raises:
+            InputError: If a shape does not fit the model, or one of BoTorch's other options is given.
         """
         self._refuse_options(kwargs)
         model = self._updated(*checked_rows(self.lever_table, X, Y, n_samples, self._like.device), fantasy=False)
@@ -252,7 +261,17 @@ class CausalModel(Model):
         return updated
 
     def subset_output(self, idcs: list[int]) -> Model:
-        """Return a model of the variables at these positions. Their causes still take part in its predictions."""
+        """Return a model of the variables at these positions. Their causes still take part in its predictions.
+
+        Args:
+            idcs: Positions in `variables`.
+
+        Returns:
+            A BoTorch model with those outputs.
+
+        Raises:
+            InputError: If there is no position, or one is out of range.
+        """
         return OutputSubset(self, self._positions("idcs", idcs))
 
     def _positions(self, what: str, indices: list[int]) -> list[int]:
@@ -262,10 +281,18 @@ class CausalModel(Model):
         return [int(i) % p for i in indices]
 
     def fantasize(self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any) -> Self:
-        """Condition on a sample drawn at each of `batch x q x d` settings, with the prior and the graphs held.
+        """Condition on a sample drawn at each setting, with the prior and the graphs held fixed.
+
+        Args:
+            X: `batch x q x d` settings.
+            sampler: The BoTorch sampler that draws the samples.
+            observation_noise: It must be None, since the noise flows through the graph.
 
         Returns:
             A model with batch shape `sampler.sample_shape x batch`.
+
+        Raises:
+            InputError: If `observation_noise` or an `evaluation_mask` is given.
         """
         if observation_noise is not None or kwargs.get("evaluation_mask") is not None:
             raise InputError("A fantasy is of whole samples, without observation_noise or evaluation_mask.")

@@ -38,6 +38,12 @@ class Continuous(Space):
             acqf: Any BoTorch acquisition function.
             starts: `k x d` settings that are worth starting from, such as the last one.
             d: The number of levers, where the model does not tell.
+
+        Returns:
+            Keywords for `optimize_acqf`: the bounds, feasible starts and a local optimizer.
+
+        Raises:
+            InputError: If the number of levers cannot be told, or the space does not fit them.
         """
         levers, like = self._levers_of(acqf, d)
         if starts is not None:
@@ -54,9 +60,18 @@ class Continuous(Space):
         }
 
     def optimize(self, acqf: AcquisitionFunction, q: int = 1, **options: Any) -> tuple[Tensor, Tensor]:
-        """Return the `q x d` settings that maximize `acqf`, and the value there.
+        """Find the settings of this space that maximize an acquisition function.
 
-        `options` are those of `optimize_kwargs` and of `optimize_acqf`.
+        Args:
+            acqf: Any BoTorch acquisition function.
+            q: How many settings to choose jointly.
+            **options: Those of `optimize_kwargs` and of BoTorch's `optimize_acqf`.
+
+        Returns:
+            The `q x d` settings, and the value there.
+
+        Raises:
+            InputError: As `optimize_kwargs` does.
         """
         own = self.optimize_kwargs(acqf, starts=options.pop("starts", None), d=options.pop("d", None))
         return cast(tuple[Tensor, Tensor], optimize_acqf(acqf, q=validation.whole("q", q), **own | options))
@@ -83,11 +98,14 @@ class Ball(Continuous):
     """The settings whose doses have a Euclidean norm of at most `radius`.
 
     Args:
-        radius: In the doses' units.
-        max_active: The most levers in one setting.
+        radius: The largest norm, in the doses' units.
+        max_active: The most levers that one setting may use.
+
+    Raises:
+        InputError: If the radius is not positive, or `max_active` is not a positive whole number.
 
     Example:
-        >>> X, value = optimize_acqf(acqf, q=1, **Ball(2.0).optimize_kwargs(acqf))
+        >>> space = cb.Ball(2.0, max_active=3)
     """
 
     radius: float = 1.0
@@ -117,21 +135,25 @@ def _bound(what: str, value: Any) -> float | tuple[float, ...] | dict[Any, float
 
 @dataclass(frozen=True)
 class Box(Continuous):
-    """The settings with each dose between its bounds.
+    """The settings in which each lever's value is between its bounds.
 
     Args:
-        lower, upper: One number for all levers, one for each in order, or a dict with every lever.
-        max_active: The most levers in one setting.
-        step: `{lever: step}`, for doses that go up from their lower bound in steps, such as whole numbers.
-        log: The levers whose doses matter by their ratios. Their bounds must be positive.
-        choices: `{lever: [options]}`, for inputs that take one of several, such as a solvent. Those need no bounds, and
-            neither do contexts.
-        constraints: Linear ones between the levers, as text with `<=`, `>=` or `==`. A name with spaces or signs goes
-            in backticks.
+        lower, upper: One number for all levers, one for each in order, or a dict by lever.
+        max_active: The most levers that one setting may use.
+        step: `{lever: step}`, for values that go up from their lower bound in steps, such as whole numbers.
+        log: The levers whose values matter by their ratios. Their bounds must be positive.
+        choices: `{lever: [options]}`, for inputs that take one of several options, such as a solvent. Those need no
+            bounds, and neither do contexts.
+        constraints: Linear constraints between the levers, as text with `<=`, `>=` or `==`. A name with spaces or signs
+            goes in backticks.
+
+    Raises:
+        InputError: If a lower bound is above its upper one, a constraint is not linear, or `max_active` is combined
+            with choices. The levers' names are checked when the `Problem` is made.
 
     Example:
-        >>> space = Box(0.0, {"trametinib": 2.0, "pma": 0.5}, max_active=1)
-        >>> space = Box(0, 1, choices={"solvent": ["THF", "MeCN"]}, constraints=["a + b + c == 1"])
+        >>> doses = cb.Box(0.0, {"trametinib": 2.0, "pma": 0.5}, max_active=1)
+        >>> mixture = cb.Box(0, 1, choices={"solvent": ["THF", "MeCN"]}, constraints=["a + b + c == 1"])
     """
 
     lower: Any

@@ -23,11 +23,15 @@ class Pool(Space):
     """A list of actions, each of which may be run any number of times.
 
     Args:
-        settings: `{lever: dose}` dicts, or a `k x d` tensor. By default each lever alone at dose 1.
-            List `{}` to let the control be suggested or recommended. A lever whose values are text is a choice.
+        settings: `{lever: dose}` dicts, a DataFrame with a column for each lever, or a `k x d` tensor. By default the
+            actions are each lever alone at dose 1. List `{}` to let the control be suggested or recommended.
+            A lever whose values are text is a choice.
+
+    Raises:
+        InputError: If the list is empty, or holds something that is not a setting.
 
     Example:
-        >>> space = Pool([{"B2M": 1}, {"CD58": 1}, {"B2M": 1, "CD58": 1}])
+        >>> space = cb.Pool([{"B2M": 1}, {"CD58": 1}, {"B2M": 1, "CD58": 1}])
     """
 
     settings: Any = None
@@ -54,10 +58,19 @@ class Pool(Space):
         return len(self.settings or ())
 
     def optimize(self, acqf: AcquisitionFunction, q: int = 1, **options: Any) -> tuple[Tensor, Tensor]:
-        """Choose `q x d` settings one after another, each with the earlier ones pending.
+        """Choose the best actions one after another, each with the earlier ones pending.
 
-        Returns them and their `q` values, or one value if `q` is 1. `options` are `d`, the number of levers
-        where the model does not tell, and those of BoTorch's `optimize_acqf_discrete`.
+        Args:
+            acqf: A BoTorch acquisition function.
+            q: How many to choose.
+            **options: `d`, the number of levers where the model does not tell, and the options of BoTorch's
+                `optimize_acqf_discrete`.
+
+        Returns:
+            The `q x d` settings and their `q` values, or one value if `q` is 1.
+
+        Raises:
+            InputError: If `acqf` optimizes fantasies by gradient, or is analytic while `q` is above 1.
         """
         levers, like = self._levers_of(acqf, options.pop("d", None))
         if isinstance(acqf, OneShotAcquisitionFunction):

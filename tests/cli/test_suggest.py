@@ -188,7 +188,7 @@ def test_a_dose_response_gets_the_mechanisms_asked_for(lab, mechanisms, used):
     result = lab.suggest("--radius", 1, "--mechanisms", mechanisms, "--json", "--report", "r.html").json
     assert result["mechanisms"] == used and result["recommendation"]["is_leap"] == (used == "linear")
     assert ("Dose-response curves" in Path("r.html").read_text(encoding="utf-8")) == (used == "curved")
-    assert any("is curved" in text for text in result["warnings"]) == (mechanisms != "curved")
+    assert any("is nonlinear" in text for text in result["warnings"]) == (mechanisms != "curved")
     assert (abs(result["recommendation"]["setting"]["x"] - 0.3) < 0.02) == (used == "curved")
     assert (
         f"The model is {used}. {result['mechanisms_reason']}"

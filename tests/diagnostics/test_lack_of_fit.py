@@ -69,7 +69,7 @@ def test_rounding_in_noise_free_lines_is_no_evidence(dtype):
 def test_curvature_is_named_as_curvature_and_as_nothing_else(n, noise, mechanisms):
     problem = labs.saturating_problem(n_samples=n, mechanisms=mechanisms)
     (text,) = found(labs.explored(problem, lambda *a, **k: labs.saturating(*a, noise=noise, **k), 20))
-    assert text.startswith("The response of 'b' is curved") and ("Curved mechanisms are in use" in text) == (
+    assert text.startswith("The response of 'b' is nonlinear") and ("Nonlinear mechanisms are in use" in text) == (
         mechanisms == "auto"
     )
 
@@ -100,7 +100,7 @@ def test_an_unlabelled_lever_may_have_an_effect(labels):
 
 def test_an_effect_away_from_where_a_lever_acts_is_named():
     assert found(linear_campaign({"x": [0], "y": [1]})) == [
-        "Lever 'y' moves 2 in a way that its label and the graph do not explain."
+        "Lever 'y' moves 2, which its nominal effect and the graph do not explain."
     ]
 
 
@@ -116,4 +116,4 @@ def test_many_faults_give_few_warnings_with_the_largest_of_each_kind_first():
         linear_campaign({"x": {0: 1.0}, "y": {2: 2.0}}, drop=[(k, k + 1) for k in range(3, 11)], variables=12)
     )
     assert len(texts) == 6 and texts[-1].startswith("There are ")
-    assert texts[0].startswith("Lever 'y' is labelled") and "move together" in texts[1]
+    assert texts[0].startswith("Lever 'y' is meant") and "move together" in texts[1]

@@ -45,7 +45,7 @@ def test_few_samples_raise_no_false_alarm(seed):
 def test_a_false_label_is_named_and_shown_beside_the_estimate(learn_effects):
     result = campaign({**LABELS, "down": {"b": 1.0, "d": 2.0}}, learn_effects=learn_effects)
     text = warned(result)
-    assert "'down' is labelled to shift 'b' by -2" in text and "'down' moves 'd'" in text and "'up'" not in text
+    assert "'down' is meant to shift 'b' by -2" in text and "'down' moves 'd'" in text and "'up'" not in text
     table = result.effects().set_index(["lever", "variable"])
     assert table["nominal"].to_dict() == {("up", "a"): 2, ("down", "b"): -2, ("down", "d"): 0}
     assert_allclose(table["estimate"], [2, 1, 2], atol=0.25)
@@ -53,7 +53,7 @@ def test_a_false_label_is_named_and_shown_beside_the_estimate(learn_effects):
 
 
 def test_a_clamp_that_does_not_hold_is_named():
-    assert "'hold' is labelled to clamp 'c' at 3" in warned(campaign({**LABELS, "hold": {"c": 1.0}}))
+    assert "'hold' is meant to clamp 'c' at 3" in warned(campaign({**LABELS, "hold": {"c": 1.0}}))
 
 
 def test_a_missing_edge_is_named():
@@ -70,7 +70,7 @@ def test_too_many_combined_levers_are_left_unchecked(monkeypatch):
     monkeypatch.setattr(model_check, "_MOST_WORK", 1)
     result = campaign(learn_effects=False)
     result.observe({"up": 1, "down": 1}, np.zeros(4))
-    assert "labels were not checked" in warned(result)
+    assert "nominal effects were not checked" in warned(result)
 
 
 def test_no_data_is_an_error_for_the_check_alone():

@@ -44,22 +44,31 @@ def read_graph(
     transpose: bool = False,
     feedback: bool = False,
 ) -> nx.DiGraph:
-    """Read a directed graph whose variables are named by strings.
-
-    An edge without a direction, a confounder, a latent variable or a cycle is an `InputError` that names it.
-    A self-loop is left out, with a warning. Numbers on edges, such as `weight`, become edge attributes.
+    """Read a directed graph whose variables are named by strings. A self-loop is left out, with a warning.
 
     Args:
         path: The file, or a folder with `edges.csv` and perhaps `nodes.csv`.
         format: "edges", "adjacency" (a row is a cause), "dot", "graphml", "gml", "sif", "dagitty" or
             "tetrad". By default it is found from the content, and else from the suffix.
         sheet: The sheet of a workbook.
-        encoding: The text's encoding, where it is not found rightly.
+        encoding: The text's encoding, in case it is detected wrongly.
         decimal: The decimal mark of a table, where numbers such as `1,234` leave it open.
         measured: The variables that the samples have. Others are left out with a warning, and each path through
             them becomes an edge.
         transpose: Whether to turn every edge round, for a matrix in which a column is a cause.
         feedback: Whether to keep cycles, for a `Problem` with `feedback=True`.
+
+    Returns:
+        The graph. Numbers on edges, such as `weight`, are edge attributes.
+
+    Raises:
+        InputError: If the file cannot be read, or has an edge without a direction, a confounder, a latent variable or
+            a cycle. The message names the place.
+
+    Example:
+        >>> cb.write_graph(nx.DiGraph([("raf", "mek"), ("mek", "erk")]), "edges.csv")
+        >>> list(cb.read_graph("edges.csv").edges)
+        [('raf', 'mek'), ('mek', 'erk')]
     """
     names = None if measured is None else Matcher("measured variable", measured).names
     graph = as_written(path, format=format, sheet=sheet, encoding=encoding, decimal=decimal)
@@ -136,10 +145,17 @@ def _detect(text: str, path: PathLike) -> str | None:
 
 
 def write_graph(graph: nx.DiGraph, path: PathLike) -> None:
-    """Write a graph atomically, as an edge list (.csv, .tsv, .xlsx) or as GraphML (.graphml).
+    """Write a graph to a file, whole or not at all.
 
     `read_graph` gives back the same variables, named by their text, and the same edges with those
-    attributes that are numbers. It needs `feedback=True` for one with cycles.
+    attributes that are numbers. It needs `feedback=True` for a graph with cycles.
+
+    Args:
+        graph: The graph.
+        path: A name that ends in .csv, .tsv or .xlsx for an edge list, or in .graphml.
+
+    Raises:
+        InputError: If the suffix is another, or the graph would not be read back as it is, as with a self-loop.
     """
     Dag(nx.create_empty_copy(graph) if isinstance(graph, nx.DiGraph) else graph)
     if looped := list(nx.nodes_with_selfloops(graph)):

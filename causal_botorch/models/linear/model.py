@@ -115,19 +115,27 @@ class DAGBLRModel(LinearModel):
     sufficient statistics in float64, whatever its dtype, and never the rows.
 
     Args:
-        graph: A `networkx.DiGraph` of `p` variables, with edges from cause to effect.
+        graph: A `networkx.DiGraph`, with edges from cause to effect.
         train_X: `n x d` settings, a column for each lever. `n` may be 0, or both tensors left out.
-        train_Y: `n x p` samples, with columns in the order of `list(graph)`. NaN is a missing value.
-        levers: As in `Problem`. By default one lever per variable. Inputs are no columns of `train_Y`.
-        noise_variance: The known `sigma^2`, as one number, `p` numbers or a dict. Learned if None.
+        train_Y: `n x p` samples, with a column for each of `variables`: the graph's nodes in their order, without
+            the inputs. NaN is a missing value.
+        levers: As in `Problem`. By default there is one lever for each variable.
+        noise_variance: The known `sigma^2`, as one number, `p` numbers or a dict. It is learned if None.
         prior: "auto", which is free of units; "paper"; or a `Prior`.
         intercept: Whether to learn `c`. If not, it is zero.
-        learn_effects: Whether to learn `D`, with `levers` as its prior mean. Always, if a lever lists variables.
+        learn_effects: Whether to learn `D`, with the nominal effects as its prior mean. It is always learned if a lever
+            only lists its variables.
+
+    Raises:
+        InputError: If the graph has a cycle, a name is not in it, or the tensors do not fit it.
 
     Example:
-        >>> model = DAGBLRModel(graph, train_X, train_Y)
-        >>> model = model.condition_on_observations(X, Y)
-        >>> model.posterior(X).mean
+        >>> lab = cb.LinearGaussianSystem.random(3, seed=0)
+        >>> X = torch.eye(3, dtype=torch.float64)
+        >>> model = cb.DAGBLRModel(lab.graph, X, lab(X))
+        >>> model = model.condition_on_observations(-X, lab(-X))
+        >>> model.posterior(X[:2]).mean.shape
+        torch.Size([2, 3])
     """
 
     def __init__(

@@ -42,14 +42,22 @@ def _at_least(least: float) -> Callable[[str, Any], float]:
 
 @dataclass(frozen=True, kw_only=True)
 class Prior:
-    """A conjugate prior in the variables' own units. The defaults are the paper's.
+    """A conjugate prior of the linear model, in the variables' own units. The defaults are the paper's.
 
     For each variable, `noise ~ InverseGamma(alpha, beta)`, and each weight and the intercept is
-    `Normal(mean, noise / precision)`. Each field is one number for all, or a dict: by `(parent, child)`
-    for the weights and by variable for the rest. What a dict leaves out takes the default.
+    `Normal(mean, noise / precision)`. Each argument is one number for all, or a dict. What a dict leaves out takes
+    the default.
+
+    Args:
+        weight_mean, weight_precision: The prior of the edges' weights. A dict is by `(parent, child)`.
+        intercept_mean, intercept_precision: The prior of the intercepts. A dict is by variable.
+        alpha, beta: The prior of the noise variances. A dict is by variable.
+
+    Raises:
+        InputError: If a precision is not positive, `alpha` is under 2, or `beta` is negative.
 
     Example:
-        >>> prior = Prior(weight_mean={("raf", "mek"): 0.8}, weight_precision=5.0, beta=0.5)
+        >>> prior = cb.Prior(weight_mean={("raf", "mek"): 0.8}, weight_precision=5.0, beta=0.5)
     """
 
     weight_mean: float | Mapping[Any, float] = 0.0

@@ -26,8 +26,11 @@ class Formula:
     Args:
         text: The arithmetic. A name with spaces or signs goes in backticks.
 
+    Raises:
+        InputError: If the text is not such arithmetic. Its names are checked when the `Problem` is made.
+
     Example:
-        >>> mechanisms = {"profit": Formula("40 * conversion - 3 * `tar (g)` - heat / 100")}
+        >>> mechanisms = {"profit": cb.Formula("40 * conversion - 3 * `tar (g)` - heat / 100")}
     """
 
     text: str

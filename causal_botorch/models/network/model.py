@@ -125,9 +125,17 @@ class DAGGPModel(CausalModel, GPyTorchModule):
         train_Yvar: The `batch x n x p` variances of the errors of `train_Y`, with NaN where one is not known.
         intercept, learn_effects: As in `DAGBLRModel`, for the linear mechanisms.
 
+    Raises:
+        InputError: If the graph has a cycle or is too large, a name is not in it, or the tensors do not fit it.
+
     Example:
-        >>> model = DAGGPModel(graph, train_X, train_Y, levers=["heat", "time"], bounds=bounds)
-        >>> acqf = qLogNoisyExpectedImprovement(model, train_X, objective=NegativeDistance(target))
+        >>> graph = nx.DiGraph([("heat", "conversion"), ("conversion", "tar")])
+        >>> heat = torch.linspace(0, 1, 6, dtype=torch.float64)[:, None]
+        >>> model = cb.DAGGPModel(graph, heat, torch.cat([heat.sin(), heat.sin() ** 2], -1), levers=["heat"])
+        >>> model.variables
+        ('conversion', 'tar')
+        >>> model.posterior(heat[:3]).mean.shape
+        torch.Size([3, 2])
     """
 
     MOST_VARIABLES = 120
@@ -186,7 +194,7 @@ class DAGGPModel(CausalModel, GPyTorchModule):
         """Which limit a problem of these sizes passes, in words, if any. There is none on the settings."""
         for what, size in (("variables", variables), ("levers", levers)):
             if size > cls.MOST_VARIABLES:
-                return f"Curved mechanisms take at most {cls.MOST_VARIABLES} {what}, and there are {size:,}."
+                return f"Nonlinear mechanisms take at most {cls.MOST_VARIABLES} {what}, and there are {size:,}."
         return None
 
     @property
@@ -246,6 +254,12 @@ class DAGGPModel(CausalModel, GPyTorchModule):
             Y: `batch x n x p` samples. Batch dimensions give a batch of models, which keep the hyperparameters.
             n_samples: How many samples each row is the mean of: one number, or `n`.
             noise: The `batch x n x p` variances of the errors of `Y`, with NaN where one is not known.
+
+        Returns:
+            A new model of the earlier data and these, which is fitted anew when it is first used.
+
+        Raises:
+            InputError: If a shape does not fit the model, or one of BoTorch's other options is given.
         """
         self._refuse_options(kwargs)
         settings, values, counts = checked_rows(self.lever_table, X, Y, n_samples, self._like.device)
@@ -330,5 +344,5 @@ def _checked_bounds(bounds: Any, d: int) -> Tensor:
     if bounds.shape != (2, d):
         raise InputError(f"bounds must have shape 2 x {d}, a column for each lever, got {tuple(bounds.shape)}.")
     if (bounds[0] > bounds[1]).any():
-        raise InputError("bounds must have the least doses in its first row, and the largest in its second.")
+        raise InputError("bounds must have the least values in its first row, and the largest in its second.")
     return bounds

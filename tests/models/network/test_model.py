@@ -248,7 +248,7 @@ def test_botorchs_acquisitions_find_the_target(name):
     [
         (lambda: cb.DAGGPModel(nx.empty_graph(121, nx.DiGraph)), "at most 120 variables"),
         (lambda: cb.DAGGPModel(GRAPH, levers=INPUTS, bounds=BOUNDS[:, :1]), "shape 2 x 2"),
-        (lambda: cb.DAGGPModel(GRAPH, levers=INPUTS, bounds=BOUNDS.flip(0)), "least doses in its first row"),
+        (lambda: cb.DAGGPModel(GRAPH, levers=INPUTS, bounds=BOUNDS.flip(0)), "least values in its first row"),
         (lambda: cb.DAGGPModel(GRAPH, settings(4), torch.zeros(4, 5), INPUTS), "shape 4 x 3"),
         (lambda: cb.DAGGPModel(GRAPH, settings(2, 4), torch.zeros(2, 4, 3), INPUTS).noise_variance, "only predicts"),
         (lambda: cb.MaxV(cb.DAGGPModel(GRAPH, levers=INPUTS), [0, 0, 0]), "MaxV needs the linear model"),

@@ -36,8 +36,11 @@ class GP:
             to 1, None for its own units, or "auto" to weigh several.
         outliers: Whether a row that contradicts all the others may be set aside. If not, every row is believed.
 
+    Raises:
+        InputError: If the transform is none of those.
+
     Example:
-        >>> mechanisms = {"conversion": GP(transform="logit"), "tar": GP(transform="log", outliers=False)}
+        >>> mechanisms = {"conversion": cb.GP(transform="logit"), "tar": cb.GP(transform="log", outliers=False)}
     """
 
     transform: str | None = "auto"
