@@ -80,7 +80,11 @@ class SafeRegion:
         for lever, levels in region.grid.levels.items():
             # A lever with few steps, such as a choice of two options, must still be able to take one.
             weights[lever] = min(weights[lever], _OTHER_OPTION / np.diff(levels).max(initial=1e-300))
-        return (((scaled(X)[:, None] - scaled(self._runs)) * weights).square().sum(-1) + 1e-30).sqrt()
+        gaps = (scaled(X)[:, None] - scaled(self._runs)) * weights
+        for dose, switch in region.grid.switches.items():
+            # A lever that is left alone has no dose to be near to.
+            gaps[..., dose] = gaps[..., dose] * (X[:, None, switch] * self._runs[:, switch]).detach()
+        return (gaps.square().sum(-1) + 1e-30).sqrt()
 
     def log_weight(self, X: Tensor) -> Tensor:
         """A barrier for a search: the `... x q` logs of a weight that is 1 at those `... x q x d` settings inside."""

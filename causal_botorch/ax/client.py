@@ -68,7 +68,9 @@ def _parameter_configs(method: Method) -> list[RangeParameterConfig | ChoicePara
         name = text(lever if choice is None else choice.name)
         levels = domain.grid.levels.get(j)
         require_usable(name)
-        if choice is not None:
+        if j in levers.switches.values():
+            configs.append(_options(name, (False, True)))
+        elif choice is not None:
             configs += [_options(name, choice.values)] * (j == choice.levers[0])
         elif lower == upper and j in levers.context_columns:
             raise InputError(f"Ax needs bounds for the context {name!r}. Give them in the Box, by name.")

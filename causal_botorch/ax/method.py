@@ -10,7 +10,9 @@ from ..acquisition import table
 from ..campaign.codec import text
 from ..campaign.plan import Plan
 from ..campaign.problem import Problem, Resolved
+from ..definition.choices import Choice
 from ..definition.criteria import AtMost
+from ..definition.levers import switch_name
 from ..errors import InputError
 from ..models.linear.prior import Prior
 from ..spaces.base import Space
@@ -62,11 +64,14 @@ class Method(Recipe):
         self._codes = {by_choice.get(name, text(name)): choice for name, choice in levers.choices.items()}
         doses = {name: lever for name, lever in doses.items() if lever not in by_choice}
         given = by_position("parameters", doses, levers.names)
+        for dose, switch in levers.switches.items():
+            name = given.get(switch, switch_name(given.get(dose, text(levers.names[dose]))))
+            self._codes[name] = Choice(name, (False, True), (switch,))
         # A parameter that is named like one lever but mapped to another leaves the first without any.
         self.lever_names = [
             given.get(j, None if text(name) in doses else text(name)) for j, name in enumerate(levers.names)
         ]
-        for choice in levers.choices.values():
+        for choice in self._codes.values():
             for j in choice.levers:
                 self.lever_names[j] = None
         # Ax's summary has one column for a metric and a parameter of the same name.

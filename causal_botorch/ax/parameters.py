@@ -13,7 +13,7 @@ from torch import Tensor
 from .. import validation
 from ..campaign.codec import text
 from ..campaign.problem import DEFAULT_SPACE
-from ..definition.levers import key_of
+from ..definition.levers import key_of, switch_name
 from ..errors import InputError
 from ..spaces.base import Space, domain_of
 from ..spaces.continuous import Continuous, Restricted
@@ -72,6 +72,13 @@ class ParameterMap:
             raise InputError(
                 f"No parameter of the experiment is one of the levers {validation.listing(self._levers.names)}."
             )
+        coded = {j for code in self.codes.values() for j in code.levers}
+        for name, j in self.doses.items():
+            if j in self._levers.switches and self._levers.switches[j] not in coded:
+                raise InputError(
+                    f"Parameter {name!r} holds a variable, so the experiment needs a parameter {switch_name(name)!r} "
+                    "that says whether it does: a choice of False and True, or a fixed True."
+                )
         self._whole: Space | None = None
 
     @cached_property
@@ -107,6 +114,11 @@ class ParameterMap:
     def parameters(self, row: Tensor) -> Parameters:
         """The arm that is nearest to `d` doses, inside the search space or not."""
         known, doses = self.search_space.parameters, (row + 0.0).tolist()
+        for name, j in self.doses.items():
+            if j in self._levers.switches and not doses[self._levers.switches[j]]:
+                # Ax wants a value within the range, also for a lever that is left alone.
+                lower, upper, levels = allowed_doses(known[name])
+                doses[j] = min(levels, key=abs) if levels else min(max(0.0, lower), upper)
         values: Parameters = {name: p.value for name, p in known.items() if isinstance(p, FixedParameter)}
         values |= {name: nearest_value(known[name], doses[j]) for name, j in self.doses.items()}
         values |= {name: code.value(doses) for name, code in self.codes.items()}
@@ -190,7 +202,8 @@ class ParameterMap:
             allowed = [fixed[name]] if name in fixed else self.search_space[name].values  # type: ignore[attr-defined]
             for j, doses in zip(code.levers, zip(*map(code.doses, allowed), strict=True), strict=True):
                 limits[j] = min(doses), max(doses)
-                levels |= {names[j]: doses} if len(code.levers) == 1 and j not in self._levers.context_columns else {}
+                if len(code.levers) == 1 and j not in (*self._levers.context_columns, *self._levers.switches.values()):
+                    levels[names[j]] = doses
         bounds = {
             names[j]: (low, high)
             for j, (low, high) in limits.items()

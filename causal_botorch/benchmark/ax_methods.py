@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..campaign.problem import Problem
 from ..definition.criteria import Maximize, Minimize
-from ..definition.levers import Setting
+from ..definition.levers import Setting, holds_at_dose, switch_name
 from ..errors import InputError
 from ..spaces.continuous import Box
 from .task import Choice
@@ -178,6 +178,9 @@ class StockAxLearner:
             range_parameter(name, float(lower[lever]), float(upper[lever]), "log" if lever in box.log else "float")
             for name, lever in self._levers.items()
         ]
+        holds = [name for name, lever in self._levers.items() if holds_at_dose(_effects(problem, lever))]
+        self._switches = {name: switch_name(name) for name in holds}
+        parameters += [_switch_parameter(switch) for switch in self._switches.values()]
         self._client = _new_client(parameters, self._METRIC, {}, seed)
         self._client.configure_generation_strategy(initialization_random_seed=seed)
         self._pending: int | None = None
@@ -189,6 +192,7 @@ class StockAxLearner:
     def observe(self, setting: Mapping[Any, float], samples: pd.DataFrame) -> None:
         if self._pending is None:
             parameters = {name: setting.get(lever, 0.0) for name, lever in self._levers.items()}
+            parameters |= {switch: self._levers[name] in setting for name, switch in self._switches.items()}
             self._pending = self._client.attach_trial(parameters)
         values = samples[list(self._weights)] @ pd.Series(self._weights)
         mean = float(values.mean())
@@ -204,4 +208,15 @@ class StockAxLearner:
         return Choice(self._setting(self._client.get_best_parameterization()[0]))
 
     def _setting(self, parameters: Parameters) -> Setting:
-        return {lever: float(parameters[name]) for name, lever in self._levers.items()}
+        left_alone = [name for name, switch in self._switches.items() if not parameters[switch]]
+        return {lever: float(parameters[name]) for name, lever in self._levers.items() if name not in left_alone}
+
+
+def _effects(problem: Problem, lever: Any) -> Any:
+    return problem.levers[lever] if isinstance(problem.levers, Mapping) else None
+
+
+def _switch_parameter(name: str) -> Any:
+    from ax.api.configs import ChoiceParameterConfig
+
+    return ChoiceParameterConfig(name, [False, True], "bool", is_ordered=True)

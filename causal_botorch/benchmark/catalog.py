@@ -13,7 +13,7 @@ from .. import validation
 from ..atomic import PathLike
 from ..errors import CausalBotorchWarning, InputError
 from ..validation import Names
-from . import chemistry, graphs, labs, mixture, outside, processes, rough, screens, speed
+from . import chemistry, graphs, holds, labs, mixture, outside, processes, rough, screens, speed
 from .pool_rivals import RIVALS
 from .replay import Recording
 from .scenario import REFERENCES, Scenario, Simulation
@@ -172,6 +172,9 @@ _PLANS = {
             "toy-graph": _drawn(outside.toy_graph, count=8),
             "snar": _drawn(lambda _: chemistry.SnAr(), count=8),
             "arylation": _arylation,
+            "holds": _drawn(lambda _: holds.HeldGraph(logged=100, experiments=24), count=8),
+            "holds-long-log": _drawn(lambda _: holds.HeldGraph(1000, 10, confounded=False), count=8),
+            "holds-confounded-log": _drawn(lambda _: holds.HeldGraph(logged=1000, experiments=24), count=8),
         },
         ("auto", "no-edges", "linear", "linear-surface", "quadratic-surface", "gp-surface", "stock-ax", "stock-gp"),
         runs=1,

@@ -1,7 +1,8 @@
 """The models that a problem calls for, empty or fitted to observations."""
 
+import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 from torch import Tensor
@@ -17,6 +18,7 @@ from ..models.network.model import DAGGPModel, for_campaign
 from ..models.network.rows import Rows
 from ..models.weights import row_weights
 from .problem import Problem, Resolved
+from .samples import SampleScatter, until_last_look
 
 # Each update rewrites the model's levers times variables. Past this many numbers in all, one update takes everything.
 _MOST_REWRITTEN = 20_000_000
@@ -42,6 +44,18 @@ class Fitting:
     resolved: Resolved
     prior: str | Prior
     seed: int
+    _looks: list[SampleScatter] = field(default_factory=list, repr=False)
+
+    def sample_scatter(self, observations: Sequence[Observation]) -> SampleScatter:
+        """What single samples said at the last look at them. Later plans share it, until the next look is due."""
+        assert self.resolved.dag is not None
+        looked_at = observations[: until_last_look(observations)]
+        for look in list(self._looks):
+            if len(look.observations) == len(looked_at) and all(map(operator.is_, look.observations, looked_at)):
+                return look
+        look = SampleScatter(self.resolved.dag, self.resolved.levers, looked_at)
+        self._looks[:] = [look]
+        return look
 
     def linear(self, observations: Sequence[Observation] = ()) -> CausalModel:
         """A new linear model of the problem's graph, after these observations."""

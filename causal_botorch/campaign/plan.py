@@ -295,7 +295,7 @@ class Plan:
             domain=resolved.domain if space is self.problem.space else domain_of(space, resolved.levers),
             observed=self.surrogate.settings,
             failed=self._stacked(self.dataset.failures),
-            is_nonlinear=self.surrogate.is_nonlinear,
+            is_nonlinear=self.surrogate.needs_initial_design,
             seed=self.seed,
             needs_control=bool(resolved.target.relative.any()),
             is_flat=self.surrogate.is_nonlinear and are_all_equal(self.observations, resolved.target),
@@ -332,8 +332,11 @@ class Plan:
         log_weights = [] if safe is None else [safe.log_weight]
         if not isinstance(space, Pool) and self._avoidance is not None:
             log_weights.append(partial(failure_barrier, self._avoidance))
+        if self.resolved.cost is not None:
+            log_weights.append(self.resolved.cost.log_weight)
+        domain = domain_of(space, self.resolved.levers)
         for log_weight in log_weights:
-            samples = torch.from_numpy(domain_of(space, self.resolved.levers).sample(_SAMPLES_FOR_WEIGHTS))
+            samples = domain.choices if isinstance(space, Pool) else torch.from_numpy(domain.sample(_SAMPLES_FOR_WEIGHTS))
             acqf = Weighted(acqf, log_weight, samples)
         return acqf
 

@@ -24,6 +24,7 @@ from ..spaces.base import Space, domain_of
 from ..spaces.continuous import Ball, Restricted
 from ..spaces.pool import Pool, options_in
 from ..validation import Names
+from .cost import Cost
 
 # One object, by which a problem that names no space is known.
 DEFAULT_SPACE = Ball()
@@ -49,7 +50,8 @@ class Problem:
         learn_effects: Whether to learn what the levers really do. By default, for a `Pool`, and if some lever has
             no label.
         mechanisms: `{variable: mechanism}`, or one mechanism for all. A mechanism is "linear"; a `GP`, or "curved" for
-            the default one; a `Formula`; a function `(train_X, train_Y, train_Yvar)` that returns a fitted BoTorch
+            the default one; "features", which learns a curve from single samples; a `Formula`;
+            a function `(train_X, train_Y, train_Yvar)` that returns a fitted BoTorch
             model with one output; or "auto" to let the data decide. Variables that a mapping leaves out are "auto".
         feedback: Whether the graph may have loops. The model leaves out `feedback_edges`, and learns what those
             carried as effects of the levers.
@@ -57,9 +59,17 @@ class Problem:
         context: The graph's nodes that are given and not chosen, such as the day's humidity.
         safety: The least chance with which each suggested experiment keeps the target's limits, by the model.
         pareto: Whether the variables that are maximized or minimized are separate objectives, and not one sum.
+        cost: What an experiment takes: `{lever: the cost of using it}`, with 1 where left out, or a `Formula` of the
+            levers. Experiments are chosen by their gain for each unit of it. The recommendation ignores it.
+
+    Raises:
+        InputError: If an argument is malformed, names something unknown, or leaves no setting allowed.
 
     Example:
+        >>> graph = nx.DiGraph([("mek", "erk")])
         >>> problem = Problem(graph, {"erk": 1.5}, levers={"drug": {"mek": -1.0}}, space=Box(0, 2))
+        >>> problem.variables
+        ('mek', 'erk')
     """
 
     graph: nx.DiGraph | UnknownGraph
@@ -77,6 +87,7 @@ class Problem:
     context: Sequence[Any] = ()
     safety: float | None = None
     pareto: bool = False
+    cost: Any = None
 
     def __post_init__(self) -> None:
         validation.flag("feedback", self.feedback)
@@ -105,6 +116,8 @@ class Problem:
             "learn_effects": validation.flag("learn_effects", learn),
             "target_samples": resolved.target_samples,
         }
+        if resolved.cost is not None and isinstance(resolved.cost.spec, dict):
+            checked["cost"] = _ReadOnly(resolved.cost.spec)
         if isinstance(self.mechanisms, Mapping):
             pairs = self.mechanisms.items()
             checked["mechanisms"] = _ReadOnly((variables[variables.index(name, "")], one) for name, one in pairs)
@@ -154,6 +167,7 @@ class Resolved:
         mechanisms: What was asked for each of the `p` variables, with None for "auto".
         asks_for_network: Whether any of those is not linear.
         exact_names: The variables that have a formula.
+        cost: That of an experiment, or None if all cost the same.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -181,6 +195,7 @@ class Resolved:
         self.target_samples = None if count is None else validation.whole("target_samples", count)
         self.target = Target(variables, target, problem.scale)
         self.domain = domain_of(problem.space, self.levers)
+        self.cost = None if problem.cost is None else Cost(problem.cost, self.levers, self.domain)
 
         self.mechanisms = declared_mechanisms(problem.mechanisms, self.levers)
         self.asks_for_network = any(one is not None and not isinstance(one, Linear) for one in self.mechanisms)
@@ -241,7 +256,7 @@ def _with_roles(declared: Levers, problem: Problem) -> Levers:
         raise InputError("A choice needs a known graph.")
     if problem.context and getattr(space, "max_active", None) is not None:
         raise InputError("max_active cannot be combined with a context, which is always there.")
-    contexts = declared.names.names[len(declared) - len(problem.context or ()) :]
+    contexts = list(declared.inputs)[len(declared.inputs) - len(problem.context or ()) :]
     return declared.with_roles(options or {}, contexts, in_pool=isinstance(space, Pool))
 
 

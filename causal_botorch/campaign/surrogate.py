@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import networkx as nx
 import torch
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from ..definition.observations import Observation, blocks_of, stacked
 from ..models.base import CausalModel
 from ..models.by_setting import BySetting, distinct
 from ..models.lack_of_fit import LackOfFit, can_test, significant
+from ..models.mechanisms.features.mechanism import Features
 from ..models.mechanisms.gp.mechanism import GP
 from ..models.mechanisms.linear import Linear
 from ..models.mechanisms.protocol import Mechanism
@@ -87,7 +89,7 @@ class Surrogate:
             return "Linear mechanisms were asked for."
         if resolved.dag is None:
             return "Nonlinear mechanisms need a known graph."
-        if isinstance(resolved.domain, Actions) and not len(resolved.levers.sites[0]):
+        if isinstance(resolved.domain, Actions) and not (len(resolved.levers.sites[0]) or resolved.levers.switches):
             return "A pool keeps the linear model, unless nonlinear mechanisms are asked for."
         return self.held_by or self._too_large
 
@@ -108,6 +110,28 @@ class Surrogate:
         return self._obstacle is None and self._learns_over_a_range
 
     @cached_property
+    def _below_holds(self) -> set[Hashable]:
+        """The descendants of the variables that are held over a range, where nothing speaks for a straight line."""
+        resolved = self.fitting.resolved
+        levers = resolved.levers
+        if self._obstacle is not None or resolved.dag is None or not levers.switches:
+            return set()
+        graph = resolved.dag.as_digraph()
+        _, variables, values = levers.clamps
+        return {name for i in variables[values.isnan()].tolist() for name in nx.descendants(graph, levers.variables[i])}
+
+    @cached_property
+    def _taught_by_samples(self) -> list[Hashable]:
+        """The "auto" variables that learn a curve from single samples: where those show one, or below a hold."""
+        resolved = self.fitting.resolved
+        if self._obstacle is not None or None not in resolved.mechanisms:
+            return []
+        scatter = self.fitting.sample_scatter(self.observations)
+        names = resolved.levers.variables
+        chosen = [i for i in sorted(scatter.varied) if i in scatter.curved or names[i] in self._below_holds]
+        return [names[i] for i in chosen if resolved.mechanisms[i] is None]
+
+    @cached_property
     def mechanisms(self) -> list[Mechanism]:
         """The mechanism of each of the `p` variables."""
         resolved = self.fitting.resolved
@@ -116,10 +140,19 @@ class Surrogate:
         if self.starts_nonlinear:
             curved = variables.names
         elif self._obstacle is None and None in resolved.mechanisms:
-            curved = {*self.misfits, *self._without_parents}
+            curved = {*self.misfits, *self._without_parents, *self._below_holds}
+        chosen: dict[Hashable, Mechanism] = dict.fromkeys(curved, GP())
+        chosen |= dict.fromkeys(self._taught_by_samples, Features())
         linear = Linear()
         pairs = zip(variables, resolved.mechanisms, strict=True)
-        return [declared or (GP() if name in curved else linear) for name, declared in pairs]
+        return [declared or chosen.get(name, linear) for name, declared in pairs]
+
+    @property
+    def needs_initial_design(self) -> bool:
+        """Whether some mechanism is nonlinear, and knows nothing until settings differ."""
+        levers = self.fitting.resolved.levers
+        learns_levers = bool(levers.unlabelled)
+        return self.is_nonlinear and (learns_levers or not all(isinstance(one, Linear | Features) for one in self.mechanisms))
 
     @cached_property
     def is_nonlinear(self) -> bool:
@@ -149,6 +182,9 @@ class Surrogate:
         if len(self.observations) < 2 or self.starts_nonlinear:
             return []
         is_tested = [mechanism is None or isinstance(mechanism, Linear) for mechanism in resolved.mechanisms]
+        if self._below_holds or self._taught_by_samples:
+            bending = set(self.expected_to_bend())
+            is_tested = [name not in bending for name in resolved.levers.variables]
         learned = bool(self.fitting.problem.learn_effects)
         if not any(is_tested):
             return []
@@ -175,10 +211,11 @@ class Surrogate:
     def expected_to_bend(self) -> list[Hashable]:
         """The variables of which no straight line was ever expected, so that a curve in them is no finding."""
         resolved = self.fitting.resolved
+        bending = {*self._below_holds, *self._taught_by_samples}
         return [
             name
             for name, declared in zip(resolved.levers.variables, resolved.mechanisms, strict=True)
-            if (self.starts_nonlinear if declared is None else not isinstance(declared, Linear))
+            if (self.starts_nonlinear or name in bending if declared is None else not isinstance(declared, Linear))
         ]
 
     def _left_linear(self) -> list[Hashable]:
@@ -201,6 +238,10 @@ class Surrogate:
             sentences.append(
                 "The levers' effects are learned over a range of values, where they need not be straight lines."
             )
+        if self._below_holds and None in resolved.mechanisms:
+            sentences.append("Variables are held over a range of values, where their effects need not be straight.")
+        if self._taught_by_samples:
+            sentences.append(f"Single samples teach the curves of {listing(self._taught_by_samples)}.")
         if self._obstacle is not None:
             sentences.append(self._obstacle)
         if self.misfits:

@@ -88,6 +88,8 @@ class Case:
         self.is_pool = isinstance(self.domain, Actions)
 
         has_closed_form = self.is_linear and self.target.is_plain and requirement is None
+        # Which variables to hold is a discrete question, which only a pool's closed form can answer.
+        has_closed_form &= self.is_pool or not self.levers.switches
         self._has_shifts = has_closed_form and self.target.is_full and not belief.learns_effects
         if has_closed_form:
             recommender = self._closed_form(belief.learns_effects)

@@ -6,7 +6,7 @@ predicted miss that no lever can close is more likely the prediction's error tha
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from ..models.capabilities import LinearBelief
 from ..seeding import normals, seeded
 from ..spaces.region import Array
 from .actions import interval, probability_best
-from .estimate import Estimate
+from .estimate import LEVEL, Estimate
 from .response import effect
 from .search import MonteCarloSolver, by_monte_carlo
 
@@ -26,6 +26,7 @@ _DRAWS_FOR_TARGET = 1024
 # The intervals of the best values come from the optima of so many draws. One within limits needs a search of its own.
 _DRAWN_OPTIMA = 32
 _CONSTRAINED_OPTIMA = 12
+_ENDS = ((1 - LEVEL) / 2, (1 + LEVEL) / 2)
 # The draws of a linear model, and those of a pool's actions, take about this many numbers, within these counts.
 _NUMBERS_IN_DRAWS = 4_000_000
 _FEWEST_DRAWS = 64
@@ -84,6 +85,9 @@ class MonteCarloEstimate(Estimate):
 
     @cached_property
     def nearest(self) -> Tensor:
+        return self._without_futile_holds(self._best_setting())
+
+    def _best_setting(self) -> Tensor:
         plain = self.solver.on_average(self.beliefs)
         if not self._weighs_target:
             return plain
@@ -91,6 +95,48 @@ class MonteCarloEstimate(Estimate):
         means = belief.pointwise_draws(_DRAWS_FOR_TARGET)(plain[None])[:, 0]
         wanted = self.solver.target.filled - (self._given_target(plain, means) - means).mean(0)
         return by_monte_carlo(self.solver, [(1.0, belief.pointwise_draws(self.solver.draws), wanted)], plain[None])
+
+    def _without_futile_holds(self, setting: Tensor) -> Tensor:
+        """Leave alone each lever from whose variables the other holds cut every path to the target."""
+        levers = self._leading_belief.levers
+        target = self.solver.target
+        for dose, switch in levers.switches.items():
+            released = setting.index_fill(0, torch.tensor([dose, switch], device=setting.device), 0.0)
+            if not setting[switch] or not torch.equal(self.solver.domain.project(released), released):
+                continue
+            is_held, _ = cast(tuple[Tensor, Tensor], levers.clamp(released))
+            is_moved = cast(tuple[Tensor, Tensor], levers.clamp(setting))[0] & ~is_held
+            for _, belief in self.beliefs:
+                for variable in (variable for level in belief.dag.levels for variable in level):
+                    is_moved[variable] |= ~is_held[variable] & is_moved[list(belief.dag.parents[variable])].any()
+            if not (is_moved & target.involved).any():
+                setting = released
+        return setting
+
+    def dose_intervals(self) -> tuple[Array, Array, Array]:
+        """As in `Estimate`. A lever that holds is needed in the drawn systems whose optimum has it switched on."""
+        lower, upper, needed = super().dose_intervals()
+        belief = self._leading_belief
+        optima = self._optima(belief).cpu().numpy() if belief.levers.switches else np.empty(0)
+        for dose, switch in belief.levers.switches.items():
+            doses = optima[optima[:, switch] == 1, dose]
+            needed[dose] = len(doses) / len(optima)
+            lower[dose], upper[dose] = np.quantile(doses, _ENDS) if len(doses) > 1 else self.solver.domain.bounds[:, dose]
+        return lower, upper, needed
+
+    @cached_property
+    def _drawn_optima(self) -> dict[int, Tensor]:
+        return {}
+
+    def _optima(self, belief: Belief) -> Tensor:
+        """The `k x d` best settings of some systems that are drawn from one graph's belief."""
+        if id(belief) not in self._drawn_optima:
+            total = _CONSTRAINED_OPTIMA if self.solver.target.has_limits else _DRAWN_OPTIMA
+            optima = self.solver.for_draws(belief, 2 * max(1, total // 2 // len(self.beliefs)))
+            if belief.levers.switches:
+                optima = torch.stack([self._without_futile_holds(setting) for setting in optima])
+            self._drawn_optima[id(belief)] = optima
+        return self._drawn_optima[id(belief)]
 
     def _drawn_means(self, belief: Belief, normals: Tensor) -> Tensor:
         count = _DRAWS_FOR_TARGET if self._weighs_target else POINTWISE_DRAWS
@@ -108,9 +154,7 @@ class MonteCarloEstimate(Estimate):
         return belief.goal_at(self.setting)
 
     def _dose_variance(self, belief: Belief, goal: Goal, errors: Tensor) -> Tensor:
-        total = _CONSTRAINED_OPTIMA if self.solver.target.has_limits else _DRAWN_OPTIMA
-        optima = self.solver.for_draws(belief, 2 * max(1, total // 2 // len(self.beliefs)))
-        variance = (optima - goal.setting).square().mean(0)
+        variance = (self._optima(belief) - goal.setting).square().mean(0)
         if isinstance(belief, LinearBelief):
             return variance
         # Of a lever that never varied, any value may be the best.
@@ -178,6 +222,8 @@ class MonteCarloPoolEstimate(MonteCarloEstimate):
     def dose_intervals(self) -> tuple[Array, Array, Array]:
         choices = self.solver.candidates
         needed = self._probability_best @ (choices != 0).to(choices)
+        for dose, switch in self._leading_belief.levers.switches.items():
+            needed[dose] = needed[switch]
         return *interval(choices, self._probability_best), needed.cpu().numpy()
 
     def table(self) -> tuple[dict[str, Array], list[int]]:

@@ -214,7 +214,11 @@ class Recommendation:
         }
         levers = self._case.levers
         table = pd.DataFrame({"dose": dose, **columns}, index=index_of(levers.names))
-        return table.iloc[np.delete(np.arange(len(levers)), levers.context_columns)] if levers.contexts else table
+        for lever, switch in levers.switches.items():
+            if not dose[switch]:
+                table.iloc[lever, :3] = math.nan
+        hidden = [*levers.context_columns, *levers.switches.values()]
+        return table.iloc[np.delete(np.arange(len(levers)), hidden)] if hidden else table
 
     @cached_property
     def actions(self) -> pd.DataFrame | None:
@@ -232,7 +236,9 @@ class Recommendation:
         return pd.DataFrame(settings | columns, index=pd.Index(actions, name="action")).iloc[ranking]
 
     def __repr__(self) -> str:
-        applied = [(name, value) for name, value in self.setting.items() if value or isinstance(value, str)]
+        levers = self._case.levers
+        holds = {levers.names[j] for j in levers.switches}
+        applied = [item for item in self.setting.items() if item[1] or isinstance(item[1], str) or item[0] in holds]
         applied.sort(key=lambda item: -math.inf if isinstance(item[1], str) else -abs(item[1]))
         shown = [
             f"{name!r}: {value!r}" if isinstance(value, str) else f"{name!r}: {value:.3g}"

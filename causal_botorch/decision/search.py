@@ -232,8 +232,11 @@ class MonteCarloSolver(Solver):
             merit = _merit(_units(judged), _LENIENT_PENALTY, 0.0, judged)
             starts += [merit.argmax()[None], _merit(_units(judged), _PENALTIES[-1], 0.0, judged).argmax()[None]]
         # Each option may have an optimum of its own, which no small step leads to.
-        for choice in self.domain.grid.choices:
-            by_option = merit[:, None].where(X[:, list(choice)] == 1, -torch.inf).max(0)
+        grid = self.domain.grid
+        options = [X[:, list(choice)] == 1 for choice in grid.choices]
+        options += [torch.stack([X[:, switch] == 0, X[:, switch] == 1], -1) for switch in grid.switches.values()]
+        for is_taken in options:
+            by_option = merit[:, None].where(is_taken, -torch.inf).max(0)
             starts.append(by_option.indices[by_option.values.argsort(descending=True, stable=True)[:_STARTS]])
         return torch.cat(starts).unique()
 

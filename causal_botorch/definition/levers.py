@@ -1,11 +1,13 @@
 """What the experimenter can apply, and what each lever does according to its label."""
 
+import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import networkx as nx
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -18,24 +20,42 @@ from .graph import Dag, dag_for_model
 
 @dataclass(frozen=True)
 class Clamp:
-    """A hard intervention: the variable is held at `value` and cut from its parents.
+    """A hard intervention: the variable is held at one value, and cut from its parents.
 
-    A lever that clamps is on or off, so its dose is 0 or 1.
+    With a `value`, the lever is on or off, so its dose is 0 or 1. With none, the variable is held at the lever's dose,
+    and follows its causes in a setting that leaves the lever out. So for such a lever 0 is a dose, and absence is not.
+
+    Args:
+        value: What the variable is held at, or None for the lever's dose.
+
+    Raises:
+        InputError: If the value is not a finite number.
 
     Example:
-        >>> levers = {"knock-out": {"B2M": Clamp(0.0)}}
+        >>> levers = {"knock-out": {"B2M": Clamp(0.0)}, "thermostat": {"temperature": Clamp()}}
     """
 
-    value: float
+    value: float | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "value", validation.number("A Clamp's value", self.value))
+        if self.value is not None:
+            object.__setattr__(self, "value", validation.number("A Clamp's value", self.value))
 
 
 # By lever, its shifts and clamps or just its variables. Or else a list of the graph's nodes that are inputs.
 LeverSpec = Mapping[Any, Mapping[Any, float | Clamp] | Sequence[Any]] | Sequence[Any]
 # By lever, its dose, or its option if it is a choice.
 Setting = dict[Any, Any]
+
+
+def switch_name(lever: Hashable) -> str:
+    """The name of the column, or of the Ax parameter, that says whether a lever holds its variable."""
+    return f"use_{lever}"
+
+
+def holds_at_dose(effects: Any) -> bool:
+    """Whether a lever with these effects holds some variable at its dose."""
+    return isinstance(effects, Mapping) and any(isinstance(one, Clamp) and one.value is None for one in effects.values())
 
 
 def _columns(entries: list[tuple[int, int, float]]) -> tuple[Tensor, Tensor, Tensor]:
@@ -52,10 +72,14 @@ def _position(names: Names, name: Any, where: str) -> int:
 class Levers:
     """The `d` levers of a system of `p` variables, stored sparsely.
 
+    A lever that holds a variable at its dose has two of the `d` columns. Its own has the dose, and one after those of
+    all levers has its switch, which is 1 or 0. Where the switch is 0 the dose is idle, and is written as 0.
+
     Attributes:
         names: The levers' names, in the order of the columns of `X`.
         shifts: The lever, the variable and the shift per unit dose of each nominal effect.
-        clamps: The lever, the variable and the value of each clamp.
+        clamps: The column that turns each clamp on, its variable, and its value, which is NaN for the lever's dose.
+        switches: By the column of each lever that holds at its dose, the column of its switch.
         sites: The lever and the variable of each effect whose place is known, but not its size.
         unlabelled: The levers with no shift and no clamp, whose effects have to be learned.
         inputs: By the name that a user knows, the positions of each lever. Only a choice has several.
@@ -74,9 +98,12 @@ class Levers:
                 "A list of inputs needs a known graph that has them as nodes."
             )
         self.variables = variables
-        self.names = Names("lever", levers)
+        declared = Names("lever", levers)
+        holding = [j for j, effects in enumerate(levers.values()) if holds_at_dose(effects)]
+        self.switches = {j: len(declared) + place for place, j in enumerate(holding)}
+        self.names = _with_switches(declared, holding)
         self.graph_order = list(range(len(self.names)))
-        self.inputs = {name: [j] for j, name in enumerate(self.names)}
+        self.inputs = {name: [j] for j, name in enumerate(declared)}
         self.choices: dict[Hashable, Choice] = {}
         self.contexts: dict[Hashable, list[int]] = {}
         self.spec: dict[Hashable, Any] = {}
@@ -97,7 +124,13 @@ class Levers:
                 if variables[index] in checked:
                     raise InputError(f"Lever {name!r} names the variable {variable!r} twice.")
                 if isinstance(effect, Clamp):
-                    clamps.append((lever, index, effect.value))
+                    value = math.nan if effect.value is None else effect.value
+                    clamps.append((self.switches.get(lever, lever), index, value))
+                elif lever in self.switches:
+                    raise InputError(
+                        f"Lever {name!r} holds a variable at its dose, so it cannot also shift {variable!r}. "
+                        "Give the shift a lever of its own."
+                    )
                 else:
                     effect = validation.number(f"The shift of {variable!r} by lever {name!r}", effect)
                     shifts.append((lever, index, effect))
@@ -130,11 +163,18 @@ class Levers:
             raise InputError("A lever is named like the option of a choice, as name=option. Rename it.")
         result = Levers(self.variables, spec)
         result.inputs = inputs
-        result.graph_order = [column for j in self.graph_order for column in inputs[self.names[j]]]
+        result.graph_order = [column for j in self.graph_order[: len(inputs)] for column in inputs[self.names[j]]]
+        result.graph_order += result.switches.values()
         for j, values in by_position.items():
             result.choices[self.names[j]] = Choice(self.names[j], values, tuple(inputs[self.names[j]]))
         result.contexts = {name: inputs[name] for name in contexts}
         return result
+
+    @property
+    def labels(self) -> list[Any]:
+        """The effects that were declared for each of the `d` columns. A switch has those of its lever."""
+        declared = list(self.spec.values())
+        return declared + [declared[j] for j in self.switches]
 
     @property
     def context_columns(self) -> list[int]:
@@ -142,7 +182,9 @@ class Levers:
         return [j for columns in self.contexts.values() for j in columns]
 
     def as_numbers(self, setting: Any) -> Any:
-        """A mapping with each choice's option replaced by the values of its levers. Anything else is left as it is."""
+        """A mapping with the values of each choice's levers, and of each switch. Anything else is left as it is."""
+        if self.switches and hasattr(setting, "items"):
+            setting = self._switched(setting)
         if not (self.choices and hasattr(setting, "items")):
             return setting
         result = {}
@@ -155,10 +197,31 @@ class Levers:
                 result |= {self.names[j]: dose for j, dose in zip(choice.levers, choice.doses(value), strict=True)}
         return result
 
+    def _switched(self, setting: Any) -> dict[Any, Any]:
+        """Turn on the switch of each lever that has a dose, unless the setting has that switch itself."""
+        given = {}
+        switched = {}
+        for name, value in setting.items():
+            column = self.names.find(name)
+            if column not in self.switches:
+                given[name] = value
+            elif pd.isna(value) is not True:
+                given[name] = value
+                switched[self.names[self.switches[column]]] = 1.0
+        return switched | given
+
+    def without_idle(self, X: Tensor) -> Tensor:
+        """The same `... x d` settings, with 0 for the dose of each lever whose switch is off."""
+        if not self.switches:
+            return X
+        is_idle = torch.zeros_like(X, dtype=torch.bool)
+        is_idle[..., list(self.switches)] = X[..., list(self.switches.values())] == 0
+        return X.masked_fill(is_idle, 0.0)
+
     @cached_property
     def acts_on(self) -> Tensor:
         """`p x d`: whether a dose enters a variable's mechanism. A lever that names no variable may enter any."""
-        mask = torch.tensor([not label for label in self.spec.values()]).repeat(len(self.variables), 1)
+        mask = torch.tensor([not label for label in self.labels]).repeat(len(self.variables), 1)
         for lever, variable in (self.shifts[:2], self.sites):
             mask[variable, lever] = True
         return mask
@@ -202,12 +265,22 @@ class Levers:
         """For `... x d` settings, which of the `... x p` variables are clamped, and to what value."""
         if not self.has_clamps:
             return None
-        lever, variable, value = (column.to(X.device) for column in self.clamps)
+        lever, variable, _ = (column.to(X.device) for column in self.clamps)
+        value = self.clamp_values(X)
         on = X[..., lever] != 0
         lowest = X.new_full((*X.shape[:-1], len(self.variables)), torch.inf)
         lowest = lowest.scatter_reduce(-1, variable.expand(on.shape), value.where(on, torch.inf), "amin")
         clamped = lowest.isfinite()
         return clamped, lowest.where(clamped, 0.0)
+
+    def clamp_values(self, X: Tensor) -> Tensor:
+        """For `... x d` settings, the `... x c` values at which the `c` clamps hold their variables when they are on."""
+        lever, _, value = (column.to(X.device) for column in self.clamps)
+        if not self.switches:
+            return value.expand(*X.shape[:-1], -1)
+        dose_of = {switch: dose for dose, switch in self.switches.items()}
+        doses = X[..., [dose_of.get(j, j) for j in lever.tolist()]]
+        return doses.where(value.isnan(), value.to(X))
 
     def check(self, what: str, X: Any) -> Tensor:
         """Return `X` as float64 settings of shape `... x n x d` that can be applied."""
@@ -216,10 +289,11 @@ class Levers:
             raise InputError(f"{what} must have shape n x {len(self)}, one column per lever, got {tuple(X.shape)}.")
         if (clamp := self.clamp(X)) is not None:
             self._check_clamps(what, X.reshape(-1, len(self)), clamp[1].reshape(-1, len(self.variables)))
-        return X
+        return self.without_idle(X)
 
     def _check_clamps(self, what: str, X: Tensor, held: Tensor) -> None:
-        lever, variable, value = (column.to(X.device) for column in self.clamps)
+        lever, variable, _ = (column.to(X.device) for column in self.clamps)
+        value = self.clamp_values(X)
         doses = X[:, lever]
         for row, k in ((doses != 0) & (doses != 1)).nonzero()[:1].tolist():
             raise InputError(
@@ -247,18 +321,32 @@ class Levers:
         return [self.row(setting, f"Each of {what}") for setting in settings]
 
     def setting(self, row: Tensor, *, sparse: bool = False) -> Setting:
-        """Turn a tensor of shape `d` into a `{lever: dose}` dict, without the zeros if `sparse`."""
+        """Turn a tensor of shape `d` into a `{lever: dose}` dict, without the zeros if `sparse`.
+
+        A lever that holds at its dose is there exactly if its switch is on.
+        """
         doses = (row + 0.0).tolist()
-        if not (self.choices or self.contexts):
+        if not (self.choices or self.contexts or self.switches):
             return {name: dose for name, dose in zip(self.names, doses, strict=True) if dose or not sparse}
         result = {}
         for name, columns in self.inputs.items():
-            if name not in self.choices:
+            if columns[0] in self.switches:
+                if doses[self.switches[columns[0]]]:
+                    result[name] = doses[columns[0]]
+            elif name not in self.choices:
                 if doses[columns[0]] or not sparse or name in self.contexts:
                     result[name] = doses[columns[0]]
             elif len(columns) < len(self.choices[name].values) or any(doses[j] for j in columns):
                 result[name] = self.choices[name].value(doses)
         return result
+
+
+def _with_switches(declared: Names, holding: Sequence[int]) -> Names:
+    """The names of the levers, and then those of the switches of the levers at these positions."""
+    switches = [switch_name(declared[j]) for j in holding]
+    if taken := [name for name in switches if declared.find(name) is not None]:
+        raise InputError(f"Lever {taken[0]!r} is named like the switch of a lever that holds a variable. Rename it.")
+    return Names("lever", [*declared, *switches]) if switches else declared
 
 
 def key_of(row: Tensor) -> bytes:

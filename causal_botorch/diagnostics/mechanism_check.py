@@ -8,6 +8,7 @@ import scipy.special
 import torch
 
 from ..models.by_setting import distinct
+from ..models.mechanisms.features.mechanism import FeaturesPosterior
 from ..models.mechanisms.layer import Points, inputs_of
 from ..models.mechanisms.linear import Linear
 from ..models.mechanisms.protocol import ChecksItself, HeldOut, IsExact
@@ -36,6 +37,7 @@ class MechanismCheck:
 
     Attributes:
         judges_outliers: The variables whose mechanisms look for outliers themselves.
+        taught_by_samples: Those whose mechanisms learn a curve from single samples.
     """
 
     def __init__(self, network: Network | None, expected_to_bend: Sequence[Hashable]) -> None:
@@ -44,7 +46,9 @@ class MechanismCheck:
         every = () if network is None else network.fitted
         self._fitted = {one.data.wiring.name: one for one in every if not isinstance(one.mechanism, Linear)}
         self._checking = {name: one for name, one in self._fitted.items() if isinstance(one.posterior, ChecksItself)}
-        self.judges_outliers = list(self._checking)
+        self._from_samples = {n: one for n, one in self._fitted.items() if isinstance(one.posterior, FeaturesPosterior)}
+        self.taught_by_samples = list(self._from_samples)
+        self.judges_outliers = [name for name in self._checking if name not in self._from_samples]
 
     def scale_notes(self) -> list[str]:
         """A sentence for each scale in use that is not a variable's own."""
@@ -78,8 +82,22 @@ class MechanismCheck:
         return {name for name, fitted in self._fitted.items() if len(fitted.outliers)}
 
     def findings(self) -> list[list[Finding]]:
-        """By kind: the values that are set aside, the formulas that the data contradict, and drift."""
-        return [[*self._outlier_findings()], [*self._formula_findings()], [*self._drift_findings()]]
+        """By kind: the values that are set aside, the formulas and the logs that experiments contradict, and drift."""
+        kinds = self._outlier_findings, self._formula_findings, self._confounding_findings, self._drift_findings
+        return [list(findings()) for findings in kinds]
+
+    def _confounding_findings(self) -> Iterator[Finding]:
+        for name, fitted in self._from_samples.items():
+            if len(fitted.data) < 2:
+                continue
+            log_odds = fitted.posterior.log_odds_of_confounding()
+            if log_odds > math.log(len(self._from_samples) / FALSE_ALARM):
+                text = (
+                    f"The experiments contradict how {name!r} goes with its parents in single samples, such as logged "
+                    "ones. A hidden cause may act on both, or a parent may be measured with much error. Where they "
+                    "disagree, the experiments' means are believed."
+                )
+                yield Finding(log_odds, text, [name])
 
     def _outlier_findings(self) -> Iterator[Finding]:
         for name, fitted in self._checking.items():

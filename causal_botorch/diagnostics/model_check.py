@@ -1,5 +1,6 @@
 """The model check: held-out predictions, the levers' labels and the graph."""
 
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -114,7 +115,11 @@ class Diagnosis:
         large = np.abs(departure) * dose.numpy()[:, None] > _OFF_TARGET * belief.noise_variance.sqrt().numpy()
         surprising = certain & np.where(nominal == 0, large, np.abs(departure) > _LABEL_MISS * np.abs(nominal))
         # Nothing was promised of a lever's effect where it has no label.
-        surprising &= ~at_site & np.array([bool(label) for label in levers.spec.values()])[:, None]
+        # A hold cuts a variable off from its parents, which no straight line in its dose describes.
+        for columns in levers.switches.items():
+            certain[list(columns)] = False
+            surprising[list(columns)] = False
+        surprising &= ~at_site & np.array([bool(label) for label in levers.labels])[:, None]
         at = lever, variable = np.nonzero((nominal != 0) | certain | at_site)
         estimate, half = (nominal + departure)[at], (std * half_width(dof))[at]
         return pd.DataFrame(
@@ -146,9 +151,9 @@ class Diagnosis:
         table = mechanisms.table(self._held_out())
         curved, uneven, exact = self._lack_of_fit()
         # A straight line through a curve has wrong slopes, and residuals that move with others.
-        explained = {*curved, *uneven, *exact, *mechanisms.with_outliers()}
+        explained = {*curved, *uneven, *exact, *mechanisms.with_outliers(), *mechanisms.taught_by_samples}
         try:
-            belief, labels = self._learned, [*self._label_findings(set(curved))]
+            belief, labels = self._learned, [*self._label_findings({*curved, *mechanisms.taught_by_samples})]
         except InputError as error:
             belief, labels = self.belief, [Finding(0, f"The nominal effects were not checked. {error}", [])]
         kinds = [[*self._clamp_findings()], labels, [*self._graph_findings(belief, explained)]]
@@ -218,18 +223,31 @@ class Diagnosis:
 
     def _clamp_findings(self) -> Iterator[Finding]:
         lever, variable, value = (column.tolist() for column in self.levers.clamps)
-        for j, i, held in zip(lever, variable, value, strict=True):
+        dose_of = {switch: dose for dose, switch in self.levers.switches.items()}
+        labelled = self.levers.clamp_values(self.X).mT
+        for j, i, held, by_row in zip(lever, variable, value, labelled, strict=True):
             measured = ~self.Y[:, i].isnan()
-            on, off = (self.Y[measured & (self.X[:, j] == dose), i] for dose in (1, 0))
+            is_on = measured & (self.X[:, j] == 1)
+            on = self.Y[is_on, i]
+            off = self.Y[measured & (self.X[:, j] == 0), i]
             if len(on) < 2 or len(off) < 2:
                 continue
-            width = scipy.stats.t.isf(FALSE_ALARM / 2 / len(lever), len(on) - 1) * on.std() / len(on) ** 0.5
-            if abs(on.mean() - held) > max(width, _LABEL_MISS * abs(off.mean() - held), 1e-9 * abs(held)):
-                text = (
-                    f"Lever {self.levers.names[j]!r} is meant to clamp {self.levers.variables[i]!r} at {held:.3g}, "
-                    f"but its mean there is {on.mean():.3g}. Describe it as a shift, and learn the effects."
-                )
-                yield Finding(float(abs(on.mean() - held) / off.std()), text, [self.levers.names[j]])
+            # A miss is measured towards the variable's usual level, which a weak hold leaves on either side.
+            towards_usual = off.mean() - by_row[is_on]
+            misses = (on - by_row[is_on]) * towards_usual.sign().where(towards_usual != 0, 1.0)
+            miss = misses.mean().abs()
+            width = scipy.stats.t.isf(FALSE_ALARM / 2 / len(lever), len(on) - 1) * misses.std() / len(on) ** 0.5
+            if miss <= max(width, _LABEL_MISS * towards_usual.abs().mean(), 1e-9 * by_row[is_on].abs().max()):
+                continue
+            name = self.levers.names[dose_of.get(j, j)]
+            found = f"at {held:.3g}, but its mean there is {on.mean():.3g}"
+            if math.isnan(held):
+                found = f"at its dose, but misses that by {miss:.3g} on average"
+            text = (
+                f"Lever {name!r} is meant to clamp {self.levers.variables[i]!r} {found}. "
+                "Describe it as a shift, and learn the effects."
+            )
+            yield Finding(float(miss / off.std()), text, [name])
 
     def _graph_findings(self, belief: Any, explained: set[Hashable]) -> Iterator[Finding]:
         """The noises of a true graph are independent, so two that move together lack an edge or share a cause."""

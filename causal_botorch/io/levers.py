@@ -25,6 +25,8 @@ _HEADINGS = ["lever", "variable", *_NUMERIC, "log", *_ROLES]
 _SYNONYMS = {"input": "lever", "factor": "lever", "scale": "log", "log scale": "log", "choice": "choices"}
 _SYNONYMS |= dict.fromkeys(["min", "minimum", "low", "lower bound", "min dose"], "lower")
 _SYNONYMS |= dict.fromkeys(["max", "maximum", "high", "upper bound", "max dose"], "upper")
+# In the column of clamps, this word holds the variable at the lever's dose.
+_AT_DOSE = "dose"
 _YES = ("yes", "y", "true", "1", "1.0", "x")
 _NO = ("no", "n", "false", "0", "0.0")
 _LOG = ("log", "log10", "logarithmic", *_YES)
@@ -40,6 +42,8 @@ def read_levers(
     decimal: str | None = None,
 ) -> dict[str, Any]:
     """Read what the levers do from a table of `lever,variable,shift` rows, or with a `clamp` column.
+
+    A `clamp` cell that says `dose` gives `Clamp()`, which holds the variable at the lever's dose.
 
     A lever has a row for each variable that it acts on, or one row with no variable if none is known. One whose
     shifts are `?`, or in a file with no such column, says only where it acts. A row that is marked as a context is
@@ -129,6 +133,11 @@ class LeversFile:
         if "shift" in found:
             cells = table.cells[:, found["shift"]]
             cells[np.array([key(cell) == "unknown" for cell in cells.tolist()])] = "?"
+        at_dose = [False] * len(table)
+        if "clamp" in found:
+            cells = table.cells[:, found["clamp"]]
+            at_dose = [key(cell) == _AT_DOSE for cell in cells.tolist()]
+            cells[np.array(at_dose)] = ""
         numeric = [heading for heading in _NUMERIC if heading in found]
         kinds = [kind for kind in ("shift", "clamp") if kind in found]
         amounts, spelling = table.numbers([found[heading] for heading in numeric]).tolist(), dict[str, str]()
@@ -137,7 +146,8 @@ class LeversFile:
         }
         for row, (lever, text) in enumerate(zip(texts["lever"], texts["variable"], strict=True)):
             numbers = {heading: v for heading, v in zip(numeric, amounts[row], strict=True) if not math.isnan(v)}
-            given = {kind: numbers.pop(kind) for kind in kinds if kind in numbers}
+            given: dict[str, Any] = {kind: numbers.pop(kind) for kind in kinds if kind in numbers}
+            given |= {"clamp": None} if at_dose[row] else {}
             with table.at(row, found["lever"]):
                 if not lever or is_date(lever):
                     raise InputError(f"{lever!r} {DATE_HINT}" if lever else "the lever has no name.")

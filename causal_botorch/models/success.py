@@ -33,7 +33,7 @@ class Success:
         k, d = settings.shape
         counts = position.bincount(minlength=k).to(settings)
         passes = position[: len(succeeded)].bincount(minlength=k).to(settings)
-        units = LeverUnits.of(bounds, settings, domain.log, domain.grid.choices)
+        units = LeverUnits.of(bounds, settings, domain.log, domain.grid.choices, domain.grid.switches)
         data = MechanismData(
             wiring=Wiring(0, "success", (), tuple(range(d)), tuple(range(d)), (0.0,) * d),
             inputs=settings,
@@ -49,6 +49,9 @@ class Success:
             experiments=torch.arange(k),
             is_binary=True,
             linear=type(None),
+            samples=type(None),
+            held_bounds=units.bounds[:, :0],
+            knows_noise=False,
         )
         posterior = pass_or_fail_posterior(data)
         self._layer = posterior.stack([posterior])

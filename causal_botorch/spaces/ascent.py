@@ -31,7 +31,8 @@ def ascend(
     `tolerance` is the gain per step at which to stop, as a share of how much the objective varies. On a grid, steps
     are relaxed and then rounded, single moves are made while they gain, and the continuous doses are searched again.
     """
-    climb = partial(_ascend, region, objective, tolerance=tolerance, maxiter=maxiter)
+    climb = partial(_with_switches if region.grid.switches else _ascend, region, objective)
+    climb = partial(climb, tolerance=tolerance, maxiter=maxiter)
     if not (grid := region.grid):
         return climb(starts, [])
     starts = region.allowed(starts)
@@ -44,11 +45,26 @@ def ascend(
     return np.where(better[:, None, None], ends, starts), np.where(better, values, start_values)
 
 
+def _with_switches(
+    region: Region, objective: Objective, starts: Array, held: list[int], *, tolerance: float, maxiter: int
+) -> tuple[Array, Array]:
+    """As `_ascend`. The search keeps an idle dose within its bounds, but the objective and the result have it as 0."""
+
+    def without_idle(S: Array) -> tuple[Array, Array]:
+        is_idle = region.grid.is_idle(S)
+        values, gradients = objective(np.where(is_idle, 0.0, S))
+        return values, np.where(is_idle, 0.0, gradients)
+
+    within = starts.clip(region.lower, region.upper)
+    ends, values = _ascend(region, without_idle, within, held, tolerance=tolerance, maxiter=maxiter)
+    return np.where(region.grid.is_idle(ends), 0.0, ends), values
+
+
 def _moved(region: Region, objective: Objective, S: Array) -> Array:
     """Each of `r x q x d` allowed settings after the best few single moves on the grid."""
     S, moving = S.copy(), list(range(len(S)))
     for _ in range(_MOST_MOVES):
-        options = [np.stack([S[k], *islice(region.grid.neighbours(S[k]), _MOST_NEIGHBOURS)]) for k in moving]
+        options = [np.stack([S[k], *islice(region.neighbours(S[k]), _MOST_NEIGHBOURS)]) for k in moving]
         options = [some[region.contains(some).all(-1) | (np.arange(len(some)) == 0)] for some in options]
         values = np.nan_to_num(objective(np.concatenate(options))[0], nan=-np.inf)
         best = [

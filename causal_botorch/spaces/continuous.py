@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import validation
 from ..definition.choices import checked_options
-from ..definition.levers import Levers
+from ..definition.levers import Levers, switch_name
 from ..errors import InputError
 from .base import Space, by_position, domain_of
 from .constraints import parse_constraint
@@ -78,9 +78,16 @@ class Continuous(Space):
 
 
 def _checked(region: Region, levers: Levers) -> Region:
-    if levers.has_clamps:
-        name = levers.names[int(levers.clamps[0][0])]
-        raise InputError(f"Lever {name!r} clamps a variable, so it is on or off: the space must be a Pool.")
+    clamping, clamped, _ = (column.tolist() for column in levers.clamps)
+    if on_or_off := [levers.names[j] for j in clamping if j not in levers.switches.values()]:
+        raise InputError(f"Lever {on_or_off[0]!r} clamps a variable, so it is on or off: the space must be a Pool.")
+    if twice := [levers.variables[i] for i in clamped if clamped.count(i) > 1]:
+        raise InputError(f"Two levers hold {twice[0]!r}, and a Box would apply both. Give it one lever, or use a Pool.")
+    if valued := [levers.names[j] for j in levers.switches if region.rows[:, j].any()]:
+        raise InputError(
+            f"A constraint names {valued[0]!r}, which has no dose when it is left alone. It can name the lever's "
+            f"switch, {switch_name(valued[0])!r}, which is 1 or 0."
+        )
     if not 1 / _LARGEST <= region.unit.min() <= region.unit.max() <= _LARGEST:
         raise InputError(
             f"A radius or the size of a bound must be between {1 / _LARGEST:g} and {_LARGEST:g}, so that float64 "
@@ -120,6 +127,8 @@ class Ball(Continuous):
 def _ball(ball: Ball, levers: Levers) -> Region:
     if levers.choices or levers.contexts:
         raise InputError("A problem with choices or contexts needs a Box or a Pool as its space.")
+    if levers.switches:
+        raise InputError("A lever that holds a variable at its dose needs bounds: the space must be a Box or a Pool.")
     reach = np.full(len(levers), ball.radius)
     return _checked(Region.of(-reach, reach, ball.radius, ball.max_active), levers)
 
@@ -139,7 +148,7 @@ class Box(Continuous):
 
     Args:
         lower, upper: One number for all levers, one for each in order, or a dict by lever.
-        max_active: The most levers that one setting may use.
+        max_active: The most levers that one setting may use. One that holds a variable counts also at 0.
         step: `{lever: step}`, for values that go up from their lower bound in steps, such as whole numbers.
         log: The levers whose values matter by their ratios. Their bounds must be positive.
         choices: `{lever: [options]}`, for inputs that take one of several options, such as a solvent. Those need no
@@ -218,21 +227,21 @@ def _box(box: Box, levers: Levers) -> Region:
     j = int(np.argmax(lower - upper))
     _require_order(f" of lever {levers.names[j]!r}", lower[j], upper[j])
     levels, groups = _place_choices(box, levers, lower, upper)
+    upper[list(levers.switches.values())] = 1.0
     log = tuple(sorted({levers.names.index(name, "The Box's log") for name in box.log}))
     for name, step in (box.step or {}).items():
         j = levers.names.index(name, "The Box's step")
         levels[j] = steps_between(lower[j], upper[j], step, name)
     if bad := [levers.names[j] for j in log if lower[j] <= 0]:
         raise InputError(f"A log scale needs positive bounds, but those of {validation.listing(bad)} are not.")
-    region = _checked(
-        replace(Region.of(lower, upper, math.inf, box.max_active), grid=Grid(levels, groups), log=log), levers
-    )
-    return _with_constraints(region, box.constraints, levers) if box.constraints else region
+    region = Region.of(lower, upper, math.inf, box.max_active)
+    region = _checked(replace(region, grid=Grid(levels, groups, levers.switches), log=log), levers)
+    return _checked(_with_constraints(region, box.constraints, levers), levers) if box.constraints else region
 
 
 def _side(what: str, given: Any, levers: Levers) -> np.ndarray:
-    """The `d` lower or upper bounds. One number, or a list, leaves the choices and the contexts out, at 0."""
-    if not (levers.choices or levers.contexts):
+    """The `d` lower or upper bounds. One number, or a list, leaves out choices, contexts and switches, at 0."""
+    if not (levers.choices or levers.contexts or levers.switches):
         return levers.names.vector(what, given, default=None).cpu().numpy()
     plain = [name for name in levers.inputs if name not in levers.choices and name not in levers.contexts]
     if isinstance(given, tuple) and len(given) == len(levers.inputs):
@@ -339,5 +348,5 @@ def _restricted(part: Restricted, levers: Levers) -> Region:
         j, listed = levers.names.index(name, "A step"), np.unique(doses)
         levels[j] = listed[np.isin(listed, levels[j])] if j in levels else listed
     choices = tuple(tuple(levers.names.index(name, "A choice") for name in group) for group in part.choices)
-    region = replace(region, lower=lower, upper=upper, grid=Grid(levels, region.grid.choices + choices))
+    region = replace(region, lower=lower, upper=upper, grid=Grid(levels, region.grid.choices + choices, levers.switches))
     return _checked(region.within(lower, upper, np.reshape(rows, (-1, d)), floors), levers)

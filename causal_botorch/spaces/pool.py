@@ -99,6 +99,8 @@ def options_in(pool: Pool) -> dict[Any, tuple[Any, ...]]:
 @by_position.register
 def _actions(pool: Pool, levers: Levers) -> Actions:
     if pool.settings is None:
+        if levers.switches:
+            raise InputError("A Pool must list its settings if a lever holds a variable at its dose. Or use a Box.")
         return Actions(levers, None)
     rows = [
         levers.names.vector(f"The Pool's setting {k}", levers.as_numbers(s), default=0.0)

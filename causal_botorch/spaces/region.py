@@ -1,6 +1,7 @@
 """A continuous set of settings, by position: a ball, bounds, linear constraints and a limit on active levers."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,6 +15,9 @@ from torch import Tensor
 from ..errors import InputError
 from ..seeding import generator, normals
 from .grid import Array, Grid
+
+# A search that switches a lever on tries so many of its doses, from the lower bound to the upper.
+_FIRST_DOSES = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +86,9 @@ class Region:
     @cached_property
     def forced(self) -> NDArray[np.bool_]:
         """The levers that cannot be left out."""
-        return (self.lower > 0) | (self.upper < 0)
+        excludes_zero = (self.lower > 0) | (self.upper < 0)
+        excludes_zero[list(self.grid.switches)] = False
+        return excludes_zero
 
     @cached_property
     def free(self) -> NDArray[np.bool_]:
@@ -179,9 +185,13 @@ class Region:
 
     def contains(self, S: Array) -> NDArray[np.bool_]:
         """Which of `... x d` settings are inside."""
-        inside = ((self.lower <= S) & (self.upper >= S)).all(-1) & (np.linalg.norm(S, axis=-1) <= self.radius)
+        is_within = (self.lower <= S) & (self.upper >= S)
+        if self.grid.switches:
+            is_within |= self.grid.is_idle(S)
+        inside = is_within.all(-1) & (np.linalg.norm(S, axis=-1) <= self.radius)
         if self.max_active is not None:
-            inside &= np.count_nonzero(S, axis=-1) <= self.max_active
+            # A lever with a switch counts once, by that switch.
+            inside &= np.count_nonzero(np.delete(S, list(self.grid.switches), -1), axis=-1) <= self.max_active
         if self.grid:
             inside &= (self.grid.snap(S) == S).all(-1)
         return inside & (self.floors - self._slack <= S @ self.rows.T).all(-1)
@@ -191,8 +201,11 @@ class Region:
         if self.max_active is None:
             return np.ones(priority.shape, dtype=bool)
         priority = np.where(self.forced, np.inf, np.where(self.free, priority, -np.inf))
+        doses = list(self.grid.switches)
+        priority[..., doses] = -np.inf
         chosen = np.zeros(priority.shape, dtype=bool)
         np.put_along_axis(chosen, np.argsort(-priority, kind="stable")[..., : self.max_active], True, -1)
+        chosen[..., doses] = chosen[..., list(self.grid.switches.values())]
         return chosen
 
     def repair(self, S: Array, dtype: torch.dtype = torch.float64) -> Array:
@@ -235,6 +248,16 @@ class Region:
         S[..., self.grid.chosen] -= self.upper[self.grid.chosen] == 0
         return self.grid.snap(S)
 
+    def neighbours(self, S: Array) -> Iterator[Array]:
+        """What one move on the grid makes of `q x d` settings. A lever that is switched on takes several doses."""
+        return self.grid.neighbours(S, self._first_doses if self.grid.switches else None)
+
+    @cached_property
+    def _first_doses(self) -> Array:
+        doses = self.at(np.linspace(0, 1, _FIRST_DOSES)[:, None].repeat(len(self.lower), 1))
+        doses[:, list(self.grid.switches.values())] = 1.0
+        return self.grid.snap(doses)
+
     def _near_on_grid(self, setting: Array) -> Array | None:
         """An allowed setting at or beside these `d` doses of the grid, with the continuous ones moved to suit."""
         discrete = self.grid.levers
@@ -247,10 +270,11 @@ class Region:
             lower, upper = self.lower.copy(), self.upper.copy()
             lower[discrete] = upper[discrete] = near[discrete]
             with suppress(InputError):
-                if (lower < upper).any() and self.contains(
-                    found := replace(self, lower=lower, upper=upper).repair(near)
-                ):
-                    return found
+                if (lower < upper).any():
+                    found = replace(self, lower=lower, upper=upper).repair(near)
+                    found = np.where(self.grid.is_idle(found), 0.0, found)
+                    if self.contains(found):
+                        return found
         return None
 
     @cached_property
@@ -264,10 +288,9 @@ class Region:
         """Take single steps for as long as each breaks the constraints among the discrete levers less."""
         marks = self._discrete_rows
         for _ in range(len(setting) if marks.any() else 0):
-            options = np.vstack([setting, *self.grid.neighbours(setting[None])])
-            options = options[
-                ((self.lower <= options) & (options <= self.upper)).all(-1) | (options == setting).all(-1)
-            ]
+            options = np.vstack([setting, *self.neighbours(setting[None])])
+            is_within = ((self.lower <= options) & (options <= self.upper)) | self.grid.is_idle(options)
+            options = options[is_within.all(-1) | (options == setting).all(-1)]
             excess = (self.floors - self._slack - options @ self.rows.T)[:, marks].clip(0).sum(-1)
             if not excess.argmin():
                 break

@@ -11,12 +11,13 @@ from ...definition.graph import Dag
 from ...definition.levers import Levers
 from ...errors import InputError
 from .custom import Custom
+from .features.mechanism import Features
 from .gp.mechanism import GP
 from .layer import Points, inputs_of
 from .linear import Linear
 from .protocol import IsExact, Mechanism, Wiring
 
-_NAMED: dict[str, Mechanism | None] = {"auto": None, "linear": Linear(), "curved": GP()}
+_NAMED: dict[str, Mechanism | None] = {"auto": None, "linear": Linear(), "curved": GP(), "features": Features()}
 
 
 def declared_mechanisms(given: Any, levers: Levers) -> list[Mechanism | None]:
@@ -42,7 +43,7 @@ def _mechanism(what: str, entry: Any) -> Mechanism | None:
     if callable(entry) and not isinstance(entry, torch.nn.Module):
         return Custom(entry)
     raise InputError(
-        f'{what} must be "auto", "linear" or "curved", a GP, a Formula, or a function that makes a BoTorch model, '
+        f'{what} must be "auto", "linear" or "curved", "features", a GP, a Formula, or a function that makes a BoTorch model, '
         f"got {entry!r}."
     )
 
@@ -54,6 +55,8 @@ def wiring_of(dag: Dag, levers: Levers, variable: int, bypassed: Sequence[int] =
     acts = levers.acts_on[members].any(0)
     clamping, clamped, _ = levers.clamps
     acts[clamping[torch.isin(clamped, clamped.new_tensor(bypassed))]] = True
+    for dose, switch in levers.switches.items():
+        acts[dose] = acts[switch]
     own_levers = list(compress(levers.graph_order, acts[levers.graph_order].tolist()))
     shifting, shifted, amounts = levers.shifts
     effects = dict(zip(shifting[shifted == variable].tolist(), amounts[shifted == variable].tolist(), strict=True))

@@ -22,10 +22,13 @@ class Points(NamedTuple):
     Attributes:
         settings: `... x q x d` values of the levers.
         variables: `... x q x p` values of the variables, of which a mechanism reads its parents.
+        scatter: If those are the means of experiments, the `... x q x s x p` deviations of `s` samples from them. A
+            layer that `takes_scatter` then gives its mean over those samples. `Network.points` works them out.
     """
 
     settings: Tensor
     variables: Tensor
+    scatter: Tensor | None = None
 
 
 class Prediction(ABC):
@@ -42,6 +45,25 @@ class Prediction(ABC):
         """The `... x c x q x k` covariances with the same layer's prediction at `... x k` points."""
 
 
+@dataclass(eq=False)
+class FeaturePrediction(Prediction):
+    """The prediction of mechanisms that are linear in their weights."""
+
+    mean: Tensor
+    make_features: Callable[[], Tensor]
+
+    @cached_property
+    def features(self) -> Tensor:
+        """The `... x b x q x f` whitened features, whose dot products are the covariances."""
+        return self.make_features()
+
+    def variance(self) -> Tensor:
+        return self.features.square().sum(-1).clamp_min(LEAST_VARIANCE)
+
+    def covariance(self, other: "FeaturePrediction") -> Tensor:
+        return self.features @ other.features.mT
+
+
 class Layer(ABC):
     """The mechanisms of `b` variables, as `c` Gaussian components.
 
@@ -55,8 +77,10 @@ class Layer(ABC):
         noise: The `c` variances of one sample, on the latent scales.
         jitter: The `c` variances that rounding calls for on the diagonal of a covariance matrix.
         draw_size: How many standard normals one `draw` takes.
+        takes_scatter: Whether its mechanisms are functions of single samples, and not of experiments' means.
     """
 
+    takes_scatter = False
     variables: Tensor
     owner: Tensor
     weights: Tensor
@@ -184,7 +208,9 @@ def layers_of(wirings: Sequence[Wiring], posteriors: Sequence[Any], like: Tensor
     layers: list[Layer] = []
     by_class: dict[type[Stackable], list[Stackable]] = {}
     for wiring, posterior in zip(wirings, posteriors, strict=True):
-        if isinstance(posterior, Stackable):
+        if isinstance(posterior, Layer):
+            layers.append(posterior)
+        elif isinstance(posterior, Stackable):
             by_class.setdefault(type(posterior), []).append(posterior)
         else:
             layers.append(SingleLayer(wiring, posterior, like))

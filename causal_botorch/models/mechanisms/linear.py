@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from ..linear.belief import ConjugateBelief
-from .layer import LEAST_VARIANCE, Layer, Points, Prediction, Stackable, padded_stack
+from .layer import FeaturePrediction, Layer, Points, Stackable, padded_stack
 from .protocol import MechanismData
 
 
@@ -98,7 +97,7 @@ class _LinearLayer(Layer):
         noise = self._level.new_tensor([posterior.noise_variance for posterior in posteriors])
         self._set_single_components([posterior.variable for posterior in posteriors], noise)
 
-    def at(self, points: Points) -> "_LinearPrediction":
+    def at(self, points: Points) -> FeaturePrediction:
         parents = points.variables[..., self._parents] - self._center
         mean = self._level + (parents * self._weights).sum(-1) + points.settings @ self._effects.mT
 
@@ -108,7 +107,7 @@ class _LinearLayer(Layer):
                 result = result + torch.einsum("...qd,bdf->...bqf", points.settings, self._effect_root)
             return result
 
-        return _LinearPrediction(mean.mT, features)
+        return FeaturePrediction(mean.mT, features)
 
     def draw(self, normals: Tensor) -> Callable[[Points], Tensor]:
         errors = normals.unflatten(-1, self._level_root.shape)
@@ -118,20 +117,3 @@ class _LinearLayer(Layer):
             return prediction.mean + torch.einsum("...bqf,...bf->...bq", prediction.features, errors)
 
         return function
-
-
-@dataclass(eq=False)
-class _LinearPrediction(Prediction):
-    mean: Tensor
-    make_features: Callable[[], Tensor]
-
-    @cached_property
-    def features(self) -> Tensor:
-        """The `... x b x q x f` whitened features, whose dot products are the covariances."""
-        return self.make_features()
-
-    def variance(self) -> Tensor:
-        return self.features.square().sum(-1).clamp_min(LEAST_VARIANCE)
-
-    def covariance(self, other: "_LinearPrediction") -> Tensor:
-        return self.features @ other.features.mT

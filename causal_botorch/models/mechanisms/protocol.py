@@ -30,6 +30,30 @@ class Wiring:
     nominal_effects: tuple[float, ...]
 
 
+class Samples(NamedTuple):
+    """The `r` rows behind a mechanism's experiments, as far as they have the variable and all its parents.
+
+    An experiment that has no such row stands in for itself, by its means.
+
+    Attributes:
+        inputs: `r x m`, the parents and then the levers.
+        values: The `r` values of the variable.
+        counts: The `r` numbers of samples that the rows are means of.
+        position: The `r` positions of their experiments among the mechanism's.
+        is_held: Which of the `r x m` inputs were held, and so did not vary from sample to sample.
+    """
+
+    inputs: Tensor
+    values: Tensor
+    counts: Tensor
+    position: Tensor
+    is_held: Tensor
+
+    def taken(self, rows: slice) -> "Samples":
+        """Some of the rows."""
+        return Samples(*(column[rows] for column in self))
+
+
 @dataclass(frozen=True)
 class MechanismData:
     """What one mechanism learns from: a row for each of `n` experiments, in the user's units and in order of time.
@@ -51,6 +75,9 @@ class MechanismData:
         experiments: The `n` positions of the rows among the network's experiments.
         is_binary: Whether every sample is 0 or 1.
         linear: A function that gives the conjugate posterior of the whole graph.
+        samples: A function that gives the single samples. It knows nothing of any later selection of rows.
+        held_bounds: The `2 x parents` least and largest values at which levers hold the parents, or NaN.
+        knows_noise: Whether `sample_variance` is the user's, and so is exact.
     """
 
     wiring: Wiring
@@ -67,6 +94,9 @@ class MechanismData:
     experiments: Tensor
     is_binary: bool
     linear: Callable[[], Any]
+    samples: Callable[[], Any]
+    held_bounds: Tensor
+    knows_noise: bool
 
     def __len__(self) -> int:
         return len(self.values)
@@ -114,7 +144,8 @@ class Mechanism(Protocol):
     def fit(self, data: MechanismData) -> Any:
         """Return the `MechanismPosterior` given these data, which may have no rows.
 
-        A kind whose variables are quicker to evaluate side by side may return a `Stackable` instead.
+        A kind whose variables are quicker to evaluate side by side may return a `Stackable` instead, and one that
+        needs more than its inputs a `Layer`.
         """
 
 

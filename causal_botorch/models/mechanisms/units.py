@@ -1,6 +1,6 @@
 """The units in which a model sees the levers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -21,6 +21,7 @@ class LeverUnits:
         middle: The `d` middles of the ranges, after any logs.
         half: Their `d` half widths.
         choices: Groups of levers of which exactly one is at 1, and the others at 0.
+        switches: By the column of a dose, that of its switch. A dose whose switch is off is brought to 0.
     """
 
     bounds: Tensor
@@ -29,16 +30,19 @@ class LeverUnits:
     middle: Tensor
     half: Tensor
     choices: tuple[tuple[int, ...], ...]
+    switches: Mapping[int, int]
 
     @classmethod
     def of(
-        cls, bounds: Tensor | None, settings: Tensor, log_levers: Sequence[int], choices: tuple[tuple[int, ...], ...]
+        cls, bounds: Tensor | None, settings: Tensor, log_levers: Sequence[int], choices: tuple[tuple[int, ...], ...], switches: Mapping[int, int]
     ) -> "LeverUnits":
         """The units for `2 x d` bounds, if there are any, which are widened to hold `k x d` settings."""
         log = None
         if log_levers:
             log = torch.isin(torch.arange(settings.shape[1]), torch.tensor(log_levers)).to(settings.device)
         known = settings if bounds is None else torch.cat([bounds, settings])
+        if switches:
+            known = _without_idle_doses(known, 0 if bounds is None else len(bounds), switches)
         if not len(known):
             known = known.new_zeros(1, known.shape[1])
         floor = _ZERO_SHARE * known.where(known > 0, torch.inf).amin(0).nan_to_num(posinf=1.0)
@@ -46,7 +50,7 @@ class LeverUnits:
         # A lever that never varies has its own size as its unit.
         size = upper.abs().where(upper != 0, 1.0)
         half = ((upper - lower) / 2).where(upper > lower, size)
-        return cls(torch.stack(known.aminmax(dim=0)), log, floor, (lower + upper) / 2, half, choices)
+        return cls(torch.stack(known.aminmax(dim=0)), log, floor, (lower + upper) / 2, half, choices, switches)
 
     def dimensions(self, levers: Sequence[int]) -> int:
         """How many parameters some levers stand for. The options of a choice count as one."""
@@ -54,12 +58,28 @@ class LeverUnits:
 
     def scaled(self, X: Tensor) -> Tensor:
         """Bring `... x d` settings to these units."""
-        return (_with_logs(X, self.log, self.floor) - self.middle) / self.half
+        scaled = (_with_logs(X, self.log, self.floor) - self.middle) / self.half
+        if not self.switches:
+            return scaled
+        is_used = torch.ones_like(X)
+        is_used[..., list(self.switches)] = X[..., list(self.switches.values())].detach()
+        return scaled * is_used
 
     @property
     def per_unit(self) -> Tensor:
         """The `d` changes of the levers that one unit stands for, in the middle of their ranges."""
         return self.half if self.log is None else self.half * self.middle.exp().where(self.log, 1.0)
+
+
+def _without_idle_doses(known: Tensor, bounds: int, switches: Mapping[int, int]) -> Tensor:
+    """Replace each idle dose of `k x d` settings by one that is in use. So many first rows are bounds, and stay."""
+    known = known.clone()
+    for dose, switch in switches.items():
+        is_used = known[:, switch] != 0
+        is_used[:bounds] = True
+        if is_used.any():
+            known[~is_used, dose] = known[is_used, dose][0].item()
+    return known
 
 
 def _with_logs(X: Tensor, log: Tensor | None, floor: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ from .anchored import AnchoredDraws
 from .conditioned import ConditionedLayer, Evidence, times, whitening
 from .fitting import Fitted
 from .look_ahead import Goals, mechanism_variance
+from .particles import PARTICLES, particle_noise
 from .rows import Experiments
 
 # Gives the `... x b x q` values of a layer's variables at some points.
@@ -93,10 +94,16 @@ class Network(Belief):
         Returns:
             The `... x q x p` variables.
         """
+        # With noise the result is a single sample, about which nothing scatters.
+        return self._through(self.layers, evaluate, X, noise, self.scatter(X) if noise is None else None)
+
+    def _through(
+        self, layers: Sequence[Layer], evaluate: Evaluate, X: Tensor, noise: Tensor | None, scatter: Tensor | None
+    ) -> Tensor:
         variables = X.new_zeros(*X.shape[:-1], len(self.dag))
         clamp = self.levers.clamp(X)
-        for layer in self.layers if X.numel() else ():
-            values = evaluate(layer, Points(X, variables)).mT
+        for layer in layers if X.numel() else ():
+            values = evaluate(layer, Points(X, variables, scatter)).mT
             if noise is not None:
                 values = values + noise.index_select(-1, layer.variables)
             if clamp is not None:
@@ -105,6 +112,33 @@ class Network(Belief):
             shape = broadcast_shapes(values.shape[:-1], variables.shape[:-1])
             variables = variables.expand(*shape, -1).index_copy(-1, layer.variables, values.expand(*shape, -1))
         return variables
+
+    @cached_property
+    def _scattering(self) -> tuple[list[Layer], Tensor] | None:
+        """The layers whose noise reaches a mechanism that takes scatter, and that noise. None if no mechanism does."""
+        taking = [i for layer in self.layers if layer.takes_scatter for i in layer.variables.tolist()]
+        if not taking:
+            return None
+        graph = self.dag.as_digraph()
+        upstream = {name for i in taking for name in nx.ancestors(graph, self.dag.variables[i])}
+        layers = [one for one in self.layers if any(self.dag.variables[i] in upstream for i in one.variables.tolist())]
+        with torch.inference_mode(False), torch.no_grad():
+            return layers, particle_noise(self)
+
+    def scatter(self, X: Tensor) -> Tensor | None:
+        """How `s` samples deviate from the means at `... x q x d` settings: `... x q x s x p`, or None if none asks.
+
+        The samples are simulated by the posterior means of the mechanisms, and serve for all draws of those.
+        """
+        if self._scattering is None:
+            return None
+        layers, noise = self._scattering
+        particles = self._through(layers, Layer.mean, X[..., None, :].expand(*X.shape[:-1], PARTICLES, -1), noise, None)
+        return particles - particles.mean(-2, keepdim=True)
+
+    def points(self, X: Tensor, means: Tensor) -> Points:
+        """Where to evaluate the layers for experiments at `... x q x d` settings with `... x q x p` means."""
+        return Points(X, means, self.scatter(X))
 
     def mean(self, X: Tensor, noise: Tensor | None = None) -> Tensor:
         """The `... x q x p` variables at `... x q x d` settings, if every mechanism is its posterior mean."""
@@ -148,7 +182,11 @@ class Network(Belief):
             # With no parents, all draws share one prediction.
             draws = 1 + draws // max(1, len(self.experiments))
         components = max(len(layer.owner) for layer in self.layers)
-        return max(1, _SLICE // (draws * components * min(max(1, len(self.experiments)), 500)))
+        width = min(max(1, len(self.experiments)), 500)
+        if self._scattering is not None:
+            draws += PARTICLES
+            width = max(width, *(layer.draw_size for layer in self.layers if layer.takes_scatter))
+        return max(1, _SLICE // (draws * components * width))
 
     @property
     def draw_size(self) -> int:  # type: ignore[override]
@@ -164,7 +202,7 @@ class Network(Belief):
         return partial(self.propagate, evaluate), self.noise_variance.sqrt().expand_as(picks)
 
     def relative_variance(self, means: Tensor, X: Tensor) -> Tensor:
-        points = Points(X, means)
+        points = self.points(X, means)
         variance = self.by_variable([mechanism_variance(layer, layer.at(points)) for layer in self.side_by_side])
         if (clamp := self.levers.clamp(X)) is not None:
             variance = variance * ~clamp[0]
@@ -193,10 +231,11 @@ class Network(Belief):
             setting = setting.detach().clone()
             means = self.mean(setting[None])[0].detach()
             # Each mechanism gets a copy of the point, so that one backward pass gives every mechanism's slopes.
-            points = Points(setting.repeat(p, 1).requires_grad_(), means.repeat(p, 1).requires_grad_())
+            copies = setting.repeat(p, 1).requires_grad_(), means.repeat(p, 1).requires_grad_()
+            points = Points(*copies, self.scatter(setting[None]))
             values = self.by_variable([layer.mean(points) for layer in self.side_by_side]).diagonal()
             total = values.sum() + 0 * (points.settings.sum() + points.variables.sum())
-            effects, slopes = (part.nan_to_num(0.0, 0.0, 0.0) for part in torch.autograd.grad(total, points))
+            effects, slopes = (part.nan_to_num(0.0, 0.0, 0.0) for part in torch.autograd.grad(total, copies))
         parents, children = edges = self.dag.edge_ends(setting.device)
         weights = slopes[children, parents]
         intercept = values.detach() - slopes @ means - effects @ setting
@@ -255,6 +294,13 @@ class ConditionedNetwork(Network):
     def side_by_side(self) -> list[Layer]:
         return [self._conditioned(layer) for layer in self._prior.side_by_side]
 
+    def scatter(self, X: Tensor) -> Tensor | None:
+        return self._prior.scatter(X)
+
+    @property
+    def _scattering(self) -> tuple[list[Layer], Tensor] | None:  # type: ignore[override]
+        return self._prior._scattering  # noqa: SLF001
+
     def _conditioned(self, layer: Layer) -> Layer:
         update = self._update
         parents, children = self.dag.edge_ends(update.X.device)
@@ -263,7 +309,8 @@ class ConditionedNetwork(Network):
         if (clamp := self.levers.clamp(update.X)) is not None:
             is_unusable = is_unusable | clamp[0]
 
-        points = Points(update.X, update.Y.nan_to_num())
+        # A fantasy is an experiment's mean, as the look-ahead takes it to be.
+        points = self.points(update.X, update.Y.nan_to_num())
         values = layer.by_component(points.variables)
         latent = layer.to_latent(values)
         noise = (layer.noise[:, None] / update.n_samples).expand_as(latent)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from ...definition.graph import Dag
 from ...definition.levers import Levers
 from ..mechanisms.choice import wiring_of
 from ..mechanisms.layer import Points, inputs_of, layers_of
-from ..mechanisms.protocol import ChecksItself, FitsInBatches, Mechanism, MechanismData, Wiring
+from ..mechanisms.protocol import ChecksItself, FitsInBatches, Mechanism, MechanismData, Samples, Wiring
 from ..mechanisms.units import LeverUnits
 from .rows import Experiments
 from .scatter import scatter_within
@@ -162,9 +163,10 @@ class Fitter:
         if not getattr(mechanism, "learns_blocks", False):
             values = values - self._offsets[used, variable]
         samples = experiments.rows.Y[:, variable]
+        inputs = inputs_of(wiring, Points(self._settings[used], table[used]))
         return MechanismData(
             wiring=wiring,
-            inputs=inputs_of(wiring, Points(self._settings[used], table[used])),
+            inputs=inputs,
             values=values,
             counts=experiments.counts[used, variable],
             reported_variance=experiments.rows.Yvar[first_rows, variable],
@@ -177,7 +179,44 @@ class Fitter:
             experiments=used,
             is_binary=bool(((samples == 0) | (samples == 1) | samples.isnan()).all()),
             linear=self._linear,
+            samples=partial(self._samples, wiring, used, inputs, values),
+            held_bounds=self._held_bounds()[:, list(wiring.parents)],
+            knows_noise=self._known_noise is not None,
         )
+
+    def _samples(self, wiring: Wiring, used: Tensor, inputs: Tensor, values: Tensor) -> Samples:
+        """The rows of the `n` used experiments, whose `n x m` inputs and `n` values stand in where they have none."""
+        experiments = self._experiments
+        rows = experiments.rows
+        place = torch.full_like(experiments.first_rows, -1).index_put((used,), torch.arange(len(used)).to(used))
+        position = place[experiments.position]
+        is_held = torch.zeros_like(self._teaches)
+        Y = rows.Y
+        if (clamp := self._levers.clamp(self._settings)) is not None:
+            is_held, held = clamp
+            Y = held[experiments.position].where(is_held[experiments.position] & Y.isnan(), Y)
+        is_held = torch.constant_pad_nd(is_held[used][:, list(wiring.parents)], (0, len(wiring.levers)), True)
+
+        own_inputs = inputs_of(wiring, Points(rows.X, Y))
+        own_values = Y[:, wiring.variable] - self._offsets[experiments.position, wiring.variable]
+        is_kept = (position >= 0) & ~own_inputs.isnan().any(-1) & ~own_values.isnan()
+        without_rows = (position[is_kept].bincount(minlength=len(used)) == 0).nonzero()[:, 0]
+        position = torch.cat([position[is_kept], without_rows])
+        return Samples(
+            inputs=torch.cat([own_inputs[is_kept], inputs[without_rows]]),
+            values=torch.cat([own_values[is_kept], values[without_rows]]),
+            counts=torch.cat([rows.n_samples[is_kept], experiments.counts[used[without_rows], wiring.variable]]),
+            position=position,
+            is_held=is_held[position],
+        )
+
+    def _held_bounds(self) -> Tensor:
+        """The `2 x p` bounds of the levers that hold each variable at their dose, or NaN where none does."""
+        result = self._units.bounds.new_full((2, len(self._dag)), torch.nan)
+        switching, variables, _ = self._levers.clamps
+        for dose, switch in self._levers.switches.items():
+            result[:, variables[switching == switch]] = self._units.bounds[:, [dose]]
+        return result
 
     def _ranges(self, variables: Iterable[int], table: Tensor) -> Tensor:
         """The `2 x m` ranges of interest of some variables."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..base import Goal, LookAhead
-from ..mechanisms.layer import Layer, Points, Prediction
+from ..mechanisms.layer import Layer, Prediction
 from .conditioned import whitening
 
 if TYPE_CHECKING:
@@ -38,7 +38,8 @@ class Goals:
         self._network = network
         self._goals = goals
         self._n_samples = n_samples
-        points = Points(torch.stack([goal.setting for goal in goals]), torch.stack([goal.mean for goal in goals]))
+        settings = torch.stack([goal.setting for goal in goals])
+        points = network.points(settings, torch.stack([goal.mean for goal in goals]))
         self._at_goals = [layer.at(points) for layer in network.side_by_side]
         self._variances = [prediction.variance() for prediction in self._at_goals]
         self.now = network.relative_variance(points.variables, points.settings)
@@ -54,7 +55,7 @@ class Goals:
         if again and self._latest is not None and self._latest[0] is X:
             return self._latest[1]
         network = self._network
-        points = Points(X, network.mean(X))
+        points = network.points(X, network.mean(X))
         clamp = network.levers.clamp(X)
         shares = []
         for layer, at_goals, variance in zip(network.side_by_side, self._at_goals, self._variances, strict=True):

@@ -72,7 +72,7 @@ class _Fit:
         # The result is kept, so it must not depend on the mode of whoever asks first.
         with torch.inference_mode(False):
             experiments = Experiments.of(self._filled)
-            units = LeverUnits.of(self.bounds, experiments.settings, self.log, self.choices)
+            units = LeverUnits.of(self.bounds, experiments.settings, self.log, self.choices, self.levers.switches)
             offsets = self._offsets_of(self.rows.blocks[experiments.first_rows])
             fitter = Fitter(self.dag, self.levers, experiments, units, self.known_noise, offsets, self.linear)
             return Network(self.levers, fitter.fit(self.mechanisms), experiments)

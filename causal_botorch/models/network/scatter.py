@@ -5,12 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..variances import moderated
 from .rows import Experiments
-
-# The experiments get variances of their own only if at least so many have a scatter, and the logs of those variances
-# vary by this much more than sampling explains.
-_LEAST_EXPERIMENTS = 3
-_LEAST_EXCESS = 0.2
 
 
 class Scatter(NamedTuple):
@@ -42,20 +38,4 @@ def scatter_within(experiments: Experiments, variable: int, parents: tuple[int, 
     residual_squares = zeros.index_add(0, experiments.position, (y - x @ slopes).square())
     # The 2 errs on the small side, since a mechanism can add noise to this and cannot take any away.
     pooled = residual_squares.sum() / (spare + 2)
-    return Scatter(slopes, _moderated(residual_squares, dof, pooled))
-
-
-def _moderated(squares: Tensor, dof: Tensor, pooled: Tensor) -> Tensor:
-    """Shrink `k` experiments' variances towards each other, as far as they agree (Smyth, 2004)."""
-    has_scatter = (dof > 0) & (squares > 0)
-    if has_scatter.sum() < _LEAST_EXPERIMENTS:
-        return pooled.expand_as(dof)
-    half_dof = dof[has_scatter] / 2
-    unbiased_logs = (squares[has_scatter] / 2).log() - half_dof.digamma()
-    excess = unbiased_logs.var() - half_dof.polygamma(1).mean()
-    if excess < _LEAST_EXCESS:
-        return pooled.expand_as(dof)
-    # This inverts the trigamma function, to first order.
-    half_prior_dof = 1 / excess + 0.5
-    prior_squares = 2 * (unbiased_logs.mean() + half_prior_dof.digamma()).exp()
-    return (prior_squares + squares) / (2 * half_prior_dof + dof)
+    return Scatter(slopes, moderated(residual_squares, dof, pooled))
