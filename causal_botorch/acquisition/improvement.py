@@ -131,9 +131,7 @@ class _Parts:
         if not self.case.is_pool:
             # Small steps are rounded away on a grid, so its own moves are added.
             centers = settings[:_HINT_CENTERS, None].numpy(force=True)
-            hints = np.vstack(
-                [hints, *(move for center in centers for move in self.case.domain.neighbours(center))]
-            )
+            hints = np.vstack([hints, *(move for center in centers for move in self.case.domain.neighbours(center))])
         acqf.hints = hints
         return acqf
 

@@ -336,7 +336,9 @@ class Plan:
             log_weights.append(self.resolved.cost.log_weight)
         domain = domain_of(space, self.resolved.levers)
         for log_weight in log_weights:
-            samples = domain.choices if isinstance(space, Pool) else torch.from_numpy(domain.sample(_SAMPLES_FOR_WEIGHTS))
+            samples = (
+                domain.choices if isinstance(space, Pool) else torch.from_numpy(domain.sample(_SAMPLES_FOR_WEIGHTS))
+            )
             acqf = Weighted(acqf, log_weight, samples)
         return acqf
 

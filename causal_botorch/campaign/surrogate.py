@@ -152,7 +152,9 @@ class Surrogate:
         """Whether some mechanism is nonlinear, and knows nothing until settings differ."""
         levers = self.fitting.resolved.levers
         learns_levers = bool(levers.unlabelled)
-        return self.is_nonlinear and (learns_levers or not all(isinstance(one, Linear | Features) for one in self.mechanisms))
+        return self.is_nonlinear and (
+            learns_levers or not all(isinstance(one, Linear | Features) for one in self.mechanisms)
+        )
 
     @cached_property
     def is_nonlinear(self) -> bool:

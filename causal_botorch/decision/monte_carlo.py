@@ -121,7 +121,9 @@ class MonteCarloEstimate(Estimate):
         for dose, switch in belief.levers.switches.items():
             doses = optima[optima[:, switch] == 1, dose]
             needed[dose] = len(doses) / len(optima)
-            lower[dose], upper[dose] = np.quantile(doses, _ENDS) if len(doses) > 1 else self.solver.domain.bounds[:, dose]
+            lower[dose], upper[dose] = (
+                np.quantile(doses, _ENDS) if len(doses) > 1 else self.solver.domain.bounds[:, dose]
+            )
         return lower, upper, needed
 
     @cached_property

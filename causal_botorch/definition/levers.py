@@ -55,7 +55,9 @@ def switch_name(lever: Hashable) -> str:
 
 def holds_at_dose(effects: Any) -> bool:
     """Whether a lever with these effects holds some variable at its dose."""
-    return isinstance(effects, Mapping) and any(isinstance(one, Clamp) and one.value is None for one in effects.values())
+    return isinstance(effects, Mapping) and any(
+        isinstance(one, Clamp) and one.value is None for one in effects.values()
+    )
 
 
 def _columns(entries: list[tuple[int, int, float]]) -> tuple[Tensor, Tensor, Tensor]:
@@ -274,7 +276,7 @@ class Levers:
         return clamped, lowest.where(clamped, 0.0)
 
     def clamp_values(self, X: Tensor) -> Tensor:
-        """For `... x d` settings, the `... x c` values at which the `c` clamps hold their variables when they are on."""
+        """For `... x d` settings, the `... x c` values at which the `c` clamps hold their variables if they are on."""
         lever, _, value = (column.to(X.device) for column in self.clamps)
         if not self.switches:
             return value.expand(*X.shape[:-1], -1)

@@ -88,9 +88,7 @@ class MechanismCheck:
 
     def _confounding_findings(self) -> Iterator[Finding]:
         for name, fitted in self._from_samples.items():
-            if len(fitted.data) < 2:
-                continue
-            log_odds = fitted.posterior.log_odds_of_confounding()
+            log_odds = fitted.posterior.log_odds_of_confounding
             if log_odds > math.log(len(self._from_samples) / FALSE_ALARM):
                 text = (
                     f"The experiments contradict how {name!r} goes with its parents in single samples, such as logged "

@@ -348,5 +348,7 @@ def _restricted(part: Restricted, levers: Levers) -> Region:
         j, listed = levers.names.index(name, "A step"), np.unique(doses)
         levels[j] = listed[np.isin(listed, levels[j])] if j in levels else listed
     choices = tuple(tuple(levers.names.index(name, "A choice") for name in group) for group in part.choices)
-    region = replace(region, lower=lower, upper=upper, grid=Grid(levels, region.grid.choices + choices, levers.switches))
+    region = replace(
+        region, lower=lower, upper=upper, grid=Grid(levels, region.grid.choices + choices, levers.switches)
+    )
     return _checked(region.within(lower, upper, np.reshape(rows, (-1, d)), floors), levers)

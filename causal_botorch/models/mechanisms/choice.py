@@ -43,8 +43,8 @@ def _mechanism(what: str, entry: Any) -> Mechanism | None:
     if callable(entry) and not isinstance(entry, torch.nn.Module):
         return Custom(entry)
     raise InputError(
-        f'{what} must be "auto", "linear" or "curved", "features", a GP, a Formula, or a function that makes a BoTorch model, '
-        f"got {entry!r}."
+        f'{what} must be "auto", "linear" or "curved", or else "features", a GP, a Formula, or a function that '
+        f"makes a BoTorch model, got {entry!r}."
     )
 
 

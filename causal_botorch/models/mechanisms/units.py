@@ -34,7 +34,12 @@ class LeverUnits:
 
     @classmethod
     def of(
-        cls, bounds: Tensor | None, settings: Tensor, log_levers: Sequence[int], choices: tuple[tuple[int, ...], ...], switches: Mapping[int, int]
+        cls,
+        bounds: Tensor | None,
+        settings: Tensor,
+        log_levers: Sequence[int],
+        choices: tuple[tuple[int, ...], ...],
+        switches: Mapping[int, int],
     ) -> "LeverUnits":
         """The units for `2 x d` bounds, if there are any, which are widened to hold `k x d` settings."""
         log = None

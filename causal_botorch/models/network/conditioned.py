@@ -62,6 +62,7 @@ class ConditionedLayer(Layer):
         self.weights = prior.weights
         self.noise = prior.noise
         self.jitter = prior.jitter
+        self.takes_scatter = prior.takes_scatter
 
     @property
     def draw_size(self) -> int:  # type: ignore[override]

@@ -116,7 +116,7 @@ class Basis:
 
 
 def lever_features(u: Tensor) -> Tensor:
-    """The `... x g` features of `... x d` scaled levers: a constant, and then a line and a curve of variance about 1."""
+    """The `... x g` features of `... x d` scaled levers: a constant, then a line and a curve of variance about 1."""
     d = u.shape[-1]
     frequencies = u.new_tensor(np.random.default_rng(0).normal(size=(d, _LEVER_FREQUENCIES)))
     scaled = u / math.sqrt(d)

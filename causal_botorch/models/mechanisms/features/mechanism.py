@@ -7,7 +7,6 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ...variances import moderated
 from ..layer import FeaturePrediction, Layer, Points, inputs_of
 from ..protocol import HeldOut, MechanismData
 from .basis import lever_features
@@ -15,8 +14,10 @@ from .regression import Regression
 from .summary import Design, Summary
 
 # The search for the hyperparameters takes so many steps, and so many more if the experiments differ in their noise.
-_STEPS = 25
-_STEPS_AFTER_REWEIGHTING = 10
+_STEPS = 20
+_STEPS_AFTER_REWEIGHTING = 8
+# Confounding is taken to be there only if it makes the data more probable by so many nats.
+_LOG_ODDS_AGAINST_CONFOUNDING = 1.5
 # A 95% interval reaches this many standard deviations.
 _Z = 1.96
 
@@ -30,21 +31,22 @@ class Features:
     def fit(self, data: MechanismData) -> "FeaturesPosterior":
         """Summarize the samples, choose the hyperparameters by their evidence, and update the weights."""
         design = Design.of(data)
-        summary = Summary.of(design)
-        regression = Regression(design, summary)
-        point, _ = regression.mode(regression.start(), _STEPS)
+        regression = Regression(design, Summary.of(design), may_be_confounded=False)
+        point, density = regression.mode(regression.start(), _STEPS)
 
-        # What the fit leaves shows whether some experiments are noisier than others.
-        of_confounding, of_inputs, _ = regression.solve(point).mean.tensor_split(
-            [len(regression.confounded), len(regression.confounded) + len(design.basis)]
-        )
-        squares = summary.residual_squares(design, of_inputs.index_add(0, regression.confounded, of_confounding))
-        usual = regression.hyperparameters(point).noise[0]
-        variances = moderated(squares, summary.rows - 1, usual)
-        if (variances != usual).any() and not data.knows_noise:
-            regression = Regression(design, summary.reweighted(design, variances / variances.median()))
+        # One experiment cannot contradict its own scatter, and without scatter there is nothing to contradict.
+        log_odds = 0.0
+        if len(data) > 1 and data.wiring.parents and regression.summary.scatter.any():
+            confounded = replace(regression, may_be_confounded=True)
+            other_point, other_density = confounded.mode(confounded.start(point), _STEPS)
+            log_odds = other_density - density
+            if log_odds > _LOG_ODDS_AGAINST_CONFOUNDING:
+                regression = confounded
+                point = other_point
+        if not data.knows_noise and (reweighted := regression.with_own_variances(point)) is not None:
+            regression = reweighted
             point, _ = regression.mode(point, _STEPS_AFTER_REWEIGHTING)
-        return FeaturesPosterior(regression, point)
+        return FeaturesPosterior(regression, point, log_odds)
 
 
 class FeaturesPosterior(Layer):
@@ -53,12 +55,14 @@ class FeaturesPosterior(Layer):
     Args:
         regression: The mechanism's data.
         point: Its hyperparameters, as `Regression` takes them.
+        log_odds_of_confounding: By how many nats confounding makes the data more probable.
     """
 
     takes_scatter = True
     scale = "plain"
 
-    def __init__(self, regression: Regression, point: Tensor) -> None:
+    def __init__(self, regression: Regression, point: Tensor, log_odds_of_confounding: float) -> None:
+        self.log_odds_of_confounding = log_odds_of_confounding
         self._regression = regression
         self._point = point
         self._design = design = regression.design
@@ -118,9 +122,3 @@ class FeaturesPosterior(Layer):
     def drift(self) -> tuple[float, float]:
         """Drift is not looked for."""
         return 0.0, 1.0
-
-    def log_odds_of_confounding(self) -> float:
-        """By how many nats the data are more probable if the samples' scatter may contradict the experiments' means."""
-        _, with_confounding = self._regression.mode(self._point, _STEPS)
-        _, without = replace(self._regression, may_be_confounded=False).mode(self._point, 2 * _STEPS)
-        return with_confounding - without

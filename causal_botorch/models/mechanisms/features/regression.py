@@ -7,7 +7,7 @@ means decide. Where they agree, it stays small and every sample teaches `f`.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ....spaces.lbfgs import minimize_from
 from ...cholesky import cholesky
+from ...variances import moderated
 from .summary import Design, Summary
 
 
@@ -66,8 +67,8 @@ _NOMINAL = -3.0
 _CONSTANT = 10.0
 # The noise of an exact function is raised by this, which keeps the precision within float64.
 _LEAST_NOISE = 1e-8
-# The evidence hardly changes with a confounding that is small, so the search starts from one that is not.
-_CONFOUNDING_START = 1.0
+# The evidence hardly changes with a confounding that is small, so a search starts from one that is not.
+_CONFOUNDING_START = 1.2
 # The search stays within this many standard deviations of the prior's mean.
 _REACH = 5.0
 _FAILED = 1e30
@@ -101,7 +102,7 @@ class Regression:
 
     design: Design
     summary: Summary
-    may_be_confounded: bool = True
+    may_be_confounded: bool
 
     @cached_property
     def confounded(self) -> Tensor:
@@ -190,16 +191,28 @@ class Regression:
             within_leverage = (1 - remaining).sum() - (leverages / variances).sum()
         change = (
             (1 - remaining - scaled_mean.square()) @ prior_variances.log()
-            + (1 - (misses + leverages) / variances) @ variances.log()
+            + (1 - (misses + leverages) / variances.detach()) @ variances.log()
             + (dof - within_squares - within_leverage) * noise.log()
         ) / 2
         return Solution(std, factor, whitened, variances.detach(), (loss + (change - change.detach()))[0])
 
-    def start(self) -> Tensor:
-        """Where a search for the mode starts."""
+    def with_own_variances(self, point: Tensor) -> "Regression | None":
+        """The same with a noise for each experiment, or None if the fit at this point leaves them equally noisy."""
+        skipped = len(self.confounded)
+        of_confounding, of_inputs, _ = self.solve(point).mean.tensor_split([skipped, skipped + len(self.design.basis)])
+        squares = self.summary.residual_squares(self.design, of_inputs.index_add(0, self.confounded, of_confounding))
+        usual = self.hyperparameters(point).noise[0]
+        variances = moderated(squares, self.summary.rows - 1, usual)
+        if (variances == usual).all():
+            return None
+        return replace(self, summary=self.summary.reweighted(self.design, variances / variances.median()))
+
+    def start(self, point: Tensor | None = None) -> Tensor:
+        """Where a search for the mode starts: at the prior's mean or at another point, with any confounding raised."""
         mean, _, sizes = self._prior
-        point = torch.zeros_like(mean)
-        Hyperparameters(*point.split(sizes)).confounding.fill_(_CONFOUNDING_START)
+        point = torch.zeros_like(mean) if point is None else point.clone()
+        if self.may_be_confounded:
+            Hyperparameters(*point.split(sizes)).confounding.fill_(_CONFOUNDING_START)
         return point
 
     def mode(self, start: Tensor, steps: int) -> tuple[Tensor, float]:
