@@ -82,7 +82,8 @@ class HeldGraph(Task):
     def problem(self) -> Problem:
         """What a method is told."""
         levers = {f"hold {name}": {name: Clamp()} for name in _BOUNDS}
-        space = Box(*zip(*_BOUNDS.values(), strict=True))
+        lower, upper = zip(*_BOUNDS.values(), strict=True)
+        space = Box(lower, upper)
         return Problem(nx.DiGraph(map(tuple, _EDGES)), {"Y": Minimize()}, levers, space, n_samples=_SAMPLES)
 
     def sample(self, setting: Mapping[Any, float], count: int, rng: np.random.Generator) -> pd.DataFrame:

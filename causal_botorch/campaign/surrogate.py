@@ -184,7 +184,7 @@ class Surrogate:
         if len(self.observations) < 2 or self.starts_nonlinear:
             return []
         is_tested = [mechanism is None or isinstance(mechanism, Linear) for mechanism in resolved.mechanisms]
-        if self._below_holds or self._taught_by_samples:
+        if self._below_holds:
             bending = set(self.expected_to_bend())
             is_tested = [name not in bending for name in resolved.levers.variables]
         learned = bool(self.fitting.problem.learn_effects)
@@ -213,7 +213,7 @@ class Surrogate:
     def expected_to_bend(self) -> list[Hashable]:
         """The variables of which no straight line was ever expected, so that a curve in them is no finding."""
         resolved = self.fitting.resolved
-        bending = {*self._below_holds, *self._taught_by_samples}
+        bending = self._below_holds
         return [
             name
             for name, declared in zip(resolved.levers.variables, resolved.mechanisms, strict=True)

@@ -88,12 +88,12 @@ class MechanismCheck:
 
     def _confounding_findings(self) -> Iterator[Finding]:
         for name, fitted in self._from_samples.items():
-            log_odds = fitted.posterior.log_odds_of_confounding
+            log_odds = fitted.posterior.log_odds_of_contradiction()
             if log_odds > math.log(len(self._from_samples) / FALSE_ALARM):
                 text = (
                     f"The experiments contradict how {name!r} goes with its parents in single samples, such as logged "
-                    "ones. A hidden cause may act on both, or a parent may be measured with much error. Where they "
-                    "disagree, the experiments' means are believed."
+                    "ones. A hidden cause may act on both, a parent may be measured with much error, or the graph may "
+                    "lack an edge. Where they disagree, the experiments' means are believed."
                 )
                 yield Finding(log_odds, text, [name])
 

@@ -158,7 +158,7 @@ def test_what_holds_the_linear_model_says_so_and_warns_of_the_lack_of_fit(change
 def test_only_the_variable_that_lacks_fit_turns_curved():
     campaign = labs.explored(labs.saturating_problem(n_samples=10), labs.saturating, 14)
     with pytest.warns(cb.CausalBotorchWarning):
-        assert campaign.check().variables["mechanism"].to_dict() == {"a": "linear", "b": "gp", "c": "linear"}
+        assert campaign.check().variables["mechanism"].to_dict() == {"a": "linear", "b": "features", "c": "linear"}
     X = torch.tensor([[0.7]], dtype=torch.float64)
     mixed, linear = (model.posterior(X, [0]) for model in (campaign.surrogate, campaign.model))
     assert_allclose([mixed.mean, mixed.variance], [linear.mean, linear.variance], rtol=1e-6)

@@ -298,7 +298,7 @@ class ConditionedNetwork(Network):
         return self._prior.scatter(X)
 
     @property
-    def _scattering(self) -> tuple[list[Layer], Tensor] | None:  # type: ignore[override]
+    def _scattering(self) -> tuple[list[Layer], Tensor] | None:
         return self._prior._scattering  # noqa: SLF001
 
     def _conditioned(self, layer: Layer) -> Layer:

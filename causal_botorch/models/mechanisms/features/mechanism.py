@@ -35,18 +35,16 @@ class Features:
         point, density = regression.mode(regression.start(), _STEPS)
 
         # One experiment cannot contradict its own scatter, and without scatter there is nothing to contradict.
-        log_odds = 0.0
         if len(data) > 1 and data.wiring.parents and regression.summary.scatter.any():
             confounded = replace(regression, may_be_confounded=True)
             other_point, other_density = confounded.mode(confounded.start(point), _STEPS)
-            log_odds = other_density - density
-            if log_odds > _LOG_ODDS_AGAINST_CONFOUNDING:
+            if other_density - density > _LOG_ODDS_AGAINST_CONFOUNDING:
                 regression = confounded
                 point = other_point
         if not data.knows_noise and (reweighted := regression.with_own_variances(point)) is not None:
             regression = reweighted
             point, _ = regression.mode(point, _STEPS_AFTER_REWEIGHTING)
-        return FeaturesPosterior(regression, point, log_odds)
+        return FeaturesPosterior(regression, point)
 
 
 class FeaturesPosterior(Layer):
@@ -55,14 +53,12 @@ class FeaturesPosterior(Layer):
     Args:
         regression: The mechanism's data.
         point: Its hyperparameters, as `Regression` takes them.
-        log_odds_of_confounding: By how many nats confounding makes the data more probable.
     """
 
     takes_scatter = True
     scale = "plain"
 
-    def __init__(self, regression: Regression, point: Tensor, log_odds_of_confounding: float) -> None:
-        self.log_odds_of_confounding = log_odds_of_confounding
+    def __init__(self, regression: Regression, point: Tensor) -> None:
         self._regression = regression
         self._point = point
         self._design = design = regression.design
@@ -122,3 +118,11 @@ class FeaturesPosterior(Layer):
     def drift(self) -> tuple[float, float]:
         """Drift is not looked for."""
         return 0.0, 1.0
+
+    def log_odds_of_contradiction(self) -> float:
+        """By how many nats the data are more probable if the experiments' means need not follow the samples' scatter."""
+        regression = self._regression
+        if not regression.summary.scatter.any():
+            return 0.0
+        strict = replace(regression, may_be_confounded=False, may_lack_edges=False)
+        return regression.mode(self._point, _STEPS)[1] - strict.mode(self._point, 2 * _STEPS)[1]

@@ -55,8 +55,8 @@ _INTERACTIONS = (-5.0, 3.0)
 _LENGTH = (math.log(0.5), 0.8)
 _SMOOTHNESS = (math.log(4.0), 1.0)
 _CONFOUNDING = (-6.0, 4.0)
-_LEVERS = (-7.0, 3.0)
-_NUGGET = (-10.0, 3.0)
+_LEVERS = (-7.0, 2.0)
+_NUGGET = (-10.0, 2.5)
 _NOISE_STD = 3.0
 # The log of the noise where the scatter says nothing of it, and the standard deviation of one that is known.
 _UNKNOWN_NOISE = -4.0
@@ -98,11 +98,15 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """The regression of one mechanism. With `may_be_confounded` off, it has no `c`."""
+    """The regression of one mechanism. With `may_be_confounded` off, it has no `c`.
+
+    With `may_lack_edges` off, `g` and the experiments' offsets stay as small as their prior expects them to be.
+    """
 
     design: Design
     summary: Summary
     may_be_confounded: bool
+    may_lack_edges: bool = True
 
     @cached_property
     def confounded(self) -> Tensor:
@@ -124,7 +128,9 @@ class Regression:
             [_LENGTH] * (len(offsets) + 1),
             [_SMOOTHNESS],
             [_CONFOUNDING] * parents,
-            *([one] for one in (_LENGTH, _LEVERS, _NUGGET, noise)),
+            [_LENGTH],
+            *([(mean, std if self.may_lack_edges else _KNOWN_STD)] for mean, std in (_LEVERS, _NUGGET)),
+            [noise],
         ]
         mean, std = data.values.new_tensor([pair for field in fields for pair in field]).mT
         return mean, std, [len(field) for field in fields]

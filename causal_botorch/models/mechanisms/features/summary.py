@@ -15,7 +15,7 @@ _SLICE = 8192
 _TAIL = 0.005
 # So many samples show the inputs' ranges, and so many show how the samples behind a reported mean scatter.
 _SAMPLES_FOR_RANGE = 10_000
-_SAMPLES_FOR_SCATTER = 64
+_SAMPLES_FOR_SCATTER = 1024
 
 
 def evenly(count: int, most: int) -> slice:
@@ -63,10 +63,12 @@ class Design:
             some = self.samples.taken(slice(start, start + _SLICE))
             features = self.basis(some.inputs)
             is_mean = some.counts > 1
-            if is_mean.any():
+            if is_mean.any() and some.inputs.shape[1]:
                 # Such a row is the mean of samples that were not kept. They scattered as those that were kept did.
-                shrinkage = (1 - 1 / some.counts[is_mean]).sqrt()[:, None] * ~some.is_held[is_mean]
-                features[is_mean] = self.basis(some.inputs[is_mean], self._usual_scatter() * shrinkage[:, None])
+                shares = (1 - 1 / some.counts).sqrt()[:, None] * ~some.is_held
+                for share in shares[is_mean].unique(dim=0):
+                    rows = is_mean & (shares == share).all(-1)
+                    features[rows] = self.basis(some.inputs[rows], self._usual_scatter() * share)
             yield some, torch.cat([features, some.values[:, None]], -1)
 
     def _usual_scatter(self) -> Tensor:
