@@ -120,7 +120,7 @@ class FeaturesPosterior(Layer):
         return 0.0, 1.0
 
     def log_odds_of_contradiction(self) -> float:
-        """By how many nats the data are more probable if the experiments' means need not follow the samples' scatter."""
+        """By how many nats the data are more probable if the experiments' means need not follow the scatter."""
         regression = self._regression
         if not regression.summary.scatter.any():
             return 0.0
