@@ -152,7 +152,7 @@ def test_what_holds_the_linear_model_says_so_and_warns_of_the_lack_of_fit(change
     assert reason in campaign.mechanisms_reason and "do not fit" in campaign.mechanisms_reason
     with warnings.catch_warnings(action="ignore"):
         first = campaign.check().warnings[0]
-    assert "curved" in first and reason in first
+    assert "nonlinear" in first and reason in first
 
 
 def test_only_the_variable_that_lacks_fit_turns_curved():
