@@ -375,7 +375,7 @@ class Plan:
     ) -> tuple[Recommendation, list[str]]:
         """The best setting of a space, and the warnings that go with it. The rest is as in `Campaign.recommend`."""
         situation = self.situation(context)
-        case, estimate = self._decided(space, self.fitting.prior == "auto" if shrink is None else shrink, situation)
+        case, estimate = self.decided(space, self.fitting.prior == "auto" if shrink is None else shrink, situation)
         best = Recommendation(case, estimate, self.surrogate.measured, self.success, situation.unknown)
         warnings = self.warnings()
         if best.probability_feasible < _DOUBTFUL:
@@ -389,10 +389,10 @@ class Plan:
         """The `k x d` settings of a space that no other beats in every objective. The recommendation is among them."""
         if self.resolved.target.direction.count_nonzero() < 2:
             raise InputError("A frontier needs at least two variables that are maximized or minimized.")
-        case, estimate = self._decided(space, False, situation)
+        case, estimate = self.decided(space, False, situation)
         return frontier(case, estimate.setting)
 
-    def _decided(self, space: Space, shrink: bool, situation: Situation) -> tuple[Case, Estimate]:
+    def decided(self, space: Space, shrink: bool, situation: Situation) -> tuple[Case, Estimate]:
         """Find the best setting. If runs are likely to fail there, find it again among those where they are not."""
         space = situation.space(space, self.resolved.levers)
         if isinstance(space, Pool):

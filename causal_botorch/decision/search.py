@@ -229,8 +229,8 @@ class MonteCarloSolver(Solver):
         merit = judged.utility
         if self._is_constrained and self._has_utility:
             # Experiments gather just outside the margin. They are not safe, but they are the best places to start.
-            merit = _merit(_units(judged), _LENIENT_PENALTY, 0.0, judged)
-            starts += [merit.argmax()[None], _merit(_units(judged), _PENALTIES[-1], 0.0, judged).argmax()[None]]
+            merit = merit_of(units_of(judged), _LENIENT_PENALTY, 0.0, judged)
+            starts += [merit.argmax()[None], merit_of(units_of(judged), _PENALTIES[-1], 0.0, judged).argmax()[None]]
         # Each option may have an optimum of its own, which no small step leads to.
         grid = self.domain.grid
         options = [X[:, list(choice)] == 1 for choice in grid.choices]
@@ -252,7 +252,7 @@ class MonteCarloSolver(Solver):
         if not self._is_constrained:
             return add(*self._climb(judge, lambda judgement: judgement.utility, starts, steps))
         if self._has_utility:
-            X, judged = add(*self._with_multipliers(judge, starts, _units(judged), min(steps, _STEPS_A_ROUND)))
+            X, judged = add(*self._with_multipliers(judge, starts, units_of(judged), min(steps, _STEPS_A_ROUND)))
             if judged.is_safe.any():
                 return X, judged
         surest = X[self._ranking(judged)[:_STARTS]]
@@ -263,7 +263,7 @@ class MonteCarloSolver(Solver):
         shift = torch.zeros_like(units.excess)
         rounds = []
         for penalty in _PENALTIES:
-            merit = partial(_merit, units, penalty, shift)
+            merit = partial(merit_of, units, penalty, shift)
             ends, at_ends = self._climb(judge, merit, starts, steps)
             rounds.append((ends, at_ends))
             best = int(merit(at_ends).argmax())
@@ -303,7 +303,8 @@ class _Units(NamedTuple):
     excess: Tensor
 
 
-def _units(judged: Judgement) -> _Units:
+def units_of(judged: Judgement) -> _Units:
+    """The units of `merit_of`, from the judgement of settings all over the space."""
     return _Units(spread_of(judged.utility), spread_of(judged.excess))
 
 
@@ -333,6 +334,7 @@ def _excess_with_margin(judged: Judgement) -> Tensor:
     return judged.excess + _margin(judged.excess) * judged.std
 
 
-def _merit(units: _Units, penalty: float, shift: Tensor | float, judged: Judgement) -> Tensor:
+def merit_of(units: _Units, penalty: float, shift: Tensor | float, judged: Judgement) -> Tensor:
+    """The `r` utilities in their unit, less a penalty on the squares by which the limits' margins are passed."""
     excess = _excess_with_margin(judged) / units.excess + shift
     return judged.utility / units.utility - penalty * excess.relu().square().sum(-1)

@@ -320,6 +320,11 @@ def with_weighted_rows(model: CausalModel, X: Tensor, Y: Tensor, weights: Tensor
     return model._updated(X, Y, weights, fantasy=False)  # noqa: SLF001
 
 
+def with_fantasy_rows(model: CausalModel, X: Tensor, Y: Tensor, n_samples: Tensor) -> CausalModel:
+    """A model after `batch x n x p` simulated rows at `n x d` settings. Its priors, graphs and scales are held."""
+    return model._updated(X.expand(*Y.shape[:-1], -1), Y, n_samples, fantasy=True)  # noqa: SLF001
+
+
 def beliefs_of(model: Model, user: str) -> Beliefs:
     """The beliefs of a single causal model. `user` names who needs them, for the error."""
     if not isinstance(model, CausalModel):
