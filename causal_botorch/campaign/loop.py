@@ -25,7 +25,10 @@ from ..seeding import chosen_seed
 from ..spaces.base import Space, domain_of
 from ..spaces.pool import Pool
 from . import storage
+from .baseline import default_baseline
 from .contexts import Situation
+from .explaining import Asked, explanation
+from .gains import expected_gain
 from .plan import Plan
 from .problem import Problem
 from .tables import Intake, settings_in
@@ -241,16 +244,18 @@ class Campaign:
         self._warn(notes)
         return best
 
-    def _asked(self, settings: Iterable[Mapping[Any, Any]]) -> list[tuple[Tensor, Situation]]:
+    def _asked(self, settings: Iterable[Mapping[Any, Any]]) -> list[Asked]:
         """The `d` values of each setting, with the contexts that it gives. Warns of an input that one lacks."""
-        contexts = self._plan.resolved.levers.contexts
         intake = Intake(self._plan)
         result = []
         for setting in settings:
             row = intake.row(setting, needs_contexts=False)
-            result.append((row, self._plan.situation({name: setting[name] for name in contexts if name in setting})))
+            result.append(Asked(row, self._plan.situation(self._contexts_in(setting))))
         self._warn(intake.warnings(), depth=4)
         return result
+
+    def _contexts_in(self, setting: Mapping[Any, Any]) -> Setting:
+        return {name: setting[name] for name in self._plan.resolved.levers.contexts if name in setting}
 
     def predict(self, setting: Mapping[Any, float]) -> pd.DataFrame:
         """By variable, the "mean" under this setting, and the posterior "std" of that mean.
@@ -271,7 +276,7 @@ class Campaign:
         table = self._assessed(self._asked(settings_in(settings, self._plan)))
         return table.set_axis(settings.index) if isinstance(settings, pd.DataFrame) else table
 
-    def _assessed(self, asked: list[tuple[Tensor, Situation]]) -> pd.DataFrame:
+    def _assessed(self, asked: list[Asked]) -> pd.DataFrame:
         variables = self._plan.resolved.levers.variables
         success = self._plan.success()
         rows = []
@@ -300,7 +305,85 @@ class Campaign:
         table = pd.DataFrame(
             [[one.get(name) for name in names] for one in settings], columns=pd.Index(columns, tupleize_cols=False)
         )
-        return pd.concat([table, self._assessed([(row, situation) for row in rows])], axis=1)
+        return pd.concat([table, self._assessed([Asked(row, situation) for row in rows])], axis=1)
+
+    def explain(
+        self, setting: Mapping[Any, Any] | None = None, baseline: Mapping[Any, Any] | None = None
+    ) -> pd.DataFrame:
+        """Split the predicted change of each targeted variable among the levers and the graph's paths.
+
+        For a linear model, a path contributes the lever's direct effect times the weights along it. For a nonlinear
+        one, each mechanism's integrated gradients take the weights' place. A variable that either setting holds is cut
+        off from its parents, and its change belongs to the lever that holds it.
+
+        Args:
+            setting: What to explain, as `predict` takes it. By default the recommendation, in the baseline's contexts.
+            baseline: What to compare it with. By default the control, or else the middle of the space, in the
+                setting's contexts.
+
+        Returns:
+            A row for each path, by variable and then by size. "variable" is the one that changes, and "lever" the
+            lever or context that differs. "through" is a tuple of the path's variables, from the one on which the
+            lever acts to `variable` itself. "contribution" is in the variable's units, with its 95% interval from
+            "lower" to "upper". Up to 32 paths to a variable are listed, and the rest are pooled under `("other",)`.
+            A variable's contributions add up to the difference of its two means in `predict`.
+
+        Raises:
+            InputError: If a setting is no dict, or names something that is no lever or context.
+        """
+        plan = self._plan
+        levers = plan.resolved.levers
+        if baseline is not None:
+            levers.row(baseline, "baseline")
+        if setting is None:
+            best, notes = plan.recommend(self.problem.space, context=self._contexts_in(baseline or {}))
+            self._warn(notes)
+            setting = best.setting
+        [after] = self._asked([setting])
+        if baseline is None:
+            before = Asked(levers.row(default_baseline(plan).setting), after.situation)
+        else:
+            [before] = self._asked([baseline])
+        return explanation(plan, after, before, plan.resolved.target.involved.nonzero()[:, 0].tolist())
+
+    def expected_gain(
+        self,
+        q: int = 6,
+        *,
+        settings: Iterable[Mapping[Any, Any]] | None = None,
+        context: Mapping[Any, Any] | None = None,
+    ) -> float:
+        """By how much the next batch of experiments should improve the recommendation. The campaign is unchanged.
+
+        The batch's results are simulated from the model, which is updated with each simulation. The gain is a mean over
+        what may happen: a single batch often gains nothing, and now and then much more.
+
+        Args:
+            q: The number of experiments. They are those of `suggest(q)`.
+            settings: The experiments themselves, in place of `q`. This saves the time of suggesting them again.
+            context: The values of the problem's contexts. One that is left out is taken as its mean so far.
+
+        Returns:
+            How much better the true objective of the recommendation should be after the batch, or how much shorter its
+            true distance to the target. With limits alone, it is the fall of the worst excess over a limit. It is
+            never negative.
+
+        Raises:
+            InputError: If `q` is no positive whole number, or `settings` is empty or names something that is no lever.
+        """
+        plan = self._plan
+        q = validation.whole("q", q)
+        situation = plan.situation(context)
+        if settings is None:
+            batch = plan.suggest(q, [], self.problem.space, context=context)
+        else:
+            asked = self._asked(settings_in(settings, plan))
+            usual = situation.filled(plan.resolved.levers.row({}))
+            batch = [usual.where(row.isnan(), row) for row, _ in asked]
+        if not batch:
+            raise InputError("settings is empty. Give at least one experiment, or leave it out.")
+        self._warn(plan.warnings())
+        return expected_gain(plan, batch, self.problem.space, situation)
 
     def effects(self) -> pd.DataFrame:
         """What the levers do directly, by their labels and by the data, also where effects are not learned.
@@ -348,3 +431,8 @@ class Campaign:
             f"Campaign({len(self.dataset.variables)} variables, {len(self.dataset.levers)} levers, "
             f"acquisition={self.acquisition!r}, {self.n_samples} samples)"
         )
+
+
+def plan_of(campaign: Campaign) -> Plan:
+    """The plan behind a campaign, with the models that it has fitted already."""
+    return campaign._plan  # noqa: SLF001

@@ -11,8 +11,10 @@ import pandas as pd
 import torch
 
 from ..campaign import Campaign
+from ..campaign.baseline import default_baseline
 from ..campaign.blocks import screen_of
 from ..campaign.contexts import Situation
+from ..campaign.loop import plan_of
 from ..campaign.plan import Plan
 from ..campaign.problem import Resolved
 from ..decision.recommendation import Recommendation
@@ -168,12 +170,9 @@ class Findings:
         if baseline is not None:
             self.baseline = self._given_baseline(baseline, is_relative=bool(resolved.target.relative.any()))
             self.baseline_name = "baseline"
-        elif not resolved.target.relative.any() and self._has_no_control():
-            self.baseline = self._middle()
-            self.baseline_name = "middle of the space"
         else:
-            self.baseline = dict(self.context)
-            self.baseline_name = "control"
+            setting, self.baseline_name = default_baseline(plan_of(campaign))
+            self.baseline = setting | self.context
         self._resolved, self.feedback_edges = resolved, resolved.feedback_edges
         graph = self.problem.graph
         self.learns_graph = isinstance(graph, UnknownGraph)
@@ -187,35 +186,6 @@ class Findings:
             text = "The target's changes are measured from the control. The baseline is only shown beside them."
             warnings.warn(text, CausalBotorchWarning, stacklevel=4)
         return {**self.context, **baseline}
-
-    def _has_no_control(self) -> bool:
-        """Whether the space does not allow every lever to be 0, and no such run was made."""
-        columns = [j for name in self.chosen for j in self.levers.inputs[name]]
-        if not (len(self.levers.sites[0]) or self.records):
-            return False
-        if not all(seen.setting[columns].any() for seen in self.records) and not self.levers.choices:
-            return False
-        lower, upper = self.domain.bounds[:, columns]
-        if ((lower > 0) | (upper < 0)).any():
-            return True
-        if isinstance(self.space, Pool):
-            return False
-        nearest = self.domain.project(torch.zeros_like(self.domain.bounds[:1]))[0]
-        return bool(self.levers.choices) or bool(nearest[columns].any())
-
-    def _middle(self) -> Setting:
-        """The middle of each range, moved to where it keeps any constraints, with the options that were run most."""
-        lower, upper = self.domain.bounds
-        middle = (lower + upper) / 2
-        log = list(self.domain.log)
-        middle[log] = (lower[log] * upper[log]).sqrt()
-        if not isinstance(self.space, Pool) and len(self.domain.rows):
-            middle = self.domain.project(middle[None])[0]
-        setting = self.levers.setting(middle)
-        for name, choice in self.levers.choices.items():
-            run = [choice.value(seen.setting.tolist()) for seen in self.records]
-            setting[name] = max(choice.values, key=run.count)
-        return {name: setting[name] for name in self.chosen} | self.context
 
     @cached_property
     def best(self) -> Recommendation:

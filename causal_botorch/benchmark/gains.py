@@ -1,0 +1,164 @@
+"""Whether `Campaign.expected_gain` is calibrated: what it promised before each batch, against what the batch gained.
+
+Run it with `python -m causal_botorch.benchmark.gains`, followed by the names of some cases if not all are wanted.
+"""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+from scipy.stats import qmc
+
+from ..campaign import Campaign
+from ..campaign.problem import Problem
+from ..definition.criteria import AtMost, Maximize
+from ..definition.levers import Setting
+from ..discovery.unknown import UnknownGraph
+from ..spaces.continuous import Box
+from ..spaces.pool import Pool
+from ..validation import Names
+from .processes import Culture, Process, Reactor
+from .scenario import Scenario, Simulation
+from .systems import papers, posed
+from .task import Streams
+
+# The experiments in a batch, and the batches of a campaign whose gain is measured.
+_BATCH = 4
+_ROUNDS = 3
+# A linear system starts with so many control samples, and each experiment has so many.
+_CONTROLS = 20
+_SAMPLES = 5
+# A process starts with so many suggested runs. Its noise is this share of each metric's spread over the space.
+_FIRST_RUNS = 10
+_NOISE = 0.1
+# That spread, and a limit at a metric's median, are taken from so many settings.
+_SURVEY = 1024
+
+
+class Lab(NamedTuple):
+    """A problem with its true system.
+
+    Attributes:
+        problem: What the campaign is told.
+        sample: Runs an experiment.
+        utility: The true objective of a setting, or minus its true distance to the target.
+        controls: How many control experiments come first.
+        first_runs: How many suggested experiments follow those, before any gain is measured.
+    """
+
+    problem: Problem
+    sample: Callable[[Setting], Any]
+    utility: Callable[[Setting], float]
+    controls: int
+    first_runs: int
+
+
+def _lab_of(scenario: Scenario, rng: np.random.Generator, **changes: Any) -> Lab:
+    distance = Simulation(scenario).distance
+    problem = replace(scenario.problem, n_samples=_SAMPLES, intercept=True, **changes)
+    sample = partial(scenario.system.sample, n=_SAMPLES, seed=rng)
+    return Lab(problem, sample, lambda setting: -distance(setting), _CONTROLS // _SAMPLES, 0)
+
+
+def _linear(rng: np.random.Generator, variables: int, shifted: int, edges: float) -> Lab:
+    return _lab_of(papers(rng, variables, shifted, edges=edges), rng)
+
+
+def _unknown_graph(rng: np.random.Generator) -> Lab:
+    scenario = papers(rng, 5, 2, edges=0.5)
+    return _lab_of(scenario, rng, graph=UnknownGraph(list(scenario.problem.graph)))
+
+
+def _screen(rng: np.random.Generator) -> Lab:
+    system = papers(rng, 20, 1, edges=0.2).system
+    pair = dict.fromkeys(rng.choice(list(system.graph), 2, replace=False).tolist(), 1.0)
+    return _lab_of(posed(system, pair, space=Pool()), rng)
+
+
+def _process(rng: np.random.Generator, kind: type[Process], *, has_limit: bool) -> Lab:
+    process = kind.drawn(rng)
+    lower, upper, scales = zip(*process.parameters.values(), strict=True)
+    names = list(process.parameters)
+    log = [name for name, scale in zip(names, scales, strict=True) if scale == "log"]
+    step = {name: 1 for name, scale in zip(names, scales, strict=True) if scale == "int"}
+    settings = qmc.scale(qmc.Sobol(len(names), seed=0).random(_SURVEY), lower, upper)
+    survey = pd.DataFrame(process.means(**dict(zip(names, settings.T, strict=True))), list(process.metrics)).T
+    target: dict[str, Any] = {process.objective: Maximize()}
+    if has_limit:
+        target[process.limited] = AtMost(survey[process.limited].median())
+    graph = nx.DiGraph((parent, child) for child, parents in process.metrics.items() for parent in parents)
+    problem = Problem(graph, target, names, Box(list(lower), list(upper), log=log, step=step))
+
+    def sample(setting: Setting) -> pd.Series:
+        return pd.Series(process.truth(setting)) + rng.normal(scale=_NOISE * survey.std())
+
+    return Lab(problem, sample, lambda setting: process.truth(setting)[process.objective], 0, _FIRST_RUNS)
+
+
+@dataclass(frozen=True)
+class _Case:
+    draw: Callable[[np.random.Generator], Lab]
+    campaigns: int
+
+
+CASES = {
+    "linear": _Case(partial(_linear, variables=10, shifted=5, edges=1.0), 40),
+    "linear-sparse": _Case(partial(_linear, variables=20, shifted=3, edges=0.2), 40),
+    "unknown-graph": _Case(_unknown_graph, 20),
+    "screen": _Case(_screen, 40),
+    "reactor": _Case(partial(_process, kind=Reactor, has_limit=False), 20),
+    "culture": _Case(partial(_process, kind=Culture, has_limit=False), 20),
+    "reactor-limit": _Case(partial(_process, kind=Reactor, has_limit=True), 10),
+}
+
+
+def play(lab: Lab, seed: int, rounds: int = _ROUNDS) -> Iterator[tuple[float, float]]:
+    """Run one campaign, and give for each batch the gain that was expected and the true gain that followed."""
+    campaign = Campaign(lab.problem, seed=seed)
+
+    def run(settings: Iterable[Setting]) -> float:
+        for setting in settings:
+            campaign.observe(setting, lab.sample(setting))
+        return lab.utility(campaign.recommend().setting)
+
+    for _ in range(lab.controls):
+        campaign.observe({}, lab.sample({}))
+    before = run(campaign.suggest(lab.first_runs) if lab.first_runs else [])
+    for _ in range(rounds):
+        batch = campaign.suggest(_BATCH)
+        expected = campaign.expected_gain(settings=batch)
+        after = run(batch)
+        yield expected, after - before
+        before = after
+
+
+def measure(case: str, campaigns: int | None = None, seed: int = 0) -> pd.DataFrame:
+    """A row for each batch of each campaign of a case, with "campaign", "batch", "expected" and "followed"."""
+    names = Names("case", CASES)
+    chosen = CASES[str(names[names.index(case, "The command")])]
+    rows = []
+    for system in range(campaigns or chosen.campaigns):
+        streams = Streams(seed, system, 0)
+        gains = play(chosen.draw(streams.rng("system")), streams.seed)
+        rows += [(system, batch, *pair) for batch, pair in enumerate(gains, 1)]
+    return pd.DataFrame(rows, columns=["campaign", "batch", "expected", "followed"])
+
+
+def summary(batches: pd.DataFrame) -> str:
+    """The mean gains of a batch, with the standard error over campaigns of the one that followed, and their ratio."""
+    means = batches.groupby("campaign")[["expected", "followed"]].mean()
+    expected, followed = means.mean()
+    return (
+        f"{len(means)} campaigns, expected {expected:.3g}, followed {followed:.3g} "
+        f"(standard error {means['followed'].sem():.2g}), ratio {expected / followed:.2f}"
+    )
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or CASES:
+        print(f"{name}: {summary(measure(name))}", flush=True)

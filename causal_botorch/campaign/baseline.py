@@ -1,0 +1,58 @@
+"""The setting with which a recommendation is compared, unless the user names one."""
+
+from typing import NamedTuple
+
+import torch
+
+from ..definition.levers import Setting
+from ..spaces.actions import Actions
+from .plan import Plan
+
+
+class Baseline(NamedTuple):
+    """A setting without the contexts, and what it is called."""
+
+    setting: Setting
+    name: str
+
+
+def default_baseline(plan: Plan) -> Baseline:
+    """The control, or the middle of the space if the control is neither allowed nor was ever run."""
+    if not plan.resolved.target.relative.any() and _has_no_control(plan):
+        return Baseline(_middle(plan), "middle of the space")
+    return Baseline({}, "control")
+
+
+def _has_no_control(plan: Plan) -> bool:
+    """Whether the space does not allow every lever to be 0, and no such run was made."""
+    levers = plan.resolved.levers
+    domain = plan.resolved.domain
+    columns = [j for name, own in levers.inputs.items() if name not in levers.contexts for j in own]
+    if not (len(levers.sites[0]) or plan.observations):
+        return False
+    if not all(seen.setting[columns].any() for seen in plan.observations) and not levers.choices:
+        return False
+    lower, upper = domain.bounds[:, columns]
+    if ((lower > 0) | (upper < 0)).any():
+        return True
+    if isinstance(domain, Actions):
+        return False
+    nearest = domain.project(torch.zeros_like(domain.bounds[:1]))[0]
+    return bool(levers.choices) or bool(nearest[columns].any())
+
+
+def _middle(plan: Plan) -> Setting:
+    """The middle of each range, moved to where it keeps any constraints, with the options that were run most."""
+    levers = plan.resolved.levers
+    domain = plan.resolved.domain
+    lower, upper = domain.bounds
+    middle = (lower + upper) / 2
+    log = list(domain.log)
+    middle[log] = (lower[log] * upper[log]).sqrt()
+    if not isinstance(domain, Actions) and len(domain.rows):
+        middle = domain.project(middle[None])[0]
+    setting = levers.setting(middle)
+    for name, choice in levers.choices.items():
+        run = [choice.value(seen.setting.tolist()) for seen in plan.observations]
+        setting[name] = max(choice.values, key=run.count)
+    return {name: value for name, value in setting.items() if name not in levers.contexts}

@@ -1,0 +1,94 @@
+"""Why a setting is predicted to work: the split of its changes among levers and paths, with names on it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..decision.paths import Split, split
+from ..decision.secants import Comparison
+from ..seeding import seeded
+from .contexts import Situation
+from .plan import Plan
+
+# What stands for the pooled paths in "through", and in "lever" where several levers share a pool.
+OTHER = "other"
+
+
+class Asked(NamedTuple):
+    """The `d` values of a setting, and its contexts."""
+
+    row: Tensor
+    situation: Situation
+
+
+@torch.no_grad()
+def explanation(
+    plan: Plan, setting: Asked, baseline: Asked, wanted: Sequence[int], *, intervals: bool = True
+) -> pd.DataFrame:
+    """The table of `Campaign.explain`.
+
+    Args:
+        plan: The campaign.
+        setting: What to explain.
+        baseline: What to compare it with.
+        wanted: The positions of the variables to explain.
+        intervals: Whether "lower" and "upper" are needed. If not, they are left out, which is quicker.
+    """
+    comparison = _comparison(plan, setting, baseline)
+    with seeded(plan.seed):
+        found = split(plan.model.beliefs, comparison, wanted, intervals=intervals)
+        if len(comparison.changed) and (plan.surrogate.is_nonlinear or (plan.is_screen and plan.dataset.n_samples)):
+            found = _as_predicted(plan, found, comparison, setting, baseline, wanted)
+    return _table(plan, found, intervals=intervals)
+
+
+def _comparison(plan: Plan, setting: Asked, baseline: Asked) -> Comparison:
+    before, after = torch.broadcast_tensors(_in_each_context(plan, baseline), _in_each_context(plan, setting))
+    return Comparison(plan.resolved.levers, before, after, plan.resolved.domain.log)
+
+
+def _in_each_context(plan: Plan, asked: Asked) -> Tensor:
+    """The `m x d` settings over which a prediction is the average. For a linear model their mean serves."""
+    row, situation = asked
+    if not (situation.is_average and plan.surrogate.is_nonlinear):
+        return situation.filled(row[None])
+    rows = row.repeat(len(situation.values), 1)
+    rows[:, situation.columns] = situation.values
+    return rows
+
+
+def _as_predicted(
+    plan: Plan, found: Split, comparison: Comparison, setting: Asked, baseline: Asked, wanted: Sequence[int]
+) -> Split:
+    """Make the parts add up to the change that `predict` gives, which rests on other draws or on a screen's belief."""
+    after = plan.assess(*setting)
+    before = plan.assess(*baseline)
+    changes = after.mean - before.mean
+    if plan.surrogate.is_nonlinear:
+        return found.adding_up_to(changes)
+    sources = comparison.source_of[comparison.changed].unique().tolist()
+    source = sources[0] if len(sources) == 1 else None
+    return found.with_remainder(changes, (after.variance + before.variance).sqrt(), wanted, source)
+
+
+def _table(plan: Plan, found: Split, *, intervals: bool) -> pd.DataFrame:
+    levers = plan.resolved.levers
+    variables = levers.variables.names
+    sources = list(levers.inputs)
+    parts = found.parts
+    names = {
+        "variable": [variables[part.variable] for part in parts],
+        "lever": [OTHER if part.source is None else sources[part.source] for part in parts],
+        "through": [tuple(variables[i] for i in part.through) or (OTHER,) for part in parts],
+    }
+    table = pd.DataFrame({title: pd.Series(column, dtype=object) for title, column in names.items()})
+    table["contribution"] = found.contributions.numpy()
+    if intervals:
+        table["lower"], table["upper"] = found.interval()
+    is_pool = [not part.through for part in parts]
+    order = np.lexsort([-found.contributions.abs().numpy(), is_pool, [part.variable for part in parts]])
+    return table.iloc[order].reset_index(drop=True)
