@@ -22,13 +22,16 @@ from ..models.propagation import Propagator, plan_stages
 
 # The Gauss-Legendre rule has so many nodes. It is exact for a mechanism that is a polynomial of twice this degree.
 _NODES = 12
+# All draws share the samples' scatter, so its effect is a finite difference, over this share of the line.
+_AHEAD = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
     """A setting and the baseline that it is compared with, on average over `m` contexts.
 
-    A source is a lever or a context as the user knows it, so all columns of a choice are one source.
+    A source is a lever or a context as the user knows it, so a choice's columns are one source, and so are a dose
+    and its switch.
 
     Attributes:
         levers: The `d` levers.
@@ -48,6 +51,7 @@ class Comparison:
         result = torch.zeros(self.before.shape[-1], dtype=torch.long)
         for source, columns in enumerate(self.levers.inputs.values()):
             result[columns] = source
+        result[list(self.levers.switches.values())] = result[list(self.levers.switches)]
         return result
 
     @cached_property
@@ -171,6 +175,7 @@ class NetworkSecants:
         self._weights = torch.from_numpy(weights / 2)
         self._settings, self._rates = comparison.line(self._shares)
         self.points = self._settings.shape[:-1].numel()
+        self._scatter = network.scatter(self._settings[:, :2])
 
     def __call__(self, normals: Tensor) -> Secants:
         """The secants of the systems that `n x draw_size` standard normals stand for."""
@@ -214,17 +219,32 @@ class NetworkSecants:
             Its `n x m x 2` values at the ends, its `n x m x p` mean slopes in the variables, and the `n x m x d`
             integrated gradients of the levers.
         """
+        p = len(self._dag)
+        variables = ends[:, :, :1].lerp(ends[:, :, 1:], self._shares[:, None]).requires_grad_()
+        settings = self._settings.repeat(len(ends), 1, 1, 1).requires_grad_()
+
+        def evaluate(ahead: int | None = None) -> Tensor:
+            """The `n x m x k` values, with the scatter of one variable a little further along the line if asked."""
+            scatter = None
+            if self._scatter is not None and layer.takes_scatter:
+                shares = self._shares[:, None, None] + _AHEAD * ends.new_tensor([i == ahead for i in range(p)])
+                scatter = self._scatter[:, :1].lerp(self._scatter[:, 1:], shares).flatten(0, 1)
+            latent = function(Points(settings.flatten(1, 2), variables.flatten(1, 2), scatter))
+            return layer.choose(layer.to_values(latent), picks).reshape(variables.shape[:-1])
+
         with torch.enable_grad():
-            variables = ends[:, :, :1].lerp(ends[:, :, 1:], self._shares[:, None]).requires_grad_()
-            settings = self._settings.repeat(len(ends), 1, 1, 1).requires_grad_()
-            latent = function(Points(settings.flatten(1, 2), variables.flatten(1, 2)))
-            values = layer.choose(layer.to_values(latent), picks).reshape(variables.shape[:-1])
-            # A mechanism may read neither tensor, and the zero still gives both a gradient.
+            values = evaluate()
+            # A mechanism need not read both tensors, and the zero still gives each a gradient.
             total = values.sum() + 0 * (variables.sum() + settings.sum())
             gradients = torch.autograd.grad(total, [variables, settings])
         by_variable, by_column = (gradient.nan_to_num(0.0, 0.0, 0.0) for gradient in gradients)
-        by_column = by_column * self._rates
-        return values[..., :2].detach(), self._weights @ by_variable[:, :, 2:], self._weights @ by_column[:, :, 2:]
+        slopes = self._weights @ by_variable[:, :, 2:]
+        # Holding a parent also ends its scatter, and what that does to a curve's mean goes by the same edge.
+        for parent in self._dag.parents[int(layer.variables)] if layer.takes_scatter else ():
+            if parent in self._comparison.holders:
+                of_scatter = (evaluate(parent) - values)[..., 2:].detach() @ self._weights / _AHEAD
+                slopes[..., parent] += (of_scatter / ends[..., parent].diff()[..., 0]).nan_to_num(0.0, 0.0, 0.0)
+        return values[..., :2].detach(), slopes, self._weights @ (by_column * self._rates)[:, :, 2:]
 
 
 def _completed(

@@ -11,6 +11,7 @@ import torch
 
 import causal_botorch as cb
 from tests import process
+from tests.campaign import test_holds
 
 OTHER = ("other",)
 DIAMOND = nx.DiGraph()
@@ -221,3 +222,24 @@ def test_bad_settings_are_named():
         campaign.explain(baseline=3)
     with pytest.raises(cb.InputError, match="'w'"):
         campaign.explain({"w": 1})
+
+
+@pytest.mark.parametrize("mechanisms", ["linear", "auto"])
+def test_a_hold_at_zero_is_a_change_that_belongs_to_its_lever(mechanisms):
+    campaign = test_holds.campaign_of(mechanisms=mechanisms)
+    setting = {"hold a": 1.0, "hold b": 0.0, "hold c": 1.5}
+    table = campaign.explain(setting)
+    expected = {("hold b", ("b", "y")): -1.0, ("hold c", ("c", "y")): 1.5}
+    assert by_path(table[table["contribution"].abs() > 0.05], "y") == pytest.approx(expected, abs=0.2)
+    assert_adds_up(campaign, table, setting, {})
+
+
+def test_holding_a_noisy_parent_at_its_mean_changes_a_curve_through_that_parent():
+    rng = np.random.default_rng(0)
+    levers = {f"hold {name}": {name: cb.Clamp()} for name in "ab"}
+    problem = cb.Problem(nx.DiGraph(["ay", "by"]), {"y": cb.Maximize()}, levers, cb.Box(-2, 2))
+    campaign = cb.Campaign(problem, seed=0)
+    a, b, noise = rng.normal(size=(3, 1000))
+    campaign.observe({}, pd.DataFrame({"a": a, "b": b, "y": a**2 + b + noise / 10}))
+    found = by_path(campaign.explain({"hold a": 0.0, "hold b": 1.0}), "y")
+    assert [found["hold a", ("a", "y")], found["hold b", ("b", "y")]] == pytest.approx([-1, 1], abs=0.2)

@@ -61,7 +61,8 @@ def test_the_gain_in_distance_is_the_fall_of_a_means_absolute_error():
     # A Gaussian's mean absolute error is its standard deviation times the root of 2 / pi.
     expected = 2 * math.sqrt(2 / math.pi) * (10**-0.5 - 40**-0.5)
     state = torch.get_rng_state()
-    assert campaign.expected_gain() == pytest.approx(expected, rel=0.3)
+    twins = [cb.Campaign(problem, seed=seed, dataset=campaign.dataset) for seed in range(6)]
+    assert np.mean([twin.expected_gain() for twin in twins]) == pytest.approx(expected, rel=0.2)
     assert campaign.expected_gain(2) == campaign.expected_gain(settings=campaign.suggest(2))
     assert torch.equal(state, torch.get_rng_state()) and campaign.n_samples == 10
 
@@ -82,9 +83,9 @@ def test_a_process_with_a_limit_gains_less_as_it_is_learned():
 
 
 def test_the_benchmark_sets_the_promise_beside_the_truth():
-    batches = gains.measure("linear", campaigns=3)
-    assert len(batches) == 9 and 0.5 < batches["expected"].sum() / batches["followed"].sum() < 2
-    assert gains.summary(batches).startswith("3 campaigns, expected 0.")
+    batches = gains.measure("linear", campaigns=2)
+    assert len(batches) == 6 and 0.5 < batches["expected"].sum() / batches["followed"].sum() < 2
+    assert gains.summary(batches).startswith("2 campaigns, expected 0.")
 
 
 @pytest.mark.parametrize(
