@@ -107,7 +107,7 @@ def test_an_effect_away_from_where_a_lever_acts_is_named():
 def test_a_missing_edge_and_drift_are_not_called_curved():
     labels = {"x": {0: 2.0}, "y": {2: -2.0}}
     text = " ".join(found(linear_campaign(labels, drop=[(0, 1)])))
-    assert "0 and 1 move together" in text and "curved" not in text
+    assert "0 and 1 move together" in text and "nonlinear" not in text
     assert "lack of fit to the means of 3 " in found(linear_campaign(labels, drift=1.0))[0]
 
 
