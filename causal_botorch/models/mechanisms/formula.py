@@ -24,7 +24,9 @@ class Formula:
     its nominal effect.
 
     Args:
-        text: The arithmetic. A name with spaces or signs goes in backticks.
+        text: The arithmetic. A name with spaces or signs goes in backticks. So does an option of a choice, such as
+            `solvent=THF`, which is 1 or 0. A choice of two options in a box goes by its own name, and is 0 for the
+            first and 1 for the second.
 
     Raises:
         InputError: If the text is not such arithmetic. Its names are checked when the `Problem` is made.

@@ -25,9 +25,9 @@ _RANGES = {"log": (0.0, math.inf), "logit": (0.0, 1.0)}
 
 @dataclass(frozen=True)
 class GP:
-    """A Gaussian process of a variable's parents and inputs, averaged over several explanations of its data.
+    """A Gaussian process of a variable's parents and inputs, averaged over several fits to its data.
 
-    The explanations differ in the variable's scale, in which rows are outliers, and in whether the response is smooth
+    The fits differ in the variable's scale, in which rows are outliers, and in whether the response is smooth
     or rough. They are weighted by their evidence. A variable whose samples are all 0 or 1 is taken as pass or fail,
     and its mean as the chance of a 1, unless `transform` is None or "log".
 
