@@ -29,8 +29,10 @@ from ..spaces.search import by_autograd
 _MOST_SIMULATIONS = 32
 _FEWEST_SIMULATIONS = 2
 _NUMBERS_IN_SIMULATIONS = 200_000
-# A simulated experiment has at most so many rows. Each row of a larger one is the mean of several samples.
-_MOST_ROWS = 200
+# Making a recommendation again costs about as much as so many numbers for each variable.
+_NUMBERS_PER_VARIABLE = 250
+# A simulated batch has at most so many rows, or one for each experiment. A row is then the mean of several samples.
+_MOST_ROWS = 1200
 # A true mean is told to a model as the mean of so many samples, far more than any campaign has.
 _SAMPLES_OF_TRUTH = 1e7
 # A setting is judged by so many draws of each updated model, and by twice as many where a limit's tail matters.
@@ -78,7 +80,7 @@ def gain_by_recommending(
         estimate_of: Makes the estimate of an updated model.
     """
     target = now.solver.target
-    size = sum(belief.draw_size for _, belief in now.beliefs)
+    size = sum(belief.draw_size for _, belief in now.beliefs) + _NUMBERS_PER_VARIABLE * len(target.known)
     if isinstance(now, ActionEstimate):
         size += len(now.choices) * len(target.known)
     counts_target = isinstance(now, ShiftEstimate) and now.shrink
@@ -122,7 +124,8 @@ def gain_by_search(model: CausalModel, case: Case, today: Tensor, planned: Plann
     shortlist = torch.cat([today[None], planned.settings, search.shortlist()])
     # This search is rougher than the recommendation's, and what it would change with no new data is no gain.
     reference = search.best(model, shortlist)
-    size = 0 if not case.is_linear else sum(belief.draw_size for _, belief in case.beliefs)
+    # A network holds the covariances of all experiments with each other.
+    size = sum(belief.draw_size for _, belief in case.beliefs) if case.is_linear else len(planned.settings) ** 2
     updated = with_fantasy_rows(model, *_simulated(model, planned, _simulations(size)))
     best = search.best(updated, torch.cat([reference, shortlist]))
     utility = solver.target.utility(search.draws(updated, torch.stack([best, reference.expand_as(best)]))).mean(0)
@@ -147,7 +150,7 @@ def _simulated(
     Returns:
         The `n x d` settings of the rows, the `count x n x p` rows, and the `n` numbers of samples behind each.
     """
-    rows = min(planned.n_samples, _MOST_ROWS)
+    rows = min(planned.n_samples, max(1, _MOST_ROWS // len(planned.settings)))
     if planned.as_means or isinstance(model.beliefs[0][1], Network):
         rows = 1
     X = planned.settings.repeat_interleave(rows, 0)

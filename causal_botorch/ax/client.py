@@ -131,8 +131,20 @@ def configure_client(
     the metric `objective`, and with limits alone `violation`. Limits become outcome constraints.
 
     Args:
+        client: One that has no experiment yet.
         problem, acquisition, prior, seed: As in `Campaign`. With no seed, the client's `random_seed` is used.
         name: Of the experiment. A database needs one.
+
+    Raises:
+        InputError: If the client has an experiment, or Ax cannot hold the problem. The client is then unchanged.
+
+    Example:
+        >>> from ax.api.client import Client
+        >>> from causal_botorch.ax import configure_client
+        >>> client = Client()
+        >>> configure_client(client, cb.Problem(nx.DiGraph([("mek", "erk")]), {"erk": 1.0}), seed=0)
+        >>> [list(parameters) for parameters in client.get_next_trials(1).values()]
+        [['mek', 'erk']]
     """
     if _checked(client)._maybe_experiment is not None:
         raise InputError(
@@ -181,6 +193,15 @@ def campaign_from_client(client: Client) -> Campaign:
     """A `Campaign` of the client's results so far, whose space obeys the experiment's bounds and constraints.
 
     It is a snapshot: what you add to one does not reach the other.
+
+    Args:
+        client: One with a causal strategy.
+
+    Returns:
+        The campaign, with the client's method and seed.
+
+    Raises:
+        InputError: If the client has no causal strategy, or its search space cannot be honoured.
     """
     plan = _current_plan(ledger_of(client))
     return Campaign(plan.problem, plan.acquisition, plan.fitting.prior, plan.seed, dataset=plan.dataset)
@@ -193,6 +214,12 @@ def recommended_parameters(client: Client, fixed_parameters: Mapping[str, Any] |
         client: One with a causal strategy.
         fixed_parameters: The values of some parameters, as in `Client.get_next_trials`. The rest are the best for
             those. A context of the problem that is not among them is averaged over, and left out of the result.
+
+    Returns:
+        `{parameter: value}`. It need not be an arm that was tried.
+
+    Raises:
+        InputError: If the client has no causal strategy, or a fixed value is outside the search space.
     """
     if fixed_parameters is not None and not isinstance(fixed_parameters, Mapping):
         raise InputError(f"fixed_parameters must be a {{parameter: value}} dict, got {fixed_parameters!r}.")
@@ -211,6 +238,16 @@ def load_client(experiment_name: str, storage_config: StorageConfig) -> Client:
     """Open an experiment in a database, as a worker should.
 
     `Client.load_from_database` writes back what it has read, and so undoes a trial that is completed meanwhile.
+
+    Args:
+        experiment_name: The name that the experiment was given.
+        storage_config: Ax's description of the database.
+
+    Returns:
+        A client of that experiment, which saves to the same database.
+
+    Raises:
+        InputError: If the database has no such experiment.
     """
     if not isinstance(storage_config, StorageConfig):
         raise InputError(f"storage_config must be an Ax StorageConfig, got {type(storage_config).__name__}.")
@@ -226,7 +263,15 @@ def load_client(experiment_name: str, storage_config: StorageConfig) -> Client:
 
 
 def save_client(client: Client, path: PathLike) -> None:
-    """Write the file that `Client.load_from_json_file` opens. A save that fails leaves the previous file whole."""
+    """Write the file that `Client.load_from_json_file` opens. A save that fails leaves the previous file whole.
+
+    Args:
+        client: One with an experiment.
+        path: The file. One that exists is replaced.
+
+    Raises:
+        InputError: If the experiment has something that cannot be stored, or the file cannot be written.
+    """
     for method in _methods(client):
         method.require_storable()
     if client._maybe_experiment is None:

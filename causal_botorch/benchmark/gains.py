@@ -22,7 +22,7 @@ from ..discovery.unknown import UnknownGraph
 from ..spaces.continuous import Box
 from ..spaces.pool import Pool
 from ..validation import Names
-from .processes import Culture, Process, Reactor
+from .processes import Reactor
 from .scenario import Scenario, Simulation
 from .systems import papers, posed
 from .task import Streams
@@ -59,8 +59,8 @@ class Lab(NamedTuple):
 
 
 def _lab_of(scenario: Scenario, rng: np.random.Generator, **changes: Any) -> Lab:
-    distance = Simulation(scenario).distance
     problem = replace(scenario.problem, n_samples=_SAMPLES, intercept=True, **changes)
+    distance = Simulation(replace(scenario, problem=problem)).distance
     sample = partial(scenario.system.sample, n=_SAMPLES, seed=rng)
     return Lab(problem, sample, lambda setting: -distance(setting), _CONTROLS // _SAMPLES, 0)
 
@@ -74,25 +74,27 @@ def _unknown_graph(rng: np.random.Generator) -> Lab:
     return _lab_of(scenario, rng, graph=UnknownGraph(list(scenario.problem.graph)))
 
 
-def _screen(rng: np.random.Generator) -> Lab:
+def _screen(rng: np.random.Generator, shifted: int) -> Lab:
+    """A pool of single levers. The target is measured under so many together, so with two none reaches it."""
     system = papers(rng, 20, 1, edges=0.2).system
-    pair = dict.fromkeys(rng.choice(list(system.graph), 2, replace=False).tolist(), 1.0)
-    return _lab_of(posed(system, pair, space=Pool()), rng)
+    optimum = dict.fromkeys(rng.choice(list(system.graph), shifted, replace=False).tolist(), 1.0)
+    measured = system.sample(optimum, _SAMPLES, seed=rng)
+    return _lab_of(posed(system, optimum, space=Pool()), rng, target=measured)
 
 
-def _process(rng: np.random.Generator, kind: type[Process], *, has_limit: bool) -> Lab:
-    process = kind.drawn(rng)
+def _reactor(rng: np.random.Generator, *, has_limit: bool) -> Lab:
+    """The reactor of the process suites, with more noise, and with a number of passes that need not be whole."""
+    process = Reactor.drawn(rng)
     lower, upper, scales = zip(*process.parameters.values(), strict=True)
     names = list(process.parameters)
     log = [name for name, scale in zip(names, scales, strict=True) if scale == "log"]
-    step = {name: 1 for name, scale in zip(names, scales, strict=True) if scale == "int"}
     settings = qmc.scale(qmc.Sobol(len(names), seed=0).random(_SURVEY), lower, upper)
     survey = pd.DataFrame(process.means(**dict(zip(names, settings.T, strict=True))), list(process.metrics)).T
     target: dict[str, Any] = {process.objective: Maximize()}
     if has_limit:
         target[process.limited] = AtMost(survey[process.limited].median())
     graph = nx.DiGraph((parent, child) for child, parents in process.metrics.items() for parent in parents)
-    problem = Problem(graph, target, names, Box(list(lower), list(upper), log=log, step=step))
+    problem = Problem(graph, target, names, Box(list(lower), list(upper), log=log))
 
     def sample(setting: Setting) -> pd.Series:
         return pd.Series(process.truth(setting)) + rng.normal(scale=_NOISE * survey.std())
@@ -109,11 +111,11 @@ class _Case:
 CASES = {
     "linear": _Case(partial(_linear, variables=10, shifted=5, edges=1.0), 40),
     "linear-sparse": _Case(partial(_linear, variables=20, shifted=3, edges=0.2), 40),
-    "unknown-graph": _Case(_unknown_graph, 20),
-    "screen": _Case(_screen, 40),
-    "reactor": _Case(partial(_process, kind=Reactor, has_limit=False), 20),
-    "culture": _Case(partial(_process, kind=Culture, has_limit=False), 20),
-    "reactor-limit": _Case(partial(_process, kind=Reactor, has_limit=True), 10),
+    "reactor": _Case(partial(_reactor, has_limit=False), 20),
+    "reactor-limit": _Case(partial(_reactor, has_limit=True), 5),
+    "unknown-graph": _Case(_unknown_graph, 10),
+    "screen": _Case(partial(_screen, shifted=1), 80),
+    "screen-out-of-reach": _Case(partial(_screen, shifted=2), 80),
 }
 
 
@@ -153,9 +155,10 @@ def summary(batches: pd.DataFrame) -> str:
     """The mean gains of a batch, with the standard error over campaigns of the one that followed, and their ratio."""
     means = batches.groupby("campaign")[["expected", "followed"]].mean()
     expected, followed = means.mean()
+    ratio = expected / followed if followed else np.nan
     return (
         f"{len(means)} campaigns, expected {expected:.3g}, followed {followed:.3g} "
-        f"(standard error {means['followed'].sem():.2g}), ratio {expected / followed:.2f}"
+        f"(standard error {means['followed'].sem():.2g}), ratio {ratio:.2f}"
     )
 
 

@@ -27,7 +27,9 @@ def _has_no_control(plan: Plan) -> bool:
     """Whether the space does not allow every lever to be 0, and no such run was made."""
     levers = plan.resolved.levers
     domain = plan.resolved.domain
-    columns = [j for name, own in levers.inputs.items() if name not in levers.contexts for j in own]
+    # A lever that holds a variable is off if its switch is, whatever the bounds of its dose are.
+    chosen = [own for name, own in levers.inputs.items() if name not in levers.contexts]
+    columns = [levers.switches.get(j, j) for own in chosen for j in own]
     if not (len(levers.sites[0]) or plan.observations):
         return False
     if not all(seen.setting[columns].any() for seen in plan.observations) and not levers.choices:
@@ -42,13 +44,21 @@ def _has_no_control(plan: Plan) -> bool:
 
 
 def _middle(plan: Plan) -> Setting:
-    """The middle of each range, moved to where it keeps any constraints, with the options that were run most."""
+    """The middle of each range, moved to where it keeps any constraints, with the options that were run most.
+
+    A lever that would hold a variable is left alone.
+    """
     levers = plan.resolved.levers
     domain = plan.resolved.domain
     lower, upper = domain.bounds
     middle = (lower + upper) / 2
     log = list(domain.log)
     middle[log] = (lower[log] * upper[log]).sqrt()
+    switches = list(levers.switches.values())
+    middle[switches] = lower[switches]
+    for group in map(list, domain.grid.choices):
+        runs = sum((seen.setting[group] for seen in plan.observations), torch.zeros_like(middle[group]))
+        middle[group] = torch.eye(len(group)).to(middle)[runs.argmax()]
     if not isinstance(domain, Actions) and len(domain.rows):
         middle = domain.project(middle[None])[0]
     setting = levers.setting(middle)

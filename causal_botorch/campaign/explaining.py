@@ -14,8 +14,9 @@ from ..seeding import seeded
 from .contexts import Situation
 from .plan import Plan
 
-# What stands for the pooled paths in "through", and in "lever" where several levers share a pool.
+# What "lever" is where several levers share a pool of small paths, and what "through" is for any pool.
 OTHER = "other"
+POOLED = (OTHER,)
 
 
 class Asked(NamedTuple):
@@ -35,7 +36,7 @@ def explanation(
         plan: The campaign.
         setting: What to explain.
         baseline: What to compare it with.
-        wanted: The positions of the variables to explain.
+        wanted: The positions of the variables to explain, in the table's order.
         intervals: Whether "lower" and "upper" are needed. If not, they are left out, which is quicker.
     """
     comparison = _comparison(plan, setting, baseline)
@@ -43,7 +44,7 @@ def explanation(
         found = split(plan.model.beliefs, comparison, wanted, intervals=intervals)
         if len(comparison.changed) and (plan.surrogate.is_nonlinear or (plan.is_screen and plan.dataset.n_samples)):
             found = _as_predicted(plan, found, comparison, setting, baseline, wanted)
-    return _table(plan, found, intervals=intervals)
+    return _table(plan, found, wanted, intervals=intervals)
 
 
 def _comparison(plan: Plan, setting: Asked, baseline: Asked) -> Comparison:
@@ -75,7 +76,7 @@ def _as_predicted(
     return found.with_remainder(changes, (after.variance + before.variance).sqrt(), wanted, source)
 
 
-def _table(plan: Plan, found: Split, *, intervals: bool) -> pd.DataFrame:
+def _table(plan: Plan, found: Split, wanted: Sequence[int], *, intervals: bool) -> pd.DataFrame:
     levers = plan.resolved.levers
     variables = levers.variables.names
     sources = list(levers.inputs)
@@ -83,12 +84,13 @@ def _table(plan: Plan, found: Split, *, intervals: bool) -> pd.DataFrame:
     names = {
         "variable": [variables[part.variable] for part in parts],
         "lever": [OTHER if part.source is None else sources[part.source] for part in parts],
-        "through": [tuple(variables[i] for i in part.through) or (OTHER,) for part in parts],
+        "through": [tuple(variables[i] for i in part.through) or POOLED for part in parts],
     }
     table = pd.DataFrame({title: pd.Series(column, dtype=object) for title, column in names.items()})
     table["contribution"] = found.contributions.numpy()
     if intervals:
         table["lower"], table["upper"] = found.interval()
+    place = {variable: place for place, variable in enumerate(wanted)}
     is_pool = [not part.through for part in parts]
-    order = np.lexsort([-found.contributions.abs().numpy(), is_pool, [part.variable for part in parts]])
+    order = np.lexsort([-found.contributions.abs().numpy(), is_pool, [place[part.variable] for part in parts]])
     return table.iloc[order].reset_index(drop=True)

@@ -47,12 +47,26 @@ class Campaign:
         seed: The same seed and data give the same suggestions. By default one is drawn, and kept as `seed`.
         dataset: The `dataset` of another campaign with the same levers and variables, to start from.
 
+    Raises:
+        InputError: If the acquisition or the prior cannot serve the problem, or the dataset is of another system.
+
     Example:
-        >>> campaign = Campaign(problem, seed=0)
-        >>> campaign.observe({}, control_samples)
-        >>> for setting in campaign.suggest(q=3):
-        ...     campaign.observe(setting, run_experiment(setting))
-        >>> campaign.recommend().setting
+        A drug lowers mek, which drives erk. The campaign learns how strongly, and finds the dose that brings erk to -2.
+
+        >>> graph = nx.DiGraph([("mek", "erk", {"weight": 2.0})])
+        >>> levers = {"drug": {"mek": -1.0}}
+        >>> lab = cb.LinearGaussianSystem(graph, noise_variance=0.01, levers=levers, seed=0)
+        >>> campaign = cb.Campaign(cb.Problem(graph, {"erk": -2.0}, levers, cb.Box(0, 3), n_samples=50), seed=0)
+        >>> campaign.observe({}, lab.sample({}, 50))
+        >>> for setting in campaign.suggest(q=2):
+        ...     campaign.observe(setting, lab.sample(setting, 50))
+        >>> round(campaign.recommend().setting["drug"], 1)
+        1.0
+        >>> campaign.explain().round(1)[["variable", "lever", "through", "contribution"]]
+          variable lever     through  contribution
+        0      erk  drug  (mek, erk)          -2.0
+        >>> campaign.expected_gain(q=2) < 0.05
+        True
     """
 
     def __init__(
@@ -73,18 +87,22 @@ class Campaign:
 
     @property
     def problem(self) -> Problem:
+        """What is known and wanted."""
         return self._plan.problem
 
     @property
     def acquisition(self) -> str | table.Factory:
+        """The name or the factory of the acquisition function."""
         return self._plan.acquisition
 
     @property
     def prior(self) -> str | Prior:
+        """The prior of the linear mechanisms."""
         return self._plan.fitting.prior
 
     @property
     def seed(self) -> int:
+        """The seed that was given, or else drawn."""
         return self._plan.seed
 
     @property
@@ -146,6 +164,10 @@ class Campaign:
                 learned, and predictions are for the average block.
             sem: `{variable: standard error}` for a single row, where it is known. Each is the whole error of the value
                 that is given, and 0 means exact. With several rows, their own scatter is used instead.
+
+        Raises:
+            InputError: If the setting names something that is no lever, or the samples lack a variable or hold something
+                that is no number. Nothing is then added.
         """
         intake = Intake(self._plan)
         intake.add(setting, samples, n_samples, block, sem)
@@ -158,6 +180,15 @@ class Campaign:
             runs: A DataFrame with a row for each run, and a column for each lever, context and variable. An empty
                 result is a missing value. It may also have the columns `block`; `failed`, with yes or True for a run
                 that gave no result; and `<variable>_sem`, with standard errors. Others are ignored.
+
+        Raises:
+            InputError: If a variable has no column, or a row cannot be read.
+
+        Example:
+            >>> campaign = cb.Campaign(cb.Problem(nx.DiGraph([("heat", "y")]), {"y": 5.0}, ["heat"], cb.Box(60, 90)))
+            >>> campaign.observe_table(pd.DataFrame({"heat": [60, 75, 90], "y": [3.1, 4.4, 6.2]}))
+            >>> campaign.n_samples
+            3
         """
         intake = Intake(self._plan)
         intake.add_table(runs)
@@ -175,6 +206,9 @@ class Campaign:
 
         Args:
             setting: `{lever: dose}`, as in `observe`.
+
+        Raises:
+            InputError: If the setting names something that is no lever.
         """
         intake = Intake(self._plan)
         intake.failures.append(intake.row(setting))
@@ -204,6 +238,13 @@ class Campaign:
             distinct: Whether they must differ from each other and from the pending ones.
             context: Today's values of the problem's contexts, which the settings then have too. One that is left out is
                 taken as its mean so far.
+
+        Returns:
+            A `{lever: dose}` dict for each. An action of a pool lists only the levers that it applies, and a lever that
+            would hold a variable is absent where it is left alone.
+
+        Raises:
+            InputError: If an argument names something that the problem lacks, or the space has too few distinct settings.
         """
         levers = self._plan.resolved.levers
         space = self._space(space)
@@ -238,6 +279,12 @@ class Campaign:
             shrink: Whether to use what is known of targets: that they often need few shifts, or are what one
                 action of a pool gave. By default on with `prior="auto"`. Off, it is the paper's plain estimate.
             context: The values of the problem's contexts. Over one that is left out, the result is the best on average.
+
+        Returns:
+            The setting, with what is predicted of it and how sure that is.
+
+        Raises:
+            InputError: If the space does not suit the levers, or the context names something that is no context.
         """
         shrink = None if shrink is None else validation.flag("shrink", shrink)
         best, notes = self._plan.recommend(self._space(space), shrink, context)
@@ -261,6 +308,15 @@ class Campaign:
         """By variable, the "mean" under this setting, and the posterior "std" of that mean.
 
         Over a context that the setting leaves out, the mean is the average of those seen so far.
+
+        Args:
+            setting: `{lever: dose}`, as in `observe`. It need not be in the space.
+
+        Returns:
+            A row for each variable, with the columns "mean" and "std".
+
+        Raises:
+            InputError: If the setting names something that is no lever or context.
         """
         ((row, situation),) = self._asked([setting])
         found = self._plan.assess(row, situation)
@@ -272,6 +328,13 @@ class Campaign:
 
         Args:
             settings: A list of settings, as `predict` takes them, or a DataFrame with a column for each lever.
+
+        Returns:
+            A row for each setting, with a DataFrame's own index. The last two columns are the chances that the means keep
+            the limits, and that a run gives a result.
+
+        Raises:
+            InputError: If the settings are neither a list nor a DataFrame, or one names something that is no lever.
         """
         table = self._assessed(self._asked(settings_in(settings, self._plan)))
         return table.set_axis(settings.index) if isinstance(settings, pd.DataFrame) else table
@@ -290,9 +353,15 @@ class Campaign:
     def frontier(self, *, space: Space | None = None, context: Mapping[Any, Any] | None = None) -> pd.DataFrame:
         """The settings that no other beats in every objective, among those that are likely to keep the limits.
 
-        Each of up to 50 rows has a setting's levers, and then the columns of `assess`. A lever that is named like a
-        variable has the column "<name> (lever)". The recommendation is always a row. The arguments are as in
-        `recommend`.
+        Args:
+            space, context: As in `recommend`.
+
+        Returns:
+            Up to 50 rows, of which the recommendation is always one. Each has a setting's levers, and then the columns of
+            `assess`. A lever that is named like a variable has the column "<name> (lever)".
+
+        Raises:
+            InputError: If fewer than two variables are maximized or minimized.
         """
         space = self._space(space)
         situation = self._plan.situation(context)
@@ -330,6 +399,15 @@ class Campaign:
 
         Raises:
             InputError: If a setting is no dict, or names something that is no lever or context.
+
+        Example:
+            >>> graph = nx.DiGraph([("heat", "rate"), ("rate", "profit"), ("heat", "profit")])
+            >>> known = {"rate": cb.Formula("heat ** 2"), "profit": cb.Formula("3 * rate - heat")}
+            >>> problem = cb.Problem(graph, {"profit": cb.Maximize()}, ["heat"], cb.Box(1, 2), mechanisms=known)
+            >>> cb.Campaign(problem).explain({"heat": 2}, baseline={"heat": 1})[["through", "contribution"]]
+                      through  contribution
+            0  (rate, profit)           9.0
+            1       (profit,)          -1.0
         """
         plan = self._plan
         levers = plan.resolved.levers
@@ -386,16 +464,24 @@ class Campaign:
         return expected_gain(plan, batch, self.problem.space, situation)
 
     def effects(self) -> pd.DataFrame:
-        """What the levers do directly, by their labels and by the data, also where effects are not learned.
+        """What the levers do directly, by their nominal effects and by the data, also where effects are not learned.
 
-        There is a row for each labelled shift, and for each other effect that the data show. The columns are
-        "lever", "variable", "nominal", "estimate", and the 95% interval "lower" to "upper", all per unit dose.
-        "nominal" is NaN where a lever says only where it acts. These are the slopes of straight lines.
+        Returns:
+            A row for each nominal shift, and for each other effect that the data show. The columns are "lever",
+            "variable", "nominal", "estimate", and the 95% interval "lower" to "upper", all per unit dose. "nominal" is NaN
+            where a lever says only where it acts. These are the slopes of straight lines.
         """
         return self._diagnosis().effects()
 
     def check(self) -> ModelCheck:
-        """Predict held-out data, and warn of slips, of rows that are set aside, and of what the data contradict."""
+        """Predict held-out data, and warn of slips, of rows that are set aside, and of what the data contradict.
+
+        Returns:
+            The fit of each variable, and the warnings. Each warning is also issued as a `CausalBotorchWarning`.
+
+        Raises:
+            InputError: If there are too few samples to hold any out.
+        """
         surrogate = self._plan.surrogate
         mechanisms = self._mechanism_check()
         result = self._diagnosis().check(surrogate.advice, surrogate.misfits, mechanisms)
@@ -416,12 +502,29 @@ class Campaign:
         return Diagnosis(surrogate.linear, list(surrogate.without_offsets), self._plan.fitting.linear_on)
 
     def save(self, path: PathLike) -> None:
-        """Write the problem, the method, the seed and all data to one JSON file, whole or not at all."""
+        """Write the problem, the method, the seed and all data to one JSON file, whole or not at all.
+
+        Args:
+            path: The file. One that exists is replaced.
+
+        Raises:
+            InputError: If the file cannot be written, or the campaign has a function that cannot be stored.
+        """
         storage.save(self._plan, path)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        """Open a file that `save` wrote. The campaign goes on exactly as the saved one would have."""
+        """Open a file that `save` wrote. The campaign goes on exactly as the saved one would have.
+
+        Args:
+            path: The file.
+
+        Returns:
+            The campaign.
+
+        Raises:
+            InputError: If the file cannot be read, is no saved campaign, or is of a newer format.
+        """
         campaign = cls.__new__(cls)
         campaign._plan = storage.load(path)  # noqa: SLF001
         return campaign

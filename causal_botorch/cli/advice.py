@@ -135,6 +135,7 @@ def as_json(found: Findings, suggestions: list[Setting]) -> dict[str, Any]:
         "safety": found.problem.safety,
         "baseline": found.baseline,
         "suggestions": suggestions,
+        "expected_gain": found.expected_gain(suggestions),
         "predictions": None if (table := found.assessed(suggestions)) is None else _predictions(found, table),
         "frontier": _frontier(found) if found.problem.pareto else None,
         "recommendation": {
@@ -148,6 +149,7 @@ def as_json(found: Findings, suggestions: list[Setting]) -> dict[str, Any]:
             "probability_feasible": best.probability_feasible,
             "probability_of_success": best.probability_of_success,
             "means": means.reset_index().to_dict("records"),
+            "paths": found.paths.to_dict("records"),
             "actions": None if best.actions is None else best.actions.reset_index().to_dict("records"),
             "doses": best.doses.reset_index().to_dict("records"),
         },
@@ -198,6 +200,7 @@ def show(found: Findings, suggestions: list[Setting], beside: str, notes: list[s
     screen.lines(words.answer(found))
     screen.lines(words.about_baseline(found))
     screen.lines(found.best.notes)
+    screen.lines(words.largest_path(found))
     tables = {
         "The target, as it was understood": listings.wanted(found, _MOST_ROWS),
         words.ranking_title(found): listings.ranking(found, _MOST_ROWS),
@@ -217,6 +220,7 @@ def show(found: Findings, suggestions: list[Setting], beside: str, notes: list[s
     else:
         screen.wide_table(runs.header, runs.rows)
         screen.lines(words.about_next_runs(found))
+    screen.lines(words.gain(found, suggestions))
     screen.lines([beside])
     if written:
         screen.heading("Written")

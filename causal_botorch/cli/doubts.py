@@ -16,7 +16,14 @@ from .study import Study
 
 def of_advice(study: Study, found: Findings, suggestions: list[Setting], *, has_target_file: bool) -> Iterator[str]:
     """The target beside the data, the doses beside those that were run, and the model check."""
-    problem, samples = found.problem, study.data.samples
+    problem = found.problem
+    samples = study.data.samples
+    if found.holds:
+        holds = listing(name for name in found.chosen if name in found.holds)
+        yield (
+            f"A dose of 0 for {holds} means that the variable is left alone, both in the data and in the sheet. "
+            "Write a hold at 0 as a tiny dose, such as 1e-9."
+        )
     if has_target_file:
         layers = study.data.layers if study.source.layer is None else ()
         counts = plausibility.count_doubts(samples, problem.target, layers)

@@ -1,5 +1,6 @@
 """The next experiments: how large they are, what they may be, and the controls beside them."""
 
+from collections.abc import Container, Hashable
 from dataclasses import dataclass, replace
 from statistics import median_low
 from typing import Any
@@ -53,9 +54,9 @@ class NewBlock:
         reference = next((setting for setting in settings if _is_safe(setting, found)), None)
         return cls(next_name(study.data.block_names), reference)
 
-    def added_to(self, suggestions: list[Setting]) -> list[Setting]:
-        """What is to be run besides the suggestions."""
-        if self.reference is None or applied(self.reference) in map(applied, suggestions):
+    def added_to(self, suggestions: list[Setting], holds: Container[Hashable] = ()) -> list[Setting]:
+        """What is to be run besides the suggestions. For the levers in `holds`, 0 is a dose."""
+        if self.reference is None or applied(self.reference, holds) in [applied(one, holds) for one in suggestions]:
             return []
         return [self.reference]
 

@@ -267,7 +267,7 @@ def command(
             begin(f"Weighing {words.count(n_actions, 'action')}" if n_actions else "Choosing the experiments")
             suggestions = found.campaign.suggest(batch, space=allowed, distinct=distinct, context=given)
             new_block = plan.NewBlock.after(study, found)
-            added = new_block.added_to(suggestions) if new_block else []
+            added = new_block.added_to(suggestions, found.holds) if new_block else []
             beside = advice.beside_them(found, new_block.name, added) if new_block else ""
             notes = [*study.notes(aim.setting), space_note, aim.note, *map(with_options, remarks), *words.loops(found)]
             units = "the control's standard deviations" if scale_by_control else "the data's own units"

@@ -32,7 +32,9 @@ _ROUNDING = 1e-9
 # A linear model's intervals take as many draws as fit a budget of numbers, within these bounds.
 _NUMBERS_IN_DRAWS = 4_000_000
 _FEWEST_DRAWS = 64
-_MOST_DRAWS = 1024
+_MOST_DRAWS = 512
+# Drawing a variable's noise variance and solving for its change cost about as much as so many numbers.
+_NUMBERS_PER_VARIABLE = 100
 # A network takes so many draws, or the fewest on average over contexts, and evaluates so many points at a time.
 _NETWORK_DRAWS = 128
 _POINTS_AT_ONCE = 2000
@@ -153,7 +155,7 @@ def _of_network(secants: NetworkSecants, contexts: int) -> Secants:
 def _linear_draws(beliefs: Beliefs, comparison: Comparison, size: int) -> Iterator[tuple[float, Secants]]:
     """Batches of drawn systems with their weights. `size` is how many numbers are worked out of each system."""
     for weight, belief in beliefs:
-        at_once = max(1, _NUMBERS_IN_DRAWS // (belief.draw_size + size))
+        at_once = max(1, _NUMBERS_IN_DRAWS // (belief.draw_size + size + _NUMBERS_PER_VARIABLE * len(belief.dag)))
         count = math.ceil(weight * min(_MOST_DRAWS, max(_FEWEST_DRAWS, at_once)))
         for some in torch.arange(count).split(at_once):
             equations, _ = belief.draw(normals(len(some), belief.draw_size))

@@ -13,7 +13,7 @@ from ..spaces.continuous import Box
 from . import style
 from .findings import Findings
 from .listings import Z, may_be_off, plausible_options
-from .style import BLUE, GREEN, GREY, INK, ORANGE, short
+from .style import BLUE, GREEN, GREY, ORANGE, short
 from .words import dose, percent, quantity, spell, value_of
 
 _MOST_ROWS, _MOST_ACTIONS = 24, 15
@@ -29,8 +29,8 @@ def _quantity(found: Findings) -> str:
     return short(quantity(found), 40) + (better or _unit(found))
 
 
-def _label(setting: Setting, most: int) -> str:
-    return short(spell(setting).replace(" at ", " "), most)
+def _label(found: Findings, setting: Setting, most: int) -> str:
+    return short(spell(setting, holds=found.holds).replace(" at ", " "), most)
 
 
 def _of(shown: int, total: int) -> str:
@@ -83,28 +83,20 @@ def means(found: Findings) -> Figure:
     return style.legend(figure)
 
 
-def _beside(axes: Axes, y: np.ndarray, texts: list[str], meaning: str) -> None:
-    side = axes.secondary_yaxis("right")
-    side.set_yticks(y, texts, **style.LITERAL)
-    side.tick_params(length=0, labelsize=9, labelcolor=INK)
-    side.spines["right"].set_visible(False)
-    side.set_ylabel(meaning, size=9)
-
-
 def actions(found: Findings) -> Figure:
     if (ranked := found.best.actions) is None:
         return _doses(found)
     table = ranked.head(_MOST_ACTIONS)
-    labels = [_label(setting, 28) for setting in table["setting"]]
+    labels = [_label(found, setting, 28) for setting in table["setting"]]
     figure, axes, y = style.rows(f"Ranked actions{_of(len(table), len(ranked))}", labels, _quantity(found))
     _intervals(axes, y, table, found.measure, "predicted", [GREEN] + [BLUE] * (len(table) - 1))
     axes.axvline(found.score(found.control), color=GREY, linestyle="--", linewidth=1, label=found.baseline_name)
     if found.measure == "distance":
         axes.set_xlim(left=0)
     if found.goal.has_limits:
-        _beside(axes, y, list(map(percent, table["probability_feasible"])), "chance to keep the limits")
+        style.beside(axes, y, list(map(percent, table["probability_feasible"])), "chance to keep the limits")
     else:
-        _beside(axes, y, list(map(percent, table["probability_best"])), "chance best")
+        style.beside(axes, y, list(map(percent, table["probability_best"])), "chance best")
     return style.legend(figure)
 
 
@@ -145,7 +137,7 @@ def _along_ranges(found: Findings, names: list[Any], title: str) -> Figure:
             _draw_options(axes, found, name, row)
     axes.set_xticks([0, 0.5, 1], ["lowest", "middle", "highest"])
     axes.set_xlim(-0.03, 1.03)
-    _beside(axes, y, [short(value_of(found, name, found.best.setting[name]), 12) for name in names], noun)
+    style.beside(axes, y, [short(value_of(found, name, found.best.setting.get(name)), 12) for name in names], noun)
     return style.legend(figure)
 
 
@@ -156,13 +148,13 @@ def _doses(found: Findings) -> Figure:
     doses, (lower, upper) = found.best.doses, found.domain.bounds.numpy()
     order = np.argsort(-doses["dose"].abs().to_numpy(), kind="stable")[:_MOST_ACTIONS]
     title, table = f"Recommended doses{_of(len(order), len(doses))}", doses.iloc[order]
-    if isinstance(found.space, Box) and (np.ptp(lower) or np.ptp(upper)):
+    if found.holds or (isinstance(found.space, Box) and (np.ptp(lower) or np.ptp(upper))):
         return _along_ranges(found, table.index.tolist(), title)
     figure, axes, y = style.rows(title, [short(name) for name in table.index], "dose")
     _intervals(axes, y, table, "dose", "dose")
     if may_be_off(found):
         axes.axvline(0, color=GREY, linewidth=0.8)
-        _beside(axes, y, list(map(percent, table["probability_needed"])), "chance needed")
+        style.beside(axes, y, list(map(percent, table["probability_needed"])), "chance needed")
     return style.legend(figure)
 
 
@@ -198,7 +190,7 @@ def progress(found: Findings) -> Figure:
     means = np.array([one.mean for one in found.experiments])
     measured, x = np.array(list(map(found.score, means))), np.arange(len(means)) + 1
     breaks = found.breaks_a_limit(means)
-    names = [_label(one.setting, 22) for one in found.experiments]
+    names = [_label(found, one.setting, 22) for one in found.experiments]
     is_named = len(names) <= _MOST_ACTIONS and not any("…" in name for name in names)
     figure, axes = style.canvas(title, 3.6 + 0.03 * max(map(len, names)) * is_named)
     size = 24 if len(measured) < 100 else 6
@@ -208,7 +200,7 @@ def progress(found: Findings) -> Figure:
     if found.measure != "violation":
         steps, (value, lower, upper) = list(found.history), np.array(list(found.history.values())).T
         axes.plot(steps, value, "o-", color=GREEN, markersize=4, label="best so far, 95% band")
-        if "…" not in (name := _label(found.best.setting, 22)):
+        if "…" not in (name := _label(found, found.best.setting, 22)):
             look: dict[str, Any] = {"ha": "right", "va": "top", "size": 8.5, "color": GREEN, "in_layout": False}
             end = steps[-1], value[-1]
             axes.annotate(f"now {name}", end, (2, -6), textcoords="offset points", **look, **style.LITERAL)
@@ -229,7 +221,7 @@ def progress(found: Findings) -> Figure:
     else:
         axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
         order = [k for k in np.lexsort((-found.goal.sense * measured, breaks)) if not np.isnan(measured[k])][:12]
-        labels = [_label(found.experiments[k].setting, 36) for k in order]
+        labels = [_label(found, found.experiments[k].setting, 36) for k in order]
         labels = [f"experiment {k + 1}" if "…" in label else label for k, label in zip(order, labels, strict=True)]
         style.name_points(
             axes, np.column_stack([x, measured])[order], labels, 1 if any(len(label) > 14 for label in labels) else 4

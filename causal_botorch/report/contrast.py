@@ -50,7 +50,8 @@ def contrastive_pca(found: Findings) -> Figure:
     for k, one in enumerate(found.experiments, 1):
         setting, key = one.setting, frozenset(one.setting.items())
         frames.setdefault(key, []).append(one)
-        labels.setdefault(key, style.short(spell(setting)) if len(setting) < 3 else f"experiment {k}")
+        label = style.short(spell(setting, holds=found.holds))
+        labels.setdefault(key, label if len(setting) < 3 else f"experiment {k}")
     means = {key: _mean(parts) for key, parts in frames.items()}
     centre = means[frozenset()]
     centre = np.where(np.isnan(centre), found.control, centre)
@@ -64,7 +65,7 @@ def contrastive_pca(found: Findings) -> Figure:
     basis = directions(treated, control)
 
     figure, axes = style.canvas(title, 4.8)
-    best = frozenset(applied(found.best.setting).items())
+    best = frozenset(applied(found.best.setting, found.holds).items())
     clouds = [(treated, BLUE, "treated"), (control, GREY, "control")]
     clouds += [(groups[best], GREEN, "recommended")] if best in groups else []
     dot = 24 if len(treated) + len(control) < 300 else 9

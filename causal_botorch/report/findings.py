@@ -1,7 +1,7 @@
 """What a campaign has found, computed once for the words, the tables and the pictures."""
 
 import warnings
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Container, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,6 +14,8 @@ from ..campaign import Campaign
 from ..campaign.baseline import default_baseline
 from ..campaign.blocks import screen_of
 from ..campaign.contexts import Situation
+from ..campaign.explaining import Asked, explanation
+from ..campaign.gains import expected_gain
 from ..campaign.loop import plan_of
 from ..campaign.plan import Plan
 from ..campaign.problem import Resolved
@@ -34,6 +36,10 @@ _REPLAYS, _REPLAYS_WITH_SEARCH = 8, 3
 _REPLAYED_VALUES = 4_000_000
 # A box of up to so many levers is always spelled out in full. With more, only inputs are.
 _MOST_SPELLED = 12
+# The paths to so many variables are shown.
+_MOST_EXPLAINED = 4
+# The paths of a linear model have intervals if a draw of it takes at most so many numbers. Beyond that they are slow.
+_LARGEST_DRAW = 100_000
 
 
 @contextmanager
@@ -44,9 +50,9 @@ def quietly() -> Iterator[None]:
         yield
 
 
-def applied(setting: Setting) -> Setting:
-    """The levers that are on, the options first and then the largest dose."""
-    on = [(name, value) for name, value in setting.items() if value]
+def applied(setting: Setting, holds: Container[Hashable] = ()) -> Setting:
+    """The levers that are on, the options first and then the largest dose. One of `holds` is on at 0 too."""
+    on = [(name, value) for name, value in setting.items() if value or name in holds]
     return dict(sorted(on, key=lambda item: -np.inf if isinstance(item[1], str) else -abs(item[1])))
 
 
@@ -130,6 +136,7 @@ class Findings:
 
     Attributes:
         chosen: The names of the levers as a user knows them, without the contexts.
+        holds: Those that hold a variable at their dose. One that a setting lacks is left alone.
         has_inputs: Whether those are inputs such as a temperature, which have values and not doses.
         spells_all: Whether a setting is shown with each of them, also at 0.
         goal: What is wanted, with any change from the control turned into a value.
@@ -162,11 +169,13 @@ class Findings:
             self.space = self.space.space
         levers = self.levers
         self.chosen = [name for name in levers.inputs if name not in levers.contexts]
+        self.holds = {levers.names[j] for j in levers.switches}
         has_no_labels = len(levers.unlabelled) == len(levers)
         self.has_inputs = not isinstance(self.space, Pool) and bool(has_no_labels or levers.choices)
         is_full_box = isinstance(self.space, Box) and not self.space.max_active
         self.spells_all = is_full_box and (self.has_inputs or len(self.chosen) <= _MOST_SPELLED)
         self._assessed: Assessed | None = None
+        self._gain: tuple[list[Setting], float] | None = None
         if baseline is not None:
             self.baseline = self._given_baseline(baseline, is_relative=bool(resolved.target.relative.any()))
             self.baseline_name = "baseline"
@@ -205,6 +214,38 @@ class Findings:
             table = self.campaign.assess([{**self.context, **setting} for setting in suggestions])
             self._assessed = Assessed.of(suggestions, table)
         return self._assessed
+
+    def expected_gain(self, suggestions: Sequence[Setting]) -> float:
+        """What these runs should gain, as in `Campaign.expected_gain`. It is NaN with no runs, or no samples yet."""
+        if not (suggestions and self.campaign.n_samples):
+            return np.nan
+        if self._gain is None or self._gain[0] != list(suggestions):
+            asked = map(self._asked, suggestions)
+            batch = [situation.filled(row) for row, situation in asked]
+            gain = expected_gain(plan_of(self.campaign), batch, self.problem.space, self.situation, self.best_row)
+            self._gain = list(suggestions), gain
+        return self._gain[1]
+
+    def _asked(self, setting: Setting) -> Asked:
+        """A setting by position, in its own contexts and otherwise in those of these findings."""
+        own = {name: setting[name] for name in self.levers.contexts if name in setting}
+        return Asked(self.levers.row(setting), plan_of(self.campaign).situation(self.context | own))
+
+    @cached_property
+    def paths(self) -> pd.DataFrame:
+        """The table of `Campaign.explain` for a few variables: the objectives, and then those that change most.
+
+        A very large model's has NaN for its intervals.
+        """
+        changes = abs(self.predicted["mean"].to_numpy() - self.control) / self.scale
+        order = np.lexsort((-changes, self.goal.direction.numpy() == 0))
+        wanted = order[self.targeted[order]][:_MOST_EXPLAINED].tolist()
+        plan = plan_of(self.campaign)
+        is_quick = self.is_curved or plan.model.beliefs[0][1].draw_size <= _LARGEST_DRAW
+        table = explanation(
+            plan, self._asked(self.best.setting), self._asked(self.baseline), wanted, intervals=is_quick
+        )
+        return table if is_quick else table.assign(lower=np.nan, upper=np.nan)
 
     @cached_property
     def frontier(self) -> Assessed:
@@ -331,7 +372,8 @@ class Findings:
         """How many samples were taken under exactly this setting, in any context that is not given."""
 
         def known(values: Setting) -> Setting:
-            return {name: value for name, value in values.items() if value and name not in self.situation.unknown}
+            on = applied(values, self.holds)
+            return {name: value for name, value in on.items() if name not in self.situation.unknown}
 
         wanted = known(setting)
         return sum(one.n_samples for one in self.experiments if known(one.setting) == wanted)

@@ -70,7 +70,7 @@ def ranking(found: Findings, most: int) -> Listing:
     if (actions := found.best.actions) is not None:
         top = actions.head(most)
         columns = {
-            "action": list(map(spell, top["setting"])),
+            "action": [spell(setting, holds=found.holds) for setting in top["setting"]],
             "chance best": list(map(percent, top["probability_best"])),
         }
         if found.goal.has_limits:
@@ -83,12 +83,18 @@ def ranking(found: Findings, most: int) -> Listing:
     else:
         doses = found.best.doses.sort_values("dose", key=abs, ascending=False, kind="stable")
         top = doses.head(most)
-        columns = {"lever": list(map(shown, top.index)), "dose": list(map(dose, top["dose"]))}
-        columns["95% interval"] = [f"{dose(row.lower)} to {dose(row.upper)}" for row in top.itertuples()]
+        columns = {"lever": list(map(shown, top.index))}
+        columns["dose"] = [value_of(found, name, value) for name, value in top["dose"].items()]
+        columns["95% interval"] = [_dose_interval(row.lower, row.upper) for row in top.itertuples()]
         if may_be_off(found):
             columns["chance needed"] = list(map(percent, top["probability_needed"]))
         rest = more(len(doses) - most, "lever")
     return Listing(list(columns), list(map(list, zip(*columns.values(), strict=True))), rest)
+
+
+def _dose_interval(lower: float, upper: float) -> str:
+    """A lever that is left alone has none."""
+    return "-" if math.isnan(lower) else f"{dose(lower)} to {dose(upper)}"
 
 
 def plausible_options(found: Findings, name: Any) -> list[Any]:
@@ -110,8 +116,8 @@ def _inputs(found: Findings) -> Listing:
         if name in found.levers.choices:
             interval = " or ".join(map(shown, plausible_options(found, name)))
         else:
-            interval = " to ".join(map(dose, intervals[name].values()))
-        rows.append([shown(name), value_of(found, name, found.best.setting[name]), interval])
+            interval = _dose_interval(**intervals[name])
+        rows.append([shown(name), value_of(found, name, found.best.setting.get(name)), interval])
     return Listing(["input", "value", "95% interval"], rows)
 
 
@@ -122,7 +128,8 @@ def _settings_table(found: Findings, assessed: Assessed, labels: Sequence[str]) 
     if found.spells_all or found.has_inputs:
         for name in found.levers.inputs:
             if any(name in setting for setting in settings) or name in found.chosen:
-                cells = [value_of(found, name, setting[name]) if name in setting else "-" for setting in settings]
+                absent = value_of(found, name, None) if name in found.holds else "-"
+                cells = [value_of(found, name, setting[name]) if name in setting else absent for setting in settings]
                 columns.append((shown(name), cells))
     else:
         columns.append(("setting", [spell_in(found, setting) for setting in settings]))

@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -38,6 +39,7 @@ class _Arrow:
     strength: float
     label: str
     is_sure: bool = True
+    value: float = np.nan
 
     @property
     def color(self) -> str:
@@ -68,7 +70,7 @@ def _from_inputs(found: Findings, equations: Equations) -> list[_Arrow]:
                 arrows.append(_Arrow(node, child, 0, _TYPICAL_SHARE * swing / found.spread[child], ""))
             else:
                 strength = _TYPICAL_SHARE * abs(slope) * found.widths[columns[0]] / found.spread[child]
-                arrows.append(_Arrow(node, child, np.sign(slope), strength, f"{slope:.2g}"))
+                arrows.append(_Arrow(node, child, np.sign(slope), strength, f"{slope:.2g}", value=slope))
     return arrows
 
 
@@ -76,7 +78,7 @@ def _weighted(found: Findings) -> list[_Arrow]:
     equations = found.campaign.surrogate.beliefs[0][1].tangent(found.best_row)
     parts = *equations.edges, equations.weights
     return _from_inputs(found, equations) + [
-        _Arrow(a, b, np.sign(weight), abs(weight) * found.spread[a] / found.spread[b], f"{weight:.2g}")
+        _Arrow(a, b, np.sign(weight), abs(weight) * found.spread[a] / found.spread[b], f"{weight:.2g}", value=weight)
         for a, b, weight in zip(*(part.tolist() for part in parts), strict=True)
     ]
 
@@ -95,17 +97,28 @@ def _probable(found: Findings) -> list[_Arrow]:
     for a, b in np.argwhere(np.triu(odds + odds.T >= _LEAST_PROBABILITY)).tolist():
         a, b = (a, b) if odds[b, a] >= odds[a, b] else (b, a)
         joined, sign = odds[b, a] + odds[a, b], np.sign(weights[b, a] or weights[a, b])
-        arrows.append(_Arrow(a, b, sign, min(joined, 1.0), percent(joined), odds[b, a] >= _SURE_DIRECTION * joined))
+        is_sure = odds[b, a] >= _SURE_DIRECTION * joined
+        arrows.append(_Arrow(a, b, sign, min(joined, 1.0), percent(joined), is_sure, min(joined, 1.0)))
     return arrows
+
+
+def edge_table(found: Findings) -> pd.DataFrame:
+    """The "cause" and "effect" of every edge, with its "weight", or its "probability" if the graph is unknown."""
+    names = dict(enumerate(found.variables)) | _inputs(found)
+    arrows = _probable(found) if found.learns_graph else _weighted(found)
+    rows = [(names[arrow.cause], names[arrow.effect], arrow.value) for arrow in arrows]
+    return pd.DataFrame(rows, columns=["cause", "effect", "probability" if found.learns_graph else "weight"])
 
 
 def _acted_on(found: Findings) -> set[int]:
     """The variables of the recommended levers, apart from those with a negligible dose."""
     levers = found.levers
     drawn = _inputs(found).values()
-    doses = applied(levers.as_numbers({name: v for name, v in found.best.setting.items() if name not in drawn}))
+    setting = found.best.setting
+    doses = applied(levers.as_numbers({name: v for name, v in setting.items() if name not in {*drawn, *found.holds}}))
     least = 0.1 * max(map(abs, doses.values()), default=0)
     names = {name for lever, dose in doses.items() if abs(dose) >= least for name in levers.spec[lever]}
+    names |= {name for lever in found.holds & setting.keys() for name in levers.spec[lever]}
     return {i for i, name in enumerate(found.variables) if name in names}
 
 

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from .. import __version__
 from ..definition.levers import Setting
-from . import charts, contrast, frontier, listings, network, responses, words
+from . import charts, contrast, frontier, listings, network, paths, responses, words
 from .findings import Findings
 
 _NARROW, _MOST_ROWS, _MOST_LEVERS, _MOST_WANTED = 4.2, 30, 12, 10
@@ -33,7 +33,8 @@ class _Picture:
     narrow: str
 
 
-def _uri(figure: Figure) -> str:
+def data_uri(figure: Figure) -> str:
+    """The figure as an SVG image that needs no file."""
     buffer = BytesIO()
     with mpl.rc_context(_SVG), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
@@ -48,12 +49,12 @@ def _uri(figure: Figure) -> str:
 
 def _picture(draw: Callable[[Findings], Figure], found: Findings) -> _Picture:
     figure = draw(found)
-    wide = _uri(figure)
+    wide = data_uri(figure)
     if draw is network.graph:
         figure = network.graph(found, _NARROW)
     else:
         figure.set_figwidth(_NARROW)
-    return _Picture(figure.get_suptitle(), wide, _uri(figure))
+    return _Picture(figure.get_suptitle(), wide, data_uri(figure))
 
 
 def render(
@@ -71,6 +72,8 @@ def render(
     drawers: dict[str, Callable[[Findings], Figure]] = {"actions": charts.actions, "means": charts.means}
     if found.has_edges:
         drawers["graph"] = network.graph
+    if not found.paths.empty:
+        drawers["paths"] = paths.paths
     if found.problem.pareto:
         drawers["frontier"] = frontier.frontier
     if found.is_curved:
@@ -93,6 +96,8 @@ def render(
         suggestions=[words.spell_in(found, setting, _MOST_LEVERS) for setting in suggestions],
         next_runs=listings.next_runs(found, suggestions),
         about_next_runs=words.about_next_runs(found),
+        gain=words.gain(found, suggestions),
+        largest_path=words.largest_path(found),
         about_baseline=words.about_baseline(found),
         frontier=listings.frontier(found, _MOST_WANTED) if found.problem.pareto else None,
         cautions=found.check.warnings if cautions is None else cautions,

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from ..atomic import PathLike, replacing
 from ..campaign import Campaign
 from ..definition.levers import Setting
-from . import charts, contrast, frontier, network, page, responses
+from . import charts, contrast, frontier, network, page, paths, responses
 from .findings import Findings
 
 
@@ -16,22 +16,61 @@ def plot_graph(campaign: Campaign) -> Figure:
     """The graph with its weights, or an unknown graph's edge probabilities, and the recommended levers' variables.
 
     Inputs and contexts are drawn too. Of a large graph, it shows the part that the recommendation moves most.
+
+    Args:
+        campaign: It is unchanged.
+
+    Returns:
+        The figure.
+
+    Raises:
+        InputError: If `campaign` is no `Campaign`.
     """
     return network.graph(Findings(campaign))
 
 
 def plot_means(campaign: Campaign) -> Figure:
-    """The means predicted under the recommendation against the target, both as changes from the control."""
+    """The means predicted under the recommendation against the target, both as changes from the control.
+
+    Args:
+        campaign: It is unchanged.
+
+    Returns:
+        The figure.
+
+    Raises:
+        InputError: If `campaign` is no `Campaign`.
+    """
     return charts.means(Findings(campaign))
 
 
 def plot_actions(campaign: Campaign) -> Figure:
-    """A pool's best actions with 95% intervals of their distance or objective. In other spaces, the largest doses."""
+    """A pool's best actions with 95% intervals of their distance or objective. In other spaces, the largest doses.
+
+    Args:
+        campaign: It is unchanged.
+
+    Returns:
+        The figure.
+
+    Raises:
+        InputError: If `campaign` is no `Campaign`.
+    """
     return charts.actions(Findings(campaign))
 
 
 def plot_effects(campaign: Campaign) -> Figure:
-    """What the levers' labels say against their learned effects, the largest surprises first."""
+    """What the levers' labels say against their learned effects, the largest surprises first.
+
+    Args:
+        campaign: It is unchanged.
+
+    Returns:
+        The figure.
+
+    Raises:
+        InputError: If `campaign` is no `Campaign`.
+    """
     return charts.effects(Findings(campaign))
 
 
@@ -39,20 +78,68 @@ def plot_responses(campaign: Campaign) -> Figure:
     """Dose-response curves with 95% bands: each lever over its range, with the others as recommended.
 
     It shows the three levers and the four targeted variables that move most.
+
+    Args:
+        campaign: It is unchanged.
+
+    Returns:
+        The figure.
+
+    Raises:
+        InputError: If `campaign` is no `Campaign`.
     """
     return responses.responses(Findings(campaign))
+
+
+def plot_paths(
+    campaign: Campaign, *, baseline: Mapping[Any, Any] | None = None, context: Mapping[Any, Any] | None = None
+) -> Figure:
+    """The largest rows of `campaign.explain()` as bars with 95% intervals, for up to four targeted variables.
+
+    Args:
+        campaign: It is unchanged.
+        baseline: The setting to compare with. By default the control, or else the middle of the space.
+        context: The values of the problem's contexts, as in `campaign.recommend`.
+
+    Returns:
+        The figure.
+
+    Raises:
+        InputError: If the baseline or the context names something that the problem lacks.
+    """
+    return paths.paths(Findings(campaign, context=context, baseline=baseline))
 
 
 def plot_frontier(campaign: Campaign, *, context: Mapping[Any, Any] | None = None) -> Figure:
     """The predicted objectives of `campaign.frontier(context=context)` among the measured ones.
 
     The first objective is drawn against up to three others, and the recommendation is marked.
+
+    Args:
+        campaign: It is unchanged.
+        context: The values of the problem's contexts, as in `campaign.recommend`.
+
+    Returns:
+        The figure.
+
+    Raises:
+        InputError: If fewer than two variables are maximized or minimized.
     """
     return frontier.frontier(Findings(campaign, context=context))
 
 
 def plot_progress(campaign: Campaign) -> Figure:
-    """Each experiment's measured distance to the target, or objective, and that of the recommendation by then."""
+    """Each experiment's measured distance to the target, or objective, and that of the recommendation by then.
+
+    Args:
+        campaign: It is unchanged.
+
+    Returns:
+        The figure.
+
+    Raises:
+        InputError: If `campaign` is no `Campaign`.
+    """
     return charts.progress(Findings(campaign))
 
 
@@ -60,6 +147,15 @@ def plot_contrastive_pca(campaign: Campaign) -> Figure:
     """The samples along the two directions in which the treated ones vary most beyond the control ones.
 
     This is contrastive PCA (Abid et al., 2018) with a contrast of 1, in the control's standard deviations.
+
+    Args:
+        campaign: It is unchanged.
+
+    Returns:
+        The figure.
+
+    Raises:
+        InputError: If `campaign` is no `Campaign`.
     """
     return contrast.contrastive_pca(Findings(campaign))
 
@@ -93,6 +189,9 @@ def write_report(
         context: The values of the problem's contexts, as in `campaign.recommend`.
         baseline: The setting to compare with, such as the present process. By default the control, or else the middle
             of the space.
+
+    Raises:
+        InputError: If the file cannot be written, or a setting names something that the problem lacks.
     """
     findings = Findings(campaign, context=context, baseline=baseline)
     settings = _checked(findings, suggestions)

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -26,7 +27,10 @@ _FAR = 100
 
 
 class _Sweep(NamedTuple):
-    """One lever's `n x d` settings, their `n` places on the axis, the recommended place, and a choice's options."""
+    """One lever's `n x d` settings, their `n` places on the axis, the recommended place, and a choice's options.
+
+    The recommended place is NaN for a lever that is left alone.
+    """
 
     name: Any
     settings: Tensor
@@ -34,6 +38,15 @@ class _Sweep(NamedTuple):
     recommended: float
     options: tuple[Any, ...] = ()
     is_log: bool = False
+
+
+class Curves(NamedTuple):
+    """Along one sweep, the `n x m` predicted means of `m` variables, and the half widths of their 95% bands."""
+
+    sweep: _Sweep
+    variables: list[int]
+    mean: np.ndarray
+    error: np.ndarray
 
 
 def _over_options(found: Findings, name: Any) -> _Sweep:
@@ -76,7 +89,11 @@ def _over_range(found: Findings, name: Any) -> _Sweep:
         settings = torch.cat([low.lerp(best, shares), best.lerp(high, shares)])
     else:
         settings[:, j] = torch.from_numpy((np.geomspace if is_log else np.linspace)(lower, upper, _POINTS))
-    return _Sweep(name, settings, settings[:, j].numpy(), float(best[j]), is_log=is_log)
+    recommended = float(best[j])
+    if (switch := found.levers.switches.get(j)) is not None:
+        settings[:, switch] = 1.0
+        recommended = recommended if best[switch] else np.nan
+    return _Sweep(name, settings, settings[:, j].numpy(), recommended, is_log=is_log)
 
 
 def _sweeps(found: Findings) -> list[_Sweep]:
@@ -92,9 +109,13 @@ def _sweeps(found: Findings) -> list[_Sweep]:
 
 def responses(found: Findings) -> Figure:
     """Draw the levers that move the targeted variables most, each with the others as recommended."""
-    title = "Responses to the inputs" if found.has_inputs or found.levers.choices else "Dose-response curves"
+    return drawn(found, curves_of(found))
+
+
+def curves_of(found: Findings) -> list[Curves]:
+    """The curves of the few levers that move the targeted variables most, for the few variables that move most."""
     if not (sweeps := _sweeps(found)):
-        return style.note(title, "No input can vary." if found.has_inputs else "No lever has a range of doses.")
+        return []
     model: Any = found.campaign.surrogate
     X = torch.cat([sweep.settings for sweep in sweeps])
     means = torch.stack([weight * belief.mean(X) for weight, belief in model.beliefs]).sum(0)
@@ -103,19 +124,43 @@ def responses(found: Findings) -> Figure:
     columns = np.sort(np.argsort(-np.square(swing).sum(1), kind="stable")[:_MOST_LEVERS])
     order = np.argsort(-swing[columns].max(0), kind="stable")
     rows = np.sort(order[found.targeted[order]][:_MOST_VARIABLES]).tolist()
-
-    if len(columns) < len(found.chosen):
-        title += f" ({len(columns)} of {len(found.chosen):,}{'' if found.has_inputs else ' levers'})"
-    figure, grid = style.grid(title, 1.3 + 1.35 * len(rows), len(rows), len(columns))
-    for panels, k in zip(grid.T, columns, strict=True):
-        sweep = sweeps[k]
-        posterior = model.posterior(sweep.settings[:, None], output_indices=rows)
-        mean = posterior.mean[:, 0].numpy()
+    result = []
+    for k in columns:
+        posterior = model.posterior(sweeps[k].settings[:, None], output_indices=rows)
         error = Z * posterior.variance[:, 0].sqrt().numpy()
+        result.append(Curves(sweeps[k], rows, posterior.mean[:, 0].numpy(), error))
+    return result
+
+
+def curve_table(found: Findings, curves: list[Curves]) -> pd.DataFrame:
+    """A row for each point of the curves, with "lever", "value", "variable", "mean", "lower" and "upper"."""
+    rows = [
+        (sweep.name, value, found.variables[variable], mean, mean - error, mean + error)
+        for sweep, variables, means, errors in curves
+        for variable, own_means, own_errors in zip(variables, means.T, errors.T, strict=True)
+        for value, mean, error in zip(sweep.options or sweep.places, own_means, own_errors, strict=True)
+    ]
+    return pd.DataFrame(rows, columns=["lever", "value", "variable", "mean", "lower", "upper"])
+
+
+def drawn(found: Findings, curves: list[Curves]) -> Figure:
+    """The figure of these curves, with a column for each lever and a row for each variable."""
+    title = "Responses to the inputs" if found.has_inputs or found.levers.choices else "Dose-response curves"
+    if not curves:
+        return style.note(title, "No input can vary." if found.has_inputs else "No lever has a range of doses.")
+    if len(curves) < len(found.chosen):
+        title += f" ({len(curves)} of {len(found.chosen):,}{'' if found.has_inputs else ' levers'})"
+    rows = curves[0].variables
+    figure, grid = style.grid(title, 1.3 + 1.35 * len(rows), len(rows), len(curves))
+    for panels, (sweep, _, mean, error) in zip(grid.T, curves, strict=True):
         for r, axes in enumerate(panels):
             _draw_response(axes, sweep, mean[:, r], error[:, r])
             _draw_wishes(axes, found, rows[r])
-            axes.axvline(sweep.recommended, color=GREEN, linestyle="--", linewidth=1, label="recommended")
+            if np.isnan(sweep.recommended):
+                alone = found.predicted["mean"].iloc[rows[r]]
+                axes.axhline(alone, color=GREEN, linestyle="-.", linewidth=1, label="left alone, as recommended")
+            else:
+                axes.axvline(sweep.recommended, color=GREEN, linestyle="--", linewidth=1, label="recommended")
         _label_places(panels[-1], sweep)
     for axes, i in zip(grid[:, 0], rows, strict=True):
         axes.set_ylabel(short(found.variables[i], 14), size=9, **LITERAL)

@@ -23,17 +23,28 @@ def short(name: object, most: int = 24) -> str:
     return text if len(text) <= most else f"{text[: most // 2]}…{text[-(most - most // 2 - 1) :]}"
 
 
-def grid(title: str, height: float, rows: int, columns: int) -> tuple[Figure, np.ndarray]:
-    """`rows x columns` charts, which share an axis along each row and each column."""
+def titled(title: str, height: float) -> Figure:
+    """An empty figure with a title."""
     figure = Figure(figsize=(WIDTH, height), layout="constrained", facecolor="white")
     figure.suptitle(title, x=0.01, ha="left", color=INK, size=11, weight="bold")
+    return figure
+
+
+def plain(axes: Axes, ticks: int) -> None:
+    """Give a chart two grey axes, with about so many ticks."""
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color(GREY)
+    axes.tick_params(color=GREY, labelcolor=INK, labelsize=9)
+    axes.locator_params(nbins=ticks)
+    axes.set_axisbelow(True)
+
+
+def grid(title: str, height: float, rows: int, columns: int) -> tuple[Figure, np.ndarray]:
+    """`rows x columns` charts, which share an axis along each row and each column."""
+    figure = titled(title, height)
     panels = figure.subplots(rows, columns, sharex="col", sharey="row", squeeze=False)
     for axes in panels.flat:
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.spines[["left", "bottom"]].set_color(GREY)
-        axes.tick_params(color=GREY, labelcolor=INK, labelsize=9)
-        axes.locator_params(nbins=5 if panels.size == 1 else 3)
-        axes.set_axisbelow(True)
+        plain(axes, ticks=5 if panels.size == 1 else 3)
     return figure, panels
 
 
@@ -45,14 +56,29 @@ def canvas(title: str, height: float) -> tuple[Figure, Axes]:
 def rows(title: str, labels: Sequence[str], xlabel: str) -> tuple[Figure, Axes, np.ndarray]:
     """A chart with a labelled row for each item, the first on top, and the rows' positions."""
     figure, axes = canvas(title, 1.6 + 0.25 * len(labels))
+    y = label_rows(axes, labels)
+    axes.set_xlabel(xlabel, size=9, **LITERAL)
+    return figure, axes, y
+
+
+def label_rows(axes: Axes, labels: Sequence[str]) -> np.ndarray:
+    """Give a chart a row for each label, the first on top, and return the rows' positions."""
     y = np.arange(len(labels))
     axes.set_yticks(y, labels, **LITERAL)
     axes.set_ylim(len(labels) - 0.4, -0.6)
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
     axes.grid(axis="y", color=PALE)
-    axes.set_xlabel(xlabel, size=9, **LITERAL)
-    return figure, axes, y
+    return y
+
+
+def beside(axes: Axes, y: np.ndarray, texts: list[str], meaning: str) -> None:
+    """Write a text at the right of each row."""
+    side = axes.secondary_yaxis("right")
+    side.set_yticks(y, texts, **LITERAL)
+    side.tick_params(length=0, labelsize=9, labelcolor=INK)
+    side.spines["right"].set_visible(False)
+    side.set_ylabel(meaning, size=9)
 
 
 def legend(figure: Figure, **options: Any) -> Figure:
@@ -66,6 +92,8 @@ def legend_of_panels(figure: Figure) -> Figure:
     for axes in figure.axes:
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
             handles[label] = handle
+    if not handles:
+        return figure
     return legend(figure, handles=list(handles.values()), ncols=2 if len(handles) > 3 else 3, columnspacing=1.0)
 
 

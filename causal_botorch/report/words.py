@@ -1,8 +1,10 @@
 """The findings in words, for the report and the terminal."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Hashable, Iterable, Sequence
 from typing import Any
 
+from ..campaign.explaining import POOLED
+from ..campaign.loop import plan_of
 from ..decision.screen import NONE_NEAR
 from ..definition.levers import Setting
 from .findings import Findings, Score, applied
@@ -37,10 +39,10 @@ def some(names: Iterable[object], most: int = 8, joint: str = ", ", rest: str = 
     return joint.join(texts[:most]) + (f" and {len(texts) - most:,} {rest}" if len(texts) > most else "")
 
 
-def spell(setting: Setting, most: int = 6) -> str:
-    """A setting, such as "B2M + CD58", "pma at 2, u0126 at 0.5" or "control"."""
-    doses = applied(setting)
-    if set(doses.values()) <= {1}:
+def spell(setting: Setting, most: int = 6, holds: Container[Hashable] = ()) -> str:
+    """A setting, such as "B2M + CD58", "pma at 2, u0126 at 0.5" or "control". Each of `holds` has its dose."""
+    doses = applied(setting, holds)
+    if set(doses.values()) <= {1} and not any(name in holds for name in doses):
         return some(doses, most, " + ") or "control"
     parts = (f"{name} {v}" if isinstance(v, str) else f"{name} at {number(v)}" for name, v in doses.items())
     return some(parts, most, rest="at smaller doses")
@@ -49,21 +51,25 @@ def spell(setting: Setting, most: int = 6) -> str:
 def spell_in(found: Findings, setting: Setting, most: int = 6) -> str:
     """As `spell`, without the contexts. No input is left off, and in a box each keeps its place, also at 0 or 1."""
     if found.spells_all:
-        return _with_values(found, {name: setting.get(name, 0.0) for name in found.chosen})
+        return _with_values(
+            found, {name: setting.get(name, None if name in found.holds else 0.0) for name in found.chosen}
+        )
     chosen = {name: value for name, value in setting.items() if name not in found.levers.contexts}
     are_inputs = found.has_inputs or bool(found.levers.choices)
-    return spell(chosen, len(found.chosen) if are_inputs else most)
+    return spell(chosen, len(found.chosen) if are_inputs else most, found.holds)
 
 
 def _with_values(found: Findings, setting: Setting) -> str:
     return ", ".join(
-        f"{shown(name)} {'' if name in found.levers.choices else 'at '}{value_of(found, name, value)}"
+        f"{shown(name)} {'' if value is None or name in found.levers.choices else 'at '}{value_of(found, name, value)}"
         for name, value in setting.items()
     )
 
 
 def value_of(found: Findings, name: object, value: Any) -> str:
-    """A lever's dose, or its option."""
+    """A lever's dose, or its option. One that would hold a variable has None or NaN where it is left alone."""
+    if name in found.holds and (value is None or value != value):
+        return "left alone"
     return shown(value) if name in found.levers.choices else dose(value)
 
 
@@ -98,14 +104,16 @@ def quantity(found: Findings) -> str:
 
 def headline(found: Findings) -> str:
     setting = found.best.setting
-    is_on = any(setting.get(name) for name in found.chosen) or (found.has_inputs and found.spells_all)
+    is_on = any(name in found.chosen for name in applied(setting, found.holds)) or (
+        found.has_inputs and found.spells_all
+    )
     return f"Best so far: {spell_in(found, setting, 4) if is_on else 'apply nothing'}"
 
 
 def answer(found: Findings) -> list[str]:
     """What the recommendation does, and how sure that is. Each sentence names what it is about."""
     best, name = found.best, "this setting"
-    if found.best.actions is not None and len(applied(best.setting)) < 3:
+    if found.best.actions is not None and len(applied(best.setting, found.holds)) < 3:
         name = spell_in(found, best.setting) if best.setting else "the control"
     sentences = [] if found.campaign.n_samples else ["There are no samples yet, so this rests on assumptions alone."]
     sentences += [] if found.measure == "violation" else [_outcome(found, name), *reconciliation(found)]
@@ -127,7 +135,9 @@ def answer(found: Findings) -> list[str]:
         odds = actions["probability_best"]
         text = f"The chance that {name} is the best of the {len(odds):,} actions is {percent(odds.iloc[0])}"
         rival = 1 + int(odds.iloc[1:].argmax())
-        doubt = f"; for {spell(actions['setting'].iloc[rival], 3)}, the chance is {percent(odds.iloc[rival])}"
+        doubt = (
+            f"; for {spell(actions['setting'].iloc[rival], 3, found.holds)}, the chance is {percent(odds.iloc[rival])}"
+        )
         sentences.append(f"{text}{doubt * bool(odds.iloc[0] < 0.9)}.")
     if found.context:
         sentences.append(f"All of this is for {_with_values(found, found.context)}.")
@@ -163,6 +173,42 @@ def about_baseline(found: Findings) -> list[str]:
     own = {name: value for name, value in found.baseline.items() if name in found.levers.contexts}
     context = f", for {_with_values(found, own)}" if own != found.context else ""
     return [f"The {found.baseline_name} is {spell_in(found, found.baseline)}{context}."]
+
+
+def largest_path(found: Findings) -> list[str]:
+    """Which path contributes most to the change of the leading variable, if anything changes."""
+    table = found.paths
+    if table.empty or table["through"].iloc[0] == POOLED:
+        return []
+    path = table.iloc[0]
+    variable = shown(path["variable"])
+    lever = shown(path["lever"])
+    *between, _ = path["through"]
+    route = f"from {lever} through {some(between, joint=', then ')}" if between else f"the direct effect of {lever}"
+    ends = number(path["lower"]), number(path["upper"])
+    interval = f" (95% interval {ends[0]} to {ends[1]})" * (ends[0] != ends[1])
+    total = table["contribution"][[name == path["variable"] for name in table["variable"]]].sum()
+    return [
+        f"The largest path to {variable} is {route}. It contributes {number(path['contribution'])}{interval} to a "
+        f"change of {number(total)} from the {found.baseline_name}."
+    ]
+
+
+def gain(found: Findings, suggestions: Sequence[Setting]) -> list[str]:
+    """What the next runs should gain, if that can be said."""
+    value = found.expected_gain(suggestions)
+    if value != value:
+        return []
+    runs = "This run" if len(suggestions) == 1 else f"These {len(suggestions):,} runs"
+    what = quantity(found)
+    what = f"the {what}" if what == "objective" or found.measure != "objective" else what
+    verb = "raise" if found.goal.sense > 0 else "lower"
+    if not value:
+        return [f"{runs} should not {verb} {what} any further."]
+    # The simulation's own error leaves two digits at most.
+    amount = number(float(f"{value:.2g}"))
+    text = f"{runs} should {verb} {what} by about {amount} beyond the best so far, on average over possible results."
+    return [f"{text} In a screen that figure tends to be too high." if plan_of(found.campaign).is_screen else text]
 
 
 def about_next_runs(found: Findings) -> list[str]:

@@ -78,3 +78,45 @@ def test_bad_arguments_name_their_cause(arguments, cause):
         CausalStoppingStrategy(lab.started(), *arguments)
     with pytest.raises(cb.InputError, match="source must be"):
         CausalStoppingStrategy(lab.problem(), 0.1)
+
+
+def test_it_stops_when_the_next_trials_would_gain_too_little():
+    client = lab.started()
+    lab.step(client, 5)
+    gain = campaign_from_client(client).expected_gain(2)
+    for factor in (0.99, 1.01):
+        stopping = CausalStoppingStrategy(client, min_gain=factor * gain, q=2, probability=0.5)
+        stopping = object_from_json(json.loads(json.dumps(object_to_json(stopping))))
+        stop, reason = stopping.should_stop_optimization(client)
+        assert stop == (factor > 1) and reason.startswith(f"The next 2 trials should gain {gain:.2g}")
+
+
+@pytest.mark.parametrize(
+    ("target", "reason"),
+    [
+        ({"C": cb.Minimize()}, "The next trial should gain"),
+        ({"C": cb.AtMost(0.0)}, "The next trial should gain"),
+        ({"C": cb.Minimize(), "A": cb.AtLeast(5.0)}, "keeps the limits with a probability of 0.00"),
+    ],
+)
+def test_a_least_gain_serves_any_target_but_not_while_the_limits_are_broken(target, reason):
+    client = Client()
+    configure_client(client, cb.Problem(lab.GRAPH, target, {"A": {"A": 1.0}}, cb.Box(-1, 1), n_samples=200), seed=0)
+    for seed, dose in enumerate([-1.0, 1.0]):
+        attach_samples(client, {"A": dose}, lab.measure({"A": dose}, 200, seed))
+    stop, said = CausalStoppingStrategy(client, min_gain=0.01, q=1, min_trials=2).should_stop_optimization(client)
+    assert reason in said and stop == (len(target) == 1)
+
+
+def test_equal_results_are_no_reason_to_stop():
+    client = Client()
+    configure_client(client, lab.problem(), seed=0)
+    attach_samples(client, {}, 0 * lab.CONTROL)
+    stop, reason = CausalStoppingStrategy(client, min_gain=1e9, min_trials=0).should_stop_optimization(client)
+    assert not stop and reason.startswith("No two results differ")
+
+
+@pytest.mark.parametrize("rule", [{}, {"distance": 1, "min_gain": 1}, {"min_gain": 0}, {"min_gain": 1, "q": 0}])
+def test_it_needs_one_rule(rule):
+    with pytest.raises(cb.InputError, match="min_gain|q must"):
+        CausalStoppingStrategy(lab.started(), **rule)

@@ -19,7 +19,7 @@ from .running import lab_fixture  # noqa: F401
 @pytest.fixture(autouse=True)
 def unsaved_pictures(monkeypatch):
     """They are still drawn. Saving them takes most of a report's time."""
-    monkeypatch.setattr(page, "_uri", lambda figure: "")
+    monkeypatch.setattr(page, "data_uri", lambda figure: "")
 
 
 def shift_plate(table, plate, by):

@@ -68,7 +68,7 @@ def test_in_a_browser_wide_and_narrow(chromium, page, tmp_path):
     narrow, wide = json.loads(html.unescape(result[1]))
     for facts in (narrow, wide):
         assert facts["overflow"] == 0
-        assert len(facts["images"]) == 6 and all(facts["images"])
+        assert len(facts["images"]) == 7 and all(facts["images"])
         assert set(facts["references"]) == {"data:", "#doub"}
         assert facts["requests"] == []
         assert facts["injected"] == 0

@@ -25,7 +25,7 @@ def found():
 
 def test_the_page_has_every_input_and_no_dose(found, monkeypatch):
     # Saving the pictures is slow, and other tests do it.
-    monkeypatch.setattr(page, "_uri", lambda figure: " ".join(text.get_text() for text in figure.findobj(_is_text)))
+    monkeypatch.setattr(page, "data_uri", lambda figure: " ".join(text.get_text() for text in figure.findobj(_is_text)))
     monkeypatch.setattr(findings, "_REPLAYS", 0)
     text = page.render(found, [RUN])
     assert "dose" not in text.lower() and "on average over humidity" in text
