@@ -91,6 +91,7 @@ def _table(plan: Plan, found: Split, wanted: Sequence[int], *, intervals: bool) 
     if intervals:
         table["lower"], table["upper"] = found.interval()
     place = {variable: place for place, variable in enumerate(wanted)}
-    is_pool = [not part.through for part in parts]
-    order = np.lexsort([-found.contributions.abs().numpy(), is_pool, [place[part.variable] for part in parts]])
+    ranks = np.array([place[part.variable] for part in parts])
+    is_pool = np.array([not part.through for part in parts])
+    order = np.lexsort([-found.contributions.abs().numpy(), is_pool, ranks])
     return table.iloc[order].reset_index(drop=True)

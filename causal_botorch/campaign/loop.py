@@ -166,8 +166,8 @@ class Campaign:
                 that is given, and 0 means exact. With several rows, their own scatter is used instead.
 
         Raises:
-            InputError: If the setting names something that is no lever, or the samples lack a variable or hold something
-                that is no number. Nothing is then added.
+            InputError: If the setting names something that is no lever, or the samples lack a variable or hold
+                something that is no number. Nothing is then added.
         """
         intake = Intake(self._plan)
         intake.add(setting, samples, n_samples, block, sem)
@@ -244,7 +244,8 @@ class Campaign:
             would hold a variable is absent where it is left alone.
 
         Raises:
-            InputError: If an argument names something that the problem lacks, or the space has too few distinct settings.
+            InputError: If an argument names something that the problem lacks, or the space has too few distinct
+                settings.
         """
         levers = self._plan.resolved.levers
         space = self._space(space)
@@ -330,8 +331,8 @@ class Campaign:
             settings: A list of settings, as `predict` takes them, or a DataFrame with a column for each lever.
 
         Returns:
-            A row for each setting, with a DataFrame's own index. The last two columns are the chances that the means keep
-            the limits, and that a run gives a result.
+            A row for each setting, with a DataFrame's own index. The last two columns are the chances that the means
+            keep the limits, and that a run gives a result.
 
         Raises:
             InputError: If the settings are neither a list nor a DataFrame, or one names something that is no lever.
@@ -357,8 +358,8 @@ class Campaign:
             space, context: As in `recommend`.
 
         Returns:
-            Up to 50 rows, of which the recommendation is always one. Each has a setting's levers, and then the columns of
-            `assess`. A lever that is named like a variable has the column "<name> (lever)".
+            Up to 50 rows, of which the recommendation is always one. Each has a setting's levers, and then the columns
+            of `assess`. A lever that is named like a variable has the column "<name> (lever)".
 
         Raises:
             InputError: If fewer than two variables are maximized or minimized.
@@ -468,8 +469,8 @@ class Campaign:
 
         Returns:
             A row for each nominal shift, and for each other effect that the data show. The columns are "lever",
-            "variable", "nominal", "estimate", and the 95% interval "lower" to "upper", all per unit dose. "nominal" is NaN
-            where a lever says only where it acts. These are the slopes of straight lines.
+            "variable", "nominal", "estimate", and the 95% interval "lower" to "upper", all per unit dose. "nominal" is
+            NaN where a lever says only where it acts. These are the slopes of straight lines.
         """
         return self._diagnosis().effects()
 

@@ -72,7 +72,7 @@ def render(
     drawers: dict[str, Callable[[Findings], Figure]] = {"actions": charts.actions, "means": charts.means}
     if found.has_edges:
         drawers["graph"] = network.graph
-    if not found.paths.empty:
+    if found.campaign.n_samples and not found.paths.empty:
         drawers["paths"] = paths.paths
     if found.problem.pareto:
         drawers["frontier"] = frontier.frontier

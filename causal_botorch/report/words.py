@@ -176,9 +176,9 @@ def about_baseline(found: Findings) -> list[str]:
 
 
 def largest_path(found: Findings) -> list[str]:
-    """Which path contributes most to the change of the leading variable, if anything changes."""
+    """Which path contributes most to the change of the leading variable, if there are samples and it changes."""
     table = found.paths
-    if table.empty or table["through"].iloc[0] == POOLED:
+    if not found.campaign.n_samples or table.empty or table["through"].iloc[0] == POOLED:
         return []
     path = table.iloc[0]
     variable = shown(path["variable"])
@@ -208,7 +208,7 @@ def gain(found: Findings, suggestions: Sequence[Setting]) -> list[str]:
     # The simulation's own error leaves two digits at most.
     amount = number(float(f"{value:.2g}"))
     text = f"{runs} should {verb} {what} by about {amount} beyond the best so far, on average over possible results."
-    return [f"{text} In a screen that figure tends to be too high." if plan_of(found.campaign).is_screen else text]
+    return [f"{text} In a screen that may be many times too high." if plan_of(found.campaign).is_screen else text]
 
 
 def about_next_runs(found: Findings) -> list[str]:

@@ -194,3 +194,11 @@ def test_a_dose_response_gets_the_mechanisms_asked_for(lab, mechanisms, used):
         f"The model is {used}. {result['mechanisms_reason']}"
         in lab.suggest("--radius", 1, "--mechanisms", mechanisms).out
     )
+
+
+def test_it_names_the_largest_path_and_the_gain_of_the_batch(lab):
+    result = lab.suggest("--batch", 2, "--json").json
+    text = lab.suggest("--batch", 2).out
+    path = result["recommendation"]["paths"][0]
+    assert f"The largest path to {path['variable']} is from {path['lever']} through {path['through'][0]}." in text
+    assert f"These 2 runs should lower the distance to the target by about {result['expected_gain']:.2g} " in text
