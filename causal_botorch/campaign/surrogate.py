@@ -28,6 +28,10 @@ from .fitting import Fitting
 
 # The chance that a linear system is found to lack fit at one look. A campaign looks at every step.
 _FALSE_ALARM = 0.001
+# Once so many variables lack fit, and this share of those tested, a straight line is no longer presumed of the others.
+# Without this the benchmark's epidemic, whose later variables have too many inputs to test, takes twice as long.
+_SEVERAL_MISFITS = 2
+_SHARE_OF_MISFITS = 0.25
 # The test and the comparison with measured means use about this many rows, so that a step does not grow with them.
 _ROWS = 5000
 _LEAST_ROWS_EACH = 50
@@ -140,7 +144,7 @@ class Surrogate:
         if self.starts_nonlinear:
             curved = variables.names
         elif self._obstacle is None and None in resolved.mechanisms:
-            curved = {*self.misfits, *self._without_parents, *self._below_holds}
+            curved = {*self.misfits, *self._unproven, *self._without_parents, *self._below_holds}
         chosen: dict[Hashable, Mechanism] = dict.fromkeys(curved, GP())
         chosen |= dict.fromkeys(self._taught_by_samples, Features())
         linear = Linear()
@@ -178,25 +182,41 @@ class Surrogate:
         return stacked([seen.thinned(most) for seen in observations] or [empty])
 
     @cached_property
-    def misfits(self) -> list[Hashable]:
-        """The variables whose means contradict straight lines, the worst first, unless none was expected of them."""
-        resolved = self.fitting.resolved
-        if len(self.observations) < 2 or self.starts_nonlinear:
-            return []
-        is_tested = [mechanism is None or isinstance(mechanism, Linear) for mechanism in resolved.mechanisms]
-        if self._below_holds:
-            bending = set(self.expected_to_bend())
-            is_tested = [name not in bending for name in resolved.levers.variables]
+    def _presumed_linear(self) -> list[Hashable]:
+        """The variables of which a straight line is expected."""
+        bending = set(self.expected_to_bend())
+        return [name for name in self.fitting.resolved.levers.variables if name not in bending]
+
+    @cached_property
+    def _lack_of_fit(self) -> LackOfFit | None:
+        """The test of the linear model, or None if there is nothing to test or it would take too long."""
+        if len(self.observations) < 2 or self.starts_nonlinear or not self._presumed_linear:
+            return None
         learned = bool(self.fitting.problem.learn_effects)
-        if not any(is_tested):
-            return []
         _, belief = self.linear.beliefs[0]
         if not can_test(belief.dag, len(belief.levers) * learned, len(self.observations)):
+            return None
+        return LackOfFit(BySetting.of(belief.dag, belief.levers, *self._some_rows), belief, learn_effects=learned)
+
+    @cached_property
+    def misfits(self) -> list[Hashable]:
+        """The variables whose means contradict straight lines, the worst first, unless none was expected of them."""
+        if self._lack_of_fit is None:
             return []
-        data = BySetting.of(belief.dag, belief.levers, *self._some_rows)
-        p_values = LackOfFit(data, belief, learn_effects=learned).overall()
-        names = significant(belief.dag, p_values, _FALSE_ALARM)
-        return [name for name in names if is_tested[belief.dag.variables.index(name, "A variable")]]
+        names = significant(self.linear.beliefs[0][1].dag, self._lack_of_fit.overall(), _FALSE_ALARM)
+        return [name for name in names if name in self._presumed_linear]
+
+    @cached_property
+    def _unproven(self) -> list[Hashable]:
+        """Where many variables lack fit, the other "auto" ones whose straight lines the data have not borne out."""
+        if self._lack_of_fit is None or len(self.misfits) < max(
+            _SEVERAL_MISFITS, _SHARE_OF_MISFITS * len(self._presumed_linear)
+        ):
+            return []
+        resolved = self.fitting.resolved
+        entries = zip(resolved.levers.variables, resolved.mechanisms, self._lack_of_fit.bears_out_lines(), strict=True)
+        unproven = [name for name, declared, is_borne_out in entries if declared is None and not is_borne_out]
+        return [name for name in unproven if name in self._presumed_linear and name not in self.misfits]
 
     @cached_property
     def _without_parents(self) -> list[Hashable]:
@@ -248,6 +268,8 @@ class Surrogate:
             sentences.append(self._obstacle)
         if self.misfits:
             sentences.append(f"Straight lines do not fit the means of {listing(self.misfits)}.")
+        if self._obstacle is None and self._unproven:
+            sentences.append(f"So they are not presumed of {listing(self._unproven)} either.")
         if self._obstacle is None and not self.starts_nonlinear and self._without_parents:
             sentences.append(f"Most results of {listing(self._without_parents)} lack one of its causes.")
         return " ".join(sentences) or "The data do not contradict straight lines."

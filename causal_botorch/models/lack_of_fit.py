@@ -28,6 +28,9 @@ _MOST_PRODUCTS = 20_000_000
 _OWN_COLUMNS = 30
 # At this p-value, the means vary between settings by more than any curve explains.
 _UNEXPLAINED = 0.05
+# A straight line is borne out if the richest curve leaves so many degrees of freedom, and its p-value is above this.
+_DOF_FOR_POWER = 10
+_PASSED = 0.01
 
 
 class _Fit(NamedTuple):
@@ -97,6 +100,10 @@ class LackOfFit:
         """Test against that, other slopes than the nominal ones, and two kinds of curve, allowing for all four."""
         alternatives = _Fit(*np.array([self._within, self._slopes, *self._curves]).swapaxes(0, 1))
         return len(alternatives.dof) * self._test(self._line, alternatives).min(0)
+
+    def bears_out_lines(self) -> Array:
+        """Which of the `p` straight lines have passed a test that a curve would likely have failed."""
+        return (self._curves[-1].dof >= _DOF_FOR_POWER) & (self.overall() > _PASSED)
 
     def curvature(self) -> Array:
         """Test against powers and products of the inputs, beyond whatever else varies between settings."""
