@@ -149,13 +149,20 @@ class _Parts:
 
 
 def improvement(
-    model: Model, *, target: Any, space: Any, scale: Any, X_pending: Tensor | None, X_baseline: Tensor
+    model: Model,
+    *,
+    target: Any,
+    space: Any,
+    scale: Any,
+    X_pending: Tensor | None,
+    X_baseline: Tensor,
+    optimism: float = 1.0,
 ) -> AcquisitionFunction:
     """The log of the expected improvement of the utility, within the limits.
 
     It is the improvement on the best of the `k x d` tried settings `X_baseline`, to which a repeat adds nothing. In a
     pool whose actions must be repeated to be told apart, it is the improvement on the best expected utility instead.
-    With limits alone, it is the chance of keeping them.
+    With limits alone, it is the chance of keeping them. `optimism` is as in `NoisyImprovement`.
     """
     parts = _Parts(model, target, space, scale, X_pending)
     case = parts.case
@@ -163,7 +170,7 @@ def improvement(
     if not (parts.target.count or parts.target.has_objective):
         return parts.feasibility(solver.on_average(case.beliefs)[None])
     if not _needs_repeats(case, X_baseline):
-        acqf = _NoisyImprovement(model, case, _allowed(case, X_baseline), X_pending)
+        acqf = _NoisyImprovement(model, case, _allowed(case, X_baseline), X_pending, optimism)
         centers = acqf.incumbents[:_HINT_CENTERS]
         if not (case.is_pool or parts.target.has_limits):
             # The search for an improvement is short, and could not follow a narrow valley to the predicted optimum.

@@ -46,6 +46,7 @@ class NoisyImprovement(AcquisitionFunction):
         case: Its target and its space.
         tried: The `k x d` settings that have results, at least one.
         X_pending: `m x d` settings that are submitted but not yet observed.
+        optimism: The factor by which the spread of a new setting's gain is widened. Above 1, it explores more.
 
     Attributes:
         incumbents: The tried settings that may be the best, the most promising first.
@@ -53,8 +54,11 @@ class NoisyImprovement(AcquisitionFunction):
 
     _log = True
 
-    def __init__(self, model: Model, case: Case, tried: Tensor, X_pending: Tensor | None) -> None:
+    def __init__(
+        self, model: Model, case: Case, tried: Tensor, X_pending: Tensor | None, optimism: float = 1.0
+    ) -> None:
         super().__init__(model)
+        self._optimism = optimism
         self._case = case
         self._seed = whole_below(2**31)
         target = case.target
@@ -102,6 +106,8 @@ class NoisyImprovement(AcquisitionFunction):
         settings = X.reshape(-1, X.shape[-1]).to(self._best)
         means = torch.cat([system(settings) for system in self._systems])
         gain = target.utility(means) - self._best
+        if self._optimism != 1:
+            gain = gain.mean(0).lerp(gain, self._optimism)
         smoothing = _IMPROVEMENT_SMOOTHING * _deviation(gain, self._least_utility_std)
         log_gain = log_fatplus(gain / smoothing) + smoothing.log()
         barrier = -_REPEAT_PENALTY * (settings[:, None] == self._anchors).all(-1).any(-1)

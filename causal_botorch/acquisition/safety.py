@@ -17,6 +17,9 @@ from ..spaces.region import Region
 # A search presses against the edge of the region, and finds where the model's error flatters it. So it aims at this
 # share of the risk that is allowed.
 _SHARE_OF_RISK = 0.5
+# What is safe is close to what was run, where little is left to gain. Plain expected improvement would creep along the
+# limit, so the spread of its gains is widened by this factor. It was set on the benchmark's culture.
+OPTIMISM = 3.0
 # A model of a few safe runs can be sure of what it has never seen. So a new setting is also within this distance of a
 # run that kept the limits, where the whole range of a lever is 1. Taking another option counts as the second distance.
 _REACH = 0.35

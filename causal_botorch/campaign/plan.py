@@ -16,8 +16,9 @@ from ..acquisition import table
 from ..acquisition.barriers import LEAST_SHARE_FOR_EXPERIMENT, Weighted, failure_barrier
 from ..acquisition.batch import Batch
 from ..acquisition.best_action import BestOfScreen
+from ..acquisition.improvement import improvement
 from ..acquisition.initial_design import InitialDesign
-from ..acquisition.safety import SafeRegion, safe_runs
+from ..acquisition.safety import OPTIMISM, SafeRegion, safe_runs
 from ..decision.case import Case, control_means
 from ..decision.estimate import Estimate
 from ..decision.frontier import frontier
@@ -192,6 +193,8 @@ class Plan:
         factory = table.for_target(
             table.factory_of(self.acquisition), self.resolved.target, space, pareto=self.problem.pareto
         )
+        if factory is improvement and self.problem.safety is not None:
+            factory = partial(improvement, optimism=OPTIMISM)
         n_samples = self.problem.n_samples
         if not isinstance(space, Pool) or self._screen is None:
             return _Method(factory, n_samples, None)

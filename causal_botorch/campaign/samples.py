@@ -84,4 +84,6 @@ class SampleScatter:
     def curved(self) -> set[int]:
         """Those of them whose samples contradict a straight line."""
         level = _FALSE_ALARM / max(1, len(self._deviations))
-        return {variable for variable, samples in self._deviations.items() if p_value_of_line(samples) < level}
+        return {
+            variable for variable, samples in self._deviations.items() if p_value_of_line(samples.telling()) < level
+        }

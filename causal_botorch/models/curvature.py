@@ -14,6 +14,8 @@ _MOST_WAVES = 6
 _SAMPLES_FOR_A_TERM = 10
 # A curve must explain this share of what the straight line leaves. Enough samples would show any curve at all.
 _LEAST_SHARE = 0.02
+# A parent's scatter within experiments counts as much of its range from this share of its variance on.
+_LEAST_SCATTER = 0.25
 # What is left of an exact straight line is under this share of the variance, also after a pass through float32.
 _ROUNDING = 1e-9
 
@@ -35,6 +37,18 @@ class Deviations(NamedTuple):
     def dof(self) -> int:
         """The degrees of freedom of the scatter within the experiments."""
         return len(self.values) - len(self.position.unique())
+
+    def telling(self) -> "Deviations":
+        """These samples if some parent's scatter is much of its range, and otherwise those of the largest experiment.
+
+        A slight scatter about many different means shows little of a curve that those means do not.
+        """
+        within = self.centered(self.parents).square().sum(0)
+        total = (self.parents - self.parents.mean(0)).square().sum(0)
+        if (within > _LEAST_SCATTER * total).any():
+            return self
+        is_largest = self.position == self.position.mode().values
+        return Deviations(*(column[is_largest] for column in self))
 
     def centered(self, columns: Tensor) -> Tensor:
         """`n x c` columns less their means in each experiment."""

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import causal_botorch as cb
 from causal_botorch.acquisition.table import BUILT_IN
+from causal_botorch.benchmark import outside
 
 from .. import labs
 
@@ -158,7 +159,7 @@ def test_what_holds_the_linear_model_says_so_and_warns_of_the_lack_of_fit(change
 def test_only_the_variable_that_lacks_fit_turns_curved():
     campaign = labs.explored(labs.saturating_problem(n_samples=10), labs.saturating, 14)
     with pytest.warns(cb.CausalBotorchWarning):
-        assert campaign.check().variables["mechanism"].to_dict() == {"a": "linear", "b": "features", "c": "linear"}
+        assert campaign.check().variables["mechanism"].to_dict() == {"a": "linear", "b": "gp", "c": "linear"}
     X = torch.tensor([[0.7]], dtype=torch.float64)
     mixed, linear = (model.posterior(X, [0]) for model in (campaign.surrogate, campaign.model))
     assert_allclose([mixed.mean, mixed.variance], [linear.mean, linear.variance], rtol=1e-6)
@@ -203,3 +204,15 @@ def test_a_pool_of_doses_can_be_curved():
 def test_bad_arguments_name_their_cause(build, cause):
     with pytest.raises(cb.InputError, match=cause):
         build()
+
+
+def test_lines_are_not_presumed_of_untested_variables_once_many_lack_fit():
+    scenario = outside.epidemic(np.random.default_rng(0))
+    campaign = cb.Campaign(scenario.problem, seed=0)
+    rng = np.random.default_rng(0)
+    for _ in range(9):
+        setting = {lever: rng.uniform(-1, 1) for lever in scenario.problem.levers}
+        campaign.observe(setting, scenario.system.sample(setting, 1, seed=rng))
+    assert "do not fit the means of 'I0_" in campaign.mechanisms_reason
+    assert "not presumed of 'I1_0', 'I1_1', 'I2_0', 'I2_1'" in campaign.mechanisms_reason
+    assert [one.kind for one in campaign._plan.surrogate.mechanisms] == ["gp"] * 6
