@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..definition.levers import Setting
 from .plausibility import target_doubts
+from .tails import in_tails
 from .wild_values import Wild, wild_values
 
 # How the warnings of `check_data` start.
@@ -18,6 +19,9 @@ OPENINGS = ("In observation ", "The target is far outside")
 _MOST_EACH = 4
 # Rows are compared on this many columns. What is called a slip has at most this chance of being a coincidence.
 _COLUMNS, _CHANCE = 200, 1e-4
+# Why an outlier may be right all the same.
+_NO_REPLICATE = "It has no replicate, so it may be a real effect."
+_IN_TAIL = "It may as well be the end of a long tail, so it is used."
 
 Place = Callable[[int, Hashable | None], str]
 
@@ -61,6 +65,8 @@ def find_slips(
     codes: np.ndarray,
     place: Place,
     judged: Collection[Hashable] = (),
+    *,
+    expects_tails: bool = False,
 ) -> list[Slip]:
     """Look at `n x p` samples.
 
@@ -69,6 +75,7 @@ def find_slips(
         place: Names a row or a cell.
         judged: The columns whose model looks for outliers itself. Only it can tell whether a setting's value is a slip
             or a real peak, so here only stand-ins count, and values that their own replicates contradict.
+        expects_tails: Whether any variable may have a long tail, even if its other values do not show one.
     """
     values = samples.to_numpy(dtype=float)
     with np.errstate(all="ignore"):
@@ -82,7 +89,15 @@ def find_slips(
             if len(rows):
                 wild += _sure_or_not(one._replace(rows=rows), values, settings, codes)
         doses = list(_wild_doses(settings, codes, place))
-    cells = [_wild_slip(one, is_sure, samples, place) for one, is_sure in wild]
+        is_tail = in_tails([one for one, _ in wild], values, codes, are_expected=expects_tails)
+    cells = []
+    for one, is_sure in wild:
+        in_tail = is_tail[one.rows, one.column]
+        for rows, excuse in ((one.rows[~in_tail], None if is_sure else _NO_REPLICATE), (one.rows[in_tail], _IN_TAIL)):
+            if len(rows):
+                cells.append(_wild_slip(one._replace(rows=rows), excuse, samples, place))
+    # Only the first few are spelled out, so those that are left out come first.
+    cells.sort(key=lambda slip: not len(slip.rows))
     if len(rest := cells[_MOST_EACH:]) > 1:
         rows = np.concatenate([slip.rows for slip in rest])
         columns = np.concatenate([slip.columns for slip in rest if slip.columns is not None])
@@ -128,7 +143,7 @@ def _sure_or_not(
             yield wild._replace(rows=rows), sure
 
 
-def _wild_slip(wild: Wild, is_sure: bool, samples: pd.DataFrame, place: Place) -> Slip:
+def _wild_slip(wild: Wild, excuse: str | None, samples: pd.DataFrame, place: Place) -> Slip:
     found = samples.iloc[wild.rows, wild.column].to_numpy()
     value, others = found[0], f"the column's other values, {wild.low:.4g} to {wild.high:.4g}"
     if wild.low <= value <= wild.high:
@@ -146,8 +161,8 @@ def _wild_slip(wild: Wild, is_sure: bool, samples: pd.DataFrame, place: Place) -
     more += [f"{len(found) - 4:,} more"] * (len(found) > 4)
     also = f" The same goes for {', '.join(more)}." if more else ""
     text = f"{place(wild.rows[0], samples.columns[wild.column])}: {value:.7g} is far from {others}.{also} {cause}"
-    if not is_sure:
-        return Slip(f"{text} It has no replicate, so it may be a real effect.", wild.rows[:0], wild.rows[:0])
+    if excuse is not None:
+        return Slip(f"{text} {excuse}", wild.rows[:0], wild.rows[:0])
     return Slip(text, wild.rows, np.full(len(found), wild.column))
 
 
