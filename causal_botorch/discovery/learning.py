@@ -53,6 +53,7 @@ def learn_graph(
         samples: A DataFrame with a column per variable, or an `n x p` array. NaN is a missing value.
         settings: The doses behind each row: a DataFrame with a column per lever, where an absent lever is 0;
             a `{lever: dose}` dict per row; or an `n x d` array. Leave it out if every row is a control.
+            A lever that holds a variable at its dose is NaN in the rows that leave it alone.
         levers: `{lever: {variable: shift per unit dose, or a Clamp}}`. By default there is one lever for each variable.
         method: "score" for the interventional BGe score on all rows, or "gsp" for the paper's choice, the Greedy
             Sparsest Permutation algorithm, on the control rows.
@@ -195,8 +196,13 @@ def _doses(settings: Any, samples: Any, levers: Levers, n: int) -> Tensor:
         if not ours.equals(theirs) and ours.isin(theirs).all() and theirs.isin(ours).all():
             raise InputError("settings and samples have the same index in different orders. Align their rows.")
     if isinstance(settings, pd.DataFrame):
-        names, doses = _table("settings", settings, allow_nan=False)
-        X[:, [levers.names.index(name, "settings") for name in names]] = doses
+        names, doses = _table("settings", settings, allow_nan=bool(levers.switches))
+        columns = [levers.names.index(name, "settings") for name in names]
+        X[:, columns] = doses
+        for j, switch in levers.switches.items():
+            if j in columns and switch not in columns:
+                X[:, switch] = ~X[:, j].isnan()
+            X[X[:, j].isnan(), j] = 0.0
     elif any(hasattr(row, "items") for row in settings):
         X = torch.stack([levers.row(row, f"Row {k} of settings") for k, row in enumerate(settings)])
     elif n:
