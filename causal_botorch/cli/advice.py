@@ -51,9 +51,9 @@ def observed(empty: Campaign, study: Study, *, believe_all: bool) -> Campaign:
         warn(f"{study.source.name}: the context {words.some(names)} is missing in {where}, and is taken as its mean.")
     if believe_all:
         chosen = Plan.of(problem, *method).extended(dataset.observations).surrogate.mechanisms
-        if curved := [name for name, one in zip(problem.variables, chosen, strict=True) if isinstance(one, GP)]:
+        if with_gp := [name for name, one in zip(problem.variables, chosen, strict=True) if isinstance(one, GP)]:
             given = problem.mechanisms if isinstance(problem.mechanisms, Mapping) else {}
-            problem = replace(problem, mechanisms={**given, **dict.fromkeys(curved, GP(outliers=False))})
+            problem = replace(problem, mechanisms={**given, **dict.fromkeys(with_gp, GP(outliers=False))})
     campaign = Campaign(problem, *method, dataset=dataset)
     gaps = pd.DataFrame([rows.isna().sum() for _, rows in study.groups]).sum()
     gaps = gaps.drop(list(study.source.optional), errors="ignore")
@@ -133,6 +133,7 @@ def as_json(found: Findings, suggestions: list[Setting]) -> dict[str, Any]:
         "contexts": found.problem.context,
         "context": found.context,
         "safety": found.problem.safety,
+        "cost": found.problem.cost,
         "baseline": found.baseline,
         "suggestions": suggestions,
         "expected_gain": found.expected_gain(suggestions),

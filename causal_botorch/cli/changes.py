@@ -43,7 +43,7 @@ def are_changes(data: TableSamples) -> bool:
     Such a table has about one row for each condition, values about zero, and no control but a row of zeros.
     """
     form = data.form
-    if form.condition is None or form.is_added or form.doses:
+    if form.condition is None or form.is_added or form.doses or form.holds:
         return False
     groups = list(data.groups())
     sizes = [len(rows) for setting, rows in groups if setting]

@@ -18,22 +18,19 @@ def of_advice(study: Study, found: Findings, suggestions: list[Setting], *, has_
     """The target beside the data, the doses beside those that were run, and the model check."""
     problem = found.problem
     samples = study.data.samples
-    if found.holds:
-        holds = listing(name for name in found.chosen if name in found.holds)
-        yield (
-            f"A dose of 0 for {holds} means that the variable is left alone, both in the data and in the sheet. "
-            "Write a hold at 0 as a tiny dose, such as 1e-9."
-        )
     if has_target_file:
         layers = study.data.layers if study.source.layer is None else ()
         counts = plausibility.count_doubts(samples, problem.target, layers)
         yield from counts or plausibility.target_doubts(samples, problem.target, found.predicted["mean"])
-    tried = [_amounts(setting, study) for setting, _ in study.groups]
-    advised = [_amounts(setting, study) for setting in (*suggestions, found.best.setting)]
-    if not isinstance(problem.space, Box):
-        yield from plausibility.dose_doubts(tried, advised, widths=1)
-    elif len(tried) > 4:  # The user chose the bounds, and the first runs need not span them.
-        yield from plausibility.dose_doubts(tried, advised, widths=4, log=problem.space.log)
+    tried = _amounts([setting for setting, _ in study.groups], study)
+    advised = _amounts([*suggestions, found.best.setting], study)
+    for before, after in zip(tried, advised, strict=True):
+        if not after:
+            continue
+        if not isinstance(problem.space, Box):
+            yield from plausibility.dose_doubts(before, after, widths=1)
+        elif len(before) > 4:  # The user chose the bounds, and the first runs need not span them.
+            yield from plausibility.dose_doubts(before, after, widths=4, log=problem.space.log)
     # The data were looked at as they were read, when their rows could be named.
     for text in found.check.warnings:
         if not text.startswith(OPENINGS):
@@ -41,9 +38,12 @@ def of_advice(study: Study, found: Findings, suggestions: list[Setting], *, has_
             yield re.sub(r" \(observation \d+\)", "", text)
 
 
-def _amounts(setting: Setting, study: Study) -> Setting:
-    """The part of a setting that is chosen and has a size."""
-    return {name: value for name, value in setting.items() if name not in study.choices and name not in study.contexts}
+def _amounts(settings: list[Setting], study: Study) -> Iterator[list[Setting]]:
+    """The parts of some settings that are chosen and have a size. Each hold comes apart, only where it has a dose."""
+    others = {*study.choices, *study.contexts, *study.holds}
+    yield [{name: value for name, value in setting.items() if name not in others} for setting in settings]
+    for lever in study.holds:
+        yield [{lever: setting[lever]} for setting in settings if lever in setting]
 
 
 def of_context(study: Study, context: Setting) -> Iterator[str]:

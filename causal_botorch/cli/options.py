@@ -17,7 +17,8 @@ Data = Annotated[
     list[Path], option(FILES, "A row per sample, a column per variable: CSV, TSV, xlsx or h5ad. Repeatable.", "FILE")
 ]
 Levers = Annotated[
-    Path | None, option(FILES, "Rows of lever,variable,shift, and perhaps clamp, or lower,upper,step,log.", "FILE")
+    Path | None,
+    option(FILES, "Rows of lever,variable,shift, and perhaps clamp, cost, or lower,upper,step,log.", "FILE"),
 ]
 Knockouts = Annotated[
     bool, option(FILES, "One lever per variable, which lowers it by its control mean.", None, "--knockouts")

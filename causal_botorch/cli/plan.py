@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from statistics import median_low
 from typing import Any
 
-from ..definition.levers import Setting
+from ..definition.levers import Setting, switch_name
 from ..errors import InputError
 from ..io.blocks import next_name
 from ..io.conditions import Conditions
@@ -13,7 +13,8 @@ from ..io.limits import room_for
 from ..io.notes import note
 from ..report.findings import Findings, applied, quietly
 from ..report.words import count, some
-from ..spaces.continuous import Ball, Box
+from ..spaces.base import Space
+from ..spaces.continuous import Ball, Box, Restricted
 from ..spaces.pool import Pool
 from .process import without_options
 from .study import Study
@@ -68,7 +69,7 @@ def _is_safe(setting: Setting, found: Findings) -> bool:
         return bool(found.campaign.assess([setting])["probability_feasible"].iloc[0] >= found.problem.safety)
 
 
-def without(space: Ball | Box | Pool, study: Study, excluded: list[str]) -> Ball | Box | Pool | None:
+def without(space: Ball | Box | Pool, study: Study, excluded: list[str]) -> Space | None:
     """What is left to suggest, or None for all. A lever's bare name excludes every action that uses it."""
     if not excluded:
         return None
@@ -100,14 +101,18 @@ def without(space: Ball | Box | Pool, study: Study, excluded: list[str]) -> Ball
             raise InputError(f"--exclude {text}: a context is not chosen. Give its value with --context.")
         if lever in study.choices:
             raise InputError(f"--exclude {text}: name one of its options, as {lever}={study.choices[lever][0]}.")
-        if not space.lower[lever] <= 0 <= space.upper[lever]:
+        if lever not in study.holds and not space.lower[lever] <= 0 <= space.upper[lever]:
             raise InputError(f"--exclude {text}: its bounds do not allow the value 0. Change them in --levers.")
-    off = {lever: 0.0 for parts in banned.values() for lever in parts}
-    if len(off) == len(levers) - len(study.contexts):
+    unused = [lever for lever in levers if any(lever in parts for parts in banned.values())]
+    off = {lever: 0.0 for lever in unused if lever not in study.holds}
+    if len(unused) == len(levers) - len(study.contexts):
         raise InputError("--exclude leaves no lever to suggest.")
     step = {lever: size for lever, size in (space.step or {}).items() if lever not in off}
     choices = without_options(space, study, options)
-    return replace(space, lower=space.lower | off, upper=space.upper | off, step=step, choices=choices)
+    box = replace(space, lower=space.lower | off, upper=space.upper | off, step=step, choices=choices)
+    # A hold at 0 is still a hold, so it is its switch that stays off.
+    switches = {switch_name(lever): (0.0, 0.0) for lever in unused if lever in study.holds}
+    return Restricted(box, bounds=switches) if switches else box
 
 
 def _is_lever(parts: dict[Any, float | None]) -> bool:

@@ -73,9 +73,9 @@ def _value(text: str, options: tuple[str, ...] | None) -> str | float:
 
 
 def baseline_of(text: str, study: Study) -> Setting:
-    """Read the present process. It needs every input but the contexts, and any other lever is 0 if it is left out."""
+    """Read the present process. It needs every input but the contexts, and any other lever is off if left out."""
     setting = setting_of("--baseline", baseline_pairs(text), study)
-    if absent := [name for name in study.source.inputs if name not in setting and name not in study.contexts]:
+    if absent := [name for name in study.source.inputs if name not in (*setting, *study.contexts, *study.holds)]:
         raise InputError(f"--baseline has no value of {listing(absent)}. Give each input, as NAME=VALUE,NAME=VALUE.")
     return setting
 

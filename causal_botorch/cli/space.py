@@ -14,6 +14,7 @@ from ..io.text import reading
 from ..report.words import count, number, some
 from ..spaces.continuous import Ball, Box
 from ..spaces.pool import Pool
+from ..validation import listing
 from .study import Study
 
 MOST_ACTIONS = 20_000
@@ -28,6 +29,8 @@ def space_of(
         raise InputError(f"{study.levers_path} bounds the doses, so the space is a box. Leave out --radius.")
     if (study.choices or study.contexts) and radius is not None:
         raise InputError("With a choice or a context, the space is a box. Leave out --radius.")
+    if study.holds and radius is not None:
+        raise InputError(f"{some(study.holds)} cannot be in a ball. Give bounds in --levers, and leave out --radius.")
     is_box = bool(file.doses or study.source.inputs) and radius is None
     if constraints and not is_box:
         raise InputError("--constraint needs a box: give --inputs, or bounds in --levers, and no --radius.")
@@ -52,7 +55,10 @@ def _box(study: Study, file: LeversFile, max_active: int | None) -> tuple[Box, s
     for lever in (lever for lever in file.effects if lever not in study.choices):
         doses = study.values_of(lever)
         doses = [dose for dose in doses if dose > 0] if "log" in file.doses.get(lever, {}) else doses
-        run[lever] = (min(doses), max(doses)) if any(doses) else (0.0,)
+        if lever in study.holds:
+            run[lever] = (min(doses), max(doses)) if doses else ()
+        else:
+            run[lever] = (min(doses), max(doses)) if any(doses) else (0.0,)
     with reading(study.levers_path or study.source.name):
         box = replace(file, choices=study.choices).box(run, max_active)
     ranges = [_range(lever, box, file) for lever in file.effects if lever not in study.contexts]
@@ -71,15 +77,22 @@ def _range(lever: Any, box: Box, file: LeversFile) -> str:
 
 
 def _pool(study: Study, levers: dict[Any, Any], max_active: int | None, listed: list[str]) -> tuple[Pool, str]:
-    """Each lever alone and any combinations, at the doses that were run, or else at 1."""
+    """Each lever alone and any combinations, at the doses that were run, or else at 1 unless it is a hold."""
     tried = [setting for setting, _ in study.groups if setting]
     run: dict[Any, dict[float, None]] = {lever: {} for lever in levers}
     for lever, dose in chain.from_iterable(setting.items() for setting in tried):
         run[lever][dose] = None
-    doses = {lever: sorted(own) or [1.0] for lever, own in run.items()}
-    is_dosed = any(own != [1.0] for own in doses.values())
+    added = _listed(Conditions(levers, study.source.control, holds=study.holds), listed, max_active)
+    if undosed := [lever for lever in study.holds if not run[lever] and not any(lever in one for one in added)]:
+        raise InputError(
+            f"{study.levers_path}: nothing says at what values {listing(undosed)} may hold. Give each lever a lower "
+            f"and an upper bound, or list actions such as --combination {f'{undosed[0]}@0.5'!r}."
+        )
+    doses = {lever: sorted(own) or [1.0] * (lever not in study.holds) for lever, own in run.items()}
+    is_dosed = bool(study.holds) or any(own != [1.0] for own in doses.values())
     # A dose that was run only beside other levers, such as a temperature, may mean nothing alone.
     alone = {item for setting in tried if len(setting) == 1 for item in setting.items()}
+    alone |= {(lever, dose) for lever in study.holds for dose in doses[lever]}
     settings = [{lever: d} for lever, own in doses.items() for d in own if own == [1.0] or (lever, d) in alone]
     if is_dosed or study.is_changes:
         settings += [setting for setting in tried if 1 < len(setting) <= (max_active or math.inf)]
@@ -93,7 +106,7 @@ def _pool(study: Study, levers: dict[Any, Any], max_active: int | None, listed: 
                 )
             if not _conflict(levers, names):
                 settings += [dict(zip(names, each, strict=True)) for each in product(*(doses[name] for name in names))]
-    settings += _listed(Conditions(levers, study.source.control), listed, max_active)
+    settings += added
     settings = list({frozenset(setting.items()): setting for setting in settings}.values())
     pool = Pool() if len(settings) == len(levers) and not is_dosed else Pool(settings)
     return pool, f"Space: a pool of {count(len(settings), 'action')}{', at the doses that were run' * is_dosed}."
@@ -103,7 +116,7 @@ def _listed(reader: Conditions, texts: list[str], max_active: int | None) -> lis
     settings = []
     for text in texts:
         try:
-            setting = {lever: 1.0 if dose is None else dose for lever, dose in reader.parse(text).items() if dose != 0}
+            setting = reader.setting(reader.parse(text))
         except InputError as error:
             raise InputError(f"--combination: {error}") from None
         if max_active is not None and len(setting) > max_active:
@@ -113,7 +126,8 @@ def _listed(reader: Conditions, texts: list[str], max_active: int | None) -> lis
 
 
 def _conflict(levers: dict[Any, Any], names: tuple[Any, ...]) -> bool:
-    """Whether these levers clamp one variable to different values."""
+    """Whether these levers clamp one variable to different values, or may do so by their doses."""
     labels = (levers[name] for name in names if isinstance(levers[name], dict))
-    clamps = {item for label in labels for item in label.items() if isinstance(item[1], Clamp)}
-    return len(dict(clamps)) < len(clamps)
+    clamps = [item for label in labels for item in label.items() if isinstance(item[1], Clamp)]
+    at_doses = [item for item in clamps if item[1].value is None]
+    return len(dict(clamps)) < len(set(clamps)) or len(dict(at_doses)) < len(at_doses)

@@ -1,7 +1,7 @@
 """Read the samples and the levers together, since each is needed to make sense of the other."""
 
 import csv
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -15,7 +15,7 @@ import pandas as pd
 from ..definition.levers import Setting
 from ..diagnostics.plausibility import knockout_doubts
 from ..errors import InputError
-from ..io.conditions import Conditions
+from ..io.conditions import Conditions, holds_among
 from ..io.levers import LeversFile
 from ..io.names import Matcher
 from ..io.samples import Remainder, TableSamples
@@ -105,7 +105,7 @@ class Study:
             self._take_levers(self._levers_file(self.variables))
         has_inputs = any(not isinstance(effects, dict) for effects in (self.levers or {}).values())
         # In a table of changes, a value far from its column's others is usually the one condition that moves it.
-        keeps_outliers = self.is_changes or (may_be_nonlinear and has_inputs)
+        keeps_outliers = self.is_changes or (may_be_nonlinear and (has_inputs or bool(self.holds)))
         slips = self.as_read.slips(judged=self.variables if keeps_outliers else ())
         self.data = self.as_read if keep_all else self.as_read.without(slips)
         done = "" if keep_all else " This was left out; --keep-all uses it."
@@ -159,6 +159,11 @@ class Study:
                 raise InputError(
                     f"{self.levers_path}: {unread[0]!r} is a choice or a context, which needs suggest with --graph."
                 )
+            if priced := [name for name in file.contexts if name in file.costs]:
+                raise InputError(
+                    f"{self.levers_path}: {priced[0]!r} is a context, which is not chosen and has no cost."
+                )
+            self.source = replace(self.source, holds=holds_among(file.effects))
         self.file, self.levers = file, None if file is None else file.effects
 
     def _read(self, variables: Sequence[Any] | None, unknown: str, aside: str | None) -> TableSamples:
@@ -189,6 +194,16 @@ class Study:
         """The inputs that are given and not chosen."""
         return [] if self.file is None else self.file.contexts
 
+    @property
+    def holds(self) -> Mapping[Any, Any]:
+        """The levers that hold a variable at their dose, with their effects."""
+        return self.source.holds
+
+    @property
+    def costs(self) -> dict[Any, float]:
+        """What it takes to use each lever, where the levers file says."""
+        return {} if self.file is None else self.file.costs
+
     @cached_property
     def failures(self) -> list[Setting]:
         """The settings of the runs that are marked as failed, where their levers are all known."""
@@ -206,8 +221,9 @@ class Study:
         return {name: tuple(options) for name, options in run.items()} | (self.file.choices if self.file else {})
 
     def values_of(self, lever: Any) -> list[Any]:
-        """A lever's value in each setting that gave a result. A context may have none in some."""
-        values = (setting.get(lever, 0.0) for setting, _ in self.groups)
+        """A lever's value in each setting that gave a result. A context or a hold may have none in some."""
+        absent = None if lever in self.holds else 0.0
+        values = (setting.get(lever, absent) for setting, _ in self.groups)
         return [value for value in values if value is not None]
 
     @property
@@ -273,7 +289,9 @@ class Study:
         """The rows that are used, in the file's order, and their doses."""
         doses, applied = self.data.doses, {lever for setting, _ in self.groups for lever in setting}
         is_applied = doses.columns.isin(applied)
-        used = ~doses.loc[:, ~is_applied].to_numpy().any(axis=1)
+        others = doses.loc[:, ~is_applied]
+        is_hold = others.columns.isin(list(self.holds))
+        used = ~(others.loc[:, ~is_hold].to_numpy().any(axis=1) | others.loc[:, is_hold].notna().to_numpy().any(axis=1))
         return self.data.samples[used], doses.loc[used, is_applied]
 
     def notes(self, aside: Setting | None = None) -> list[str]:
@@ -334,6 +352,10 @@ class Study:
             each = self._own_levers.note if self._own_levers else "one for each variable, which shifts it by the dose"
             adopted = f", and with no known target {some(self._adopted)}" if self._adopted else ""
             notes.append(f"Levers: {each}{adopted}.")
+        if self.holds:
+            notes.append(
+                f"Holds: {some(self.holds, 24)}. A dose of 0 holds the variable at 0, and no dose leaves it alone."
+            )
         return notes
 
     def summary(self) -> dict[str, Any]:
@@ -344,6 +366,7 @@ class Study:
             "n_unassigned": self.data.n_unassigned,
             "n_failed": len(self.failures),
             "inputs": self.source.inputs,
+            "holds": list(self.holds),
             "variables": self.variables,
             "ignored_columns": self.data.ignored,
         }

@@ -92,7 +92,8 @@ def command(
     acquisition: Annotated[str, option(METHOD, _ACQUISITIONS, "NAME")] = "auto",
     prior: Annotated[Literal["auto", "paper"], option(METHOD, "auto or paper.", "NAME")] = "auto",
     mechanisms: Annotated[
-        Literal["auto", "linear", "curved"], option(METHOD, "linear, curved, or auto to let the data decide.", "NAME")
+        Literal["auto", "linear", "curved"],
+        option(METHOD, "linear, curved (nonlinear), or auto to let the data decide.", "NAME"),
     ] = "auto",
     learn_effects: Annotated[
         bool | None,
@@ -254,6 +255,7 @@ def command(
                 context=study.contexts,
                 safety=safety,
                 pareto=pareto,
+                cost=study.costs or None,
             )
             campaign = advice.observed(Campaign(problem, acquisition, prior, seed), study, believe_all=keep_all)
             return Findings(campaign, context=given, baseline=present)
@@ -270,6 +272,7 @@ def command(
             added = new_block.added_to(suggestions, found.holds) if new_block else []
             beside = advice.beside_them(found, new_block.name, added) if new_block else ""
             notes = [*study.notes(aim.setting), space_note, aim.note, *map(with_options, remarks), *words.loops(found)]
+            notes += words.costs(found)
             units = "the control's standard deviations" if scale_by_control else "the data's own units"
             notes += [f"The {found.measure} is in {units}."] * (found.measure != "violation")
             begin("Checking the model")

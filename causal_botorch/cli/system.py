@@ -9,6 +9,7 @@ from typing import Any
 import networkx as nx
 
 from ..atomic import as_path
+from ..definition.levers import holds_at_dose
 from ..diagnostics.inputs import set_columns
 from ..errors import InputError
 from ..io.graphs.files import as_written, usable
@@ -157,6 +158,12 @@ class System:
         """A lever on what is not measured acts, by unknown amounts, on what that acts on."""
         if all(name in self.graph for name in names):
             return
+        if holds_at_dose(file.effects[lever]):
+            unmeasured = next(name for name in names if name not in self.graph)
+            raise InputError(
+                f"{self._levers}: {lever!r} holds {unmeasured!r} at its dose, so that must be a measured variable. "
+                "Give it a column in the data."
+            )
         places = [[name] if name in self.graph else nearest_measured(self._written, name, self.graph) for name in names]
         file.effects[lever] = list(dict.fromkeys(name for some_names in places for name in some_names))
         where = some(file.effects[lever]) or "any variable"

@@ -115,6 +115,7 @@ class Assembly:
             errors=None if errors is None else errors[rows],
             _settings=settings,
             _codes=codes,
+            _holds=design.reader.holds,
             **by_block,
         )
 
@@ -126,7 +127,8 @@ class Assembly:
         )
         doses = {lever: column + offset for lever, column in design.doses.items()}
         dialect, control = design.table.dialect, design.reader.control
-        return Form(tuple(header), dialect, condition, dose, doses, design.is_added, control, can_append, block)
+        holds = design.reader.holds
+        return Form(tuple(header), dialect, condition, dose, doses, design.is_added, control, can_append, block, holds)
 
 
 def _place(

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from ..definition.levers import holds_at_dose
 from ..errors import InputError
 from . import guides, numerals
 from .names import Matcher, key
@@ -23,14 +24,34 @@ class UnknownCondition(InputError):
     """A label names something that is no lever."""
 
 
+def holds_among(levers: Iterable[Any] | None) -> dict[Any, Any]:
+    """Return the levers that hold a variable at their dose, with their effects. Bare names do not say."""
+    if not isinstance(levers, Mapping):
+        return {}
+    return {lever: effects for lever, effects in levers.items() if holds_at_dose(effects)}
+
+
 class Conditions:
-    """Reads and spells conditions. With `levers=None`, every new name is a lever."""
+    """Reads and spells conditions.
+
+    Args:
+        levers: Their names. With None, every new name is a lever.
+        control: The control's labels, or None for the usual ones.
+        pool_guides: Whether a guide stands for its gene.
+        holds: What `holds_among` gives. For these levers 0 is a dose, and none is taken for granted.
+    """
 
     def __init__(
-        self, levers: Iterable[Any] | None, control: str | Iterable[str] | None, *, pool_guides: bool = False
+        self,
+        levers: Iterable[Any] | None,
+        control: str | Iterable[str] | None,
+        *,
+        pool_guides: bool = False,
+        holds: Mapping[Any, Any] | None = None,
     ) -> None:
+        self.holds = holds or {}
         self.is_open, self.pools_guides = levers is None, pool_guides
-        self.levers = Matcher("lever", () if levers is None else levers)
+        self.levers = Matcher("lever", self.holds if levers is None else levers)
         is_list = isinstance(control, Iterable) and not isinstance(control, str)
         self.named_controls = [] if control is None else list(map(str, control if is_list else [control]))
         self.control = next(iter(self.named_controls), "control")
@@ -88,6 +109,16 @@ class Conditions:
         if len(dict(terms)) < len(terms):
             raise InputError(f"the condition {label!r} names a lever twice.")
         return dict(terms)
+
+    def setting(self, parts: Parts) -> dict[Any, float]:
+        """Return the levers that are applied, with their doses. One with no dose is at 1, unless it is a hold."""
+        for lever, dose in parts.items():
+            if dose is None and lever in self.holds:
+                raise InputError(
+                    f"{lever!r} holds a variable at its dose, but has none. Give one, as in {f'{lever}@0.5'!r}."
+                )
+        doses = {lever: 1.0 if dose is None else dose + 0.0 for lever, dose in parts.items()}
+        return {lever: dose for lever, dose in doses.items() if dose or lever in self.holds}
 
     def _term(self, text: str) -> list[tuple[Any, float | None]] | None:
         if self.is_control(text):  # Screens write `A+ctrl` for A alone.

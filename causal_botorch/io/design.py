@@ -26,6 +26,7 @@ class Design:
     """The columns of a table that say what was applied.
 
     An input's cell must not be empty, unless it is one of the `contexts`. Its value in the setting is then None.
+    A hold's cell is empty where its variable is left alone, and the setting then lacks it.
 
     Attributes:
         condition: The position of the condition column, or None.
@@ -69,9 +70,12 @@ class Design:
         if self.condition is not None:
             header[self.condition] = ""
         found = Matcher("input", inputs).locate(header)
-        if self.condition is None and taken and not reader.is_open:
+        if (self.condition is None or self.is_added) and taken and not reader.is_open:
             named = reader.levers.locate(header).items()
             found |= {lever: i for lever, i in named if table.holds_numbers(i) or not len(table)}
+        # A hold may be named after its variable, and a column of that name has the measurements.
+        holds = [lever for lever, held in reader.holds.items() if key(lever) not in map(key, held)]
+        found |= Matcher("lever", holds).locate(header)
         self.doses: dict[Any, int] = {reader.lever(str(name)): column for name, column in found.items()}
         self.inputs = set(self.doses)
         self._named_inputs = {reader.lever(str(name)) for name in inputs}
@@ -139,6 +143,7 @@ class Design:
         cells = [""] * len(self.table) if self.condition is None else self.table.text(self.condition)
         parsed = self._parse(cells, rows)
         levers = list(self.doses)
+        holds = self.reader.holds
         distinct: dict[frozenset[tuple[Any, float]], int] = {}
         settings: list[Setting] = []
         seen: dict[tuple[str, bytes], tuple[int, str]] = {}
@@ -154,17 +159,18 @@ class Design:
                 plain = None if self.dose is None or math.isnan(values[-1]) else values[-1]
                 parts = parsed[cells[row]]
                 found = self._combine(row, parts, own, plain)
+                with self.table.at(row):
+                    setting: Setting = self.reader.setting(found)
                 for lever, dose in found.items():
                     if dose is None:
                         assumed.setdefault(lever, row)
                     elif dose not in (0, 1) and (parts or {}).get(lever) is None:
                         dosed.add(lever)
-                setting: Setting = {lever: dose or 1.0 for lever, dose in found.items() if dose != 0}
                 setting |= {name: None for name in self._contexts if name not in found}
                 code = distinct.setdefault(frozenset(setting.items()), len(settings))
                 if code == len(settings):
                     settings.append(setting)
-                names = setting if parts is None else parts
+                names = setting if parts is None else parts | dict.fromkeys(filter(holds.__contains__, setting))
                 seen[pattern] = code, "+".join(map(str, names)) or self.reader.control
             codes[k] = seen[pattern][0]
             labels.append(seen[pattern][1])
@@ -214,7 +220,8 @@ class Design:
     def _combine(self, row: int, parts: Parts | None, own: Setting, plain: float | None) -> Parts:
         """Join a row's condition and doses. A dose of None was given nowhere."""
         place = self.table.place
-        for lever in self.inputs - own.keys() - set(self._contexts):
+        holds = self.reader.holds
+        for lever in self.inputs - own.keys() - set(self._contexts) - holds.keys():
             raise InputError(f"{place(row, self.doses[lever])}: the input is missing. Write what it was set to.")
         if parts is None:
             if self.condition is not None and not self.is_added and not own:
@@ -223,11 +230,18 @@ class Design:
                     "in every row, also where cells were merged. To leave out rows that have none, give "
                     "skip_unassigned=True."
                 )
-            if not plain:
+            if plain is None or not (plain or holds):
                 return dict(own)
             if self.reader.is_open or len(self.reader.levers.names) != 1:
                 raise InputError(f"{place(row, self.dose)}: no condition says which lever this is a dose of.")
             parts = {self.reader.levers.names[0]: None}
+        for lever in own:
+            # Tables often fill the doses of what was not applied with 0, which here would be a hold.
+            if lever in holds and lever not in parts and not (parts and lever in self.inputs):
+                raise InputError(
+                    f"{place(row, self.doses[lever])}: {lever!r} holds its variable at {own[lever]:g}, but the row's "
+                    "condition does not name it. Name it there, or leave this cell empty if it was left alone."
+                )
         parts = {lever: None for lever in own if lever in self.inputs} | parts
         for lever, dose in own.items():
             stated = parts.get(lever, 0.0)

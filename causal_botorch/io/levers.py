@@ -1,6 +1,7 @@
 """Read what each lever does, and which doses it may have."""
 
 import math
+import re
 from collections.abc import Container, Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,14 +20,17 @@ from .numerals import is_missing
 from .table import Table, read_table
 from .text import reading
 
-_NUMERIC = ["shift", "clamp", "lower", "upper", "step"]
+_NUMERIC = ["shift", "clamp", "lower", "upper", "step", "cost"]
 _ROLES = ["choices", "context"]
 _HEADINGS = ["lever", "variable", *_NUMERIC, "log", *_ROLES]
 _SYNONYMS = {"input": "lever", "factor": "lever", "scale": "log", "log scale": "log", "choice": "choices"}
+_SYNONYMS |= {"costs": "cost"}
 _SYNONYMS |= dict.fromkeys(["min", "minimum", "low", "lower bound", "min dose"], "lower")
 _SYNONYMS |= dict.fromkeys(["max", "maximum", "high", "upper bound", "max dose"], "upper")
 # In the column of clamps, this word holds the variable at the lever's dose.
 _AT_DOSE = "dose"
+# A heading such as "cost (EUR)" or "unit price".
+_LIKE_COST = r"\b(?:cost|price)s?\b"
 _YES = ("yes", "y", "true", "1", "1.0", "x")
 _NO = ("no", "n", "false", "0", "0.0")
 _LOG = ("log", "log10", "logarithmic", *_YES)
@@ -47,7 +51,7 @@ def read_levers(
 
     A lever has a row for each variable that it acts on, or one row with no variable if none is known. One whose
     shifts are `?`, or in a file with no such column, says only where it acts. A row that is marked as a context is
-    no lever, and is left out.
+    no lever, and is left out. A `cost` column is no part of the result, so a warning says what to give `Problem`.
 
     Args:
         path: The file.
@@ -61,6 +65,8 @@ def read_levers(
         InputError: If the file cannot be read, could mean two things, or names an unknown variable.
     """
     file = LeversFile.read(path, variables=variables, sheet=sheet, encoding=encoding, decimal=decimal)
+    if file.costs:
+        warn(f"{path}: the levers do not carry their costs. To use them, give Problem cost={file.costs!r}.")
     return {lever: effects for lever, effects in file.effects.items() if lever not in file.contexts}
 
 
@@ -94,6 +100,7 @@ class LeversFile:
         names_variables: Whether the file has a column of variables.
         choices: By lever, its options.
         contexts: The inputs that are given and not chosen.
+        costs: By lever, what it takes to use it in an experiment, where the file says.
     """
 
     effects: dict[Any, Any] = field(default_factory=dict)
@@ -101,6 +108,7 @@ class LeversFile:
     names_variables: bool = True
     choices: dict[Any, tuple[str, ...]] = field(default_factory=dict)
     contexts: list[Any] = field(default_factory=list)
+    costs: dict[Any, float] = field(default_factory=dict)
 
     @classmethod
     def read(cls, path: PathLike, *, variables: Iterable[Hashable] | None = None, **options: Any) -> "LeversFile":
@@ -116,11 +124,15 @@ class LeversFile:
             if "lever" not in found or (is_sized and "variable" not in found) or (others and not is_sized):
                 raise InputError(
                     f"row {table.header_row}: the columns must be lever, variable, and shift or clamp, "
-                    f"but are {listing(table.header)}. A lever may have lower, upper, step, log, choices and context."
+                    f"but are {listing(table.header)}. "
+                    "A lever may have lower, upper, step, log, choices, context and cost."
                 )
             for i in sorted(set(range(len(keys))) - set(found.values())):
                 likely = _HEADINGS[2:] if i in others else _ROLES
-                if (close := near_match(keys[i], set(likely) - found.keys())) is not None:
+                close = near_match(keys[i], set(likely) - found.keys())
+                if "cost" not in found and re.search(_LIKE_COST, keys[i]):
+                    close = "cost"
+                if close is not None:
                     warn(f"{path}: the column {table.header[i]!r} was not read. Is it meant to be {close!r}?")
             table.refuse_overflow()
             if not len(table):
@@ -156,6 +168,7 @@ class LeversFile:
                 ):
                     raise InputError(f"{lever!r} and {other!r} differ only in case or spaces. Use one spelling.")
             with table.at(row):
+                self._add_cost(lever, numbers.pop("cost", None))
                 self._add_doses(lever, numbers, key(texts["log"][row]))
                 self._add_roles(lever, texts["choices"][row], key(texts["context"][row]))
             effects = self.effects.setdefault(lever, {})
@@ -183,6 +196,14 @@ class LeversFile:
                 self.effects[lever] = [*effects, variable]
             else:
                 effects[variable] = Clamp(given["clamp"]) if "clamp" in given else given["shift"]
+
+    def _add_cost(self, lever: str, cost: float | None) -> None:
+        if cost is None:
+            return
+        if cost < 0:
+            raise InputError(f"the cost of {lever!r} is {cost:g}, but must not be negative.")
+        if (other := self.costs.setdefault(lever, cost)) != cost:
+            raise InputError(f"{lever!r} has two values for 'cost': {other:g} and {cost:g}.")
 
     def _add_doses(self, lever: str, numbers: dict[str, float], log: str) -> None:
         if log not in (*_LOG, *_LINEAR) and not is_missing(log):

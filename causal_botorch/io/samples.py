@@ -1,6 +1,6 @@
 """Samples as they were read: what was measured, and under which setting."""
 
-from collections.abc import Collection, Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from ..definition.levers import Setting
+from ..definition.levers import Setting, switch_name
 from ..diagnostics.data_check import Place, Slip, find_slips, without
 from ..errors import InputError
 from .blocks import respelled
@@ -21,7 +21,7 @@ _DENSE_DOSES = 10_000_000
 
 @dataclass(frozen=True)
 class Form:
-    """What a sheet needs to fit under the table. See `Design` for the positions."""
+    """What a sheet needs to fit under the table. See `Design` for the positions, and `Conditions` for `holds`."""
 
     header: tuple[str, ...]
     dialect: Dialect | None
@@ -32,6 +32,7 @@ class Form:
     control: str
     can_append: bool
     block: int | None = None
+    holds: Mapping[Any, Any] = field(default_factory=dict)
 
 
 class Remainder(NamedTuple):
@@ -65,13 +66,21 @@ class Samples:
     blocks: pd.Series | None = field(default=None, kw_only=True)
     _settings: list[Setting] = field(kw_only=True)
     _codes: np.ndarray = field(kw_only=True)
+    _holds: Mapping[Any, Any] = field(default_factory=dict, kw_only=True)
 
     @cached_property
     def doses(self) -> pd.DataFrame:
         """The `n x d` doses, built on first use. Past ten million entries, the columns are sparse.
 
-        The column of a choice holds its options, as text.
+        The column of a choice holds its options, as text. That of a lever that holds a variable at its dose is NaN
+        where the variable was left alone.
         """
+        doses = self._doses_or_zero()
+        for lever in self._holds:
+            doses[lever] = np.array([setting.get(lever, np.nan) for setting in self._settings])[self._codes]
+        return doses
+
+    def _doses_or_zero(self) -> pd.DataFrame:
         if any(isinstance(value, str) for setting in self._settings for value in setting.values()):
             distinct = pd.DataFrame(self._settings, columns=list(self.levers)).fillna(0.0)
             return distinct.iloc[self._codes].set_axis(self.samples.index)
@@ -186,7 +195,23 @@ class TableSamples(Samples):
         )
 
     def slips(self, judged: Collection[Hashable] = ()) -> list[Slip]:
-        return find_slips(self.samples, list(map(as_doses, self._settings)), self._codes, self.place, judged)
+        """What looks like a mistake. `judged` is as in `find_slips`."""
+        # A hold at 0 is no control, so its switch counts as one more lever.
+        settings = [
+            as_doses(setting) | {switch_name(lever): 1.0 for lever in self._holds if lever in setting}
+            for setting in self._settings
+        ]
+        samples = self._without_held_values() if self._holds else self.samples
+        # Where variables are left to follow their causes, the scatter of those passes through every curve below them.
+        return find_slips(samples, settings, self._codes, self.place, judged, expects_tails=bool(self._holds))
+
+    def _without_held_values(self) -> pd.DataFrame:
+        """The samples, empty where a variable is at the dose that holds it. Even -1 or 99 is no slip there."""
+        samples = self.samples.copy()
+        for lever, held in self._holds.items():
+            for name in (name for name in held if name in samples):
+                samples[name] = samples[name].mask(np.isclose(samples[name], self.doses[lever]))
+        return samples
 
     def without(self, slips: Sequence[Slip]) -> "TableSamples":
         """Without the slips' values, and the rows that this leaves empty."""
@@ -251,6 +276,7 @@ class TableSamples(Samples):
             errors=np.vstack(list(map(cls._errors_or_nan, every))) if has_errors else None,
             _settings=[setting for _, setting in numbers.values()],
             _codes=np.concatenate(codes),
+            _holds=form.holds,
         )
 
 

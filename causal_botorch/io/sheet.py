@@ -13,6 +13,9 @@ from .limits import require_room
 from .names import escape, key
 from .samples import Form, Samples, TableSamples
 
+# This reads as an empty cell. A run that leaves everything alone has it, since a row with nothing in it would be lost.
+_NOTHING = "NA"
+
 
 def write_sheet(
     path: PathLike,
@@ -28,7 +31,8 @@ def write_sheet(
     Rows appended without their header cannot bring new columns. So a dose that has no column stands in the
     condition, as `A@0.5 + B@2`. A table with no condition column gets one at the right, which `read_samples`
     knows by those doses even if it has no heading. `block` goes in the column of blocks, if the table has one.
-    The columns of the `unknown` contexts are left blank, to be filled in with the measurements.
+    The columns of the `unknown` contexts are left blank, to be filled in with the measurements. So is that of a
+    hold that leaves its variable alone.
     """
     n_samples = validation.whole("n_samples", n_samples)
     assert isinstance(like, TableSamples)
@@ -46,12 +50,15 @@ def write_sheet(
     if form.control in levers:
         writer.control = "ctrl"
     rows: list[list[str | float]] = [[escape(name) for name in header]]
+    hold_columns = [column for lever, column in form.doses.items() if lever in form.holds]
     for setting in checked:
         row = _row(setting, form, len(header), writer, dialect.decimal)
         for name in unknown:
             row[form.doses[name]] = ""
         if form.block is not None:
             row[form.block] = escape(block)
+        if hold_columns and all(cell == "" for cell in row):
+            row[min(hold_columns)] = _NOTHING
         rows += [row] * n_samples
     write_table(path, rows, dialect)
 
@@ -63,7 +70,7 @@ def _checked(setting: Mapping[Any, Any], form: Form) -> dict[Any, Any]:
     for lever, dose in setting.items():
         is_option = isinstance(dose, str) and lever in form.doses
         doses[lever] = dose if is_option else validation.number(f"The dose of {lever!r}", dose)
-    return {lever: dose for lever, dose in doses.items() if dose}
+    return {lever: dose for lever, dose in doses.items() if dose or lever in form.holds}
 
 
 def _dialect(path: PathLike, table: Dialect | None) -> Dialect:
@@ -81,7 +88,7 @@ def _dialect(path: PathLike, table: Dialect | None) -> Dialect:
 def _row(setting: dict[Any, Any], form: Form, width: int, writer: Conditions, decimal: str) -> list[str | float]:
     row: list[str | float] = [""] * width
     for lever, column in form.doses.items():
-        value = setting.get(lever, 0.0)
+        value = setting.get(lever, "" if lever in form.holds else 0.0)
         row[column] = escape(value) if isinstance(value, str) else value
     if form.condition is None:
         return row
@@ -92,7 +99,7 @@ def _row(setting: dict[Any, Any], form: Form, width: int, writer: Conditions, de
         parts.update(setting)
     elif form.dose is not None and len(set(homeless.values())) <= 1:
         row[form.dose] = next(iter(homeless.values()), "" if setting else 0.0)
-    elif set(homeless.values()) != {1.0}:
+    elif set(homeless.values()) != {1.0} or not homeless.keys().isdisjoint(form.holds):
         parts.update(homeless)
     row[form.condition] = escape(writer.spell(parts, decimal))
     return row

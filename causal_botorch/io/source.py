@@ -15,7 +15,7 @@ from ..validation import listing
 from . import blocks, guides, layout, outcomes, subsample, unread
 from .assembly import Assembly
 from .choices import Choices
-from .conditions import Conditions
+from .conditions import Conditions, holds_among
 from .design import NO_CONDITION, Design
 from .h5ad import open_anndata
 from .names import DATE_HINT, Matcher, is_date, key
@@ -53,6 +53,8 @@ def read_samples(
         path: The file, or a list of files.
         variables: The names to read, or a graph. By default, every column of numbers.
         levers: The levers' names, or what `read_levers` returns. By default, those that the table names.
+            Only what `read_levers` returns says which hold a variable at their dose. For those, 0 is a dose and an
+            empty cell leaves the variable alone.
         condition: The column that holds a lever, a combination such as `A+B`, or the control.
             By default `condition`, or else the row names if they are such. `none` says that there is no such column.
         control: The control's label, or several. By default `control`, or a usual synonym such as `ctrl`.
@@ -81,7 +83,7 @@ def read_samples(
     paths = tuple(path) if isinstance(path, list | tuple) else (path,)
     names = tuple(Matcher("input", inputs).names)
     options = condition, control, layer, sheet, encoding, decimal, names, pool_guides, skip_unassigned
-    source = Source(paths, *options, block=None if block is None else str(block))
+    source = Source(paths, *options, block=None if block is None else str(block), holds=holds_among(levers))
     result = source.samples(variables, levers)
     result.require_conditions()
     for slip in result.slips():
@@ -102,6 +104,7 @@ class Source:
         optional: The variables that need no column in a table, since they have a formula.
         reads_failures: Whether a column `failed` marks the runs that gave no result.
         reads_errors: Whether columns such as `yield_sem` hold standard errors.
+        holds: The levers that hold a variable at their dose, with their effects.
     """
 
     paths: tuple[Any, ...]
@@ -123,6 +126,7 @@ class Source:
     optional: tuple[Any, ...] = ()
     reads_failures: bool = False
     reads_errors: bool = False
+    holds: Mapping[Any, Any] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -138,7 +142,8 @@ class Source:
             raise InputError(f"{self.name}: one file is given twice.")
         if levers is not None:
             levers = list(dict.fromkeys([*Matcher("lever", levers).names, *self.inputs]))
-        reader, parts = Conditions(levers, self.control, pool_guides=self.pool_guides), {}
+        reader = Conditions(levers, self.control, pool_guides=self.pool_guides, holds=self.holds)
+        parts = {}
         kinds = self._kinds()
         choices = Choices(self.choices)
         for path, kind in zip(self.paths, kinds, strict=True):
@@ -182,7 +187,7 @@ class Source:
             return table.header + ([] if column is None else list(dict.fromkeys(table.text(column))))
 
     def _table(self, path: PathLike, known: Matcher | None, levers: Iterable[Hashable]) -> Table:
-        expected = [*(known.names if known else []), *self.inputs, self.condition or "condition", "dose"]
+        expected = [*(known.names if known else []), *self.inputs, *self.holds, self.condition or "condition", "dose"]
         sheet = self.sheet if self.sheet is not None and signature(path) == ZIP else None
         table = read_table(path, expected, names=levers, sheet=sheet, encoding=self.encoding, decimal=self.decimal)
         if known is not None:
@@ -269,7 +274,7 @@ class Source:
                 Matcher("condition heading", [str(self.condition)]).require(
                     list(dict.fromkeys([*file.annotations, _OBS_NAMES])), "obs column"
                 )
-            headings = {key(self.condition or "condition"), "dose", *map(key, self.inputs)}
+            headings = {key(self.condition or "condition"), "dose", *map(key, [*self.inputs, *self.holds])}
             wanted = [name for name in file.annotations if key(name) in headings or key(name)[:5] == "dose_"]
             texts = {name: file.column(name) for name in wanted}
             # With no variables named, the other files and the conditions tell symbols from ids.
@@ -321,6 +326,8 @@ def _numbers(design: Design, variables: dict[Any, int], errors: list[int]) -> np
     except InputError as error:
         for name, column in {**variables, **design.doses}.items():
             is_about_it = f"column {table.header[column]!r}: " in str(error) and "text, not a number" in str(error)
+            if is_about_it and name in design.reader.holds and name not in variables:
+                raise InputError(f"{error} Write the value that was held, or nothing if it was left alone.") from None
             if is_about_it and not table.holds_numbers(column):
                 hint = f"If {name!r} is set to one of several options, list them in the levers file, under 'choices'."
                 raise InputError(f"{error} {hint}") from None

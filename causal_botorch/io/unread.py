@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterable
 
 from ..atomic import PathLike
+from ..validation import near_match
 from . import guides
 from .conditions import Conditions
 from .design import NO_CONDITION, Design
@@ -93,6 +94,14 @@ def _warn_of_doses(path: PathLike, design: Design, names: list[str], cells: Call
             warn(f"{path}: the column {name!r} seems to hold doses, but was not read. Call it 'dose'.")
 
 
+def _warn_of_holds(path: PathLike, design: Design, names: list[str]) -> None:
+    """Warn of an unused column that nearly spells a hold with no column, whose rows would pass for left alone."""
+    absent = [lever for lever in design.reader.holds if lever not in design.doses]
+    for name in names:
+        if (close := near_match(_DOSE.sub("", key(name)).strip("_ "), absent)) is not None:
+            warn(f"{path}: the column {name!r} was not read. If it has the doses of {close!r}, give it that name.")
+
+
 def check(
     path: PathLike, design: Design, names: list[str], cells: Callable[[str], list[str]], variables: Iterable[Hashable]
 ) -> str | None:
@@ -108,6 +117,7 @@ def check(
     Returns:
         The reason to stop, if every row is read as a control although a column seems to hold conditions.
     """
+    _warn_of_holds(path, design, names)
     if design.dose_columns or design.is_all_control:
         return None
     if design.condition is None:

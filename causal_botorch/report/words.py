@@ -1,6 +1,6 @@
 """The findings in words, for the report and the terminal."""
 
-from collections.abc import Container, Hashable, Iterable, Sequence
+from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 from ..campaign.explaining import POOLED
@@ -147,7 +147,8 @@ def answer(found: Findings) -> list[str]:
         sentences.append("Of the frontier's settings, this one has the best weighted sum of the objectives.")
     if found.learns_graph:
         sentences.append("The graph was learned from the samples, and the doubt about the graph is included.")
-    return [*sentences, f"The model is {found.campaign.mechanisms}. {found.campaign.mechanisms_reason}"]
+    kind = "nonlinear" if found.is_curved else "linear"
+    return [*sentences, f"The model is {kind}. {found.campaign.mechanisms_reason}"]
 
 
 def reconciliation(found: Findings) -> list[str]:
@@ -191,6 +192,17 @@ def largest_path(found: Findings) -> list[str]:
     return [
         f"The largest path to {variable} is {route}. It contributes {number(path['contribution'])}{interval} to a "
         f"change of {number(total)} from the {found.baseline_name}."
+    ]
+
+
+def costs(found: Findings) -> list[str]:
+    """What each lever costs, if the problem says."""
+    if not isinstance(found.problem.cost, Mapping):
+        return []
+    each = some((f"{lever} {number(cost)}" for lever, cost in found.problem.cost.items()), 24)
+    return [
+        f"Costs: {each}. After any initial design, experiments are chosen by their gain for each unit of cost. "
+        "The best so far ignores them."
     ]
 
 

@@ -191,7 +191,7 @@ def test_a_dose_response_gets_the_mechanisms_asked_for(lab, mechanisms, used):
     assert any("is nonlinear" in text for text in result["warnings"]) == (mechanisms != "curved")
     assert (abs(result["recommendation"]["setting"]["x"] - 0.3) < 0.02) == (used == "curved")
     assert (
-        f"The model is {used}. {result['mechanisms_reason']}"
+        f"The model is {used.replace('curved', 'nonlinear')}. {result['mechanisms_reason']}"
         in lab.suggest("--radius", 1, "--mechanisms", mechanisms).out
     )
 

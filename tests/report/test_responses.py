@@ -22,7 +22,7 @@ def test_the_curves_are_the_predictions_through_the_recommendation():
 def test_inputs_far_from_zero_are_not_compared_with_a_control(tmp_path):
     report.write_report(labs.explored(labs.reactor_problem(), labs.reactor, 6), tmp_path / "r.html")
     assert "middle of the space" in report.plot_means(cb.Campaign(labs.reactor_problem())).axes[0].get_xlabel()
-    assert "The model is curved" in (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert "The model is nonlinear" in (tmp_path / "r.html").read_text(encoding="utf-8")
 
 
 def test_levers_that_only_clamp_have_no_curve():
