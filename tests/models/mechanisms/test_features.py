@@ -86,7 +86,7 @@ def test_draws_and_fantasies_agree_with_the_posterior(small):
 
 def test_scatter_gives_the_mean_of_the_samples_features():
     rng = np.random.default_rng(0)
-    basis = Basis.over(torch.tensor([[-1.0, 0.0], [3.0, 10.0]], dtype=torch.float64))
+    basis = Basis.over(torch.tensor([[-1.0, 0.0], [3.0, 10.0]], dtype=torch.float64), torch.tensor([1.0, 0.2]))
     samples = torch.from_numpy(rng.exponential(size=(4, 9, 2)))
     means = samples.mean(-2)
     torch.testing.assert_close(basis(means, samples - means[:, None]), basis(samples).mean(-2))
@@ -101,6 +101,15 @@ def test_a_log_teaches_a_curve_and_means_allow_for_the_noise_that_passes_through
     # The mean of a cosine of a Gaussian is damped by its variance.
     damped = math.cos(1.5 * 0.5) * math.exp(-(1.5**2) / 2)
     assert campaign.predict({"push": 0.5})["mean"]["y"] == pytest.approx(damped, abs=0.06)
+
+
+def test_one_experiment_far_away_does_not_blur_the_curve():
+    problem = cb.Problem(GRAPH, {"y": cb.Maximize()}, {"push": {"x": 1.0}, "hold": {"x": cb.Clamp()}}, cb.Box(-5, 5))
+    campaign = cb.Campaign(problem, seed=0)
+    rng = np.random.default_rng(0)
+    campaign.observe({}, wave(500, rng))
+    campaign.observe({"push": 60}, wave(50, rng, 60))
+    assert campaign.predict({"hold": 0.0})["mean"]["y"] == pytest.approx(1, abs=0.1)
 
 
 def test_a_reported_mean_is_taken_as_that_of_scattered_samples():

@@ -12,6 +12,10 @@ from torch import Tensor
 _MOST_FREQUENCIES = 20
 _FEWEST_FREQUENCIES = 5
 _FREQUENCIES_IN_ALL = 80
+# An input may reach far beyond its core, where most samples are and where it is held. It then gets more frequencies,
+# so that the core has this share of the usual number. All inputs together get at most so many more.
+_SHARE_FOR_CORE = 0.7
+_MOST_EXTRA_FREQUENCIES = 80
 # The highest frequency is this multiple of their number, so that neighbours are close enough to span that range.
 _MEAN_SPACING = 1.5
 # The spacing grows with this power of the rank. So low frequencies are dense, and no period repeats beyond the data.
@@ -44,6 +48,7 @@ class Basis:
 
     Attributes:
         center, half: The `m` middles and half widths of the inputs' ranges.
+        core: The `m` shares of those ranges that are the inputs' cores. Lengthscales are in units of a core's half.
         frequencies: The `m x w` matrix `W`.
         bands: The `w` widths of the bands of the spectrum that the frequencies stand for.
         terms: For each of the `w` frequencies, its input, or `m` if it has several.
@@ -51,20 +56,23 @@ class Basis:
 
     center: Tensor
     half: Tensor
+    core: Tensor
     frequencies: Tensor
     bands: Tensor
     terms: Tensor
 
     @classmethod
-    def over(cls, bounds: Tensor) -> "Basis":
-        """The basis for inputs with these `2 x m` ranges."""
+    def over(cls, bounds: Tensor, core: Tensor) -> "Basis":
+        """The basis for inputs with these `2 x m` ranges, of which these `m` shares are their cores."""
         lower, upper = bounds
         m = len(lower)
-        count = min(_MOST_FREQUENCIES, max(_FEWEST_FREQUENCIES, _FREQUENCIES_IN_ALL // max(1, m)))
-        own, own_bands = _spaced(count, _MEAN_SPACING * count)
-        frequencies = np.kron(np.eye(m), own)
-        bands = np.tile(own_bands, m)
-        terms = np.repeat(np.arange(m), count)
+        usual = min(_MOST_FREQUENCIES, max(_FEWEST_FREQUENCIES, _FREQUENCIES_IN_ALL // max(1, m)))
+        extra = (usual * (_SHARE_FOR_CORE / core.numpy(force=True) - 1)).clip(0, _MOST_EXTRA_FREQUENCIES)
+        counts = usual + (extra * min(1.0, _MOST_EXTRA_FREQUENCIES / max(1.0, extra.sum()))).astype(int)
+        own = [_spaced(count, _MEAN_SPACING * count) for count in counts]
+        terms = np.repeat(np.arange(m), counts)
+        frequencies = np.eye(m)[:, terms] * np.concatenate([[], *(values for values, _ in own)])
+        bands = np.concatenate([[], *(widths for _, widths in own)])
         if m > 1:
             joint, joint_bands = _spaced(_JOINT_FREQUENCIES, _HIGHEST_JOINT)
             frequencies = np.hstack([frequencies, joint * _directions(m, _JOINT_FREQUENCIES)])
@@ -72,7 +80,7 @@ class Basis:
             terms = np.r_[terms, np.full(_JOINT_FREQUENCIES, m)]
         half = ((upper - lower) / 2).where(upper > lower, upper.abs().where(upper != 0, 1.0))
         like = lower.new_tensor
-        return cls((lower + upper) / 2, half, like(frequencies), like(bands), like(terms).long())
+        return cls((lower + upper) / 2, half, core, like(frequencies), like(bands), like(terms).long())
 
     def __len__(self) -> int:
         return len(self.center) + 2 * len(self.terms)
@@ -108,7 +116,10 @@ class Basis:
             lengths: Their `m + 1` lengthscales.
             smoothness: The Matérn's order.
         """
-        squares = self.frequencies.square().sum(0) * lengths[self.terms].square()
+        squares = (
+            self.frequencies.square().sum(0)
+            * (lengths * torch.constant_pad_nd(self.core, (0, 1), 1.0))[self.terms].square()
+        )
         masses = self.bands * (1 + squares / (2 * smoothness)) ** -(smoothness + 0.5)
         totals = torch.zeros_like(amplitudes).index_add(0, self.terms, masses)
         waves = amplitudes[self.terms] * masses / totals[self.terms]

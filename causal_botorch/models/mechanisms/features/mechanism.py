@@ -18,6 +18,8 @@ _STEPS = 20
 _STEPS_AFTER_REWEIGHTING = 8
 # Confounding is taken to be there only if it makes the data more probable by so many nats.
 _LOG_ODDS_AGAINST_CONFOUNDING = 1.5
+# Precise data show any flaw of the features. So some mean must be missed by this share of the spread.
+_LEAST_CONTRADICTION = 0.1
 # A 95% interval reaches this many standard deviations.
 _Z = 1.96
 
@@ -120,9 +122,16 @@ class FeaturesPosterior(Layer):
         return 0.0, 1.0
 
     def log_odds_of_contradiction(self) -> float:
-        """By how many nats the data are more probable if the experiments' means need not follow the scatter."""
+        """By how many nats the data are more probable if the experiments' means need not follow the scatter.
+
+        It is 0 if the means hardly depart from it.
+        """
         regression = self._regression
         if not regression.summary.scatter.any():
             return 0.0
         strict = replace(regression, may_be_confounded=False, may_lack_edges=False)
-        return regression.mode(self._point, _STEPS)[1] - strict.mode(self._point, 2 * _STEPS)[1]
+        point, strict_density = strict.mode(self._point, 2 * _STEPS)
+        features, values = strict.between.tensor_split([-1], -1)
+        if (values[:, 0] - features @ strict.solve(point).mean).abs().max() < _LEAST_CONTRADICTION:
+            return 0.0
+        return regression.mode(self._point, _STEPS)[1] - strict_density

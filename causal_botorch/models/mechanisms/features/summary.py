@@ -13,6 +13,8 @@ from .basis import Basis, lever_features
 _SLICE = 8192
 # An input's range leaves out this share of the samples at each end, so that a long tail does not blur the rest.
 _TAIL = 0.005
+# An input's core is at least this share of its range, which is about what the features can resolve.
+_LEAST_CORE = 0.1
 # So many samples show the inputs' ranges, and so many show how the samples behind a reported mean scatter.
 _SAMPLES_FOR_RANGE = 10_000
 _SAMPLES_FOR_SCATTER = 1024
@@ -54,7 +56,9 @@ class Design:
         center = float(shares @ values)
         unit = float(shares @ (values - center).square()) ** 0.5 or abs(center) or 1.0
         of_levers = inputs.new_tensor([[-1.0], [1.0]]).expand(2, len(levers))
-        basis = Basis.over(torch.cat([_parents_ranges(data, samples), of_levers], -1))
+        ranges = _parents_ranges(data, samples)
+        core = torch.constant_pad_nd(_core_shares(data, samples, ranges), (0, len(levers)), 1.0)
+        basis = Basis.over(torch.cat([ranges, of_levers], -1), core)
         return cls(data, samples._replace(inputs=inputs, values=(values - center) / unit), basis, center, unit)
 
     def slices(self) -> Iterator[tuple[Samples, Tensor]]:
@@ -88,10 +92,30 @@ def _parents_ranges(data: MechanismData, samples: Samples) -> Tensor:
     parents = len(data.wiring.parents)
     if not (parents and len(data)):
         return data.bounds[:, :parents]
-    some = samples.inputs[evenly(len(samples.values), _SAMPLES_FOR_RANGE), :parents]
-    ends = torch.cat([some.quantile(some.new_tensor([_TAIL, 1 - _TAIL]), 0), data.inputs[:, :parents]])
-    ends = torch.cat([ends, data.held_bounds.where(~data.held_bounds.isnan(), ends[0])])
-    return torch.stack(ends.aminmax(dim=0))
+    ends = torch.cat([_without_tails(samples.inputs[:, :parents]), data.inputs[:, :parents]])
+    return _with_holds(data, ends)
+
+
+def _core_shares(data: MechanismData, samples: Samples, ranges: Tensor) -> Tensor:
+    """The shares of the parents' `2 x parents` ranges that the largest experiment's samples and any hold span."""
+    parents = len(data.wiring.parents)
+    if not (parents and len(data)):
+        return ranges.new_ones(parents)
+    largest = samples.inputs[samples.position == samples.position.mode().values, :parents]
+    lower, upper = _with_holds(data, _without_tails(largest))
+    shares = (upper - lower) / (ranges[1] - ranges[0])
+    return shares.where(upper > lower, 1.0).clamp(_LEAST_CORE, 1.0)
+
+
+def _without_tails(values: Tensor) -> Tensor:
+    """The `2 x c` ends of the bulk of `n x c` values."""
+    return values[evenly(len(values), _SAMPLES_FOR_RANGE)].quantile(values.new_tensor([_TAIL, 1 - _TAIL]), 0)
+
+
+def _with_holds(data: MechanismData, values: Tensor) -> Tensor:
+    """The `2 x parents` least and largest of `n x parents` values, and of the bounds of any holds."""
+    values = torch.cat([values, data.held_bounds.where(~data.held_bounds.isnan(), values[0])])
+    return torch.stack(values.aminmax(dim=0))
 
 
 @dataclass(frozen=True, eq=False)
