@@ -18,10 +18,11 @@ from ..campaign.problem import Problem
 from ..errors import CausalBotorchWarning, InputError
 from ..models.linear.prior import Prior
 from ..spaces.actions import Actions
+from .constraints import own_constraints
 from .declaring import declare
 from .ledger import Ledger
 from .method import ACTION, Method
-from .parameters import require_usable
+from .parameters import ParameterMap, require_usable
 from .recipe import Recipe
 from .reporting import restate
 from .strategy import causal_generation_strategy, methods_of
@@ -128,7 +129,8 @@ def configure_client(
 
     Each lever is a parameter of its name, and a `Pool` is one choice parameter, `action`. Each variable has the
     metric `mean_<variable>`, and the objective is to minimize `distance`. With `Maximize` or `Minimize` it is
-    the metric `objective`, and with limits alone `violation`. Limits become outcome constraints.
+    the metric `objective`, and with limits alone `violation`. Limits become outcome constraints. A `Box`'s
+    constraints become parameter constraints where Ax can express them. The strategy keeps the others all the same.
 
     Args:
         client: One that has no experiment yet.
@@ -170,6 +172,9 @@ def configure_client(
     draft = Client()
     try:
         draft.configure_experiment(_parameter_configs(method), name=name)
+        search_space = draft._experiment.search_space
+        doses = ParameterMap(method, search_space).doses
+        search_space.add_parameter_constraints(own_constraints(method, search_space, doses))
         draft.configure_optimization("-" * (method.resolved.target.sense < 0) + method.distance, _constraints(method))
         declare(draft._experiment, method.metric_names)
     except AxError as error:

@@ -18,6 +18,7 @@ from ..errors import InputError
 from ..spaces.base import Space, domain_of
 from ..spaces.continuous import Continuous, Restricted
 from ..spaces.pool import Pool
+from .constraints import own_constraints
 from .doses import allowed_doses, nearest_value, rounding
 from .method import Method
 
@@ -210,7 +211,9 @@ class ParameterMap:
             if (low > region.lower[j] or high < region.upper[j]) and j not in self._levers.context_columns
         }
         constraints = []
-        for constraint in self.search_space.parameter_constraints:
+        own = own_constraints(self._method, self.search_space, self.doses)
+        # The space keeps its own already, and stating them again would change the path of a search.
+        for constraint in (one for one in self.search_space.parameter_constraints if one not in own):
             if not constraint.constraint_dict.keys() <= self.doses.keys():
                 raise InputError(f"{constraint} cannot be honoured: only constraints among the levers' doses can.")
             terms = {names[self.doses[name]]: float(weight) for name, weight in constraint.constraint_dict.items()}
