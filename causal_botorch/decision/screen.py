@@ -184,6 +184,13 @@ class ScreenEstimate(ActionEstimate):
         gain = (best_seen - as_origin).clamp_min(0).sum() / max(len(as_origin), 1)
         return is_new * chances * gain
 
+    def untried_origins(self) -> tuple[Tensor, Tensor]:
+        """Return the `k` chances that an action was never run and gave the target, and its gain on the leader if so."""
+        drawn = self._drawn
+        is_origin = (drawn.origin[:, None] == torch.arange(len(self.choices))) & self._pool.means.is_new
+        leads = (drawn.distances[:, self.ranking[:1]] - drawn.distances) * is_origin
+        return is_origin.double().mean(0), (leads.sum(0) / is_origin.sum(0).clamp_min(1)).clamp_min(0)
+
     def relative_variance(self) -> Tensor:
         """Return the `k` variances of the means over one sample's. The directions that are most in doubt count most."""
         variance = self._origins.variance_as_origin()
