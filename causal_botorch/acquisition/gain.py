@@ -16,7 +16,6 @@ from ..decision.case import Case
 from ..decision.estimate import Estimate
 from ..decision.search import Judgement, MonteCarloSolver, merit_of, units_of
 from ..decision.shifts import ShiftEstimate
-from ..definition.levers import key_of
 from ..models.base import Belief, CausalModel, predicted, with_fantasy_rows
 from ..models.network.belief import Network
 from ..seeding import balanced_normals, generator, normals
@@ -49,8 +48,6 @@ _SETTINGS_AT_ONCE = 8
 _OPTIMISM = 2.0
 # The penalty on passing a limit's margin, in the units of `merit_of`. It is that of a recommendation's first round.
 _PENALTY = 300.0
-# A screen's estimate is asked for so many draws of the distances.
-_DRAWS_OF_SCREEN = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,20 +90,6 @@ def gain_by_recommending(
         # The two settings are near each other, so the model's error is taken to be the same at both.
         gains.append(weights @ (target.distance(means + old - new) - target.distance(means)))
     return float(torch.stack(gains).mean())
-
-
-def gain_in_screen(estimate: ActionEstimate, planned: Planned) -> float:
-    """The gain in distance of a screen, where an experiment is taken to teach about its own action alone.
-
-    An action's expected distance then moves by the root of the share of its variance that its runs remove.
-    """
-    distances, weights = estimate.draw(_DRAWS_OF_SCREEN)
-    keys = [key_of(setting) for setting in planned.settings]
-    runs = distances.new_tensor([keys.count(key_of(action)) for action in estimate.choices])
-    signal = runs * planned.n_samples * estimate.relative_variance()
-    now = weights @ distances
-    then = now + (signal / (1 + signal)).sqrt() * (distances - now)
-    return float(now.min() - weights @ then.amin(-1))
 
 
 def gain_by_search(model: CausalModel, case: Case, today: Tensor, planned: Planned) -> float:

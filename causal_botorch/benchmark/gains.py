@@ -19,6 +19,7 @@ from ..campaign.problem import Problem
 from ..definition.criteria import AtMost, Maximize
 from ..definition.levers import Setting
 from ..discovery.unknown import UnknownGraph
+from ..simulation import LinearGaussianSystem
 from ..spaces.continuous import Box
 from ..spaces.pool import Pool
 from ..validation import Names
@@ -74,9 +75,20 @@ def _unknown_graph(rng: np.random.Generator) -> Lab:
     return _lab_of(scenario, rng, graph=UnknownGraph(list(scenario.problem.graph)))
 
 
-def _screen(rng: np.random.Generator, shifted: int) -> Lab:
+def _with_off_target(system: LinearGaussianSystem, rng: np.random.Generator, size: float) -> LinearGaussianSystem:
+    """The same system, in which each lever also shifts every variable by about `size` times its own noise."""
+    names = list(system.graph)
+    noise = np.sqrt(list(system.noise_variance.values()))
+    shifts = np.eye(len(names)) + size * noise * rng.normal(size=(len(names), len(names)))
+    levers = {name: dict(zip(names, row, strict=True)) for name, row in zip(names, shifts, strict=True)}
+    return LinearGaussianSystem(system.graph, noise_variance=system.noise_variance, levers=levers)
+
+
+def _screen(rng: np.random.Generator, shifted: int, off_target: float = 0.0) -> Lab:
     """A pool of single levers. The target is measured under so many together, so with two none reaches it."""
     system = papers(rng, 20, 1, edges=0.2).system
+    if off_target:
+        system = _with_off_target(system, rng, off_target)
     optimum = dict.fromkeys(rng.choice(list(system.graph), shifted, replace=False).tolist(), 1.0)
     measured = system.sample(optimum, _SAMPLES, seed=rng)
     return _lab_of(posed(system, optimum, space=Pool()), rng, target=measured)
@@ -112,10 +124,12 @@ CASES = {
     "linear": _Case(partial(_linear, variables=10, shifted=5, edges=1.0), 40),
     "linear-sparse": _Case(partial(_linear, variables=20, shifted=3, edges=0.2), 40),
     "reactor": _Case(partial(_reactor, has_limit=False), 20),
-    "reactor-limit": _Case(partial(_reactor, has_limit=True), 5),
+    "reactor-limit": _Case(partial(_reactor, has_limit=True), 4),
     "unknown-graph": _Case(_unknown_graph, 10),
     "screen": _Case(partial(_screen, shifted=1), 80),
     "screen-out-of-reach": _Case(partial(_screen, shifted=2), 80),
+    "screen-off-target": _Case(partial(_screen, shifted=1, off_target=0.3), 80),
+    "screen-far-off-target": _Case(partial(_screen, shifted=1, off_target=0.7), 40),
 }
 
 

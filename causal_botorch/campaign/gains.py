@@ -7,7 +7,8 @@ from statistics import median_low
 import torch
 from torch import Tensor
 
-from ..acquisition.gain import Planned, gain_by_recommending, gain_by_search, gain_in_screen
+from ..acquisition.gain import Planned, gain_by_recommending, gain_by_search
+from ..acquisition.screen_gain import gain_in_screen
 from ..decision.case import Case
 from ..decision.estimate import Estimate
 from ..decision.screen import ScreenEstimate

@@ -220,7 +220,11 @@ def gain(found: Findings, suggestions: Sequence[Setting]) -> list[str]:
     # The simulation's own error leaves two digits at most.
     amount = number(float(f"{value:.2g}"))
     text = f"{runs} should {verb} {what} by about {amount} beyond the best so far, on average over possible results."
-    return [f"{text} In a screen that may be many times too high." if plan_of(found.campaign).is_screen else text]
+    return [
+        f"{text} In a screen that may be three times too high or too low."
+        if plan_of(found.campaign).is_screen
+        else text
+    ]
 
 
 def about_next_runs(found: Findings) -> list[str]:

@@ -11,6 +11,7 @@ from scipy.stats import norm
 
 import causal_botorch as cb
 from causal_botorch.benchmark import gains
+from causal_botorch.campaign.loop import plan_of
 from tests import process
 
 ALONE = nx.empty_graph(["y"], nx.DiGraph)
@@ -28,12 +29,10 @@ def two_arms(target, **options):
     return campaign
 
 
-def knowledge_gradient(campaign, noise_variance):
+def knowledge_gradient(mean, covariance, noise_variance):
     """Frazier and Powell's closed form for one more experiment on the first of two actions."""
-    posterior = campaign.surrogate.posterior(torch.eye(2, dtype=torch.float64))
-    covariance = posterior.distribution.covariance_matrix.numpy()
     std = (covariance[0, 0] - covariance[0, 1]) / math.sqrt(covariance[0, 0] + noise_variance)
-    z = -abs(float(posterior.mean[1] - posterior.mean[0])) / std
+    z = -abs(float(mean[1] - mean[0])) / std
     return std * (z * norm.cdf(z) + norm.pdf(z))
 
 
@@ -41,8 +40,9 @@ def knowledge_gradient(campaign, noise_variance):
 @pytest.mark.parametrize("mechanisms", ["linear", cb.GP(transform=None, outliers=False)])
 def test_the_gain_between_two_actions_is_their_knowledge_gradient(target, mechanisms):
     campaign = two_arms(target, mechanisms=mechanisms)
+    posterior = campaign.surrogate.posterior(torch.eye(2, dtype=torch.float64))
     for runs in (1, 6):
-        expected = knowledge_gradient(campaign, 1 / (4 * runs))
+        expected = knowledge_gradient(posterior.mean, posterior.distribution.covariance_matrix.numpy(), 1 / (4 * runs))
         assert campaign.expected_gain(settings=[{"a": 1}] * runs) == pytest.approx(expected, rel=0.3)
 
 
@@ -52,6 +52,30 @@ def test_a_screen_gains_from_its_rivals_and_not_from_the_control():
     assert (
         0.01 < campaign.expected_gain(settings=[{"a": 1}]) < campaign.expected_gain(settings=[{"a": 1}, {"b": 1}] * 3)
     )
+
+
+def test_a_screens_gain_allows_for_the_errors_that_its_actions_share():
+    # So far from the target, a distance falls by as much as the mean rises.
+    campaign = two_arms(100.0)
+    plan = plan_of(campaign)
+    screen = plan.decided(campaign.problem.space, True, plan.situation(None))[1].screen
+    means = screen.at(torch.eye(2, dtype=torch.float64))
+    unit = float(screen.noise.variance)
+    covariance = unit * means.covariance(torch.arange(2))[..., -1].numpy()
+    expected = knowledge_gradient(means.mean, covariance, unit * float(screen.fit.noise) / 4)
+    assert campaign.expected_gain(settings=[{"a": 1}]) == pytest.approx(expected, rel=0.2)
+
+
+def test_an_untried_action_that_may_have_given_the_target_gains_its_distance():
+    graph = nx.empty_graph(list("uvwxyz"), nx.DiGraph)
+    problem = cb.Problem(graph, dict.fromkeys(graph, 5.0), {name: {} for name in "abc"}, cb.Pool(), 10)
+    campaign = cb.Campaign(problem, seed=0)
+    rng = np.random.default_rng(0)
+    for setting in ({}, {"a": 1}):
+        campaign.observe(setting, pd.DataFrame(rng.normal(size=(10, 6)), columns=list(graph)))
+    # Either of the two is as likely to be the one, and the control is 12 from the target.
+    assert campaign.expected_gain(settings=[{"b": 1}, {"c": 1}]) > 3
+    assert campaign.expected_gain(settings=[{"a": 1}]) < 0.3
 
 
 def test_the_gain_in_distance_is_the_fall_of_a_means_absolute_error():
