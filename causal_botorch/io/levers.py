@@ -31,6 +31,7 @@ _SYNONYMS |= dict.fromkeys(["max", "maximum", "high", "upper bound", "max dose"]
 _AT_DOSE = "dose"
 # A heading such as "cost (EUR)" or "unit price".
 _LIKE_COST = r"\b(?:cost|price)s?\b"
+_TOTALS = ("total", "sum")
 _YES = ("yes", "y", "true", "1", "1.0", "x")
 _NO = ("no", "n", "false", "0", "0.0")
 _LOG = ("log", "log10", "logarithmic", *_YES)
@@ -168,6 +169,8 @@ class LeversFile:
                 ):
                     raise InputError(f"{lever!r} and {other!r} differ only in case or spaces. Use one spelling.")
             with table.at(row):
+                if "cost" in numbers and not text and key(lever) in _TOTALS:
+                    raise InputError(f"{lever!r} seems to be the sum of the costs, and no lever. Remove this row.")
                 self._add_cost(lever, numbers.pop("cost", None))
                 self._add_doses(lever, numbers, key(texts["log"][row]))
                 self._add_roles(lever, texts["choices"][row], key(texts["context"][row]))

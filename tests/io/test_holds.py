@@ -98,7 +98,10 @@ def test_a_cost_is_no_bound_and_is_not_dropped_silently(save):
         cb.read_levers(save("lever,variable,shift,Cost (EUR)\na,B,1,3\n"))
 
 
-@pytest.mark.parametrize(("rows", "message"), [("a,B,1,-1", "not be negative"), ("a,B,1,1\na,D,1,2", "two values")])
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [("a,B,1,-1", "not be negative"), ("a,B,1,1\na,D,1,2", "two values"), ("a,B,1,1\nTotal,,,1", "sum of the costs")],
+)
 def test_a_bad_cost_is_refused(save, rows, message):
     with pytest.raises(cb.InputError, match=message):
         cb.read_levers(save(f"lever,variable,shift,cost\n{rows}\n"))
