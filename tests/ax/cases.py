@@ -151,8 +151,21 @@ CASES |= {
         "auto",
         1,
     ),
+    "holds": (
+        cb.Problem(
+            ABC,
+            {"C": cb.Minimize()},
+            {"hold": {"B": cb.Clamp()}, "drug": {"A": 1.0}},
+            cb.Box({"hold": 1, "drug": 0}, {"hold": 2, "drug": 1}),
+            mechanisms={"C": "features"},
+            cost={"hold": 3},
+        ),
+        "random",
+        "auto",
+        1,
+    ),
 }
-VERSION_3 = ("box", "process", "safe_graph")
+VERSION_3 = ("box", "process", "safe_graph", "holds")
 CONTROL_ROWS, TRIAL_ROWS = 6, 2
 BLOCKS = {"screen": ("plate", 1)}
 PLAIN = {"a": (1 / 3, 0.7), "b": 2 / 3, "c": -1 / 7}
