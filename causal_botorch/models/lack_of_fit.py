@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 import torch
+from numpy.typing import NDArray
 
 from ..definition.graph import Dag
 from ..spaces.region import Array
@@ -101,7 +102,7 @@ class LackOfFit:
         alternatives = _Fit(*np.array([self._within, self._slopes, *self._curves]).swapaxes(0, 1))
         return len(alternatives.dof) * self._test(self._line, alternatives).min(0)
 
-    def bears_out_lines(self) -> Array:
+    def bears_out_lines(self) -> NDArray[np.bool_]:
         """Which of the `p` straight lines have passed a test that a curve would likely have failed."""
         return (self._curves[-1].dof >= _DOF_FOR_POWER) & (self.overall() > _PASSED)
 
