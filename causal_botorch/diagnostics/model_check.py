@@ -42,8 +42,8 @@ class ModelCheck:
         variables: By variable: the "rows" that its regression uses and those "left_out" for a missing value;
             "r2", the share of its variance that its parents and the levers predict in held-out rows; and
             "coverage", the share of those rows inside their 95% interval. A nonlinear mechanism is judged by the
-            means of held-out settings instead. Then its "mechanism": "linear", "gp", "formula" or "custom"; the "scale"
-            on which it is modelled; and the number of its values that are set aside as "outliers".
+            means of held-out settings instead. Then its "mechanism": "linear", "gp", "features", "formula" or "custom";
+            the "scale" on which it is modelled; and the number of its values that are set aside as "outliers".
         warnings: What the data contradict, in words: a few findings, those that mislead most first.
     """
 
