@@ -135,7 +135,7 @@ def configure_client(
     Args:
         client: One that has no experiment yet.
         problem, acquisition, prior, seed: As in `Campaign`. With no seed, the client's `random_seed` is used.
-        name: Of the experiment. A database needs one.
+        name: The experiment's name. A database needs one.
 
     Raises:
         InputError: If the client has an experiment, or Ax cannot hold the problem. The client is then unchanged.

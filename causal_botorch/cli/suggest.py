@@ -97,7 +97,7 @@ def command(
     ] = "auto",
     learn_effects: Annotated[
         bool | None,
-        option(METHOD, "Learn what the levers really do.", show_default="in a pool, or if one has no label"),
+        option(METHOD, "Learn what the levers really do.", show_default="in a pool, or if one has no nominal effect"),
     ] = None,
     condition: options.Condition = None,
     control: options.Control = None,

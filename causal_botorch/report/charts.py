@@ -178,7 +178,7 @@ def effects(found: Findings) -> Figure:
     figure, axes, y = style.rows(title + _of(len(order), total), labels, f"shift {unit}{_unit(found)}")
     axes.axvline(0, color=GREY, linewidth=0.8)
     if values["nominal"].notna().any():
-        axes.scatter(values["nominal"], y, s=70, marker="D", label="as labelled", **_MARK)
+        axes.scatter(values["nominal"], y, s=70, marker="D", label="nominal", **_MARK)
     _intervals(axes, y, values, "estimate", "learned")
     return style.legend(figure)
 

@@ -60,7 +60,7 @@ def plot_actions(campaign: Campaign) -> Figure:
 
 
 def plot_effects(campaign: Campaign) -> Figure:
-    """What the levers' labels say against their learned effects, the largest surprises first.
+    """The levers' nominal effects against their learned ones, the largest surprises first.
 
     Args:
         campaign: It is unchanged.

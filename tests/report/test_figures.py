@@ -65,7 +65,7 @@ def test_actions_are_the_recommendations(campaign):
 def test_the_lever_that_breaks_its_label_comes_first(campaign):
     figure = report.plot_effects(campaign)
     assert row_names(figure)[0] == "<b> → <b>"
-    assert points(figure, "as labelled")[0, 0] == -2
+    assert points(figure, "nominal")[0, 0] == -2
     assert points(figure, "learned")[0, 0] == pytest.approx(-1, abs=0.2)
 
 
