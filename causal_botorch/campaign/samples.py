@@ -20,6 +20,9 @@ _MOST_ROWS = 5000
 _LEAST_ROWS_EACH = 20
 # The chance that a linear system is found to bend at one look.
 _FALSE_ALARM = 0.001
+# A curve is strong if it adds this share of the variable's variance to a straight line. The recorded light tunnel's
+# curves add less, and there the linear model's recommendation is over ten times as accurate.
+_STRONG_CURVE = 0.1
 # The samples are looked at again each time that their number has grown by this factor, so that most steps need not.
 _GROWTH = 1.25
 
@@ -83,7 +86,13 @@ class SampleScatter:
     @cached_property
     def curved(self) -> set[int]:
         """Those of them whose samples contradict a straight line."""
+        return self._contradicting_lines(self.varied, 0.0)
+
+    @cached_property
+    def strongly_curved(self) -> set[int]:
+        """Those of them whose curve is much of their variance."""
+        return self._contradicting_lines(self.curved, _STRONG_CURVE)
+
+    def _contradicting_lines(self, variables: set[int], least_share: float) -> set[int]:
         level = _FALSE_ALARM / max(1, len(self._deviations))
-        return {
-            variable for variable, samples in self._deviations.items() if p_value_of_line(samples.telling()) < level
-        }
+        return {i for i in variables if p_value_of_line(self._deviations[i].telling(), least_share) < level}

@@ -132,7 +132,11 @@ class Surrogate:
             return []
         scatter = self.fitting.sample_scatter(self.observations)
         names = resolved.levers.variables
-        chosen = [i for i in sorted(scatter.varied) if i in scatter.curved or names[i] in self._below_holds]
+        curved = scatter.curved
+        if resolved.target.is_plain and not self.starts_nonlinear:
+            # A slight curve is not worth the closed forms and the prior mass at zero, until the means show it too.
+            curved = {i for i in curved if i in scatter.strongly_curved or names[i] in self.misfits}
+        chosen = [i for i in sorted(scatter.varied) if i in curved or names[i] in self._below_holds]
         return [names[i] for i in chosen if resolved.mechanisms[i] is None]
 
     @cached_property

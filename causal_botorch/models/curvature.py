@@ -55,10 +55,11 @@ class Deviations(NamedTuple):
         return means_by(self.position, int(self.position.max()) + 1, columns, torch.ones_like(columns[:, :1]))[2]
 
 
-def p_value_of_line(samples: Deviations) -> float:
+def p_value_of_line(samples: Deviations, least_share: float = 0.0) -> float:
     """Test a straight line against curves, on the scatter within experiments alone. It is 1 if no curve matters.
 
     It is a score test with White's (1980) variance, so noise that is uneven or has long tails raises no false alarm.
+    A curve that adds less than `least_share` of the variable's variance to the line does not matter.
     """
     h = samples.parents.shape[1]
     waves = min(_MOST_WAVES, (samples.dof // _SAMPLES_FOR_A_TERM - 1) // h)
@@ -78,7 +79,8 @@ def p_value_of_line(samples: Deviations) -> float:
     first, second = torch.triu_indices(h, h, 1)
     terms = samples.centered(torch.cat([terms, angles[:, first].cos() * angles[:, second].cos()], -1))
     terms = terms - _fitted(parents, terms)
-    if _fitted(terms, residuals).square().sum() < _LEAST_SHARE * residuals.square().sum():
+    explained = _fitted(terms, residuals).square().sum()
+    if explained < _LEAST_SHARE * residuals.square().sum() or explained < least_share * values.square().sum():
         return 1.0
     statistic = _fitted(terms * residuals, torch.ones_like(values)).square().sum()
     return float(scipy.special.chdtrc(terms.shape[1], float(statistic)))

@@ -56,7 +56,7 @@ def test_arylations_best_affordable_yield(data_dir):
 def test_without_its_data_arylation_is_left_out_unless_it_is_asked_for(tmp_path):
     with pytest.warns(cb.CausalBotorchWarning, match="'arylation' is left out"):
         suite = get_suite("outside", systems=1, data=tmp_path)
-    assert list(suite.cases)[-1] == "snar" and "stock-gp" not in suite.methods
+    assert "snar" in suite.cases and "arylation" not in suite.cases and "stock-gp" not in suite.methods
     with pytest.raises(cb.InputError, match="has no arylation"):
         get_suite("outside", cases=["arylation"], data=tmp_path)
 

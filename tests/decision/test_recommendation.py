@@ -156,3 +156,5 @@ def test_the_moved_variable_of_a_real_device_is_found(data_dir):
         doses = pd.Series(campaign.recommend().setting)
         assert doses.abs().idxmax() == variable
         assert_allclose(doses[variable], shift / control[variable].std(), rtol=0.15)
+        # The sensors bend slightly, which is no reason to give up the linear model's zeros.
+        assert campaign.mechanisms == "linear"
