@@ -45,7 +45,7 @@ def test_week_after_week_the_command_agrees_with_python(suggest):
             campaign.observe(*group)
         assert result["suggestions"] == campaign.suggest()
         assert result["recommendation"]["objective"]["value"] == float(campaign.recommend().objective)
-        sheet = pd.read_csv("next.csv", float_precision="round_trip")
+        sheet = pd.read_csv("next.csv", dtype=str).map(float)
         setting = sheet.iloc[0].dropna().to_dict()
         assert [setting] == result["suggestions"]
         groups.append((setting, run(setting, 4, rng)))
