@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from botorch.acquisition.multi_objective import logei
 
 # The tests run in parallel, and their tensors are small.
 torch.set_num_threads(1)
@@ -31,6 +32,12 @@ def data_dir():
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _no_compiled_kernel():
+    # BoTorch would spend most of a minute compiling an optional kernel for the hypervolume.
+    logei._load_attempted = True
 
 
 @pytest.hookimpl(wrapper=True)

@@ -72,9 +72,7 @@ def test_knowledge_gradient(case):
         cb.Pool().optimize(acqf)
 
 
-def test_hypervolume_improvement(case, monkeypatch):
-    # BoTorch would spend minutes compiling an optional kernel.
-    monkeypatch.setattr("botorch.acquisition.multi_objective.logei._load_attempted", True)
+def test_hypervolume_improvement(case):
     model, X, _ = case
     objective = IdentityMCMultiOutputObjective([0, 2])
     acqf = qLogNoisyExpectedHypervolumeImprovement(model, [-1.0, -1.0], X[:6], sampler=sampler(8), objective=objective)
