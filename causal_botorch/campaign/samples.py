@@ -62,10 +62,7 @@ class SampleScatter:
         settings, position = distinct(torch.cat([X, of_block[:, None]], -1))
         if len(X) - len(settings) < _LEAST_DOF:
             return {}
-        is_held = torch.zeros_like(Y, dtype=torch.bool)
-        if (clamp := self._levers.clamp(X)) is not None:
-            is_held, held = clamp
-            Y = held.where(is_held & Y.isnan(), Y)
+        Y, is_held = self._levers.with_held_values(X, Y)
 
         result = {}
         for variable, parents in enumerate(self._dag.parents):

@@ -29,7 +29,7 @@ from .fitting import Fitting
 # The chance that a linear system is found to lack fit at one look. A campaign looks at every step.
 _FALSE_ALARM = 0.001
 # Once so many variables lack fit, and this share of those tested, a straight line is no longer presumed of the others.
-# Without this the benchmark's epidemic, whose later variables have too many inputs to test, takes twice as long.
+# Without this the benchmark's epidemic, whose later variables have too many inputs to test, starts very slowly.
 _SEVERAL_MISFITS = 2
 _SHARE_OF_MISFITS = 0.25
 # The test and the comparison with measured means use about this many rows, so that a step does not grow with them.
@@ -213,9 +213,9 @@ class Surrogate:
     @cached_property
     def _unproven(self) -> list[Hashable]:
         """Where many variables lack fit, the other "auto" ones whose straight lines the data have not borne out."""
-        if self._lack_of_fit is None or len(self.misfits) < max(
-            _SEVERAL_MISFITS, _SHARE_OF_MISFITS * len(self._presumed_linear)
-        ):
+        if self._lack_of_fit is None:
+            return []
+        if len(self.misfits) < max(_SEVERAL_MISFITS, _SHARE_OF_MISFITS * len(self._presumed_linear)):
             return []
         resolved = self.fitting.resolved
         entries = zip(resolved.levers.variables, resolved.mechanisms, self._lack_of_fit.bears_out_lines(), strict=True)

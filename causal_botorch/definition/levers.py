@@ -275,6 +275,13 @@ class Levers:
         clamped = lowest.isfinite()
         return clamped, lowest.where(clamped, 0.0)
 
+    def with_held_values(self, X: Tensor, Y: Tensor) -> tuple[Tensor, Tensor]:
+        """Fill the gaps of `n x p` rows where their `n x d` settings hold a variable. Also marks all that is held."""
+        if (clamp := self.clamp(X)) is None:
+            return Y, torch.zeros_like(Y, dtype=torch.bool)
+        is_held, held = clamp
+        return held.where(is_held & Y.isnan(), Y), is_held
+
     def clamp_values(self, X: Tensor) -> Tensor:
         """For `... x d` settings, the `... x c` values at which the `c` clamps hold their variables if they are on."""
         lever, _, value = (column.to(X.device) for column in self.clamps)

@@ -190,12 +190,9 @@ class Fitter:
         rows = experiments.rows
         place = torch.full_like(experiments.first_rows, -1).index_put((used,), torch.arange(len(used)).to(used))
         position = place[experiments.position]
-        is_held = torch.zeros_like(self._teaches)
-        Y = rows.Y
-        if (clamp := self._levers.clamp(self._settings)) is not None:
-            is_held, held = clamp
-            Y = held[experiments.position].where(is_held[experiments.position] & Y.isnan(), Y)
-        is_held = torch.constant_pad_nd(is_held[used][:, list(wiring.parents)], (0, len(wiring.levers)), True)
+        Y, is_held = self._levers.with_held_values(rows.X, rows.Y)
+        is_held = is_held[experiments.first_rows[used]][:, list(wiring.parents)]
+        is_held = torch.constant_pad_nd(is_held, (0, len(wiring.levers)), True)
 
         own_inputs = inputs_of(wiring, Points(rows.X, Y))
         own_values = Y[:, wiring.variable] - self._offsets[experiments.position, wiring.variable]

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...seeding import stratified_normals
 from ..by_setting import means_by
+from ..mechanisms.features.summary import evenly
 from ..mechanisms.layer import Points
 
 if TYPE_CHECKING:
@@ -37,15 +38,12 @@ def _residuals(network: "Network") -> Tensor:
     experiments = network.experiments
     rows = experiments.rows
     single = (rows.n_samples == 1).nonzero()[:, 0]
-    single = single[:: max(1, -(-len(single) // _MOST_ROWS))]
+    single = single[evenly(len(single), _MOST_ROWS)]
     X = rows.X[single]
     Y = rows.Y[single]
     if not len(single):
         return Y
-    is_held = torch.zeros_like(Y, dtype=torch.bool)
-    if (clamp := network.levers.clamp(X)) is not None:
-        is_held, held = clamp
-        Y = held.where(is_held & Y.isnan(), Y)
+    Y, is_held = network.levers.with_held_values(X, Y)
     parents, children = network.dag.edge_ends(X.device)
     is_used = ~(Y.isnan().index_add(-1, children, Y.isnan()[:, parents]) | is_held)
 
