@@ -58,6 +58,36 @@ def test_the_loss_is_gpytorchs_marginal_likelihood_and_the_gradient_is_its_own(i
         assert_close(slope, (up - down) / 2e-4, atol=1e-5, rtol=1e-4)
 
 
+AMOUNTS = torch.tensor([[0.1, 1.0], [2.0, 50.0]], dtype=torch.float64)
+
+
+def power_law(X):
+    return 3 * X[:, 0] ** 1.5 / X[:, 1]
+
+
+def test_a_power_law_of_inputs_is_learned_from_a_few_rows():
+    X, new = (AMOUNTS[0].lerp(AMOUNTS[1], settings(n)) for n in (10, 50))
+    model = cb.DAGGPModel(GRAPH, X, power_law(X)[:, None], ["a", "b"], AMOUNTS)
+    # No prediction on a log scale goes more than one range beyond the data.
+    new = new[power_law(new) < power_law(X).max()]
+    assert_close(model.posterior(new[:, None]).mean.flatten(), power_law(new), rtol=0.03, atol=0)
+
+
+def test_a_power_law_of_a_parent_is_learned_and_stays_finite_where_the_parent_is_negative():
+    x = torch.linspace(0.1, 1, 8, dtype=torch.float64)
+    Y = torch.stack([x, x**-2], -1)
+    model = cb.DAGGPModel(nx.DiGraph([("x", "m"), ("m", "y")]), x[:, None], Y, ["x"], torch.tensor([[-1.0], [1.0]]))
+    new = torch.tensor([0.15, 0.3, -0.8], dtype=torch.float64).view(3, 1, 1).requires_grad_()
+    means = model.posterior(new).mean[:, 0, 1]
+    assert means[:2].tolist() == pytest.approx([0.15**-2, 0.3**-2], rel=0.02)
+    assert means.isfinite().all() and torch.autograd.grad(means.sum(), new)[0].isfinite().all()
+
+
+def test_inputs_that_can_be_zero_are_never_logged():
+    X = settings(12)
+    assert all(one.explanation.scaling.logs is None for one in fitted(X, power_law(X + 0.1))[1].components)
+
+
 def test_a_failed_fit_falls_back_on_the_prior(monkeypatch):
     monkeypatch.setattr(likelihood, "negative_log_likelihood", lambda logs, *_: logs.sum(-1) * torch.nan)
     X = settings(8)

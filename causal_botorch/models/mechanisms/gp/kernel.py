@@ -52,6 +52,12 @@ _SHARE_WITHOUT_PARENTS = (0.0, 1e-6)
 # expected to be this share of the usual one. The benchmark's arylation was used to set both.
 _OPTIONS_CORRELATION = 0.9
 _OPTIONS_LENGTH = 0.5
+# A free fit to few rows takes long lengthscales and no noise, and is then too sure of places where it has no data.
+# A cautious one has this share of the usual lengthscale, all but fixed, and a noise of about 6% of the variable's
+# spread. These numbers were set on the benchmark's SnAr.
+_CAUTIOUS_LENGTH = 0.5
+_CAUTIOUS_LENGTH_STD = 0.2
+_CAUTIOUS_NUGGET = (-5.5, 1.5)
 
 
 def length_prior(dimensions: int) -> tuple[float, float]:
@@ -59,14 +65,18 @@ def length_prior(dimensions: int) -> tuple[float, float]:
     return math.log(2 * math.sqrt(max(1, dimensions))), 1.0
 
 
-def hyperparameter_prior(data: MechanismData) -> MultivariateNormalPrior:
-    """The prior of one mechanism's `h` log hyperparameters."""
+def hyperparameter_prior(data: MechanismData, *, is_cautious: bool = False) -> MultivariateNormalPrior:
+    """The prior of one mechanism's `h` log hyperparameters. A cautious one has little freedom."""
     units = data.lever_units
     wiring = data.wiring
     share = _SHARE_WITH_PARENTS if wiring.parents else _SHARE_WITHOUT_PARENTS
     of_levers = length_prior(units.dimensions(range(len(units.half))))
     of_inputs = length_prior(len(wiring.parents) + units.dimensions(wiring.levers))
-    mean, std = data.values.new_tensor([*_PRIORS.values(), share, of_levers, *[of_inputs] * data.inputs.shape[1]]).mT
+    priors = _PRIORS
+    if is_cautious:
+        of_inputs = of_inputs[0] + math.log(_CAUTIOUS_LENGTH), _CAUTIOUS_LENGTH_STD
+        priors = _PRIORS | {Column.NUGGET: _CAUTIOUS_NUGGET}
+    mean, std = data.values.new_tensor([*priors.values(), share, of_levers, *[of_inputs] * data.inputs.shape[1]]).mT
     root = torch.diag(std)
     first_lever = len(Column) + len(wiring.parents)
     for choice in units.choices:

@@ -12,6 +12,7 @@ from ....validation import broadcast_shapes
 from ..layer import Layer, Points, Prediction, padded_stack
 from .component import Component
 from .kernel import Kernel
+from .log_inputs import LogInputs
 from .paths import PriorFeatures
 from .training import input_units
 from .warps import Warps
@@ -61,6 +62,7 @@ class Processes(Layer):
         self._columns = padded_stack(columns).long()[self.owner]
         self._center = padded_stack([center for center, _ in units])[self.owner, None]
         self._per_half = padded_stack([1 / half for _, half in units])[self.owner, None]
+        self._logs = LogInputs.stack([explanation.scaling.logs for explanation in explanations], self._center[0, 0])
 
         self._slopes = padded_stack([explanation.scaling.slopes for explanation in explanations])[..., None]
         self._latent_center = like.new_tensor([[explanation.scaling.center] for explanation in explanations])
@@ -90,6 +92,8 @@ class Processes(Layer):
             table = torch.cat([u.expand(*shape, -1), points.variables.expand(*shape, -1)], -1)
         shape = table.shape[:-1]
         z = (table.flatten(0, -2).mT[self._columns].mT - self._center) * self._per_half
+        if self._logs is not None:
+            z = self._logs(z)
 
         of_inputs = self.kernel.of_inputs(z, self._z)
         of_levers = self.kernel.of_levers(u.flatten(0, -2)[None], self._u)

@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +19,7 @@ from . import outliers
 from .explanation import Explanation
 from .kernel import LENGTHS, Column, hyperparameter_prior
 from .likelihood import FAILED, posterior_modes
+from .log_inputs import LogInputs
 from .training import Scaling, Training
 from .warps import Warp, declared_warp, plausible_warps
 
@@ -34,25 +36,41 @@ _LEAST_DISTANCE = 0.7
 _MOST_COMPARED_ROWS = 100
 _MOST_FITTED_ROWS = 300
 _LAST_STEPS = 12
+# A mode's density does not charge a free fit for the lengthscales that it tuned. A cautious one gains these nats.
+_CREDIT_FOR_CAUTION = 3.0
 
 
 @dataclass(frozen=True)
 class _Start:
-    """A shape, and where its search starts, in the prior's standard deviations."""
+    """A shape, which prior it has, and where its search starts, in the prior's standard deviations."""
 
     is_rough: bool
     lengths: float
     nugget: float
+    is_cautious: bool = False
 
 
-# They explain the data as smooth and exact, as rough, as wavy, and as noisy. The likeliest scale gets all of them, and
-# each other scale the first few.
-_STARTS = (_Start(False, 0.0, 0.0), _Start(True, -1.3, 0.3), _Start(False, -2.0, 0.5), _Start(True, 0.0, 1.3))
-_STARTS_ON_OTHER_SCALES = 2
+_SMOOTH = _Start(False, 0.0, 0.0)
+_CAUTIOUS = _Start(True, 0.0, 0.0, is_cautious=True)
+_ROUGH = _Start(True, -1.3, 0.3)
+_WAVY = _Start(False, -2.0, 0.5)
+_NOISY = _Start(True, 0.0, 1.3)
 # Repeats that agree rule out noise, so steep differences must be a narrow feature. No other start climbs to that mode.
 # They agree if their variance is under this share of that of all values.
-_NARROW_START = _Start(True, -3.5, 0.0)
+_NARROW = _Start(True, -3.5, 0.0)
 _AGREEMENT = 0.01
+
+
+class _Prior(NamedTuple):
+    """The `h` means of the log hyperparameters, and an `h x h` root of their covariance."""
+
+    mean: Tensor
+    root: Tensor
+
+    @classmethod
+    def of(cls, data: MechanismData, *, is_cautious: bool) -> "_Prior":
+        prior = hyperparameter_prior(data, is_cautious=is_cautious)
+        return cls(prior.mean, prior.scale_tril)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +87,16 @@ class Task:
     has_outliers: bool
 
     @cached_property
-    def prior(self) -> tuple[Tensor, Tensor]:
-        """The `h` means of the log hyperparameters, and an `h x h` root of their covariance."""
-        prior = hyperparameter_prior(self.data)
-        return prior.mean, prior.scale_tril
+    def prior(self) -> _Prior:
+        return _Prior.of(self.data, is_cautious=False)
+
+    @cached_property
+    def cautious_prior(self) -> _Prior:
+        return _Prior.of(self.data, is_cautious=True)
+
+    @cached_property
+    def logs(self) -> LogInputs | None:
+        return LogInputs.of(self.data)
 
     @cached_property
     def _repeats_agree(self) -> bool:
@@ -84,17 +108,23 @@ class Task:
         _, _, deviations = means_by(position, len(settings), values[:, None], torch.ones_like(values[:, None]))
         return repeats > 0 and bool(deviations.square().sum() / repeats < _AGREEMENT * values.var())
 
-    @cached_property
-    def starts(self) -> list[tuple[_Start, Tensor]]:
-        """Each start that suits the data, with its `h` whitened log hyperparameters."""
-        starts = (*_STARTS, _NARROW_START) if self._repeats_agree else _STARTS
-        mean, root = self.prior
-        deviations = mean.new_zeros(len(starts), len(mean))
-        for row, start in zip(deviations, starts, strict=True):
-            row[LENGTHS] = start.lengths
-            row[Column.NUGGET] = start.nugget
-        points = torch.linalg.solve_triangular(root, (deviations * root.norm(dim=-1)).mT, upper=False).mT
-        return list(zip(starts, points, strict=True))
+    def starts(self, scaling: Scaling) -> tuple[_Start, ...]:
+        """The starts that suit the data on one scale. The likeliest scale gets all, and each other one two."""
+        if scaling.logs is None and (scaling.warp.kind == "plain" or self.transform != "auto"):
+            starts = _SMOOTH, _CAUTIOUS, _ROUGH, _WAVY, _NOISY
+            return (*starts, _NARROW) if self._repeats_agree else starts
+        # Long tails come from peaks and cliffs, which need a short lengthscale.
+        return _SMOOTH, _ROUGH if scaling.warp.kind == "asinh" else _CAUTIOUS
+
+    def point_of(self, start: _Start) -> Tensor:
+        """The `h` log hyperparameters of a start, whitened by its prior."""
+        mean, root = self.cautious_prior if start.is_cautious else self.prior
+        deviations = torch.zeros_like(mean)
+        if not (start.lengths or start.nugget):
+            return deviations
+        deviations[LENGTHS] = start.lengths
+        deviations[Column.NUGGET] = start.nugget
+        return torch.linalg.solve_triangular(root, (deviations * root.norm(dim=-1))[:, None], upper=False)[:, 0]
 
     def warps(self, is_outlier: Tensor) -> list[Warp]:
         believed = self.data.values[~is_outlier]
@@ -115,12 +145,17 @@ class _Candidate:
     training: Training
     log_prior: float
     is_rough: bool
+    is_cautious: bool
     point: Tensor
     log_density: float = -math.inf
 
+    @property
+    def prior(self) -> _Prior:
+        return self.task.cautious_prior if self.is_cautious else self.task.prior
+
     @cached_property
     def explanation(self) -> Explanation:
-        mean, root = self.task.prior
+        mean, root = self.prior
         return Explanation(self.scaling, self.training, self.is_rough, mean + root @ self.point, self.log_density)
 
     @cached_property
@@ -134,8 +169,12 @@ class _Candidate:
         return not is_outlier.any() or torch.equal(self.residuals.convicted(), is_outlier)
 
     def repeats(self, other: "_Candidate") -> bool:
-        is_same_kind = self.training is other.training and self.is_rough == other.is_rough
-        return is_same_kind and bool((self.point - other.point).norm() < _LEAST_DISTANCE)
+        is_same_kind = (self.is_rough, self.is_cautious) == (other.is_rough, other.is_cautious)
+        return (
+            is_same_kind
+            and self.training is other.training
+            and bool((self.point - other.point).norm() < _LEAST_DISTANCE)
+        )
 
 
 def _candidates(task: Task, is_outlier: Tensor) -> list[_Candidate]:
@@ -144,14 +183,21 @@ def _candidates(task: Task, is_outlier: Tensor) -> list[_Candidate]:
     believed = data[~is_outlier] if is_outlier.any() else data
     of_outliers = outliers.outliers_log_density(data.values, is_outlier)
     result: list[_Candidate] = []
-    for warp in task.warps(is_outlier) if of_outliers > -math.inf else ():
-        scaling = Scaling.of(believed, warp)
+    warps = task.warps(is_outlier) if of_outliers > -math.inf else []
+    scalings = [Scaling.of(believed, warp) for warp in warps]
+    if task.logs is not None:
+        # The asinh is there for long tails, and no law of amounts comes with it.
+        scalings += [Scaling.of(believed, warp, task.logs) for warp in warps if warp.kind != "asinh"]
+    for scaling in scalings:
         training = Training.of(data, scaling, is_outlier)
         # With the log of its slope, the density on any scale is one of the variable's own values, so all compare.
-        log_prior = warp.log_prior + of_outliers + float(scaling.slope(believed.values).log().sum())
-        starts = task.starts[:_STARTS_ON_OTHER_SCALES] if result else task.starts
-        for start, point in starts:
-            result.append(_Candidate(task, scaling, training, log_prior, start.is_rough, point))
+        log_prior = scaling.warp.log_prior + of_outliers + float(scaling.slope(believed.values).log().sum())
+        for start in task.starts(scaling):
+            point = task.point_of(start)
+            credit = _CREDIT_FOR_CAUTION * start.is_cautious
+            result.append(
+                _Candidate(task, scaling, training, log_prior + credit, start.is_rough, start.is_cautious, point)
+            )
     return result
 
 
@@ -162,8 +208,8 @@ def _climbed(candidates: Sequence[_Candidate], steps: int) -> list[_Candidate]:
     ordered = sorted(candidates, key=lambda candidate: candidate.is_rough)
     ends, densities = posterior_modes(
         starts=padded_stack([candidate.point for candidate in ordered]),
-        prior_mean=padded_stack([candidate.task.prior[0] for candidate in ordered]),
-        prior_root=padded_stack([candidate.task.prior[1] for candidate in ordered]),
+        prior_mean=padded_stack([candidate.prior.mean for candidate in ordered]),
+        prior_root=padded_stack([candidate.prior.root for candidate in ordered]),
         smooth=sum(not candidate.is_rough for candidate in ordered),
         data=Training.stack([candidate.training for candidate in ordered]),
         steps=steps,
@@ -238,7 +284,7 @@ def _from_prior(task: Task) -> Explanation:
     """The explanation with the prior's hyperparameters, for too few rows or a fit that failed."""
     is_outlier = torch.zeros_like(task.data.values, dtype=torch.bool)
     scaling = Scaling.of(task.data, task.warps(is_outlier)[0])
-    return Explanation(scaling, Training.of(task.data, scaling, is_outlier), False, task.prior[0], 0.0)
+    return Explanation(scaling, Training.of(task.data, scaling, is_outlier), False, task.prior.mean, 0.0)
 
 
 def spread_rows(values: Tensor, most: int) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..layer import padded_stack
 from ..protocol import MechanismData
 from .kernel import Column
+from .log_inputs import LogInputs
 from .warps import Warp
 
 # A spread under this share of the squared mean is what rounding leaves of a constant.
@@ -25,12 +26,13 @@ def input_units(data: MechanismData) -> tuple[Tensor, Tensor]:
     return center, half
 
 
-def scaled_inputs(data: MechanismData) -> tuple[Tensor, Tensor]:
-    """The `n x m` scaled inputs `z`, and the `n x d` scaled levers `u`."""
+def scaled_inputs(data: MechanismData, logs: LogInputs | None = None) -> tuple[Tensor, Tensor]:
+    """The `n x m` scaled inputs `z`, after any logs, and the `n x d` scaled levers `u`."""
     u = data.lever_units.scaled(data.settings)
     center, half = input_units(data)
     inputs = torch.cat([data.inputs[:, : len(data.wiring.parents)], u[:, list(data.wiring.levers)]], -1)
-    return (inputs - center) / half, u
+    z = (inputs - center) / half
+    return z if logs is None else logs(z), u
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Scaling:
     Attributes:
         slopes: `m` slopes, from the nominal effects and from the scatter within experiments.
         usual_count: The number of samples in an ordinary experiment, whose variance is the nugget.
+        logs: How the inputs `z` are turned into logs, if some are.
     """
 
     warp: Warp
@@ -47,13 +50,16 @@ class Scaling:
     unit: float
     slopes: Tensor
     usual_count: float
+    logs: LogInputs | None = None
 
     @classmethod
-    def of(cls, data: MechanismData, warp: Warp) -> "Scaling":
+    def of(cls, data: MechanismData, warp: Warp, logs: LogInputs | None = None) -> "Scaling":
         """Standardize the warped values of these data."""
         parents = len(data.wiring.parents)
         per_unit = input_units(data)[1].clone()
         per_unit[parents:] = data.lever_units.per_unit[list(data.wiring.levers)]
+        if logs is not None:
+            per_unit = per_unit * logs.per_unit
         slopes = data.slopes * per_unit
         if not len(data):
             unit = float(slopes.norm()) or 1.0
@@ -67,8 +73,8 @@ class Scaling:
         variance = float(warped.var(correction=0) + expected / len(data) ** 2)
         mean = float(warped.mean())
         unit = variance**0.5 if variance > _ROUNDING * mean**2 else abs(mean) or 1.0
-        center = mean - float((scaled_inputs(data)[0] @ slopes).mean())
-        return cls(warp, center, unit, slopes / unit, float(data.counts.median()))
+        center = mean - float((scaled_inputs(data, logs)[0] @ slopes).mean())
+        return cls(warp, center, unit, slopes / unit, float(data.counts.median()), logs)
 
     def slope(self, values: Tensor) -> Tensor:
         """The derivative of the latent value in the variable's."""
@@ -107,7 +113,7 @@ class Training:
     @classmethod
     def of(cls, data: MechanismData, scaling: Scaling, is_outlier: Tensor) -> "Training":
         """Express the data in these units. `is_outlier` marks the rows to leave out."""
-        z, u = scaled_inputs(data)
+        z, u = scaled_inputs(data, scaling.logs)
         y = (scaling.warp(data.values) - scaling.center) / scaling.unit - z @ scaling.slopes
         # To first order, a warp multiplies an error by its slope.
         stretch = scaling.slope(data.values).square()
