@@ -11,9 +11,9 @@ from torch import Tensor
 from ..models.success import Success
 from ..spaces.search import Guide, Guided
 
-# A setting is held back once it is predicted to be this many standard deviations past a limit. At five, the barrier
-# outweighs any difference between the logs of two improvements that the draws can show.
-_FAR_PAST = 2.5
+# A setting is held back once it is predicted to be this many standard deviations past a limit. At six, the barrier
+# outweighs any difference between the logs of two improvements that the draws can show. It was set on SnAr.
+_FAR_PAST = 3.5
 _LIMIT_STEEPNESS = 30.0
 # A setting is held back once its chance of a result is under this share of the best chance.
 LEAST_SHARE_FOR_EXPERIMENT = 0.6

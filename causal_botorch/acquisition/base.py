@@ -24,6 +24,8 @@ from .loss import Quadratic, Remainder
 _Acquisition = TypeVar("_Acquisition", bound=type)
 # A start that is meant for the edge of the space is this many times its largest dose, and is then cut back.
 _BEYOND_THE_EDGE = 1e3
+# A network's look-ahead needs no draws, so it can score so many settings at once.
+_NETWORK_BATCH = 160
 
 
 class TargetAcquisition(AcquisitionFunction, Guided):
@@ -121,7 +123,7 @@ class TargetAcquisition(AcquisitionFunction, Guided):
         goals = np.stack([look.goal.setting.numpy(force=True) for _, look in self._look_aheads])
         if not self._case.is_linear:
             # A nonlinear mechanism is learned best near where it is needed, and a step of its search is costly.
-            return Guide(goals, rough=True)
+            return Guide(goals, rough=True, batch=_NETWORK_BATCH)
         # A straight line is learned best far out, in the goal's direction or against it.
         direction = goals[0] / max(np.abs(goals[0]).max(), 1e-300)
         far = direction * (1.0 if self._case.is_pool else _BEYOND_THE_EDGE * self._case.domain.unit.max())

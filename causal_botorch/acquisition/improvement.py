@@ -157,12 +157,13 @@ def improvement(
     X_pending: Tensor | None,
     X_baseline: Tensor,
     optimism: float = 1.0,
+    n_samples: int = 1,
 ) -> AcquisitionFunction:
     """The log of the expected improvement of the utility, within the limits.
 
     It is the improvement on the best of the `k x d` tried settings `X_baseline`, to which a repeat adds nothing. In a
     pool whose actions must be repeated to be told apart, it is the improvement on the best expected utility instead.
-    With limits alone, it is the chance of keeping them. `optimism` is as in `NoisyImprovement`.
+    With limits alone, it is the chance of keeping them. The last two arguments are as in `NoisyImprovement`.
     """
     parts = _Parts(model, target, space, scale, X_pending)
     case = parts.case
@@ -170,7 +171,7 @@ def improvement(
     if not (parts.target.count or parts.target.has_objective):
         return parts.feasibility(solver.on_average(case.beliefs)[None])
     if not _needs_repeats(case, X_baseline):
-        acqf = _NoisyImprovement(model, case, _allowed(case, X_baseline), X_pending, optimism)
+        acqf = _NoisyImprovement(model, case, _allowed(case, X_baseline), X_pending, optimism, n_samples)
         centers = acqf.incumbents[:_HINT_CENTERS]
         if not (case.is_pool or parts.target.has_limits):
             # The search for an improvement is short, and could not follow a narrow valley to the predicted optimum.

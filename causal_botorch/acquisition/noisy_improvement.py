@@ -32,6 +32,11 @@ _LEAST_DEVIATION = 1e-9
 # tightened by so many standard deviations, of the best known among so many leading settings. This was set on SnAr.
 _MARGIN = 1.5
 _LEADERS = 3
+# The noise of an experiment is read from so many simulated samples, at the most promising tried setting.
+_REPEATS = 64
+# The log of what an experiment teaches is kept finite by these.
+_LEAST_SHARE = 1e-12
+_TINY = 1e-100
 
 
 class NoisyImprovement(AcquisitionFunction):
@@ -41,12 +46,16 @@ class NoisyImprovement(AcquisitionFunction):
     new setting. That class draws a network at the tried and pending settings again for each candidate. Here those
     draws are made once, and each candidate is drawn given them.
 
+    That criterion counts a true gain even if one noisy experiment could never show it, and so runs near-repeats for
+    ever. It is therefore multiplied by the factor of the augmented expected improvement (Huang et al., 2006).
+
     Args:
         model: A causal model.
         case: Its target and its space.
         tried: The `k x d` settings that have results, at least one.
         X_pending: `m x d` settings that are submitted but not yet observed.
         optimism: The factor by which the spread of a new setting's gain is widened. Above 1, it explores more.
+        n_samples: The samples of one experiment.
 
     Attributes:
         incumbents: The tried settings that may be the best, the most promising first.
@@ -55,15 +64,22 @@ class NoisyImprovement(AcquisitionFunction):
     _log = True
 
     def __init__(
-        self, model: Model, case: Case, tried: Tensor, X_pending: Tensor | None, optimism: float = 1.0
+        self,
+        model: Model,
+        case: Case,
+        tried: Tensor,
+        X_pending: Tensor | None,
+        optimism: float = 1.0,
+        n_samples: int = 1,
     ) -> None:
         super().__init__(model)
         self._optimism = optimism
         self._case = case
         self._seed = whole_below(2**31)
         target = case.target
+        _, belief = case.beliefs[0]
         with torch.no_grad():
-            means = case.beliefs[0][1].pointwise_draws(_SCREENING_DRAWS)(tried)
+            means = belief.pointwise_draws(_SCREENING_DRAWS)(tried)
         utility = target.utility(means)
         violations = target.violations(means)
         self._least_utility_std = _LEAST_DEVIATION * (utility.std() + _LEAST_DEVIATION * utility.abs().max()) + 1e-100
@@ -74,7 +90,15 @@ class NoisyImprovement(AcquisitionFunction):
         by_promise = promise.argsort(descending=True, stable=True)
         self.incumbents = tried[by_promise[:_MOST_INCUMBENTS]]
         self._margin = _MARGIN * _deviation(violations[:, by_promise[:_LEADERS]], self._least_limit_std).amin(0)
+        self._usual_violation = violations.abs().mean(0).median(0).values + self._least_limit_std
+        with torch.no_grad():
+            self._noise_variance = self._outcomes(belief.repeats(self.incumbents[0], _REPEATS)).var(0) / n_samples
         self.set_X_pending(X_pending)
+
+    def _outcomes(self, means: Tensor) -> Tensor:
+        """Turn `... x p` means into `... x (1 + l)` values: the utility, and then the violation of each limit."""
+        target = self._case.target
+        return torch.cat([target.utility(means)[..., None], target.violations(means)], -1)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Count these `m x d` settings as submitted but not yet observed."""
@@ -110,13 +134,27 @@ class NoisyImprovement(AcquisitionFunction):
             gain = gain.mean(0).lerp(gain, self._optimism)
         smoothing = _IMPROVEMENT_SMOOTHING * _deviation(gain, self._least_utility_std)
         log_gain = log_fatplus(gain / smoothing) + smoothing.log()
-        barrier = -_REPEAT_PENALTY * (settings[:, None] == self._anchors).all(-1).any(-1)
+        log_weight = self._log_share_learned(means)
+        log_weight = log_weight - _REPEAT_PENALTY * (settings[:, None] == self._anchors).all(-1).any(-1)
         if target.has_limits:
-            violations = target.violations(means)
-            center, std = _lower_side(violations, self._least_limit_std)
-            log_gain = log_gain + log_fatmoid(-(violations + self._margin) / (_LIMIT_SMOOTHING * std)).sum(-1)
-            barrier = barrier + limit_barrier(center, std)
-        return ((log_gain + self._log_weights).logsumexp(0) + barrier).view(X.shape[:-2]).to(X)
+            # A ratio that is far past its limit has a wide spread too, which would pass for a chance of keeping it.
+            # The asinh shrinks the far side, and changes no sign.
+            violations = ((target.violations(means) + self._margin) / self._usual_violation).asinh()
+            center, std = _lower_side(violations, self._least_limit_std / self._usual_violation)
+            log_gain = log_gain + log_fatmoid(-violations / (_LIMIT_SMOOTHING * std)).sum(-1)
+            log_weight = log_weight + limit_barrier(center - self._margin / self._usual_violation, std)
+        return ((log_gain + self._log_weights).logsumexp(0) + log_weight).view(X.shape[:-2]).to(X)
+
+    def _log_share_learned(self, means: Tensor) -> Tensor:
+        """The `r` logs of the share of its standard deviation that an experiment would take from an outcome.
+
+        That share is `1 - sqrt(noise / (variance + noise))`, for the outcome of which the experiment teaches most.
+
+        Args:
+            means: `s x r x p` draws.
+        """
+        ratio = (self._outcomes(means).var(0) / (self._noise_variance + _TINY)).amax(-1)
+        return (_LEAST_SHARE - torch.expm1(-ratio.log1p() / 2)).log()
 
 
 def _deviation(draws: Tensor, least: Tensor) -> Tensor:

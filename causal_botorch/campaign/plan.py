@@ -193,17 +193,24 @@ class Plan:
         factory = table.for_target(
             table.factory_of(self.acquisition), self.resolved.target, space, pareto=self.problem.pareto
         )
-        if factory is improvement and self.problem.safety is not None:
-            factory = partial(improvement, optimism=OPTIMISM)
         n_samples = self.problem.n_samples
+        if factory is improvement:
+            if self.problem.safety is not None:
+                factory = partial(improvement, optimism=OPTIMISM)
+            n_samples = self._usual_samples
         if not isinstance(space, Pool) or self._screen is None:
             return _Method(factory, n_samples, None)
         if table.name_of(factory) == "auto":
             factory = partial(BestOfScreen, estimate=self._screen_estimate)
-            if n_samples == 1:
-                # The default says nothing of how large an experiment is. Those so far do.
-                n_samples = median_low([seen.size for seen in self.observations if seen.setting.any()] or [1])
+            n_samples = self._usual_samples
         return _Method(factory, n_samples, self._screen_estimate)
+
+    @property
+    def _usual_samples(self) -> int:
+        """The samples of an experiment. The problem's default says nothing of that, but the experiments so far do."""
+        if self.problem.n_samples > 1:
+            return self.problem.n_samples
+        return median_low([seen.size for seen in self.observations if seen.setting.any()] or [1])
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The `k x p` posterior means at `k x d` settings, and their variances."""

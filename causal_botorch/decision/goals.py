@@ -57,7 +57,7 @@ class AtRoughOptima(AtNearest):
         normals = balanced_normals(self.draws, belief.draw_size).to(belief.noise_variance)
         # Normals of zero stand for the posterior mean.
         optima = self.solver.optima(belief, torch.cat([0 * normals[:1], normals]))
-        return [belief.goal_at(setting) for setting in optima]
+        return belief.goals_at(optima)
 
 
 class AtTarget(AtNearest):

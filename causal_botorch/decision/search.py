@@ -16,6 +16,7 @@ from ..seeding import balanced_normals, seeded
 from ..spaces.actions import Actions
 from ..spaces.ascent import ascend
 from ..spaces.search import by_autograd
+from .least_squares import least_squares
 from .solver import Solver, Terms
 
 # The chance with which a recommendation is to keep all its limits.
@@ -35,6 +36,8 @@ _FINALISTS = 12
 # The most steps towards an optimum, and towards that of one draw, which need only be rough.
 _STEPS = 60
 _ROUGH_STEPS = 15
+# A step of least squares takes a pass for each targeted variable. Beyond so many, the gradient alone is cheaper.
+_MOST_SQUARES = 16
 # The method of multipliers has a round for each of these penalties, and each round has at most so many steps.
 _PENALTIES = (300.0, 3000.0, 3000.0)
 _STEPS_A_ROUND = 20
@@ -203,6 +206,13 @@ class MonteCarloSolver(Solver):
         starts = self.candidates[utilities.argmax(-1)]
         if isinstance(self.domain, Actions):
             return starts
+        target = self.target
+        if target.is_plain and target.count <= _MOST_SQUARES:
+
+            def misses(X: Tensor) -> Tensor:
+                return ((systems(X) - target.filled) * target.weight)[..., target.known]
+
+            return least_squares(misses, target.count, self.domain, starts)
 
         def total(X: Tensor) -> Tensor:
             """One search serves all: setting `k` of each `k x d` batch is scored by system `k` alone."""
@@ -283,11 +293,13 @@ class MonteCarloSolver(Solver):
             return ends, judge(ends)
 
     def _ranking(self, judged: Judgement, needs_no_margin: Tensor | None = None) -> Tensor:
-        """The `r` positions of judged settings: the safe ones by their utility, and then the others by their safety."""
+        """The `r` positions of judged settings: the safe ones by their utility, and then the others by their chance."""
         by_utility = judged.utility.nan_to_num(-torch.inf).argsort(descending=True, stable=True)
         if not self._is_constrained:
             return by_utility
         by_safety = judged.safety.argsort(descending=True, stable=True)
+        # A long upper tail makes a hopeless setting look few deviations from its limit, so the chance comes first.
+        by_safety = by_safety[judged.chance[by_safety].argsort(descending=True, stable=True)]
         if not self._has_utility:
             return by_safety
         is_safe = judged.is_safe

@@ -20,7 +20,7 @@ from ..definition.graph import Dag
 from ..definition.levers import Levers
 from ..definition.observations import checked_rows
 from ..errors import InputError
-from ..seeding import balanced_normals, normals
+from ..seeding import balanced_normals, normals, stratified_normals
 from .equations import Equations
 from .paths import SystemPaths
 from .posterior import Outputs, float_dtype, output_by_output
@@ -97,6 +97,11 @@ class Belief(ABC):
         system, _ = self.draw(torch.cat([half, -half])[:count])
         return system(anchors), system
 
+    def repeats(self, setting: Tensor, count: int) -> Tensor:
+        """The same `count x p` single samples each time, at `d` values. They show the noise, and none of the doubt."""
+        noise = stratified_normals(count, len(self.dag)).to(setting) * self.noise_variance.sqrt()
+        return self.mean(setting.expand(count, -1), noise)
+
     @abstractmethod
     def relative_variance(self, means: Tensor, X: Tensor) -> Tensor:
         """Each mechanism's posterior variance over its noise's, at `batch x q x p` means and `batch x q x d` doses."""
@@ -116,6 +121,10 @@ class Belief(ABC):
     def noise_after(self, samples: int) -> tuple[Tensor, Tensor | None]:
         """The `p` noise variances expected after further samples, and their inverse-gamma shapes unless known."""
         return self.noise_variance, None
+
+    def goals_at(self, settings: Tensor) -> list[Goal]:
+        """The goals of being right at each of `k x d` settings."""
+        return [self.goal_at(setting) for setting in settings]
 
     def goal_at(self, setting: Tensor) -> Goal:
         """The goal of being right at `d` doses."""

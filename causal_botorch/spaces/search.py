@@ -36,6 +36,7 @@ class Guide:
         to_value: Turns the results of `closed_form` into the acquisition's values.
         second_order: The share whose log is minus `closed_form`, with its curvature, if that is cheap.
         rough: Whether a short search will do.
+        batch: How many settings it can score at once, in little memory.
     """
 
     hints: Array
@@ -43,6 +44,7 @@ class Guide:
     to_value: Callable[[Array], Array] = np.asarray
     second_order: SecondOrder | None = None
     rough: bool = False
+    batch: int = _BATCH
 
 
 class Guided(ABC):
@@ -149,7 +151,7 @@ class Search:
             S, values, _settled = climb(region, guide.closed_form, S, steps, 0.0)
         else:
             with torch.no_grad():
-                parts = self._tensor(region, S).split(_BATCH)
+                parts = self._tensor(region, S).split(guide.batch)
                 values = _numpy(torch.cat([acq_function(part).reshape(-1) for part in parts]))
         return self._tensor(region, S[np.argsort(-values, kind="stable")[:num_restarts]])
 

@@ -34,3 +34,16 @@ def test_the_recommendation_keeps_a_margin_from_the_limit(space):
     Y = torch.linspace(-0.5, 0.5, 21, dtype=torch.float64)[:, None]
     case = Case(cb.DAGBLRModel(graph, torch.zeros_like(Y), Y), target, space, None, "")
     assert 0.4 < case.solver.on_average(case.beliefs) < 0.52
+
+
+def test_where_no_setting_is_safe_a_fair_chance_beats_a_hopeless_one_with_a_long_tail():
+    normals = torch.special.ndtri((torch.arange(64, dtype=torch.float64) + 0.5) / 64)[:, None]
+
+    def draws(X):
+        # At 0 the waste is just over its limit and well known. At 1 it is surely far over, by an unknown factor.
+        waste = 1.02 + 0.02 * normals + 3 * X[:, 0] * (1.5 * normals).exp()
+        return torch.stack([X[:, 0].expand_as(waste), waste], -1)
+
+    model = cb.DAGBLRModel(nx.empty_graph(["made", "waste"], nx.DiGraph), levers={"a": {"made": 1.0}})
+    solver = Case(model, {"made": cb.Maximize(), "waste": cb.AtMost(1.0)}, cb.Box(0, 1), None, "").solver
+    assert solver.for_system(draws)[0] < 0.05

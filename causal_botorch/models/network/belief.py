@@ -176,6 +176,12 @@ class Network(Belief):
         draws = AnchoredDraws(self, anchors, torch.cat([even, torch.cat([half, -half])], 1).to(anchors))
         return draws.at_anchors, draws
 
+    def repeats(self, setting: Tensor, count: int) -> Tensor:
+        # Each mechanism's noise is added on its own scale, so that an amount's noise is in step with its size here.
+        noise = stratified_normals(count, len(self.dag)).to(setting)[:, None]
+        picks = stratified_picks(count, len(self.dag)).to(setting)
+        return self.sample(setting[None], torch.zeros_like(noise), picks, joint=False, noise=noise)[:, 0]
+
     def slice_size(self, draws: int) -> int:
         """How many settings can go through the graph at once, with so many draws of each."""
         if len(self.dag.levels) == 1:
@@ -222,25 +228,35 @@ class Network(Belief):
     def tangent(self, setting: Tensor) -> Equations:
         key = key_of(setting.detach())
         if key not in self._tangents:
-            self._tangents[key] = self._linearized(setting)
+            (self._tangents[key],) = self._linearized(setting[None])[1]
         return self._tangents[key]
 
-    def _linearized(self, setting: Tensor) -> Equations:
+    def goals_at(self, settings: Tensor) -> list[Goal]:
+        means, tangents = self._linearized(settings)
+        self._tangents.update(zip(map(key_of, settings.detach()), tangents, strict=True))
+        triples = zip(means, settings, tangents, strict=True)
+        return [Goal(mean, setting, tangent.needed_shift(mean[None])[0]) for mean, setting, tangent in triples]
+
+    def _linearized(self, X: Tensor) -> tuple[Tensor, list[Equations]]:
+        """The `k x p` means at `k x d` settings, and the `k` tangents there."""
         p = len(self.dag)
         with torch.inference_mode(False), torch.enable_grad():
-            setting = setting.detach().clone()
-            means = self.mean(setting[None])[0].detach()
-            # Each mechanism gets a copy of the point, so that one backward pass gives every mechanism's slopes.
-            copies = setting.repeat(p, 1).requires_grad_(), means.repeat(p, 1).requires_grad_()
-            points = Points(*copies, self.scatter(setting[None]))
-            values = self.by_variable([layer.mean(points) for layer in self.side_by_side]).diagonal()
+            X = X.detach().clone()
+            means = self.mean(X).detach()
+            # Each mechanism gets a copy of each point, so that one backward pass gives every mechanism's slopes.
+            copies = [part[:, None].repeat(1, p, 1).requires_grad_() for part in (X, means)]
+            points = Points(copies[0], copies[1], self.scatter(X[:, None]))
+            values = self.by_variable([layer.mean(points) for layer in self.side_by_side]).diagonal(dim1=-2, dim2=-1)
             total = values.sum() + 0 * (points.settings.sum() + points.variables.sum())
             effects, slopes = (part.nan_to_num(0.0, 0.0, 0.0) for part in torch.autograd.grad(total, copies))
-        parents, children = edges = self.dag.edge_ends(setting.device)
-        weights = slopes[children, parents]
-        intercept = values.detach() - slopes @ means - effects @ setting
-        departures = effects - self.levers.shift(torch.eye(len(setting)).to(setting)).mT
-        return Equations(self.levers, edges, weights, intercept, departures, Propagator(self._stages, weights))
+        parents, children = edges = self.dag.edge_ends(X.device)
+        intercepts = values.detach() - times(slopes, means) - times(effects, X)
+        departures = effects - self.levers.shift(torch.eye(X.shape[-1]).to(X)).mT
+        tangents = [
+            Equations(self.levers, edges, weights, intercept, departure, Propagator(self._stages, weights))
+            for weights, intercept, departure in zip(slopes[:, children, parents], intercepts, departures, strict=True)
+        ]
+        return means, tangents
 
     @cached_property
     def _stages(self) -> list:

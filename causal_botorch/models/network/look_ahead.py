@@ -55,7 +55,9 @@ class Goals:
         if again and self._latest is not None and self._latest[0] is X:
             return self._latest[1]
         network = self._network
-        points = network.points(X, network.mean(X))
+        # Where no variable has a parent, no mechanism reads the means.
+        has_parents = len(network.dag.levels) > 1
+        points = network.points(X, network.mean(X) if has_parents else X.new_zeros(*X.shape[:-1], len(network.dag)))
         clamp = network.levers.clamp(X)
         shares = []
         for layer, at_goals, variance in zip(network.side_by_side, self._at_goals, self._variances, strict=True):
