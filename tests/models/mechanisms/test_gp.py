@@ -187,3 +187,13 @@ def test_bad_options_and_values_are_named():
         fitted(settings(4), torch.tensor([1.0, 2, -1, 4]).double(), cb.GP("log"))
     with pytest.raises(cb.InputError, match="train_Yvar must hold variances"):
         fitted(settings(2), torch.ones(2), train_Yvar=-torch.ones(2, 1))
+
+
+def test_the_only_run_with_an_option_is_never_an_outlier():
+    prices = {"a": 1.0, "b": 1.2, "c": 0.9, "d": 1.1, "rare": 30.0}
+    space = cb.Box({"amount": 0}, {"amount": 1}, choices={"ligand": list(prices)})
+    graph = nx.DiGraph([("ligand", "cost"), ("amount", "cost")])
+    campaign = cb.Campaign(cb.Problem(graph, {"cost": cb.Minimize()}, ["ligand", "amount"], space))
+    for ligand, amount in zip([*"abcd" * 4, "rare"], torch.linspace(0, 1, 17).tolist(), strict=True):
+        campaign.observe({"ligand": ligand, "amount": amount}, {"cost": prices[ligand] + amount})
+    assert campaign.predict({"ligand": "rare", "amount": 1.0})["mean"]["cost"] == pytest.approx(31, rel=0.05)

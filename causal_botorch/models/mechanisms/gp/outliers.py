@@ -40,10 +40,17 @@ def most_outliers(data: MechanismData) -> int:
 
 
 def is_borne_out(data: MechanismData, rows: Tensor, misses: Tensor) -> Tensor:
-    """Whether each of these rows is exact, or has a repeat that agrees with it far better than its prediction does."""
+    """Whether each of these rows must be believed.
+
+    It must if it is exact, if a repeat agrees with it far better than its prediction does, or if no other row has tried
+    one of its options. Any value may be true of that option.
+    """
+    options = [lever for choice in data.lever_units.choices for lever in choice if lever in data.wiring.levers]
+    is_taken = data.settings[:, options] == 1
+    is_alone = (is_taken[rows] & (is_taken.sum(0) == 1)).any(-1)
     is_repeat = (data.settings[rows, None] == data.settings).all(-1)
     agrees = (data.values[rows, None] - data.values).abs() < _BORNE_OUT * misses.abs()[:, None]
-    return ((is_repeat & agrees).sum(-1) > 1) | (data.reported_variance[rows] == 0)
+    return ((is_repeat & agrees).sum(-1) > 1) | (data.reported_variance[rows] == 0) | is_alone
 
 
 def far_from_median(data: MechanismData) -> list[Tensor]:
