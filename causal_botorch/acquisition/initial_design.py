@@ -1,5 +1,6 @@
 """The first experiments, which no model chooses."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -26,7 +27,7 @@ class InitialDesign:
     """The control, or else the middle of the space, and then Sobol points: nothing is expected of an untried lever.
 
     Attributes:
-        observed: The `k x d` distinct settings that have samples.
+        get_observed: A function that gives the `k x d` distinct settings that have samples. Most steps need none.
         failed: The settings that gave none. They count as run, and are not run again.
         is_nonlinear: Whether every lever's effect has to be learned, and not only those of the unlabelled ones.
         needs_control: Whether the target is measured from the control.
@@ -35,12 +36,16 @@ class InitialDesign:
 
     levers: Levers
     domain: Domain
-    observed: Tensor
+    get_observed: Callable[[], Tensor]
     failed: Tensor
     is_nonlinear: bool
     seed: int
     needs_control: bool
     is_flat: bool
+
+    @cached_property
+    def observed(self) -> Tensor:
+        return self.get_observed()
 
     @property
     def _control(self) -> Tensor:

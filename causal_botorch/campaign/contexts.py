@@ -46,6 +46,8 @@ class Situation:
                 f"The contexts are {listing(levers.contexts)}." if levers.contexts else "Pass it to Problem(context=)."
             )
             raise InputError(f"context names {listing(strangers)}, which is no context of the problem. {known}")
+        if not levers.contexts:
+            return cls([], torch.empty(1, 0, dtype=torch.float64), [])
         columns = levers.context_columns
         rows = torch.stack(list(seen)) if len(seen) and columns else domain.bounds.mean(0, keepdim=True)
         fixed = [j for name in given for j in levers.contexts[name]]

@@ -303,7 +303,7 @@ class Plan:
         design = InitialDesign(
             levers=resolved.levers,
             domain=resolved.domain if space is self.problem.space else domain_of(space, resolved.levers),
-            observed=self.surrogate.settings,
+            get_observed=lambda: self.surrogate.settings,
             failed=self._stacked(self.dataset.failures),
             is_nonlinear=self.surrogate.needs_initial_design,
             seed=self.seed,
