@@ -33,10 +33,12 @@ class _Tangents(NamedTuple):
     @classmethod
     def at(cls, misses: Misses, m: int, X: Tensor) -> "_Tangents":
         # Each miss gets a copy of the setting, so that one backward pass gives all the slopes.
-        with torch.inference_mode(False), torch.enable_grad():
+        with torch.enable_grad():
             copies = X.detach()[:, None].repeat(1, m, 1).requires_grad_()
             values = misses(copies).diagonal(dim1=-2, dim2=-1)
-            (slopes,) = torch.autograd.grad(values.sum() + 0 * copies.sum(), copies)
+            total = values.sum() + 0 * copies.sum()
+            # In torch's inference mode there are no slopes, and the starts stay as they are.
+            slopes = torch.autograd.grad(total, copies)[0] if total.requires_grad else torch.zeros_like(copies)
         return cls(*(part.numpy(force=True) for part in (X, values, slopes.nan_to_num(0.0, 0.0, 0.0))))
 
     @property

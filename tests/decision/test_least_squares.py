@@ -36,3 +36,9 @@ def test_no_system_ends_farther_than_it_started_where_its_tangent_misleads():
 
     before, after = misses(starts), misses(least_squares(misses, 1, box(1), starts))
     assert (after <= before).all() and after.mean() < before.mean() / 2
+
+
+def test_inference_mode_gives_the_starts_and_no_error():
+    with torch.inference_mode():
+        starts, slopes = torch.full((2, 1), 0.5).double(), torch.ones(1).double()
+        assert torch.equal(least_squares(lambda X: slopes * X, 1, box(1), starts), starts)
