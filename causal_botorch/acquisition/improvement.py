@@ -163,7 +163,8 @@ def improvement(
 
     It is the improvement on the best of the `k x d` tried settings `X_baseline`, to which a repeat adds nothing. In a
     pool whose actions must be repeated to be told apart, it is the improvement on the best expected utility instead.
-    With limits alone, it is the chance of keeping them. The last two arguments are as in `NoisyImprovement`.
+    With limits alone, it is the chance of keeping them. `NoisyImprovement` describes `optimism` and
+    `n_samples`.
     """
     parts = _Parts(model, target, space, scale, X_pending)
     case = parts.case

@@ -90,6 +90,7 @@ class NoisyImprovement(AcquisitionFunction):
         by_promise = promise.argsort(descending=True, stable=True)
         self.incumbents = tried[by_promise[:_MOST_INCUMBENTS]]
         self._margin = _MARGIN * _deviation(violations[:, by_promise[:_LEADERS]], self._least_limit_std).amin(0)
+        # The asinh of a limit's violation bends at its median size over the tried settings.
         self._usual_violation = violations.abs().mean(0).median(0).values + self._least_limit_std
         with torch.no_grad():
             self._noise_variance = self._outcomes(belief.repeats(self.incumbents[0], _REPEATS)).var(0) / n_samples

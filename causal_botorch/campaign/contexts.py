@@ -49,7 +49,7 @@ class Situation:
         if not levers.contexts:
             return cls([], torch.empty(1, 0, dtype=torch.float64), [])
         columns = levers.context_columns
-        rows = torch.stack(list(seen)) if len(seen) and columns else domain.bounds.mean(0, keepdim=True)
+        rows = torch.stack(list(seen)) if len(seen) else domain.bounds.mean(0, keepdim=True)
         fixed = [j for name in given for j in levers.contexts[name]]
         rows[:, fixed] = levers.row(given, "context")[fixed]
         values = rows[:, columns]

@@ -15,7 +15,11 @@ from ..spaces.region import Array, Region
 
 # Maps `k x r x d` settings to `k x r x m` misses of the target. Each of the `k` systems has its own settings.
 Misses = Callable[[Tensor], Tensor]
+# The optima need only be rough, and each step is a pass through the network.
 _STEPS = 3
+# The search of the tangents within the region stops at this gain, or after so many steps.
+_TANGENT_TOLERANCE = 1e-4
+_TANGENT_STEPS = 30
 # The damping is this share of the slopes' mean square at first. It grows after a step that fails, and else shrinks.
 _FIRST_DAMPING = 1e-3
 _GROWTH = 100.0
@@ -45,6 +49,14 @@ class _Tangents(NamedTuple):
     def squares(self) -> Array:
         return np.square(self.misses).sum(-1)
 
+    def where(self, is_kept: np.ndarray, other: "_Tangents") -> "_Tangents":
+        """These tangents for the systems that `k` marks select, and the other's for the rest."""
+        return _Tangents(
+            np.where(is_kept[:, None], self.settings, other.settings),
+            np.where(is_kept[:, None], self.misses, other.misses),
+            np.where(is_kept[:, None, None], self.slopes, other.slopes),
+        )
+
     def nearest(self, region: Region, damping: Array) -> Array:
         """The `k x d` allowed settings at which the tangents miss least, less a penalty on the length of the step."""
         slopes = self.slopes * region.unit * region.free
@@ -66,7 +78,7 @@ class _Tangents(NamedTuple):
 
         is_better = objective(allowed[None])[0] > objective(self.settings[None])[0]
         start = allowed if is_better else self.settings
-        return ascend(region, objective, start[None], tolerance=1e-4, maxiter=30)[0][0]
+        return ascend(region, objective, start[None], tolerance=_TANGENT_TOLERANCE, maxiter=_TANGENT_STEPS)[0][0]
 
 
 def least_squares(misses: Misses, m: int, region: Region, starts: Tensor) -> Tensor:
@@ -76,6 +88,6 @@ def least_squares(misses: Misses, m: int, region: Region, starts: Tensor) -> Ten
     for _ in range(_STEPS):
         trial = _Tangents.at(misses, m, starts.new_tensor(best.nearest(region, damping)))
         is_better = trial.squares < best.squares
-        best = _Tangents(*(np.where(is_better, new.T, old.T).T for new, old in zip(trial, best, strict=True)))
+        best = trial.where(is_better, best)
         damping = damping * np.where(is_better, _SHRINKAGE, _GROWTH)
     return starts.new_tensor(best.settings)

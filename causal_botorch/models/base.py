@@ -98,7 +98,7 @@ class Belief(ABC):
         return system(anchors), system
 
     def repeats(self, setting: Tensor, count: int) -> Tensor:
-        """The same `count x p` single samples each time, at `d` values. They show the noise, and none of the doubt."""
+        """The same `count x p` noisy samples each time, at `d` values, with each mechanism at its posterior mean."""
         noise = stratified_normals(count, len(self.dag)).to(setting) * self.noise_variance.sqrt()
         return self.mean(setting.expand(count, -1), noise)
 

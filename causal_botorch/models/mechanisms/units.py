@@ -8,6 +8,8 @@ from torch import Tensor
 
 # On a log scale, a value of zero is taken as this share of the smallest positive value.
 _ZERO_SHARE = 0.1
+# Uniform values lie within this many standard deviations of their mean, so that is a parent's range of interest.
+PARENT_RANGE = 1.7
 
 
 @dataclass(frozen=True)

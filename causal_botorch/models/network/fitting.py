@@ -13,12 +13,10 @@ from ...definition.levers import Levers
 from ..mechanisms.choice import wiring_of
 from ..mechanisms.layer import Points, inputs_of, layers_of
 from ..mechanisms.protocol import ChecksItself, FitsInBatches, Mechanism, MechanismData, Samples, Wiring
-from ..mechanisms.units import LeverUnits
+from ..mechanisms.units import PARENT_RANGE, LeverUnits
 from .rows import Experiments
 from .scatter import scatter_within
 
-# Uniform values lie within this many standard deviations of their mean, so that is a parent's range of interest.
-_RANGE = 1.7
 # A spread under this share of the squared mean is what rounding leaves of a constant.
 _ROUNDING = 1e-27
 
@@ -227,7 +225,7 @@ class Fitter:
         nominal = self._levers.shift(torch.diag(self._units.per_unit))[:, columns].square().sum(0)
         variance = variance + (within + nominal) / count**2
         if_constant = mean.square().where(mean != 0, 1.0)
-        half = _RANGE * variance.where(variance > _ROUNDING * mean.square(), if_constant).sqrt()
+        half = PARENT_RANGE * variance.where(variance > _ROUNDING * mean.square(), if_constant).sqrt()
         return torch.stack([mean - half, mean + half])
 
 

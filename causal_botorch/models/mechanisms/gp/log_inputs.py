@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..layer import padded_stack
 from ..protocol import MechanismData
+from ..units import PARENT_RANGE
 
 # With fewer rows than this, no scale can be told from another.
 _LEAST_ROWS = 4
@@ -20,8 +21,6 @@ _LEAST_RATIO = 2.0
 # A draw of a parent can be tiny or negative. So an input counts as at least these shares of its least and its largest.
 _SHARE_OF_LEAST = 0.1
 _SHARE_OF_LARGEST = 1e-3
-# Uniform values lie within this many standard deviations of their mean.
-_RANGE = 1.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +62,7 @@ class LogInputs:
         bottom, top = (ends / unit).maximum(floor).log()[:, parents:]
         center = torch.cat([of_parents.mean(0), (bottom + top) / 2])
         spread = (of_parents - center[:parents]).square().mean(0).sqrt()
-        half = torch.cat([_RANGE * spread, (top - bottom) / 2]).where(is_logged, 1.0)
+        half = torch.cat([PARENT_RANGE * spread, (top - bottom) / 2]).where(is_logged, 1.0)
         return cls(is_logged, zero, floor, center, half)
 
     @classmethod

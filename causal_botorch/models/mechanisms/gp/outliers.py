@@ -39,7 +39,7 @@ def most_outliers(data: MechanismData) -> int:
     return int(_MOST_SHARE * len(data)) if len(data) >= LEAST_ROWS else 0
 
 
-def is_borne_out(data: MechanismData, rows: Tensor, misses: Tensor) -> Tensor:
+def must_be_believed(data: MechanismData, rows: Tensor, misses: Tensor) -> Tensor:
     """Whether each of these rows must be believed.
 
     It must if it is exact, if a repeat agrees with it far better than its prediction does, or if no other row has tried
@@ -66,7 +66,7 @@ def far_from_median(data: MechanismData) -> list[Tensor]:
     sets = []
     for last in gaps.argsort(descending=True, stable=True)[:_MOST_SETS].tolist():
         rows = order[: last + 1]
-        rows = rows[~is_borne_out(data, rows, deviations[rows])]
+        rows = rows[~must_be_believed(data, rows, deviations[rows])]
         if gaps[last] > _GAP and len(rows):
             sets.append(torch.zeros_like(deviations, dtype=torch.bool).index_fill(0, rows, True))
     return sets
@@ -92,7 +92,7 @@ class Residuals:
         if self._warp.kind in ("log", "negative log"):
             gross = gross.clamp_max(math.log(_GROSS_FACTOR))
         is_far = (self._scores[rows] > least_score) & ((self._warp(self._data.values[rows]) - predicted).abs() > gross)
-        return is_far & ~is_borne_out(self._data, rows, self._misses[rows])
+        return is_far & ~must_be_believed(self._data, rows, self._misses[rows])
 
     def convicted(self) -> Tensor:
         """The `n` marks of those rows that were set aside and that truly are outliers."""

@@ -91,8 +91,11 @@ class Task:
         return _Prior.of(self.data, is_cautious=False)
 
     @cached_property
-    def cautious_prior(self) -> _Prior:
+    def _cautious_prior(self) -> _Prior:
         return _Prior.of(self.data, is_cautious=True)
+
+    def prior_of(self, start: _Start) -> _Prior:
+        return self._cautious_prior if start.is_cautious else self.prior
 
     @cached_property
     def logs(self) -> LogInputs | None:
@@ -118,9 +121,10 @@ class Task:
 
     def point_of(self, start: _Start) -> Tensor:
         """The `h` log hyperparameters of a start, whitened by its prior."""
-        mean, root = self.cautious_prior if start.is_cautious else self.prior
+        mean, root = self.prior_of(start)
         deviations = torch.zeros_like(mean)
         if not (start.lengths or start.nugget):
+            # Most starts are at the prior's mean, and need no solve.
             return deviations
         deviations[LENGTHS] = start.lengths
         deviations[Column.NUGGET] = start.nugget
@@ -144,14 +148,17 @@ class _Candidate:
     scaling: Scaling
     training: Training
     log_prior: float
-    is_rough: bool
-    is_cautious: bool
+    start: _Start
     point: Tensor
     log_density: float = -math.inf
 
     @property
+    def is_rough(self) -> bool:
+        return self.start.is_rough
+
+    @property
     def prior(self) -> _Prior:
-        return self.task.cautious_prior if self.is_cautious else self.task.prior
+        return self.task.prior_of(self.start)
 
     @cached_property
     def explanation(self) -> Explanation:
@@ -169,7 +176,7 @@ class _Candidate:
         return not is_outlier.any() or torch.equal(self.residuals.convicted(), is_outlier)
 
     def repeats(self, other: "_Candidate") -> bool:
-        is_same_kind = (self.is_rough, self.is_cautious) == (other.is_rough, other.is_cautious)
+        is_same_kind = self.is_rough == other.is_rough and self.prior is other.prior
         return (
             is_same_kind
             and self.training is other.training
@@ -195,9 +202,7 @@ def _candidates(task: Task, is_outlier: Tensor) -> list[_Candidate]:
         for start in task.starts(scaling):
             point = task.point_of(start)
             credit = _CREDIT_FOR_CAUTION * start.is_cautious
-            result.append(
-                _Candidate(task, scaling, training, log_prior + credit, start.is_rough, start.is_cautious, point)
-            )
+            result.append(_Candidate(task, scaling, training, log_prior + credit, start, point))
     return result
 
 
