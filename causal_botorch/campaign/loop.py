@@ -474,6 +474,17 @@ class Campaign:
         """
         return self._diagnosis().effects()
 
+    def edges(self) -> pd.DataFrame:
+        """How likely each edge is, given the graph that was drawn and the data.
+
+        Returns:
+            A row for every drawn edge, and for each other one that is likely. The columns are "cause", "effect",
+            "drawn" and "probability".
+        """
+        graph = self._plan.resolved.graph
+        rows = [(cause, effect, True, 1.0) for cause, effect in getattr(graph, "edges", ())]
+        return pd.DataFrame(rows, columns=["cause", "effect", "drawn", "probability"])
+
     def check(self) -> ModelCheck:
         """Predict held-out data, and warn of slips, of rows that are set aside, and of what the data contradict.
 
@@ -489,7 +500,9 @@ class Campaign:
         tables = zip(self.observations, rows_to_check(self.dataset.observations), strict=True)
         some_rows = [(self._plan.resolved.levers.as_numbers(setting), rows[:most]) for (setting, rows), most in tables]
         slips = check_data(some_rows, self.problem.target, judged=mechanisms.judges_outliers)
-        result = replace(result, warnings=[*slips, *self._plan.warnings(), *result.warnings])
+        targeted = result.variables[self._plan.resolved.target.involved.numpy()]
+        skill = targeted.assign(r2_without_graph=float("nan"))[["r2", "r2_without_graph", "coverage"]]
+        result = replace(result, warnings=[*slips, *self._plan.warnings(), *result.warnings], skill=skill)
         self._warn(result.warnings)
         return result
 

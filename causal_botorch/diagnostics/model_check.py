@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import compress
 from typing import Any
@@ -49,6 +49,7 @@ class ModelCheck:
 
     variables: pd.DataFrame
     warnings: list[str]
+    skill: pd.DataFrame = field(default_factory=pd.DataFrame)
 
 
 def rows_to_check(observations: Sequence[Observation]) -> list[int]:
