@@ -25,7 +25,7 @@ from ..spaces.continuous import Ball, Box, Restricted
 from ..spaces.pool import Pool
 from .problem import Problem
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _CLASSES: dict[str, Any] = {
     cls.__name__: cls

@@ -100,6 +100,8 @@ class Plan:
         resolved = Resolved(problem)
         table.require_suitable(table.factory_of(acquisition), resolved.target, pareto=problem.pareto)
         if resolved.asks_for_network and (reason := _needs_linear(acquisition, prior)):
+            if resolved.unknown is not None:
+                raise InputError(f"{reason} It cannot be used where Gaussian processes learn the graph.")
             raise InputError(f'{reason} It cannot be used with mechanisms="curved", or with any that is not linear.')
         fitting = Fitting(problem, resolved, prior, seed)
         dataset = Dataset(resolved.levers.names.names, resolved.levers.variables.names)

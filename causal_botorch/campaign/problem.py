@@ -18,13 +18,16 @@ from ..definition.target import Target
 from ..discovery.unknown import UnknownGraph
 from ..errors import InputError
 from ..models.mechanisms.choice import ExactVariables, declared_mechanisms
+from ..models.mechanisms.gp.mechanism import GP
 from ..models.mechanisms.linear import Linear
+from ..models.mechanisms.protocol import Mechanism
 from ..models.network.model import DAGGPModel
 from ..spaces.base import Space, domain_of
 from ..spaces.continuous import Ball, Restricted
 from ..spaces.pool import Pool, options_in
 from ..validation import Names
 from .cost import Cost
+from .known_edges import barred_inputs, fixed_causes, with_causes
 
 # One object, by which a problem that names no space is known.
 DEFAULT_SPACE = Ball()
@@ -35,7 +38,8 @@ class Problem:
     """A causal system, the levers that act on it and the mean that is wanted. It is checked on construction.
 
     Args:
-        graph: A `networkx.DiGraph` with edges from cause to effect, or an `UnknownGraph`.
+        graph: A `networkx.DiGraph` with edges from cause to effect, or an `UnknownGraph`. With a list of inputs, the
+            variables of an `UnknownGraph` are Gaussian processes that learn their causes.
         target: `{variable: value}` or a Series. Variables that are left out, or NaN, are free. In place of a value,
             a variable may have a `Change`, or `Maximize` or `Minimize`, or a limit such as `AtMost`, or a list of such.
             A DataFrame of samples stands for their mean.
@@ -61,6 +65,8 @@ class Problem:
         pareto: Whether the variables that are maximized or minimized are separate objectives, and not one sum.
         cost: What an experiment takes: `{lever: the cost of using it}`, with 1 where left out, or a `Formula` of the
             levers. Experiments are chosen by their gain for each unit of it. The recommendation ignores it.
+        trust_graph: Whether a Gaussian process has no cause but those that are drawn. By default drawn edges are
+            likely, and others are possible. Any other mechanism keeps its drawn causes either way.
 
     Raises:
         InputError: If an argument is malformed, names something unknown, or leaves no setting allowed.
@@ -88,6 +94,7 @@ class Problem:
     safety: float | None = None
     pareto: bool = False
     cost: Any = None
+    trust_graph: bool = False
 
     def __post_init__(self) -> None:
         validation.flag("feedback", self.feedback)
@@ -115,20 +122,15 @@ class Problem:
             "intercept": validation.flag("intercept", self.intercept),
             "learn_effects": validation.flag("learn_effects", learn),
             "target_samples": resolved.target_samples,
+            "trust_graph": _checked_trust(self.trust_graph, graph),
         }
         if resolved.cost is not None and isinstance(resolved.cost.spec, dict):
             checked["cost"] = _ReadOnly(resolved.cost.spec)
         if isinstance(self.mechanisms, Mapping):
             pairs = self.mechanisms.items()
             checked["mechanisms"] = _ReadOnly((variables[variables.index(name, "")], one) for name, one in pairs)
-        if resolved.asks_for_network:
-            if isinstance(graph, UnknownGraph):
-                raise InputError(
-                    'A mechanism that is not linear, as with mechanisms="curved", needs a known graph. Give one, or '
-                    "learn it with learn_graph."
-                )
-            if reason := DAGGPModel.beyond_limits(len(variables), len(levers), 0):
-                raise InputError(f'{reason} Use mechanisms="linear".')
+        if resolved.asks_for_network and (reason := DAGGPModel.beyond_limits(len(variables), len(levers), 0)):
+            raise InputError(f'{reason} Use mechanisms="linear"{"" if resolved.unknown is None else ", with a graph"}.')
         if not learn and len(levers.sites[0]):
             name = levers.names[int(levers.sites[0][0])]
             raise InputError(
@@ -159,12 +161,15 @@ class Problem:
 
 
 class Resolved:
-    """A problem by position: its `dag` if known, its `levers`, its `target`, and the `domain` that its space allows.
+    """A problem by position: its `dag`, its `levers`, its `target`, and the `domain` that its space allows.
 
     Attributes:
-        graph: The problem's, without its `feedback_edges`.
+        graph: The problem's, without its `feedback_edges`. Of an `unknown` one, the edges that are certain.
+        dag: That graph without its inputs, or None for a mixture of linear graphs.
+        unknown: The problem's `UnknownGraph` if Gaussian processes learn it, and otherwise None.
         declared: The levers as the user gave them, and then the contexts. In `levers`, each option is one of its own.
-        mechanisms: What was asked for each of the `p` variables, with None for "auto".
+        mechanisms: What was asked for each of the `p` variables, with None for "auto". If the graph is `unknown`,
+            "auto" is a `GP`.
         asks_for_network: Whether any of those is not linear.
         exact_names: The variables that have a formula.
         cost: That of an experiment, or None if all cost the same.
@@ -173,13 +178,21 @@ class Resolved:
     def __init__(self, problem: Problem) -> None:
         self.dag: Dag | None = None
         self.graph, self.feedback_edges = _opened(problem)
-        if isinstance(problem.graph, UnknownGraph):
-            if problem.context:
-                raise InputError("A context needs a known graph that has it as a node.")
-            self.declared = Levers(Names("variable", problem.graph), problem.levers)
+        self.unknown = _learned_by_processes(problem)
+        barred: list[tuple[int, int]] = []
+        if self.unknown is not None:
+            self.graph, barred = _certain_part(self.unknown, problem)
+        if isinstance(self.graph, UnknownGraph):
+            if problem.context or _options_in(problem.space):
+                raise InputError(
+                    f"A {'context' if problem.context else 'choice'} needs a known graph, or an UnknownGraph with a "
+                    "list of inputs as the levers."
+                )
+            self.declared = Levers(Names("variable", self.graph), problem.levers)
         else:
             self.dag, self.declared = _system(self.graph, problem)
         self.levers = _with_roles(self.declared, problem)
+        self.levers.barred = barred
         variables = self.levers.variables
         if isinstance(problem.levers, list | tuple) and hasattr(problem.target, "items"):
             for name, _ in problem.target.items():
@@ -198,7 +211,9 @@ class Resolved:
         self.cost = None if problem.cost is None else Cost(problem.cost, self.levers, self.domain)
 
         self.mechanisms = declared_mechanisms(problem.mechanisms, self.levers)
-        self.asks_for_network = any(one is not None and not isinstance(one, Linear) for one in self.mechanisms)
+        if self.unknown is not None:
+            self.mechanisms = [mechanism or GP() for mechanism in self.mechanisms]
+        self.asks_for_network = _any_nonlinear(self.mechanisms)
         self._exact = None
         if self.asks_for_network and self.dag is not None:
             self._exact = ExactVariables(self.dag, self.levers, self.mechanisms)
@@ -226,6 +241,41 @@ class Resolved:
         return gaps
 
 
+def _any_nonlinear(mechanisms: Sequence[Mechanism | None]) -> bool:
+    return any(one is not None and not isinstance(one, Linear) for one in mechanisms)
+
+
+def _learned_by_processes(problem: Problem) -> UnknownGraph | None:
+    """The graph, if it is unknown and has inputs or a nonlinear mechanism, which no linear mixture can have."""
+    graph = problem.graph
+    if not isinstance(graph, UnknownGraph):
+        return None
+    if isinstance(problem.levers, list | tuple):
+        return graph
+    levers = Levers(Names("variable", graph), problem.levers)
+    return graph if _any_nonlinear(declared_mechanisms(problem.mechanisms, levers)) else None
+
+
+def _certain_part(unknown: UnknownGraph, problem: Problem) -> tuple[nx.DiGraph, list[tuple[int, int]]]:
+    """All nodes with the edges that are not learned, and the `(lever, variable)` positions that cannot be edges."""
+    graph = nx.empty_graph(list(unknown), nx.DiGraph)
+    graph.add_edges_from(unknown.required)
+    _, declared = _system(graph, problem)
+    for cause, effect in unknown.required:
+        if declared.variables.find(effect) is None:
+            raise InputError(f"The edge {cause!r} -> {effect!r} is required, but {effect!r} is an input: it is set.")
+    levers = _with_roles(declared, problem)
+    mechanisms = declared_mechanisms(problem.mechanisms, levers)
+    if all(isinstance(one, Linear) for one in mechanisms):
+        raise InputError(
+            "An UnknownGraph with inputs is learned by Gaussian processes, so its mechanisms cannot all be linear. "
+            "Leave mechanisms out, or draw a graph. To learn a linear graph, give the levers as {lever: {}} and take "
+            "them out of the UnknownGraph."
+        )
+    causes = fixed_causes(unknown, levers, mechanisms)
+    return with_causes(graph, causes, levers.variables), barred_inputs(unknown, causes, levers)
+
+
 def _system(graph: nx.DiGraph, problem: Problem) -> tuple[Dag, Levers]:
     """The graph of the variables, and the levers followed by the contexts, which leave the graph as inputs do."""
     if not isinstance(problem.context or (), list | tuple):
@@ -244,16 +294,24 @@ def _system(graph: nx.DiGraph, problem: Problem) -> tuple[Dag, Levers]:
     return dag, Levers(dag.variables, Levers(dag.variables, problem.levers).spec | given.spec)
 
 
-def _with_roles(declared: Levers, problem: Problem) -> Levers:
-    """The levers with the choices that the space has, and with the contexts marked."""
-    space = problem.space
+def _unrestricted(space: Space) -> Space:
     while isinstance(space, Restricted):
         space = space.space
-    options = options_in(space) if isinstance(space, Pool) else getattr(space, "choices", None)
+    return space
+
+
+def _options_in(space: Space) -> Any:
+    """The options of each choice that a space has."""
+    space = _unrestricted(space)
+    return options_in(space) if isinstance(space, Pool) else getattr(space, "choices", None)
+
+
+def _with_roles(declared: Levers, problem: Problem) -> Levers:
+    """The levers with the choices that the space has, and with the contexts marked."""
+    space = _unrestricted(problem.space)
+    options = _options_in(space)
     if not (options or problem.context):
         return declared
-    if isinstance(problem.graph, UnknownGraph):
-        raise InputError("A choice needs a known graph.")
     if problem.context and getattr(space, "max_active", None) is not None:
         raise InputError("max_active cannot be combined with a context, which is always there.")
     contexts = list(declared.inputs)[len(declared.inputs) - len(problem.context or ()) :]
@@ -278,6 +336,12 @@ def _checked_pareto(pareto: Any, target: Target) -> bool:
     return bool(pareto)
 
 
+def _checked_trust(trust_graph: Any, graph: nx.DiGraph | UnknownGraph) -> bool:
+    if validation.flag("trust_graph", trust_graph) and isinstance(graph, UnknownGraph):
+        raise InputError("trust_graph=True allows only the edges that are drawn, so it needs a drawn graph.")
+    return bool(trust_graph)
+
+
 def _opened(problem: Problem) -> tuple[Any, list[tuple[Hashable, Hashable]]]:
     graph = problem.graph
     if not (problem.feedback and isinstance(graph, nx.DiGraph)):
@@ -297,7 +361,11 @@ def _opened(problem: Problem) -> tuple[Any, list[tuple[Hashable, Hashable]]]:
 def content_of(problem: Problem) -> list[Any]:
     """All that tells problems apart, but for their mechanisms."""
     graph = problem.graph if isinstance(problem.graph, UnknownGraph) else set(problem.graph.edges)
-    rest = [getattr(problem, item.name) for item in fields(problem)[1:] if item.name != "mechanisms"]
+    names = [item.name for item in fields(problem)[1:] if item.name not in ("mechanisms", "trust_graph")]
+    rest = [getattr(problem, name) for name in names]
+    # Stored benchmark results know their problem by this list, so the default adds nothing to it.
+    if problem.trust_graph:
+        rest.append("trust_graph")
     return [problem.variables, tuple(problem.levers or problem.variables), graph, *rest]
 
 

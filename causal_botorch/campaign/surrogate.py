@@ -92,7 +92,9 @@ class Surrogate:
         if all(isinstance(mechanism, Linear) for mechanism in resolved.mechanisms):
             return "Linear mechanisms were asked for."
         if resolved.dag is None:
-            return "Nonlinear mechanisms need a known graph."
+            return 'With an UnknownGraph, nonlinear mechanisms need a list of inputs, or mechanisms="curved".'
+        if resolved.unknown is not None:
+            return None
         if isinstance(resolved.domain, Actions) and not (len(resolved.levers.sites[0]) or resolved.levers.switches):
             return "A pool keeps the linear model, unless nonlinear mechanisms are asked for."
         return self.held_by or self._too_large
@@ -111,7 +113,7 @@ class Surrogate:
     @property
     def starts_nonlinear(self) -> bool:
         """Whether "auto" means a Gaussian process from the first experiment on."""
-        return self._obstacle is None and self._learns_over_a_range
+        return self.fitting.resolved.unknown is not None or (self._obstacle is None and self._learns_over_a_range)
 
     @cached_property
     def _below_holds(self) -> set[Hashable]:
@@ -253,6 +255,11 @@ class Surrogate:
     def reason(self) -> str:
         """Why these mechanisms are in use, in a sentence or two."""
         resolved = self.fitting.resolved
+        if resolved.unknown is not None:
+            declared = zip(resolved.levers.variables, resolved.mechanisms, strict=True)
+            fixed = [name for name, mechanism in declared if not isinstance(mechanism, GP)]
+            exception = f" The mechanism of {listing(fixed)} was given." if fixed else ""
+            return f"The graph is unknown, so Gaussian processes learn what causes each variable.{exception}"
         if all(mechanism == GP() for mechanism in resolved.mechanisms):
             return "Nonlinear mechanisms were asked for."
         if all(isinstance(mechanism, GP) for mechanism in resolved.mechanisms):

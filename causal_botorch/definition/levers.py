@@ -88,6 +88,7 @@ class Levers:
         choices: Those that are a choice among options.
         contexts: Those that are given and not chosen, with their positions.
         graph_order: The levers' positions, in the order that they have in the graph if they are nodes of it.
+        barred: The `(lever, variable)` positions that a lever does not enter, although it names no variable.
         is_default: Whether lever `i` shifts variable `i` alone, by its dose, for every `i`.
     """
 
@@ -97,7 +98,7 @@ class Levers:
         if not isinstance(levers, Mapping) or not levers:
             raise InputError(
                 f"levers must be a non-empty {{lever: {{variable: shift}}}} dict, got {levers!r}. "
-                "A list of inputs needs a known graph that has them as nodes."
+                "A list of inputs needs a graph that has them as nodes."
             )
         self.variables = variables
         declared = Names("lever", levers)
@@ -108,6 +109,7 @@ class Levers:
         self.inputs = {name: [j] for j, name in enumerate(declared)}
         self.choices: dict[Hashable, Choice] = {}
         self.contexts: dict[Hashable, list[int]] = {}
+        self.barred: list[tuple[int, int]] = []
         self.spec: dict[Hashable, Any] = {}
         shifts, clamps, sites = [], [], []
         for lever, (name, effects) in enumerate(levers.items()):
@@ -224,6 +226,8 @@ class Levers:
     def acts_on(self) -> Tensor:
         """`p x d`: whether a dose enters a variable's mechanism. A lever that names no variable may enter any."""
         mask = torch.tensor([not label for label in self.labels]).repeat(len(self.variables), 1)
+        for column, row in self.barred:
+            mask[row, column] = False
         for lever, variable in (self.shifts[:2], self.sites):
             mask[variable, lever] = True
         return mask

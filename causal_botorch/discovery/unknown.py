@@ -20,10 +20,12 @@ Edge = tuple[Hashable, Hashable]
 class UnknownGraph:
     """A causal graph that is learned from the samples, within what is known about it.
 
-    Every attribute is stored as plain tuples of the variables' names.
+    In a `Problem` with a list of inputs, or with a mechanism that is not linear, Gaussian processes learn it.
+    Otherwise it is a mixture of linear graphs. Every attribute is stored as plain tuples of the variables' names.
 
     Args:
-        variables: The names of the `p` variables, in the order of the columns of `Y`.
+        variables: The names of the `p` variables, in the order of the columns of `Y`. Any inputs and contexts of
+            the problem are among them.
         required: `(cause, effect)` edges that the graph has.
         forbidden: `(cause, effect)` edges that it lacks. The opposite direction stays possible.
         tiers: Groups of variables, earliest first. No edge goes from a later tier to an earlier one.
