@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 Parameters = Mapping[str, Any]
 # By metric, a value or a (mean, sem) pair.
 Result = Mapping[str, float | tuple[float, float]]
+# For each setting, by metric, the predicted mean and its standard deviation.
+Predictions = list[dict[str, tuple[float, float]]]
 
 
 def range_parameter(name: str, lower: float, upper: float, kind: str = "float") -> Any:
@@ -84,8 +86,9 @@ class _OnClient(Optimizer):
 
     def __init__(self, task: "AxTask", seed: int) -> None:
         super().__init__(task, seed)
+        objective = f"-{task.objective}" if task.minimize else task.objective
         self._client = _new_client(
-            task.parameter_configs(), task.objective, task.limits(), seed, task.parameter_constraints()
+            task.parameter_configs(), objective, task.limits(), seed, task.parameter_constraints()
         )
         self._metrics = list(task.parents())
 
@@ -110,10 +113,17 @@ class OneLine(_OnClient):
     safety: float | None = None
 
     def __init__(self, task: "AxTask", seed: int) -> None:
+        super().__init__(task, seed)
+        self._client.set_generation_strategy(self._strategy(seed))
+
+    def _strategy(self, seed: int) -> Any:
         from ..ax import causal_generation_strategy
 
-        super().__init__(task, seed)
-        self._client.set_generation_strategy(causal_generation_strategy(task.graph(), seed=seed, safety=self.safety))
+        return causal_generation_strategy(self._task.graph(), seed=seed, safety=self.safety)
+
+    def predict(self, settings: list[Parameters]) -> Predictions:
+        """Every metric at each of these settings."""
+        return self._client.predict(settings)
 
     def recommend(self) -> Parameters:
         from ..ax import recommended_parameters
@@ -126,8 +136,17 @@ class OneLine(_OnClient):
         return campaign_from_client(self._client).recommend()
 
 
+class NoGraph(OneLine):
+    """`causal_generation_strategy` with no graph. It is told the same metrics."""
+
+    def _strategy(self, seed: int) -> Any:
+        from ..ax import causal_generation_strategy
+
+        return causal_generation_strategy(seed=seed)
+
+
 class SafeOneLine(OneLine):
-    """The same with safe experiments."""
+    """`OneLine` with safe experiments."""
 
     safety = 0.9
 

@@ -7,22 +7,24 @@ from typing import Any, ClassVar
 import networkx as nx
 import numpy as np
 
-from .ax_methods import OneLine, Optimizer, Parameters, Result, StockAx
+from .ax_methods import NoGraph, OneLine, Optimizer, Parameters, Result, StockAx
 from .task import Row, Stopwatch, Streams, Task, objective_covered
 
 
 class AxTask(Task):
-    """Maximize one metric over Ax's parameters, and keep other metrics at or below their limits.
+    """Optimize one metric over Ax's parameters, and keep other metrics at or below their limits.
 
     Its methods are subclasses of `Optimizer`.
 
     Attributes:
-        objective: The metric to maximize.
+        objective: The metric to optimize.
+        minimize: Whether less of it is better.
         can_fail: Whether some trials give no result. They are then counted.
     """
 
     kind: ClassVar[str] = "process"
     objective: ClassVar[str]
+    minimize: ClassVar[bool] = False
     can_fail: ClassVar[bool] = False
 
     @abstractmethod
@@ -71,7 +73,7 @@ class AxTask(Task):
         return nx.DiGraph((parent, metric) for metric, parents in self.parents().items() for parent in parents)
 
     def known_methods(self) -> Mapping[str, Any]:
-        return {"auto": OneLine, "stock-ax": StockAx}
+        return {"auto": OneLine, "no-graph": NoGraph, "stock-ax": StockAx}
 
     def runs(self, name: str, method: Any, runs: int) -> int:
         return runs if isinstance(method, type) and issubclass(method, Optimizer) else 0

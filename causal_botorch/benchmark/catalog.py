@@ -13,8 +13,23 @@ from .. import validation
 from ..atomic import PathLike
 from ..errors import CausalBotorchWarning, InputError
 from ..validation import Names
-from . import chemistry, graphs, holds, labs, mixture, outside, processes, rough, screens, speed
+from . import (
+    chemistry,
+    engineering,
+    graphs,
+    holds,
+    labs,
+    mixture,
+    outside,
+    processes,
+    rough,
+    screens,
+    speed,
+    stages,
+    tuning,
+)
 from .pool_rivals import RIVALS
+from .prediction import Prediction
 from .replay import Recording
 from .scenario import REFERENCES, Scenario, Simulation
 from .suite import Suite, known_methods
@@ -94,6 +109,14 @@ def _timings(name: str, request: _Request) -> Sequence[Task | Scenario]:
     return speed.CASES[name][: request.systems]
 
 
+def _engineering(name: str, request: _Request) -> Sequence[Task | Scenario]:
+    return [engineering.TASKS[name]()] * (request.systems or 8)
+
+
+def _predicted(case: Callable[[_Request], Sequence[Any]], request: _Request) -> Sequence[Task | Scenario]:
+    return [Prediction(task) for task in case(request)]
+
+
 def _named(case: Callable[[str, _Request], Sequence[Task | Scenario]], names: Iterable[str]) -> dict[str, Case]:
     return {name: partial(case, name) for name in names}
 
@@ -115,6 +138,11 @@ _WRONG = [(fault, count) for fault in ("missing", "excess", "reversed") for coun
 _LEARNING = {"count": 20, "control": 200, "n_samples": 20}
 _ON_RECORDINGS = ("civ", "civ-ow", "civ-complete", "civ-intercept", "greedy", "random")
 _STOCK = ("sobol", "gp-logei", "gp-ucb", "gp-composite")
+_STAGES = {told: _drawn(stages.Stages.drawn, told, count=8) for told in stages.GRAPHS}
+_STAGES["noisy-sensors"] = _drawn(stages.Stages.drawn, sensor_noise=0.3, count=8)
+_ENGINEERING = _named(_engineering, engineering.TASKS)
+_TUNING = {"digits": _drawn(tuning.Digits.drawn, count=4)}
+_WITH_AND_WITHOUT = ("auto", "no-graph", "stock-ax")
 
 _PLANS = {
     "default": _Plan(
@@ -213,6 +241,15 @@ _PLANS = {
         ("auto", "safe", "stock-ax"),
         runs=1,
         steps=30,
+    ),
+    "stages": _Plan(_STAGES, _WITH_AND_WITHOUT, runs=1, steps=30),
+    "engineering": _Plan(_ENGINEERING, _WITH_AND_WITHOUT, runs=1, steps=20),
+    "tuning": _Plan(_TUNING, _WITH_AND_WITHOUT, runs=1, steps=20),
+    "prediction": _Plan(
+        {name: partial(_predicted, case) for name, case in (_STAGES | _ENGINEERING | _TUNING).items()},
+        ("auto", "no-graph", "stock-gp"),
+        runs=1,
+        steps=25,
     ),
     "labs": _Plan(
         {"as-assumed": _drawn(labs.lab, count=8)}

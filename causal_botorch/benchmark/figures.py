@@ -148,6 +148,7 @@ def draw(settings: dict[str, Any], table: pd.DataFrame, failures: pd.DataFrame) 
         ("hits", table, "hit", "share of hits", _by_step),
         ("squared_distance", table, "squared_distance", "squared distance to the target", _by_step),
         ("regret", table, "regret", "regret", _by_step),
+        ("prediction_error", table, "prediction_error", "error over the spread", _spread),
         ("errors", table, "errors", "wrong pairs of variables", _spread),
     ]
     if "size" in table:

@@ -19,6 +19,7 @@ _MAIN = {
     "replay": "hit",
     "graphs": "errors",
     "process": "regret",
+    "prediction": "prediction_error",
     "speed": "seconds",
 }
 
@@ -50,8 +51,8 @@ class Results:
         For timings it is instead a row for each case, size and method, with medians over the steps.
 
         Args:
-            measure: A column of `table`. By default the relative distance, the hits or the graph's errors, and the
-                regret for a case that has none of these.
+            measure: A column of `table`. By default the relative distance, the hits, the graph's errors or the
+                prediction error, and the regret for a case that has none of these.
             step: By default the last.
             baseline: The method that is subtracted. By default the first.
 
