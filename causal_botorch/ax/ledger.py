@@ -5,9 +5,11 @@ import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
+import torch
 from ax.core.arm import Arm
 from ax.core.base_trial import BaseTrial
 from ax.core.batch_trial import BatchTrial
@@ -59,6 +61,9 @@ class Ledger:
         # A linear model with a target of values weighs a result by its number of samples, as the paper does.
         is_linear = not (self.empty.surrogate.is_nonlinear or self.empty.surrogate.starts_nonlinear)
         self._uses_errors = method.resolved.dag is not None and not (is_linear and method.resolved.target.is_plain)
+        self._is_optional = torch.tensor([name in method.optional for name in self.metric_names])
+        # What is merely logged may come and go without a word.
+        self._is_expected = ~self._is_optional | method.resolved.target.involved
         self.records: dict[int, Record] = {}
         self.told: set[str] = set()
         self._count_notes: list[str] = []
@@ -119,7 +124,7 @@ class Ledger:
             with suppress(InputError):
                 record.abandoned.append(self.row(arm.parameters))
         record.failed += record.abandoned
-        for arm in _live_arms(trial):
+        for arm in live_arms(trial):
             kept, where = samples.get(arm.name), place(trial, arm.name)
             try:
                 setting = self.row(arm.parameters) if kept is None or kept.setting is None else kept.setting
@@ -147,24 +152,28 @@ class Ledger:
             if status is TrialStatus.FAILED or status is TrialStatus.COMPLETED:
                 record.failed.append(setting)
             if status in FINISHED:
-                wanted = validation.listing(self.method.metric_names)
+                wanted = validation.listing(compress(self.metric_names, self._is_expected))
                 record.notes.append(f"{where} is finished, but has no samples and no finite value of {wanted}.")
         return record
 
     def gaps(self, rows: Tensor) -> list[str]:
-        """What to say about the missing values in `n x p` samples. Of a bypassed variable it has been said."""
-        if rows.shape[-1] != len(self.metric_names):
-            return []
+        """What to say about the missing values in `n x p` samples."""
         if not self._missing(rows).any():
             return []
         resolved = self.method.resolved
-        are_predicted = self.empty.surrogate.starts_nonlinear
-        return [gap_message(resolved.levers.variables, resolved.dag, resolved.gaps(rows), are_predicted=are_predicted)]
+        expected = validation.Names("variable", compress(resolved.levers.variables, self._is_expected))
+        dag = resolved.dag if self._is_expected.all() else None
+        gaps = resolved.gaps(rows)[:, self._is_expected]
+        return [gap_message(expected, dag, gaps, are_predicted=self.empty.surrogate.starts_nonlinear)]
 
     def _missing(self, rows: Tensor) -> Tensor:
-        """The `n x p` gaps, apart from the variables that the user has said are never measured."""
-        gaps = self.method.resolved.gaps(rows)
-        return gaps & ~(gaps.all(0) & gaps.new_tensor(self.method.left_out(self.experiment.metrics)))
+        """The `n x p` gaps in the variables that every result should have."""
+        gaps = self.method.resolved.gaps(rows) & self._is_expected
+        is_absent = gaps.all(0)
+        is_never_measured = is_absent & gaps.new_tensor(self.method.left_out(self.experiment.metrics))
+        # An optional metric may come as one value beside many samples.
+        has_enough = ~is_absent & self._is_optional
+        return gaps & ~is_never_measured & ~has_enough
 
     def update(self) -> None:
         """Read the trials that are new or have changed."""
@@ -173,7 +182,7 @@ class Ledger:
         blocks = _batches_with_status_quo(self.experiment)
         for index, trial in sorted(self.experiment.trials.items()):
             # A trial can gain arms until it runs, and a batch can lose some at any time.
-            arms = len(_live_arms(trial)) if trial.status in OPEN or isinstance(trial, BatchTrial) else 0
+            arms = len(live_arms(trial)) if trial.status in OPEN or isinstance(trial, BatchTrial) else 0
             stamp = (
                 trial.status,
                 (arms, index in blocks),
@@ -248,7 +257,8 @@ def place(trial: BaseTrial, arm: str) -> str:
     return f"Trial {trial.index}" + (f", arm {arm!r}" if len(trial.arms) > 1 else "")
 
 
-def _live_arms(trial: BaseTrial) -> list[Arm]:
+def live_arms(trial: BaseTrial) -> list[Arm]:
+    """The trial's arms, without those that were abandoned."""
     return trial.active_arms if isinstance(trial, BatchTrial) else trial.arms
 
 

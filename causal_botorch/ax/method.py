@@ -1,6 +1,6 @@
 """A problem, and which of an experiment's parameters and metrics are its levers and variables."""
 
-from collections.abc import Container, Hashable, Mapping, Sequence
+from collections.abc import Collection, Container, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -31,12 +31,14 @@ class Method(Recipe):
         lever_names: For each of the `d` levers, the name of its parameter.
         metric_names: For each of the `p` variables, the name of its metric.
         distance: The name of the metric that holds the distance to the target, or the objective.
+        optional: The metrics that no drawn graph asks for. Any trial, and any table of samples, may lack them.
         refusal: Why no trial may be made: the experiment asks for something that cannot be honoured.
         notes: What the user is to be told.
     """
 
     problem: Problem
     distance: str
+    optional: Collection[str] = ()
     refusal: str | None = None
     notes: Sequence[str] = ()
 
@@ -78,12 +80,12 @@ class Method(Recipe):
         taken = {*([self.action] if self.action else self.lever_names), *self._codes, *self.metrics}
         given = by_position("metrics", self.metrics, levers.variables)
         self.metric_names = [
-            given.get(i) or _unused(f"mean_{text(name)}", taken) for i, name in enumerate(levers.variables)
+            given.get(i) or unused_name(f"mean_{text(name)}", taken) for i, name in enumerate(levers.variables)
         ]
         if distance is not None and (not isinstance(distance, str) or distance in self.metric_names):
             raise InputError(f"distance must be the name of a metric that measures no variable, got {distance!r}.")
         measure = self.resolved.target.measure
-        self.distance = distance or _unused(f"{measure}_to_target" if measure in taken else measure, taken)
+        self.distance = distance or unused_name(f"{measure}_to_target" if measure in taken else measure, taken)
         self._usual_metric_names = self.metric_names
 
     @property
@@ -150,7 +152,8 @@ class Method(Recipe):
         return Plan.of(problem, self.acquisition, self.prior, self.seed)
 
 
-def _unused(name: str, taken: set[str | None]) -> str:
+def unused_name(name: str, taken: set[str | None]) -> str:
+    """The name with as many underscores as make it new. It is added to those that are taken."""
     while name in taken:
         name += "_"
     taken.add(name)

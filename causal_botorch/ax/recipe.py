@@ -1,9 +1,9 @@
-"""All that a strategy stores: a problem or a graph, how to solve it, and what Ax calls its parts."""
+"""All that a strategy stores: any problem or graph, how to solve it, and what Ax calls its parts."""
 
 import hashlib
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 from ax.core.experiment import Experiment
@@ -24,6 +24,7 @@ class Recipe(ABC):
     # Those of a graph. A problem has its own.
     mechanisms: Any = "auto"
     safety: float | None = None
+    trust_graph: bool = False
 
     def __init__(
         self,
@@ -43,6 +44,10 @@ class Recipe(ABC):
     def current(self, experiment: Experiment) -> Any:
         """The `Method` for the experiment as it is now: the same object for as long as that holds."""
 
+    def further_metrics(self, experiment: Experiment, columns: Iterable[str]) -> list[str]:
+        """Those of some samples' columns that are metrics although no graph names them."""
+        return []
+
     def _content(self, lost: list[Any]) -> dict[str, Any]:
         name = self.acquisition if isinstance(self.acquisition, str) else table.name_of(self.acquisition)
         content = {key: getattr(self, key) for key in ("problem", "prior", "seed", "parameters", "metrics", "distance")}
@@ -50,6 +55,8 @@ class Recipe(ABC):
             content["mechanisms"] = self.mechanisms
         if self.safety is not None:
             content["safety"] = self.safety
+        if self.trust_graph:
+            content["trust_graph"] = True
         return {"acquisition": name or _UNREGISTERED} | {key: encode(value, lost) for key, value in content.items()}
 
     def require_storable(self) -> None:

@@ -1,6 +1,7 @@
 """From samples to Ax's metrics, and from an arm's samples and metrics to one observation."""
 
 import math
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 
 import numpy as np
@@ -15,7 +16,11 @@ from .method import Method
 
 # Ax's storage rounds a metric to this many decimal places.
 _DECIMALS = 10
-_TINY = 1e-6
+TINY = 1e-6
+# From here on it keeps as many significant digits instead.
+_HUGE = 1e16
+# A logged value beyond this stands for infinity, and the sums of its square would overflow.
+LARGEST = 1e100
 # How far standard errors must be from what n_samples implies, as a ratio of variances, to be worth a warning.
 _CONTRADICTION = 5
 
@@ -26,14 +31,21 @@ def _mean_and_error(rows: Tensor) -> tuple[Tensor, Tensor]:
     return mean, (variance / count).sqrt().nan_to_num(math.nan, math.nan)
 
 
+def means_of(names: Sequence[str], rows: Tensor) -> dict[str, tuple[float, float]]:
+    """The mean and its standard error for each of `k` metrics that `n x k` samples have a value of."""
+    mean, error = _mean_and_error(rows)
+    found = zip(names, mean.tolist(), error.tolist(), strict=True)
+    return {name: (value, sem) for name, value, sem in found if math.isfinite(value)}
+
+
 def metrics_of(method: Method, rows: Tensor, target: Target | None) -> dict[str, tuple[float, float]]:
     """The mean and its standard error for each metric that `n x p` samples give. An unknown error is NaN.
 
     With a target, its distance or objective is among them.
     """
-    mean, error = _mean_and_error(rows)
-    found = dict(zip(method.metric_names, zip(mean.tolist(), error.tolist(), strict=True), strict=True))
+    found = means_of(method.metric_names, rows)
     if target is not None:
+        mean = rows.nanmean(0)
         with torch.enable_grad():
             value = target.sense * target.utility(point := mean.clone().requires_grad_())
             (slope,) = torch.autograd.grad(value, point)
@@ -45,7 +57,7 @@ def metrics_of(method: Method, rows: Tensor, target: Target | None) -> dict[str,
 
 def _last_places(values: np.ndarray) -> np.ndarray:
     """For an arm's reported values, the unit to which each may have been rounded."""
-    written = [Decimal(repr(_as_saved(value))).normalize().as_tuple() for value in np.nan_to_num(values).tolist()]
+    written = [Decimal(repr(as_saved(value))).normalize().as_tuple() for value in np.nan_to_num(values).tolist()]
     units = np.array([10.0 ** int(number.exponent) for number in written])
     finest = units[~np.isnan(values)].min(initial=1.0)
     # A bare 0 or 5 is as likely to be a correction, so it is judged by the other values.
@@ -53,8 +65,18 @@ def _last_places(values: np.ndarray) -> np.ndarray:
     return np.where(is_bare, np.maximum(finest, units / 10 * (values != 0)), units)
 
 
-def _as_saved(value: float) -> float:
-    return float(f"{round(value, _DECIMALS):.12g}")
+def as_saved(value: float) -> float:
+    """A value rounded so far that it is the same before and after Ax has stored it."""
+    digits = _DECIMALS if abs(value) >= _HUGE else 12
+    return float(f"{round(value, _DECIMALS):.{digits}g}")
+
+
+def rounding_note(names: Iterable[str]) -> str:
+    """What to say of metrics whose values are tiny."""
+    return (
+        f"Ax's storage rounds metrics to {_DECIMALS} decimal places, too few for {listing(names)}. "
+        "Change the unit, or pass samples to complete_trial_with_samples, which keeps them exactly."
+    )
 
 
 def observation(
@@ -71,14 +93,17 @@ def observation(
     """
     names, notes = np.array(method.metric_names, dtype=object), []
     values = np.array([reported[name].mean if name in reported else math.nan for name in names], dtype=np.float64)
-    if (infinite := np.isinf(values)).any():
+    is_optional = np.array([name in method.optional for name in names])
+    is_logged = is_optional & ~method.resolved.target.involved.numpy()
+    if (infinite := np.isinf(values) & ~is_logged).any():
         notes.append(f"An infinite value of {listing(names[infinite])} is taken as missing.")
-        values[infinite] = math.nan
+    values[infinite | (is_logged & (abs(values) > LARGEST))] = math.nan
     if rows is None:
         counts = [row.n for name in names if (row := reported.get(name)) and row.n is not None and row.n >= 1]
         count, kept = int(min(counts, default=method.problem.n_samples * copies)), np.full(len(names), math.nan)
         changed = ~np.isnan(values)
     else:
+        rows = _with_single_values(rows, np.where(is_optional, values, math.nan))
         count, (kept, error) = len(rows), (part.numpy() for part in _mean_and_error(rows))
         slack = 10.0**-_DECIMALS + 1e-6 * abs(kept) + 1e-4 * np.nan_to_num(error) + _last_places(values) / 2
         changed = ~np.isnan(values) & ~(abs(values - kept) <= slack)
@@ -92,15 +117,22 @@ def observation(
     if not changed.any():
         return None, notes
     # Rounding as the storage will makes a reload change nothing, but would wipe out a tiny value.
-    tiny = (abs(values) < _TINY) & (values != 0)
+    tiny = (abs(values) < TINY) & (values != 0) & ~is_logged
     if (tiny := tiny & changed).any():
-        notes.append(
-            f"Ax's storage rounds metrics to {_DECIMALS} decimal places, too few for {listing(names[tiny])}. "
-            "Change the unit, or pass samples to complete_trial_with_samples, which keeps them exactly."
-        )
-    values = np.where(tiny, values, [_as_saved(value) for value in values.tolist()])
+        notes.append(rounding_note(names[tiny]))
+    values = np.where(tiny, values, [as_saved(value) for value in values.tolist()])
     sem = _reported_errors(method, reported, values) if uses_errors and rows is None else None
     return Observation(setting, torch.from_numpy(np.where(changed, values, kept))[None], count, sem=sem), notes
+
+
+def _with_single_values(rows: Tensor, values: np.ndarray) -> Tensor:
+    """`n x p` samples in which a column without any has its one of `p` values, as a single measurement."""
+    is_single = rows.isnan().all(0).numpy() & ~np.isnan(values)
+    if not is_single.any():
+        return rows
+    rows = rows.clone()
+    rows[0, is_single] = rows.new_tensor([as_saved(value) for value in values[is_single].tolist()])
+    return rows
 
 
 def _reported_errors(method: Method, reported: dict[str, DataRow], values: np.ndarray) -> Tensor | None:
@@ -109,7 +141,7 @@ def _reported_errors(method: Method, reported: dict[str, DataRow], values: np.nd
     is_known = np.isfinite(given) & (given >= 0) & ~np.isnan(values)
     if not is_known.any():
         return None
-    errors = np.where(given < _TINY, given, [_as_saved(error) for error in np.where(is_known, given, 0).tolist()])
+    errors = np.where(given < TINY, given, [as_saved(error) for error in np.where(is_known, given, 0).tolist()])
     return torch.from_numpy(np.where(is_known, errors, math.nan))
 
 

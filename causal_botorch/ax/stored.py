@@ -1,12 +1,13 @@
 """Raw samples in a trial's `run_metadata`, where Ax's storage keeps floats exactly. Metrics it rounds."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -14,12 +15,15 @@ from ..campaign.codec import check_version, decode, encode, text
 from ..campaign.problem import Problem
 from ..definition.levers import Levers
 from ..definition.observations import block_name, columns_among, sample_rows
+from ..discovery.unknown import UnknownGraph
 from ..errors import InputError
 from ..validation import Names
 
 KEY = "causal_botorch"
 # The format in which this record last changed.
 _VERSION = 2
+# What pandas calls a column of numbers.
+_NUMBERS = ("floating", "integer", "mixed-integer-float", "boolean")
 
 
 @dataclass(frozen=True)
@@ -31,11 +35,14 @@ class Stored:
     block: Hashable = None
 
 
-def samples_metadata(problem: Problem | nx.DiGraph, samples: Any, *, block: Hashable = None) -> dict[str, Any]:
+def samples_metadata(
+    problem: Problem | nx.DiGraph | UnknownGraph | None, samples: Any, *, block: Hashable = None
+) -> dict[str, Any]:
     """Pack a trial's raw samples, for an `IRunner.run_trial` to return alone or among its own keys.
 
     Args:
-        problem: The `Problem` or the graph that the strategy was given.
+        problem: The `Problem` or the graph that the strategy was given. With None or an `UnknownGraph`, every column
+            of numbers is kept.
         samples: A DataFrame with a row per sample, as in `Campaign.observe`.
         block: The plate or day, as in `Campaign.observe`.
 
@@ -54,9 +61,29 @@ def samples_metadata(problem: Problem | nx.DiGraph, samples: Any, *, block: Hash
         variables = columns_among(Names("variable", problem), samples)
     elif isinstance(problem, Problem):
         variables = Names("variable", problem.variables)
+    elif problem is None or isinstance(problem, UnknownGraph):
+        variables = Names("variable", numeric_columns(samples))
+        if not variables:
+            raise InputError("samples must be a DataFrame with a column of numbers for each metric.")
     else:
-        raise InputError(f"problem must be a Problem or a graph, got {type(problem).__name__}.")
-    return write(Levers(variables), {None: Stored(sample_rows(variables, samples), block=storable_block(block))})
+        raise InputError(f"problem must be a Problem, a graph or None, got {type(problem).__name__}.")
+    kept = Stored(sample_rows(variables, samples), block=storable_block(block))
+    return write(Levers(variables), variables, {None: kept})
+
+
+def numeric_columns(samples: Any) -> list[str]:
+    """The names of the samples' columns that hold numbers. An array has none."""
+    if isinstance(samples, list) and all(isinstance(row, Mapping) for row in samples):
+        samples = pd.DataFrame(samples)
+    columns = samples.items() if isinstance(samples, pd.DataFrame | pd.Series | Mapping) else ()
+    return [text(name) for name, values in columns if pd.api.types.infer_dtype(np.atleast_1d(values)) in _NUMBERS]
+
+
+def reordered(rows: Tensor, names: Sequence[str], wanted: Iterable[str]) -> Tensor:
+    """The wanted columns of `n x k` samples with these `k` names. One that they lack is missing in every row."""
+    place = {name: j for j, name in enumerate(names)}
+    padded = torch.nn.functional.pad(rows, (0, 1), value=torch.nan)
+    return padded[:, [place.get(name, len(names)) for name in wanted]].contiguous()
 
 
 def storable_block(block: Any) -> Hashable:
@@ -68,8 +95,8 @@ def storable_block(block: Any) -> Hashable:
     return block
 
 
-def write(levers: Levers, arms: dict[str | None, Stored]) -> dict[str, Any]:
-    """The metadata for samples by arm name. None stands for a trial's only arm."""
+def write(levers: Levers, variables: Names, arms: dict[str | None, Stored]) -> dict[str, Any]:
+    """The metadata for samples of these variables, by arm name. None stands for a trial's only arm."""
     entries = []
     for arm, stored in arms.items():
         # Strict JSON has no NaN.
@@ -80,7 +107,7 @@ def write(levers: Levers, arms: dict[str | None, Stored]) -> dict[str, Any]:
         if stored.setting is not None:
             doses = levers.setting(stored.setting, sparse=True)
             entries[-1]["setting"] = [[text(name), dose] for name, dose in doses.items()]
-    return {KEY: {"version": _VERSION, "variables": [text(name) for name in levers.variables], "arms": entries}}
+    return {KEY: {"version": _VERSION, "variables": [text(name) for name in variables], "arms": entries}}
 
 
 def written(entry: Any) -> dict[str, float | None]:
@@ -93,12 +120,17 @@ def with_written(entry: Any, distances: dict[str, float | None]) -> dict[str, An
     return {KEY: entry | {"version": _VERSION, "distances": list(map(list, (written(entry) | distances).items()))}}
 
 
-def measured(entry: Any) -> set[str]:
-    """The variables of which `run_metadata[KEY]` has a value. Damage is for `read` to report."""
+def means(entry: Any) -> dict[str | None, dict[str, float]]:
+    """By arm name, the mean of each variable that `run_metadata[KEY]` has. Damage is for `read` to report."""
     with suppress(KeyError, TypeError, ValueError):
-        rows = [row for arm in entry["arms"] for row in arm["rows"]]
-        return {name for name, *values in zip(entry["variables"], *rows, strict=True) if set(values) != {None}}
-    return set()
+        found = {arm["arm"]: _rows_of(entry, arm).nanmean(0).numpy() for arm in entry["arms"]}
+        return {arm: pd.Series(mean, entry["variables"]).dropna().to_dict() for arm, mean in found.items()}
+    return {}
+
+
+def _rows_of(entry: Any, arm: Any) -> Tensor:
+    values = np.array(arm["rows"], dtype=np.float64)
+    return torch.from_numpy(values.reshape(len(arm["rows"]), len(entry["variables"])))
 
 
 def read(levers: Levers, index: int, entry: Any) -> dict[str | None, Stored]:
@@ -108,16 +140,13 @@ def read(levers: Levers, index: int, entry: Any) -> dict[str | None, Stored]:
     what = f"The stored samples of trial {index}"
     try:
         check_version(f"The record of trial {index}'s samples", entry["version"])
-        place = {name: j for j, name in enumerate(entry["variables"])}
-        columns = [place.get(text(name), len(place)) for name in levers.variables]
         arms = {}
         for arm in entry["arms"]:
-            values = np.array(arm["rows"], dtype=np.float64).reshape(len(arm["rows"]), len(place))
-            rows = np.ascontiguousarray(np.c_[values, np.full(len(values), np.nan)][:, columns])
+            rows = reordered(_rows_of(entry, arm), entry["variables"], map(text, levers.variables))
             setting = None
             if "setting" in arm:
                 setting = Names("lever", map(text, levers.names)).vector(what, dict(arm["setting"]), default=0.0)
-            arms[arm["arm"]] = Stored(torch.from_numpy(rows), setting, decode(arm.get("block")))
+            arms[arm["arm"]] = Stored(rows, setting, decode(arm.get("block")))
     except InputError:
         raise
     except (KeyError, TypeError, ValueError) as error:

@@ -21,10 +21,12 @@ from ax.storage.json_store.decoder import generation_node_from_json
 from ax.storage.json_store.encoders import generation_node_to_dict, generation_strategy_to_dict
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 
+from .. import validation
 from ..acquisition.table import Factory, factory_of
 from ..campaign import Campaign
 from ..campaign.codec import check_version, decode
 from ..campaign.problem import Problem
+from ..discovery.unknown import UnknownGraph
 from ..errors import InputError
 from ..models.linear.prior import Prior
 from ..seeding import chosen_seed
@@ -152,7 +154,7 @@ def _recipe_from_json(version: Any = None, **content: Any) -> Recipe:
         if version == 1:
             # A running experiment goes on with the model that it began with.
             arguments["problem"] = replace(arguments["problem"], mechanisms="linear")
-        return (GraphRecipe if isinstance(arguments["problem"], nx.DiGraph) else Method)(**arguments)
+        return (Method if isinstance(arguments["problem"], Problem) else GraphRecipe)(**arguments)
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"The saved causal strategy is damaged: {error!r}.") from None
 
@@ -180,7 +182,7 @@ def methods_of(nodes: Sequence[GenerationNode]) -> list[Recipe]:
 
 
 def causal_generation_node(
-    problem: Problem | nx.DiGraph,
+    problem: Problem | nx.DiGraph | UnknownGraph | None = None,
     acquisition: str | Factory = "auto",
     prior: str | Prior = "auto",
     seed: int | None = None,
@@ -192,11 +194,12 @@ def causal_generation_node(
     transition_criteria: Sequence[TransitionCriterion] = (),
     mechanisms: Any = "auto",
     safety: float | None = None,
+    trust_graph: bool = False,
 ) -> GenerationNode:
     """Make a node for a `GenerationStrategy` of your own. It learns from the trials of every node.
 
     Args:
-        problem, acquisition, prior, seed, parameters, metrics, distance, mechanisms, safety: As in
+        problem, acquisition, prior, seed, parameters, metrics, distance, mechanisms, safety, trust_graph: As in
             `causal_generation_strategy`.
         name: What other nodes' criteria call this one.
         transition_criteria: When to move on, and to which node.
@@ -208,20 +211,34 @@ def causal_generation_node(
         InputError: As `causal_generation_strategy` does, or if the name is not text.
     """
     method: Recipe
-    if isinstance(problem, nx.Graph):
+    if problem is None or isinstance(problem, nx.Graph | UnknownGraph):
         factory_of(acquisition)
         method = GraphRecipe(
-            problem, acquisition, prior, chosen_seed(seed), parameters, metrics, distance, mechanisms, safety
+            problem,
+            acquisition,
+            prior,
+            chosen_seed(seed),
+            parameters,
+            metrics,
+            distance,
+            mechanisms,
+            safety,
+            trust_graph,
         )
     elif isinstance(problem, Problem):
         if mechanisms != "auto":
             problem = replace(problem, mechanisms=mechanisms)
         if safety is not None:
             problem = replace(problem, safety=safety)
+        if validation.flag("trust_graph", trust_graph):
+            problem = replace(problem, trust_graph=True)
         seed = Campaign(problem, acquisition, prior, seed).seed
         method = Method(problem, acquisition, prior, seed, parameters, metrics, distance)
     else:
-        raise InputError(f"problem must be a Problem or a networkx.DiGraph, got {type(problem).__name__}.")
+        raise InputError(
+            f"problem must be a Problem or a networkx.DiGraph, got {type(problem).__name__}. "
+            "To have the graph learned, leave it out or pass an UnknownGraph."
+        )
     if not isinstance(name, str) or not name:
         raise InputError(f"name must be a text, got {name!r}.")
     spec = GeneratorSpec(CausalGenerators.CAUSAL, generator_kwargs={"method": method})
@@ -229,7 +246,7 @@ def causal_generation_node(
 
 
 def causal_generation_strategy(
-    problem: Problem | nx.DiGraph,
+    problem: Problem | nx.DiGraph | UnknownGraph | None = None,
     acquisition: str | Factory = "auto",
     prior: str | Prior = "auto",
     seed: int | None = None,
@@ -239,11 +256,14 @@ def causal_generation_strategy(
     distance: str | None = None,
     mechanisms: Any = "auto",
     safety: float | None = None,
+    trust_graph: bool = False,
 ) -> GenerationStrategy:
     """A strategy for the experiment's own objectives, or for a problem's target, within the experiment's limits.
 
     Args:
-        problem: A graph whose nodes are the experiment's parameters and metrics, or a `Problem`.
+        problem: A graph whose nodes are the experiment's parameters and metrics, or a `Problem`. With None, the graph
+            is learned among the parameters and every metric that is reported, and with an `UnknownGraph` it is learned
+            within that one's constraints. What a graph leaves out is a node with no drawn edges.
         acquisition, prior, seed: As in `Campaign`.
         parameters: `{parameter: lever}`, where the two names differ. A lever with no parameter stays at 0.
             A pool's choice parameter is given as `{parameter: "action"}`.
@@ -251,13 +271,15 @@ def causal_generation_strategy(
         distance: The metric that holds the distance to the target, in place of `distance`.
         mechanisms: As in `Problem`, by the graph's nodes. A metric that has a `Formula` need not be reported.
         safety: As in `Problem`: the least chance with which each trial keeps the outcome constraints.
+        trust_graph: Whether the drawn edges are the only ones. A parameter that the graph leaves out is then refused,
+            and such a metric is not modelled.
 
     Returns:
         An Ax `GenerationStrategy`, for `Client.set_generation_strategy`.
 
     Raises:
-        InputError: If `problem` is neither a graph nor a `Problem`, or the acquisition is unknown. What does not fit
-            the experiment is refused at the first `get_next_trials`.
+        InputError: If `problem` is neither a graph nor a `Problem`, the acquisition is unknown, or an argument needs a
+            drawn graph and has none. What does not fit the experiment is refused at the first `get_next_trials`.
 
     Example:
         >>> from ax.api.client import Client
@@ -280,6 +302,7 @@ def causal_generation_strategy(
         distance=distance,
         mechanisms=mechanisms,
         safety=safety,
+        trust_graph=trust_graph,
     )
     return _NewStrategy(name="Causal", nodes=[node])
 

@@ -1,6 +1,6 @@
 """Put raw samples into trials."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from numbers import Integral
 from typing import Any
 
@@ -12,16 +12,20 @@ from ax.core.trial_status import TrialStatus
 from torch import Tensor
 
 from .. import validation
+from ..campaign.codec import text
 from ..definition.observations import sample_rows
 from ..errors import InputError
 from ..validation import Names
 from . import stored
-from .client import ledger_of
+from .client import ledger_of, recipe_of
 from .declaring import declare
 from .ledger import FINISHED, OPEN, Ledger, place
 from .reporting import Outcomes, mark_written, replace_rows, reported_target, restate
-from .results import metrics_of
+from .results import means_of, metrics_of
 from .stored import Stored
+
+# By metric, the variable of each column of some samples.
+Columns = dict[str, Hashable]
 
 
 def attach_samples(
@@ -49,13 +53,14 @@ def attach_samples(
     """
     ledger = ledger_of(client)
     experiment, parameter_map = ledger.experiment, ledger.parameter_map
-    row, rows, others = _row(ledger, setting), _rows(ledger, samples), _outcomes(ledger, raw_data)
+    columns = _columns(client, ledger, [samples])
+    row, rows, others = _row(ledger, setting), _rows(ledger, columns, samples), _outcomes(columns, raw_data)
     arm = Arm(parameter_map.parameters(row))
     kept = Stored(rows, None if parameter_map.expresses(row) else row, stored.storable_block(block))
-    ledger.tell([f"Trial {len(experiment.trials)}: {note}" for note in ledger.gaps(rows)])
+    ledger.tell([f"Trial {len(experiment.trials)}: {note}" for note in _gaps(ledger, columns, rows, others)])
     # `Client.attach_trial` would warn of a control outside the bounds, and refuse one outside a constraint.
     trial = experiment.new_trial().add_arm(arm)
-    _store(client, ledger, trial, {None: kept}, {None: others})
+    _store(client, ledger, trial, columns, {None: kept}, {None: others})
     return trial.index
 
 
@@ -97,15 +102,16 @@ def complete_trial_with_samples(
     earlier = stored.read(ledger.method.whole.levers, trial.index, trial.run_metadata.get(stored.KEY))
     if earlier and trial.status in OPEN and not replace:
         raise InputError(f"Trial {trial.index} has samples from its runner. To discard them, pass replace=True.")
+    columns, block = _columns(client, ledger, by_arm.values()), stored.storable_block(block)
     arms = {
-        name: Stored(
-            _rows(ledger, table), earlier[name].setting if name in earlier else None, stored.storable_block(block)
-        )
+        name: Stored(_rows(ledger, columns, table), earlier[name].setting if name in earlier else None, block)
         for name, table in by_arm.items()
     }
-    outcomes = {name: _outcomes(ledger, others.get(name)) for name in arms}
-    ledger.tell([f"{place(trial, str(name))}: {note}" for name in arms for note in ledger.gaps(arms[name].rows)])
-    _store(client, ledger, trial, arms, outcomes)
+    outcomes = {name: _outcomes(columns, others.get(name)) for name in arms}
+    for name, kept in arms.items():
+        notes = _gaps(ledger, columns, kept.rows, outcomes[name])
+        ledger.tell([f"{place(trial, str(name))}: {note}" for note in notes])
+    _store(client, ledger, trial, columns, arms, outcomes)
 
 
 def _trial(ledger: Ledger, index: Any) -> BaseTrial:
@@ -147,20 +153,44 @@ def _row(ledger: Ledger, setting: Any) -> Tensor:
     return levers.row(setting)
 
 
-def _rows(ledger: Ledger, samples: Any) -> Tensor:
+def _columns(client: Client, ledger: Ledger, tables: Iterable[Any]) -> Columns:
+    """What is kept of some tables of samples: the variables that they must have, and the others that they do."""
     whole = ledger.method.whole
-    rows = sample_rows(whole.levers.variables, samples, whole.resolved.exact_names)
+    variables = dict(zip(whole.metric_names, whole.levers.variables, strict=True))
+    columns = {name: variable for name, variable in variables.items() if name not in whole.optional}
+    present = dict.fromkeys(name for table in tables for name in stored.numeric_columns(table))
+    columns |= {name: variable for name, variable in variables.items() if text(variable) in present}
+    columns |= {name: name for name in recipe_of(client).further_metrics(ledger.experiment, present)}
+    if not columns:
+        raise InputError("samples must be a DataFrame with a column of numbers for each metric.")
+    return columns
+
+
+def _rows(ledger: Ledger, columns: Columns, samples: Any) -> Tensor:
+    whole = ledger.method.whole
+    required = set(whole.metric_names) - set(whole.optional)
+    optional = [variable for name, variable in columns.items() if name not in required]
+    rows = sample_rows(Names("variable", columns.values()), samples, [*whole.resolved.exact_names, *optional])
     if rows.isnan().all():
         raise InputError("Every value in samples is missing. Mark a trial that gave nothing as failed.")
     return rows
 
 
-def _outcomes(ledger: Ledger, raw_data: Any) -> Outcomes:
+def _gaps(ledger: Ledger, columns: Columns, rows: Tensor, others: Outcomes) -> list[str]:
+    """What to say about the values that are neither in these samples nor among the other metrics."""
+    rows = stored.reordered(rows, list(columns), ledger.metric_names)
+    for i, name in enumerate(ledger.metric_names):
+        if name in others:
+            rows[0, i] = others[name][0]
+    return ledger.gaps(rows)
+
+
+def _outcomes(columns: Columns, raw_data: Any) -> Outcomes:
     if raw_data is None:
         return {}
     if not isinstance(raw_data, Mapping) or not all(isinstance(name, str) for name in raw_data):
         raise InputError(f"raw_data must be a {{metric: mean or (mean, sem)}} dict, got {raw_data!r}.")
-    if ours := [name for name in raw_data if name in ledger.method.whole.metric_names]:
+    if ours := [name for name in raw_data if name in columns]:
         raise InputError(f"raw_data has {validation.listing(ours)}, which is worked out from the samples.")
     outcomes = {}
     for name, value in raw_data.items():
@@ -171,18 +201,27 @@ def _outcomes(ledger: Ledger, raw_data: Any) -> Outcomes:
 
 
 def _store(
-    client: Client, ledger: Ledger, trial: BaseTrial, arms: dict[Any, Stored], others: dict[Any, Outcomes]
+    client: Client,
+    ledger: Ledger,
+    trial: BaseTrial,
+    columns: Columns,
+    arms: dict[Any, Stored],
+    others: dict[Any, Outcomes],
 ) -> None:
     """Write checked samples and their metrics, and save the trial once, so that a database never has half."""
     method, experiment = ledger.method.whole, ledger.experiment
     ledger.update()
     target, names = reported_target(ledger), {name: name or trial.arms[0].name for name in arms}
-    outcomes = {names[name]: metrics_of(method, kept.rows, target) | others[name] for name, kept in arms.items()}
+    outcomes = {}
+    for name, kept in arms.items():
+        modelled = metrics_of(method, stored.reordered(kept.rows, list(columns), method.metric_names), target)
+        outcomes[names[name]] = means_of(list(columns), kept.rows) | modelled | others[name]
     encoder = client.db_settings.encoder if client.db_settings_set else None
     declare(experiment, [metric for own in outcomes.values() for metric in own], encoder)
     # An earlier value that these samples do not overwrite would pass for a correction of them.
-    replace_rows(experiment, trial, outcomes, {*method.metric_names, method.distance})
-    trial.update_run_metadata(stored.write(method.levers, arms))
+    earlier = {name for means in stored.means(trial.run_metadata.get(stored.KEY)).values() for name in means}
+    replace_rows(experiment, trial, outcomes, {*columns, *earlier.intersection(method.optional), method.distance})
+    trial.update_run_metadata(stored.write(method.levers, Names("variable", columns.values()), arms))
     mark_written(
         ledger, trial, {arm: outcomes[arm] for name, arm in names.items() if method.distance not in others[name]}
     )

@@ -219,9 +219,9 @@ def test_newer_formats_are_refused(tmp_path):
     save_client(client, path)
     saved = path.read_text()
     assert "CausalMethod" not in json.dumps(json.loads(saved)["experiment"])
-    path.write_text(saved.replace('"CausalMethod", "version": 3', '"CausalMethod", "version": 4'))
-    with pytest.raises(cb.InputError, match="format version 4.*Upgrade"):
+    path.write_text(saved.replace('"CausalMethod", "version": 4', '"CausalMethod", "version": 99'))
+    with pytest.raises(cb.InputError, match="format version 99.*Upgrade"):
         Client.load_from_json_file(path)
-    path.write_text(saved.replace('"causal_botorch": {"version": 2', '"causal_botorch": {"version": 4'))
-    with pytest.raises(cb.InputError, match="trial 0.*format version 4"):
+    path.write_text(saved.replace('"causal_botorch": {"version": 2', '"causal_botorch": {"version": 99'))
+    with pytest.raises(cb.InputError, match="trial 0.*format version 99"):
         lab.ask(Client.load_from_json_file(path))

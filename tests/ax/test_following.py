@@ -28,11 +28,11 @@ def measure(x, y):
     return {"inner": 2 * x, "gain": 2 * x + y, "cost": x + y}
 
 
-def experiment(objective="gain", outcomes=None, configs=XY, graph=GRAPH):
+def experiment(objective="gain", outcomes=None, configs=XY, graph=GRAPH, **options):
     client = Client()
     client.configure_experiment(configs)
     client.configure_optimization(objective, outcomes)
-    client.set_generation_strategy(causal_generation_strategy(graph, seed=0))
+    client.set_generation_strategy(causal_generation_strategy(graph, seed=0, **options))
     return client
 
 
@@ -96,8 +96,8 @@ def test_a_metric_that_never_comes_is_named_and_bypassed():
         ({"configs": lab.ranges({"x": (0.0, 1.0), "Y": (0.0, 1.0)})}, "'Y' is no node of the graph. Is 'y' meant"),
     ],
 )
-def test_what_a_graph_cannot_honour_is_refused_before_the_first_trial(options, message):
-    client = experiment(**options)
+def test_what_a_trusted_graph_cannot_honour_is_refused_before_the_first_trial(options, message):
+    client = experiment(**options, trust_graph=True)
     with pytest.raises(cb.InputError, match=message):
         lab.ask(client)
     assert not client._experiment.trials
