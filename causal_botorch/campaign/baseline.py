@@ -30,7 +30,7 @@ def _has_no_control(plan: Plan) -> bool:
     # A lever that holds a variable is off if its switch is, whatever the bounds of its dose are.
     chosen = [own for name, own in levers.inputs.items() if name not in levers.contexts]
     columns = [levers.switches.get(j, j) for own in chosen for j in own]
-    if not (len(levers.sites[0]) or plan.observations):
+    if not (levers.has_inputs or plan.observations):
         return False
     if not all(seen.setting[columns].any() for seen in plan.observations) and not levers.choices:
         return False

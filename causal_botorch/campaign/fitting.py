@@ -65,7 +65,8 @@ class Fitting:
             # The inputs are no variables.
             graph = dag.as_digraph()
         # Beside mechanisms that are all nonlinear, straight lines only describe the data, and need every freedom.
-        model = self.linear_on(graph, bool(self.problem.learn_effects) or self.problem.mechanisms == "curved")
+        only_describes = self.problem.mechanisms == "curved" or self.resolved.unknown is not None
+        model = self.linear_on(graph, bool(self.problem.learn_effects) or only_describes)
         if self.problem.learn_effects:
             model.expect_doses(self.resolved.domain.typical_doses)
         if dag is None or all(seen.sem is None for seen in observations):

@@ -86,6 +86,8 @@ def _named_nodes(formula: Formula, variable: Hashable, unknown: UnknownGraph, le
     node_of |= {str(name): name for name in unknown}
     names = arithmetic.names_in(arithmetic.parse(formula.text))
     for name in names:
+        if node_of.get(name) == variable:
+            raise InputError(f"The formula of {variable!r} names itself.")
         if name not in node_of and name not in arithmetic.CONSTANTS:
             close = near_match(name, list(node_of))
             hint = f"Those are {listing(node_of)}." if close is None else f"Did you mean {close!r}?"

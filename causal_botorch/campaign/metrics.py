@@ -12,6 +12,7 @@ from ..validation import listing
 MOST_METRICS = 20
 # Any two values are perfectly correlated.
 _LEAST_PAIRS = 3
+_MOST_NAMED = 40
 
 
 class Selection(NamedTuple):
@@ -28,6 +29,7 @@ def most_useful(
     *,
     targeted: Collection[Hashable] | None = None,
     most: int = MOST_METRICS,
+    remedy: str = "Give a graph",
 ) -> Selection:
     """Keep the needed columns, and up to `most` in all, by their largest rank correlation with a targeted one.
 
@@ -39,6 +41,7 @@ def most_useful(
         inputs: The columns that were set. They are neither counted nor returned.
         targeted: The columns that the others should say something about. By default the needed ones.
         most: The limit.
+        remedy: What the warning says to do, to choose the columns oneself.
     """
     measured = [name for name in table.columns if name not in inputs]
     if len(measured) <= most:
@@ -60,7 +63,7 @@ def most_useful(
         return Selection(measured, None)
     warning = (
         f"With no graph, at most {most} metrics are modelled, and there are {len(measured)}. Those that say least "
-        f"about the target are left out: {listing(left_out)}. Give a graph to choose them yourself."
+        f"about the target are left out: {listing(left_out, _MOST_NAMED)}. {remedy} to choose them yourself."
     )
     return Selection([name for name in measured if name in kept], warning)
 

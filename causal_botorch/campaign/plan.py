@@ -99,7 +99,7 @@ class Plan:
         """A plan with no data. Raises an `InputError` if the acquisition or the prior cannot serve the problem."""
         resolved = Resolved(problem)
         table.require_suitable(table.factory_of(acquisition), resolved.target, pareto=problem.pareto)
-        if resolved.asks_for_network and (reason := _needs_linear(acquisition, prior)):
+        if resolved.asks_for_network and (reason := why_linear(acquisition, prior)):
             if resolved.unknown is not None:
                 raise InputError(f"{reason} It cannot be used where Gaussian processes learn the graph.")
             raise InputError(f'{reason} It cannot be used with mechanisms="curved", or with any that is not linear.')
@@ -139,7 +139,7 @@ class Plan:
     def surrogate(self) -> Surrogate:
         """The choice of mechanisms, and their model."""
         target = self.resolved.target
-        held_by = _needs_linear(self.acquisition, self.fitting.prior)
+        held_by = why_linear(self.acquisition, self.fitting.prior)
         is_papers_kind = target.is_plain and not target.relative.any() and not len(self.resolved.levers.sites[0])
         if held_by is None and self.acquisition != "auto" and is_papers_kind:
             held_by = 'An acquisition other than "auto" keeps the linear model.'
@@ -432,7 +432,7 @@ def _shortfall_in_chance(success: Success, X: Tensor) -> Tensor:
     return _LEAST_SHARE_FOR_RECOMMENDATION * success.best - success.chance(X)
 
 
-def _needs_linear(acquisition: str | table.Factory, prior: str | Prior) -> str | None:
+def why_linear(acquisition: str | table.Factory, prior: str | Prior) -> str | None:
     """Why this method works only with the linear model, if it does."""
     if prior != "auto":
         return "The prior is one of the linear model."

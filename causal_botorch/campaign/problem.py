@@ -136,6 +136,8 @@ class Problem:
             raise InputError(
                 f"Lever {name!r} says only where it acts, so its effect is learned: drop learn_effects=False."
             )
+        if not learn and resolved.unknown is not None and not any(levers.spec.values()):
+            raise InputError("The inputs' effects are learned with the graph: drop learn_effects=False.")
         if not (learn or any(levers.spec.values())):
             raise InputError("No lever has a known effect. Give one, or pass learn_effects=True.")
         for name, value in checked.items():

@@ -258,6 +258,8 @@ class Surrogate:
         if resolved.unknown is not None:
             declared = zip(resolved.levers.variables, resolved.mechanisms, strict=True)
             fixed = [name for name, mechanism in declared if not isinstance(mechanism, GP)]
+            if len(fixed) == len(resolved.mechanisms):
+                return "Every mechanism was given, and none is a Gaussian process, so no edge is learned."
             exception = f" The mechanism of {listing(fixed)} was given." if fixed else ""
             return f"The graph is unknown, so Gaussian processes learn what causes each variable.{exception}"
         if all(mechanism == GP() for mechanism in resolved.mechanisms):

@@ -181,6 +181,11 @@ class Levers:
         return declared + [declared[j] for j in self.switches]
 
     @property
+    def has_inputs(self) -> bool:
+        """Whether some lever is an input, which lists the variables that it acts on. That list may be empty."""
+        return any(isinstance(label, tuple) for label in self.spec.values())
+
+    @property
     def context_columns(self) -> list[int]:
         """The positions of the levers that hold contexts."""
         return [j for columns in self.contexts.values() for j in columns]

@@ -112,7 +112,7 @@ def test_a_save_that_is_cut_off_leaves_the_previous_file(tmp_path, monkeypatch):
     [
         (lambda text: text[: len(text) // 2], "not whole JSON"),
         (lambda text: "[]", "not a saved campaign"),
-        (lambda text: text.replace('"version": 3', '"version": 4'), "format version 4.*Upgrade"),
+        (lambda text: text.replace('"version": 3', '"version": 5'), "format version 5.*Upgrade"),
         (lambda text: text.replace('"failures"', '"other"'), "damaged"),
         (lambda text: text.replace('"rows": [[', '"rows": [[1, '), "damaged"),
         (lambda text: text.replace("heat / 100", "exit()"), "cannot be opened.*formula"),

@@ -142,7 +142,7 @@ def test_auto_turns_curved_when_the_means_lack_fit(n, noise):
         ({}, {"acquisition": "civ"}, 'other than "auto"'),
         ({}, {"prior": "paper"}, "prior is one of the linear model"),
         ({"space": cb.Pool([{"x": 1}])}, {}, "A pool keeps the linear model"),
-        ({"graph": cb.UnknownGraph(["a", "b", "c"])}, {}, "need a known graph"),
+        ({"graph": cb.UnknownGraph(["a", "b", "c"])}, {}, "need a list of inputs"),
     ],
 )
 def test_what_holds_the_linear_model_says_so_and_warns_of_the_lack_of_fit(changes, method, reason):
@@ -186,7 +186,6 @@ def test_a_pool_of_doses_can_be_curved():
     ("build", "cause"),
     [
         (lambda: cb.Problem(CHAIN, {"c": 1}, mechanisms="gp"), '"auto", "linear" or "curved"'),
-        (lambda: cb.Problem(cb.UnknownGraph(list("abc")), {"c": 1}, mechanisms="curved"), "needs a known graph"),
         (lambda: cb.Problem(nx.empty_graph(121, nx.DiGraph), {0: 1}, mechanisms="curved"), "at most 120 variables"),
         (lambda: cb.Problem(CHAIN, {"c": 1}, ["A"]), "unknown node 'A'. Did you mean 'a'"),
         (lambda: cb.Problem(CHAIN, {"c": 1}, ["a", "a"]), "lists 'a' twice"),
@@ -195,7 +194,6 @@ def test_a_pool_of_doses_can_be_curved():
         (lambda: cb.Problem(CHAIN, {"c": 1}, {"x": ["d"]}), "unknown variable 'd'"),
         (lambda: cb.Problem(CHAIN, {"c": 1}, {"x": "a"}), "or a list of variables"),
         (lambda: cb.Problem(CHAIN, {"c": 1}, ["a"], learn_effects=False), "drop learn_effects=False"),
-        (lambda: cb.Problem(cb.UnknownGraph(list("abc")), {"c": 1}, ["a"]), "inputs needs a known graph"),
         (lambda: cb.Campaign(cb.Problem(CHAIN, {"c": 1}, mechanisms="curved"), "mi"), "'mi' needs the linear model"),
         (lambda: cb.Campaign(cb.Problem(CHAIN, {"c": 1}, mechanisms="curved"), prior="paper"), "prior"),
         (lambda: cb.LinearGaussianSystem(CHAIN, levers={"x": ["a"]}), "size of each effect"),
