@@ -13,6 +13,7 @@ import torch
 
 from ..atomic import as_path
 from ..campaign import Campaign
+from ..campaign.loop import plan_of
 from ..campaign.plan import Plan
 from ..campaign.problem import Resolved
 from ..campaign.tables import Intake
@@ -28,6 +29,8 @@ from .display import Screen
 from .study import Study
 
 _MOST_ROWS = 10
+# An edge is printed if it is more likely than not.
+_LIKELY = 0.5
 _KEYS = {Maximize: "maximize", Minimize: "minimize", Change: "change", AtMost: "at_most", AtLeast: "at_least"}
 
 
@@ -128,6 +131,8 @@ def as_json(found: Findings, suggestions: list[Setting]) -> dict[str, Any]:
         "mechanisms": found.campaign.mechanisms,
         "mechanisms_reason": found.campaign.mechanisms_reason,
         "feedback_edges": found.feedback_edges,
+        "trust_graph": found.problem.trust_graph,
+        "edges": None if (edges := _learned_edges(found)) is None else edges.to_dict("records"),
         "samples_per_experiment": found.problem.n_samples,
         "target_samples": found.problem.target_samples,
         "contexts": found.problem.context,
@@ -155,6 +160,21 @@ def as_json(found: Findings, suggestions: list[Setting]) -> dict[str, Any]:
             "doses": best.doses.reset_index().to_dict("records"),
         },
     }
+
+
+def _learned_edges(found: Findings) -> pd.DataFrame | None:
+    """The rows of `Campaign.edges`, if Gaussian processes learn the graph."""
+    return None if plan_of(found.campaign).resolved.unknown is None else found.campaign.edges()
+
+
+def _likely_causes(edges: pd.DataFrame) -> list[str]:
+    """A line for each variable, with its likely causes and their probabilities."""
+    likely = edges[edges["probability"] > _LIKELY].sort_values("probability", ascending=False, kind="stable")
+    causes: dict[Any, list[str]] = {}
+    for cause, effect, probability in zip(likely["cause"], likely["effect"], likely["probability"], strict=True):
+        causes.setdefault(effect, []).append(f"{cause} ({probability:.0%})")
+    lines = [f"{effect}: {words.some(own)}" for effect, own in causes.items()]
+    return lines or ["No edge is likely yet."]
 
 
 def _predictions(found: Findings, assessed: Assessed) -> list[dict[str, Any]]:
@@ -210,6 +230,9 @@ def show(found: Findings, suggestions: list[Setting], beside: str, notes: list[s
         screen.heading(heading)
         screen.table(listing.header, listing.rows)
         screen.lines([listing.more])
+    if (edges := _learned_edges(found)) is not None:
+        screen.heading("The likely causes of each variable")
+        screen.lines(_likely_causes(edges))
     if found.problem.pareto:
         frontier = listings.frontier(found, _MOST_ROWS)
         screen.heading("The frontier: settings that no other beats in every objective")

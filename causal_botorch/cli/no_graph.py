@@ -25,6 +25,23 @@ _FEWEST_UNTRIED = 10
 _COMFORTABLE_ACTIONS = 10_000
 
 
+def input_nodes(study: Study) -> list[Any]:
+    """The levers that are nodes of a graph that Gaussian processes learn: all if all are inputs, or the contexts."""
+    levers = study.levers or {}
+    are_inputs = all(name in study.source.inputs and isinstance(effects, list) for name, effects in levers.items())
+    return list(levers) if are_inputs else study.contexts
+
+
+def graph_for_processes(study: Study, knowledge: dict[str, Any]) -> UnknownGraph:
+    """One of the inputs and the variables. Where the levers file says that an input acts, the edge is required."""
+    inputs = input_nodes(study)
+    effects = study.levers or {}
+    listed = [(name, variable) for name in inputs for variable in effects[name]]
+    rules: dict[str, Any] = knowledge | {"required": [*knowledge["required"], *listed]}
+    note("Graph: none was given, so Gaussian processes learn it from the data.")
+    return UnknownGraph([*inputs, *study.variables], **rules)
+
+
 def graph_for(study: Study, knowledge: dict[str, Any]) -> UnknownGraph | nx.DiGraph:
     """One to be learned. If that is impossible or very slow, only the edges that the `knowledge` requires."""
     p, n = len(study.variables), sum(len(rows) for _, rows in study.groups)
@@ -36,6 +53,8 @@ def graph_for(study: Study, knowledge: dict[str, Any]) -> UnknownGraph | nx.DiGr
         )
     else:
         note("Graph: none was given, so it is learned from the data.")
+        if study.source.inputs:
+            note("Its mechanisms are straight lines. For Gaussian processes, give --mechanisms curved.")
         return UnknownGraph(study.variables, **knowledge)
     graph = nx.empty_graph(study.variables, nx.DiGraph)
     graph.add_edges_from(knowledge["required"])

@@ -5,7 +5,8 @@ from typing import Any
 
 import networkx as nx
 
-from ..definition.levers import Setting
+from ..definition.levers import LeverSpec, Setting
+from ..discovery.unknown import UnknownGraph
 from ..errors import InputError
 from ..io import numerals
 from ..io.choices import find_option
@@ -88,19 +89,23 @@ def mechanisms_of(formulas: Mapping[str, str], others: str, study: Study) -> str
     return {name: Formula(texts[name]) if name in texts else others for name in study.variables}
 
 
-def with_contexts(graph: Any, study: Study) -> tuple[Any, dict[Any, Any] | None]:
+def with_contexts(graph: Any, study: Study) -> tuple[Any, LeverSpec | None]:
     """Return the graph and the levers as a `Problem` takes them, to which a context is a node and no lever."""
-    if not study.contexts or study.levers is None:
-        return graph, study.levers
-    whole = nx.DiGraph(graph)
+    if study.levers is None:
+        return graph, None
     for name in study.contexts:
         if study.levers[name] and isinstance(study.levers[name], dict):
             raise InputError(f"{study.levers_path}: {name!r} is a context, so it has no shift or clamp. Write ?.")
+    levers = {name: effects for name, effects in study.levers.items() if name not in study.contexts}
+    if study.contexts and not levers:
+        raise InputError("Every input is a context, which leaves nothing to choose. Name the levers too.")
+    if isinstance(graph, UnknownGraph):
+        are_nodes = levers.keys() <= set(graph) - set(study.variables)
+        return graph, list(levers) if are_nodes else levers
+    whole = nx.DiGraph(graph)
+    for name in study.contexts:
         whole.add_node(name)
         whole.add_edges_from((name, child) for child in study.levers[name])
-    levers = {name: effects for name, effects in study.levers.items() if name not in study.contexts}
-    if not levers:
-        raise InputError("Every input is a context, which leaves nothing to choose. Name the levers too.")
     return whole, levers
 
 

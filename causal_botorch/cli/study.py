@@ -157,7 +157,7 @@ class Study:
             file.effects |= {name: {} for name in self.source.inputs if name not in file.effects}
             if unread := [name for name in (*file.choices, *file.contexts) if name not in self.source.inputs]:
                 raise InputError(
-                    f"{self.levers_path}: {unread[0]!r} is a choice or a context, which needs suggest with --graph."
+                    f"{self.levers_path}: {unread[0]!r} is a choice or a context, which only suggest reads."
                 )
             if priced := [name for name in file.contexts if name in file.costs]:
                 raise InputError(
@@ -372,10 +372,15 @@ class Study:
         }
 
     def knowledge(
-        self, require: list[str] | None, forbid: list[str] | None, tiers: list[str] | None, max_parents: int | None
+        self,
+        require: list[str] | None,
+        forbid: list[str] | None,
+        tiers: list[str] | None,
+        max_parents: int | None,
+        inputs: Sequence[Any] = (),
     ) -> dict[str, Any]:
-        """What the options say of the graph, as the keywords of `UnknownGraph`."""
-        known = Matcher("variable", self.variables)
+        """What the options say of the graph, as the keywords of `UnknownGraph`. The `inputs` are nodes of it too."""
+        known = Matcher("variable", [*inputs, *self.variables])
 
         def names(option: str, text: str, *, is_edge: bool) -> list[Any]:
             parts = split(option, text)

@@ -1,7 +1,6 @@
 """`causal-botorch suggest`: from a lab's files to the next experiments."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
@@ -119,6 +118,9 @@ def command(
     forbid: options.Forbid = None,
     tier: options.Tier = None,
     max_parents: options.MaxParents = None,
+    trust_graph: Annotated[
+        bool, option(FILES, "Allow no cause but those that the graph has.", None, "--trust-graph")
+    ] = False,
 ) -> None:
     """Suggest the next experiments, and name the best intervention so far.
 
@@ -133,12 +135,9 @@ def command(
         raise InputError("Give either --target FILE or --target-condition NAME.")
     if graph is not None and (variables or require or forbid or tier or max_parents is not None):
         raise InputError("--variables, --require, --forbid, --tier and --max-parents are for use without --graph.")
-    if graph is None and mechanisms == "curved":
-        raise InputError("--mechanisms curved needs --graph. You can learn one with learn-graph.")
-    if graph is None and (transpose or feedback):
-        raise InputError(f"{'--transpose' if transpose else '--feedback'} is for use with --graph.")
-    if graph is None and (formula or today):
-        raise InputError(f"{'--formula' if formula else '--context'} needs --graph, with its name as a node.")
+    for flag, is_given in {"--transpose": transpose, "--feedback": feedback, "--trust-graph": trust_graph}.items():
+        if graph is None and is_given:
+            raise InputError(f"{flag} is for use with --graph.")
     if block is not None and no_blocks:
         raise InputError("Give either --block or --no-blocks, not both.")
     if batch > _MOST_EXPERIMENTS:
@@ -155,15 +154,17 @@ def command(
     with gathering_warnings(take_repeats(context)) as cautions, gathering_notes() as remarks:
         with loading():
             from .. import Campaign, Pool, Problem, UnknownGraph
+            from ..campaign.plan import why_linear
             from ..io.sheet import write_sheet
             from ..io.source import Source
             from ..report import words
             from ..report.findings import Findings
             from . import advice, doubts, goal, plan, process
-            from .no_graph import graph_for, likely_levers
+            from .no_graph import graph_for, graph_for_processes, input_nodes, likely_levers
+            from .runs import Runs
             from .space import space_of
             from .study import Study, split
-            from .system import System, mentioned
+            from .system import System
 
             if report is not None:
                 from ..report import page
@@ -217,9 +218,18 @@ def command(
                 )
                 study, known = system.study, system.graph
             else:
-                source = replace(source, expected=mentioned(source, target, levers) if has_anndata else ())
-                study = read(source, None if variables is None else split("--variables", variables))
-                known = graph_for(study, study.knowledge(require, forbid, tier, max_parents))
+                columns = None if variables is None else split("--variables", variables)
+                rules = {"--require": require, "--forbid": forbid, "--tier": tier}
+                in_rules = [name for flag, texts in rules.items() for text in texts or () for name in split(flag, text)]
+                runs = Runs(read, source, levers, target, columns, list(contexts), formulas, in_rules)
+                is_linear = mechanisms == "linear" or (mechanisms == "auto" and bool(why_linear(acquisition, prior)))
+                study, has_processes = runs.study(is_curved=mechanisms == "curved", is_linear=is_linear)
+                if has_processes:
+                    mechanisms = "curved"
+                    knowledge = study.knowledge(require, forbid, tier, max_parents, input_nodes(study))
+                    known = graph_for_processes(study, knowledge)
+                else:
+                    known = graph_for(study, study.knowledge(require, forbid, tier, max_parents))
             study.data.require_conditions()
             cautions += map(with_options, study.doubts)
             if target is None:
@@ -256,6 +266,7 @@ def command(
                 safety=safety,
                 pareto=pareto,
                 cost=study.costs or None,
+                trust_graph=trust_graph,
             )
             campaign = advice.observed(Campaign(problem, acquisition, prior, seed), study, believe_all=keep_all)
             return Findings(campaign, context=given, baseline=present)

@@ -181,12 +181,13 @@ class System:
             note(f"No column says what was applied. If {some(roots)} were set, name them with --inputs.")
 
 
-def mentioned(source: Source, *paths: Path | None) -> tuple[str, ...]:
+def mentioned(source: Source, *paths: Path | None, with_header: bool = True) -> tuple[str, ...]:
     """The text in the header and the first columns of small tables, where they name variables."""
     names: list[str] = []
     for path in paths:
         with on_trial(), suppress(InputError, OSError):
             if path is not None and as_path(path).is_file():
                 table = read_table(path, (), encoding=source.encoding)
-                names += [*table.header, *(name for i in range(min(2, table.width)) for name in table.text(i))]
+                names += table.header if with_header else []
+                names += [name for i in range(min(2, table.width)) for name in table.text(i)]
     return tuple(names)

@@ -53,7 +53,8 @@ def error_columns(
     found = Matcher("heading", headings).locate(header)
     absent = [heading for heading in (FAILED, *headings) if heading not in found]
     for column, title in enumerate(header):
-        if title and column not in found.values() and (close := near_match(title, absent)) is not None:
+        # Beside the variable `loss_1`, a column `loss_2` is another measurement, and no misspelled `loss_1_sem`.
+        if title and column not in found.values() and (close := near_match(title, [*absent, *variables])) in absent:
             warn(f"{path}: the column {title!r} was not read. Is it meant to be {close!r}?")
     return {headings[heading]: column for heading, column in found.items()}
 

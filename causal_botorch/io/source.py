@@ -12,7 +12,7 @@ import pandas as pd
 from ..atomic import PathLike, as_path
 from ..errors import InputError
 from ..validation import listing
-from . import blocks, guides, layout, outcomes, subsample, unread
+from . import blocks, guides, layout, metrics, outcomes, subsample, unread
 from .assembly import Assembly
 from .choices import Choices
 from .conditions import Conditions, holds_among
@@ -105,6 +105,7 @@ class Source:
         reads_failures: Whether a column `failed` marks the runs that gave no result.
         reads_errors: Whether columns such as `yield_sem` hold standard errors.
         holds: The levers that hold a variable at their dose, with their effects.
+        finds_metrics: Whether, with no variables named, columns such as `run` and `yield_sem` are passed over.
     """
 
     paths: tuple[Any, ...]
@@ -127,6 +128,7 @@ class Source:
     reads_failures: bool = False
     reads_errors: bool = False
     holds: Mapping[Any, Any] = field(default_factory=dict)
+    finds_metrics: bool = False
 
     @property
     def name(self) -> str:
@@ -221,7 +223,7 @@ class Source:
         design = Design(table, reader, condition, set(columns.values()), self.inputs, choices, self.contexts)
         table.refuse_overflow(design.condition)
         block = self.block_column(path, table, {*columns.values(), design.condition, *design.dose_columns})
-        columns = columns or _numeric_columns(table, {design.condition, *design.dose_columns, block})
+        columns = columns or self._measured_columns(table, {design.condition, *design.dose_columns, block})
         variables = known.names if known else list(columns)
         used = {*columns.values(), design.condition, *design.dose_columns, block}
         failed = None
@@ -257,6 +259,14 @@ class Source:
             found = known.locate(table.header)
             known = Matcher("variable", [name for name in known.names if name in found or name not in self.optional])
         return known.require(table.header)
+
+    def _measured_columns(self, table: Table, used: set[int | None]) -> dict[Any, int]:
+        """Return the position of each variable, where none are named."""
+        if self.finds_metrics:
+            return _as_variables(table, metrics.metric_columns(table, used, self.expected))
+        free = [i for i, name in enumerate(table.header) if i not in used and name]
+        measured = [i for i in free if (i > 0 or key(table.header[i]) not in _ROW_NAMES) and table.holds_numbers(i)]
+        return _as_variables(table, measured)
 
     def _may_use_row_names(self, headings: Iterable[str]) -> bool:
         """Return whether neither the options nor these headings say where the conditions are."""
@@ -334,12 +344,9 @@ def _numbers(design: Design, variables: dict[Any, int], errors: list[int]) -> np
         raise
 
 
-def _numeric_columns(table: Table, used: set[int | None]) -> dict[Any, int]:
-    names = [
-        name
-        for i, name in enumerate(table.header)
-        if i not in used and name and (i > 0 or key(name) not in _ROW_NAMES) and table.holds_numbers(i)
-    ]
+def _as_variables(table: Table, columns: list[int]) -> dict[Any, int]:
+    """Return these columns by their headings, which must be fit to name variables."""
+    names = [table.header[i] for i in columns]
     if not names:
         raise InputError("there is no column of numbers under a header.")
     for name in names:
