@@ -14,6 +14,9 @@ from .ax_methods import Parameters, Result, range_parameter
 from .ax_task import AxTask
 
 _SURVEYED = 2**14
+_CLIMBERS = 1000
+# As shares of each range.
+_STEPS = np.geomspace(0.3, 0.01, 60)
 
 
 class Equations(AxTask):
@@ -26,8 +29,6 @@ class Equations(AxTask):
 
     bounds: ClassVar[dict[str, tuple[float, float]]]
     noise: ClassVar[float] = 0.0
-    # How many local searches look for the best setting.
-    starts: ClassVar[int] = 5
 
     @abstractmethod
     def means(self, x: Parameters) -> dict[str, Any]:
@@ -58,25 +59,30 @@ class Equations(AxTask):
     def best(self) -> float:
         """The best objective that keeps the limits."""
         spreads = self._survey.std()
-        sign = 1 if self.minimize else -1
+        unit = spreads[self.objective] * (1 if self.minimize else -1)
 
-        def loss(shares: np.ndarray) -> float:
-            return sign * self._means_at(shares)[self.objective] / spreads[self.objective]
+        def loss(shares: np.ndarray) -> Any:
+            return self._means_at(shares)[self.objective] / unit
 
-        def slack(shares: np.ndarray) -> list[float]:
+        def slack(shares: np.ndarray) -> list[Any]:
             means = self._means_at(shares)
             return [(limit - means[metric]) / spreads[metric] for metric, limit in self.limits().items()]
 
-        # The very best settings tend to share one hill, so the starts are spread over the best tenth.
-        ranked = (sign * self._allowed[self.objective]).sort_values().index
-        leaders = ranked[np.linspace(0, len(ranked) // 10, self.starts, dtype=int)]
-        options = {
-            "bounds": [(0, 1)] * len(self.bounds),
-            "constraints": [{"type": "ineq", "fun": slack}] if self.limits() else [],
-            "tol": 1e-10,
-        }
-        searches = [minimize(loss, start, **options) for start in self._shares()[leaders]]
-        return float(sign * spreads[self.objective] * min(search.fun for search in searches if search.success))
+        # The highest hill may be narrow, so many settings climb by random steps before one is polished.
+        climbers = self._shares()[(self._allowed[self.objective] / unit).nsmallest(_CLIMBERS).index]
+        losses = loss(climbers)
+        rng = np.random.default_rng(0)
+        for step in _STEPS:
+            moved = rng.normal(climbers, step).clip(0, 1)
+            moved_losses = loss(moved)
+            is_better = (moved_losses < losses) & np.all(np.array(slack(moved)) >= 0, axis=0)
+            climbers[is_better] = moved[is_better]
+            losses[is_better] = moved_losses[is_better]
+        constraints = [{"type": "ineq", "fun": slack}] if self.limits() else []
+        bounds = [(0, 1)] * len(self.bounds)
+        return float(
+            unit * minimize(loss, climbers[losses.argmin()], bounds=bounds, constraints=constraints, tol=1e-10).fun
+        )
 
     def _shares(self) -> np.ndarray:
         """The surveyed settings, as `n x d` shares of the way through each range."""

@@ -74,8 +74,6 @@ class Stages(Equations):
 
     objective = "y"
     bounds: ClassVar = dict.fromkeys(_INPUTS, (0.0, 1.0))
-    # The objective has many local maxima.
-    starts = 80
 
     @classmethod
     def drawn(cls, rng: np.random.Generator, told: str = "right", sensor_noise: float = _NOISE) -> "Stages":

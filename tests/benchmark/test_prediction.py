@@ -26,9 +26,9 @@ def test_the_error_is_over_the_spread_and_the_coverage_is_of_the_true_means():
 
 @pytest.mark.slow
 def test_every_method_predicts_a_smooth_circuit():
-    suite = get_suite("prediction", cases=["otl-circuit"], methods=["auto", "stock-gp"], systems=1, steps=16)
+    suite = get_suite("prediction", cases=["otl-circuit"], systems=1, steps=16)
     summary = run(suite, workers=1, progress=False).summary()
-    assert summary["method"].tolist() == ["auto", "stock-gp"]
+    assert summary["method"].tolist() == ["auto", "no-graph", "stock-gp"]
     assert (summary["mean"] < 0.7).all()
 
 
