@@ -40,6 +40,8 @@ _MOST_SPELLED = 12
 _MOST_EXPLAINED = 4
 # The paths of a linear model have intervals if a draw of it takes at most so many numbers. Beyond that they are slow.
 _LARGEST_DRAW = 100_000
+# An edge that was not drawn is added above this probability, and a drawn one is doubted below it.
+_EVEN_ODDS = 0.5
 
 
 @contextmanager
@@ -67,6 +69,23 @@ class Score(NamedTuple):
     def around(cls, value: float, lower: float, upper: float) -> "Score":
         """Errors add to a distance, so its interval may lie above the prediction. It is then widened to hold that."""
         return cls(value, min(lower, value), max(upper, value))
+
+
+class Edge(NamedTuple):
+    """A row of `Campaign.edges`."""
+
+    cause: Hashable
+    effect: Hashable
+    drawn: bool
+    probability: float
+
+    @property
+    def is_added(self) -> bool:
+        return not self.drawn and self.probability > _EVEN_ODDS
+
+    @property
+    def is_doubted(self) -> bool:
+        return self.drawn and self.probability < _EVEN_ODDS
 
 
 class Experiment(NamedTuple):
@@ -144,6 +163,8 @@ class Findings:
         targeted: Which variables anything is asked of.
         scale: `p` units of the distance or the objective.
         measure: What settings are compared by: "distance", "objective", or with limits alone "violation".
+        learns_graph: Whether no graph was drawn.
+        mixes_graphs: Whether the model is then a mixture of linear graphs, and not a network of Gaussian processes.
     """
 
     def __init__(
@@ -183,11 +204,8 @@ class Findings:
             setting, self.baseline_name = default_baseline(plan_of(campaign))
             self.baseline = setting | self.context
         self._resolved, self.feedback_edges = resolved, resolved.feedback_edges
-        graph = self.problem.graph
-        self.learns_graph = isinstance(graph, UnknownGraph)
-        self.has_edges = (
-            isinstance(graph, UnknownGraph) or bool(graph.edges) or bool(len(levers.sites[0]) and self.has_inputs)
-        )
+        self.learns_graph = isinstance(self.problem.graph, UnknownGraph)
+        self.mixes_graphs = self.learns_graph and resolved.unknown is None
 
     def _given_baseline(self, baseline: Mapping[Any, Any], *, is_relative: bool) -> Setting:
         self.levers.row(baseline, "baseline")
@@ -279,6 +297,27 @@ class Findings:
                 pd.DataFrame(columns=["rows", "left_out", "r2", "coverage", "mechanism", "scale", "outliers"]),
                 [str(error)],
             )
+
+    @cached_property
+    def edges(self) -> list[Edge]:
+        """The drawn and the added edges of a nonlinear model. A linear one's are in its equations."""
+        if not self.is_curved:
+            return []
+        rows = self.campaign.edges()[list(Edge._fields)].itertuples(index=False)
+        return [edge for edge in map(Edge._make, rows) if edge.drawn or edge.is_added]
+
+    @property
+    def has_edges(self) -> bool:
+        graph = self.problem.graph
+        if isinstance(graph, UnknownGraph):
+            return True
+        return bool(graph.edges or self.edges or (len(self.levers.sites[0]) and self.has_inputs))
+
+    @cached_property
+    def skill(self) -> pd.DataFrame:
+        """A nonlinear model's "r2" and "r2_without_graph", by each targeted variable that has both."""
+        table = self.check.skill if self.is_curved else pd.DataFrame()
+        return table.reindex(columns=["r2", "r2_without_graph"]).dropna()
 
     @cached_property
     def effects(self) -> pd.DataFrame:

@@ -110,5 +110,7 @@ def render(
         notes=notes,
         beside=beside,
         loops=words.loops(found),
+        repairs=words.repairs(found),
+        scores=words.scores(found),
         version=__version__,
     )

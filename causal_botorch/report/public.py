@@ -15,7 +15,8 @@ from .findings import Findings
 def plot_graph(campaign: Campaign) -> Figure:
     """The graph with its weights, or an unknown graph's edge probabilities, and the recommended levers' variables.
 
-    Inputs and contexts are drawn too. Of a large graph, it shows the part that the recommendation moves most.
+    Inputs and contexts are drawn too. Of a large graph, it shows the part that the recommendation moves most. For a
+    nonlinear model it marks the edges that the data add or doubt, and gives the scores of `campaign.check().skill`.
 
     Args:
         campaign: It is unchanged.

@@ -12,6 +12,7 @@ from .words import shown
 WIDTH = 7.0
 # From Okabe and Ito's palette, which readers with colour blindness can tell apart.
 BLUE, ORANGE, GREEN = "#0072b2", "#d55e00", "#007a58"
+PURPLE = "#a8488a"
 INK, GREY, PALE = "#1d2733", "#7b8591", "#e4e8ec"
 # For any text that holds a user's name, so that `$x$` is not typeset.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}

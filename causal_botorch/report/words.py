@@ -1,16 +1,17 @@
 """The findings in words, for the report and the terminal."""
 
-from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 from ..campaign.explaining import POOLED
 from ..campaign.loop import plan_of
 from ..decision.screen import NONE_NEAR
 from ..definition.levers import Setting
-from .findings import Findings, Score, applied
+from .findings import Edge, Findings, Score, applied
 
 # Two distances that differ by more than this factor need a word of explanation.
 _DISAGREEMENT = 1.25
+_MOST_SCORES = 4
 
 
 def shown(name: object) -> str:
@@ -145,7 +146,7 @@ def answer(found: Findings) -> list[str]:
         sentences.append(f"All of this is on average over {some(found.situation.unknown)}, as seen so far.")
     if found.problem.pareto:
         sentences.append("Of the frontier's settings, this one has the best weighted sum of the objectives.")
-    if found.learns_graph:
+    if found.mixes_graphs:
         sentences.append("The graph was learned from the samples, and the doubt about the graph is included.")
     kind = "nonlinear" if found.is_curved else "linear"
     return [*sentences, f"The model is {kind}. {found.campaign.mechanisms_reason}"]
@@ -247,6 +248,34 @@ def loops(found: Findings) -> list[str]:
         f"Feedback: to open the graph's loops, the model leaves out {count(len(edges), 'edge')} "
         f"({some(f'{cause} -> {effect}' for cause, effect in edges)}). What went round the loops "
         f"{fate if found.problem.learn_effects else 'is ignored, since effects are not learned'}."
+    ]
+
+
+def repairs(found: Findings) -> list[str]:
+    """Which edges the data add to a drawn graph, and which they doubt."""
+    if found.learns_graph:
+        return []
+    added = [edge for edge in found.edges if edge.is_added]
+    doubted = [edge for edge in found.edges if edge.is_doubted]
+    sentences = []
+    if added:
+        sentences.append(f"Added, as not drawn but likely: {some(map(_with_probability, added))}.")
+    if doubted:
+        sentences.append(f"Doubted, as drawn but unlikely: {some(map(_with_probability, doubted))}.")
+    return sentences
+
+
+def _with_probability(edge: Edge) -> str:
+    return f"{edge.cause} -> {edge.effect} ({percent(edge.probability)})"
+
+
+def scores(found: Findings, label: Callable[[object], str] = shown) -> list[str]:
+    """For the first few targeted variables, the shares of their variation that are predicted at held-out settings."""
+    # A negative R² is worse than a constant, which predicts nothing either.
+    shares = found.skill.head(_MOST_SCORES).clip(lower=0)
+    return [
+        f"{label(name)}: {with_graph:.0%} with the graph, {without:.0%} from the inputs alone"
+        for name, with_graph, without in shares.itertuples()
     ]
 
 
