@@ -1,11 +1,13 @@
 """The adapter through which Ax asks a `Plan` for suggestions and predictions."""
 
+from collections.abc import Collection
 from functools import partial
 from itertools import compress
 from typing import Any
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import torch
 from ax.adapter.base import Adapter, GenResults
 from ax.adapter.data_utils import ExperimentData
@@ -72,6 +74,7 @@ class CausalAdapter(Adapter):
     generator: CausalGenerator
     stamp: Any = None
     _generating = False
+    _unchecked: Collection[str] = ()
 
     @property
     def _ledger(self) -> Ledger:
@@ -95,11 +98,22 @@ class CausalAdapter(Adapter):
     def _fit(self, search_space: SearchSpace, experiment_data: ExperimentData) -> None:
         # Ax's analyses expect a prediction of every metric in the training data.
         self.outcomes, data = list(self._signatures().values()), self._training_data
-        ours = data.observation_data.columns.get_level_values(-1).isin(self.outcomes)
+        self._unchecked = self._logged_apart(data.observation_data)
+        ours = data.observation_data.columns.get_level_values(-1).isin(set(self.outcomes) - self._unchecked)
         if len(data.observation_data):
             ours |= data.observation_data.columns.get_level_values(0) == "metadata"
             self._training_data = ExperimentData(data.arm_data, data.observation_data.loc[:, ours])
         self._metric_signatures = self._metric_signatures & set(self.outcomes)
+
+    def _logged_apart(self, observations: pd.DataFrame) -> set[str]:
+        """The logged metrics that other arms have than the rest. Ax's cross-validation fails on such a table."""
+        is_logged = self.generator.method.current(self._experiment).logged
+        logged = {signature for i, signature in self._signatures().items() if i < len(is_logged) and is_logged[i]}
+        if not logged or observations.empty:
+            return set()
+        is_measured = observations["mean"].reindex(columns=self.outcomes).notna()
+        has_result = is_measured.drop(columns=list(logged)).any(axis="columns")
+        return {signature for signature in logged if not is_measured[signature].equals(has_result)}
 
     def _check(self, config: OptimizationConfig | None) -> None:
         experiment, own = self._experiment, self._experiment.optimization_config
@@ -209,12 +223,13 @@ class CausalAdapter(Adapter):
             if (index, arm) not in held_out
         ]
         X = torch.stack([ledger.row(features.parameters) for features in cv_test_points])
-        return self._predictions(ledger.empty.extended(rest), X, use_posterior_predictive)
+        return self._predictions(ledger.empty.extended(rest), X, use_posterior_predictive, self._unchecked)
 
     @torch.no_grad()
-    def _predictions(self, plan: Plan, X: Tensor, noisy: bool) -> list[ObservationData]:
+    def _predictions(self, plan: Plan, X: Tensor, noisy: bool, without: Collection[str] = ()) -> list[ObservationData]:
         """At `n x d` settings, each variable's mean and the distance or objective of these means."""
-        problem, signatures, found = plan.problem, self._signatures(), []
+        problem, found = plan.problem, []
+        signatures = {i: signature for i, signature in self._signatures().items() if signature not in without}
         model: Any = plan.model
         distance = partial(_measure, plan.target)
         for row in X:

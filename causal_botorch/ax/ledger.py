@@ -63,7 +63,7 @@ class Ledger:
         self._uses_errors = method.resolved.dag is not None and not (is_linear and method.resolved.target.is_plain)
         self._is_optional = torch.tensor([name in method.optional for name in self.metric_names])
         # What is merely logged may come and go without a word.
-        self._is_expected = ~self._is_optional | method.resolved.target.involved
+        self._is_expected = ~torch.tensor(method.logged)
         self.records: dict[int, Record] = {}
         self.told: set[str] = set()
         self._count_notes: list[str] = []

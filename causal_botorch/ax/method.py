@@ -137,6 +137,12 @@ class Method(Recipe):
             for own, usual in zip(map(text, self.problem.variables), self._usual_metric_names, strict=True)
         ]
 
+    @property
+    def logged(self) -> list[bool]:
+        """Which of the `p` variables are merely logged: they are optional, and nothing is asked of them."""
+        pairs = zip(self.metric_names, self.resolved.target.involved.tolist(), strict=True)
+        return [name in self.optional and not is_targeted for name, is_targeted in pairs]
+
     def left_out(self, metrics: Container[str]) -> list[bool]:
         """Which of the `p` variables neither the user's mapping nor the experiment has a metric for."""
         return [bool(self.metrics) and name not in self.metrics and name not in metrics for name in self.metric_names]

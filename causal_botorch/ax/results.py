@@ -94,7 +94,7 @@ def observation(
     names, notes = np.array(method.metric_names, dtype=object), []
     values = np.array([reported[name].mean if name in reported else math.nan for name in names], dtype=np.float64)
     is_optional = np.array([name in method.optional for name in names])
-    is_logged = is_optional & ~method.resolved.target.involved.numpy()
+    is_logged = np.array(method.logged)
     if (infinite := np.isinf(values) & ~is_logged).any():
         notes.append(f"An infinite value of {listing(names[infinite])} is taken as missing.")
     values[infinite | (is_logged & (abs(values) > LARGEST))] = math.nan

@@ -6,6 +6,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from ax.adapter.cross_validation import cross_validate
 from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, DerivedParameterConfig
 from ax.storage.sqa_store.db import get_engine
@@ -69,6 +70,8 @@ def test_whatever_is_logged_is_modelled_in_silence_and_the_same_after_a_load(sto
     assert campaign.problem.variables == ("gain", "inner", "late", "time", "x_")
     assert (campaign.n_samples, len(campaign.dataset.failures)) == (7, 1)
     assert client.predict([MIDDLE])[0].keys() == {"gain", "inner", "late", "time", "x"}
+    for result in cross_validate(client._generation_strategy.adapter, folds=2):
+        assert set(result.observed.data.metric_signatures) == set(result.predicted.metric_signatures)
     from_file, from_database = reloaded(client, storage, tmp_path)
     rows = pd.concat(rows for _, rows in campaign.observations)
     for loaded in from_file, from_database:
