@@ -259,9 +259,9 @@ def repairs(found: Findings) -> list[str]:
     doubted = [edge for edge in found.edges if edge.is_doubted]
     sentences = []
     if added:
-        sentences.append(f"Added, as not drawn but likely: {some(map(_with_probability, added))}.")
+        sentences.append(f"Added edges were not drawn, but are likely: {some(map(_with_probability, added))}.")
     if doubted:
-        sentences.append(f"Doubted, as drawn but unlikely: {some(map(_with_probability, doubted))}.")
+        sentences.append(f"Doubted edges were drawn, but are unlikely: {some(map(_with_probability, doubted))}.")
     return sentences
 
 
