@@ -104,18 +104,29 @@ class _CausalAnalysis(Analysis):
 class CausalGraphAnalysis(_CausalAnalysis):
     """An Ax analysis that draws the causal graph, with each edge's effect at the recommendation.
 
+    With a nonlinear model, the card names the edges that the data add and those that they doubt. It also says how
+    well held-out trials are predicted, with the graph and from the parameters alone.
+
     The card's `df` has a row for each edge, with its "cause", its "effect" and its "weight", which is the slope. An
-    edge from a choice has none. An unknown graph has each edge's "probability" in the weight's place.
+    edge from a choice has none. A nonlinear model adds the edge's "probability", and whether it was "drawn". A mixture
+    of linear graphs has the "probability" in the weight's place.
     """
 
     _title = "The causal graph"
     _subtitle = (
-        "Arrows run from cause to effect. A number is the slope at the recommendation, or the probability of an edge "
-        "that was learned."
+        "Arrows run from cause to effect. A number is the slope at the recommendation. A percentage is the probability "
+        "of an edge that was learned or is doubted."
     )
 
     def _content(self, found: Findings) -> _Content:
-        return _Content(network.graph(found), words.loops(found), network.edge_table(found))
+        sentences = [*words.loops(found), *words.repairs(found)]
+        if scores := words.scores(found):
+            sentences.append(f"Of held-out trials, this share of the variation is predicted. {'; '.join(scores)}.")
+        table = network.edge_table(found)
+        if found.is_curved:
+            drawn = {(edge.cause, edge.effect) for edge in found.edges if edge.drawn}
+            table["drawn"] = [ends in drawn for ends in zip(table["cause"], table["effect"], strict=True)]
+        return _Content(network.graph(found), sentences, table)
 
 
 class CausalPathsAnalysis(_CausalAnalysis):

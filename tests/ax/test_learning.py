@@ -1,6 +1,7 @@
 """With no graph, and with one that leaves something out."""
 
 import math
+from types import SimpleNamespace
 
 import networkx as nx
 import numpy as np
@@ -13,6 +14,7 @@ from ax.storage.sqa_store.db import get_engine
 
 import causal_botorch as cb
 from causal_botorch.ax import (
+    CausalGraphAnalysis,
     attach_samples,
     campaign_from_client,
     causal_generation_strategy,
@@ -153,6 +155,24 @@ def test_samples_stay_whole_beside_logged_metrics(graph, variables):
     assert tuple(rows) == variables
     assert (rows["gain"].tolist(), rows["time"].dropna().tolist()) == ([3, 5], [8])
     assert samples_metadata(None, samples)["causal_botorch"]["variables"] == ["x", "inner", "gain", "well"]
+
+
+def test_the_graphs_card_has_added_and_doubted_edges_and_both_scores(monkeypatch):
+    rows = [
+        ("x", "inner", True, 0.9),
+        ("inner", "gain", True, 0.2),
+        ("y", "<b>", False, 0.8),
+        ("y", "gain", False, 0.4),
+    ]
+    edges = pd.DataFrame(rows, columns=["cause", "effect", "drawn", "probability"])
+    skill = pd.DataFrame({"r2": [0.75], "r2_without_graph": [0.5], "coverage": [0.9]}, index=["gain"])
+    monkeypatch.setattr(cb.Campaign, "edges", lambda _: edges)
+    monkeypatch.setattr(cb.Campaign, "check", lambda _: SimpleNamespace(skill=skill))
+    client = with_results(experiment(PART), 5, lambda index: {"<b>": index})
+    [card] = client.compute_analyses([CausalGraphAnalysis()], display=False)
+    assert "likely: y -&gt; &lt;b&gt; (80%)." in card.blob and "unlikely: inner -&gt; gain (20%)." in card.blob
+    assert "gain: 75% with the graph, 50% from" in card.blob
+    assert card.df[edges.columns].equals(edges[:3])
 
 
 @pytest.mark.parametrize(
