@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from ax.api.configs import ChoiceParameterConfig, DerivedParameterConfig, RangeParameterConfig
@@ -119,7 +121,9 @@ def _report_means(client, names):
         index, arm = lab.ask(client)
         means = lab.measure(arm, 1, seed=index).round(6)
         client.complete_trial(index, {metric: float(means[variable].item()) for metric, variable in names.items()})
-        campaign.observe({lab.PARAMETERS[name]: dose for name, dose in arm.items()}, means)
+        means[means.columns.difference(list(names.values()))] = np.nan
+        with warnings.catch_warnings(action="ignore", category=cb.CausalBotorchWarning):
+            campaign.observe({lab.PARAMETERS[name]: dose for name, dose in arm.items()}, means)
     return campaign
 
 
