@@ -1,5 +1,6 @@
 """A mechanism that is the user's own BoTorch model."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,14 +15,16 @@ from botorch.sampling.get_sampler import get_sampler
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from ...errors import InputError
+from ...errors import CausalBotorchWarning, InputError
 from ...seeding import seeded_globally
 from ...validation import broadcast_shapes
 from .gp.mechanism import GP
 from .protocol import MechanismData
 
-# BoTorch's models cannot standardize fewer rows than this.
+# Most models cannot standardize fewer rows than this, so a function that fails on those is not at fault.
 _LEAST_ROWS = 2
+# Once so many experiments have given a variable no row, its lack of rows is not just that of a campaign's start.
+_SEVERAL_MISSED = 2
 # A posterior that is not Gaussian has its moments estimated from this many fixed samples.
 _SAMPLES = 256
 # A drawn function is exact at this many inputs, and follows the posterior covariance between them.
@@ -38,21 +41,34 @@ class Custom:
     kind: ClassVar[str] = "custom"
 
     def fit(self, data: MechanismData) -> Any:
-        """Call the user's function. Until there are two rows, a Gaussian process stands in for it."""
-        if len(data) < _LEAST_ROWS:
-            return GP().fit(data)
+        """Call the user's function. If that fails for lack of rows, a Gaussian process stands in for it."""
         try:
-            # A fit may draw its starts, and must give the same model for the same data.
-            with seeded_globally(0), torch.enable_grad():
-                model = self.make_model(data.inputs.clone(), data.values[:, None].clone(), _train_Yvar(data))
-                if not isinstance(model, Model) or model.num_outputs != 1:
-                    raise TypeError(f"it must be a BoTorch Model with one output, got {type(model).__name__}")
-                return _ModelPosterior(model, data)
+            return self._posterior(data)
         except Exception as error:
-            raise InputError(
-                f"The model of {data.wiring.name!r} could not be fitted to its {len(data)} rows: {error!r}. "
-                "The data are kept."
-            ) from error
+            name = data.wiring.name
+            if len(data) >= _LEAST_ROWS:
+                raise InputError(
+                    f"The model of {name!r} could not be fitted to its {len(data)} rows: {error!r}. The data are kept."
+                ) from error
+            if data.n_experiments - len(data) >= _SEVERAL_MISSED:
+                message = (
+                    f"Your model of {name!r} is not in use: it could not be made from "
+                    f"{'one measurement' if len(data) else 'no measurements'} ({error!r}). A Gaussian process that "
+                    f"knows next to nothing stands in for it. Measure {name!r}, or give a model that needs no data."
+                )
+                warnings.warn(message, CausalBotorchWarning, stacklevel=2)
+        return GP().fit(data)
+
+    def _posterior(self, data: MechanismData) -> "_ModelPosterior":
+        # A fit may draw its starts, and must give the same model for the same data.
+        with seeded_globally(0), torch.enable_grad(), warnings.catch_warnings():
+            if len(data) < _LEAST_ROWS:
+                # Complaints about the spread of so few rows would greet every campaign.
+                warnings.simplefilter("ignore")
+            model = self.make_model(data.inputs.clone(), data.values[:, None].clone(), _train_Yvar(data))
+            if not isinstance(model, Model) or model.num_outputs != 1:
+                raise TypeError(f"it must be a BoTorch Model with one output, got {type(model).__name__}")
+            return _ModelPosterior(model, data)
 
 
 def _train_Yvar(data: MechanismData) -> Tensor | None:
@@ -73,17 +89,34 @@ class _ModelPosterior:
         self._model = model.eval().requires_grad_(False)
         lower, upper = data.bounds
         spread = SobolEngine(max(1, len(lower)), scramble=True, seed=0).draw(_ANCHORS, dtype=torch.float64)
-        self._anchors = lower.lerp(upper, spread[:, : len(lower)].to(lower))
-        self.draw_size = _ANCHORS
-        mean, variance = self.moments(data.inputs)
-        if not (mean.isfinite().all() and variance.isfinite().all()):
+        anchors = lower.lerp(upper, spread[:, : len(lower)].to(lower))
+        # A parent's range of interest may reach past the function's domain, as below zero for a logarithm.
+        self._anchors = anchors[self._is_defined(anchors)]
+        self.draw_size = len(self._anchors)
+        if not (len(self._anchors) and self._is_defined(data.inputs).all()):
             raise ValueError("its predictions are not finite")
-        self.noise_variance = float((self._noise_of_a_row(data, mean, variance) * data.counts).mean())
+        self.noise_variance = self._noise_of_a_sample(data)
 
-    def _noise_of_a_row(self, data: MechanismData, mean: Tensor, variance: Tensor) -> Tensor:
-        if not hasattr(self._model, "likelihood"):
-            return (data.values - mean).square()
-        return (self.moments(data.inputs, observation_noise=True)[1] - variance).clamp_min(0)
+    def _is_defined(self, inputs: Tensor) -> Tensor:
+        """Which of `n x m` inputs have a finite prediction."""
+        if not len(inputs):
+            return inputs.new_ones(0, dtype=torch.bool)
+        mean, variance = self.moments(inputs)
+        return mean.isfinite() & variance.isfinite()
+
+    def _noise_of_a_sample(self, data: MechanismData) -> float:
+        """The variance that the model's likelihood adds, or else that of the residuals."""
+        has_likelihood = hasattr(self._model, "likelihood")
+        if not len(data):
+            return float(self._added_by_likelihood(self._anchors).mean()) if has_likelihood else 0.0
+        if has_likelihood:
+            of_rows = self._added_by_likelihood(data.inputs)
+        else:
+            of_rows = (data.values - self.moments(data.inputs)[0]).square()
+        return float((of_rows * data.counts).mean())
+
+    def _added_by_likelihood(self, inputs: Tensor) -> Tensor:
+        return (self.moments(inputs, observation_noise=True)[1] - self.moments(inputs)[1]).clamp_min(0)
 
     def moments(self, inputs: Tensor, *, observation_noise: bool = False) -> tuple[Tensor, Tensor]:
         means = []

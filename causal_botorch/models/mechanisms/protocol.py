@@ -78,6 +78,7 @@ class MechanismData:
         samples: A function that gives the single samples. It knows nothing of any later selection of rows.
         held_bounds: The `2 x parents` least and largest values at which levers hold the parents, or NaN.
         knows_noise: Whether `sample_variance` is the user's, and so is exact.
+        n_experiments: How many experiments the network has, with those that give this mechanism no row.
     """
 
     wiring: Wiring
@@ -97,6 +98,7 @@ class MechanismData:
     samples: Callable[[], Any]
     held_bounds: Tensor
     knows_noise: bool
+    n_experiments: int = 0
 
     def __len__(self) -> int:
         return len(self.values)

@@ -180,6 +180,7 @@ class Fitter:
             samples=partial(self._samples, wiring, used, inputs, values),
             held_bounds=self._held_bounds()[:, list(wiring.parents)],
             knows_noise=self._known_noise is not None,
+            n_experiments=len(self._settings),
         )
 
     def _samples(self, wiring: Wiring, used: Tensor, inputs: Tensor, values: Tensor) -> Samples:

@@ -7,6 +7,7 @@ import pytest
 import torch
 from botorch.models import SingleTaskGP
 from botorch.models.deterministic import GenericDeterministicModel
+from botorch.models.transforms import Normalize
 
 import causal_botorch as cb
 from causal_botorch.models.mechanisms.formula import with_names
@@ -112,6 +113,52 @@ def test_a_model_that_fails_is_reported_with_its_variable_and_the_data_are_kept(
     with pytest.raises(cb.InputError, match="The model of 'y' could not be fitted"):
         campaign.recommend()
     assert cb.Campaign(problem("auto"), dataset=campaign.dataset).n_samples == 6
+
+
+def known(X, Y, Yvar):
+    return GenericDeterministicModel(lambda X: X[..., :1].log() + X[..., 1:2])
+
+
+def stock(X, Y, Yvar):
+    return SingleTaskGP(X, Y, input_transform=Normalize(X.shape[-1]))
+
+
+def standardized(X, Y, Yvar):
+    return GenericDeterministicModel(lambda X: Y.mean() + Y.std() * X[..., :1])
+
+
+def with_few_results(mechanism, results):
+    X = torch.linspace(1, 2, 6, dtype=torch.float64)[:, None].expand(-1, 2)
+    # The parent's range of interest reaches below zero, where the logarithm is not defined.
+    tar = X[:, 0] ** 6
+    Y = torch.stack([tar, tar.log() + X[:, 0]], -1)
+    train_Y = Y.clone()
+    train_Y[results:, 1] = torch.nan
+    return cb.DAGGPModel(GRAPH, X, train_Y, ["time", "heat"], mechanisms={"y": mechanism}), X, Y
+
+
+@pytest.mark.parametrize("results", [0, 1, 6])
+def test_a_model_that_needs_no_data_is_used_without_them(results):
+    model, X, Y = with_few_results(known, results)
+    assert model.posterior(X[3:]).mean[:, 1].tolist() == pytest.approx(Y[3:, 1].tolist(), abs=0.05)
+    drawn, _ = model.beliefs[0][1].draw(X.new_zeros(1, model.beliefs[0][1].draw_size))
+    assert drawn(X[3:])[0, :, 1].tolist() == pytest.approx(Y[3:, 1].tolist(), abs=0.05)
+
+
+@pytest.mark.parametrize(("mechanism", "results"), [(stock, 0), (standardized, 0), (standardized, 1)])
+def test_a_process_that_stands_in_for_the_model_of_an_unmeasured_variable_is_named(mechanism, results):
+    model, X, _ = with_few_results(mechanism, results)
+    with pytest.warns(cb.CausalBotorchWarning, match="Your model of 'y' is not in use"):
+        assert model.posterior(X).mean.isfinite().all()
+
+
+@pytest.mark.parametrize("mechanism", [stock, standardized])
+def test_a_campaigns_first_steps_give_no_warning(mechanism):
+    campaign = cb.Campaign(problem(mechanism), seed=0)
+    for _ in range(3):
+        [setting] = campaign.suggest()
+        assert campaign.predict(setting).notna().all(axis=None)
+        campaign.observe(setting, {"tar (g)": 10 * setting["heat"], "y": 10 * setting["heat"] + setting["time"]})
 
 
 @pytest.mark.parametrize(
