@@ -13,7 +13,8 @@ from .problem import Resolved
 
 def screen_of(problem: Resolved, observations: Sequence[Observation], linear: CausalModel) -> Screen:
     """The belief that learns the levers' effects and the blocks' offsets together."""
-    return Screen(observations, linear.beliefs, problem.domain.typical_doses, problem.target.scale)
+    domain = problem.domain
+    return Screen(observations, linear.beliefs, domain.typical_doses, domain.bounds, problem.target.scale)
 
 
 def without_offsets(observations: Sequence[Observation], screen: Screen) -> tuple[Observation, ...]:

@@ -68,7 +68,7 @@ class Fitting:
         only_describes = self.problem.mechanisms == "curved" or self.resolved.unknown is not None
         model = self.linear_on(graph, bool(self.problem.learn_effects) or only_describes)
         if self.problem.learn_effects:
-            model.expect_doses(self.resolved.domain.typical_doses)
+            model.expect_doses(self.resolved.domain.typical_doses, self.resolved.domain.bounds)
         if dag is None or all(seen.sem is None for seen in observations):
             return updated(model, observations)
         rows = Rows.of_observations(observations)

@@ -82,8 +82,8 @@ class ScreenEstimate(ActionEstimate):
     def _seen(self) -> Misses:
         """The misses of the control, and then of each treatment that was run, whether or not it is in the pool."""
         settings = self.screen.groups.settings
-        control = torch.zeros_like(settings[:1])
-        return Misses(self._frame, self.screen.at(torch.cat([control, settings[settings.any(-1)]])))
+        control = self.screen.baseline[None]
+        return Misses(self._frame, self.screen.at(torch.cat([control, settings[(settings != control).any(-1)]])))
 
     @cached_property
     def _origins(self) -> Origins:

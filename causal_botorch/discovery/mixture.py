@@ -113,7 +113,7 @@ class DAGMixtureModel(LinearModel):
     def _component(self, edges: np.ndarray, pooled: Pooled) -> Fit:
         graph, shared = as_digraph(self.variables, edges), self._fit
         structure = Structure(Dag(graph), self.lever_table, device=self._like.device, **self._options)
-        data = pooled.statistics(structure, shared.data.columns, shared.data.joint)
+        data = pooled.statistics(structure, shared.data)
         return Fit(structure, fixed_prior(_prior_on(self._prior, graph), structure), shared.known_noise, data)
 
     @property

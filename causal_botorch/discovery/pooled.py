@@ -94,17 +94,18 @@ class Pooled:
         root = np.vstack([self.root[groups[self.owner]], np.sqrt(weight)[:, None] * (means - mean)])
         return self.rows[groups].sum(), weight.sum(), mean, root
 
-    def statistics(self, structure: Structure, columns: Moments, joint: Tensor) -> Statistics:
-        """The statistics of one graph. `columns` and `joint` are the same for every graph."""
+    def statistics(self, structure: Structure, shared: Statistics) -> Statistics:
+        """The statistics of one graph. `shared` are those of any other, for the parts that no graph changes."""
         labels = label_matrix(structure.levers)
-        parts = [self._bundle(structure, bundle, labels, joint) for bundle in structure.bundles]
+        parts = [self._bundle(structure, bundle, labels, shared) for bundle in structure.bundles]
         doses = [doses for _, doses in parts if doses is not None]
-        return Statistics([moments for moments, _ in parts], columns, doses, joint)
+        return replace(shared, bundles=[moments for moments, _ in parts], doses=doses)
 
     def _bundle(
-        self, structure: Structure, bundle: Bundle, labels: np.ndarray, joint: Tensor
+        self, structure: Structure, bundle: Bundle, labels: np.ndarray, shared: Statistics
     ) -> tuple[Moments, DoseMoments | None]:
-        p, mixed, fields = structure.p, joint.numpy(force=True), []
+        p, mixed, fields = structure.p, shared.joint.numpy(force=True), []
+        origin = shared.origin.numpy(force=True)
         for i in bundle.variables.tolist():
             parents = structure.dag.parents[i]
             rows, weight, mean, root = self.select(~(self.missing[:, [*parents, i]].any(1) | self.clamped[:, i]))
@@ -114,9 +115,10 @@ class Pooled:
             vectors[:, -1] = stacked[:, i] - stacked[:, p:] @ labels[i]
             entry = [rows, weight, vectors[0], vectors[1:].T @ vectors[1:]]
             if structure.learn_effects:
-                raw = np.vstack([np.sqrt(weight) * mean[p:], root[:, p:]])
+                mean_dose = mean[p:] - origin
+                raw = np.vstack([np.sqrt(weight) * mean_dose, root[:, p:]])
                 products = raw[:, mixed].T @ raw[:, mixed] * (mixed[:, None] != mixed)
-                entry += [weight * mean[p:], np.square(raw).sum(0), root[:, p:].T @ vectors[1:], products]
+                entry += [weight * mean_dose, np.square(raw).sum(0), root[:, p:].T @ vectors[1:], products]
             fields.append(entry)
         tensors = [torch.from_numpy(np.array(field)).to(structure.device) for field in zip(*fields, strict=True)]
         return Moments(*tensors[:4]), DoseMoments(*tensors[4:]) if structure.learn_effects else None

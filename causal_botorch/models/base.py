@@ -157,8 +157,11 @@ class CausalModel(Model):
     def lever_table(self) -> Levers:
         """The levers as labelled."""
 
-    def expect_doses(self, doses: Tensor) -> None:
-        """Before any data, say what `d` doses are typical. A lever's prior needs that until it is first applied."""
+    def expect_doses(self, doses: Tensor, bounds: Tensor | None = None) -> None:
+        """Before any data, say what `d` doses are typical, and give their `2 x d` bounds.
+
+        A lever's prior needs the first until it is applied, and the second until its dose has varied.
+        """
 
     @property
     @abstractmethod

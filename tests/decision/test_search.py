@@ -30,8 +30,8 @@ def test_experiments_just_past_a_limit_lead_to_a_setting_just_inside_it(seed):
 
 @pytest.mark.parametrize("space", [cb.Box(0, 1), cb.Box(0, 1, step={"y": 0.01})])
 def test_the_recommendation_keeps_a_margin_from_the_limit(space):
-    graph, target = nx.empty_graph(["y"], nx.DiGraph), {"y": [cb.Maximize(), cb.AtMost(0.6)]}
-    Y = torch.linspace(-0.5, 0.5, 21, dtype=torch.float64)[:, None]
+    graph, target = nx.empty_graph(["y"], nx.DiGraph), {"y": [cb.Maximize(), cb.AtMost(5.6)]}
+    Y = torch.linspace(4.5, 5.5, 21, dtype=torch.float64)[:, None]
     case = Case(cb.DAGBLRModel(graph, torch.zeros_like(Y), Y), target, space, None, "")
     assert 0.4 < case.solver.on_average(case.beliefs) < 0.52
 

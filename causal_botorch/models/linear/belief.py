@@ -14,10 +14,11 @@ from ..propagation import Propagator
 from ..sparsity import Shrunk, shrink
 from .effect_prior import OFF_TARGET, effect_prior
 from .effects import Effects, effect_leverage, update_with_effects
+from .intercepts import intercept_precision
 from .look_ahead import ConjugateLookAhead
 from .prior import PriorValues, auto_prior, by_bundle
-from .regression import Regression, conjugate_update, noise_beta
-from .statistics import Statistics
+from .regression import Regression, conjugate_update, noise_beta, with_intercept_prior
+from .statistics import Statistics, dose_origin
 from .structure import Structure, pad
 
 # The latest draws are kept for reuse if they took no more normals than this, which bounds their memory.
@@ -39,10 +40,11 @@ class ConjugateBelief(LinearBelief):
         known_noise: `p` noise variances, or None to learn them.
 
     Attributes:
-        priors: Each bundle's prior.
+        priors: Each bundle's prior, before the data draw its intercepts towards zero.
         regressions: Each bundle's posterior.
         effects: Each bundle's posterior of the learned effects. It is empty if effects are known.
         joint: The levers that were ever applied beside another, if effects are learned.
+        origin: The `batch x d` doses at which the regressions' levels hold, and from which learned effects count.
         alpha, beta: The `batch x p` parameters of the noise variances' inverse-gamma posteriors.
     """
 
@@ -66,9 +68,11 @@ class ConjugateBelief(LinearBelief):
         self.draw_size = sum(self._draw_sizes)
 
         self.priors = by_bundle(structure, prior or auto_prior(structure, scales.columns))
+        has_free_intercepts = prior is None and structure.intercept
         self.regressions: list[Regression] = []
         self.effects: list[Effects] = []
         if structure.learn_effects:
+            data, scales = (_about_anchor(part, is_free=has_free_intercepts) for part in (data, scales))
             self.effect_prior = effect_prior(structure, self.priors, scales, known_noise)
             bundles = zip(self.priors, self.effect_prior.variances, data.bundles, data.doses, strict=True)
             for bundle_prior, variance, moments, doses in bundles:
@@ -76,14 +80,25 @@ class ConjugateBelief(LinearBelief):
                 self.regressions.append(regression)
                 self.effects.append(effects)
         else:
-            for bundle_prior, moments in zip(self.priors, data.bundles, strict=True):
-                self.regressions.append(conjugate_update(bundle_prior, moments))
+            self.regressions = self._updated_on(data)
+            if has_free_intercepts:
+                of_real_rows = self.regressions if scales is data else self._updated_on(scales)
+                precision = intercept_precision(structure, of_real_rows, scales.columns, known_noise)
+                self.regressions = [
+                    with_intercept_prior(free, structure.of_bundle(precision, bundle))
+                    for bundle, free in zip(structure.bundles, self.regressions, strict=True)
+                ]
 
+        self.origin = data.origin
         self.alpha = structure.by_variable([regression.alpha for regression in self.regressions])
         self.beta = structure.by_variable([noise_beta(regression) for regression in self.regressions])
         self.batch_shape = self.beta.shape[:-1]
         self.noise_variance = self.beta / (self.alpha - 1) if known_noise is None else known_noise
         self._last_draw: tuple[Tensor, tuple[Equations, Tensor]] | None = None
+
+    def _updated_on(self, data: Statistics) -> list[Regression]:
+        """Return each bundle's posterior under `priors`, with known effects."""
+        return [conjugate_update(prior, moments) for prior, moments in zip(self.priors, data.bundles, strict=True)]
 
     @cached_property
     def mean(self) -> Equations:  # type: ignore[override]
@@ -102,6 +117,8 @@ class ConjugateBelief(LinearBelief):
             level - (slopes * regression.center).sum(-1)
             for level, slopes, regression in zip(levels, weights, self.regressions, strict=True)
         ]
+        for n, departure in enumerate(departures):
+            intercepts[n] = intercepts[n] - torch.einsum("...bd,...d->...b", departure, self.origin)
         edge_weights = structure.by_edge(weights)
         return Equations(
             levers=self.levers,
@@ -112,6 +129,10 @@ class ConjugateBelief(LinearBelief):
             propagate=Propagator(structure.stages, edge_weights),
         )
 
+    def _from_origin(self, X: Tensor) -> Tensor:
+        """Measure `batch x q x d` settings from `origin`."""
+        return X - self.origin[..., None, :]
+
     def levers_in(self, *settings: Tensor) -> Tensor:
         """Return, ascending, the levers whose effects' uncertainty matters at any of these `... x d` settings."""
         if not self.effects:
@@ -119,7 +140,7 @@ class ConjugateBelief(LinearBelief):
         applied = []
         for X in settings:
             # A dose of zero still has a gradient.
-            matters = (X != 0) | X.requires_grad
+            matters = (self._from_origin(X) != 0) | X.requires_grad
             applied.append(matters.reshape(-1, X.shape[-1]).any(0).nonzero()[:, 0])
         return torch.cat([self.joint, *applied]).unique()
 
@@ -140,7 +161,7 @@ class ConjugateBelief(LinearBelief):
             levers = self.levers_in(X)
         result = self._graph_features(means, X, levers)
         for n, effects in enumerate(self.effects):
-            doses = effects.root.whiten(X, levers).expand(*result[n].shape[:-1], -1)
+            doses = effects.root.whiten(self._from_origin(X), levers).expand(*result[n].shape[:-1], -1)
             result[n] = torch.cat([result[n], doses], -1)
         clamp = self.levers.clamp(X)
         if clamp is not None:
@@ -158,7 +179,7 @@ class ConjugateBelief(LinearBelief):
             if self.effects:
                 # An error in the level or a weight is partly made up for by the effects that were fitted with it.
                 loading = self.effects[n].loading[..., levers, :]
-                made_up = torch.einsum("...ql,...blm->...bqm", X[..., levers], loading)
+                made_up = torch.einsum("...ql,...blm->...bqm", self._from_origin(X)[..., levers], loading)
                 level = level * (1 - made_up[..., :1])
                 centered = centered - made_up[..., 1:]
             if centered.dim() == 3:
@@ -173,8 +194,9 @@ class ConjugateBelief(LinearBelief):
         """Return the `batch x q x p` squared lengths of `features`, without forming a column for each lever."""
         parts = [features.square().sum(-1) for features in self._graph_features(means, X, self.levers_in(X))]
         for n, effects in enumerate(self.effects):
-            of_lone_levers = effects.root.diagonal.index_fill(-1, self.joint, 0.0).square() @ X.square().mT
-            parts[n] = parts[n] + of_lone_levers + effects.root.whiten(X, self.joint).square().sum(-1)
+            doses = self._from_origin(X)
+            of_lone_levers = effects.root.diagonal.index_fill(-1, self.joint, 0.0).square() @ doses.square().mT
+            parts[n] = parts[n] + of_lone_levers + effects.root.whiten(doses, self.joint).square().sum(-1)
         result = self.structure.by_variable([part.mT for part in parts])
         clamp = self.levers.clamp(X)
         if clamp is None:
@@ -283,3 +305,9 @@ class ConjugateBelief(LinearBelief):
         probability = torch.special.ndtr(normals.detach().clamp(-_LARGEST_NORMAL, _LARGEST_NORMAL))
         quantiles = scipy.special.gammaincinv(alpha.cpu().numpy(), probability.cpu().numpy())
         return torch.from_numpy(quantiles).to(normals)
+
+
+def _about_anchor(data: Statistics, *, is_free: bool) -> Statistics:
+    """Measure the doses from those of the intercept's pseudo-sample: among the data if it is free, and else zero."""
+    d = data.origin.shape[-1]
+    return data.about(dose_origin(data.columns, data.joint, d) if is_free else data.origin.new_zeros(d))

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from .effects import Effects, effect_leverage, update_with_effects
-from .prior import BundlePrior, column_scales
+from .prior import BundlePrior, column_scales, has_spread
 from .regression import Regression, noise_beta
-from .statistics import Statistics
+from .statistics import Statistics, always_applied
 from .structure import Structure
 
 # The prior standard deviation of a nominal effect, as a share of its size.
@@ -104,12 +104,16 @@ def effect_prior(
 def _dose_units(structure: Structure, data: Statistics) -> Tensor:
     """Return one over the square of each lever's typical dose, as a `batch x d` tensor."""
     first_dose = 2 * structure.p
-    unit = 1 / column_scales(data.columns, centered=False)[..., first_dose:]
-    lever = structure.levers.sites[0].to(structure.device)
-    if len(lever):
-        # For an effect of unknown size, what counts is how far the dose varies. That may be little beside its mean.
-        unit[..., lever] = 1 / column_scales(data.columns, centered=structure.intercept)[..., first_dose + lever]
-    return unit
+    scale = column_scales(data.columns, centered=False)[..., first_dose:]
+    if not structure.intercept:
+        return 1 / scale
+    # If zero is not among a dose's values, or its effect is of unknown size, what counts is how far it varies. That may
+    # be little beside its mean. Until it has varied at all, only its range can say.
+    is_always_applied = always_applied(data.columns, structure.d)
+    scale = (data.dose_range / 2).square().where(is_always_applied & (data.dose_range > 0), scale)
+    counts_by_spread = is_always_applied.index_fill(-1, structure.levers.sites[0].to(structure.device), True)
+    spread = column_scales(data.columns, centered=True)[..., first_dose:]
+    return 1 / spread.where(counts_by_spread & has_spread(data.columns)[..., first_dose:], scale)
 
 
 def _on_target_variances(structure: Structure, spread: Tensor, unit: Tensor) -> Tensor:

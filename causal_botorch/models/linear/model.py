@@ -62,9 +62,11 @@ class LinearModel(CausalModel):
     def _is_empty(self) -> bool:
         return not self._fit.data.columns.rows.any()
 
-    def expect_doses(self, doses: Tensor) -> None:
+    def expect_doses(self, doses: Tensor, bounds: Tensor | None = None) -> None:
         # The doses are the last columns. A mean of no rows has no weight, so the first real dose replaces it.
         self._fit.data.columns.mean[-len(doses) :, 0] = doses
+        if bounds is not None:
+            self._fit.data.dose_range[:] = bounds[1] - bounds[0]
 
     def _averaged(self, read: Callable[[ConjugateBelief], Tensor]) -> Tensor:
         """Average over the graphs what `read` takes from each one's posterior, in the model's dtype."""
@@ -122,7 +124,8 @@ class DAGBLRModel(LinearModel):
         levers: As in `Problem`. By default there is one lever for each variable.
         noise_variance: The known `sigma^2`, as one number, `p` numbers or a dict. It is learned if None.
         prior: "auto", which is free of units; "paper"; or a `Prior`.
-        intercept: Whether to learn `c`. If not, it is zero.
+        intercept: Whether to learn `c`. If not, it is zero. With the prior "auto" and known effects, the data also show
+            whether it is zero or small.
         learn_effects: Whether to learn `D`, with the nominal effects as its prior mean. It is always learned if a lever
             only lists its variables.
 

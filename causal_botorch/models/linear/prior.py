@@ -19,8 +19,6 @@ _WEIGHT_PRECISION = 0.02
 _NOISE_SHARE = 0.01
 # It says as much about the intercept as this many samples would, which is all but nothing.
 _INTERCEPT_WEIGHT = 1e-4
-# The intercept is the level at zero doses. For an input that may be far from any data, so the prior is flatter still.
-_INTERCEPT_WEIGHT_WITH_SITES = 1e-10
 # This is the paper's `alpha`. Below it the noise has no finite variance after one more sample, and CIV needs one.
 _LEAST_ALPHA = 2.0
 # Rounding leaves a constant column a spread of a few parts in 1e16. Up to this share of its mean square, a variance
@@ -146,6 +144,11 @@ def fixed_prior(prior: "str | Prior", structure: Structure) -> PriorValues | Non
     ).to(structure.device)
 
 
+def has_spread(columns: Moments) -> Tensor:
+    """Say which of `batch x c` single columns vary by more than rounding."""
+    return columns.scatter[..., 0, 0] > _ROUNDING_VARIANCE * columns.weight * columns.mean[..., 0].square()
+
+
 def column_scales(columns: Moments, *, centered: bool) -> Tensor:
     """Find a positive squared scale for each column of the data.
 
@@ -161,7 +164,7 @@ def column_scales(columns: Moments, *, centered: bool) -> Tensor:
     uncentered = mean_square.where(mean_square > 0, 1.0)
     if not centered:
         return uncentered
-    return variance.where(variance > _ROUNDING_VARIANCE * mean_square, uncentered)
+    return variance.where(has_spread(columns), uncentered)
 
 
 def auto_prior(structure: Structure, columns: Moments) -> PriorValues:
@@ -176,7 +179,6 @@ def auto_prior(structure: Structure, columns: Moments) -> PriorValues:
     scales = column_scales(columns, centered=structure.intercept)
     precision = _WEIGHT_PRECISION * scales.index_select(-1, structure.edge_parent)
     response_scale = scales[..., responses]
-    intercept_weight = _INTERCEPT_WEIGHT_WITH_SITES if len(structure.levers.sites[0]) else _INTERCEPT_WEIGHT
     # The first rows are fitted exactly, which must not pass for an absence of noise.
     noise_share = _NOISE_SHARE + columns.rows[..., responses].clamp_min(1) ** -2
     return PriorValues(
@@ -184,7 +186,7 @@ def auto_prior(structure: Structure, columns: Moments) -> PriorValues:
         weight_precision=precision,
         anchor=columns.mean[..., :p, 0],
         anchor_response=columns.mean[..., responses, 0],
-        anchor_weight=torch.full_like(response_scale, intercept_weight),
+        anchor_weight=torch.full_like(response_scale, _INTERCEPT_WEIGHT),
         alpha=torch.full_like(response_scale, _LEAST_ALPHA),
         beta=noise_share * response_scale,
     )

@@ -1,6 +1,6 @@
 """The conjugate update: Lemma 1 of Zhang et al. (2023), for a bundle of regressions at once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -38,6 +38,16 @@ class Regression:
     root: Tensor
     alpha: Tensor
     beta: Tensor
+
+    @property
+    def intercept(self) -> Tensor:
+        """The `batch x b` posterior means of the response where all parents are zero."""
+        return self.level - (self.weights * self.center).sum(-1)
+
+    @property
+    def intercept_variance(self) -> Tensor:
+        """The intercepts' `batch x b` posterior variances, per unit of noise variance."""
+        return self.level_root.square() + _times(self.root.mT, self.center).square().sum(-1)
 
 
 def absorb(vectors: Tensor, row: Tensor) -> Tensor:
@@ -125,19 +135,44 @@ def conjugate_update(prior: BundlePrior, data: Moments) -> Regression:
         row_weight = data.weight * prior.anchor_weight / total
         center = prior.anchor + (data.weight / total)[..., None] * row
         level_root = total.rsqrt()
-    root_weight = row_weight.clamp_min(_TINY).sqrt() * (row_weight > 0)
-    row = row * root_weight[..., None]
-    whitened = _times(root.mT, row[..., :-1])
-    predictive_variance = 1 + whitened.square().sum(-1)
-    residual = row[..., -1] - (row[..., :-1] * weights).sum(-1)
-    return Regression(
+    of_scatter = Regression(
         center=center[..., :-1],
         level=center[..., -1],
         level_root=level_root,
-        weights=weights + _times(root, whitened) * (residual / predictive_variance)[..., None],
-        root=absorb(root, whitened[..., None, :]),
+        weights=weights,
+        root=root,
         alpha=prior.alpha + data.rows / 2,
-        beta=prior.beta + (misfit.clamp_min(0) + residual.square() / predictive_variance) / 2,
+        beta=prior.beta + misfit.clamp_min(0) / 2,
+    )
+    return _with_row(of_scatter, row, row_weight)
+
+
+def with_intercept_prior(regression: Regression, precision: Tensor) -> Regression:
+    """Multiply a posterior by a prior of its intercepts about zero, with `batch x b` precisions per unit of noise."""
+    # That prior is a pseudo-sample at the origin. It draws the center towards itself, and their difference is a row.
+    kept = 1 / (1 + precision * regression.level_root.square())
+    moved = replace(
+        regression,
+        center=regression.center * kept[..., None],
+        level=regression.level * kept,
+        level_root=regression.level_root * kept.sqrt(),
+    )
+    row = torch.cat([regression.center, regression.level[..., None]], -1)
+    return _with_row(moved, row, precision * kept)
+
+
+def _with_row(regression: Regression, row: Tensor, weight: Tensor) -> Regression:
+    """Update the weights and `beta` on a `batch x b x (k + 1)` difference of parents and response, of some weight."""
+    root_weight = weight.clamp_min(_TINY).sqrt() * (weight > 0)
+    row = row * root_weight[..., None]
+    whitened = _times(regression.root.mT, row[..., :-1])
+    predictive_variance = 1 + whitened.square().sum(-1)
+    residual = row[..., -1] - (row[..., :-1] * regression.weights).sum(-1)
+    return replace(
+        regression,
+        weights=regression.weights + _times(regression.root, whitened) * (residual / predictive_variance)[..., None],
+        root=absorb(regression.root, whitened[..., None, :]),
+        beta=regression.beta + residual.square() / predictive_variance / 2,
     )
 
 

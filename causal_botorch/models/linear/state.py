@@ -13,7 +13,7 @@ from .prior import PriorValues
 from .statistics import DoseMoments, Moments, Statistics
 from .structure import Structure, pad
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def fingerprint(structure: Structure, prior: PriorValues | None) -> Tensor:
@@ -60,6 +60,8 @@ def flatten(structure: Structure, statistics: Statistics) -> dict[str, Tensor]:
     """Copy the statistics into a dict. Each field of the bundles is one `batch x entries` tensor, by variable."""
     state = {f"columns_{field}": values.detach().clone() for field, values in vars(statistics.columns).items()}
     state["joint"] = statistics.joint.clone()
+    state["origin"] = statistics.origin.detach().clone()
+    state["dose_range"] = statistics.dose_range.clone()
     for parts in (statistics.bundles, statistics.doses):
         if not parts:
             continue
@@ -77,6 +79,8 @@ def unflatten(structure: Structure, state: Mapping[str, Tensor]) -> Statistics:
         KeyError: If an entry is missing.
         InputError: If an entry's size does not fit the structure.
     """
+    # Format 1 measures all doses from zero, and knows nothing of their ranges.
+    state = {"origin": torch.zeros(structure.d), "dose_range": torch.zeros(structure.d), **state}
     joint = state["joint"].to(structure.device, torch.long)
 
     def read(key: str) -> Tensor:
@@ -104,4 +108,6 @@ def unflatten(structure: Structure, state: Mapping[str, Tensor]) -> Statistics:
         columns=Moments(*(read(f"columns_{field.name}") for field in fields(Moments))),
         doses=read_bundles(DoseMoments) if structure.learn_effects else [],
         joint=joint,
+        origin=read("origin"),
+        dose_range=read("dose_range"),
     )

@@ -1,7 +1,6 @@
 """Sufficient statistics, merged so that a large mean costs the spread no accuracy."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -83,7 +82,7 @@ class Moments:
 
 @dataclass(frozen=True)
 class DoseMoments:
-    """What learned effects need besides a bundle's `Moments`.
+    """What learned effects need besides a bundle's `Moments`. The doses are measured from `Statistics.origin`.
 
     Attributes:
         total: `batch x b x d`, the weighted sum of each dose.
@@ -99,11 +98,12 @@ class DoseMoments:
     products: Tensor
 
     @classmethod
-    def of(cls, X: Tensor, joint: Tensor, centered: Tensor, weights: Tensor) -> "DoseMoments":
+    def of(cls, X: Tensor, origin: Tensor, joint: Tensor, centered: Tensor, weights: Tensor) -> "DoseMoments":
         """Summarize the doses of `n` rows.
 
         Args:
             X: `batch x n x d` settings.
+            origin: The `batch x d` doses from which they are measured.
             joint: The `j` levers whose products are kept.
             centered: The bundle's `batch x b x n x m` vectors, less their mean.
             weights: The rows' `batch x b x n` weights.
@@ -112,31 +112,44 @@ class DoseMoments:
         is_one_setting = X.dim() == 2 and len(X) > 1 and X.stride(0) == 0
         if is_one_setting and not (X.requires_grad or centered.requires_grad):
             # The rows of one experiment share their doses, which then vary with nothing.
-            doses = X[0]
+            doses = X[0] - origin
             weight = weights.sum(-1, keepdim=True)
             cross = centered.new_zeros(*weights.shape[:-1], X.shape[-1], centered.shape[-1])
             products = weight[..., None] * outer(doses[joint], doses[joint]) * off_diagonal
             return cls(weight * doses, weight * doses.square(), cross, products)
+        X = X - origin[..., None, :]
         cross = torch.einsum("...nd,...bnm->...bdm", X, weights[..., None] * centered)
         joint_doses = X[..., None, :, joint]
         products = (weights[..., None] * joint_doses).mT @ joint_doses * off_diagonal
         return cls(weights @ X, weights @ X.square(), cross, products)
 
-    def moved(self, step: Tensor, places: Tensor, size: int) -> "DoseMoments":
-        """Restate these moments about another mean and among more joint levers, ready to be added to others.
-
-        Args:
-            step: The `batch x b x m` new mean of the vectors, less the old.
-            places: The positions of the present `j` joint levers among the new ones.
-            size: The number of the new ones.
-        """
+    def among(self, places: Tensor, size: int) -> "DoseMoments":
+        """Restate these moments among `size` joint levers, of which the present `j` have the positions `places`."""
         products = self.products.new_zeros(*self.products.shape[:-2], size, size)
         products[..., places[:, None], places] = self.products
-        cross = self.cross.addcmul(self.total.unsqueeze(-1), step.unsqueeze(-2), value=-1)
-        return DoseMoments(self.total, self.square, cross, products)
+        return replace(self, products=products)
+
+    def with_mean_moved(self, step: Tensor) -> "DoseMoments":
+        """Restate these moments about another mean of the vectors. `step` is the `batch x b x m` new less the old."""
+        return replace(self, cross=self.cross.addcmul(self.total.unsqueeze(-1), step.unsqueeze(-2), value=-1))
+
+    def with_origin_moved(self, step: Tensor, weight: Tensor, joint: Tensor) -> "DoseMoments":
+        """Restate these moments for doses that are measured from another origin. They must be about their own mean.
+
+        Args:
+            step: The `batch x d` new origin, less the old.
+            weight: The `batch x b` numbers of samples behind the moments.
+            joint: The `j` levers whose products are kept.
+        """
+        step = step[..., None, :]
+        total = self.total - weight[..., None] * step
+        # The sum of `x y` falls by each one's step times the other's total, taken halfway between the origins.
+        halfway = (self.total + total) / 2
+        fall = outer(step[..., joint], halfway[..., joint]) * (joint[:, None] != joint)
+        return DoseMoments(total, self.square - 2 * step * halfway, self.cross, self.products - fall - fall.mT)
 
     def __add__(self, other: "DoseMoments") -> "DoseMoments":
-        """Pool two sets of rows, whose moments are about the same mean and among the same joint levers."""
+        """Pool two sets of rows, whose moments are about the same mean and origin, and among the same joint levers."""
         return DoseMoments(
             total=self.total + other.total,
             square=self.square + other.square,
@@ -155,12 +168,16 @@ class Statistics:
         columns: The moments of each variable, each response and each non-zero dose alone: the prior's scales.
         doses: For each bundle, what learned effects need. Empty if effects are not learned.
         joint: The levers that `DoseMoments.products` covers, ascending.
+        origin: The `batch x d` doses from which `doses` are measured. See `dose_origin`.
+        dose_range: How far each of the `d` doses may vary, or zero if nobody said so.
     """
 
     bundles: list[Moments]
     columns: Moments
     doses: list[DoseMoments]
     joint: Tensor
+    origin: Tensor
+    dose_range: Tensor
 
     @classmethod
     def of(cls, structure: Structure, X: Tensor, Y: Tensor, weights: Tensor) -> "Statistics":
@@ -203,6 +220,12 @@ class Statistics:
         table = table.masked_fill(gaps, 0.0)
         is_complete = not gaps[..., : 2 * structure.p, :].any()
 
+        column_weights = weights
+        if weights.dim() > 1:
+            column_weights = torch.cat([weights, weights, weights.new_ones(len(weights), structure.d)], -1).mT
+        columns = Moments.of(table[..., :-1, None, :], column_weights * ~gaps[..., :-1, :])
+        origin = dose_origin(columns, joint, structure.d) if structure.learn_effects else X.new_zeros(structure.d)
+
         bundles = []
         doses = []
         for bundle in structure.bundles:
@@ -216,27 +239,58 @@ class Statistics:
             bundles.append(moments)
             if structure.learn_effects:
                 centered = (values - moments.mean[..., None]).mT
-                doses.append(DoseMoments.of(X, joint, centered, used))
-        if weights.dim() > 1:
-            weights = torch.cat([weights, weights, weights.new_ones(len(weights), structure.d)], -1).mT
-        columns = Moments.of(table[..., :-1, None, :], weights * ~gaps[..., :-1, :])
-        return cls(bundles, columns, doses, joint)
+                doses.append(DoseMoments.of(X, origin, joint, centered, used))
+        return cls(bundles, columns, doses, joint, origin, dose_range=X.new_zeros(structure.d))
 
     def __add__(self, other: "Statistics") -> "Statistics":
-        """Pool the statistics of two sets of rows."""
+        """Pool the statistics of two sets of rows. The `dose_range` is that of the first."""
         bundles = [a + b for a, b in zip(self.bundles, other.bundles, strict=True)]
+        columns = self.columns + other.columns
         if not self.doses:
-            return Statistics(bundles, self.columns + other.columns, [], self.joint)
+            return replace(self, bundles=bundles, columns=columns)
         joint = torch.cat([self.joint, other.joint]).unique()
         _require_room_for_products(sum(bundle.rows.numel() for bundle in bundles), joint)
-        doses = [a + b for a, b in zip(self._doses(bundles, joint), other._doses(bundles, joint), strict=True)]
-        return Statistics(bundles, self.columns + other.columns, doses, joint)
+        origin = dose_origin(columns, joint, self.origin.shape[-1])
+        pairs = zip(self._doses(bundles, joint, origin), other._doses(bundles, joint, origin), strict=True)
+        return replace(
+            self, bundles=bundles, columns=columns, doses=[a + b for a, b in pairs], joint=joint, origin=origin
+        )
 
-    def _doses(self, merged: list[Moments], joint: Tensor) -> Iterator[DoseMoments]:
-        """Yield each bundle's dose moments about the means of `merged`, and among the levers `joint`."""
+    def _doses(self, merged: list[Moments], joint: Tensor, origin: Tensor) -> list[DoseMoments]:
+        """Return each bundle's dose moments about the means of `merged` and `origin`, and among the levers `joint`."""
+        # An origin that is given up goes first, while the matrices of products are still small.
+        own = self.about(self.origin * (origin != 0))
         places = torch.searchsorted(joint, self.joint)
-        for doses, old, new in zip(self.doses, self.bundles, merged, strict=True):
-            yield doses.moved(new.mean - old.mean, places, len(joint))
+        own = replace(own, doses=[part.among(places, len(joint)) for part in own.doses], joint=joint).about(origin)
+        parts = zip(own.doses, self.bundles, merged, strict=True)
+        return [part.with_mean_moved(new.mean - old.mean) for part, old, new in parts]
+
+    def about(self, origin: Tensor) -> "Statistics":
+        """Return the same statistics, with the doses measured from a `batch x d` origin: zero, or a `dose_origin`."""
+        step = origin - self.origin
+        if not (step.requires_grad or step.any()):
+            return self
+        pairs = zip(self.doses, self.bundles, strict=True)
+        doses = [part.with_origin_moved(step, moments.weight, self.joint) for part, moments in pairs]
+        return replace(self, doses=doses, origin=origin)
+
+
+def always_applied(columns: Moments, d: int) -> Tensor:
+    """Say which of the `batch x d` levers have no dose of zero, as far as `Statistics.columns` can tell."""
+    rows = columns.rows[..., -d:]
+    return (rows > 0) & (rows == columns.rows.amax(-1, keepdim=True))
+
+
+def dose_origin(columns: Moments, joint: Tensor, d: int) -> Tensor:
+    """Return the `batch x d` mean doses of the levers that are always applied, and zero for the others.
+
+    Such doses, like temperatures or dates, may be far from zero. Measured from there, they would lose their spread
+    to rounding, and the intercept's prior would be anchored far from the data.
+    """
+    tried = columns.rows[..., -d:] > 0
+    # Two levers that never meet have no product, which holds only while both are measured from zero.
+    has_lone_levers = tried.index_fill(-1, joint, False).any(-1) & (tried.sum(-1) > 1)
+    return columns.mean[..., -d:, 0] * (always_applied(columns, d) & ~has_lone_levers[..., None])
 
 
 def _rows_of(table: Tensor, positions: Tensor) -> Tensor:

@@ -55,8 +55,11 @@ class LinearMechanismPosterior(Stackable):
         # The errors of the level and of the weights are independent. Learned effects depend on both.
         root = torch.block_diag(regression.level_root[row], regression.root[row])
         effect_root = root.new_zeros(len(identity), len(root))
+        level = regression.level[row]
         if belief.effects:
             effects = belief.effects[which]
+            # The regression's level is that at the doses' origin, and this one is at zero.
+            level = level - belief.origin @ effects.mean[row]
             own_root = effects.root.times(identity.expand(len(effects.mean), -1, -1))[row]
             effect_root = torch.cat([-effects.loading[row] @ root, own_root], -1)
             root = torch.constant_pad_nd(root, (0, len(identity)))
@@ -65,10 +68,10 @@ class LinearMechanismPosterior(Stackable):
             variable=variable,
             parents=bundles[which].parents[row, :k],
             center=regression.center[row, :k],
-            level=regression.level[row],
+            level=level,
             weights=regression.weights[row, :k],
             effects=belief.mean.shift(identity)[:, variable],
-            level_root=noise_std * root[0],
+            level_root=noise_std * (root[0] - belief.origin @ effect_root),
             weight_root=noise_std * root[1 : k + 1],
             effect_root=noise_std * effect_root,
             noise_variance=float(noise_std**2),

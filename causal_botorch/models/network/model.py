@@ -93,7 +93,7 @@ class _Fit:
         model = model.to(rows.X.device)
         if self.bounds is not None and (self.learn_effects or len(self.levers.sites[0])):
             largest = self.bounds.abs().amax(0)
-            model.expect_doses(largest.where(largest > 0, 1.0) / 2)
+            model.expect_doses(largest.where(largest > 0, 1.0) / 2, self.bounds)
         weights = row_weights(rows.n_samples, rows.Yvar, self.known_noise)
         return with_weighted_rows(model, rows.X, rows.Y - self._offsets_of(rows.blocks), weights)
 

@@ -39,10 +39,12 @@ class Screen:
         observations: With at least one row.
         beliefs: Of the linear model, which carries the nominal effects downstream.
         doses: The `d` typical doses.
+        bounds: The `2 x d` least and largest doses.
         unit: The `p` units in which the variables are comparable.
 
     Attributes:
         groups: The data, by setting and block.
+        baseline: The `d` doses of the control. They are zero, unless a lever cannot be.
         center: The `p` means of all samples.
         has_replicates: Whether the noise is measured. If not, `noise` gives only the variables' scales.
         noise: The covariance of one sample.
@@ -52,13 +54,19 @@ class Screen:
         fit: The posterior of the effects.
     """
 
-    def __init__(self, observations: Sequence[Observation], beliefs: Beliefs, doses: Tensor, unit: Tensor) -> None:
+    def __init__(
+        self, observations: Sequence[Observation], beliefs: Beliefs, doses: Tensor, bounds: Tensor, unit: Tensor
+    ) -> None:
         groups = Groups.of(observations, partial(predicted, beliefs))
+        # A lever that is never at zero, such as a temperature, counts from its bound that is nearest to zero.
+        lower, upper = bounds
+        self.baseline = torch.zeros_like(doses).clamp(lower, upper) * (groups.settings.all(0) & (lower < upper))
+        doses = doses.where(self.baseline == 0, (upper - lower) / 2)
         self.doses = doses.where(doses > 0, 1.0)
         self._shares = groups.counts / groups.counts.sum()
         self.center = self._shares @ groups.means
         contrasts = groups.contrasts @ (groups.means - self.center)
-        nominal, self.nominal_variance = propagated_effects(beliefs, self.doses)
+        nominal, self.nominal_variance = propagated_effects(beliefs, self.doses, self.baseline)
         self.has_replicates = float(groups.dof.mean()) >= _LEAST_REPLICATES
         if self.has_replicates:
             self.noise = Noise.of_replicates(groups.residuals, groups.dof, unit)
@@ -70,7 +78,8 @@ class Screen:
         # The residuals are as large as the data, and are not needed again.
         self.groups = replace(groups, residuals=groups.residuals[:0].clone())
         self.nominal = self.noise.whiten(nominal)
-        self.applied = groups.settings.any(0)
+        is_applied = groups.settings != self.baseline
+        self.applied = is_applied.any(0)
         self._own_settings = self._same_setting(groups.settings)
         self.fit = fitted(
             lambda additivity: groups.contrasts @ self._features_of_groups(additivity),
@@ -78,15 +87,19 @@ class Screen:
             self.nominal[self.applied],
             n_blocks=len(groups.blocks),
             factors=self.noise.axes[0] if self.has_replicates else None,
-            has_combinations=bool((groups.settings.count_nonzero(-1) > 1).any()),
+            has_combinations=bool((is_applied.sum(-1) > 1).any()),
         )
         self._typical_features = self._shares @ self._features_of_groups(self.fit.additivity)
+
+    def _relative(self, X: Tensor) -> Tensor:
+        """Return `k x d` settings as multiples of the typical doses, which are all zero for the control."""
+        return (X - self.baseline) / self.doses
 
     def _same_setting(self, X: Tensor) -> Tensor:
         """Return a `k x s` mask of which observed setting each of `k x d` settings is. The control is none."""
         seen = self.groups.settings
         _, position = distinct(torch.cat([seen, X]))
-        return (position[len(seen) :, None] == position[: len(seen)]) & X.any(-1, keepdim=True)
+        return (position[len(seen) :, None] == position[: len(seen)]) & self._relative(X).any(-1, keepdim=True)
 
     def _features(self, doses: Tensor, same_setting: Tensor) -> Tensor:
         """Return the `k x f` features of `k x d` combined doses, in the average block."""
@@ -99,7 +112,7 @@ class Screen:
         """Return the `g x f` features of the groups, each in its own block."""
         groups = self.groups
         n_settings = len(groups.settings)
-        by_setting = self._features(combined(groups.settings / self.doses, additivity), self._own_settings)
+        by_setting = self._features(combined(self._relative(groups.settings), additivity), self._own_settings)
         features = groups.design[:, :n_settings] @ by_setting
         features[:, -len(groups.blocks) :] = groups.design[:, n_settings:]
         return features
@@ -120,18 +133,19 @@ class Screen:
         weights = groups.design[:, :n_settings].mT * groups.counts
         counts = weights.sum(-1)
         means = weights @ (groups.means - groups.design[:, n_settings:] @ self.offsets) / counts[:, None]
-        control = self.at(torch.zeros_like(groups.settings[:1])).mean
-        has_nominal_effect = groups.settings[:, self.nominal.any(-1)].any(-1)
-        chosen = groups.settings.any(-1) & ~has_nominal_effect
+        control = self.at(self.baseline[None]).mean
+        settings = groups.settings - self.baseline
+        has_nominal_effect = settings[:, self.nominal.any(-1)].any(-1)
+        chosen = settings.any(-1) & ~has_nominal_effect
         changes = self.noise.whiten(means[chosen] - control)
-        return twin_rates(groups.settings[chosen], changes, self.fit.noise / counts[chosen])
+        return twin_rates(settings[chosen], changes, self.fit.noise / counts[chosen])
 
     def at(self, X: Tensor) -> "Means":
         """Return the joint posterior of the means at `k x d` different settings."""
-        doses = combined(X / self.doses, self.fit.additivity)
+        doses = combined(self._relative(X), self.fit.additivity)
         same_setting = self._same_setting(X)
         features = self._features(doses, same_setting) - self._typical_features
-        return Means(self, doses, features, is_new=X.any(-1) & ~same_setting.any(-1))
+        return Means(self, doses, features, is_new=doses.any(-1) & ~same_setting.any(-1))
 
 
 @dataclass(frozen=True)
