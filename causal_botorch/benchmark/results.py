@@ -107,7 +107,9 @@ def _summaries(results: Results) -> pd.DataFrame:
         return results.summary()
     last = results.settings["steps"]
     steps = sorted({1, min(5, last), *range(10, last, 10), last})
-    return pd.concat([results.summary(measure, step=step) for measure in measures_of(results) for step in steps])
+    tables = [results.summary(measure, step=step) for measure in measures_of(results) for step in steps]
+    # A step that was not scored has an empty table, of which pandas 2 warns.
+    return pd.concat([table for table in tables if len(table)] or tables)
 
 
 def write(results: Results, folder: Path) -> None:
