@@ -13,9 +13,9 @@ from .regression import Regression
 from .statistics import Moments
 from .structure import Structure
 
-# The `w` candidate widths, in standard deviations of the noise, and their prior. A wider one would shrink nothing.
+# The `w` candidate widths, in standard deviations of the noise, which are equally likely. A wider one would shrink
+# nothing. More weight on zero would take small intercepts for none, and leave their intervals too narrow.
 _WIDTHS = torch.tensor([0.0, 0.1, 0.2, 0.4, 0.8, 1.6], dtype=torch.float64)
-_WIDTH_PRIOR = torch.tensor([0.5, 0.1, 0.1, 0.1, 0.1, 0.1], dtype=torch.float64)
 # The `s` candidate shares of free intercepts, and their prior. "None" and "all" have real weight.
 _FREE_SHARES = torch.tensor([0.0, 0.03, 0.1, 0.3, 0.6, 1.0], dtype=torch.float64)
 _SHARE_PRIOR = torch.tensor([0.4, 0.05, 0.05, 0.05, 0.05, 0.4], dtype=torch.float64)
@@ -76,10 +76,9 @@ def _can_be_judged(structure: Structure, columns: Moments) -> Tensor:
 def _tied_probabilities(bayes_factor: Tensor) -> Tensor:
     """Turn `batch x p x w` Bayes factors into the probabilities that a width holds and that an intercept has it."""
     shares = _FREE_SHARES.to(bayes_factor).clamp_min(_ROUNDING)
-    prior = torch.outer(_WIDTH_PRIOR, _SHARE_PRIOR).to(bayes_factor)
     # The dimensions are `batch x p x w x s`.
     tied = bayes_factor[..., None] * (1 - shares)
     evidence = tied + shares
-    log_posterior = evidence.log().sum(-3, keepdim=True) + prior.log()
+    log_posterior = evidence.log().sum(-3, keepdim=True) + _SHARE_PRIOR.to(evidence).log()
     posterior = (log_posterior - log_posterior.logsumexp((-2, -1), keepdim=True)).exp()
     return (posterior * tied / evidence).sum(-1)

@@ -59,13 +59,12 @@ class OneVariable:
 def test_the_mean_is_that_of_an_enumeration_of_all_priors(c, noise):
     X, Y = samples(GRAPH, c, 12)
     variables = [OneVariable(Y[:, sorted(GRAPH.pred[i])], Y[:, i] - X[:, i], noise) for i in GRAPH]
-    widths = zip(intercepts._WIDTHS.tolist(), intercepts._WIDTH_PRIOR.tolist(), strict=True)
     shares = zip(intercepts._FREE_SHARES.tolist(), intercepts._SHARE_PRIOR.tolist(), strict=True)
     odds, means = [], []
-    for (width, width_prior), (share, share_prior) in itertools.product(widths, shares):
+    for width, (share, share_prior) in itertools.product(intercepts._WIDTHS.tolist(), shares):
         options = [[(1 - share, *one.tied(width)), (share, *one.free())] for one in variables]
         for choice in itertools.product(*options):
-            odds.append(width_prior * share_prior * np.prod([prior * evidence for prior, evidence, _ in choice]))
+            odds.append(share_prior * np.prod([prior * evidence for prior, evidence, _ in choice]))
             means.append(np.concatenate([mean for *_, mean in choice]))
 
     model = cb.DAGBLRModel(GRAPH, T(X), T(Y), noise_variance=noise)
@@ -97,7 +96,7 @@ def test_many_variables_show_that_intercepts_are_zero_and_one_large_one_stays():
     errors = cb.DAGBLRModel(graph, X, Y).intercept_mean.numpy() - c
     free = cb.DAGBLRModel(graph, X, Y, prior=cb.Prior(intercept_precision=1e-9, weight_precision=0.02))
     free_errors = free.intercept_mean.numpy() - c
-    assert np.median(np.abs(errors)) < 0.1 * np.median(np.abs(free_errors))
+    assert np.median(np.abs(errors)) < 0.2 * np.median(np.abs(free_errors))
     assert errors[7] == pytest.approx(free_errors[7], abs=0.05)
 
 
