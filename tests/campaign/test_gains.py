@@ -79,9 +79,9 @@ def test_an_untried_action_that_may_have_given_the_target_gains_its_distance():
 
 
 def test_the_gain_in_distance_is_the_fall_of_a_means_absolute_error():
-    problem = cb.Problem(ALONE, {"y": 5.0}, space=cb.Box(-20, 20), n_samples=5, noise_variance=4.0)
+    problem = cb.Problem(ALONE, {"y": 105.0}, space=cb.Box(-20, 20), n_samples=5, noise_variance=4.0)
     campaign = cb.Campaign(problem, seed=0)
-    campaign.observe({}, pd.DataFrame({"y": np.tile([-2.0, 2.0], 5)}))
+    campaign.observe({}, pd.DataFrame({"y": np.tile([98.0, 102.0], 5)}))
     # A Gaussian's mean absolute error is its standard deviation times the root of 2 / pi.
     expected = 2 * math.sqrt(2 / math.pi) * (10**-0.5 - 40**-0.5)
     state = torch.get_rng_state()
