@@ -87,7 +87,7 @@ class InitialDesign:
         return None
 
     def _first_point(self, region: Region) -> Tensor:
-        if region.contains(self._control.numpy()) and not len(self.levers.sites[0]):
+        if region.contains(self._control.numpy()) and not self.levers.has_inputs:
             return self._control
         middle = region.at(np.full(len(self.levers), 0.5))
         if self._interior is not None:

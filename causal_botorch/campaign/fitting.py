@@ -1,12 +1,14 @@
 """The models that a problem calls for, empty or fitted to observations."""
 
+import math
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 from torch import Tensor
 
+from ..definition.graph import Dag
 from ..definition.observations import Observation, stacked
 from ..discovery.mixture import DAGMixtureModel
 from ..discovery.unknown import UnknownGraph
@@ -14,9 +16,11 @@ from ..models.base import CausalModel, with_weighted_rows
 from ..models.linear.model import DAGBLRModel
 from ..models.linear.prior import Prior
 from ..models.mechanisms.protocol import Mechanism
+from ..models.network.graph_prior import GraphPrior
 from ..models.network.model import DAGGPModel, for_campaign
 from ..models.network.rows import Rows
 from ..models.weights import row_weights
+from .known_edges import forbidden_columns
 from .problem import Problem, Resolved
 from .samples import SampleScatter, until_last_look
 
@@ -89,14 +93,13 @@ class Fitting:
         return DAGBLRModel(graph, prior=self.prior, learn_effects=learn_effects, **options)
 
     def network(
-        self, mechanisms: Sequence[Mechanism], observations: Sequence[Observation], offsets: Tensor | None
+        self, mechanisms: Sequence[Mechanism], observations: Sequence[Observation], offsets: Tensor | None, dag: Dag
     ) -> DAGGPModel:
         """The network of these `p` mechanisms. Those that are no `GP` take the blocks' `B x p` offsets as known."""
         problem = self.problem
         resolved = self.resolved
-        assert resolved.dag is not None
         model = DAGGPModel(
-            resolved.dag.as_digraph(),
+            dag.as_digraph(),
             levers=cast(Any, resolved.levers),
             bounds=resolved.bounds_with([seen.setting for seen in observations]),
             noise_variance=problem.noise_variance,
@@ -105,4 +108,17 @@ class Fitting:
             intercept=problem.intercept,
             learn_effects=bool(problem.learn_effects),
         )
-        return for_campaign(model, observations, offsets, resolved.domain.grid.choices)
+        return for_campaign(model, observations, offsets, resolved.domain.grid.choices, self._graph_prior)
+
+    @property
+    def _graph_prior(self) -> GraphPrior:
+        """What the problem says of the edges, by position."""
+        target = self.resolved.target
+        is_objective = target.direction != 0 if target.has_objective else target.known
+        targeted, objectives = (tuple(marks.nonzero()[:, 0].tolist()) for marks in (target.involved, is_objective))
+        prior = GraphPrior(self.problem.trust_graph, targeted=targeted, objectives=objectives)
+        if (unknown := self.resolved.unknown) is None:
+            return prior
+        forbidden = forbidden_columns(unknown, self.resolved.levers)
+        most_causes = math.inf if unknown.max_parents is None else unknown.max_parents
+        return replace(prior, is_unknown=True, forbidden=forbidden, most_causes=most_causes)

@@ -70,6 +70,19 @@ def barred_inputs(unknown: UnknownGraph, causes: FixedCauses, levers: Levers) ->
     ]
 
 
+def forbidden_columns(unknown: UnknownGraph, levers: Levers) -> frozenset[tuple[int, int]]:
+    """The `(column, variable)` positions that cannot be edges. The columns are the levers, and then the variables."""
+    columns = {name: [len(levers) + i] for i, name in enumerate(levers.variables)}
+    columns = {name: own for name, own in levers.inputs.items() if name in set(unknown)} | columns
+    return frozenset(
+        (column, variable)
+        for cause, own in columns.items()
+        for variable, effect in enumerate(levers.variables)
+        if (unknown.forbidden or unknown.tiers) and not _is_allowed(unknown, cause, effect)
+        for column in own
+    )
+
+
 def _is_allowed(unknown: UnknownGraph, cause: Hashable, effect: Hashable) -> bool:
     tier = {name: place for place, group in enumerate(unknown.tiers) for name in group}
     is_backwards = cause in tier and effect in tier and tier[cause] > tier[effect]

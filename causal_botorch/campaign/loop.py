@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import pandas as pd
@@ -24,7 +25,7 @@ from ..models.linear.prior import Prior
 from ..seeding import chosen_seed
 from ..spaces.base import Space, domain_of
 from ..spaces.pool import Pool
-from . import storage
+from . import checking, storage
 from .baseline import default_baseline
 from .contexts import Situation
 from .explaining import Asked, explanation
@@ -477,32 +478,34 @@ class Campaign:
     def edges(self) -> pd.DataFrame:
         """How likely each edge is, given the graph that was drawn and the data.
 
+        A Gaussian process learns its causes, unless the problem trusts its graph. Any other mechanism keeps those that
+        were drawn. Only inputs are set at will, so a learned edge between variables says what predicts, and no more.
+
         Returns:
-            A row for every drawn edge, and for each other one that is likely. The columns are "cause", "effect",
-            "drawn" and "probability".
+            A row for every drawn edge, and then for each other one that is more likely than not. The columns are
+            "cause", "effect", "drawn" and "probability". An edge that is not put to the test has a probability of 1.
+            Of an `UnknownGraph`, the required edges count as drawn.
         """
-        graph = self._plan.resolved.graph
-        rows = [(cause, effect, True, 1.0) for cause, effect in getattr(graph, "edges", ())]
-        return pd.DataFrame(rows, columns=["cause", "effect", "drawn", "probability"])
+        return checking.edges(self._plan)
 
     def check(self) -> ModelCheck:
         """Predict held-out data, and warn of slips, of rows that are set aside, and of what the data contradict.
 
         Returns:
-            The fit of each variable, and the warnings. Each warning is also issued as a `CausalBotorchWarning`.
+            The fit of each variable, the skill end to end, and the warnings. Each warning is also issued as a `CausalBotorchWarning`.
 
         Raises:
             InputError: If there are too few samples to hold any out.
         """
-        surrogate = self._plan.surrogate
+        plan = self._plan
         mechanisms = self._mechanism_check()
-        result = self._diagnosis().check(surrogate.advice, surrogate.misfits, mechanisms)
+        graph = checking.graph_check(plan)
+        result = self._diagnosis().check(plan.surrogate.advice, plan.surrogate.misfits, mechanisms, graph)
         tables = zip(self.observations, rows_to_check(self.dataset.observations), strict=True)
         some_rows = [(self._plan.resolved.levers.as_numbers(setting), rows[:most]) for (setting, rows), most in tables]
         slips = check_data(some_rows, self.problem.target, judged=mechanisms.judges_outliers)
-        targeted = result.variables[self._plan.resolved.target.involved.numpy()]
-        skill = targeted.assign(r2_without_graph=float("nan"))[["r2", "r2_without_graph", "coverage"]]
-        result = replace(result, warnings=[*slips, *self._plan.warnings(), *result.warnings], skill=skill)
+        skill = partial(checking.linear_skill, plan) if graph is None else graph.skill.copy
+        result = replace(result, warnings=[*slips, *plan.warnings(), *result.warnings], _find_skill=skill)
         self._warn(result.warnings)
         return result
 

@@ -178,7 +178,8 @@ class Surrogate:
         offsets = None
         if not all(isinstance(mechanism, GP) for mechanism in self.mechanisms) and self._blocks is not None:
             offsets = self._blocks.offsets
-        return self.fitting.network(self.mechanisms, self.observations, offsets)
+        assert self.fitting.resolved.dag is not None
+        return self.fitting.network(self.mechanisms, self.observations, offsets, self.fitting.resolved.dag)
 
     @cached_property
     def _some_rows(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -190,7 +190,8 @@ class NetworkSecants:
         sources = []
         direct = []
         for (variable, layer), part in zip(self._layers.items(), parts, strict=True):
-            values, by_parent, by_column = self._integrated(layer, layer.draw(part), picks, ends)
+            picked = layer.for_draws(picks)
+            values, by_parent, by_column = self._integrated(picked, picked.draw(part), picks, ends)
             if variable in comparison.holders:
                 assert clamp is not None
                 is_held, held_values = clamp

@@ -13,7 +13,7 @@ from ..models.mechanisms.layer import Points, inputs_of
 from ..models.mechanisms.linear import Linear
 from ..models.mechanisms.protocol import ChecksItself, HeldOut, IsExact
 from ..models.network.belief import Network
-from ..models.network.fitting import Fitted
+from ..models.network.fitted import Fitted
 from ..validation import listing
 from .findings import FALSE_ALARM, Finding
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from itertools import compress
 from typing import Any
@@ -22,6 +22,7 @@ from ..models.lack_of_fit import LackOfFit, can_test, significant
 from ..models.student import half_width
 from ..validation import listing
 from .findings import FALSE_ALARM, Finding, ranked
+from .graph_check import SKILL_COLUMNS, GraphCheck
 from .mechanism_check import MechanismCheck
 
 _FOLDS = 5
@@ -49,7 +50,18 @@ class ModelCheck:
 
     variables: pd.DataFrame
     warnings: list[str]
-    skill: pd.DataFrame = field(default_factory=pd.DataFrame)
+    _: KW_ONLY
+    _find_skill: Callable[[], pd.DataFrame] | None = field(default=None, repr=False)
+
+    @cached_property
+    def skill(self) -> pd.DataFrame:
+        """By targeted variable, how well held-out settings are predicted end to end, from the settings alone.
+
+        "r2" is the share of the variance that is predicted, and "coverage" the share of results inside their 95%
+        interval. "r2_without_graph" is the r2 of a Gaussian process that sees only the levers. They are NaN with under
+        three settings, and past the size that such a process takes.
+        """
+        return pd.DataFrame(columns=SKILL_COLUMNS, dtype=float) if self._find_skill is None else self._find_skill()
 
 
 def rows_to_check(observations: Sequence[Observation]) -> list[int]:
@@ -139,13 +151,16 @@ class Diagnosis:
         """See `Campaign.effects`."""
         return self._effects.drop(columns="surprise")
 
-    def check(self, advice: str, misfits: list[Hashable], mechanisms: MechanismCheck) -> ModelCheck:
+    def check(
+        self, advice: str, misfits: list[Hashable], mechanisms: MechanismCheck, graph: GraphCheck | None
+    ) -> ModelCheck:
         """See `Campaign.check`.
 
         Args:
             advice: What to say after naming a lack of fit.
             misfits: The variables that the linear model is known to fit badly, for whatever reason.
             mechanisms: The check of those mechanisms that are not linear.
+            graph: The check of their graph, or None if all are linear.
         """
         if len(self.Y) < 2:
             raise InputError(f"The model check needs at least 2 samples, got {len(self.Y)}.")
@@ -153,19 +168,21 @@ class Diagnosis:
         curved, uneven, exact = self._lack_of_fit()
         # A straight line through a curve has wrong slopes, and residuals that move with others.
         explained = {*curved, *uneven, *exact, *mechanisms.with_outliers(), *mechanisms.taught_by_samples}
+        # Processes that learn their causes say better than straight lines which edges are missing.
+        learning = () if graph is None else graph.learning
+        repaired = () if graph is None else graph.missing
         try:
-            belief, labels = self._learned, [*self._label_findings({*curved, *mechanisms.taught_by_samples})]
+            belief, labels = self._learned, [*self._label_findings({*curved, *mechanisms.taught_by_samples, *learning})]
         except InputError as error:
             belief, labels = self.belief, [Finding(0, f"The nominal effects were not checked. {error}", [])]
-        kinds = [[*self._clamp_findings()], labels, [*self._graph_findings(belief, explained)]]
+        kinds = [[*self._clamp_findings()], labels, [*self._graph_findings(belief, {*explained, *repaired})]]
         uneven = uneven or ([] if curved or any(kinds) else misfits)
         curved, uneven = (
             [name for name in names if name not in mechanisms.expected_to_bend] for names in (curved, uneven)
         )
         coverage = _coverage_findings(table, explained, mechanisms)
-        return ModelCheck(
-            table, ranked([*mechanisms.findings(), _fit_findings(curved, uneven, advice), *kinds, coverage])
-        )
+        of_network = [*mechanisms.findings(), *(() if graph is None else graph.findings(table))]
+        return ModelCheck(table, ranked([*of_network, _fit_findings(curved, uneven, advice), *kinds, coverage]))
 
     def _lack_of_fit(self) -> tuple[list[Hashable], ...]:
         """The variables that are curved, others that no line in the doses fits, and those with almost no noise."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..spaces.base import Domain
 from .by_setting import distinct
-from .mechanisms.gp.mechanism import pass_or_fail_posterior
+from .mechanisms.gp.bernoulli import pass_or_fail_posterior
 from .mechanisms.layer import Points
 from .mechanisms.protocol import MechanismData, Wiring
 from .mechanisms.units import LeverUnits
@@ -42,6 +42,7 @@ class Success:
             reported_variance=counts * torch.nan,
             sample_variance=counts * 0,
             slopes=settings.new_zeros(d),
+            chances=settings.new_ones(d),
             bounds=units.bounds,
             settings=settings,
             lever_units=units,

@@ -12,6 +12,7 @@ from scipy.stats import norm
 import causal_botorch as cb
 from causal_botorch.benchmark import gains
 from causal_botorch.campaign.loop import plan_of
+from causal_botorch.models.mechanisms.gp import fitting
 from tests import process
 
 ALONE = nx.empty_graph(["y"], nx.DiGraph)
@@ -38,7 +39,9 @@ def knowledge_gradient(mean, covariance, noise_variance):
 
 @pytest.mark.parametrize("target", [cb.Maximize(), cb.Minimize()])
 @pytest.mark.parametrize("mechanisms", ["linear", cb.GP(transform=None, outliers=False)])
-def test_the_gain_between_two_actions_is_their_knowledge_gradient(target, mechanisms):
+def test_the_gain_between_two_actions_is_their_knowledge_gradient(target, mechanisms, monkeypatch):
+    # The closed form is for one Gaussian, and so for one sample of a process.
+    monkeypatch.setattr(fitting, "_ROWS_KEPT", 1)
     campaign = two_arms(target, mechanisms=mechanisms)
     posterior = campaign.surrogate.posterior(torch.eye(2, dtype=torch.float64))
     for runs in (1, 6):

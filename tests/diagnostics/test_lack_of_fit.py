@@ -99,9 +99,8 @@ def test_an_unlabelled_lever_may_have_an_effect(labels):
 
 
 def test_an_effect_away_from_where_a_lever_acts_is_named():
-    assert found(linear_campaign({"x": [0], "y": [1]})) == [
-        "Lever 'y' moves 2, which its nominal effect and the graph do not explain."
-    ]
+    (warning,) = found(linear_campaign({"x": [0], "y": [1]}))
+    assert warning.startswith("2 seems to depend on 'y', which the graph does not show.")
 
 
 def test_a_missing_edge_and_drift_are_not_called_curved():

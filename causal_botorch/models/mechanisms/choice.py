@@ -48,11 +48,20 @@ def _mechanism(what: str, entry: Any) -> Mechanism | None:
     )
 
 
-def wiring_of(dag: Dag, levers: Levers, variable: int, bypassed: Sequence[int] = ()) -> Wiring:
-    """The inputs of a variable. Those of the `bypassed` ancestors stand in for these ancestors themselves."""
+def wiring_of(
+    dag: Dag, levers: Levers, variable: int, bypassed: Sequence[int] = (), *, has_loose_inputs: bool = True
+) -> Wiring:
+    """The inputs of a variable.
+
+    Args:
+        bypassed: Ancestors whose own inputs stand in for them.
+        has_loose_inputs: Whether it has the inputs from which the graph has no edge at all.
+    """
     members = [variable, *bypassed]
     parents = sorted({parent for member in members for parent in dag.parents[member]} - set(bypassed))
     acts = levers.acts_on[members].any(0)
+    if not has_loose_inputs:
+        acts &= torch.tensor([label != () for label in levers.labels])
     clamping, clamped, _ = levers.clamps
     acts[clamping[torch.isin(clamped, clamped.new_tensor(bypassed))]] = True
     for dose, switch in levers.switches.items():

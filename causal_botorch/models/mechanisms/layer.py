@@ -120,19 +120,35 @@ class Layer(ABC):
 
     def average(self, values: Tensor) -> Tensor:
         """Turn `... x c x q` values into their `... x b x q` weighted means."""
-        if len(self.owner) == 1:
+        if len(self.owner) == len(self.variables):
             return values
         return torch.einsum("bc,...cq->...bq", self._membership, values)
 
-    def choose(self, values: Tensor, normals: Tensor) -> Tensor:
-        """Take one component for each variable, as `... x p` standard normals decide. Returns `... x b x q`."""
-        if len(self.owner) == 1:
+    def picked(self, picks: Tensor) -> Tensor:
+        """The `... x b` positions of the components that `... x p` standard normals pick, one for each variable."""
+        shares = torch.special.ndtr(picks.index_select(-1, self.variables))[..., None].clamp(1e-9, 1 - 1e-9)
+        return (self._membership.cumsum(-1) < shares).sum(-1)
+
+    def choose(self, values: Tensor, picks: Tensor) -> Tensor:
+        """Take the picked components of `... x c x q` values. Returns `... x b x q`."""
+        if len(self.owner) == len(self.variables):
             return values
-        cumulative = self._membership.cumsum(-1)
-        shares = torch.special.ndtr(normals.index_select(-1, self.variables))[..., None].clamp(1e-9, 1 - 1e-9)
-        chosen = (cumulative < shares).sum(-1, keepdim=True)
-        batch = broadcast_shapes(values.shape[:-2], chosen.shape[:-2])
-        return values.expand(*batch, -1, -1).gather(-2, chosen.expand(*batch, -1, values.shape[-1]))
+        return of_picked(values, self.picked(picks), 1)
+
+    def for_draws(self, picks: Tensor) -> "Layer":
+        """A layer that serves the draws with these `... x p` picks.
+
+        It may have only the picked components, which saves the work of the others. Its `noise` and `jitter` are then
+        `... x b`.
+        """
+        return self
+
+    def keep_components(self, picked: Tensor) -> None:
+        """Set the attributes of a copy that has only these `... x b` components."""
+        self.owner = torch.arange(len(self.variables), device=picked.device)
+        self.weights = torch.ones_like(self.weights[self.owner])
+        self.noise = self.noise[picked]
+        self.jitter = self.jitter[picked]
 
     def _set_single_components(self, variables: Sequence[int], noise: Tensor) -> None:
         """Set the attributes of a layer that has one component for each variable."""
@@ -156,6 +172,14 @@ class Stackable(ABC):
     @abstractmethod
     def stack(posteriors: Sequence[Any]) -> Layer:
         """The layer of several posteriors of this class."""
+
+
+def of_picked(values: Tensor, picked: Tensor, trailing: int) -> Tensor:
+    """Take `... x b` components of `... x c` values, which have so many more dimensions after those."""
+    dim = -1 - trailing
+    batch = broadcast_shapes(values.shape[:dim], picked.shape[:-1])
+    index = picked.view(*picked.shape, *[1] * trailing).expand(*batch, -1, *values.shape[dim + 1 :])
+    return values.expand(*batch, *values.shape[dim:]).gather(dim, index)
 
 
 def inputs_of(wiring: Wiring, points: Points) -> Tensor:

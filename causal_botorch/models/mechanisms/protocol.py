@@ -1,5 +1,6 @@
 """What a kind of mechanism has to offer. The network composes any mixture of kinds, and knows none by name."""
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol, runtime_checkable
@@ -68,6 +69,7 @@ class MechanismData:
         sample_variance: The `n` variances of one sample about the mechanism, as far as the scatter within
             experiments shows them. They are 0 if it does not.
         slopes: The `m` slopes that the scatter within experiments and the nominal effects suggest.
+        chances: For each input, the prior chance that it is a cause. All are 1, unless the mechanism learns its causes.
         bounds: `2 x m`, the range of interest of each input.
         settings: `n x d`, the values of all levers.
         lever_units: How all `d` levers are brought to [-1, 1].
@@ -78,6 +80,7 @@ class MechanismData:
         samples: A function that gives the single samples. It knows nothing of any later selection of rows.
         held_bounds: The `2 x parents` least and largest values at which levers hold the parents, or NaN.
         knows_noise: Whether `sample_variance` is the user's, and so is exact.
+        most_causes: How many of the inputs may be causes together.
         n_experiments: How many experiments the network has, with those that give this mechanism no row.
     """
 
@@ -88,6 +91,7 @@ class MechanismData:
     reported_variance: Tensor
     sample_variance: Tensor
     slopes: Tensor
+    chances: Tensor
     bounds: Tensor
     settings: Tensor
     lever_units: LeverUnits
@@ -98,6 +102,7 @@ class MechanismData:
     samples: Callable[[], Any]
     held_bounds: Tensor
     knows_noise: bool
+    most_causes: float = math.inf
     n_experiments: int = 0
 
     def __len__(self) -> int:

@@ -59,10 +59,6 @@ class LeverUnits:
         half = ((upper - lower) / 2).where(upper > lower, size)
         return cls(torch.stack(known.aminmax(dim=0)), log, floor, (lower + upper) / 2, half, choices, switches)
 
-    def dimensions(self, levers: Sequence[int]) -> int:
-        """How many parameters some levers stand for. The options of a choice count as one."""
-        return len(levers) - sum(max(0, len(set(choice) & set(levers)) - 1) for choice in self.choices)
-
     def scaled(self, X: Tensor) -> Tensor:
         """Bring `... x d` settings to these units."""
         scaled = (_with_logs(X, self.log, self.floor) - self.middle) / self.half
@@ -76,6 +72,19 @@ class LeverUnits:
     def per_unit(self) -> Tensor:
         """The `d` changes of the levers that one unit stands for, in the middle of their ranges."""
         return self.half if self.log is None else self.half * self.middle.exp().where(self.log, 1.0)
+
+
+def causes_of(parents: Sequence[int], levers: Sequence[int], units: LeverUnits) -> tuple[list[int], list[bool]]:
+    """For each input of a mechanism, the position of its cause, and whether it is an option of a choice.
+
+    The options of a choice are one cause, and so are a dose and its switch.
+    """
+    option_of = {lever: choice[0] for choice in units.choices for lever in choice}
+    first_of = option_of | {switch: dose for dose, switch in units.switches.items()}
+    firsts = [first_of.get(lever, lever) for lever in levers]
+    position = {first: len(parents) + place for place, first in enumerate(dict.fromkeys(firsts))}
+    causes = [*range(len(parents)), *map(position.__getitem__, firsts)]
+    return causes, [False] * len(parents) + [lever in option_of for lever in levers]
 
 
 def _without_idle_doses(known: Tensor, bounds: int, switches: Mapping[int, int]) -> Tensor:

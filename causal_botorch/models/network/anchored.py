@@ -36,20 +36,22 @@ class AnchoredDraws:
 
     def _anchor(self, layer: Layer, points: Points) -> Tensor:
         """Draw a layer at the anchors, and keep it as conditioned on that draw."""
-        prediction = layer.at(points)
+        own = layer.for_draws(self._picks)
+        prediction = own.at(points)
         covariance = prediction.covariance(prediction)
-        jitter = layer.jitter[:, None].expand(covariance.shape[-3:-1])
+        jitter = own.jitter[..., None].expand(covariance.shape[:-1])
         factor = cholesky(covariance + torch.diag_embed(jitter))
         root = torch.linalg.solve_triangular(factor, torch.eye(factor.shape[-1]).to(factor), upper=False)
-        normals = layer.by_component(self._for_anchors)
-        self._layers[layer] = ConditionedLayer(layer, Evidence(points, prediction, root, normals, jitter))
-        return layer.choose(layer.to_values(prediction.mean + times(factor, normals)), self._picks)
+        normals = own.by_component(self._for_anchors)
+        self._layers[layer] = ConditionedLayer(own, Evidence(points, prediction, root, normals, jitter))
+        return own.choose(own.to_values(prediction.mean + times(factor, normals)), self._picks)
 
     def __call__(self, X: Tensor) -> Tensor:
         """The `s x r x p` draws at `r x d` settings. Each is joint with the anchors, and not with the others."""
         return self._network.propagate(self._evaluate, X)
 
     def _evaluate(self, layer: Layer, points: Points) -> Tensor:
-        prediction = self._layers[layer].at(points)
+        layer = self._layers[layer]
+        prediction = layer.at(points)
         latent = prediction.mean.addcmul(prediction.variance().sqrt(), layer.by_component(self._for_new))
         return layer.choose(layer.to_values(latent), self._picks)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...definition.graph import Dag
-from ...definition.levers import Levers, key_of
+from ...definition.levers import key_of
 from ...seeding import normals, stratified_normals, stratified_picks
 from ...validation import broadcast_shapes
 from ..base import Belief, Goal, LookAhead, System
@@ -20,10 +20,10 @@ from ..mechanisms.layer import Layer, Points, layers_of
 from ..propagation import Propagator, plan_stages
 from .anchored import AnchoredDraws
 from .conditioned import ConditionedLayer, Evidence, times, whitening
-from .fitting import Fitted
+from .fitted import Fitted
+from .fitting import Fitter
 from .look_ahead import Goals, mechanism_variance
 from .particles import PARTICLES, particle_noise
-from .rows import Experiments
 
 # Gives the `... x b x q` values of a layer's variables at some points.
 Evaluate = Callable[[Layer, Points], Tensor]
@@ -37,21 +37,23 @@ class Network(Belief):
     """Each of `p` variables is a function of its parents' means and its levers, by a mechanism of its own.
 
     Args:
-        levers: The `d` levers.
-        fitted: The `p` fitted mechanisms.
-        experiments: What they were fitted to.
+        fitter: The `d` levers, and the experiments.
+        fitted: The `p` mechanisms that were fitted to those.
 
     Attributes:
-        dag: The graph in use, in which a parent that is seldom measured may be bypassed.
+        dag: The graph in use, in which a parent that is seldom measured may be bypassed. It has every parent that
+            some sample of a process has.
+        is_sensor: `p` marks of the variables whose noise is in their readings alone, and does not flow downstream.
     """
 
     learns_effects = True
     batch_shape = torch.Size()
 
-    def __init__(self, levers: Levers, fitted: Sequence[Fitted], experiments: Experiments) -> None:
-        self.levers = levers
+    def __init__(self, fitter: Fitter, fitted: Sequence[Fitted]) -> None:
+        self.fitter = fitter
+        self.levers = levers = fitter.levers
         self.fitted = fitted
-        self.experiments = experiments
+        self.experiments = experiments = fitter.experiments
         names = levers.variables
         graph = nx.empty_graph(names, nx.DiGraph)
         graph.add_edges_from((names[j], names[i]) for i, one in enumerate(fitted) for j in one.data.wiring.parents)
@@ -59,6 +61,8 @@ class Network(Belief):
         noise = experiments.means.new_tensor([one.posterior.noise_variance for one in fitted])
         self.noise_variance = noise.clamp_min(_LEAST_NOISE)
         self.dof = torch.full_like(noise, torch.inf)
+        self.is_sensor = torch.zeros_like(noise, dtype=torch.bool)
+        self.is_sensor[[parent for one in fitted for parent in one.sensors]] = True
 
     def _layers_of(self, variables: Sequence[int]) -> list[Layer]:
         members = [self.fitted[variable] for variable in variables]
@@ -157,16 +161,30 @@ class Network(Belief):
         Returns:
             The `... x q x p` draws.
         """
-        return self.propagate(partial(_sampled, normals, picks, joint and X.shape[-2] > 1, noise), X)
+        return self._sample(self._for_draws(picks), X, normals, picks, joint, noise)
+
+    def _for_draws(self, picks: Tensor) -> list[Layer]:
+        return [layer.for_draws(picks) for layer in self.layers]
+
+    def _sample(
+        self, layers: list[Layer], X: Tensor, normals: Tensor, picks: Tensor, joint: bool, noise: Tensor | None
+    ) -> Tensor:
+        evaluate = partial(_sampled, normals, picks, joint and X.shape[-2] > 1)
+        scatter = self.scatter(X)
+        if noise is None or not self.is_sensor.any():
+            return self._through(layers, partial(evaluate, noise), X, None, scatter)
+        true = self._through(layers, partial(evaluate, noise * ~self.is_sensor), X, None, scatter)
+        return self._through(layers, lambda layer, _: evaluate(noise, layer, Points(X, true, scatter)), X, None, None)
 
     def pointwise_draws(self, count: int) -> System:
         p = len(self.dag)
         errors = stratified_normals(count, p).to(self.dof)[:, None]
-        return partial(self._sample_in_slices, errors, stratified_picks(count, p).to(self.dof))
+        picks = stratified_picks(count, p).to(self.dof)
+        return partial(self._sample_in_slices, self._for_draws(picks), errors, picks)
 
-    def _sample_in_slices(self, normals: Tensor, picks: Tensor, X: Tensor) -> Tensor:
+    def _sample_in_slices(self, layers: list[Layer], normals: Tensor, picks: Tensor, X: Tensor) -> Tensor:
         parts = X.split(self.slice_size(len(normals)))
-        return torch.cat([self.sample(part, normals, picks, joint=False) for part in parts], -2)
+        return torch.cat([self._sample(layers, part, normals, picks, False, None) for part in parts], -2)
 
     def draws_beside(self, anchors: Tensor, count: int) -> tuple[Tensor, System]:
         p = len(self.dag)
@@ -184,10 +202,11 @@ class Network(Belief):
 
     def slice_size(self, draws: int) -> int:
         """How many settings can go through the graph at once, with so many draws of each."""
+        components = max(len(layer.variables) for layer in self.layers)
         if len(self.dag.levels) == 1:
-            # With no parents, all draws share one prediction.
+            # With no parents, all draws share one prediction by every component.
             draws = 1 + draws // max(1, len(self.experiments))
-        components = max(len(layer.owner) for layer in self.layers)
+            components = max(len(layer.owner) for layer in self.layers)
         width = min(max(1, len(self.experiments)), 500)
         if self._scattering is not None:
             draws += PARTICLES
@@ -200,10 +219,11 @@ class Network(Belief):
 
     def draw(self, normals: Tensor) -> tuple[System, Tensor]:
         picks, *parts = normals.split([len(self.dag), *(layer.draw_size for layer in self.layers)], -1)
-        functions = {layer: layer.draw(part) for layer, part in zip(self.layers, parts, strict=True)}
+        picked = dict(zip(self.layers, self._for_draws(picks), strict=True))
+        functions = {layer: picked[layer].draw(part) for layer, part in zip(self.layers, parts, strict=True)}
 
         def evaluate(layer: Layer, points: Points) -> Tensor:
-            return layer.choose(layer.to_values(functions[layer](points)), picks)
+            return picked[layer].choose(picked[layer].to_values(functions[layer](points)), picks)
 
         return partial(self.propagate, evaluate), self.noise_variance.sqrt().expand_as(picks)
 
@@ -269,12 +289,12 @@ def _sampled(normals: Tensor, picks: Tensor, joint: bool, noise: Tensor | None, 
     own_normals = layer.by_component(normals)
     if joint:
         covariance = prediction.covariance(prediction)
-        jitter = torch.diag_embed(layer.jitter[:, None].expand(covariance.shape[-3:-1]) / 10)
+        jitter = torch.diag_embed(layer.jitter[..., None].expand(covariance.shape[:-1]) / 10)
         latent = prediction.mean + times(cholesky(covariance + jitter), own_normals)
     else:
         latent = prediction.mean.addcmul(prediction.variance().sqrt(), own_normals)
     if noise is not None:
-        latent = latent + layer.noise.sqrt()[:, None] * layer.by_component(noise)
+        latent = latent + layer.noise.sqrt()[..., None] * layer.by_component(noise)
     return layer.choose(layer.to_values(latent), picks)
 
 
@@ -294,6 +314,8 @@ class ConditionedNetwork(Network):
     def __init__(self, prior: Network, update: Update) -> None:
         self._prior = prior
         self._update = update
+        self.fitter = prior.fitter
+        self.is_sensor = prior.is_sensor
         self.levers = prior.levers
         self.fitted = prior.fitted
         self.experiments = prior.experiments
@@ -317,6 +339,19 @@ class ConditionedNetwork(Network):
     def _scattering(self) -> tuple[list[Layer], Tensor] | None:
         return self._prior._scattering  # noqa: SLF001
 
+    @cached_property
+    def _points(self) -> Points:
+        """Where the new rows are. A sensor's reading is pulled to its prediction, as the children's data were."""
+        update = self._update
+        prior = self._prior
+        points = self.points(update.X, update.Y.nan_to_num())
+        if not self.is_sensor.any():
+            return points
+        predicted = prior.by_variable([layer.mean(points) for layer in prior.side_by_side])
+        ratio = prior.relative_variance(points.variables, update.X) * update.n_samples[:, None]
+        believed = predicted.lerp(points.variables, ratio / (1 + ratio))
+        return points._replace(variables=believed.where(self.is_sensor & (ratio > 0), points.variables))
+
     def _conditioned(self, layer: Layer) -> Layer:
         update = self._update
         parents, children = self.dag.edge_ends(update.X.device)
@@ -326,8 +361,8 @@ class ConditionedNetwork(Network):
             is_unusable = is_unusable | clamp[0]
 
         # A fantasy is an experiment's mean, as the look-ahead takes it to be.
-        points = self.points(update.X, update.Y.nan_to_num())
-        values = layer.by_component(points.variables)
+        points = self._points
+        values = layer.by_component(update.Y.nan_to_num())
         latent = layer.to_latent(values)
         noise = (layer.noise[:, None] / update.n_samples).expand_as(latent)
         if update.Yvar is not None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..cholesky import inverse_factor
-from ..mechanisms.layer import LEAST_VARIANCE, Layer, Points, Prediction
+from ..mechanisms.layer import LEAST_VARIANCE, Layer, Points, Prediction, of_picked
 
 
 def whitening(layer: Layer, prediction: Prediction, noise: Tensor | float, is_used: Tensor | None = None) -> Tensor:
@@ -20,7 +20,7 @@ def whitening(layer: Layer, prediction: Prediction, noise: Tensor | float, is_us
         is_used: `... x c x k` marks of those that count, or None if all do. `R` is zero for the others.
     """
     matrix = prediction.covariance(prediction)
-    diagonal = noise + layer.jitter[:, None].expand(matrix.shape[-3:-1])
+    diagonal = noise + layer.jitter[..., None].expand(matrix.shape[:-1])
     if is_used is None:
         return inverse_factor(matrix + torch.diag_embed(diagonal))
     both_used = is_used[..., None] & is_used[..., None, :]
@@ -67,6 +67,16 @@ class ConditionedLayer(Layer):
     @property
     def draw_size(self) -> int:  # type: ignore[override]
         return self._prior.draw_size + len(self.variables) * self._evidence.root.shape[-1]
+
+    def for_draws(self, picks: Tensor) -> Layer:
+        prior = self._prior.for_draws(picks)
+        if prior is self._prior:
+            return self
+        evidence = self._evidence
+        picked = self.picked(picks)
+        root = of_picked(evidence.root, picked, 2)
+        surprise, noise = (of_picked(part, picked, 1) for part in (evidence.surprise, evidence.noise))
+        return ConditionedLayer(prior, Evidence(evidence.points, prior.at(evidence.points), root, surprise, noise))
 
     def to_values(self, latent: Tensor) -> Tensor:
         return self._prior.to_values(latent)

@@ -1,7 +1,7 @@
 """Give each mechanism its own columns of the data, and fit them all."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,9 +11,13 @@ from torch import Tensor
 from ...definition.graph import Dag
 from ...definition.levers import Levers
 from ..mechanisms.choice import wiring_of
+from ..mechanisms.custom import Custom
+from ..mechanisms.gp.mechanism import GP
 from ..mechanisms.layer import Points, inputs_of, layers_of
-from ..mechanisms.protocol import ChecksItself, FitsInBatches, Mechanism, MechanismData, Samples, Wiring
+from ..mechanisms.protocol import FitsInBatches, Mechanism, MechanismData, Samples, Wiring
 from ..mechanisms.units import PARENT_RANGE, LeverUnits
+from .fitted import Fitted
+from .graph_prior import GraphPrior, black_box_chances
 from .rows import Experiments
 from .scatter import scatter_within
 
@@ -21,26 +25,15 @@ from .scatter import scatter_within
 _ROUNDING = 1e-27
 
 
-@dataclass(frozen=True, eq=False)
-class Fitted:
-    """One variable's mechanism, the data that it was given, and its posterior."""
-
-    mechanism: Mechanism
-    data: MechanismData
-    posterior: Any
-
-    @property
-    def outliers(self) -> Tensor:
-        """The positions of the experiments that it sets aside."""
-        if isinstance(self.posterior, ChecksItself):
-            return self.data.experiments[self.posterior.is_outlier]
-        return self.data.experiments[:0]
+def seldom_measured(variable: int, is_measured: Tensor) -> Tensor:
+    """Mark the variables that most results of this one lack, given `k x p` marks of what is there."""
+    results = is_measured[is_measured[:, variable]]
+    return 2 * results.sum(0) < len(results)
 
 
 def seldom_measured_ancestors(dag: Dag, variable: int, is_measured: Tensor) -> list[int]:
     """The parents that most results of a variable lack, and in turn theirs, given `k x p` marks of what is there."""
-    results = is_measured[is_measured[:, variable]]
-    is_seldom = (2 * results.sum(0) < len(results)).tolist()
+    is_seldom = seldom_measured(variable, is_measured).tolist()
     found = [variable]
     for member in found:
         found += [parent for parent in dag.parents[member] if is_seldom[parent] and parent not in found]
@@ -59,6 +52,7 @@ class Fitter:
         known_noise: The `p` variances of one sample, or None to learn them.
         offsets: The `k x p` offsets of the experiments' blocks, for the mechanisms that do not learn their own.
         linear: A function that gives the conjugate posterior of the whole graph.
+        prior: What else may be a cause of a Gaussian process.
     """
 
     def __init__(
@@ -70,10 +64,12 @@ class Fitter:
         known_noise: Tensor | None,
         offsets: Tensor,
         linear: Callable[[], Any],
+        prior: GraphPrior,
     ) -> None:
+        self.prior = prior
         self._dag = dag
-        self._levers = levers
-        self._experiments = experiments
+        self.levers = levers
+        self.experiments = experiments
         self._settings = experiments.settings
         self._units = units
         self._known_noise = known_noise
@@ -92,7 +88,7 @@ class Fitter:
 
     def fit(self, mechanisms: Sequence[Mechanism]) -> list[Fitted]:
         """Fit each variable's mechanism."""
-        wirings = [self._wiring(variable, mechanism) for variable, mechanism in enumerate(mechanisms)]
+        wirings = [self.drawn_wiring(variable, mechanism) for variable, mechanism in enumerate(mechanisms)]
         self._fit_remaining(mechanisms, wirings)
 
         is_outlier = torch.zeros_like(self._teaches)
@@ -106,19 +102,22 @@ class Fitter:
             self._fit_remaining(mechanisms, wirings)
         return [self._fitted[variable] for variable in range(len(mechanisms))]
 
-    def _wiring(self, variable: int, mechanism: Mechanism) -> Wiring:
+    def drawn_wiring(self, variable: int, mechanism: Mechanism) -> Wiring:
+        """A variable's inputs in the graph."""
         bypassed = []
         if getattr(mechanism, "takes_any_inputs", False):
             bypassed = seldom_measured_ancestors(self._dag, variable, ~self._believed.isnan())
-        return wiring_of(self._dag, self._levers, variable, bypassed)
+        # An input with no edge is for a process to place. A user's model takes the columns that were drawn for it.
+        has_loose_inputs = self.prior.is_unknown or not isinstance(mechanism, GP | Custom)
+        return wiring_of(self._dag, self.levers, variable, bypassed, has_loose_inputs=has_loose_inputs)
 
     def _fit_remaining(self, mechanisms: Sequence[Mechanism], wirings: Sequence[Wiring]) -> None:
         """Fit in rounds. Each takes all the mechanisms whose inputs are measured, or can be predicted by now."""
         while remaining := [wiring for wiring in wirings if wiring.variable not in self._fitted]:
-            table = self._completed()
+            table = self.completed()
             ready = [wiring for wiring in remaining if self._has_inputs(wiring, table)]
-            data = [self._data(wiring, mechanisms[wiring.variable], table) for wiring in ready]
-            for fitted in _fit_by_kind([mechanisms[own.wiring.variable] for own in data], data):
+            data = [self._as_drawn(wiring, mechanisms[wiring.variable], table) for wiring in ready]
+            for fitted in self.fit_side_by_side([mechanisms[own.wiring.variable] for own in data], data):
                 self._fitted[fitted.data.wiring.variable] = fitted
 
     def _has_inputs(self, wiring: Wiring, table: Tensor) -> bool:
@@ -126,14 +125,14 @@ class Fitter:
             return False
         return not table[self._teaches[:, wiring.variable]][:, list(wiring.parents)].isnan().any()
 
-    def _completed(self) -> Tensor:
+    def completed(self) -> Tensor:
         """The `k x p` believed means. The mechanisms that are fitted fill their gaps and take their offsets off."""
         table = self._believed.clone()
         has_gaps = table.isnan().any(0).tolist()
         for variable in (variable for level in self._dag.levels for variable in level):
             if variable not in self._fitted or not (has_gaps[variable] or self._has_blocks):
                 continue
-            predicted = self._predicted(self._fitted[variable], table)
+            predicted = self.predicted(self._fitted[variable], table)
             values = table[:, variable]
             residuals = (values - predicted).where(self._teaches[:, variable], torch.nan)
             for block in self._blocks.unique() if self._has_blocks else ():
@@ -142,15 +141,78 @@ class Fitter:
             table[:, variable] = predicted.where(values.isnan(), values)
         return table
 
-    def _predicted(self, fitted: Fitted, table: Tensor) -> Tensor:
+    def predicted(self, fitted: Fitted, table: Tensor) -> Tensor:
         """A mechanism's `k` means at its inputs in a `k x p` table, with NaN where one of those is missing."""
         wiring = fitted.data.wiring
         (layer,) = layers_of([wiring], [fitted.posterior], table)
         means = layer.mean(Points(self._settings, table.nan_to_num()))[0].nan_to_num(0.0, 0.0, 0.0)
         return means.masked_fill(table[:, list(wiring.parents)].isnan().any(-1), torch.nan)
 
+    def _as_drawn(self, wiring: Wiring, mechanism: Mechanism, table: Tensor) -> MechanismData:
+        """A mechanism's data with its drawn parents. A Gaussian process has the levers that may act on it too."""
+        if isinstance(mechanism, GP):
+            return self.data(wiring, mechanism, table, self.prior.chances(self.levers, wiring))
+        return self._data(wiring, mechanism, table)
+
+    def trusted_data(self, fitted: Fitted, table: Tensor) -> MechanismData:
+        """A variable's data with no cause but those that were drawn."""
+        return self._data(self.drawn_wiring(fitted.variable, fitted.mechanism), fitted.mechanism, table)
+
+    def black_box_data(self, variable: int, table: Tensor) -> MechanismData:
+        """A variable's data for a Gaussian process that sees only the levers."""
+        wiring = Wiring(variable, self._dag.variables[variable], (), (), (), ())
+        data = self.data(wiring, GP(), table, black_box_chances(self.levers))
+        return replace(data, most_causes=torch.inf)
+
+    def data(
+        self,
+        drawn: Wiring,
+        mechanism: Mechanism,
+        table: Tensor,
+        chances: Mapping[int, float],
+        denoised: Mapping[int, Tensor] | None = None,
+    ) -> MechanismData:
+        """The data of a mechanism that learns its causes.
+
+        Args:
+            drawn: Its inputs in the graph.
+            table: The `k x p` values of the variables.
+            chances: By column, the prior chance of each possible cause.
+            denoised: For some parents, `k` values without their noise. Each is one more parent, after the others.
+        """
+        d = len(self.levers)
+        denoised = denoised or {}
+        read = sorted(column - d for column in chances if column >= d)
+        parents = (*read, *denoised)
+        levers = tuple(j for j in self.levers.graph_order if j in chances)
+        effects = dict(zip(drawn.levers, drawn.nominal_effects, strict=True))
+        names = (*(self._dag.variables[j] for j in parents), *(self.levers.names[j] for j in levers))
+        wiring = Wiring(drawn.variable, drawn.name, parents, levers, names, tuple(effects.get(j, 0.0) for j in levers))
+
+        data = self._data(drawn, mechanism, table)
+        slope_of = dict(zip(drawn.parents, data.slopes.tolist(), strict=False))
+        slopes = [*(slope_of.get(j, 0.0) for j in read), *[0.0] * len(denoised), *wiring.nominal_effects]
+        inputs = inputs_of(wiring, Points(data.settings, table[data.experiments]))
+        for place, values in enumerate(denoised.values(), len(read)):
+            inputs[:, place] = values[data.experiments]
+        # Either form of a noisy parent may be the cause, so the two share its chance of not being one.
+        prior = [1 - (1 - chances[d + j]) ** (0.5 if j in denoised else 1) for j in parents]
+        return replace(
+            data,
+            wiring=wiring,
+            inputs=inputs,
+            slopes=table.new_tensor(slopes),
+            chances=table.new_tensor([*prior, *(chances[j] for j in levers)]),
+            bounds=self._bounds(wiring, table),
+            held_bounds=self._held_bounds()[:, list(parents)],
+            most_causes=self.prior.most_causes,
+        )
+
+    def _bounds(self, wiring: Wiring, table: Tensor) -> Tensor:
+        return torch.cat([self._ranges(wiring.parents, table), self._units.bounds[:, list(wiring.levers)]], -1)
+
     def _data(self, wiring: Wiring, mechanism: Mechanism, table: Tensor) -> MechanismData:
-        experiments = self._experiments
+        experiments = self.experiments
         variable = wiring.variable
         used = self._teaches[:, variable].nonzero()[:, 0]
         first_rows = experiments.first_rows[used]
@@ -170,7 +232,8 @@ class Fitter:
             reported_variance=experiments.rows.Yvar[first_rows, variable],
             sample_variance=variances[used],
             slopes=torch.cat([slopes, slopes.new_tensor(wiring.nominal_effects)]),
-            bounds=torch.cat([self._ranges(wiring.parents, table), self._units.bounds[:, list(wiring.levers)]], -1),
+            chances=inputs.new_ones(inputs.shape[1]),
+            bounds=self._bounds(wiring, table),
             settings=self._settings[used],
             lever_units=self._units,
             blocks=self._blocks[used],
@@ -185,11 +248,11 @@ class Fitter:
 
     def _samples(self, wiring: Wiring, used: Tensor, inputs: Tensor, values: Tensor) -> Samples:
         """The rows of the `n` used experiments, whose `n x m` inputs and `n` values stand in where they have none."""
-        experiments = self._experiments
+        experiments = self.experiments
         rows = experiments.rows
         place = torch.full_like(experiments.first_rows, -1).index_put((used,), torch.arange(len(used)).to(used))
         position = place[experiments.position]
-        Y, is_held = self._levers.with_held_values(rows.X, rows.Y)
+        Y, is_held = self.levers.with_held_values(rows.X, rows.Y)
         is_held = is_held[experiments.first_rows[used]][:, list(wiring.parents)]
         is_held = torch.constant_pad_nd(is_held, (0, len(wiring.levers)), True)
 
@@ -209,8 +272,8 @@ class Fitter:
     def _held_bounds(self) -> Tensor:
         """The `2 x p` bounds of the levers that hold each variable at their dose, or NaN where none does."""
         result = self._units.bounds.new_full((2, len(self._dag)), torch.nan)
-        switching, variables, _ = self._levers.clamps
-        for dose, switch in self._levers.switches.items():
+        switching, variables, _ = self.levers.clamps
+        for dose, switch in self.levers.switches.items():
             result[:, variables[switching == switch]] = self._units.bounds[:, [dose]]
         return result
 
@@ -222,23 +285,22 @@ class Fitter:
         mean = values.nansum(0) / count
         variance = (values - mean).square().nansum(0) / count
         # Until there are several experiments, the noise and the nominal effects must say how much a variable moves.
-        within = self._experiments.deviations[:, columns].square().nanmean(0).nan_to_num()
-        nominal = self._levers.shift(torch.diag(self._units.per_unit))[:, columns].square().sum(0)
+        within = self.experiments.deviations[:, columns].square().nanmean(0).nan_to_num()
+        nominal = self.levers.shift(torch.diag(self._units.per_unit))[:, columns].square().sum(0)
         variance = variance + (within + nominal) / count**2
         if_constant = mean.square().where(mean != 0, 1.0)
         half = PARENT_RANGE * variance.where(variance > _ROUNDING * mean.square(), if_constant).sqrt()
         return torch.stack([mean - half, mean + half])
 
-
-def _fit_by_kind(mechanisms: Sequence[Mechanism], data: Sequence[MechanismData]) -> list[Fitted]:
-    result: list[Fitted] = []
-    for kind in dict.fromkeys(map(type, mechanisms)):
-        members = [place for place, mechanism in enumerate(mechanisms) if type(mechanism) is kind]
-        own_mechanisms = [mechanisms[place] for place in members]
-        own_data = [data[place] for place in members]
-        if isinstance(first := own_mechanisms[0], FitsInBatches):
-            posteriors = first.fit_batch(own_mechanisms, own_data)
-        else:
-            posteriors = [mechanism.fit(own) for mechanism, own in zip(own_mechanisms, own_data, strict=True)]
-        result += map(Fitted, own_mechanisms, own_data, posteriors)
-    return result
+    @staticmethod
+    def fit_side_by_side(mechanisms: Sequence[Mechanism], data: Sequence[MechanismData]) -> list[Fitted]:
+        """Fit each mechanism to its data, in one batch for each kind that allows it."""
+        posteriors: dict[int, Any] = {}
+        for kind in dict.fromkeys(map(type, mechanisms)):
+            members = [place for place, mechanism in enumerate(mechanisms) if type(mechanism) is kind]
+            if isinstance(first := mechanisms[members[0]], FitsInBatches):
+                found = first.fit_batch([mechanisms[place] for place in members], [data[place] for place in members])
+            else:
+                found = [mechanisms[place].fit(data[place]) for place in members]
+            posteriors.update(zip(members, found, strict=True))
+        return [Fitted(mechanisms[place], own, posteriors[place]) for place, own in enumerate(data)]

@@ -21,8 +21,8 @@ from ..base import Belief, Beliefs, CausalModel, with_weighted_rows
 from ..fingerprint import system_digest
 from ..linear.model import DAGBLRModel
 from ..mechanisms.choice import ExactVariables, declared_mechanisms
-from ..mechanisms.gp.component import MOST_EXACT_ROWS
 from ..mechanisms.gp.mechanism import GP
+from ..mechanisms.gp.samples import MOST_EXACT_ROWS
 from ..mechanisms.protocol import Mechanism
 from ..mechanisms.units import LeverUnits
 from ..posterior import CausalPosterior, Outputs, float_dtype
@@ -30,7 +30,9 @@ from ..weights import row_weights
 from . import state
 from .belief import ConditionedNetwork, Network, Update
 from .fitting import Fitter
+from .graph_prior import GraphPrior
 from .posterior import NetworkPosterior, StackedPosterior
+from .repair import repaired
 from .rows import Experiments, Rows
 
 
@@ -43,6 +45,7 @@ class _Fit:
         log: The positions of the levers on a log scale.
         known_noise: The `p` variances of one sample, if given.
         offsets: The `B x p` offsets of the first `B` blocks, for the mechanisms that do not learn their own.
+        prior: What is known of the edges.
         choices: Groups of levers of which exactly one is at 1, and the others at 0.
     """
 
@@ -56,6 +59,7 @@ class _Fit:
     known_noise: Tensor | None
     rows: Rows
     offsets: Tensor
+    prior: GraphPrior
     choices: tuple[tuple[int, ...], ...] = ()
 
     def __post_init__(self) -> None:
@@ -74,8 +78,10 @@ class _Fit:
             experiments = Experiments.of(self._filled)
             units = LeverUnits.of(self.bounds, experiments.settings, self.log, self.choices, self.levers.switches)
             offsets = self._offsets_of(self.rows.blocks[experiments.first_rows])
-            fitter = Fitter(self.dag, self.levers, experiments, units, self.known_noise, offsets, self.linear)
-            return Network(self.levers, fitter.fit(self.mechanisms), experiments)
+            fitter = Fitter(
+                self.dag, self.levers, experiments, units, self.known_noise, offsets, self.linear, self.prior
+            )
+            return Network(fitter, repaired(fitter, fitter.fit(self.mechanisms)))
 
     def _offsets_of(self, blocks: Tensor) -> Tensor:
         """The `n x p` offsets of `n` blocks. That of a later block is not known, and is taken as zero."""
@@ -105,8 +111,8 @@ class _Fit:
 class DAGGPModel(CausalModel, GPyTorchModule):
     """A network of mechanisms: each variable of a causal graph is a function of its parents and its levers.
 
-    By default each mechanism is a Gaussian process, which learns from the mean of each experiment. There is no need to
-    fit the model or to scale the data: it is fitted when first used, from the data alone, and again after
+    By default each mechanism is a Gaussian process, which learns its causes too, from the experiments' means. There is
+    no need to fit the model or to scale the data: it is fitted when first used, from the data alone, and again after
     `condition_on_observations`. A fantasy, or conditioning on a batch, keeps the hyperparameters.
 
     It takes up to `MOST_VARIABLES` variables and levers. A process is exact up to `MOST_SETTINGS` experiments, and
@@ -124,6 +130,8 @@ class DAGGPModel(CausalModel, GPyTorchModule):
         mechanisms: As in `Problem`. Here "auto", and a variable that a mapping leaves out, mean `GP()`.
         train_Yvar: The `batch x n x p` variances of the errors of `train_Y`, with NaN where one is not known.
         intercept, learn_effects: As in `DAGBLRModel`, for the linear mechanisms.
+        trust_graph: Whether a Gaussian process has no cause but those that are drawn. By default drawn edges are
+            likely, and others are possible.
 
     Raises:
         InputError: If the graph has a cycle or is too large, a name is not in it, or the tensors do not fit it.
@@ -155,6 +163,7 @@ class DAGGPModel(CausalModel, GPyTorchModule):
         train_Yvar: Tensor | None = None,
         intercept: bool = True,
         learn_effects: bool = False,
+        trust_graph: bool = False,
     ) -> None:
         super().__init__()
         dag, table = system_of(graph, levers)
@@ -181,6 +190,7 @@ class DAGGPModel(CausalModel, GPyTorchModule):
                 known_noise=noise_variance,
                 rows=Rows.of(X[member], Y[member], n_samples, None if Yvar is None else Yvar[member]),
                 offsets=Y.new_zeros(0, len(dag)),
+                prior=GraphPrior(is_trusted=validation.flag("trust_graph", trust_graph)),
             )
 
         self._train_batch = X.shape[:-2]
@@ -288,13 +298,15 @@ class DAGGPModel(CausalModel, GPyTorchModule):
             raise InputError("A fantasy or a batch of models cannot be saved. Save the model that it came from.")
         fit = self._fit
         saved = state.flatten(
-            state.Data(fit.rows, fit.offsets, fit.bounds, fit.known_noise, fit.choices), self._fingerprint()
+            state.Data(fit.rows, fit.offsets, fit.bounds, fit.known_noise, fit.choices, fit.prior), self._fingerprint()
         )
         destination.update({prefix + key: value for key, value in saved.items()})
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         saved = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
         data = state.unflatten(saved, self._fingerprint(), self.lever_table, self._like.device)
+        # Whether to trust the graph is this model's argument, so any state can be tried either way.
+        data = data._replace(prior=replace(data.prior, is_trusted=self._fit.prior.is_trusted))
         self._fits = [replace(self._fit, **data._asdict())]
         self._fantasy = None
 
@@ -314,6 +326,7 @@ def for_campaign(
     observations: Sequence[Observation],
     offsets: Tensor | None,
     choices: tuple[tuple[int, ...], ...],
+    prior: GraphPrior,
 ) -> DAGGPModel:
     """Give an empty model what only a campaign knows.
 
@@ -321,8 +334,9 @@ def for_campaign(
         observations: The data, with their blocks and standard errors.
         offsets: The `B x p` offsets of the blocks, for the mechanisms that do not learn their own.
         choices: Groups of levers of which exactly one is at 1, and the others at 0.
+        prior: What is known of the edges, and which variables are targeted.
     """
-    fit = replace(model._fit, choices=choices)  # noqa: SLF001
+    fit = replace(model._fit, choices=choices, prior=prior)  # noqa: SLF001
     if observations:
         fit = replace(fit, rows=Rows.of_observations(observations))
     return model._copy(_fits=[fit if offsets is None else replace(fit, offsets=offsets)])  # noqa: SLF001

@@ -1,5 +1,6 @@
 """A network's data as a flat dict of tensors. The fit follows from them, and is not stored."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,10 +14,12 @@ from ...errors import InputError
 from ..mechanisms.formula import Formula
 from ..mechanisms.gp.mechanism import GP
 from ..mechanisms.protocol import Mechanism
+from .graph_prior import GraphPrior
 from .rows import Rows
 
 # Format 3 adds `Yvar`, `observations`, `blocks`, `offsets` and `choices`.
-FORMAT_VERSION = 3
+# Format 4 adds what a campaign knows of the graph: `is_unknown`, `forbidden`, `most_causes`, `targeted`, `objectives`.
+FORMAT_VERSION = 4
 
 
 class Data(NamedTuple):
@@ -27,6 +30,7 @@ class Data(NamedTuple):
     bounds: Tensor | None
     known_noise: Tensor | None
     choices: tuple[tuple[int, ...], ...]
+    prior: GraphPrior
 
 
 def describe(mechanism: Mechanism) -> list[object]:
@@ -44,6 +48,14 @@ def flatten(data: Data, fingerprint: Tensor) -> dict[str, Tensor]:
     # Each row marks the levers of one choice.
     marks = [[lever in choice for lever in range(data.rows.X.shape[1])] for choice in data.choices]
     entries["choices"] = data.offsets.new_tensor(marks)
+    prior = data.prior
+    entries |= {
+        "is_unknown": data.offsets.new_tensor(prior.is_unknown),
+        "forbidden": data.offsets.new_tensor(sorted(prior.forbidden)),
+        "most_causes": data.offsets.new_tensor([prior.most_causes] if math.isfinite(prior.most_causes) else []),
+        "targeted": data.offsets.new_tensor(prior.targeted),
+        "objectives": data.offsets.new_tensor(prior.objectives),
+    }
     if data.rows.Yvar.isnan().all():
         entries["Yvar"] = None
     saved = {name: data.offsets.new_empty(0) if values is None else values.clone() for name, values in entries.items()}
@@ -73,7 +85,7 @@ def unflatten(saved: Mapping[str, Tensor], fingerprint: Tensor, levers: Levers, 
             "The state is from another kind of model, or one with another graph or levers or log, or other mechanisms."
         )
     X, Y, n_samples = checked_rows(levers, read("X"), read("Y"), read("n_samples"), device)
-    if version < FORMAT_VERSION:
+    if version < 3:
         rows = Rows.of(X, Y, n_samples)
         offsets = Y[:0]
         choices: tuple[tuple[int, ...], ...] = ()
@@ -82,4 +94,13 @@ def unflatten(saved: Mapping[str, Tensor], fingerprint: Tensor, levers: Levers, 
         rows = replace(rows, observations=read("observations").long(), blocks=read("blocks").long())
         offsets = read("offsets")
         choices = tuple(tuple(marks.nonzero()[:, 0].tolist()) for marks in read("choices"))
-    return Data(rows, offsets, optional("bounds"), optional("known_noise"), choices)
+    prior = GraphPrior()
+    if version >= 4:
+        prior = GraphPrior(
+            is_unknown=bool(read("is_unknown")),
+            forbidden=frozenset(map(tuple, read("forbidden").long().tolist())),
+            most_causes=min(read("most_causes").tolist(), default=math.inf),
+            targeted=tuple(read("targeted").long().tolist()),
+            objectives=tuple(read("objectives").long().tolist()),
+        )
+    return Data(rows, offsets, optional("bounds"), optional("known_noise"), choices, prior)

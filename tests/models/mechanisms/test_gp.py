@@ -1,17 +1,15 @@
-"""The Gaussian process of one variable: its mathematics, and the explanations that it weighs."""
+"""The Gaussian process of one variable: its mathematics, and what its samples weigh."""
 
-from dataclasses import replace
-
-import gpytorch
 import networkx as nx
 import pytest
 import torch
 from torch.testing import assert_close
 
 import causal_botorch as cb
-from causal_botorch.models.mechanisms.gp import component, likelihood, search
+from causal_botorch.models.mechanisms.gp import samples as samples_module
+from causal_botorch.models.mechanisms.gp import unknowns
 from causal_botorch.models.mechanisms.gp.bernoulli import expectation_propagation
-from causal_botorch.models.mechanisms.gp.training import Training
+from causal_botorch.models.mechanisms.layer import Points
 
 from ..exact import Exact
 
@@ -36,26 +34,29 @@ def fitted(X, y, mechanism="curved", **options):
     return model, model.beliefs[0][1].fitted[0].posterior
 
 
-@pytest.mark.parametrize("is_rough", [False, True])
-def test_the_loss_is_gpytorchs_marginal_likelihood_and_the_gradient_is_its_own(is_rough):
-    X = settings(14)
-    y, Yvar = hill(X) + noise(X), torch.where(torch.arange(14) < 5, 0.5, torch.nan)[:, None]
-    found = fitted(X, y, train_Yvar=Yvar)[1].components[0].explanation
-    rows = replace(found.training, is_used=(torch.arange(14) != 3).double())
-    explanation = replace(found, training=rows, is_rough=is_rough, hyperparameters=found.hyperparameters + 0.3)
-    gp, logs = Exact(explanation).train(), explanation.hyperparameters[None]
-    exact = gpytorch.ExactMarginalLogLikelihood(gp.likelihood, gp)(gp(*gp.train_inputs), gp.train_targets)
-    assert likelihood.negative_log_likelihood(logs, 1 - is_rough, rows[None]).item() == pytest.approx(
-        -13 * exact.item()
+def test_every_sample_is_gpytorchs_posterior():
+    X, new = settings(14), settings(5)
+    model, posterior = fitted(
+        X, hill(X) + noise(X), train_Yvar=torch.where(torch.arange(14) < 5, 0.5, torch.nan)[:, None]
     )
+    prediction = model.beliefs[0][1].layers[0].at(Points(new, new[:, :1]))
+    assert len(posterior.samples.kernel.is_rough.unique()) == 2
+    for place, z in enumerate(prediction.z):
+        expected = Exact(posterior.samples[place])(z)
+        assert_close(prediction.mean[place], expected.mean, atol=1e-6, rtol=0)
+        assert_close(prediction.covariance(prediction)[place], expected.covariance_matrix, atol=1e-7, rtol=1e-4)
 
-    in_blocks = Training.stack([replace(rows, blocks=torch.eye(2).double().repeat(7, 1) - 0.5)])
-    (gradient,) = torch.autograd.functional.jacobian(
-        lambda h: likelihood.negative_log_likelihood(h, 1 - is_rough, in_blocks)[0], logs
-    )
-    for slope, step in zip(gradient, 1e-4 * torch.eye(logs.shape[1], dtype=torch.float64), strict=True):
-        up, down = (likelihood.negative_log_likelihood(logs + s, 1 - is_rough, in_blocks)[0] for s in (step, -step))
-        assert_close(slope, (up - down) / 2e-4, atol=1e-5, rtol=1e-4)
+
+def test_leaving_a_group_out_is_conditioning_on_the_other_rows():
+    X = torch.cat([settings(9), settings(9)[:3]])
+    samples = fitted(X, hill(X) + noise(X))[1].samples
+    groups, z = torch.arange(12) % 9, samples.z + 0.1
+    means, variances = samples.predict(z, samples.offsets, groups, groups)
+    for row in (0, 5):
+        expected = Exact(samples.on_rows((groups != groups[row]).nonzero()[:, 0])[3])(z[3, row, None])
+        assert_close(
+            (means[3, row, None], variances[3, row, None]), (expected.mean, expected.variance), atol=1e-6, rtol=0
+        )
 
 
 AMOUNTS = torch.tensor([[0.1, 1.0], [2.0, 50.0]], dtype=torch.float64)
@@ -85,27 +86,19 @@ def test_a_power_law_of_a_parent_is_learned_and_stays_finite_where_the_parent_is
 
 def test_inputs_that_can_be_zero_are_never_logged():
     X = settings(12)
-    assert all(one.explanation.scaling.logs is None for one in fitted(X, power_law(X + 0.1))[1].components)
-
-
-def test_a_failed_fit_falls_back_on_the_prior(monkeypatch):
-    monkeypatch.setattr(likelihood, "negative_log_likelihood", lambda logs, *_: logs.sum(-1) * torch.nan)
-    X = settings(8)
-    model, posterior = fitted(X, hill(X))
-    assert posterior.components[0].explanation.hyperparameters[0] == 0
-    assert (model.posterior(X).mean[:, 0] - hill(X)).abs().max() < 3
+    assert not fitted(X, power_law(X + 0.1))[1].samples.scaling.inputs.floor.any()
 
 
 def test_past_its_size_the_posterior_is_near_the_exact_one(monkeypatch):
     X, new = settings(90), settings(20)
     y = hill(X) + noise(X)
-    monkeypatch.setattr(search, "_MOST_COMPARED_ROWS", 40)
+    monkeypatch.setattr(unknowns, "MOST_SAMPLED_ROWS", 40)
     expected = fitted(X, y)[0].posterior(new)
     assert (expected.mean[:, 0] - hill(new)).abs().max() < 3
-    monkeypatch.setattr(component, "MOST_EXACT_ROWS", 50)
-    monkeypatch.setattr(component, "_INDUCING_POINTS", 40)
+    monkeypatch.setattr(samples_module, "MOST_EXACT_ROWS", 50)
+    monkeypatch.setattr(samples_module, "_INDUCING_POINTS", 40)
     model, posterior = fitted(X, y)
-    assert len(posterior.components[0].support) <= 40
+    assert posterior.conditioned.z.shape[1] <= 40
     assert ((model.posterior(new).mean - expected.mean).abs() < expected.variance.sqrt()).all()
     assert (model.posterior(new).variance / expected.variance).sqrt().mean() == pytest.approx(1, abs=0.2)
 

@@ -9,7 +9,7 @@ from botorch.sampling.pathwise import draw_matheron_paths
 from torch.testing import assert_close
 
 import causal_botorch as cb
-from causal_botorch.models.mechanisms.gp import mechanism
+from causal_botorch.models.mechanisms.gp import fitting
 
 from ..exact import Exact
 
@@ -34,10 +34,10 @@ class ByHand:
         b = 2 * a - X[:, 1] + errors[1]
         Y = torch.stack([a, b, a * b + errors[2], torch.nan * a], -1)
         mechanisms = {"a": cb.GP(None, outliers=False), "b": "linear", "c": stock_gp, "f": cb.Formula("c ** 2 - v")}
-        self.model = cb.DAGGPModel(GRAPH, X, Y, ["u", "v"], BOUNDS, noise_variance=NOISE, mechanisms=mechanisms)
+        options = {"noise_variance": NOISE, "mechanisms": mechanisms, "trust_graph": True}
+        self.model = cb.DAGGPModel(GRAPH, X, Y, ["u", "v"], BOUNDS, **options)
         self.belief = self.model.beliefs[0][1]
-        (component,) = self.belief.fitted[0].posterior.components
-        self.explanation = component.explanation
+        self.process = self.belief.fitted[0].posterior.samples[0]
         Y[:, 3] = Y[:, 2] ** 2 - X[:, 1]
         empty = cb.DAGBLRModel(GRAPH, levers=["u", "v"], noise_variance=NOISE)
         empty.expect_doses(BOUNDS[1] / 2)
@@ -45,7 +45,7 @@ class ByHand:
         self.stock = stock_gp(Y[:, :2], Y[:, 2:3], torch.full_like(Y[:, 2:3], NOISE))
 
     def of_a(self, X, **more):
-        found, scaling = Exact(self.explanation, **more)(torch.cat([X[:, :1], X], -1)), self.explanation.scaling
+        found, scaling = Exact(self.process, **more)(X[:, :1]), self.process.scaling
         return scaling.center + scaling.unit * found.mean, scaling.unit**2 * found.covariance_matrix
 
     def of_b(self, X, a):
@@ -68,7 +68,7 @@ class ByHand:
 
 @pytest.fixture
 def hand(monkeypatch):
-    monkeypatch.setattr(mechanism, "_MOST_EXPLANATIONS", 1)
+    monkeypatch.setattr(fitting, "_ROWS_KEPT", 1)
     return ByHand()
 
 
@@ -107,8 +107,8 @@ def test_the_look_ahead_is_what_each_mechanism_would_have_left(hand, q):
     means, (look,) = hand.belief.mean(X), hand.belief.look_aheads([goal], n)
     found = look.after(X[None])[0] * hand.belief.noise_variance
 
-    noise = (hand.explanation.noise.median() / n).expand(q)
-    a = hand.of_a(goal.setting[None], x=torch.cat([X[:, :1], X], -1), noise=noise)[1][0, 0]
+    noise = (hand.process.noise.median() / n).expand(q)
+    a = hand.of_a(goal.setting[None], x=X[:, :1], noise=noise)[1][0, 0]
     joint = hand.of_b(torch.cat([goal.setting[None], X]), torch.cat([goal.mean[:1], means[:, 0]]))[1]
     b = joint[0, 0] - joint[0, 1:] @ torch.linalg.solve(joint[1:, 1:] + NOISE / n * torch.eye(q), joint[0, 1:])
     hand.stock.posterior(means[:, :2])

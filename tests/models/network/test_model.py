@@ -24,7 +24,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.testing import assert_close
 
 import causal_botorch as cb
-from causal_botorch.models.mechanisms.gp import mechanism
+from causal_botorch.models.mechanisms.gp import fitting
 from causal_botorch.models.network.belief import ConditionedNetwork, Update
 
 GRAPH = nx.DiGraph([("u", "a"), ("a", "b"), ("v", "b"), ("a", "c"), ("b", "c")])
@@ -53,7 +53,7 @@ def fitted(k=12, repeats=4, noise=0.05):
 
 @pytest.mark.parametrize("q", [1, 3])
 def test_the_look_ahead_is_what_conditioning_leaves(q, monkeypatch):
-    monkeypatch.setattr(mechanism, "_MOST_EXPLANATIONS", 1)
+    monkeypatch.setattr(fitting, "_ROWS_KEPT", 1)
     belief = fitted()[0].beliefs[0][1]
     goals, X = [belief.goal_at(setting) for setting in settings(2)], settings(5, q)
     for goal, look in zip(goals, belief.look_aheads(goals, 7), strict=True):
@@ -100,8 +100,8 @@ def test_order_grouping_and_units_change_nothing():
     assert torch.equal(parts.condition_on_observations(X[9:], Y[9:]).posterior(new).mean, expected.mean)
     assert torch.equal(parts.posterior(new).mean, before)
     unit = torch.tensor([1e-6, 1.0, 1e6], dtype=torch.float64)
-    other = cb.DAGGPModel(GRAPH, 1e3 * X[order], (Y[order] + 5) * unit, INPUTS, 1e3 * BOUNDS).posterior(1e3 * new)
-    assert_close(other.mean / unit - 5, expected.mean, atol=2e-3, rtol=0)
+    other = cb.DAGGPModel(GRAPH, 1e3 * X[order], (Y[order] + 50) * unit, INPUTS, 1e3 * BOUNDS).posterior(1e3 * new)
+    assert_close(other.mean / unit - 50, expected.mean, atol=2e-3, rtol=0)
     assert_close(other.variance / unit**2, expected.variance, atol=0, rtol=0.05)
 
 
@@ -178,7 +178,8 @@ def test_a_batch_of_models_is_each_model_with_its_hyperparameters_held():
     for k in range(2):
         one = model.condition_on_observations(X[k, None], Y[k, None])
         assert_close(both.posterior(new).variance[k], one.posterior(new).variance[0])
-    assert (both.posterior(X, [0]).variance < model.posterior(X, [0]).variance).all()
+    # What is held stays in doubt, so the variance need not fall where it was small.
+    assert both.posterior(X, [0]).variance.sum() < model.posterior(X, [0]).variance.sum() / 2
     with pytest.raises(cb.InputError, match="cannot be saved"):
         both.state_dict()
 

@@ -8,6 +8,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import causal_botorch as cb
+from causal_botorch.models.network.graph_prior import GraphPrior
 from causal_botorch.models.network.model import for_campaign
 
 GRAPH = nx.DiGraph([("heat", "a"), ("dose", "b"), ("a", "b")])
@@ -38,7 +39,7 @@ def model_of_format_3():
 def test_a_state_of_format_3_opens_whole():
     expected, (_, state) = model_of_format_3(), read(3)
     # The blocks' offsets are an estimate, which a later release may improve. A loaded state keeps its own.
-    expected = for_campaign(expected, [], state["offsets"], ((0, 1, 2),))
+    expected = for_campaign(expected, [], state["offsets"], ((0, 1, 2),), GraphPrior())
     variables = nx.path_graph("abc", nx.DiGraph)
     levers = {name: ["a"] for name in expected.levers}
     mechanisms = {"a": cb.GP(None), "b": "linear", "c": cb.Formula("2 * b")}

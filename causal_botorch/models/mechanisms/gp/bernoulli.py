@@ -1,11 +1,11 @@
 """Pass or fail: a Gaussian process on the log odds, fitted by expectation propagation.
 
 Each row's binomial likelihood is replaced by a Gaussian site (Rasmussen and Williams, 2006, section 3.6). The sites are
-rows with known noise, so the result is an `Explanation` like any other.
+rows with known noise, so the result is a process like any other.
 """
 
-import math
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import torch
@@ -13,15 +13,18 @@ from torch import Tensor
 
 from ...cholesky import inverse_factor
 from ..protocol import MechanismData
-from .explanation import Explanation
-from .kernel import LENGTHS, Column, Kernel, length_prior
-from .search import spread_rows
-from .training import Scaling, Training, scaled_inputs
-from .warps import Warp
+from ..units import causes_of
+from .inputs import Inputs, raw_inputs
+from .kernel import CONSTANT, Kernel
+from .posterior import GPPosterior
+from .sampler import resampled
+from .samples import Samples
+from .training import Scaling, spread_rows
+from .warps import Warp, Warps
 
 
 class _Shape(NamedTuple):
-    """The variances of the linear and the rough part of the log odds, and a lengthscale as a share of the usual one."""
+    """The variances of the linear and the rough part of the log odds, and the lengthscale for one cause."""
 
     linear: float
     nonlinear: float
@@ -32,15 +35,17 @@ class _Shape(NamedTuple):
 # Binary data say little about hyperparameters, so a few fixed ones are averaged: a constant chance, gentle and steep
 # slopes, and gentle, steep and small patches.
 _SHAPES = (
-    _Shape(0.01, 0.01, 1.0, 0.35),
-    _Shape(3.0, 0.3, 0.5, 0.15),
-    _Shape(100.0, 1.0, 0.5, 0.15),
-    _Shape(1.0, 6.0, 0.4, 0.15),
-    _Shape(10.0, 100.0, 0.5, 0.1),
-    _Shape(1.0, 40.0, 0.15, 0.1),
+    _Shape(0.01, 0.01, 2.0, 0.35),
+    _Shape(3.0, 0.3, 1.0, 0.15),
+    _Shape(100.0, 1.0, 1.0, 0.15),
+    _Shape(1.0, 6.0, 0.8, 0.15),
+    _Shape(10.0, 100.0, 1.0, 0.1),
+    _Shape(1.0, 40.0, 0.3, 0.1),
 )
-# The log variance of a term that is all but switched off.
-_OFF = -6.0
+# So many samples are shared among the shapes, by their evidence.
+_SAMPLES = 12
+# They say little about causes too. So an input is one if it is at least this likely beforehand, and otherwise is not.
+_LEAST_CHANCE = 0.1
 _SWEEPS = 20
 # All sites are updated at once, which needs damping to converge.
 _DAMPING = 0.5
@@ -54,28 +59,37 @@ _MOST_ROWS = 300
 _LOG_ODDS = Warp("logit", domain=(1e-3, 1 - 1e-3))
 
 
-def explain_binary(data: MechanismData) -> list[Explanation]:
-    """The explanations of rows whose `values` are the shares of passes among `counts` samples, the best first."""
-    data = _pooled(data)
-    z, u = scaled_inputs(data)
-    dimensions = len(data.wiring.parents) + data.lever_units.dimensions(data.wiring.levers)
-    hyperparameters = z.new_full((len(_SHAPES), len(Column) + z.shape[1]), _OFF)
-    hyperparameters[:, Column.LEVERS_LENGTH] = length_prior(u.shape[1])[0]
-    for row, shape in zip(hyperparameters, _SHAPES, strict=True):
-        row[Column.LINEAR] = math.log(shape.linear)
-        row[Column.NONLINEAR] = math.log(shape.nonlinear)
-        row[LENGTHS] = math.log(shape.length) + length_prior(dimensions)[0]
-    covariance = Kernel(hyperparameters, smooth=0)(z[None], u[None], z[None], u[None])
-    site_means, site_variances, evidence = expectation_propagation(covariance, data.values * data.counts, data.counts)
+def pass_or_fail_posterior(data: MechanismData) -> GPPosterior:
+    """The posterior of a chance, given rows whose `values` are the shares of passes among `counts` samples."""
+    inputs = Inputs.plain(data)
+    data = _pooled(data, inputs)
+    z = inputs.scaled(raw_inputs(data))
+    is_cause = data.chances >= _LEAST_CHANCE
+    cause_of, _ = causes_of(data.wiring.parents, data.wiring.levers, data.lever_units)
+    causes = max(1, len(set(compress(cause_of, is_cause.tolist()))))
+    linear, amplitude, length, prior = z.new_tensor(_SHAPES).mT
+    per_length = is_cause / (length[:, None] * causes**0.5)
+    kernel = Kernel(
+        torch.full_like(prior, CONSTANT), linear[:, None] * is_cause, per_length, amplitude, torch.ones_like(prior)
+    )
+    site_means, site_variances, evidence = expectation_propagation(kernel(z, z), data.values * data.counts, data.counts)
 
-    scaling = Scaling(_LOG_ODDS, 0.0, 1.0, z.new_zeros(z.shape[1]), 1.0)
-    zeros = torch.zeros_like(data.values)
-    explanations = []
-    for k, shape in enumerate(_SHAPES):
-        training = Training(z, u, site_means[k], zeros + 1, site_variances[k], zeros, zeros, z[:, :0])
-        log_density = float(evidence[k]) + math.log(shape.prior)
-        explanations.append(Explanation(scaling, training, True, hyperparameters[k], log_density))
-    return sorted(explanations, key=lambda explanation: -explanation.log_density)
+    shapes = resampled((evidence + prior.log())[None], _SAMPLES)[0]
+    zeros = z.new_zeros(_SAMPLES)
+    copies = zeros.long()
+    slopes = z.new_zeros(_SAMPLES, z.shape[1])
+    samples = Samples(
+        scaling=Scaling(inputs[None][copies], Warps.of([_LOG_ODDS], z)[copies], zeros, zeros + 1, slopes),
+        kernel=kernel[shapes],
+        nugget=zeros,
+        z=z[None][copies],
+        y=site_means[shapes],
+        stretch=torch.ones_like(site_means[shapes]),
+        noise=site_variances[shapes],
+        offsets=z.new_zeros(_SAMPLES, len(z), 0),
+        is_used=torch.ones_like(site_means[shapes], dtype=torch.bool),
+    )
+    return GPPosterior(data, samples.narrowed(), data.chances, is_binary=True)
 
 
 def expectation_propagation(covariance: Tensor, passes: Tensor, counts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -120,12 +134,12 @@ def expectation_propagation(covariance: Tensor, passes: Tensor, counts: Tensor) 
     return means, 1 / precision, of_sites + corrections.sum(-1)
 
 
-def _pooled(data: MechanismData) -> MechanismData:
+def _pooled(data: MechanismData, inputs: Inputs) -> MechanismData:
     """At most `_MOST_ROWS` rows, each with the samples of the rows that are nearest to it."""
     if len(data) <= _MOST_ROWS:
         return data
     kept = spread_rows(data.values, _MOST_ROWS)
-    z = scaled_inputs(data)[0]
+    z = inputs.scaled(raw_inputs(data))
     nearest = torch.cdist(z, z[kept]).argmin(-1).index_put((kept,), torch.arange(len(kept), device=kept.device))
     counts = z.new_zeros(len(kept)).index_add(0, nearest, data.counts)
     passes = z.new_zeros(len(kept)).index_add(0, nearest, data.counts * data.values)

@@ -9,15 +9,11 @@ from typing import ClassVar
 from .... import validation
 from ....errors import CausalBotorchWarning, InputError
 from ..protocol import MechanismData
-from .bernoulli import explain_binary
+from .bernoulli import pass_or_fail_posterior
+from .fitting import posteriors
 from .posterior import GPPosterior
-from .search import Task, explain
+from .unknowns import Task
 
-# Every explanation is evaluated at every point. So a variable keeps at most so many, and all together about so many.
-_MOST_EXPLANATIONS = 6
-_EXPLANATIONS_IN_ALL = 18
-# A pass-or-fail explanation is dropped under these odds against the best.
-_LEAST_ODDS = 0.03
 # Fewer samples than this are all 0 or 1 by chance too often to be taken as passes and fails.
 _LEAST_BINARY_SAMPLES = 4
 _RANGES = {"log": (0.0, math.inf), "logit": (0.0, 1.0)}
@@ -25,11 +21,11 @@ _RANGES = {"log": (0.0, math.inf), "logit": (0.0, 1.0)}
 
 @dataclass(frozen=True)
 class GP:
-    """A Gaussian process of a variable's parents and inputs, averaged over several fits to its data.
+    """A Gaussian process of a variable's causes, held as samples from its posterior.
 
-    The fits differ in the variable's scale, in which rows are outliers, and in whether the response is smooth
-    or rough. They are weighted by their evidence. A variable whose samples are all 0 or 1 is taken as pass or fail,
-    and its mean as the chance of a 1, unless `transform` is None or "log".
+    The samples differ in their causes, lengthscales and noise, in the variable's scale, in which rows are outliers, and
+    in whether the response is smooth or rough. A variable whose samples are all 0 or 1 is taken as pass or fail, and
+    its mean as the chance of a 1, unless `transform` is None or "log".
 
     Args:
         transform: The scale on which the variable is modelled: "log" for a positive amount, "logit" for a share from 0
@@ -60,26 +56,17 @@ class GP:
 
     @staticmethod
     def fit_batch(mechanisms: Sequence["GP"], data: Sequence[MechanismData]) -> list[GPPosterior]:
-        """The posteriors of several variables, whose hyperparameters are searched in one batch."""
-        most = min(_MOST_EXPLANATIONS, math.ceil(_EXPLANATIONS_IN_ALL / len(data)))
-        posteriors = {}
+        """The posteriors of several variables, which are sampled in one batch."""
+        found = {}
         tasks = {}
         for place, (mechanism, own) in enumerate(zip(mechanisms, data, strict=True)):
             _warn_of_values_out_of_range(mechanism.transform, own)
             if _is_pass_or_fail(mechanism.transform, own):
-                posteriors[place] = pass_or_fail_posterior(own)
+                found[place] = pass_or_fail_posterior(own)
             else:
                 tasks[place] = Task(own, mechanism.transform, mechanism.outliers)
-        for place, explanations in zip(tasks, explain(list(tasks.values()), most), strict=True):
-            posteriors[place] = GPPosterior(data[place], explanations)
-        return [posteriors[place] for place in range(len(data))]
-
-
-def pass_or_fail_posterior(data: MechanismData) -> GPPosterior:
-    """The posterior of a chance, given rows whose values are the shares of passes."""
-    explanations = explain_binary(data)
-    least = explanations[0].log_density + math.log(_LEAST_ODDS)
-    return GPPosterior(data, [one for one in explanations if one.log_density >= least], is_binary=True)
+        found |= zip(tasks, posteriors(list(tasks.values())), strict=True)
+        return [found[place] for place in range(len(data))]
 
 
 def _is_pass_or_fail(transform: str | None, data: MechanismData) -> bool:

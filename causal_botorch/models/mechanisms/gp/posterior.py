@@ -1,127 +1,185 @@
-"""One variable's posterior: the weighted explanations of its data."""
+"""One variable's posterior: samples of its process."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import scipy.special
 import torch
 from torch import Tensor
 
 from ...by_setting import distinct
-from ..layer import Layer, Stackable
+from ..layer import Layer, Points, Stackable
 from ..protocol import HeldOut, MechanismData
-from .component import MOST_EXACT_ROWS, Component
-from .explanation import Explanation
-from .kernel import Column
+from .inputs import table_of
 from .processes import Processes
-from .search import spread_rows
+from .sampler import resampled
+from .samples import MOST_EXACT_ROWS, Conditioned, Samples
+from .training import spread_rows
 
-# A 95% interval reaches this many standard deviations.
-_Z = 1.96
+# A 95% interval leaves this much on either side.
+_TAIL = 0.025
 # Data with no noise leave far less than their fitted variance, of which at least this share counts as left.
 _LEAST_LEFT = 0.2
 
 
-class GPPosterior(Stackable):
-    """A mixture of Gaussian processes, each on a scale of its own.
+class Draws(NamedTuple):
+    """`s x k` draws of a variable at `k` experiments: as it truly is, and as it is measured."""
 
-    Args:
+    true: Tensor
+    measured: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class GPPosterior(Stackable):
+    """An even mixture of Gaussian processes, each with its own causes, scale, hyperparameters and outliers.
+
+    Attributes:
         data: The variable's `n` rows.
-        explanations: The most probable first.
-        is_binary: Whether their rows are the Gaussian sites of pass-or-fail results.
+        samples: The `c` processes.
+        chances: For each of the `m` inputs, the probability that it is a cause.
+        is_binary: Whether the processes' rows are the Gaussian sites of pass-or-fail results.
     """
 
-    def __init__(self, data: MechanismData, explanations: Sequence[Explanation], *, is_binary: bool = False) -> None:
-        self.data = data
-        self.components = [Component.of(explanation) for explanation in explanations]
-        self.weights: list[float] = scipy.special.softmax([one.log_density for one in explanations]).tolist()
-        self._best = explanations[0]
-        self._is_binary = is_binary
-        self.noise_variance = sum(
-            weight * self._natural_noise(explanation)
-            for weight, explanation in zip(self.weights, explanations, strict=True)
-        )
+    data: MechanismData
+    samples: Samples
+    chances: Tensor
+    is_binary: bool = False
 
     @staticmethod
     def stack(posteriors: Sequence["GPPosterior"]) -> Layer:
         return Processes(posteriors)
 
-    def latent_noise(self, component: Component) -> float:
-        """The variance of one further sample on a component's latent scale."""
-        explanation = component.explanation
-        if self._is_binary:
-            return 1 / self._natural_noise(explanation)
-        if not len(self.data):
-            return float(explanation.hyperparameters[Column.NUGGET].exp())
-        return float((explanation.noise * self.data.counts)[explanation.used].median())
+    @cached_property
+    def conditioned(self) -> Conditioned:
+        with torch.inference_mode(False):
+            return self.samples.conditioned()
 
-    def _natural_noise(self, explanation: Explanation) -> float:
+    @property
+    def latent_noise(self) -> Tensor:
+        """The `c` variances of one further sample, on the processes' latent scales."""
+        samples = self.samples
+        if self.is_binary:
+            return torch.full_like(samples.nugget, 1 / self.noise_variance)
+        if not len(self.data):
+            return samples.nugget
+        noise = (samples.noise * self.data.counts).where(samples.is_used, torch.nan)
+        return noise.nanmedian(-1).values
+
+    @cached_property
+    def noise_variance(self) -> float:  # type: ignore[override]
         """The variance of one sample in the variable's own units, on average over the rows."""
         data = self.data
-        if self._is_binary:
+        samples = self.samples
+        if self.is_binary:
             rate = float((data.values @ data.counts + 0.5) / (data.counts.sum() + 1))
             return rate * (1 - rate)
         if not len(data):
-            return float(explanation.hyperparameters[Column.NUGGET].exp()) * explanation.scaling.unit**2
-        variances = explanation.noise * data.counts / explanation.scaling.slope(data.values).square()
-        return float(variances[explanation.used].mean())
+            return float((samples.nugget * samples.scaling.unit.square()).mean())
+        variances = samples.noise * data.counts / samples.stretch.square()
+        return float(variances.where(samples.is_used, torch.nan).nanmean(-1).median())
 
     @property
     def scale(self) -> str:
-        """The scale that has most of the probability."""
-        if self._is_binary:
-            return "pass or fail"
-        kinds = [component.explanation.scaling.warp.kind for component in self.components]
-        return max(kinds, key=lambda kind: sum(w for w, own in zip(self.weights, kinds, strict=True) if own == kind))
+        """The scale that most samples have."""
+        names = self.samples.scaling.warps.names
+        return "pass or fail" if self.is_binary else max(names, key=names.count)
 
     @cached_property
     def is_outlier(self) -> Tensor:
-        """Which of the `n` rows are more likely outliers than not."""
-        if self._is_binary:
-            return torch.zeros_like(self.data.values, dtype=torch.bool)
-        marks = torch.stack([component.explanation.is_outlier for component in self.components])
-        return self.data.values.new_tensor(self.weights) @ marks.to(self.data.values) > 0.5
+        """Which of the `n` rows most samples set aside."""
+        return 2 * self.samples.is_used.sum(0) < len(self.samples)
 
     @cached_property
-    def _checked(self) -> tuple[Tensor, Explanation]:
-        """The positions of the rows on which the best explanation is checked, and that explanation on them alone."""
-        believed = self._best.used
-        rows = believed[spread_rows(self._best.training.y[believed], MOST_EXACT_ROWS)]
-        return rows, replace(self._best, training=self._best.training[rows])
+    def _checked(self) -> Tensor:
+        """The positions of the rows on which the processes are checked."""
+        return spread_rows(self.samples.y[0], MOST_EXACT_ROWS)
+
+    def _groups(self, settings: Tensor) -> tuple[Tensor, ...]:
+        """Labels for the checked rows and for `k x d` settings, which are equal where the settings are."""
+        labels = distinct(torch.cat([self.data.settings[self._checked], settings]))[1]
+        return labels.tensor_split([len(self._checked)])
+
+    @cached_property
+    def _at_own_rows(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each sample's `c x n` predictions of the checked rows, without the rows under the same setting.
+
+        Returns:
+            The latent means less the prior's, their standard deviations with the noise, and the samples' weights. A
+            sample was chosen with the help of every row. Weighing it by one over a row's density undoes that help.
+        """
+        samples = self.samples.on_rows(self._checked)
+        mean, variance = samples.predict(samples.z, samples.offsets, *self._groups(self.data.settings[self._checked]))
+        std = (variance + samples.noise).sqrt()
+        surprise = ((samples.y - mean) / std).square() / 2 + (std / samples.stretch).log()
+        surprise = surprise.where(samples.is_used, surprise.median(0).values)
+        # The weights are truncated as by Ionides (2008), so that no one sample has them all.
+        weights = surprise.softmax(0).clamp_max(len(samples) ** -0.5)
+        return mean, std, weights / weights.sum(0)
 
     def held_out(self) -> HeldOut | None:
-        """Predict each believed row by the best explanation, from the rows under all other settings."""
-        if len(self.data) < 2 or len(self._best.training.y) != len(self.data):
+        """Predict each believed row from its measured inputs, and from the rows under all other settings."""
+        if len(self.data) < 2:
             return None
-        rows, explanation = self._checked
-        training = explanation.training
-        errors, variances = explanation.held_out(distinct(self.data.settings[rows])[1])
-        predicted = explanation.scaling.to_values(training.y - errors, training.z)
-        is_inside = (errors.abs() <= _Z * variances.sqrt()).to(errors)
-        return HeldOut(self.data.values[rows], predicted, is_inside * torch.nan if self._is_binary else is_inside)
+        samples = self.samples.on_rows(self._checked)
+        mean, std, weights = self._at_own_rows
+        predicted = (weights * samples.scaling.to_values(mean + samples.scaling.trend(samples.z))).sum(0)
+        below = (weights * torch.special.ndtr((samples.y - mean) / std)).sum(0)
+        is_inside = ((below - 0.5).abs() <= 0.5 - _TAIL).to(below) * (torch.nan if self.is_binary else 1)
+        is_believed = ~self.is_outlier[self._checked]
+        return HeldOut(*(part[is_believed] for part in (self.data.values[self._checked], predicted, is_inside)))
+
+    def held_out_draws(self, points: Points, experiments: Tensor, errors: Tensor, noise: Tensor) -> Draws:
+        """Draw the variable in `k` experiments, each without the rows under its setting.
+
+        Args:
+            points: The `k x d` settings, and `s x k x p` draws of the variables.
+            experiments: Their `k` positions among the network's.
+            errors, noise: `s x k` standard normals for the process and for the measurement.
+        """
+        s, k = errors.shape
+        c = len(self.samples)
+        samples = self.samples.on_rows(self._checked)
+        # The draws of the parents are dealt to the samples in turn.
+        turns = torch.arange(c * math.ceil(s / c)).view(-1, c) % s
+        table = table_of(points, self.data.lever_units)[turns]
+        z = samples.scaling.inputs.scaled(table.take_along_dim(samples.scaling.inputs.columns[None, :, None], -1))
+        no_offsets = samples.offsets.new_zeros(c, k, samples.offsets.shape[-1])
+        mean, variance = samples.predict(z, no_offsets, *self._groups(points.settings))
+        mean = mean + samples.scaling.trend(z)
+
+        own = self.data.experiments[self._checked]
+        row = torch.searchsorted(own, experiments).clamp_max(len(own) - 1)
+        weights = self._at_own_rows[2][:, row].where(own[row] == experiments, 1.0)
+        chosen = resampled(weights.log().mT.repeat(1, len(turns)), s).mT
+        mean, variance = (part.flatten(0, 1).gather(0, chosen) for part in (mean, variance))
+        latent = mean + variance.sqrt() * errors
+        measured = latent + samples.noise[chosen % c, row].sqrt() * noise
+        scaling = samples.scaling[chosen % c]
+        return Draws(*(scaling.to_values(part[..., None])[..., 0] for part in (latent, measured)))
 
     def drift(self) -> tuple[float, float]:
-        """A straight line in time, added to the best explanation: its change over all rows, and its p-value."""
-        if self._is_binary or len(self._best.used) < 3:
-            return 0.0, 1.0
-        rows, explanation = self._checked
-        time = self.data.experiments[rows].to(explanation.root)
-        time = (time - time.mean()) / (time.max() - time.min())
+        """A straight line in time, added to each process: the medians of its change over all rows, and its p-value."""
+        rows = self._checked[~self.is_outlier[self._checked]]
         # A lever that was swept in step with time explains a trend as well as drift does, so the levers come first.
-        u = explanation.training.u
-        whitened = explanation.root.mT @ torch.cat(
-            [u, torch.ones_like(u[:, :1]), time[:, None], explanation.training.y[:, None]], -1
-        )
-        levers, rest = whitened.tensor_split([-2], -1)
-        own_time, own_y = (rest - levers @ (torch.linalg.pinv(levers) @ rest)).mT
+        levers = torch.constant_pad_nd(self.data.lever_units.scaled(self.data.settings[rows]), (0, 1), 1.0)
         dof = len(rows) - levers.shape[1] - 1
-        if dof < 1 or own_time.norm() < 1e-6 * rest[:, 0].norm():
+        if self.is_binary or dof < 1:
             return 0.0, 1.0
-        slope = own_time @ own_y / own_time.square().sum()
-        explained = float(slope.square() * own_time.square().sum())
-        # The fitted noise has absorbed any drift, so the test is relative to what the line leaves.
-        left = max(float(own_y.square().sum()) - explained, _LEAST_LEFT * dof)
-        ratio = dof * explained / left
-        change = float(slope / explanation.scaling.slope(self.data.values[rows].median()))
-        return change, float(scipy.special.fdtrc(1, dof, ratio))
+        samples = self.samples.on_rows(rows)
+        time = self.data.experiments[rows].to(levers)
+        time = (time - time.mean()) / (time.max() - time.min())
+        whitening = samples.root().mT
+        levers = whitening @ levers
+        both = whitening @ torch.stack([time.expand_as(samples.y), samples.y], -1)
+        own_time, own_y = (both - levers @ (torch.linalg.pinv(levers) @ both)).unbind(-1)
+        if (own_time.norm(dim=-1) < 1e-6 * both[..., 0].norm(dim=-1)).any():
+            return 0.0, 1.0
+        slopes = (own_time * own_y).sum(-1) / own_time.square().sum(-1)
+        explained = slopes.square() * own_time.square().sum(-1)
+        # The sampled noise has absorbed any drift, so the test is relative to what the line leaves.
+        left = (own_y.square().sum(-1) - explained).clamp_min(_LEAST_LEFT * dof)
+        change = (slopes / samples.stretch.median(-1).values).median()
+        return float(change), float(scipy.special.fdtrc(1, dof, dof * float((explained / left).median())))

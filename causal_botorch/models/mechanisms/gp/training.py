@@ -1,153 +1,147 @@
-"""A mechanism's data in the units of its process, in which inputs and latent values span about [-1, 1]."""
+"""A mechanism's data on each scale that its process may have, on which inputs and values span about [-1, 1]."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..layer import padded_stack
 from ..protocol import MechanismData
-from .kernel import Column
-from .log_inputs import LogInputs
-from .warps import Warp
+from . import outliers
+from .batched import Batched
+from .inputs import Inputs, raw_inputs
+from .warps import Warp, Warps, declared_warp, plausible_warps
 
 # A spread under this share of the squared mean is what rounding leaves of a constant.
 _ROUNDING = 1e-27
 
 
-def input_units(data: MechanismData) -> tuple[Tensor, Tensor]:
-    """The `m` centers and half widths of the inputs. The levers come scaled already, so theirs are 0 and 1."""
-    parents = len(data.wiring.parents)
-    levers = len(data.wiring.levers)
-    lower, upper = data.bounds[:, :parents]
-    center = torch.constant_pad_nd((lower + upper) / 2, (0, levers), 0.0)
-    half = torch.constant_pad_nd((upper - lower) / 2, (0, levers), 1.0)
-    return center, half
-
-
-def scaled_inputs(data: MechanismData, logs: LogInputs | None = None) -> tuple[Tensor, Tensor]:
-    """The `n x m` scaled inputs `z`, after any logs, and the `n x d` scaled levers `u`."""
-    u = data.lever_units.scaled(data.settings)
-    center, half = input_units(data)
-    inputs = torch.cat([data.inputs[:, : len(data.wiring.parents)], u[:, list(data.wiring.levers)]], -1)
-    z = (inputs - center) / half
-    return z if logs is None else logs(z), u
-
-
-@dataclass(frozen=True)
-class Scaling:
-    """The variable is `warp.inverse(center + unit * (slopes . z + g(z)))`, for a process `g` of mean zero.
+@dataclass(frozen=True, eq=False)
+class Scaling(Batched):
+    """For each of `c` processes `g`, the variable is `warps.inverse(center + unit * (slopes . z + g(z)))`.
 
     Attributes:
-        slopes: `m` slopes, from the nominal effects and from the scatter within experiments.
-        usual_count: The number of samples in an ordinary experiment, whose variance is the nugget.
-        logs: How the inputs `z` are turned into logs, if some are.
+        inputs: The maps to the `m` scaled inputs `z`.
+        slopes: `c x m` slopes, from the nominal effects and from the scatter within experiments.
     """
 
-    warp: Warp
-    center: float
-    unit: float
+    inputs: Inputs
+    warps: Warps
+    center: Tensor
+    unit: Tensor
     slopes: Tensor
-    usual_count: float
-    logs: LogInputs | None = None
 
-    @classmethod
-    def of(cls, data: MechanismData, warp: Warp, logs: LogInputs | None = None) -> "Scaling":
-        """Standardize the warped values of these data."""
-        parents = len(data.wiring.parents)
-        per_unit = input_units(data)[1].clone()
-        per_unit[parents:] = data.lever_units.per_unit[list(data.wiring.levers)]
-        if logs is not None:
-            per_unit = per_unit * logs.per_unit
-        slopes = data.slopes * per_unit
-        if not len(data):
-            unit = float(slopes.norm()) or 1.0
-            return cls(warp, 0.0, unit, slopes / unit, 1.0)
+    def to_values(self, latent: Tensor) -> Tensor:
+        """Bring `... x c x q` latent values to the variable's own units."""
+        return self.warps.inverse(self.center[..., None].addcmul(self.unit[..., None], latent))
 
-        warped = warp(data.values)
-        stretch = warp.slope(data.values.median())
-        slopes = stretch * slopes
-        # Until there are several experiments, the nominal effects and the noise must say how much a variable moves.
-        expected = slopes[parents:].square().sum() + stretch**2 * data.sample_variance.median()
-        variance = float(warped.var(correction=0) + expected / len(data) ** 2)
-        mean = float(warped.mean())
-        unit = variance**0.5 if variance > _ROUNDING * mean**2 else abs(mean) or 1.0
-        center = mean - float((scaled_inputs(data, logs)[0] @ slopes).mean())
-        return cls(warp, center, unit, slopes / unit, float(data.counts.median()), logs)
+    def to_latent(self, values: Tensor) -> Tensor:
+        """The inverse of `to_values`."""
+        return (self.warps.forward(values) - self.center[..., None]) / self.unit[..., None]
 
-    def slope(self, values: Tensor) -> Tensor:
-        """The derivative of the latent value in the variable's."""
-        return self.warp.slope(values) / self.unit
-
-    def to_values(self, process: Tensor, z: Tensor) -> Tensor:
-        """The variable's values, given those of the process at `n x m` scaled inputs."""
-        return self.warp.inverse(self.center + self.unit * (process + z @ self.slopes))
+    def trend(self, z: Tensor) -> Tensor:
+        """The `... x c x q` prior means at `... x c x q x m` scaled inputs."""
+        return (z * self.slopes[..., None, :]).sum(-1)
 
 
-@dataclass(frozen=True)
-class Training:
-    """The `n` rows of one process, or of a batch of them.
-
-    A row's noise variance is `known_noise + reported_share * reported_noise + nugget * nugget_share`.
+@dataclass(frozen=True, eq=False)
+class Scales(Batched):
+    """A variable's `n` rows on each of `s` scales.
 
     Attributes:
-        z, u: `... x n x m` scaled inputs and `... x n x d` scaled levers.
-        y: The `... x n` values of the process.
-        is_used: `... x n`, 1 for a row that counts and 0 for an outlier or for padding.
-        known_noise: The variances that the scatter within experiments shows.
-        reported_noise: Those that the user gave.
-        nugget_share: An ordinary experiment's samples over each row's. It is 0 where the user gave the whole error.
-        blocks: `... x n x B` indicators of the blocks, less their mean, so that the offsets sum to zero.
+        log_prior: The `s` logs of the scales' prior odds.
+        in_logs: `s` marks of those that take logs of inputs.
+        y: The `s x n` values of the process.
+        stretch: The `s x n` derivatives of those in the variable's own.
+        sets_aside: `s x n` marks of the rows that a scale has no place for, and that are outliers on it.
     """
 
-    z: Tensor
-    u: Tensor
+    scaling: Scaling
+    log_prior: Tensor
+    in_logs: Tensor
     y: Tensor
-    is_used: Tensor
-    known_noise: Tensor
-    reported_noise: Tensor
-    nugget_share: Tensor
-    blocks: Tensor
+    stretch: Tensor
+    sets_aside: Tensor
 
     @classmethod
-    def of(cls, data: MechanismData, scaling: Scaling, is_outlier: Tensor) -> "Training":
-        """Express the data in these units. `is_outlier` marks the rows to leave out."""
-        z, u = scaled_inputs(data, scaling.logs)
-        y = (scaling.warp(data.values) - scaling.center) / scaling.unit - z @ scaling.slopes
-        # To first order, a warp multiplies an error by its slope.
-        stretch = scaling.slope(data.values).square()
-        is_unreported = data.reported_variance.isnan()
+    def of(cls, data: MechanismData, transform: str | None, may_slip: Tensor) -> "Scales":
+        """The scales that are worth weighing, given `n` marks of the rows that may be outliers."""
+        plain = Inputs.plain(data)
+        logs = plain.in_logs(data)
+        x = raw_inputs(data)
+        none = torch.zeros_like(may_slip)
+        # A wild value distorts every scale, so the others get scales of their own too.
+        wild = outliers.far_from_median(data.values) & may_slip
+        members = []
+        for aside in [none, wild] if wild.any() else [none]:
+            believed = data.values[~aside]
+            warps = plausible_warps(believed) if transform == "auto" else [declared_warp(transform, believed)]
+            members.append(cls._on(data, warps, plain, x, aside))
+            if logs is not None:
+                # The asinh is there for long tails, and no law of amounts comes with it.
+                members.append(cls._on(data, [warp for warp in warps if warp.kind != "asinh"], logs, x, aside))
+        return cls.joined(members)
+
+    @classmethod
+    def _on(cls, data: MechanismData, kinds: list[Warp], inputs: Inputs, x: Tensor, aside: Tensor) -> "Scales":
+        """Standardize the rows that are not set `aside`, under each warp."""
+        s = len(kinds)
+        warps = Warps.of(kinds, x)
+        parents = len(data.wiring.parents)
+        of_levers = torch.constant_pad_nd(data.lever_units.per_unit[list(data.wiring.levers)], (parents, 0), 1.0)
+        slopes = (data.slopes * inputs.per_unit * of_levers).expand(s, -1)
+        warped = warps.forward(data.values.expand(s, -1))
+        z = inputs.scaled(x)
+        mean = variance = x.new_zeros(s)
+        expected = slopes.square().sum(-1)
+        if count := int((~aside).sum()):
+            typical = warps.slope(data.values[~aside].median().expand(s, 1))
+            slopes = typical * slopes
+            variance, mean = torch.var_mean(warped[:, ~aside], -1, correction=0)
+            expected = slopes[:, parents:].square().sum(-1) + typical[:, 0] ** 2 * data.sample_variance.median()
+        # Until there are several experiments, the nominal effects and the noise must say how much a variable moves.
+        variance = variance + expected / max(1, count) ** 2
+        unit = variance.sqrt().where(variance > _ROUNDING * mean.square(), mean.abs().where(mean != 0, 1.0))
+        trend = slopes @ z.mT
+        center = mean - trend[:, ~aside].sum(-1) / max(1, count)
+        copies = torch.zeros(s, dtype=torch.long, device=x.device)
         return cls(
-            z=z,
-            u=u,
-            y=y,
-            is_used=(~is_outlier).to(y),
-            known_noise=is_unreported * stretch * data.sample_variance / data.counts,
-            reported_noise=stretch * data.reported_variance.nan_to_num(),
-            nugget_share=is_unreported * scaling.usual_count / data.counts,
-            blocks=block_contrasts(data.blocks).to(y),
+            scaling=Scaling(inputs[None][copies], warps, center, unit, slopes / unit[:, None]),
+            log_prior=x.new_tensor([warp.log_prior for warp in kinds]),
+            in_logs=(inputs.floor > 0).any().expand(s),
+            y=(warped - center[:, None] - trend) / unit[:, None],
+            stretch=warps.slope(data.values.expand(s, -1)) / unit[:, None],
+            sets_aside=aside.expand(s, -1),
         )
 
-    @classmethod
-    def stack(cls, members: Sequence["Training"]) -> "Training":
-        """A batch, padded with inputs that are 0 and with rows that are not used."""
-        return cls(*(padded_stack([getattr(member, field.name) for member in members]) for field in fields(cls)))
 
-    def __getitem__(self, index: Tensor | slice | None) -> "Training":
-        """Some members of a batch, or some rows of a single process."""
-        return Training(*(getattr(self, field.name)[index] for field in fields(self)))
+def noise_terms(data: MechanismData, stretch: Tensor) -> Tensor:
+    """The `s x 3 x n` terms of the rows' noise variances, on `s` scales with these `s x n` slopes.
 
-    def noise(self, hyperparameters: Tensor) -> Tensor:
-        """The `... x n` noise variances under `... x h` log hyperparameters."""
-        nugget = hyperparameters[..., Column.NUGGET, None].exp()
-        share = hyperparameters[..., Column.REPORTED_SHARE, None].exp()
-        return self.known_noise + share * self.reported_noise + nugget * self.nugget_share
+    The first is what the scatter within experiments shows. The second is what the user reported, of which a sampled
+    share is the variable's own. The third multiplies the nugget, which is the variance of an ordinary experiment.
+    """
+    is_unreported = data.reported_variance.isnan()
+    usual_count = data.counts.median() if len(data) else math.nan
+    # To first order, a warp multiplies an error by its slope.
+    known = stretch.square() * is_unreported * data.sample_variance / data.counts
+    reported = stretch.square() * data.reported_variance.nan_to_num()
+    return torch.stack([known, reported, (is_unreported * usual_count / data.counts).expand_as(known)], 1)
 
 
 def block_contrasts(blocks: Tensor) -> Tensor:
     """Turn `n` positions of blocks into `n x B` indicators that sum to zero. With one block, `B` is 0."""
     present = blocks.unique()
     if len(present) < 2:
-        return torch.empty(len(blocks), 0, device=blocks.device)
+        return torch.empty(len(blocks), 0, dtype=torch.float64, device=blocks.device)
     return (blocks[:, None] == present).double() - 1 / len(present)
+
+
+def spread_rows(values: Tensor, most: int) -> Tensor:
+    """The positions of at most so many rows: the most extreme values, and others that are evenly spaced in time."""
+    if len(values) <= most:
+        return torch.arange(len(values), device=values.device)
+    extremes = most // 20
+    order = values.argsort(stable=True)
+    even = torch.linspace(0, len(values) - 1, most - 2 * extremes, device=values.device).round().long()
+    return torch.cat([even, order[:extremes], order[-extremes:]]).unique()

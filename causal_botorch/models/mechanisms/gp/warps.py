@@ -2,10 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from .batched import Batched
 
 # The median absolute deviation of a normal distribution is its standard deviation over this.
 MAD_TO_STD = 1.4826
@@ -25,12 +28,16 @@ _LARGEST_EXPONENT = 300.0
 
 
 class _Kind(NamedTuple):
-    """An increasing function of `(value - location) / width`, with the log prior of its being the right scale."""
+    """An increasing function of `(value - location) / width`, with the log prior of its being the right scale.
+
+    `inside` is a number at which it is defined.
+    """
 
     forward: Callable[[Tensor], Tensor]
     inverse: Callable[[Tensor], Tensor]
     slope: Callable[[Tensor], Tensor]
     log_prior: float
+    inside: float = 0.5
 
 
 def _bounded(t: Tensor) -> Tensor:
@@ -40,7 +47,7 @@ def _bounded(t: Tensor) -> Tensor:
 _KINDS = {
     "plain": _Kind(lambda x: x, lambda t: t, torch.ones_like, 0.0),
     "log": _Kind(torch.log, lambda t: _bounded(t).exp(), torch.reciprocal, -1.0),
-    "negative log": _Kind(lambda x: -(-x).log(), lambda t: -_bounded(-t).exp(), lambda x: -1 / x, -1.0),
+    "negative log": _Kind(lambda x: -(-x).log(), lambda t: -_bounded(-t).exp(), lambda x: -1 / x, -1.0, -0.5),
     "logit": _Kind(torch.logit, torch.sigmoid, lambda x: 1 / (x * (1 - x)), -1.0),
     "asinh": _Kind(torch.asinh, lambda t: _bounded(t).sinh(), lambda x: (1 + x.square()).rsqrt(), -2.0),
 }
@@ -67,41 +74,58 @@ class Warp:
     def log_prior(self) -> float:
         return _KINDS[self.kind].log_prior
 
+
+@dataclass(frozen=True, eq=False)
+class Warps(Batched):
+    """`c` warps at once, for `... x c x q` tensors.
+
+    Attributes:
+        kinds: Their `c` positions in the table above.
+        numbers: `c x 6`, each one's location, width, domain and reach.
+    """
+
+    kinds: Tensor
+    numbers: Tensor
+
+    @classmethod
+    def of(cls, warps: Sequence[Warp], like: Tensor) -> "Warps":
+        kinds = like.new_tensor([list(_KINDS).index(warp.kind) for warp in warps]).long()
+        return cls(kinds, like.new_tensor([[warp.location, warp.width, *warp.domain, *warp.reach] for warp in warps]))
+
+    @property
+    def names(self) -> list[str]:
+        """The `c` kinds in words."""
+        return [list(_KINDS)[kind] for kind in self.kinds.tolist()]
+
+    @cached_property
+    def _present(self) -> list[tuple[_Kind, Tensor]]:
+        """Each kind that some warp has, with `c x 1` marks of those."""
+        kinds = list(_KINDS.values())
+        with torch.inference_mode(False):
+            return [(kinds[kind], self.kinds[..., None] == kind) for kind in self.kinds.unique().tolist()]
+
+    def _by_kind(self, function: str, x: Tensor) -> Tensor:
+        if len(self._present) == 1:
+            return getattr(self._present[0][0], function)(x)
+        result = x
+        for kind, is_own in self._present:
+            result = getattr(kind, function)(x.where(is_own, kind.inside)).where(is_own, result)
+        return result
+
     def _argument(self, values: Tensor) -> Tensor:
-        return (values.clamp(*self.domain) - self.location) / self.width
-
-    def __call__(self, values: Tensor) -> Tensor:
-        return _KINDS[self.kind].forward(self._argument(values))
-
-    def slope(self, values: Tensor) -> Tensor:
-        """The derivative of the warp at these values."""
-        return _KINDS[self.kind].slope(self._argument(values)) / self.width
-
-    def inverse(self, warped: Tensor) -> Tensor:
-        return (self.location + self.width * _KINDS[self.kind].inverse(warped)).clamp(*self.reach)
-
-
-class Warps:
-    """The inverses of `c` warps at once, for `... x c x q` tensors."""
-
-    def __init__(self, warps: Sequence[Warp], like: Tensor) -> None:
-        self._warps = warps
-        table = like.new_tensor([[warp.location, warp.width, *warp.reach] for warp in warps])
-        self._location, self._width, self._lower, self._upper = table.mT[..., None]
-        self._is_bounded = bool(table[:, 2:].isfinite().any())
-        kinds = sorted({warp.kind for warp in warps} - {"plain"})
-        self._masks = {kind: like.new_tensor([[warp.kind == kind] for warp in warps]).bool() for kind in kinds}
+        location, width, lower, upper, _, _ = self.numbers[..., None].unbind(-2)
+        return (values.clamp(lower, upper) - location) / width
 
     def forward(self, values: Tensor) -> Tensor:
-        return torch.stack([warp(row) for warp, row in zip(self._warps, values.unbind(-2), strict=True)], -2)
+        return self._by_kind("forward", self._argument(values))
+
+    def slope(self, values: Tensor) -> Tensor:
+        """The derivatives of `forward`."""
+        return self._by_kind("slope", self._argument(values)) / self.numbers[..., 1:2]
 
     def inverse(self, warped: Tensor) -> Tensor:
-        values = warped
-        for kind, mask in self._masks.items():
-            values = _KINDS[kind].inverse(warped).where(mask, values)
-        if self._masks:
-            values = self._location.addcmul(self._width, values)
-        return values.clamp(self._lower, self._upper) if self._is_bounded else values
+        location, width, _, _, lower, upper = self.numbers[..., None].unbind(-2)
+        return location.addcmul(width, self._by_kind("inverse", warped)).clamp(lower, upper)
 
 
 def declared_warp(transform: str | None, values: Tensor) -> Warp:
@@ -145,7 +169,7 @@ def plausible_warps(values: Tensor) -> list[Warp]:
 
 
 def _bends(warp: Warp, values: Tensor) -> bool:
-    flattest, steepest = warp.slope(values).aminmax()
+    flattest, steepest = _KINDS[warp.kind].slope((values - warp.location) / warp.width).aminmax()
     return bool(steepest > _LEAST_BEND * flattest)
 
 

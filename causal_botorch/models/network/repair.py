@@ -1,0 +1,185 @@
+"""Let the data repair the graph.
+
+Each Gaussian process is first sampled with its drawn parents. Here it is sampled again with every earlier variable as
+a possible parent, and a targeted one also as a black box of the levers. A cause that fits need not predict, since it
+must itself be predicted. So these posteriors are mixed by how well each predicts held-out experiments end to end.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import networkx as nx
+from torch import Tensor
+
+from ..mechanisms.gp.mechanism import GP
+from ..mechanisms.gp.posterior import GPPosterior
+from ..mechanisms.gp.samples import mixed
+from ..mechanisms.protocol import MechanismData
+from . import stacking
+from .fitted import LIKELY, Fitted
+from .fitting import Fitter, seldom_measured
+from .held_out import HeldOutNetwork, r2
+
+# With fewer results than this, held-out predictions cannot tell one graph from another.
+_LEAST_ROWS = 5
+# The comparison makes so many draws, at most at so many experiments.
+_DRAWS = 32
+_MOST_HELD_OUT = 64
+# A variable that the drawn graph predicts this well needs no repair.
+_GOOD_R2 = 0.99
+# A possible parent's prior chance is weighted by its own r2, but by no less than this.
+_LEAST_WEIGHT = 0.05
+# A parent's noise is worth asking about from this share of its variance on.
+_LEAST_NOISE = 0.005
+# From this rank correlation on, a variable is a copy of an objective, and explains nothing of it.
+_COPY = 0.98
+
+
+def repaired(fitter: Fitter, drawn: Sequence[Fitted]) -> list[Fitted]:
+    """The `p` mechanisms after the repair, given those that were fitted with their drawn parents."""
+    if fitter.prior.is_trusted or len(drawn) == 1 or not any(map(_can_learn, drawn)):
+        return list(drawn)
+    return _Repair(fitter, drawn).result()
+
+
+def _can_learn(fitted: Fitted) -> bool:
+    return isinstance(fitted.mechanism, GP) and len(fitted.data) >= _LEAST_ROWS
+
+
+class _Repair:
+    def __init__(self, fitter: Fitter, drawn: Sequence[Fitted]) -> None:
+        self._fitter = fitter
+        self._drawn = drawn
+        self._table = fitter.completed()
+        self._graph = nx.empty_graph(len(drawn), nx.DiGraph)
+        self._graph.add_edges_from((parent, one.variable) for one in drawn for parent in one.data.wiring.parents)
+        self._held_out = HeldOutNetwork(fitter.levers, fitter.experiments, self._table, _DRAWS, _MOST_HELD_OUT)
+        order = nx.topological_sort(self._graph)
+        # A variable that never varies has no r2, and can neither explain nor be explained.
+        scores = {i: r2(self._held_out.add(drawn[i]), self._held_out.measured(drawn[i])) for i in order}
+        self._r2 = {variable: score for variable, score in scores.items() if not math.isnan(score)}
+
+    def result(self) -> list[Fitted]:
+        with_parents, black_boxes = self._rivals()
+        result = list(self._drawn)
+        changed: set[int] = set()
+        for variable in self._order:
+            if variable in with_parents or variable in black_boxes:
+                result[variable] = self._weighed(variable, with_parents.get(variable), black_boxes.get(variable))
+            if result[variable] is not self._drawn[variable] or changed & set(self._graph.pred[variable]):
+                changed.add(variable)
+                self._held_out.add(result[variable])
+        return result
+
+    @cached_property
+    def _order(self) -> list[int]:
+        """Every variable after its parents. Otherwise the best predicted come first, and the objectives last."""
+        d = len(self._fitter.levers)
+        prior = self._fitter.prior
+        graph = self._graph.copy()
+        # Of two variables between which only one direction is allowed, the possible cause comes first.
+        for column, effect in sorted(prior.forbidden):
+            cause = column - d
+            if cause >= 0 and (d + effect, cause) not in prior.forbidden and not nx.has_path(graph, cause, effect):
+                graph.add_edge(effect, cause)
+
+        ranks = self._table.argsort(dim=0, stable=True).argsort(0).to(self._table)
+        is_like_objective = (ranks.mT.corrcoef()[:, list(prior.objectives)].abs() > _COPY).any(-1).tolist()
+
+        def place(variable: int) -> tuple[int, float]:
+            group = 1 if variable in prior.objectives else 2 * is_like_objective[variable]
+            return group, -self._r2.get(variable, math.inf)
+
+        return list(nx.lexicographical_topological_sort(graph, place))
+
+    def _rivals(self) -> tuple[dict[int, Fitted], dict[int, Fitted]]:
+        """By variable: the posteriors that have found other parents than the drawn ones, and the black boxes."""
+        fitter = self._fitter
+        poor = [one.variable for one in self._drawn if _can_learn(one) and self._r2.get(one.variable, 1) < _GOOD_R2]
+        opened = {i: data for i in poor if (data := self._with_more_parents(i)) is not None}
+        guarded = [i for i in self._guarded() if i in poor and self._graph.pred[i] and not fitter.prior.is_unknown]
+        fits = fitter.fit_side_by_side(
+            [self._drawn[i].mechanism for i in (*opened, *guarded)],
+            [*opened.values(), *(fitter.black_box_data(i, self._table) for i in guarded)],
+        )
+        with_parents = {}
+        for fitted in fits[: len(opened)]:
+            parents = fitted.data.wiring.parents
+            likely = [place for place in range(len(parents)) if fitted.posterior.chances[place] > LIKELY]
+            # A parent's second appearance is its value without noise.
+            sensors = tuple(parents[place] for place in likely if parents[place] in parents[:place])
+            if sensors or {parents[place] for place in likely} - set(self._graph.pred[fitted.variable]):
+                with_parents[fitted.variable] = replace(fitted, sensors=sensors)
+        return with_parents, dict(zip(guarded, fits[len(opened) :], strict=True))
+
+    def _with_more_parents(self, variable: int) -> MechanismData | None:
+        """A variable's data with all that may be its causes, or None if its drawn fit has seen all of those."""
+        fitter = self._fitter
+        d = len(fitter.levers)
+        mechanism = self._drawn[variable].mechanism
+        wiring = fitter.drawn_wiring(variable, mechanism)
+        is_seldom = seldom_measured(variable, ~fitter.experiments.means.isnan())
+        earlier = {
+            i: max(_LEAST_WEIGHT, self._r2[i])
+            for i in self._order[: self._order.index(variable)]
+            if i in self._r2 and i not in wiring.parents and not is_seldom[i]
+        }
+        chances = fitter.prior.chances(fitter.levers, wiring, earlier)
+        denoised = {i: values for i, values in self._denoised.items() if d + i in chances}
+        if not (denoised or any(d + i in chances for i in earlier)):
+            return None
+        return fitter.data(wiring, mechanism, self._table, chances, denoised)
+
+    @cached_property
+    def _denoised(self) -> dict[int, Tensor]:
+        """For each noisy variable, its `k` posterior means in the experiments. Where it was held, its value stays."""
+        result = {}
+        for fitted in self._drawn:
+            data = fitted.data
+            if not _can_learn(fitted) or fitted.posterior.is_binary or not self._r2.get(fitted.variable, 0) > 0:
+                continue
+            if fitted.posterior.noise_variance / data.counts.median() > _LEAST_NOISE * data.values.var():
+                means = self._fitter.predicted(fitted, self._table)[data.experiments]
+                result[fitted.variable] = self._table[:, fitted.variable].index_put((data.experiments,), means)
+        return result
+
+    def _guarded(self) -> Iterator[int]:
+        """The processes that give the targeted variables. Where none is known to be targeted, all with no child are."""
+        pending = list(self._fitter.prior.targeted or (i for i in self._graph if not self._graph[i]))
+        for variable in pending:
+            if isinstance(self._drawn[variable].mechanism, GP):
+                yield variable
+            else:
+                pending += [parent for parent in self._graph.pred[variable] if parent not in pending]
+
+    def _weighed(self, variable: int, with_parents: Fitted | None, black_box: Fitted | None) -> Fitted:
+        """Mix a variable's posteriors. Its parents have their final ones by now."""
+        held_out = self._held_out
+        fitted = self._drawn[variable]
+        measured = held_out.measured(fitted)
+        if with_parents is not None:
+            weight = stacking.chance_of_second(held_out.draw(fitted), held_out.draw(with_parents), measured)
+            p = len(self._drawn)
+            chances = fitted.cause_chances(p).lerp(with_parents.cause_chances(p), weight)
+            sensors = with_parents.sensors if weight > LIKELY else ()
+            fitted = replace(self._mixture(fitted, with_parents, weight, chances), sensors=sensors)
+        if black_box is not None:
+            # A black box says nothing about the edges.
+            weight = stacking.share_of_second(held_out.draw(fitted), held_out.draw(black_box), measured)
+            chances = fitted.cause_chances(len(self._drawn))
+            fitted = replace(self._mixture(fitted, black_box, weight, chances), black_box=weight)
+        return fitted
+
+    def _mixture(self, first: Fitted, second: Fitted, weight: float, chances: Tensor) -> Fitted:
+        """Give this share of the samples to the second posterior. `chances` are those of the `d + p` causes."""
+        fitter = self._fitter
+        own: GPPosterior = first.posterior
+        samples = mixed(own.samples, second.posterior.samples, weight)
+        used = {*samples.scaling.inputs.columns[samples.is_cause].tolist(), *first.columns.tolist()}
+        wiring = fitter.drawn_wiring(first.variable, first.mechanism)
+        result = replace(first, data=fitter.data(wiring, first.mechanism, self._table, dict.fromkeys(used, 1.0)))
+        # A pass-or-fail posterior may have pooled its rows.
+        data = own.data if own.is_binary else result.data
+        return replace(result, posterior=replace(own, data=data, samples=samples, chances=chances[result.columns]))
