@@ -492,7 +492,8 @@ class Campaign:
         """Predict held-out data, and warn of slips, of rows that are set aside, and of what the data contradict.
 
         Returns:
-            The fit of each variable, the skill end to end, and the warnings. Each warning is also issued as a `CausalBotorchWarning`.
+            The fit of each variable, the skill end to end, and the warnings. Each warning is also issued as a
+            `CausalBotorchWarning`.
 
         Raises:
             InputError: If there are too few samples to hold any out.

@@ -32,7 +32,7 @@ def found_with(monkeypatch):
     def found_with(campaign, edges, scores=(np.nan, np.nan)):
         table = pd.DataFrame(edges, columns=["cause", "effect", "drawn", "probability"])
         skill = pd.DataFrame([scores], index=["$y$"], columns=["r2", "r2_without_graph"])
-        check = cb.ModelCheck(pd.DataFrame(columns=["coverage"]), [], skill)
+        check = cb.ModelCheck(pd.DataFrame(columns=["coverage"]), [], _find_skill=skill.copy)
         monkeypatch.setattr(cb.Campaign, "edges", lambda self: table)
         monkeypatch.setattr(cb.Campaign, "check", lambda self: check)
         return Findings(campaign)
