@@ -198,7 +198,10 @@ class Network(Belief):
         # Each mechanism's noise is added on its own scale, so that an amount's noise is in step with its size here.
         noise = stratified_normals(count, len(self.dag)).to(setting)[:, None]
         picks = stratified_picks(count, len(self.dag)).to(setting)
-        return self.sample(setting[None], torch.zeros_like(noise), picks, joint=False, noise=noise)[:, 0]
+        draw = partial(self.sample, setting[None], torch.zeros_like(noise), picks, joint=False)
+        # How the samples of a process differ in their means is doubt, and no noise.
+        means = draw()
+        return (draw(noise=noise) - means + means.mean(0))[:, 0]
 
     def slice_size(self, draws: int) -> int:
         """How many settings can go through the graph at once, with so many draws of each."""

@@ -45,9 +45,9 @@ class NetworkPosterior(CausalPosterior):
         """The same `draws x batch x q x m` samples each time. They are joint if `q` is that of the settings."""
         width = self._p * (1 + bool(self.outputs.noise_share))
         count = max(POINTWISE_DRAWS, 2 * q * width)
-        normals = stratified_normals(count, width) if q == 1 else balanced_normals(count, q * width)
+        normals = self._pointwise_normals(count)[:, :width] if q == 1 else balanced_normals(count, q * width)
         leading = (count, *[1] * len(self.batch_shape))
-        normals = normals.to(self.X).view(*leading, q, width)
+        normals = normals.to(self.X).reshape(*leading, q, width)
         picks = stratified_picks(count, self._p).to(self.X).view(*leading, self._p)
         points = max(1, self._extended_shape()[:-1].numel())
         size = max(1, count * self._network.slice_size(count) // points)
@@ -56,6 +56,11 @@ class NetworkPosterior(CausalPosterior):
             for some, some_picks in zip(normals.split(size), picks.split(size), strict=True)
         ]
         return torch.cat(parts)
+
+    def _pointwise_normals(self, count: int) -> Tensor:
+        """`count x 2p` errors and noises. Opposite errors share their noise, so that the two variances add up."""
+        noise = stratified_picks(count, 2 * self._p)[:, self._p :]
+        return torch.cat([stratified_normals(count, self._p), noise / noise.square().mean().sqrt()], -1)
 
     @cached_property
     def _pointwise(self) -> Tensor:

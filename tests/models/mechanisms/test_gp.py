@@ -190,3 +190,10 @@ def test_the_only_run_with_an_option_is_never_an_outlier():
     for ligand, amount in zip([*"abcd" * 4, "rare"], torch.linspace(0, 1, 17).tolist(), strict=True):
         campaign.observe({"ligand": ligand, "amount": amount}, {"cost": prices[ligand] + amount})
     assert campaign.predict({"ligand": "rare", "amount": 1.0})["mean"]["cost"] == pytest.approx(31, rel=0.05)
+
+
+def test_a_loss_that_is_likely_an_amount_is_not_drawn_far_below_zero():
+    X = settings(9)
+    model, posterior = fitted(X, 0.1 + (X.sum(-1) / 2 + 0.1 * noise(X)).square())
+    assert {"plain", "log"} <= set(posterior.samples.scaling.warps.names)
+    assert model.posterior(4 * settings(30)[:, None] - 2).rsample(torch.Size([200])).min() > -0.01

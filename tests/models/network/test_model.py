@@ -25,6 +25,7 @@ from torch.testing import assert_close
 
 import causal_botorch as cb
 from causal_botorch.models.mechanisms.gp import fitting
+from causal_botorch.models.mechanisms.gp.processes import Processes
 from causal_botorch.models.network.belief import ConditionedNetwork, Update
 
 GRAPH = nx.DiGraph([("u", "a"), ("a", "b"), ("v", "b"), ("a", "c"), ("b", "c")])
@@ -64,6 +65,27 @@ def test_the_look_ahead_is_what_conditioning_leaves(q, monkeypatch):
             assert_close(
                 found, conditioned.relative_variance(goal.mean[None], goal.setting[None])[0], rtol=1e-6, atol=0
             )
+
+
+@pytest.mark.parametrize("is_fantasy", [False, True])
+def test_to_evaluate_only_the_picked_samples_changes_no_draw(is_fantasy, monkeypatch):
+    model, X, new = fitted(8, 1)[0], settings(2, 3), settings(2, 4)
+    if is_fantasy:
+        model = model.condition_on_observations(X, system(X, 0.05))
+    belief = model.beliefs[0][1]
+
+    def draws():
+        torch.manual_seed(1)
+        paths, _ = belief.draw(torch.randn(5, 1, belief.draw_size, dtype=torch.float64))
+        found = [model.posterior(new, observation_noise=True).rsample(torch.Size([7])), paths(new)]
+        if not is_fantasy:
+            at_anchors, beside = belief.draws_beside(X[0], 6)
+            found += [at_anchors, beside(new[0])]
+        return found
+
+    picked = draws()
+    monkeypatch.setattr(Processes, "for_draws", lambda layer, picks: layer)
+    assert_close(picked, draws(), atol=1e-6, rtol=0)
 
 
 def test_the_tangent_has_the_means_value_and_slopes():

@@ -1,1 +1,1 @@
-"""A mechanism that is a Gaussian process, averaged over several explanations of its data."""
+"""A mechanism that is a Gaussian process, held as samples from its posterior."""

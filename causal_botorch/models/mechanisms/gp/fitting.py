@@ -73,6 +73,8 @@ def _posterior(task: Task, particles: Particles) -> GPPosterior:
     samples = _with_factor(task, samples)
     if len(task.rows) < len(task.data) or not samples.is_used.all():
         samples = _with_all_outliers(task, samples)
+    warps = samples.scaling.warps.keeping_sign_of_amounts(task.data.values)
+    samples = replace(samples, scaling=replace(samples.scaling, warps=warps))
     is_cause = particles.visited[:, FIRST_CAUSE + task.cause_of] != ABSENT
     return GPPosterior(task.data, samples, is_cause.to(task.data.chances).mean(0))
 

@@ -23,6 +23,10 @@ _TOPS = (1.0, 100.0)
 _NEAR_TOP = 0.8
 # On a log scale that was asked for, predictions may reach this multiple of the largest value.
 _LOG_REACH = 100.0
+# A variable is an amount if this share of its samples takes its log. The others may pass zero by this share of its
+# median, so that a limit at zero can still be broken.
+_SHARE_OF_AMOUNTS = 0.25
+_PAST_ZERO = 0.01
 # No latent value beyond this is exponentiated.
 _LARGEST_EXPONENT = 300.0
 
@@ -96,6 +100,22 @@ class Warps(Batched):
     def names(self) -> list[str]:
         """The `c` kinds in words."""
         return [list(_KINDS)[kind] for kind in self.kinds.tolist()]
+
+    def keeping_sign_of_amounts(self, values: Tensor) -> "Warps":
+        """If many of these warps are logs, the `n` values are amounts, and the other warps keep near their sign too.
+
+        Otherwise those few would promise a negative loss, and draw every experiment to where they are least sure.
+        """
+        logs = sum(name in ("log", "negative log") for name in self.names)
+        if logs < _SHARE_OF_AMOUNTS * len(self.kinds):
+            return self
+        numbers = self.numbers.clone()
+        bound = -_PAST_ZERO * values.median()
+        if bound < 0:
+            numbers[:, -2].clamp_(min=bound)
+        else:
+            numbers[:, -1].clamp_(max=bound)
+        return replace(self, numbers=numbers)
 
     @cached_property
     def _present(self) -> list[tuple[_Kind, Tensor]]:
