@@ -33,6 +33,8 @@ _GOOD_R2 = 0.99
 _LEAST_WEIGHT = 0.05
 # A parent's noise is worth asking about from this share of its variance on.
 _LEAST_NOISE = 0.005
+# Few held-out runs often tie. Parents that give a variable almost exactly are then preferred, by up to so many nats.
+_MOST_CREDIT = 4.0
 # From this rank correlation on, a variable is a copy of an objective, and explains nothing of it.
 _COPY = 0.98
 
@@ -46,6 +48,12 @@ def repaired(fitter: Fitter, drawn: Sequence[Fitted]) -> list[Fitted]:
 
 def _can_learn(fitted: Fitted) -> bool:
     return isinstance(fitted.mechanism, GP) and len(fitted.data) >= _LEAST_ROWS
+
+
+def _own_error(fitted: Fitted) -> Tensor:
+    """The mean size of a process's held-out errors, given its measured causes."""
+    held_out = fitted.posterior.held_out()
+    return (held_out.values - held_out.predicted).abs().mean()
 
 
 class _Repair:
@@ -160,7 +168,9 @@ class _Repair:
         fitted = self._drawn[variable]
         measured = held_out.measured(fitted)
         if with_parents is not None:
-            weight = stacking.chance_of_second(held_out.draw(fitted), held_out.draw(with_parents), measured)
+            log_odds = stacking.log_odds_of_second(held_out.draw(fitted), held_out.draw(with_parents), measured)
+            credit = (_own_error(fitted) / _own_error(with_parents)).log().nan_to_num().clamp(0, _MOST_CREDIT)
+            weight = float((log_odds + credit).sigmoid())
             p = len(self._drawn)
             chances = fitted.cause_chances(p).lerp(with_parents.cause_chances(p), weight)
             sensors = with_parents.sensors if weight > LIKELY else ()

@@ -18,11 +18,11 @@ _BY_CHANCE = 0.15
 _TINY = 1e-100
 
 
-def chance_of_second(first: Draws, second: Draws, measured: Tensor) -> float:
-    """The probability that the second posterior is the better one, if errors are Laplace about their mean size."""
+def log_odds_of_second(first: Draws, second: Draws, measured: Tensor) -> Tensor:
+    """The log odds that the second posterior is the better one, if errors are Laplace about their mean size."""
     one, other, results = _on_one_scale(first, second, measured)
     log_odds = results.shape[1] * ((_loss(one, results) + _TINY) / (_loss(other, results) + _TINY)).log()
-    return float(log_odds.nan_to_num().sigmoid())
+    return log_odds.nan_to_num()
 
 
 def share_of_second(first: Draws, second: Draws, measured: Tensor) -> float:
