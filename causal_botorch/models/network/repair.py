@@ -33,8 +33,9 @@ _GOOD_R2 = 0.99
 _LEAST_WEIGHT = 0.05
 # A parent's noise is worth asking about from this share of its variance on.
 _LEAST_NOISE = 0.005
-# Few held-out runs often tie. Parents that give a variable almost exactly are then preferred, by up to so many nats.
-_MOST_CREDIT = 4.0
+# Held-out runs often tie. The posterior that has seen all possible parents is then preferred by the first of these
+# nats, and by up to the second if its parents give the variable almost exactly.
+_CREDIT = (1.0, 4.0)
 # From this rank correlation on, a variable is a copy of an objective, and explains nothing of it.
 _COPY = 0.98
 
@@ -105,9 +106,14 @@ class _Repair:
     def _rivals(self) -> tuple[dict[int, Fitted], dict[int, Fitted]]:
         """By variable: the posteriors that have found other parents than the drawn ones, and the black boxes."""
         fitter = self._fitter
-        poor = [one.variable for one in self._drawn if _can_learn(one) and self._r2.get(one.variable, 1) < _GOOD_R2]
-        opened = {i: data for i in poor if (data := self._with_more_parents(i)) is not None}
-        guarded = [i for i in self._guarded() if i in poor and self._graph.pred[i] and not fitter.prior.is_unknown]
+        doubtful = [one.variable for one in self._drawn if self._is_doubtful(one)]
+        # A pass-or-fail process does not sample its causes, so only a black box can make up for a missing one.
+        binary = [i for i in doubtful if self._drawn[i].posterior.is_binary]
+        opened = {i: data for i in doubtful if i not in binary and (data := self._with_more_parents(i)) is not None}
+        guarded = [i for i in self._guarded() if i in doubtful and (self._graph.pred[i] or i in binary)]
+        if fitter.prior.is_unknown:
+            # The first fit was the black box, within what is known.
+            guarded = []
         fits = fitter.fit_side_by_side(
             [self._drawn[i].mechanism for i in (*opened, *guarded)],
             [*opened.values(), *(fitter.black_box_data(i, self._table) for i in guarded)],
@@ -121,6 +127,13 @@ class _Repair:
             if sensors or {parents[place] for place in likely} - set(self._graph.pred[fitted.variable]):
                 with_parents[fitted.variable] = replace(fitted, sensors=sensors)
         return with_parents, dict(zip(guarded, fits[len(opened) :], strict=True))
+
+    def _is_doubtful(self, fitted: Fitted) -> bool:
+        """Whether a process predicts poorly as drawn, or needs a lever that may stand in for a missing parent."""
+        if not _can_learn(fitted) or fitted.variable not in self._r2:
+            return False
+        is_added = (fitted.posterior.chances > LIKELY) & (fitted.data.chances <= LIKELY)
+        return self._r2[fitted.variable] < _GOOD_R2 or bool(is_added.any())
 
     def _with_more_parents(self, variable: int) -> MechanismData | None:
         """A variable's data with all that may be its causes, or None if its drawn fit has seen all of those."""
@@ -169,7 +182,7 @@ class _Repair:
         measured = held_out.measured(fitted)
         if with_parents is not None:
             log_odds = stacking.log_odds_of_second(held_out.draw(fitted), held_out.draw(with_parents), measured)
-            credit = (_own_error(fitted) / _own_error(with_parents)).log().nan_to_num().clamp(0, _MOST_CREDIT)
+            credit = (_own_error(fitted) / _own_error(with_parents)).log().nan_to_num().clamp(*_CREDIT)
             weight = float((log_odds + credit).sigmoid())
             p = len(self._drawn)
             chances = fitted.cause_chances(p).lerp(with_parents.cause_chances(p), weight)

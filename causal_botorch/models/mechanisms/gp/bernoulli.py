@@ -44,8 +44,8 @@ _SHAPES = (
 )
 # So many samples are shared among the shapes, by their evidence.
 _SAMPLES = 12
-# They say little about causes too. So an input is one if it is at least this likely beforehand, and otherwise is not.
-_LEAST_CHANCE = 0.1
+# They say little about causes too. So an input is one if its prior chance is this share of the likeliest one's.
+_LEAST_SHARE = 0.5
 _SWEEPS = 20
 # All sites are updated at once, which needs damping to converge.
 _DAMPING = 0.5
@@ -64,7 +64,7 @@ def pass_or_fail_posterior(data: MechanismData) -> GPPosterior:
     inputs = Inputs.plain(data)
     data = _pooled(data, inputs)
     z = inputs.scaled(raw_inputs(data))
-    is_cause = data.chances >= _LEAST_CHANCE
+    is_cause = data.chances >= _LEAST_SHARE * max(data.chances.tolist(), default=0.0)
     cause_of, _ = causes_of(data.wiring.parents, data.wiring.levers, data.lever_units)
     causes = max(1, len(set(compress(cause_of, is_cause.tolist()))))
     linear, amplitude, length, prior = z.new_tensor(_SHAPES).mT

@@ -26,7 +26,7 @@ _ROWS_KEPT = 1600
 # A slip is set aside if it misses by this much of the latent values' standard deviation.
 _GROSS = 1.0
 # A batch of variables has about so many numbers for its pairs of rows, which then stay in the processor's cache.
-_BATCH = 1_500_000
+_BATCH = 500_000
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
