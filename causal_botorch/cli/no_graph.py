@@ -53,8 +53,6 @@ def graph_for(study: Study, knowledge: dict[str, Any]) -> UnknownGraph | nx.DiGr
         )
     else:
         note("Graph: none was given, so it is learned from the data.")
-        if study.source.inputs:
-            note("Its mechanisms are straight lines. For Gaussian processes, give --mechanisms curved.")
         return UnknownGraph(study.variables, **knowledge)
     graph = nx.empty_graph(study.variables, nx.DiGraph)
     graph.add_edges_from(knowledge["required"])

@@ -53,7 +53,7 @@ class Runs:
         inputs = dict.fromkeys([*listed, *(known.find(name) or name for name in self.source.inputs)])
         source = replace(self.source, inputs=tuple(inputs), finds_metrics=bool(listed))
         needs_processes = bool(self.formulas or self.contexts)
-        if is_linear or not (listed or is_curved or needs_processes):
+        if is_linear or not (inputs or is_curved or needs_processes):
             study = self._for_lines(source)
             needs_processes |= bool(study.choices or study.contexts)
             if not needs_processes:

@@ -103,6 +103,12 @@ def test_a_needless_edge_is_doubted():
     assert edges["drawn"]["r", "a"] and edges["probability"]["r", "a"] < 0.5
 
 
+def test_a_reversed_edge_is_turned_round():
+    graph = nx.DiGraph(["pa", "qa", "rb", "sb", "by", "ya"])
+    campaign = campaign_of(graph, measured(30))
+    assert likely(campaign) == set(TRUE) and r2(campaign) > 0.9
+
+
 def test_with_no_graph_noise_constants_and_copies_do_no_harm():
     runs = measured()
     rng = np.random.default_rng(2)

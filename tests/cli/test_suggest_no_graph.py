@@ -73,10 +73,10 @@ def test_a_lever_named_after_its_gene_is_no_input(lab, problem_of):
     assert problem.levers == {"JAK1": {}, "SOCS1": {}} and problem.mechanisms == "auto"
 
 
-def test_inputs_with_no_levers_file_are_linear_unless_curves_are_asked_for(runs, problem_of):
+def test_inputs_with_no_levers_file_are_curved_unless_lines_are_asked_for(runs, problem_of):
     without = ["--graph", "--levers"]
-    assert problem_of("--inputs", "heat", without=without).levers == {"heat": {}}
-    assert problem_of("--inputs", "heat", "--mechanisms", "curved", without=without).levers == ("heat",)
+    assert problem_of("--inputs", "heat", "--mechanisms", "linear", without=without).levers == {"heat": {}}
+    assert problem_of("--inputs", "heat", without=without).levers == ("heat",)
 
 
 def test_only_a_given_graph_can_be_trusted(lab, problem_of):

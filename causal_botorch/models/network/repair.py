@@ -11,12 +11,13 @@ from dataclasses import replace
 from functools import cached_property
 
 import networkx as nx
+import torch
 from torch import Tensor
 
 from ..mechanisms.gp.mechanism import GP
 from ..mechanisms.gp.posterior import GPPosterior
-from ..mechanisms.gp.samples import mixed
-from ..mechanisms.protocol import MechanismData
+from ..mechanisms.gp.samples import Samples, evenly, mixed
+from ..mechanisms.protocol import MechanismData, Wiring
 from . import stacking
 from .fitted import LIKELY, Fitted
 from .fitting import Fitter, seldom_measured
@@ -29,6 +30,8 @@ _DRAWS = 32
 _MOST_HELD_OUT = 64
 # A variable that the drawn graph predicts this well needs no repair.
 _GOOD_R2 = 0.99
+# A drawn parent is dropped under this probability.
+_REFUTED = 0.25
 # A possible parent's prior chance is weighted by its own r2, but by no less than this.
 _LEAST_WEIGHT = 0.05
 # A parent's noise is worth asking about from this share of its variance on.
@@ -60,8 +63,8 @@ def _own_error(fitted: Fitted) -> Tensor:
 class _Repair:
     def __init__(self, fitter: Fitter, drawn: Sequence[Fitted]) -> None:
         self._fitter = fitter
-        self._drawn = drawn
         self._table = fitter.completed()
+        self._drawn = drawn = [self._without_refuted_parents(one) for one in drawn]
         self._graph = nx.empty_graph(len(drawn), nx.DiGraph)
         self._graph.add_edges_from((parent, one.variable) for one in drawn for parent in one.data.wiring.parents)
         self._held_out = HeldOutNetwork(fitter.levers, fitter.experiments, self._table, _DRAWS, _MOST_HELD_OUT)
@@ -69,6 +72,21 @@ class _Repair:
         # A variable that never varies has no r2, and can neither explain nor be explained.
         scores = {i: r2(self._held_out.add(drawn[i]), self._held_out.measured(drawn[i])) for i in order}
         self._r2 = {variable: score for variable, score in scores.items() if not math.isnan(score)}
+
+    def _without_refuted_parents(self, fitted: Fitted) -> Fitted:
+        """Drop the drawn parents that a process clearly does not need. Such an edge may then be turned round."""
+        if not _can_learn(fitted):
+            return fitted
+        samples = fitted.posterior.samples
+        is_parent = fitted.columns >= len(self._fitter.levers)
+        is_refuted = is_parent & (fitted.posterior.chances < _REFUTED)
+        reads_one = torch.isin(samples.scaling.inputs.columns, fitted.columns[is_refuted]).any(-1)
+        if not is_refuted.any() or reads_one.all():
+            return fitted
+        kept = (~reads_one).nonzero()[:, 0]
+        samples = samples[kept[evenly(len(kept), len(samples))]]
+        chances = fitted.cause_chances(self._table.shape[1])
+        return self._with_samples(fitted, samples, fitted.columns[~is_refuted], chances)
 
     def result(self) -> list[Fitted]:
         with_parents, black_boxes = self._rivals()
@@ -132,15 +150,22 @@ class _Repair:
         """Whether a process predicts poorly as drawn, or needs a lever that may stand in for a missing parent."""
         if not _can_learn(fitted) or fitted.variable not in self._r2:
             return False
-        is_added = (fitted.posterior.chances > LIKELY) & (fitted.data.chances <= LIKELY)
-        return self._r2[fitted.variable] < _GOOD_R2 or bool(is_added.any())
+        before = self._fitter.prior.chances(self._fitter.levers, self._wiring(fitted))
+        after = fitted.cause_chances(len(self._drawn))
+        has_added = any(chance <= LIKELY < after[column] for column, chance in before.items())
+        return self._r2[fitted.variable] < _GOOD_R2 or has_added
+
+    def _wiring(self, fitted: Fitted) -> Wiring:
+        """A variable's inputs in the graph, without any refuted parent."""
+        wiring = self._fitter.drawn_wiring(fitted.variable, fitted.mechanism)
+        return replace(wiring, parents=tuple(j for j in wiring.parents if j in fitted.data.wiring.parents))
 
     def _with_more_parents(self, variable: int) -> MechanismData | None:
         """A variable's data with all that may be its causes, or None if its drawn fit has seen all of those."""
         fitter = self._fitter
         d = len(fitter.levers)
         mechanism = self._drawn[variable].mechanism
-        wiring = fitter.drawn_wiring(variable, mechanism)
+        wiring = self._wiring(self._drawn[variable])
         is_seldom = seldom_measured(variable, ~fitter.experiments.means.isnan())
         earlier = {
             i: max(_LEAST_WEIGHT, self._r2[i])
@@ -197,12 +222,19 @@ class _Repair:
 
     def _mixture(self, first: Fitted, second: Fitted, weight: float, chances: Tensor) -> Fitted:
         """Give this share of the samples to the second posterior. `chances` are those of the `d + p` causes."""
-        fitter = self._fitter
-        own: GPPosterior = first.posterior
-        samples = mixed(own.samples, second.posterior.samples, weight)
-        used = {*samples.scaling.inputs.columns[samples.is_cause].tolist(), *first.columns.tolist()}
-        wiring = fitter.drawn_wiring(first.variable, first.mechanism)
-        result = replace(first, data=fitter.data(wiring, first.mechanism, self._table, dict.fromkeys(used, 1.0)))
+        samples = mixed(first.posterior.samples, second.posterior.samples, weight)
+        columns = torch.cat([first.columns, samples.scaling.inputs.columns[samples.is_cause]])
+        return self._with_samples(first, samples, columns, chances)
+
+    def _with_samples(self, fitted: Fitted, samples: Samples, columns: Tensor, chances: Tensor) -> Fitted:
+        """A process with other samples, which read only these columns."""
+        own: GPPosterior = fitted.posterior
+        data = self._fitter.data(
+            self._wiring(fitted), fitted.mechanism, self._table, dict.fromkeys(columns.tolist(), 1.0)
+        )
+        result = replace(fitted, data=data)
         # A pass-or-fail posterior may have pooled its rows.
-        data = own.data if own.is_binary else result.data
-        return replace(result, posterior=replace(own, data=data, samples=samples, chances=chances[result.columns]))
+        posterior = replace(
+            own, data=own.data if own.is_binary else data, samples=samples, chances=chances[result.columns]
+        )
+        return replace(result, posterior=posterior)
