@@ -314,6 +314,8 @@ def _coverage_findings(table: pd.DataFrame, explained: set[Hashable], mechanisms
         if (name in explained and experiments is None) or not coverage < _COVERAGE:
             continue
         rows = experiments or rows
-        if scipy.stats.binom.cdf(round(coverage * rows), rows, 0.95) < FALSE_ALARM / len(table):
+        # The held-out errors of a few experiments come in clusters, so those are held to a lower level.
+        level = 0.95 if experiments is None else 0.9
+        if scipy.stats.binom.cdf(round(coverage * rows), rows, level) < FALSE_ALARM / len(table):
             text = f"The 95% intervals for {name!r} hold only {coverage:.0%} of held-out samples: trust them less."
             yield Finding(-coverage, text, [name])
