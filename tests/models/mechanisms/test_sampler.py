@@ -60,7 +60,7 @@ def test_the_samples_follow_the_enumerated_posterior(monkeypatch):
     for shape, first, second, is_slip, normal in states:
         shape, roles = priors.SHAPES[int(shape)], (int(first), int(second))
         densities.append(density(shape, roles, is_slip, normal))
-        of_roles = [(1 - chance, 0.1 * chance, 0.9 * chance)[role] for chance, role in zip(CHANCES, roles, strict=True)]
+        of_roles = [(1 - chance, 0.2 * chance, 0.8 * chance)[role] for chance, role in zip(CHANCES, roles, strict=True)]
         prior.append(shape.chance * np.prod(of_roles) * (0.1 if is_slip else 0.9) * np.exp(-(normal**2) / 2))
 
     slip = 4 + task.rows.tolist().index(2)

@@ -25,7 +25,7 @@ class Shape(NamedTuple):
 # A Matérn needs a longer lengthscale to fit the same data. The last shape is for narrow peaks and cliffs.
 SHAPES = Shape(0.0, 0.0, 0.48), Shape(1.0, 0.4, 0.48), Shape(1.0, -2.0, 0.04)
 # The chance that a variable is a straight line in one of its causes, which then interacts with no other.
-STRAIGHT_CHANCE = 0.1
+STRAIGHT_CHANCE = 0.2
 # The chance that a result is a slip, and how many times as widely as the other results a slip lies.
 SLIP_CHANCE = 0.005
 SLIP_LOG_ODDS = math.log(SLIP_CHANCE / (1 - SLIP_CHANCE))
@@ -35,7 +35,7 @@ SLIP_WIDTH = 3.0
 FACTOR_DOF = 1.0
 
 # The means and standard deviations of logs. The variance of the slopes and the lengthscale are for a single cause.
-_LINEAR = (-1.0, 2.0)
+_LINEAR = (-2.5, 2.0)
 _AMPLITUDE = (-1.0, 1.0)
 _NUGGET = (-9.0, 4.0)
 _BLOCKS = (-3.0, 3.0)

@@ -14,11 +14,11 @@ from torch import Tensor
 from ..layer import padded_stack
 
 _STAGES = 8
-_STEPS = 18
+_STEPS = 16
 # The likelihood's weight grows evenly, and is whole in so many last stages.
 _FINAL_STAGES = 2
-# The first stage chooses among so many times as many draws from the prior.
-_SURPLUS = 4
+# The first stage chooses among so many times as many draws from the prior. Fewer often miss a sharp mode.
+_SURPLUS = 28
 # This share of the steps changes a choice, and this share of those changes two. The rest move some of the normals.
 _SHARE_OF_CHOICES = 0.35
 _SHARE_OF_PAIRS = 0.2
@@ -123,7 +123,8 @@ def sample(
     each = [_draws(prior, steps, count, rng) for prior, rng in pairs]
     draws = zip(*(padded_stack(parts).unbind(1) for parts in zip(*each, strict=True)), strict=True)
 
-    fit = log_likelihood(normals, by_rank(possible, ranks))
+    first = zip(normals.split(2 * count, 1), by_rank(possible, ranks).split(2 * count, 1), strict=True)
+    fit = torch.cat([log_likelihood(*some) for some in first], 1)
     weight = 0.0
     visited = []
     for stage in range(_STAGES):
