@@ -23,7 +23,7 @@ AMPLITUDE, NUGGET, LINEAR = 0.5, 0.01, 0.3
 
 
 def small_task():
-    """Two possible causes, three shapes, one row that may be a slip, and one lengthscale."""
+    """Two possible causes, four shapes, one row that may be a slip, and one lengthscale."""
     bounds = torch.tensor([[-1.0, -1.0], [1.0, 1.0]])
     model = cb.DAGGPModel(nx.DiGraph(["ay", "by"]), torch.tensor(X), torch.tensor(Y)[:, None], ["a", "b"], bounds)
     data = replace(model.beliefs[0][1].fitted[0].data, chances=torch.tensor(CHANCES).double())
@@ -55,7 +55,7 @@ def test_the_samples_follow_the_enumerated_posterior(monkeypatch):
     task = small_task()
     likelihood = Likelihood([task])
     normals = np.linspace(-3.5, 3.5, 15)
-    states = np.array(list(itertools.product(range(3), range(3), range(3), range(2), normals)))
+    states = np.array(list(itertools.product(range(4), range(3), range(3), range(2), normals)))
     densities, prior = [], []
     for shape, first, second, is_slip, normal in states:
         shape, roles = priors.SHAPES[int(shape)], (int(first), int(second))
@@ -72,9 +72,9 @@ def test_the_samples_follow_the_enumerated_posterior(monkeypatch):
     weights = np.multiply(densities, prior) / np.dot(densities, prior)
     particles = sample(likelihood, [task.unknowns], 1000)
     for column, place in enumerate([1, 2, 3, slip]):
-        expected = np.bincount(states[:, column].astype(int), weights, minlength=3)
+        expected = np.bincount(states[:, column].astype(int), weights, minlength=4)
         assert expected.max() < 0.97
-        assert particles.choices[0, :, place].bincount(minlength=3).numpy() / 1000 == pytest.approx(expected, abs=0.05)
+        assert particles.choices[0, :, place].bincount(minlength=4).numpy() / 1000 == pytest.approx(expected, abs=0.05)
     mean = weights @ states[:, 4]
     assert particles.normals.mean().item() == pytest.approx(mean, abs=0.07)
     assert particles.normals.std().item() == pytest.approx((weights @ (states[:, 4] - mean) ** 2) ** 0.5, rel=0.1)

@@ -46,16 +46,16 @@ def settings(*shape):
     return BOUNDS[0].lerp(BOUNDS[1], torch.rand(*shape, 2, dtype=torch.float64))
 
 
-def fitted(k=12, repeats=4, noise=0.05):
+def fitted(k=12, repeats=4, noise=0.05, **options):
     X = settings(k).repeat(repeats, 1)
     Y = system(X, noise)
-    return cb.DAGGPModel(GRAPH, X, Y, INPUTS, BOUNDS), X, Y
+    return cb.DAGGPModel(GRAPH, X, Y, INPUTS, BOUNDS, **options), X, Y
 
 
 @pytest.mark.parametrize("q", [1, 3])
 def test_the_look_ahead_is_what_conditioning_leaves(q, monkeypatch):
     monkeypatch.setattr(fitting, "_ROWS_KEPT", 1)
-    belief = fitted()[0].beliefs[0][1]
+    belief = fitted(mechanisms=cb.GP(None), trust_graph=True)[0].beliefs[0][1]
     goals, X = [belief.goal_at(setting) for setting in settings(2)], settings(5, q)
     for goal, look in zip(goals, belief.look_aheads(goals, 7), strict=True):
         after = look.after(X)
@@ -115,15 +115,18 @@ def test_it_learns_curves_and_its_intervals_hold():
 
 
 def test_order_grouping_and_units_change_nothing():
-    (model, X, Y), new = fitted(), settings(3)
+    (_, X, Y), new = fitted(), settings(3)
+    # Away from zero, no log is plausible before the shift or after it.
+    Y = Y + 20
+    model = cb.DAGGPModel(GRAPH, X, Y, INPUTS, BOUNDS)
     order, expected = torch.randperm(len(X)), model.posterior(new)
     parts = cb.DAGGPModel(GRAPH, X[:9], Y[:9], INPUTS, BOUNDS)
     before = parts.posterior(new).mean
     assert torch.equal(parts.condition_on_observations(X[9:], Y[9:]).posterior(new).mean, expected.mean)
     assert torch.equal(parts.posterior(new).mean, before)
     unit = torch.tensor([1e-6, 1.0, 1e6], dtype=torch.float64)
-    other = cb.DAGGPModel(GRAPH, 1e3 * X[order], (Y[order] + 50) * unit, INPUTS, 1e3 * BOUNDS).posterior(1e3 * new)
-    assert_close(other.mean / unit - 50, expected.mean, atol=2e-3, rtol=0)
+    other = cb.DAGGPModel(GRAPH, 1e3 * X[order], (Y[order] + 5) * unit, INPUTS, 1e3 * BOUNDS).posterior(1e3 * new)
+    assert_close(other.mean / unit - 5, expected.mean, atol=2e-3, rtol=0)
     assert_close(other.variance / unit**2, expected.variance, atol=0, rtol=0.05)
 
 

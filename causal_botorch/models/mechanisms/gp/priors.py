@@ -22,8 +22,8 @@ class Shape(NamedTuple):
     chance: float
 
 
-# A Matérn needs a longer lengthscale to fit the same data. The last shape is for narrow peaks and cliffs.
-SHAPES = Shape(0.0, 0.0, 0.48), Shape(1.0, 0.4, 0.48), Shape(1.0, -2.0, 0.04)
+# A Matérn needs a longer lengthscale to fit the same data. The last two shapes are for narrow peaks and cliffs.
+SHAPES = Shape(0.0, 0.0, 0.47), Shape(1.0, 0.4, 0.47), Shape(1.0, -2.0, 0.03), Shape(1.0, -4.0, 0.03)
 # The chance that a variable is a straight line in one of its causes, which then interacts with no other.
 STRAIGHT_CHANCE = 0.2
 # The chance that a result is a slip, and how many times as widely as the other results a slip lies.
