@@ -32,7 +32,7 @@ _LEAST_GAIN = 0.05
 _LEAST_R2 = 0.1
 # A graph helps if it leaves less than this share of what a black box leaves. It harms if it costs this much of r2.
 _HELP = 0.8
-_HARM = 0.1
+_HARM = 0.2
 
 
 def no_skill(variables: Names, targeted: Sequence[int]) -> pd.DataFrame:
@@ -179,7 +179,8 @@ class GraphCheck:
                 continue
             with_graph, without = row["r2"], row["r2_without_graph"]
             is_doubted = name in disputed or self._judged[name].black_box > _SURE
-            if with_graph < without - _HARM or (is_doubted and 1 - with_graph > _HELP * (1 - without)):
+            is_tie = 1 - with_graph > max(_LEAST_GAIN, _HELP * (1 - without))
+            if with_graph < without - _HARM or (is_doubted and is_tie):
                 text = (
                     f"The graph does not help to predict {name!r}: held-out experiments have an r2 of {with_graph:.2f} "
                     f"with it, and of {without:.2f} from the inputs alone. Check its edges, or measure other causes."
