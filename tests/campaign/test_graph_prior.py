@@ -105,7 +105,7 @@ def test_a_needless_edge_is_doubted():
 
 def test_a_reversed_edge_is_turned_round():
     graph = nx.DiGraph(["pa", "qa", "rb", "sb", "by", "ya"])
-    campaign = campaign_of(graph, measured(30))
+    campaign = campaign_of(graph, truth(36))
     assert likely(campaign) == set(TRUE) and r2(campaign) > 0.9
 
 
@@ -136,6 +136,15 @@ def test_what_is_known_of_an_unknown_graph_holds():
     loaded.load_state_dict(campaign.surrogate.state_dict())
     X = torch.full((1, 4), 0.3, dtype=torch.float64)
     assert torch.equal(loaded.posterior(X).mean, campaign.surrogate.posterior(X).mean)
+
+
+def test_max_parents_holds_among_many_inputs():
+    inputs = [f"x{j}" for j in range(30)]
+    runs = pd.DataFrame(np.random.default_rng(0).random((20, 30)), columns=inputs)
+    graph = cb.UnknownGraph([*inputs, "y"], max_parents=1)
+    campaign = cb.Campaign(cb.Problem(graph, {"y": cb.Maximize()}, inputs, cb.Box(0, 1)))
+    campaign.observe_table(runs.assign(y=3 * runs["x7"] + runs["x8"]))
+    assert campaign.edges().to_numpy().tolist() == [["x7", "y", False, 1.0]]
 
 
 def test_a_graph_through_noise_is_no_worse_than_a_black_box_and_is_named():

@@ -9,7 +9,7 @@ from ..mechanisms.protocol import Wiring
 
 _DRAWN = 0.97
 # Each pair has a chance of each candidate, and how many causes are expected at most, however many candidates there are.
-# The first two are for what a graph leaves out, and the next two for where nothing is drawn.
+# The first two are for what a graph leaves out, and the others for where nothing is drawn.
 _UNDRAWN_LEVER = (0.1, 0.7)
 _UNDRAWN_PARENT = (0.1, 0.3)
 _UNKNOWN_LEVER = (0.5, 8.0)

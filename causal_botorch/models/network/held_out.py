@@ -51,7 +51,7 @@ class HeldOutNetwork:
         """Draw a variable by this mechanism. Its parents must have been added."""
         # Every variable and experiment has the same evenly spaced normals, in an order of its own.
         rng = torch.Generator().manual_seed(fitted.variable)
-        order = torch.rand(2, self._draws, len(self._held), generator=rng).argsort(1)
+        order = torch.rand(2, self._draws, len(self._held), generator=rng, dtype=torch.float32).argsort(1)
         errors, noise = stratified_normals(self._draws, 1)[order, 0].to(self._values)
         points = Points(self._settings, self._passed_on(fitted.data.wiring.parents, fitted.sensors))
         if isinstance(fitted.posterior, GPPosterior) and len(fitted.data):

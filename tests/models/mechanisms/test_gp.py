@@ -192,6 +192,19 @@ def test_the_only_run_with_an_option_is_never_an_outlier():
     assert campaign.predict({"ligand": "rare", "amount": 1.0})["mean"]["cost"] == pytest.approx(31, rel=0.05)
 
 
+def test_the_samples_follow_from_the_data_alone():
+    X = settings(10)
+    y = hill(X) + noise(X)
+    state, expected = torch.get_rng_state(), fitted(X, y)[1].samples
+    assert torch.equal(state, torch.get_rng_state())
+    torch.set_default_dtype(torch.float64)
+    try:
+        found = fitted(X, y)[1].samples
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert_close(found.kernel.per_length, expected.kernel.per_length, rtol=1e-5, atol=0)
+
+
 def test_a_loss_that_is_likely_an_amount_is_not_drawn_far_below_zero():
     X = settings(9)
     model, posterior = fitted(X, 0.1 + (X.sum(-1) / 2 + 0.1 * noise(X)).square())

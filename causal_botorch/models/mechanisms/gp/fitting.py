@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import scipy.special
 import torch
 from torch import Tensor
@@ -109,8 +110,9 @@ def _with_factor(task: Task, samples: Samples) -> Samples:
     """Multiply each sample's variances by a draw of their shared factor, which the likelihood had integrated out."""
     seen = samples.on_rows(task.rows)
     squares = (seen.y[:, None] @ seen.root()).square().sum((1, 2))
-    shares = (torch.arange(len(samples)) * _GOLDEN_RATIO + 0.5) % 1
-    chi_squares = scipy.special.chdtri(task.dof + seen.is_used.sum(-1).numpy(force=True), shares.numpy())
+    # These quantiles are evenly spread, in no order, for any number of samples.
+    shares = (np.arange(len(samples)) * _GOLDEN_RATIO + 0.5) % 1
+    chi_squares = scipy.special.chdtri(task.dof + seen.is_used.sum(-1).numpy(force=True), shares)
     factors = (task.dof + squares) / squares.new_tensor(chi_squares)
     return replace(
         samples,

@@ -91,8 +91,8 @@ def hyperparameters(data: MechanismData) -> tuple[Tensor, Tensor]:
         block(len(Column), slice(len(Column)), stds.diag()),
         shared_length,
         block(1, LINEAR, _LINEAR[1]),
-        block(len(membership), LENGTHS, membership * torch.where(is_option, _CHOICE_LENGTH[1], _OWN_LENGTH_STD)),
+        block(len(membership), LENGTHS, membership * (_CHOICE_LENGTH[1] * options + _OWN_LENGTH_STD * (1 - options))),
         block(len(membership), LINEAR, membership * _OWN_LINEAR_STD),
-        block(int(options.sum()), LENGTHS, torch.eye(m)[is_option] * _OPTION_LENGTH_STD),
+        block(int(options.sum()), LENGTHS, options.diag()[is_option] * _OPTION_LENGTH_STD),
     ]
     return mean.to(data.values), torch.cat(loadings).to(data.values)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..layer import padded_stack
 
+# So many stages, with so many Metropolis steps in each.
 _STAGES = 8
 _STEPS = 16
 # The likelihood's weight grows evenly, and is whole in so many last stages.
@@ -25,6 +26,8 @@ _SHARE_OF_PAIRS = 0.2
 _SHARE_MOVED = 0.75
 # A move's size, in the prior's standard deviations, lies between these on a log scale.
 _SIZES = (0.15, 1.0)
+# The random numbers depend on their dtype, so that must not be torch's default, which a user may set.
+_DTYPE = torch.float32
 
 
 class Unknowns(NamedTuple):
@@ -72,7 +75,7 @@ class _Draws(NamedTuple):
 
 def _draws(unknowns: Unknowns, steps: int, count: int, rng: torch.Generator) -> _Draws:
     def uniform(size: int = 1) -> Tensor:
-        return torch.rand(steps, count, size, generator=rng)
+        return torch.rand(steps, count, size, generator=rng, dtype=_DTYPE)
 
     options = (unknowns.chances > 0).sum(-1)
     kind = uniform() / _SHARE_OF_CHOICES
@@ -86,7 +89,7 @@ def _draws(unknowns: Unknowns, steps: int, count: int, rng: torch.Generator) -> 
     least, most = _SIZES
     is_moved = ~shifts.any(-1, keepdim=True) & (uniform(unknowns.normals) < _SHARE_MOVED)
     sizes = (least * (most / least) ** uniform() * is_moved).double()
-    added = sizes * torch.randn(sizes.shape, generator=rng)
+    added = sizes * torch.randn(sizes.shape, generator=rng, dtype=_DTYPE)
     return _Draws((1 - sizes.square()).sqrt(), added, shifts, uniform()[..., 0].log())
 
 
@@ -112,7 +115,9 @@ def sample(
 
     many = _SURPLUS * count
     pairs = list(zip(priors, rngs, strict=True))
-    normals = padded_stack([torch.randn(many, prior.normals, generator=rng).double() for prior, rng in pairs])
+    normals = padded_stack(
+        [torch.randn(many, prior.normals, generator=rng, dtype=_DTYPE).double() for prior, rng in pairs]
+    )
     ranks = padded_stack(
         [
             row[: len(prior.chances)].exp().multinomial(many, replacement=True, generator=rng).mT
