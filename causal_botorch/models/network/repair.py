@@ -30,8 +30,8 @@ _DRAWS = 32
 _MOST_HELD_OUT = 64
 # A variable that the drawn graph predicts this well needs no repair.
 _GOOD_R2 = 0.99
-# A drawn parent is dropped under this probability.
-_REFUTED = 0.25
+# The data speak against a drawn parent if they bring its probability under this, which takes odds of 8 to 1.
+_REFUTED = 0.8
 # A possible parent's prior chance is weighted by its own r2, but by no less than this.
 _LEAST_WEIGHT = 0.05
 # A parent's noise is worth asking about from this share of its variance on.
@@ -54,6 +54,12 @@ def _can_learn(fitted: Fitted) -> bool:
     return isinstance(fitted.mechanism, GP) and len(fitted.data) >= _LEAST_ROWS
 
 
+def _graph_of(fitted: Sequence[Fitted]) -> nx.DiGraph:
+    graph = nx.empty_graph(len(fitted), nx.DiGraph)
+    graph.add_edges_from((parent, one.variable) for one in fitted for parent in one.data.wiring.parents)
+    return graph
+
+
 def _own_error(fitted: Fitted) -> Tensor:
     """The mean size of a process's held-out errors, given its measured causes."""
     held_out = fitted.posterior.held_out()
@@ -64,22 +70,22 @@ class _Repair:
     def __init__(self, fitter: Fitter, drawn: Sequence[Fitted]) -> None:
         self._fitter = fitter
         self._table = fitter.completed()
-        self._drawn = drawn = [self._without_refuted_parents(one) for one in drawn]
-        self._graph = nx.empty_graph(len(drawn), nx.DiGraph)
-        self._graph.add_edges_from((parent, one.variable) for one in drawn for parent in one.data.wiring.parents)
         self._held_out = HeldOutNetwork(fitter.levers, fitter.experiments, self._table, _DRAWS, _MOST_HELD_OUT)
-        order = nx.topological_sort(self._graph)
+        order = nx.topological_sort(_graph_of(drawn))
         # A variable that never varies has no r2, and can neither explain nor be explained.
         scores = {i: r2(self._held_out.add(drawn[i]), self._held_out.measured(drawn[i])) for i in order}
         self._r2 = {variable: score for variable, score in scores.items() if not math.isnan(score)}
+        self._drawn = [self._without_refuted_parents(one) for one in drawn]
+        self._graph = _graph_of(self._drawn)
 
     def _without_refuted_parents(self, fitted: Fitted) -> Fitted:
-        """Drop the drawn parents that a process clearly does not need. Such an edge may then be turned round."""
-        if not _can_learn(fitted):
+        """Drop the drawn parents that may be children: the data speak against them, and predict them less well."""
+        if not _can_learn(fitted) or fitted.variable not in self._r2:
             return fitted
         samples = fitted.posterior.samples
-        is_parent = fitted.columns >= len(self._fitter.levers)
-        is_refuted = is_parent & (fitted.posterior.chances < _REFUTED)
+        d = len(self._fitter.levers)
+        later = fitted.columns.new_tensor([d + i for i, own in self._r2.items() if own < self._r2[fitted.variable]])
+        is_refuted = torch.isin(fitted.columns, later) & (fitted.posterior.chances < _REFUTED)
         reads_one = torch.isin(samples.scaling.inputs.columns, fitted.columns[is_refuted]).any(-1)
         if not is_refuted.any() or reads_one.all():
             return fitted
