@@ -210,3 +210,11 @@ def test_a_loss_that_is_likely_an_amount_is_not_drawn_far_below_zero():
     model, posterior = fitted(X, 0.1 + (X.sum(-1) / 2 + 0.1 * noise(X)).square())
     assert {"plain", "log"} <= set(posterior.samples.scaling.warps.names)
     assert model.posterior(4 * settings(30)[:, None] - 2).rsample(torch.Size([200])).min() > -0.01
+
+
+def test_runs_past_a_cliff_are_set_aside_together():
+    X = settings(20)
+    is_past = X.sum(-1) > 1.35
+    model, posterior = fitted(X, (hill(X) + noise(X)).masked_fill(is_past, -2000.0))
+    assert is_past.sum() > 2 and torch.equal(posterior.is_outlier, is_past)
+    assert (model.posterior(X).mean[:, 0] - hill(X))[~is_past].abs().max() < 4

@@ -52,7 +52,20 @@ def far_from_median(values: Tensor) -> Tensor:
 
 
 def log_density(values: Tensor) -> Tensor:
-    """The log density of each of `n` values if it is a slip: a Cauchy about their median, and wider than they are."""
-    usual = values[~far_from_median(values)]
+    """The log density of each of `n` values if it is a slip.
+
+    It is a Cauchy that is wider than the usual values. That lies about their median or, since a lab repeats its slips,
+    about the next lower wild value.
+    """
+    is_far = far_from_median(values)
+    usual = values[~is_far]
     width = priors.SLIP_WIDTH * (usual - usual.mean()).square().mean().sqrt().clamp_min(1e-150)
-    return -(math.pi * width).log() - ((values - values.nanmedian()) / width).square().log1p()
+
+    def cauchy(deviations: Tensor) -> Tensor:
+        return -(math.pi * width).log() - (deviations / width).square().log1p()
+
+    result = cauchy(values - values.nanmedian())
+    wild = is_far.nonzero()[:, 0]
+    wild = wild[values[wild].argsort(stable=True)]
+    result[wild[1:]] = result[wild[1:]].logaddexp(cauchy(values[wild].diff())) - math.log(2)
+    return result
