@@ -201,9 +201,12 @@ def _needs_repeats(case: Case, tried: Tensor) -> bool:
 
 def _allowed(case: Case, settings: Tensor) -> Tensor:
     """Move `k x d` settings into the space. One outside it is nothing to improve on, since it cannot be chosen."""
-    if case.is_pool:
-        return torch.stack([case.domain.project(row) for row in settings]).unique(dim=0)
-    return case.domain.project(settings)
+    if not case.is_pool:
+        return case.domain.project(settings)
+    nearest = torch.stack([case.domain.project(row) for row in settings])
+    # The nearest action would pass for a tried one and never be run, so it serves only if no action was tried.
+    is_action = (nearest == settings).all(-1)
+    return (nearest[is_action] if is_action.any() else nearest).unique(dim=0)
 
 
 def upper_bound(model: Model, *, target: Any, space: Any, scale: Any, X_pending: Tensor | None) -> AcquisitionFunction:

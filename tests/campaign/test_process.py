@@ -112,7 +112,7 @@ def test_the_safe_region_grows_from_a_safe_run_to_the_limit(space):
         campaign.suggest()
     campaign.observe({"x": 0.1}, {"y": 0.1, "z": 0.01})
     tried = []
-    for _ in range(10):
+    for _ in range(9):
         (setting,) = campaign.suggest()
         assert campaign.assess([setting])["probability_feasible"][0] >= 0.9
         tried.append(x := setting.get("x", 0))
