@@ -13,6 +13,7 @@ FLOORS = [
     {"discovery"},
     {"decision"},
     {"acquisition"},
+    {"screens"},
     {"campaign", "diagnostics", "simulation"},
     {"ax", "benchmark", "io", "report"},
     {"cli", "__init__", "__main__"},

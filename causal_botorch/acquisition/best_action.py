@@ -10,8 +10,8 @@ from botorch.models.model import Model
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from ..decision.actions import probability_best
 from ..decision.case import Case
+from ..decision.closed_form.actions import probability_best
 from ..decision.estimate import Estimate
 from ..errors import InputError
 from .base import TargetAcquisition, with_input_constructor

@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..decision.actions import ActionEstimate
 from ..decision.case import Case
+from ..decision.closed_form.actions import ActionEstimate
+from ..decision.closed_form.shifts import ShiftEstimate
 from ..decision.estimate import Estimate
 from ..decision.search import Judgement, MonteCarloSolver, merit_of, units_of
-from ..decision.shifts import ShiftEstimate
 from ..models.base import Belief, CausalModel, predicted, with_fantasy_rows
 from ..models.network.belief import Network
 from ..seeding import balanced_normals, generator, normals

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..decision.actions import ActionEstimate, probability_best
+from ..decision.closed_form.actions import ActionEstimate, probability_best
 from ..seeding import generator, normals
 from ..spaces.region import Array, Region
 from ..spaces.search import Guide

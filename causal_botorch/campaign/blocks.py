@@ -6,7 +6,7 @@ from dataclasses import replace
 from ..definition.levers import key_of
 from ..definition.observations import Observation, blocks_of
 from ..models.base import CausalModel
-from ..models.screen.belief import Screen
+from ..screens.model.belief import Screen
 from ..validation import listing
 from .problem import Resolved
 

@@ -8,8 +8,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..decision.paths import Split, split
-from ..decision.secants import Comparison
+from ..decision.attribution.paths import Split, split
+from ..decision.attribution.slopes import Comparison
 from ..seeding import seeded
 from .contexts import Situation
 from .plan import Plan

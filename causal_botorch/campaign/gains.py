@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from ..acquisition.gain import Planned, gain_by_recommending, gain_by_search
-from ..acquisition.screen_gain import gain_in_screen
 from ..decision.case import Case
 from ..decision.estimate import Estimate
-from ..decision.screen import ScreenEstimate
 from ..decision.search import MonteCarloSolver
 from ..models.base import CausalModel
+from ..screens.gain import gain_in_screen
+from ..screens.ranking import ScreenEstimate
 from ..seeding import seeded
 from ..spaces.base import Space
 from .contexts import Situation

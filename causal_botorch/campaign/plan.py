@@ -23,7 +23,6 @@ from ..decision.case import Case, control_means
 from ..decision.estimate import Estimate
 from ..decision.frontier import frontier
 from ..decision.recommendation import Recommendation
-from ..decision.screen import ScreenEstimate
 from ..definition.dataset import Dataset
 from ..definition.levers import key_of
 from ..definition.observations import Observation
@@ -32,8 +31,9 @@ from ..errors import InputError
 from ..models.averaged import OverContexts
 from ..models.base import POINTWISE_DRAWS, Beliefs, CausalModel
 from ..models.linear.prior import Prior
-from ..models.screen.belief import Screen
 from ..models.success import Success
+from ..screens.model.belief import Screen
+from ..screens.ranking import ScreenEstimate
 from ..seeding import seeded, seeded_globally
 from ..spaces.base import Space, domain_of
 from ..spaces.pool import Pool

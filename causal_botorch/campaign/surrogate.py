@@ -20,7 +20,7 @@ from ..models.mechanisms.linear import Linear
 from ..models.mechanisms.protocol import Mechanism
 from ..models.network.fitting import seldom_measured_ancestors
 from ..models.network.model import DAGGPModel
-from ..models.screen.belief import Screen
+from ..screens.model.belief import Screen
 from ..spaces.actions import Actions
 from ..validation import listing
 from .blocks import screen_of, without_offsets

@@ -15,13 +15,13 @@ from ..models.equations import DENSE
 from ..spaces.actions import Actions
 from ..spaces.base import domain_of
 from ..spaces.continuous import Ball
-from .actions import ActionEstimate
+from .closed_form.actions import ActionEstimate
+from .closed_form.shifts import OneLeverEachEstimate, ShiftEstimate
+from .closed_form.solver import Solver, by_enumeration, by_inversion, by_iteration, by_least_squares
 from .estimate import DrawnEstimate, Estimate
 from .goals import AtCompletedTarget, AtNearest, AtRoughOptima, AtTarget
 from .monte_carlo import MonteCarloEstimate, MonteCarloPoolEstimate
 from .search import MonteCarloSolver, by_monte_carlo
-from .shifts import OneLeverEachEstimate, ShiftEstimate
-from .solver import Solver, by_enumeration, by_inversion, by_iteration, by_least_squares
 
 # The optima of so many draws serve as goals: of linear models over all graphs, of a network, and within limits.
 _LINEAR_GOALS = 8

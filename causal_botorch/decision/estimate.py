@@ -15,8 +15,8 @@ from ..models.sparsity import shrink
 from ..models.student import half_width
 from ..seeding import balanced_normals
 from ..spaces.region import Array
+from .closed_form.solver import Solver
 from .response import effect, influence
-from .solver import Solver
 
 # The probability of every reported interval.
 LEVEL = 0.95

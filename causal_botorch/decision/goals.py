@@ -9,9 +9,9 @@ from torch import Tensor
 from ..models.base import Belief, Goal
 from ..models.capabilities import LinearBelief
 from ..seeding import balanced_normals
+from .closed_form.solver import Solver
 from .response import reach
 from .search import MonteCarloSolver
-from .solver import Solver
 
 # The target is outside the space if the allowed shifts miss its own by more than this many standard deviations.
 _OUTSIDE = 3

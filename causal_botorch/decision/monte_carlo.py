@@ -16,7 +16,7 @@ from ..models.base import POINTWISE_DRAWS, Belief, Goal
 from ..models.capabilities import LinearBelief
 from ..seeding import normals, seeded
 from ..spaces.region import Array
-from .actions import interval, probability_best
+from .closed_form.actions import interval, probability_best
 from .estimate import LEVEL, Estimate
 from .response import effect
 from .search import MonteCarloSolver, by_monte_carlo

@@ -14,8 +14,8 @@ from ..definition.levers import Setting
 from ..definition.observations import index_of
 from ..errors import InputError
 from ..models.success import Success
-from .actions import interval
 from .case import Case
+from .closed_form.actions import interval
 from .estimate import Estimate
 from .measured import Measured
 

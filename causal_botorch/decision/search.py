@@ -16,8 +16,8 @@ from ..seeding import balanced_normals, seeded
 from ..spaces.actions import Actions
 from ..spaces.ascent import ascend
 from ..spaces.search import by_autograd
+from .closed_form.solver import Solver, Terms
 from .least_squares import least_squares
-from .solver import Solver, Terms
 
 # The chance with which a recommendation is to keep all its limits.
 SURE = 0.95

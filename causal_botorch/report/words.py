@@ -5,8 +5,8 @@ from typing import Any
 
 from ..campaign.explaining import POOLED
 from ..campaign.loop import plan_of
-from ..decision.screen import NONE_NEAR
 from ..definition.levers import Setting
+from ..screens.ranking import NONE_NEAR
 from .findings import Edge, Findings, Score, applied
 
 # Two distances that differ by more than this factor need a word of explanation.

@@ -7,7 +7,8 @@ from scipy import stats
 from scipy.optimize import minimize
 
 import causal_botorch as cb
-from causal_botorch.decision import case, estimate, shifts
+from causal_botorch.decision import case, estimate
+from causal_botorch.decision.closed_form import shifts
 from causal_botorch.models import equations, sparsity
 
 from ..reference import Reference, random_data, random_graph

@@ -17,11 +17,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..definition.target import Target
-from ..models.capabilities import LinearBelief
-from ..seeding import generator, normals, seeded
-from ..spaces.region import Array
-from .estimate import LEVEL, Estimate
+from ...definition.target import Target
+from ...models.capabilities import LinearBelief
+from ...seeding import generator, normals, seeded
+from ...spaces.region import Array
+from ..estimate import LEVEL, Estimate
 
 # The target's noise variance, as a multiple of one sample's.
 _TARGET_NOISE = torch.logspace(-3, 4, 15, dtype=torch.float64)

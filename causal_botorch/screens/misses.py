@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..definition.target import Target
-from ..models.screen.belief import Means, Screen
+from .model.belief import Means, Screen
 
 # The target's block may be one that was not seen, and so lie further out than those that were, by this factor.
 _NEW_BLOCK = 2.0

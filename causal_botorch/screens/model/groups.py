@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from ...definition.observations import Observation, blocks_of
-from ..by_setting import distinct, means_by
+from ...models.by_setting import distinct, means_by
 
 # A group that has no value at all keeps this count, so that nothing is divided by zero.
 _LEAST_COUNT = 1e-6

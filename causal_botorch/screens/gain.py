@@ -11,12 +11,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..decision.distances import Distances
-from ..decision.misses import Frame, Misses
-from ..decision.screen import ScreenEstimate
+from ..acquisition.gain import Planned
 from ..models.by_setting import distinct
 from ..seeding import normals
-from .gain import Planned
+from .distances import Distances
+from .misses import Frame, Misses
+from .ranking import ScreenEstimate
 
 # Besides the batch's own actions, so many of the nearest ones can become the recommendation.
 _SHORTLIST = 96

@@ -9,11 +9,11 @@ import torch
 from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
-from ..definition.target import Target
-from ..models.base import Belief, Beliefs
-from ..spaces.nearest import nearest, nearest_by_ascent
-from ..spaces.region import Array
-from .response import effect
+from ...definition.target import Target
+from ...models.base import Belief, Beliefs
+from ...spaces.nearest import nearest, nearest_by_ascent
+from ...spaces.region import Array
+from ..response import effect
 
 # The loss `sum(weight * distance(system(s), means)^2)` of a setting `s`, as `(weight, system, means)` terms.
 # Each has the `p` means that are wanted of its system.

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..base import Beliefs
-from ..capabilities import LinearBelief
-from ..equations import DENSE
+from ...models.base import Beliefs
+from ...models.capabilities import LinearBelief
+from ...models.equations import DENSE
 
 
 def propagated_effects(beliefs: Beliefs, doses: Tensor, baseline: Tensor) -> tuple[Tensor, Tensor]:

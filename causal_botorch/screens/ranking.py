@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..models.screen.belief import Screen
+from ..decision.closed_form.actions import ActionEstimate
 from ..seeding import generator, seeded
-from .actions import ActionEstimate
 from .distances import Distances, Moments
 from .misses import Frame, Misses
+from .model.belief import Screen
 from .origin import TAILS, Origins
 
 # How the note starts that no action is near the target.

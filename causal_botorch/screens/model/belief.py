@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ...definition.observations import Observation
-from ..base import Beliefs, predicted
-from ..by_setting import distinct
+from ...models.base import Beliefs, predicted
+from ...models.by_setting import distinct
 from .fit import fitted
 from .groups import Groups
 from .noise import Noise

@@ -8,11 +8,11 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from ..models.base import Belief, Goal
-from ..models.equations import DENSE
-from ..spaces.nearest import nearest, nearest_separately
-from ..spaces.region import Array
-from .estimate import Estimate, variance_by_label
+from ...models.base import Belief, Goal
+from ...models.equations import DENSE
+from ...spaces.nearest import nearest, nearest_separately
+from ...spaces.region import Array
+from ..estimate import Estimate, variance_by_label
 
 # The level of the chi-square test that refutes that the target is within the space.
 _UNREACHABLE = 0.002

@@ -15,11 +15,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..models.base import Beliefs
-from ..models.capabilities import LinearBelief
-from ..seeding import balanced_normals, normals
-from .actions import interval
-from .secants import Comparison, NetworkSecants, Secants, ancestry, of_equations
+from ...models.base import Beliefs
+from ...models.capabilities import LinearBelief
+from ...seeding import balanced_normals, normals
+from ..closed_form.actions import interval
+from .slopes import Comparison, NetworkSecants, Secants, ancestry, of_equations
 
 # So many paths to each variable are listed. That is all of them for one lever in a complete graph of seven variables.
 MOST_PATHS = 32

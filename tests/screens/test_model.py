@@ -10,12 +10,12 @@ from scipy.linalg import null_space
 from scipy.stats import multivariate_t
 
 import causal_botorch as cb
-from causal_botorch.decision.distances import Distances
-from causal_botorch.decision.misses import Frame, Misses
-from causal_botorch.decision.origin import TAILS, Hypotheses, Origins
-from causal_botorch.models.screen.held_out import held_out
-from causal_botorch.models.screen.noise import Noise, spikes
-from causal_botorch.models.screen.twins import twin_rates
+from causal_botorch.screens.distances import Distances
+from causal_botorch.screens.misses import Frame, Misses
+from causal_botorch.screens.model.held_out import held_out
+from causal_botorch.screens.model.noise import Noise, spikes
+from causal_botorch.screens.model.twins import twin_rates
+from causal_botorch.screens.origin import TAILS, Hypotheses, Origins
 from causal_botorch.seeding import seeded
 
 P, NAMES = 7, list("abcdefg")

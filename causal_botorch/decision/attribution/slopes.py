@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..definition.graph import Dag
-from ..definition.levers import Levers
-from ..models.equations import Equations
-from ..models.mechanisms.layer import Layer, Points, layers_of
-from ..models.network.belief import Network
-from ..models.propagation import Propagator, plan_stages
+from ...definition.graph import Dag
+from ...definition.levers import Levers
+from ...models.equations import Equations
+from ...models.mechanisms.layer import Layer, Points, layers_of
+from ...models.network.belief import Network
+from ...models.propagation import Propagator, plan_stages
 
 # The Gauss-Legendre rule has so many nodes. It is exact for a mechanism that is a polynomial of twice this degree.
 _NODES = 12

@@ -1,0 +1,1 @@
+"""The split of a predicted change among the levers and the graph's paths."""

@@ -1,0 +1,1 @@
+"""The recommender of a linear model with a target of values."""
