@@ -123,7 +123,7 @@ class CausalAdapter(Adapter):
         if config is not None and config != own and (config.outcome_constraints or not method.distance):
             raise InputError("Only the experiment's own optimization config can be honoured: set this one on it.")
         if left_out := list(compress(method.problem.variables, method.left_out(experiment.metrics))):
-            needed = _needed(method.problem) - set(method.resolved.exact_names)
+            needed = _needed(method.problem) - set(method.indexed.exact_names)
             if unmeasured := [name for name in left_out if name in needed]:
                 raise InputError(
                     f"metrics names no metric for the variable {listing(unmeasured)}. Every variable in the "

@@ -168,7 +168,7 @@ class CausalPathsAnalysis(_CausalAnalysis):
             parameters = status_quo.parameters
         if parameters is None:
             return None
-        return plan_of(campaign).resolved.levers.setting(ledger.parameter_map.row(parameters))
+        return plan_of(campaign).indexed.levers.setting(ledger.parameter_map.row(parameters))
 
     def _content(self, found: Findings) -> _Content:
         return _Content(paths.paths(found), [*words.about_baseline(found), *words.largest_path(found)], found.paths)

@@ -39,12 +39,12 @@ class _TrueMeans(BenchmarkTestFunction):
         row = self.parameter_map.row(params)
         if isinstance(self.method.problem.space, Continuous):
             # Ax's own generators know the ball only by its bounding box.
-            row = self.method.resolved.domain.project(row)
+            row = self.method.indexed.domain.project(row)
         return self.method.levers.setting(row)
 
     def outcomes(self, samples: pd.DataFrame) -> Tensor:
         mean = sample_rows(self.method.levers.variables, samples).mean(0)
-        return torch.cat([self.method.resolved.target.distance(mean)[None], mean])
+        return torch.cat([self.method.indexed.target.distance(mean)[None], mean])
 
     def at(self, setting: Setting) -> Tensor:
         return self.outcomes(self.system.mean(setting).to_frame().T)
@@ -107,7 +107,7 @@ def benchmark_problem(
     client = Client()
     configure_client(client, problem, seed=0)
     method = ledger_of(client).method
-    if not method.resolved.target.is_plain or method.resolved.target.relative.any():
+    if not method.indexed.target.is_plain or method.indexed.target.relative.any():
         raise InputError("Ax's score is a distance, so the problem's target must be plain values.")
     search_space, tracked = client._experiment.search_space, list(method.metric_names)
     parameter_map = ParameterMap(method, search_space)

@@ -57,7 +57,7 @@ def ledger_of(client: Client) -> Ledger:
 
 
 def _parameter_configs(method: Method) -> list[RangeParameterConfig | ChoiceParameterConfig]:
-    domain, levers = method.resolved.domain, method.levers
+    domain, levers = method.indexed.domain, method.levers
     if isinstance(domain, Actions):
         if levers.contexts:
             raise InputError("In Ax, a problem with a context needs a Box as its space.")
@@ -107,7 +107,7 @@ def _stepped(name: str, levels: np.ndarray) -> RangeParameterConfig | ChoicePara
 
 def _constraints(method: Method) -> list[str]:
     """The target's limits, on the metrics whose names Ax can parse. The strategy keeps the others all the same."""
-    target = method.resolved.target
+    target = method.indexed.target
     return [
         f"{name} {sign} {bound!r}"
         for sign, bounds in ((">=", target.lower), ("<=", target.upper))
@@ -175,7 +175,7 @@ def configure_client(
         search_space = draft._experiment.search_space
         doses = ParameterMap(method, search_space).doses
         search_space.add_parameter_constraints(own_constraints(method, search_space, doses))
-        draft.configure_optimization("-" * (method.resolved.target.sense < 0) + method.distance, _constraints(method))
+        draft.configure_optimization("-" * (method.indexed.target.sense < 0) + method.distance, _constraints(method))
         declare(draft._experiment, method.metric_names)
     except AxError as error:
         raise InputError(f"Ax cannot hold this problem: {error}") from error

@@ -60,7 +60,7 @@ class Ledger:
         self.empty = method.plan(space)
         # A linear model with a target of values weighs a result by its number of samples, as the paper does.
         is_linear = not (self.empty.surrogate.is_nonlinear or self.empty.surrogate.starts_nonlinear)
-        self._uses_errors = method.resolved.dag is not None and not (is_linear and method.resolved.target.is_plain)
+        self._uses_errors = method.indexed.dag is not None and not (is_linear and method.indexed.target.is_plain)
         self._is_optional = torch.tensor([name in method.optional for name in self.metric_names])
         # What is merely logged may come and go without a word.
         self._is_expected = ~torch.tensor(method.logged)
@@ -160,15 +160,15 @@ class Ledger:
         """What to say about the missing values in `n x p` samples."""
         if not self._missing(rows).any():
             return []
-        resolved = self.method.resolved
-        expected = validation.Names("variable", compress(resolved.levers.variables, self._is_expected))
-        dag = resolved.dag if self._is_expected.all() else None
-        gaps = resolved.gaps(rows)[:, self._is_expected]
+        indexed = self.method.indexed
+        expected = validation.Names("variable", compress(indexed.levers.variables, self._is_expected))
+        dag = indexed.dag if self._is_expected.all() else None
+        gaps = indexed.gaps(rows)[:, self._is_expected]
         return [gap_message(expected, dag, gaps, are_predicted=self.empty.surrogate.starts_nonlinear)]
 
     def _missing(self, rows: Tensor) -> Tensor:
         """The `n x p` gaps in the variables that every result should have."""
-        gaps = self.method.resolved.gaps(rows) & self._is_expected
+        gaps = self.method.indexed.gaps(rows) & self._is_expected
         is_absent = gaps.all(0)
         is_never_measured = is_absent & gaps.new_tensor(self.method.left_out(self.experiment.metrics))
         # An optional metric may come as one value beside many samples.

@@ -9,7 +9,7 @@ from ax.core.experiment import Experiment
 from ..acquisition import table
 from ..campaign.codec import text
 from ..campaign.plan import Plan
-from ..campaign.problem import Problem, Resolved
+from ..campaign.problem import IndexedProblem, Problem
 from ..definition.choices import Choice
 from ..definition.criteria import AtMost
 from ..definition.levers import switch_name
@@ -53,8 +53,8 @@ class Method(Recipe):
         distance: str | None = None,
     ) -> None:
         super().__init__(problem, acquisition, prior, seed, parameters, metrics)
-        self.resolved = Resolved(problem)
-        levers = self.levers = self.resolved.levers
+        self.indexed = IndexedProblem(problem)
+        levers = self.levers = self.indexed.levers
         require_distinct_text(levers.variables)
         require_distinct_text(levers.names)
         doses, self.action = dict(self.parameters), None
@@ -84,7 +84,7 @@ class Method(Recipe):
         ]
         if distance is not None and (not isinstance(distance, str) or distance in self.metric_names):
             raise InputError(f"distance must be the name of a metric that measures no variable, got {distance!r}.")
-        measure = self.resolved.target.measure
+        measure = self.indexed.target.measure
         self.distance = distance or unused_name(f"{measure}_to_target" if measure in taken else measure, taken)
         self._usual_metric_names = self.metric_names
 
@@ -121,7 +121,7 @@ class Method(Recipe):
 
     def _has(self, name: Hashable, limit: Any) -> bool:
         """Whether the problem's own target keeps a variable within this limit."""
-        target, i = self.resolved.target, self.levers.variables.index(name, "The limit")
+        target, i = self.indexed.target, self.levers.variables.index(name, "The limit")
         return bool(target.upper[i] <= limit.value if isinstance(limit, AtMost) else target.lower[i] >= limit.value)
 
     def _for(self, problem: Problem, notes: list[str]) -> "Method":
@@ -140,7 +140,7 @@ class Method(Recipe):
     @property
     def logged(self) -> list[bool]:
         """Which of the `p` variables are merely logged: they are optional, and nothing is asked of them."""
-        pairs = zip(self.metric_names, self.resolved.target.involved.tolist(), strict=True)
+        pairs = zip(self.metric_names, self.indexed.target.involved.tolist(), strict=True)
         return [name in self.optional and not is_targeted for name, is_targeted in pairs]
 
     def left_out(self, metrics: Container[str]) -> list[bool]:

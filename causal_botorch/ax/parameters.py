@@ -84,7 +84,7 @@ class ParameterMap:
 
     @cached_property
     def _rows(self) -> dict[str, Tensor]:
-        actions = self._method.resolved.domain
+        actions = self._method.indexed.domain
         return dict(zip(actions.by_label, actions.choices, strict=True))
 
     @cached_property
@@ -192,7 +192,7 @@ class ParameterMap:
         return Pool([self._levers.setting(row, sparse=True) for row in kept])
 
     def _restricted(self, space: Continuous, fixed: Mapping[str, Any]) -> Space:
-        names, region = self._levers.names, self._method.resolved.domain
+        names, region = self._levers.names, self._method.indexed.domain
         limits = dict.fromkeys(range(len(names)), (0.0, 0.0))
         levels: dict[Any, tuple[float, ...]] = {}
         for name, j in self.doses.items():

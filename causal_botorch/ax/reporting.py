@@ -28,14 +28,14 @@ TARGET_KEY = "causal_target"
 
 def target_digest(ledger: Ledger) -> str:
     """What a generator run keeps of the target, by which a later change is known."""
-    target = ledger.method.resolved.target
+    target = ledger.method.indexed.target
     content = [part.tolist() for part in (target.values, target.scale, target.direction)]
     return hashlib.sha256(repr(content).encode()).hexdigest()[:12]
 
 
 def reported_target(ledger: Ledger) -> Target | None:
     """The target of the distance metric, if the experiment has that metric. A change is from the measured controls."""
-    target = ledger.method.resolved.target
+    target = ledger.method.indexed.target
     if ledger.method.distance not in ledger.experiment.metrics:
         return None
     if not target.relative.any():

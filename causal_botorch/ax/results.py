@@ -151,7 +151,7 @@ def count_note(method: Method, errors: list[np.ndarray], samples: list[Tensor]) 
     A standard error includes the parents' variance, so it cannot serve as the noise of a regression. It is
     compared with the spread of the largest set of `samples`, or else with the known noise of a root variable.
     """
-    problem, dag = method.problem, method.resolved.dag
+    problem, dag = method.problem, method.indexed.dag
     rows, variance, n = max(samples, key=len, default=()), np.full(len(problem.variables), np.nan), problem.n_samples
     if isinstance(rows, Tensor) and len(rows) >= 10:
         variance = (_mean_and_error(rows)[1].square() * (~rows.isnan()).sum(0)).numpy()

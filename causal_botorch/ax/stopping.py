@@ -107,7 +107,7 @@ class CausalStoppingStrategy(BaseGlobalStoppingStrategy):
     def _by_gain(self, ledger: Ledger, best: Recommendation) -> tuple[bool, str]:
         assert self.min_gain is not None
         plan = ledger.plan()
-        if not plan.dataset.n_samples or are_all_equal(plan.observations, plan.resolved.target):
+        if not plan.dataset.n_samples or are_all_equal(plan.observations, plan.indexed.target):
             return False, "No two results differ yet, so nothing shows how much there is to gain."
         if best.probability_feasible < self.probability:
             return False, (
@@ -122,7 +122,7 @@ class CausalStoppingStrategy(BaseGlobalStoppingStrategy):
             batch = plan.suggest(self.q, [], space, ledger.abandoned())
         except NothingLeftError:
             return True, "Every setting that is allowed was abandoned."
-        today = situation.filled(plan.resolved.levers.row(best.setting))
+        today = situation.filled(plan.indexed.levers.row(best.setting))
         gain = expected_gain(plan, batch, space, situation, today)
         trials = "trial" if self.q == 1 else f"{self.q} trials"
         return gain < self.min_gain, f"The next {trials} should gain {gain:.2g}, and {self.min_gain:g} was asked for."

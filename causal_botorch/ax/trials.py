@@ -170,7 +170,7 @@ def _rows(ledger: Ledger, columns: Columns, samples: Any) -> Tensor:
     whole = ledger.method.whole
     required = set(whole.metric_names) - set(whole.optional)
     optional = [variable for name, variable in columns.items() if name not in required]
-    rows = sample_rows(Names("variable", columns.values()), samples, [*whole.resolved.exact_names, *optional])
+    rows = sample_rows(Names("variable", columns.values()), samples, [*whole.indexed.exact_names, *optional])
     if rows.isnan().all():
         raise InputError("Every value in samples is missing. Mark a trial that gave nothing as failed.")
     return rows
@@ -229,7 +229,7 @@ def _store(
         trial.mark_running(no_runner_required=True, unsafe=True)
     if trial.status is TrialStatus.RUNNING:
         trial.mark_completed()
-    if method.resolved.target.relative.any():
+    if method.indexed.target.relative.any():
         # A control moves every distance.
         restate(ledger)
     client._save_or_update_trial_in_db_if_possible(experiment=experiment, trial=trial)

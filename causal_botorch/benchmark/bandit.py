@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..campaign.problem import Problem, Resolved
+from ..campaign.problem import IndexedProblem, Problem
 from ..definition.levers import Setting
 from ..errors import InputError
 from ..spaces.pool import Pool
@@ -22,7 +22,7 @@ class Bandit:
     def __init__(self, problem: Problem, seed: int) -> None:
         if not isinstance(problem.space, Pool):
             raise InputError("The bandit needs a Pool.")
-        self._problem, self._rng = Resolved(problem), np.random.default_rng(seed)
+        self._problem, self._rng = IndexedProblem(problem), np.random.default_rng(seed)
         self._choices = self._problem.domain.choices
         self._known = self._problem.target.known.numpy()
         self._gaps: dict[int, np.ndarray] = {}

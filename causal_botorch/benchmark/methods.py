@@ -12,7 +12,7 @@ import pandas as pd
 from ..acquisition import table
 from ..acquisition.civ import CIVOW
 from ..campaign import Campaign
-from ..campaign.problem import Problem, Resolved
+from ..campaign.problem import IndexedProblem, Problem
 from ..definition.levers import Setting
 from ..discovery.learning import learn_graph
 from ..discovery.unknown import UnknownGraph
@@ -121,7 +121,7 @@ class _PapersCampaign(_AfterWarmUp):
             return self.campaign.recommend(shrink=False)
         # The paper scores this estimate as it is, even outside the ball.
         assert isinstance(model, DAGBLRModel)
-        target = Resolved(problem).target.values
+        target = IndexedProblem(problem).target.values
         shift = target - model.weight_mean @ target - model.intercept_mean
         return Choice(model.lever_table.setting(shift))
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from ..campaign.problem import Problem, Resolved
+from ..campaign.problem import IndexedProblem, Problem
 from ..definition.levers import Setting
 from ..errors import InputError
 from ..spaces.pool import Pool
@@ -71,7 +71,7 @@ class _PoolLearner:
     def __init__(self, problem: Problem) -> None:
         if not isinstance(problem.space, Pool):
             raise InputError("This method needs a Pool.")
-        self._problem = Resolved(problem)
+        self._problem = IndexedProblem(problem)
         levers = self._problem.levers
         self._choices = self._problem.domain.choices.numpy()
         self._labels = levers.shift(self._problem.domain.choices.new_ones(len(levers)).diag()).numpy()

@@ -12,7 +12,7 @@ import pandas as pd
 
 from .. import validation
 from ..atomic import PathLike, as_path
-from ..campaign.problem import Problem, Resolved
+from ..campaign.problem import IndexedProblem, Problem
 from ..definition.graph import Dag
 from ..definition.levers import Clamp, Levers, LeverSpec, Setting
 from ..definition.observations import sample_rows
@@ -148,12 +148,12 @@ class Judge:
     """Scores a recommendation from a pool, given the origin's position and the true means, with the control's last."""
 
     def __init__(self, problem: Problem, origin: int, means: np.ndarray) -> None:
-        self.resolved, self._origin = Resolved(problem), origin
-        self._actions = list(self.resolved.domain.by_label.values())
-        self._distances = np.sqrt(np.nansum((means - self.resolved.target.values.numpy()) ** 2, -1))
+        self.indexed, self._origin = IndexedProblem(problem), origin
+        self._actions = list(self.indexed.domain.by_label.values())
+        self._distances = np.sqrt(np.nansum((means - self.indexed.target.values.numpy()) ** 2, -1))
 
     def position(self, setting: Setting) -> int:
-        action = self.resolved.levers.setting(self.resolved.levers.row(setting), sparse=True)
+        action = self.indexed.levers.setting(self.indexed.levers.row(setting), sparse=True)
         if action not in self._actions:
             raise InputError(f"The method chose {action}, which was not recorded.")
         return self._actions.index(action)
@@ -209,4 +209,4 @@ class Replay(Task):
 
         learner = method(problem, streams.seed)
         learner.observe({}, data.draw(data.control, data.n_control, streams.rng("control")))
-        return [row | judge(learner.recommend()) for row in experiments(learner, judge.resolved, steps, sample)]
+        return [row | judge(learner.recommend()) for row in experiments(learner, judge.indexed, steps, sample)]

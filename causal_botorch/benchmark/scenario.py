@@ -12,7 +12,7 @@ import torch
 from scipy.special import ndtri
 
 from .. import validation
-from ..campaign.problem import Problem, Resolved, content_of
+from ..campaign.problem import IndexedProblem, Problem, content_of
 from ..definition.levers import Setting
 from ..errors import InputError
 from ..seeding import seeded
@@ -78,7 +78,7 @@ class Scenario:
         validation.flag("coverage", self.coverage)
         validation.flag("claims", self.claims)
         simulation = Simulation(self)
-        target = simulation.resolved.target
+        target = simulation.indexed.target
         if target.has_limits or target.relative.any() or target.has_objective != (self.best is not None):
             raise InputError(
                 "A scenario's target must have plain values, or else an objective, and no limits or changes. "
@@ -102,22 +102,22 @@ class Simulation(Task):
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.system, self.problem = scenario, scenario.system, scenario.problem
-        self.resolved, self.authors = Resolved(self.problem), getattr(scenario, "authors", {})
+        self.indexed, self.authors = IndexedProblem(self.problem), getattr(scenario, "authors", {})
         if scenario.optimum is not None:
-            self.resolved.levers.row(scenario.optimum, "optimum")
+            self.indexed.levers.row(scenario.optimum, "optimum")
 
     def _mean(self, setting: Setting) -> np.ndarray:
-        return self.resolved.levers.variables.vector(
+        return self.indexed.levers.variables.vector(
             "The system's mean", self.system.mean(setting), default=None
         ).numpy()
 
     def distance(self, setting: Setting) -> float:
-        target, best = self.resolved.target, self.scenario.best or 0.0
+        target, best = self.indexed.target, self.scenario.best or 0.0
         return max(0.0, target.sense * best - float(target.utility(torch.from_numpy(self._mean(setting)))))
 
     def _objective(self, setting: Setting) -> float:
         """The true value of what a recommendation's `objective` predicts."""
-        target = self.resolved.target
+        target = self.indexed.target
         return target.sense * float(target.utility(torch.from_numpy(self._mean(setting))))
 
     def known_methods(self) -> Mapping[str, Any]:
@@ -125,7 +125,7 @@ class Simulation(Task):
 
     def content(self) -> Any:
         # Any system can be known again by what it does.
-        probe = dict.fromkeys(self.resolved.levers.names.names[:1], 1.0)
+        probe = dict.fromkeys(self.indexed.levers.names.names[:1], 1.0)
         draws = [
             self.system.sample(setting, 2, seed=np.random.default_rng(0)).to_numpy(float) for setting in ({}, probe)
         ]
@@ -161,7 +161,7 @@ class Simulation(Task):
             and list(system.graph) == list(problem.graph)
             and set(system.graph.edges) == set(problem.graph.edges)
             and len(problem.target) == len(problem.variables) <= _LIMIT_VARIABLES
-            and self.resolved.levers.is_default
+            and self.indexed.levers.is_default
             and system.lever_table.is_default
             and not (problem.intercept or problem.scale or self.scenario.control or any(system.intercept.values()))
         )
@@ -174,7 +174,7 @@ class Simulation(Task):
         assert isinstance(problem.space, Ball)
         noise = np.array(list(system.noise_variance.values()))
         one = limit(
-            nx.to_numpy_array(system.graph).T, noise, self.resolved.target.values.numpy(), radius=problem.space.radius
+            nx.to_numpy_array(system.graph).T, noise, self.indexed.target.values.numpy(), radius=problem.space.radius
         )
         one /= self.distance({}) * problem.n_samples**0.5
         return [{"step": step, "relative_distance": one / step**0.5} for step in range(1, steps + 1)]
@@ -192,7 +192,7 @@ class Simulation(Task):
         return self.system.sample(setting, self.problem.n_samples, seed=streams.rng("noise", step))
 
     def random_setting(self, streams: Streams, step: int) -> Setting:
-        levers, domain, rng = self.resolved.levers, self.resolved.domain, streams.rng("setting", step)
+        levers, domain, rng = self.indexed.levers, self.indexed.domain, streams.rng("setting", step)
         if isinstance(self.problem.space, Pool):
             return levers.setting(domain.choices[rng.integers(len(domain.choices))])
         with seeded(int(rng.integers(2**31))):
@@ -214,10 +214,10 @@ class Simulation(Task):
         return self._play(method, steps, streams, scored=[steps])
 
     def _play(self, method: Any, steps: int, streams: Streams, scored: Container[float]) -> list[Row]:
-        learner, levers, unit, rows = self.start(method, streams), self.resolved.levers, self.distance({}), []
+        learner, levers, unit, rows = self.start(method, streams), self.indexed.levers, self.distance({}), []
         cpu_start = process_time()
         predict = getattr(learner, "predict", None) if self.scenario.coverage else None
-        for row in experiments(learner, self.resolved, steps, lambda *given: self.sample(streams, *given)):
+        for row in experiments(learner, self.indexed, steps, lambda *given: self.sample(streams, *given)):
             if row["step"] not in scored:
                 continue
             recommendation = learner.recommend()

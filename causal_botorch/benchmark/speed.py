@@ -75,7 +75,7 @@ class FirstSteps(Timing):
             return seen[-1][1]
 
         learner = scenario.start(method, streams)
-        rows = list(experiments(learner, scenario.resolved, steps, sample))
+        rows = list(experiments(learner, scenario.indexed, steps, sample))
         rows = [row | peak_memory() for row in rows]
         if isinstance(learner, Recipe) or method == Paper("civ"):
             judge = Campaign(replace(scenario.problem, noise_variance=scenario.system.noise_variance), prior="paper")
@@ -119,7 +119,7 @@ def _steps_after(before: int, scenario: Simulation, method: Any, steps: int, str
     for step in range(before):
         setting = scenario.random_setting(streams, step)
         learner.observe(setting, scenario.sample(streams, setting, step))
-    return list(experiments(learner, scenario.resolved, steps, lambda s, k: scenario.sample(streams, s, before + k)))
+    return list(experiments(learner, scenario.indexed, steps, lambda s, k: scenario.sample(streams, s, before + k)))
 
 
 @dataclass(frozen=True)
@@ -201,7 +201,7 @@ class Rows(Timing):
             row: Row = {}
             with timed(row, "seconds"):
                 campaign.observe({}, samples)
-            later = experiments(campaign, scenario.resolved, 5, partial(scenario.sample, streams))
+            later = experiments(campaign, scenario.indexed, 5, partial(scenario.sample, streams))
             row["next_step_seconds"] = float(np.median([step["seconds"] for step in later]))
             row["model_kib"] = sum(values.nbytes for values in campaign.model.state_dict().values()) / 2**10
             rows.append(row)

@@ -23,7 +23,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from ..acquisition.objective import NegativeDistance
-from ..campaign.problem import Problem, Resolved
+from ..campaign.problem import IndexedProblem, Problem
 from ..definition.levers import Setting
 from ..spaces.base import Space
 from ..spaces.continuous import Box
@@ -39,8 +39,8 @@ class Sobol:
     """Quasi-random settings, on a ball's surface, in a box or over a pool. It recommends the best that it saw."""
 
     def __init__(self, problem: Problem, seed: int) -> None:
-        resolved, space = Resolved(problem), problem.space
-        self._levers, target = resolved.levers, resolved.target
+        indexed, space = IndexedProblem(problem), problem.space
+        self._levers, target = indexed.levers, indexed.target
         self._targeted = list(problem.target)
         self._objective: Any = LinearMCObjective(target.direction[target.involved])
         if not target.has_objective:
@@ -50,10 +50,10 @@ class Sobol:
         # A stock model knows the levers by position alone.
         self._space: Space = space
         if isinstance(space, Pool):
-            self._choices, self._region = resolved.domain.choices, None
+            self._choices, self._region = indexed.domain.choices, None
             self._space, corners = Pool(self._choices), self._choices
         else:
-            self._region = region = resolved.domain
+            self._region = region = indexed.domain
             corners = torch.stack([torch.from_numpy(region.lower), torch.from_numpy(region.upper)])
             if isinstance(space, Box):
                 self._space = Box(region.lower, region.upper, space.max_active)

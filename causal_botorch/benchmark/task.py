@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 import pandas as pd
 
-from ..campaign.problem import Problem, Resolved
+from ..campaign.problem import IndexedProblem, Problem
 from ..definition.levers import Setting
 from ..errors import InputError
 
@@ -117,7 +117,7 @@ def digest(content: Any) -> str:
 
 
 def experiments(
-    learner: Learner, problem: Resolved, steps: int, sample: Callable[[Setting, int], pd.DataFrame]
+    learner: Learner, problem: IndexedProblem, steps: int, sample: Callable[[Setting, int], pd.DataFrame]
 ) -> Iterator[Row]:
     """Run experiments, and pause after each with the time of one `observe` and the `suggest` that follows it.
 
@@ -133,7 +133,7 @@ def experiments(
         yield {"step": step, "seconds": perf_counter() - start}
 
 
-def _require_allowed(problem: Resolved, setting: Setting) -> None:
+def _require_allowed(problem: IndexedProblem, setting: Setting) -> None:
     row = problem.levers.row(setting, "The suggestion")
     if ((problem.domain.project(row) - row).abs() > 2e-5 * problem.domain.typical_doses).any():
         raise InputError(f"The method suggested a setting outside the space: {setting}.")

@@ -18,15 +18,15 @@ class Baseline(NamedTuple):
 
 def default_baseline(plan: Plan) -> Baseline:
     """The control, or the middle of the space if the control is neither allowed nor was ever run."""
-    if not plan.resolved.target.relative.any() and _has_no_control(plan):
+    if not plan.indexed.target.relative.any() and _has_no_control(plan):
         return Baseline(_middle(plan), "middle of the space")
     return Baseline({}, "control")
 
 
 def _has_no_control(plan: Plan) -> bool:
     """Whether the space does not allow every lever to be 0, and no such run was made."""
-    levers = plan.resolved.levers
-    domain = plan.resolved.domain
+    levers = plan.indexed.levers
+    domain = plan.indexed.domain
     # A lever that holds a variable is off if its switch is, whatever the bounds of its dose are.
     chosen = [own for name, own in levers.inputs.items() if name not in levers.contexts]
     columns = [levers.switches.get(j, j) for own in chosen for j in own]
@@ -48,8 +48,8 @@ def _middle(plan: Plan) -> Setting:
 
     A lever that would hold a variable is left alone.
     """
-    levers = plan.resolved.levers
-    domain = plan.resolved.domain
+    levers = plan.indexed.levers
+    domain = plan.indexed.domain
     lower, upper = domain.bounds
     middle = (lower + upper) / 2
     log = list(domain.log)

@@ -8,10 +8,10 @@ from ..definition.observations import Observation, blocks_of
 from ..models.base import CausalModel
 from ..screens.model.belief import Screen
 from ..validation import listing
-from .problem import Resolved
+from .problem import IndexedProblem
 
 
-def screen_of(problem: Resolved, observations: Sequence[Observation], linear: CausalModel) -> Screen:
+def screen_of(problem: IndexedProblem, observations: Sequence[Observation], linear: CausalModel) -> Screen:
     """The belief that learns the levers' effects and the blocks' offsets together."""
     domain = problem.domain
     return Screen(observations, linear.beliefs, domain.typical_doses, domain.bounds, problem.target.scale)

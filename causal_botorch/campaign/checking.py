@@ -15,7 +15,7 @@ from .plan import Plan
 def edges(plan: Plan) -> pd.DataFrame:
     """The table of `Campaign.edges`."""
     graph = plan.problem.graph
-    levers = plan.resolved.levers
+    levers = plan.indexed.levers
     model = plan.model
     if isinstance(graph, UnknownGraph):
         certain = nx.empty_graph(list(graph), nx.DiGraph)
@@ -36,7 +36,7 @@ def graph_check(plan: Plan) -> GraphCheck | None:
 
 def linear_skill(plan: Plan) -> pd.DataFrame:
     """The skill of a linear model, as that of a network of lines on its likeliest graph."""
-    levers = plan.resolved.levers
+    levers = plan.indexed.levers
     p = len(levers.variables)
     if DAGGPModel.beyond_limits(p, len(levers), 0):
         return no_skill(levers.variables, _targeted(plan))
@@ -46,4 +46,4 @@ def linear_skill(plan: Plan) -> pd.DataFrame:
 
 
 def _targeted(plan: Plan) -> list[int]:
-    return plan.resolved.target.involved.nonzero()[:, 0].tolist()
+    return plan.indexed.target.involved.nonzero()[:, 0].tolist()

@@ -49,7 +49,7 @@ def explanation(
 
 def _comparison(plan: Plan, setting: Asked, baseline: Asked) -> Comparison:
     before, after = torch.broadcast_tensors(_in_each_context(plan, baseline), _in_each_context(plan, setting))
-    return Comparison(plan.resolved.levers, before, after, plan.resolved.domain.log)
+    return Comparison(plan.indexed.levers, before, after, plan.indexed.domain.log)
 
 
 def _in_each_context(plan: Plan, asked: Asked) -> Tensor:
@@ -77,7 +77,7 @@ def _as_predicted(
 
 
 def _table(plan: Plan, found: Split, wanted: Sequence[int], *, intervals: bool) -> pd.DataFrame:
-    levers = plan.resolved.levers
+    levers = plan.indexed.levers
     variables = levers.variables.names
     sources = list(levers.inputs)
     parts = found.parts

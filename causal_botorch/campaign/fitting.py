@@ -21,7 +21,7 @@ from ..models.network.model import DAGGPModel, for_campaign
 from ..models.network.rows import Rows
 from ..models.weights import row_weights
 from .known_edges import forbidden_columns
-from .problem import Problem, Resolved
+from .problem import IndexedProblem, Problem
 from .samples import SampleScatter, until_last_look
 
 # Each update rewrites the model's levers times variables. Past this many numbers in all, one update takes everything.
@@ -45,34 +45,34 @@ class Fitting:
     """Makes a campaign's models."""
 
     problem: Problem
-    resolved: Resolved
+    indexed: IndexedProblem
     prior: str | Prior
     seed: int
     _looks: list[SampleScatter] = field(default_factory=list, repr=False)
 
     def sample_scatter(self, observations: Sequence[Observation]) -> SampleScatter:
         """What single samples said at the last look at them. Later plans share it, until the next look is due."""
-        assert self.resolved.dag is not None
+        assert self.indexed.dag is not None
         looked_at = observations[: until_last_look(observations)]
         for look in list(self._looks):
             if len(look.observations) == len(looked_at) and all(map(operator.is_, look.observations, looked_at)):
                 return look
-        look = SampleScatter(self.resolved.dag, self.resolved.levers, looked_at)
+        look = SampleScatter(self.indexed.dag, self.indexed.levers, looked_at)
         self._looks[:] = [look]
         return look
 
     def linear(self, observations: Sequence[Observation] = ()) -> CausalModel:
         """A new linear model of the problem's graph, after these observations."""
-        graph = self.resolved.graph
-        dag = self.resolved.dag
+        graph = self.indexed.graph
+        dag = self.indexed.dag
         if dag is not None and len(dag) < len(graph):
             # The inputs are no variables.
             graph = dag.as_digraph()
         # Beside mechanisms that are all nonlinear, straight lines only describe the data, and need every freedom.
-        only_describes = self.problem.mechanisms == "curved" or self.resolved.unknown is not None
+        only_describes = self.problem.mechanisms == "curved" or self.indexed.unknown is not None
         model = self.linear_on(graph, bool(self.problem.learn_effects) or only_describes)
         if self.problem.learn_effects:
-            model.expect_doses(self.resolved.domain.typical_doses, self.resolved.domain.bounds)
+            model.expect_doses(self.indexed.domain.typical_doses, self.indexed.domain.bounds)
         if dag is None or all(seen.sem is None for seen in observations):
             return updated(model, observations)
         rows = Rows.of_observations(observations)
@@ -81,12 +81,12 @@ class Fitting:
     @property
     def _known_noise(self) -> Tensor | None:
         noise = self.problem.noise_variance
-        return None if noise is None else self.resolved.levers.variables.vector("noise_variance", noise, default=None)
+        return None if noise is None else self.indexed.levers.variables.vector("noise_variance", noise, default=None)
 
     def linear_on(self, graph: Any, learn_effects: bool) -> CausalModel:
         """A linear model with no data, on any graph of the problem's variables."""
         options = {name: getattr(self.problem, name) for name in ("noise_variance", "intercept")}
-        levers = self.resolved.levers
+        levers = self.indexed.levers
         options["levers"] = levers if levers.choices or levers.contexts else self.problem.levers and levers.spec
         if isinstance(graph, UnknownGraph):
             return DAGMixtureModel(graph, prior=self.prior, learn_effects=learn_effects, seed=self.seed, **options)
@@ -97,28 +97,28 @@ class Fitting:
     ) -> DAGGPModel:
         """The network of these `p` mechanisms. Those that are no `GP` take the blocks' `B x p` offsets as known."""
         problem = self.problem
-        resolved = self.resolved
+        indexed = self.indexed
         model = DAGGPModel(
             dag.as_digraph(),
-            levers=cast(Any, resolved.levers),
-            bounds=resolved.bounds_with([seen.setting for seen in observations]),
+            levers=cast(Any, indexed.levers),
+            bounds=indexed.bounds_with([seen.setting for seen in observations]),
             noise_variance=problem.noise_variance,
-            log=[resolved.levers.names[j] for j in resolved.domain.log],
-            mechanisms=dict(zip(resolved.levers.variables, mechanisms, strict=True)),
+            log=[indexed.levers.names[j] for j in indexed.domain.log],
+            mechanisms=dict(zip(indexed.levers.variables, mechanisms, strict=True)),
             intercept=problem.intercept,
             learn_effects=bool(problem.learn_effects),
         )
-        return for_campaign(model, observations, offsets, resolved.domain.grid.choices, self._graph_prior)
+        return for_campaign(model, observations, offsets, indexed.domain.grid.choices, self._graph_prior)
 
     @property
     def _graph_prior(self) -> GraphPrior:
         """What the problem says of the edges, by position."""
-        target = self.resolved.target
+        target = self.indexed.target
         is_objective = target.direction != 0 if target.has_objective else target.known
         targeted, objectives = (tuple(marks.nonzero()[:, 0].tolist()) for marks in (target.involved, is_objective))
         prior = GraphPrior(self.problem.trust_graph, targeted=targeted, objectives=objectives)
-        if (unknown := self.resolved.unknown) is None:
+        if (unknown := self.indexed.unknown) is None:
             return prior
-        forbidden = forbidden_columns(unknown, self.resolved.levers)
+        forbidden = forbidden_columns(unknown, self.indexed.levers)
         most_causes = math.inf if unknown.max_parents is None else unknown.max_parents
         return replace(prior, is_unknown=True, forbidden=forbidden, most_causes=most_causes)

@@ -114,7 +114,7 @@ class Campaign:
     @property
     def model(self) -> CausalModel:
         """The linear BoTorch model of all observations, or the network if the problem names a nonlinear mechanism."""
-        return self._plan.model if self._plan.resolved.asks_for_network else self._plan.surrogate.linear
+        return self._plan.model if self._plan.indexed.asks_for_network else self._plan.surrogate.linear
 
     @property
     def surrogate(self) -> CausalModel:
@@ -143,7 +143,7 @@ class Campaign:
     @property
     def observations(self) -> list[tuple[Setting, pd.DataFrame]]:
         """Each setting that was observed, in order, with its rows."""
-        levers = self._plan.resolved.levers
+        levers = self._plan.indexed.levers
         columns = index_of(levers.variables).rename(None)
         return [
             (levers.setting(seen.setting, sparse=True), pd.DataFrame(seen.rows.numpy(), columns=columns, copy=True))
@@ -218,7 +218,7 @@ class Campaign:
     def _space(self, space: Space | None) -> Space:
         if space is None:
             return self.problem.space
-        domain_of(space, self._plan.resolved.levers)
+        domain_of(space, self._plan.indexed.levers)
         return space
 
     def suggest(
@@ -248,7 +248,7 @@ class Campaign:
             InputError: If an argument names something that the problem lacks, or the space has too few distinct
                 settings.
         """
-        levers = self._plan.resolved.levers
+        levers = self._plan.indexed.levers
         space = self._space(space)
         q = validation.whole("q", q)
         situation = self._plan.situation(context)
@@ -262,7 +262,7 @@ class Campaign:
         return [self._setting(row, space, situation) for row in rows]
 
     def _setting(self, row: Tensor, space: Space, situation: Situation) -> Setting:
-        setting = self._plan.resolved.levers.setting(row, sparse=isinstance(space, Pool))
+        setting = self._plan.indexed.levers.setting(row, sparse=isinstance(space, Pool))
         return {name: value for name, value in setting.items() if name not in situation.unknown}
 
     def _warn(self, messages: list[str], depth: int = 3) -> None:
@@ -304,7 +304,7 @@ class Campaign:
         return result
 
     def _contexts_in(self, setting: Mapping[Any, Any]) -> Setting:
-        return {name: setting[name] for name in self._plan.resolved.levers.contexts if name in setting}
+        return {name: setting[name] for name in self._plan.indexed.levers.contexts if name in setting}
 
     def predict(self, setting: Mapping[Any, float]) -> pd.DataFrame:
         """By variable, the "mean" under this setting, and the posterior "std" of that mean.
@@ -323,7 +323,7 @@ class Campaign:
         ((row, situation),) = self._asked([setting])
         found = self._plan.assess(row, situation)
         columns = {"mean": found.mean.numpy(), "std": found.variance.sqrt().numpy()}
-        return pd.DataFrame(columns, index=index_of(self._plan.resolved.levers.variables))
+        return pd.DataFrame(columns, index=index_of(self._plan.indexed.levers.variables))
 
     def assess(self, settings: Iterable[Mapping[Any, Any]] | pd.DataFrame) -> pd.DataFrame:
         """For each setting, the predicted mean of each variable, "probability_feasible" and "probability_of_success".
@@ -342,7 +342,7 @@ class Campaign:
         return table.set_axis(settings.index) if isinstance(settings, pd.DataFrame) else table
 
     def _assessed(self, asked: list[Asked]) -> pd.DataFrame:
-        variables = self._plan.resolved.levers.variables
+        variables = self._plan.indexed.levers.variables
         success = self._plan.success()
         rows = []
         for row, situation in asked:
@@ -369,7 +369,7 @@ class Campaign:
         situation = self._plan.situation(context)
         rows = self._plan.frontier(space, situation)
         self._warn(self._plan.warnings())
-        levers = self._plan.resolved.levers
+        levers = self._plan.indexed.levers
         names = [name for name in levers.inputs if name not in situation.unknown]
         settings = [levers.setting(row) for row in rows]
         columns = [name if levers.variables.find(name) is None else f"{name} (lever)" for name in names]
@@ -412,7 +412,7 @@ class Campaign:
             1       (profit,)          -1.0
         """
         plan = self._plan
-        levers = plan.resolved.levers
+        levers = plan.indexed.levers
         if baseline is not None:
             levers.row(baseline, "baseline")
         if setting is None:
@@ -424,7 +424,7 @@ class Campaign:
             before = Asked(levers.row(default_baseline(plan).setting), after.situation)
         else:
             [before] = self._asked([baseline])
-        return explanation(plan, after, before, plan.resolved.target.involved.nonzero()[:, 0].tolist())
+        return explanation(plan, after, before, plan.indexed.target.involved.nonzero()[:, 0].tolist())
 
     def expected_gain(
         self,
@@ -458,7 +458,7 @@ class Campaign:
             batch = plan.suggest(q, [], self.problem.space, context=context)
         else:
             asked = self._asked(settings_in(settings, plan))
-            usual = situation.filled(plan.resolved.levers.row({}))
+            usual = situation.filled(plan.indexed.levers.row({}))
             batch = [usual.where(row.isnan(), row) for row, _ in asked]
         if not batch:
             raise InputError("settings is empty. Give at least one experiment, or leave it out.")
@@ -503,7 +503,7 @@ class Campaign:
         graph = checking.graph_check(plan)
         result = self._diagnosis().check(plan.surrogate.advice, plan.surrogate.misfits, mechanisms, graph)
         tables = zip(self.observations, rows_to_check(self.dataset.observations), strict=True)
-        some_rows = [(self._plan.resolved.levers.as_numbers(setting), rows[:most]) for (setting, rows), most in tables]
+        some_rows = [(self._plan.indexed.levers.as_numbers(setting), rows[:most]) for (setting, rows), most in tables]
         slips = check_data(some_rows, self.problem.target, judged=mechanisms.judges_outliers)
         skill = partial(checking.linear_skill, plan) if graph is None else graph.skill.copy
         result = replace(result, warnings=[*slips, *plan.warnings(), *result.warnings], _find_skill=skill)

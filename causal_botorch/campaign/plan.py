@@ -41,7 +41,7 @@ from .blocks import block_warnings, screen_of
 from .contexts import Situation
 from .fitting import Fitting, updated
 from .outcomes import are_all_equal, split_by_result, suspect_results
-from .problem import Problem, Resolved
+from .problem import IndexedProblem, Problem
 from .surrogate import Surrogate
 
 # One failure may be bad luck. From so many on, experiments and the recommendation avoid where they gather.
@@ -97,21 +97,21 @@ class Plan:
     @classmethod
     def of(cls, problem: Problem, acquisition: str | table.Factory, prior: str | Prior, seed: int) -> "Plan":
         """A plan with no data. Raises an `InputError` if the acquisition or the prior cannot serve the problem."""
-        resolved = Resolved(problem)
-        table.require_suitable(table.factory_of(acquisition), resolved.target, pareto=problem.pareto)
-        if resolved.asks_for_network and (reason := why_linear(acquisition, prior)):
-            if resolved.unknown is not None:
+        indexed = IndexedProblem(problem)
+        table.require_suitable(table.factory_of(acquisition), indexed.target, pareto=problem.pareto)
+        if indexed.asks_for_network and (reason := why_linear(acquisition, prior)):
+            if indexed.unknown is not None:
                 raise InputError(f"{reason} It cannot be used where Gaussian processes learn the graph.")
             raise InputError(f'{reason} It cannot be used with mechanisms="curved", or with any that is not linear.')
-        fitting = Fitting(problem, resolved, prior, seed)
-        dataset = Dataset(resolved.levers.names.names, resolved.levers.variables.names)
+        fitting = Fitting(problem, indexed, prior, seed)
+        dataset = Dataset(indexed.levers.names.names, indexed.levers.variables.names)
         return cls(fitting, acquisition, dataset, (), fitting.linear())
 
     def extended(self, observations: Sequence[Observation] = (), failures: Sequence[Tensor] = ()) -> "Plan":
         """The plan after further results, and after further settings that gave none."""
         if not (observations or failures):
             return self
-        filled = [self.resolved.with_formulas(seen) for seen in observations]
+        filled = [self.indexed.with_formulas(seen) for seen in observations]
         return replace(
             self,
             dataset=self.dataset.extended(observations, failures),
@@ -128,8 +128,8 @@ class Plan:
         return self.fitting.problem
 
     @property
-    def resolved(self) -> Resolved:
-        return self.fitting.resolved
+    def indexed(self) -> IndexedProblem:
+        return self.fitting.indexed
 
     @property
     def seed(self) -> int:
@@ -138,9 +138,9 @@ class Plan:
     @cached_property
     def surrogate(self) -> Surrogate:
         """The choice of mechanisms, and their model."""
-        target = self.resolved.target
+        target = self.indexed.target
         held_by = why_linear(self.acquisition, self.fitting.prior)
-        is_papers_kind = target.is_plain and not target.relative.any() and not len(self.resolved.levers.sites[0])
+        is_papers_kind = target.is_plain and not target.relative.any() and not len(self.indexed.levers.sites[0])
         if held_by is None and self.acquisition != "auto" and is_papers_kind:
             held_by = 'An acquisition other than "auto" keeps the linear model.'
         return Surrogate(self.fitting, self.observations, self.running, held_by)
@@ -152,7 +152,7 @@ class Plan:
     @property
     def target(self) -> Target:
         """The target, with any changes measured from the control as it is now predicted."""
-        target = self.resolved.target
+        target = self.indexed.target
         return target.anchored(control_means(self.model.beliefs)) if target.relative.any() else target
 
     @property
@@ -160,13 +160,13 @@ class Plan:
         """Whether a pool's actions are judged by the belief that learns from all of them together."""
         learns_actions = isinstance(self.problem.space, Pool) and bool(self.problem.learn_effects)
         has_own_prior = self.fitting.prior == "auto"
-        return learns_actions and has_own_prior and self.resolved.target.is_plain and not self.surrogate.is_nonlinear
+        return learns_actions and has_own_prior and self.indexed.target.is_plain and not self.surrogate.is_nonlinear
 
     @cached_property
     def _screen(self) -> Screen | None:
         if not self.is_screen or not any(len(seen.rows) for seen in self.observations):
             return None
-        return screen_of(self.resolved, self.observations, self.surrogate.linear)
+        return screen_of(self.indexed, self.observations, self.surrogate.linear)
 
     @cached_property
     def _screen_estimates(self) -> dict[Space, ScreenEstimate]:
@@ -175,7 +175,7 @@ class Plan:
 
     def _screen_estimate(self, case: Case) -> ScreenEstimate:
         assert self._screen is not None
-        samples = self.resolved.target_samples
+        samples = self.indexed.target_samples
         estimate = ScreenEstimate(case.beliefs, case.solver, True, self.seed, self._screen, samples)
         return self._screen_estimates.setdefault(case.space, estimate) if case.space is self.problem.space else estimate
 
@@ -193,7 +193,7 @@ class Plan:
         effects are unknown.
         """
         factory = table.for_target(
-            table.factory_of(self.acquisition), self.resolved.target, space, pareto=self.problem.pareto
+            table.factory_of(self.acquisition), self.indexed.target, space, pareto=self.problem.pareto
         )
         n_samples = self.problem.n_samples
         if factory is improvement:
@@ -225,7 +225,7 @@ class Plan:
     @cached_property
     def _results(self) -> tuple[list[Tensor], list[Tensor]]:
         """The settings of the experiments that gave a result, and of those that did not."""
-        succeeded, missing = split_by_result(self.observations, self.resolved.target)
+        succeeded, missing = split_by_result(self.observations, self.indexed.target)
         return succeeded, [*self.dataset.failures, *missing]
 
     @cached_property
@@ -235,11 +235,11 @@ class Plan:
         return suspect_results(self.model.beliefs[0][1], self.target)
 
     def _stacked(self, settings: Sequence[Tensor]) -> Tensor:
-        return torch.stack(list(settings)) if settings else self.resolved.levers.row({})[None][:0]
+        return torch.stack(list(settings)) if settings else self.indexed.levers.row({})[None][:0]
 
     def _classifier(self, succeeded: Sequence[Tensor], failed: Sequence[Tensor]) -> Success:
-        bounds = self.resolved.bounds_with([*succeeded, *failed])
-        return Success(self._stacked(succeeded), self._stacked(failed), bounds, self.resolved.domain)
+        bounds = self.indexed.bounds_with([*succeeded, *failed])
+        return Success(self._stacked(succeeded), self._stacked(failed), bounds, self.indexed.domain)
 
     def success(self) -> Success | None:
         """The chance of a result, or None while nothing has failed."""
@@ -261,7 +261,7 @@ class Plan:
         success = self._avoidance
         if success is None:
             return pool
-        choices = domain_of(pool, self.resolved.levers).choices
+        choices = domain_of(pool, self.indexed.levers).choices
         # Where each action has a lever of its own, the classifier can hardly tell them apart, but their counts can.
         balance = Counter(map(key_of, success.failed))
         balance.subtract(key_of(setting) for setting in self._results[0])
@@ -293,24 +293,24 @@ class Plan:
             distinct: Whether they must differ from each other and from the pending ones.
             context: The values of some contexts. The others are taken as their means so far.
         """
-        space = self.situation(context).space(space, self.resolved.levers)
+        space = self.situation(context).space(space, self.indexed.levers)
         safe = self._safe_region(space)
         if isinstance(space, Pool) and safe is not None:
-            space = Pool(safe.safe_actions(domain_of(space, self.resolved.levers).choices))
+            space = Pool(safe.safe_actions(domain_of(space, self.indexed.levers).choices))
             safe = None
         if isinstance(space, Pool):
             space = self._without_failing_actions(space, LEAST_SHARE_FOR_EXPERIMENT)
-        resolved = self.resolved
+        indexed = self.indexed
         method = self._method(space)
         design = InitialDesign(
-            levers=resolved.levers,
-            domain=resolved.domain if space is self.problem.space else domain_of(space, resolved.levers),
+            levers=indexed.levers,
+            domain=indexed.domain if space is self.problem.space else domain_of(space, indexed.levers),
             get_observed=lambda: self.surrogate.settings,
             failed=self._stacked(self.dataset.failures),
             is_nonlinear=self.surrogate.needs_initial_design,
             seed=self.seed,
-            needs_control=bool(resolved.target.relative.any()),
-            is_flat=self.surrogate.is_nonlinear and are_all_equal(self.observations, resolved.target),
+            needs_control=bool(indexed.target.relative.any()),
+            is_flat=self.surrogate.is_nonlinear and are_all_equal(self.observations, indexed.target),
         )
         seeding = seeded if table.draws_locally(method.factory) else seeded_globally
         # Repeated failures change the seed too, or a random design would never get past a setting that fails.
@@ -325,16 +325,16 @@ class Plan:
 
     def _baseline(self) -> Tensor:
         """The distinct settings that were tried, or else the control."""
-        return self._stacked([seen.setting for seen in self.observations] or [self.resolved.levers.row({})]).unique(
+        return self._stacked([seen.setting for seen in self.observations] or [self.indexed.levers.row({})]).unique(
             dim=0
         )
 
     def _safe_region(self, space: Space) -> SafeRegion | None:
         if self.problem.safety is None:
             return None
-        runs = self._stacked(safe_runs(self.observations, self.resolved.target))
-        domain = domain_of(space, self.resolved.levers)
-        return SafeRegion(self.model.beliefs, self.resolved.target, domain, runs, self.problem.safety)
+        runs = self._stacked(safe_runs(self.observations, self.indexed.target))
+        domain = domain_of(space, self.indexed.levers)
+        return SafeRegion(self.model.beliefs, self.indexed.target, domain, runs, self.problem.safety)
 
     def _acquisition_function(
         self, method: _Method, space: Space, safe: SafeRegion | None, X_pending: Tensor | None
@@ -344,9 +344,9 @@ class Plan:
         log_weights = [] if safe is None else [safe.log_weight]
         if not isinstance(space, Pool) and self._avoidance is not None:
             log_weights.append(partial(failure_barrier, self._avoidance))
-        if self.resolved.cost is not None:
-            log_weights.append(self.resolved.cost.log_weight)
-        domain = domain_of(space, self.resolved.levers)
+        if self.indexed.cost is not None:
+            log_weights.append(self.indexed.cost.log_weight)
+        domain = domain_of(space, self.indexed.levers)
         for log_weight in log_weights:
             samples = (
                 domain.choices if isinstance(space, Pool) else torch.from_numpy(domain.sample(_SAMPLES_FOR_WEIGHTS))
@@ -356,9 +356,9 @@ class Plan:
 
     def situation(self, context: Mapping[Any, Any] | None) -> Situation:
         """The given values of some contexts, with the others as they have been seen."""
-        resolved = self.resolved
-        seen = [one.setting for one in self.observations] if resolved.levers.contexts else []
-        return Situation.of(resolved.levers, resolved.domain, seen, context)
+        indexed = self.indexed
+        seen = [one.setting for one in self.observations] if indexed.levers.contexts else []
+        return Situation.of(indexed.levers, indexed.domain, seen, context)
 
     def _beliefs(self, situation: Situation) -> Beliefs:
         """The model's beliefs, on average over the contexts. For a linear one that is its mean at their mean."""
@@ -372,9 +372,9 @@ class Plan:
         X = situation.filled(row[None])
         is_averaged = situation.is_average and self.surrogate.is_nonlinear
         chance = 1.0
-        if is_averaged or self.resolved.target.has_limits:
+        if is_averaged or self.indexed.target.has_limits:
             draws = [(w, belief.pointwise_draws(POINTWISE_DRAWS)(X)[:, 0]) for w, belief in self._beliefs(situation)]
-            kept = [w * (self.resolved.target.violations(some) <= 0).all(-1).to(X).mean() for w, some in draws]
+            kept = [w * (self.indexed.target.violations(some) <= 0).all(-1).to(X).mean() for w, some in draws]
             chance = min(1.0, float(sum(kept)))
         if is_averaged:
             ((_, means),) = draws
@@ -399,14 +399,14 @@ class Plan:
 
     def frontier(self, space: Space, situation: Situation) -> Tensor:
         """The `k x d` settings of a space that no other beats in every objective. The recommendation is among them."""
-        if self.resolved.target.direction.count_nonzero() < 2:
+        if self.indexed.target.direction.count_nonzero() < 2:
             raise InputError("A frontier needs at least two variables that are maximized or minimized.")
         case, estimate = self.decided(space, False, situation)
         return frontier(case, estimate.setting)
 
     def decided(self, space: Space, shrink: bool, situation: Situation) -> tuple[Case, Estimate]:
         """Find the best setting. If runs are likely to fail there, find it again among those where they are not."""
-        space = situation.space(space, self.resolved.levers)
+        space = situation.space(space, self.indexed.levers)
         if isinstance(space, Pool):
             space = self._without_failing_actions(space, _LEAST_SHARE_FOR_RECOMMENDATION)
         case, estimate = self._estimated(space, shrink, situation, None)
@@ -417,7 +417,7 @@ class Plan:
         return case, estimate
 
     def _estimated(self, space: Space, shrink: bool, situation: Situation, requirement: Any) -> tuple[Case, Estimate]:
-        target = self.resolved.target
+        target = self.indexed.target
         is_values = target.is_plain and not target.relative.any()
         tried = None if is_values and requirement is None else self.surrogate.settings
         wanted = target.values if is_values else target.spec

@@ -98,45 +98,45 @@ class Problem:
 
     def __post_init__(self) -> None:
         validation.flag("feedback", self.feedback)
-        resolved = Resolved(self)
+        indexed = IndexedProblem(self)
         graph = self.graph
-        levers = resolved.levers
+        levers = indexed.levers
         variables = levers.variables
         noise = self.noise_variance
         if noise is not None:
             noise = _by_name(variables, variables.positive_vector("noise_variance", noise, default=None))
         learn = self.learn_effects
         if learn is None:
-            learn = isinstance(self.space, Pool) or bool(levers.unlabelled or resolved.feedback_edges)
+            learn = isinstance(self.space, Pool) or bool(levers.unlabelled or indexed.feedback_edges)
         checked = {
             # A copy, so that the user's later edits change nothing.
             "graph": graph if isinstance(graph, UnknownGraph) else nx.freeze(nx.DiGraph(graph)),
-            "target": _ReadOnly(resolved.target.spec),
-            "levers": None if self.levers is None else _frozen(resolved, inputs=not isinstance(self.levers, Mapping)),
+            "target": _ReadOnly(indexed.target.spec),
+            "levers": None if self.levers is None else _frozen(indexed, inputs=not isinstance(self.levers, Mapping)),
             "context": tuple(levers.contexts),
-            "safety": _checked_safety(self.safety, resolved.target),
-            "pareto": _checked_pareto(self.pareto, resolved.target),
+            "safety": _checked_safety(self.safety, indexed.target),
+            "pareto": _checked_pareto(self.pareto, indexed.target),
             "n_samples": validation.whole("n_samples", self.n_samples),
-            "scale": None if self.scale is None else _by_name(variables, resolved.target.scale),
+            "scale": None if self.scale is None else _by_name(variables, indexed.target.scale),
             "noise_variance": noise,
             "intercept": validation.flag("intercept", self.intercept),
             "learn_effects": validation.flag("learn_effects", learn),
-            "target_samples": resolved.target_samples,
+            "target_samples": indexed.target_samples,
             "trust_graph": _checked_trust(self.trust_graph, graph),
         }
-        if resolved.cost is not None and isinstance(resolved.cost.spec, dict):
-            checked["cost"] = _ReadOnly(resolved.cost.spec)
+        if indexed.cost is not None and isinstance(indexed.cost.spec, dict):
+            checked["cost"] = _ReadOnly(indexed.cost.spec)
         if isinstance(self.mechanisms, Mapping):
             pairs = self.mechanisms.items()
             checked["mechanisms"] = _ReadOnly((variables[variables.index(name, "")], one) for name, one in pairs)
-        if resolved.asks_for_network and (reason := DAGGPModel.beyond_limits(len(variables), len(levers), 0)):
-            raise InputError(f'{reason} Use mechanisms="linear"{"" if resolved.unknown is None else ", with a graph"}.')
+        if indexed.asks_for_network and (reason := DAGGPModel.beyond_limits(len(variables), len(levers), 0)):
+            raise InputError(f'{reason} Use mechanisms="linear"{"" if indexed.unknown is None else ", with a graph"}.')
         if not learn and len(levers.sites[0]):
             name = levers.names[int(levers.sites[0][0])]
             raise InputError(
                 f"Lever {name!r} says only where it acts, so its effect is learned: drop learn_effects=False."
             )
-        if not learn and resolved.unknown is not None and not any(levers.spec.values()):
+        if not learn and indexed.unknown is not None and not any(levers.spec.values()):
             raise InputError("The inputs' effects are learned with the graph: drop learn_effects=False.")
         if not (learn or any(levers.spec.values())):
             raise InputError("No lever has a known effect. Give one, or pass learn_effects=True.")
@@ -152,7 +152,7 @@ class Problem:
     @property
     def feedback_edges(self) -> list[tuple[Hashable, Hashable]]:
         """The `(cause, effect)` edges that the model leaves out, to open the graph's loops."""
-        return Resolved(self).feedback_edges if self.feedback else []
+        return IndexedProblem(self).feedback_edges if self.feedback else []
 
     def __eq__(self, other: object) -> bool:
         # Format 1 opens as "linear", and must still equal the problem that was stored, which is now "auto".
@@ -162,7 +162,7 @@ class Problem:
         return hash(self.variables)
 
 
-class Resolved:
+class IndexedProblem:
     """A problem by position: its `dag`, its `levers`, its `target`, and the `domain` that its space allows.
 
     Attributes:
@@ -389,9 +389,9 @@ class _ReadOnly(dict[Any, Any]):
         return type(self), (dict(self),)
 
 
-def _frozen(resolved: Resolved, *, inputs: bool) -> Any:
+def _frozen(indexed: IndexedProblem, *, inputs: bool) -> Any:
     """The levers as the problem keeps them, without the contexts."""
-    spec = {name: label for name, label in resolved.declared.spec.items() if name not in resolved.levers.contexts}
+    spec = {name: label for name, label in indexed.declared.spec.items() if name not in indexed.levers.contexts}
     if inputs:
         return tuple(spec)
     return _ReadOnly({name: _ReadOnly(label) if isinstance(label, dict) else label for name, label in spec.items()})

@@ -79,7 +79,7 @@ def _plan_of(content: dict[str, Any]) -> Plan:
         raise TypeError("it has no problem")
     seed = validation.whole("seed", content["seed"], least=0)
     plan = Plan.of(problem, content["acquisition"], decode(content["prior"]), seed)
-    levers = plan.resolved.levers
+    levers = plan.indexed.levers
     if [content["levers"], content["variables"]] != [
         list(map(text, names)) for names in (levers.names, levers.variables)
     ]:

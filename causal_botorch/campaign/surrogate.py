@@ -58,7 +58,7 @@ class Surrogate:
     def settings(self) -> Tensor:
         """The `k x d` distinct settings that were observed."""
         if not self.observations:
-            return self.fitting.resolved.levers.row({})[None][:0]
+            return self.fitting.indexed.levers.row({})[None][:0]
         return distinct(torch.stack([seen.setting for seen in self.observations]))[0]
 
     @cached_property
@@ -66,7 +66,7 @@ class Surrogate:
         """The linear belief about the blocks' offsets, if there are several."""
         if len(blocks_of(self.observations)) < 2:
             return None
-        return screen_of(self.fitting.resolved, self.observations, self.running)
+        return screen_of(self.fitting.indexed, self.observations, self.running)
 
     @cached_property
     def without_offsets(self) -> tuple[Observation, ...]:
@@ -82,85 +82,85 @@ class Surrogate:
 
     @cached_property
     def _too_large(self) -> str | None:
-        levers = self.fitting.resolved.levers
+        levers = self.fitting.indexed.levers
         return DAGGPModel.beyond_limits(len(levers.variables), len(levers), 0)
 
     @cached_property
     def _obstacle(self) -> str | None:
         """Why "auto" cannot choose a nonlinear mechanism, if it cannot."""
-        resolved = self.fitting.resolved
-        if all(isinstance(mechanism, Linear) for mechanism in resolved.mechanisms):
+        indexed = self.fitting.indexed
+        if all(isinstance(mechanism, Linear) for mechanism in indexed.mechanisms):
             return "Linear mechanisms were asked for."
-        if resolved.dag is None:
+        if indexed.dag is None:
             return 'With an UnknownGraph, nonlinear mechanisms need a list of inputs, or mechanisms="curved".'
-        if resolved.unknown is not None:
+        if indexed.unknown is not None:
             return None
-        if isinstance(resolved.domain, Actions) and not (len(resolved.levers.sites[0]) or resolved.levers.switches):
+        if isinstance(indexed.domain, Actions) and not (len(indexed.levers.sites[0]) or indexed.levers.switches):
             return "A pool keeps the linear model, unless nonlinear mechanisms are asked for."
         return self.held_by or self._too_large
 
     @cached_property
     def _learns_over_a_range(self) -> bool:
         """Whether effects are learned over many values of a lever, where nothing speaks for a straight line."""
-        domain = self.fitting.resolved.domain
+        domain = self.fitting.indexed.domain
         if not self.fitting.problem.learn_effects:
             return False
         if not isinstance(domain, Actions):
             return True
-        inputs = self.fitting.resolved.levers.sites[0].unique()
+        inputs = self.fitting.indexed.levers.sites[0].unique()
         return any(len(values.unique()) > 2 for values in domain.choices[:, inputs].mT) if len(inputs) else False
 
     @property
     def starts_nonlinear(self) -> bool:
         """Whether "auto" means a Gaussian process from the first experiment on."""
-        return self.fitting.resolved.unknown is not None or (self._obstacle is None and self._learns_over_a_range)
+        return self.fitting.indexed.unknown is not None or (self._obstacle is None and self._learns_over_a_range)
 
     @cached_property
     def _below_holds(self) -> set[Hashable]:
         """The descendants of the variables that are held over a range, where nothing speaks for a straight line."""
-        resolved = self.fitting.resolved
-        levers = resolved.levers
-        if self._obstacle is not None or resolved.dag is None or not levers.switches:
+        indexed = self.fitting.indexed
+        levers = indexed.levers
+        if self._obstacle is not None or indexed.dag is None or not levers.switches:
             return set()
-        graph = resolved.dag.as_digraph()
+        graph = indexed.dag.as_digraph()
         _, variables, values = levers.clamps
         return {name for i in variables[values.isnan()].tolist() for name in nx.descendants(graph, levers.variables[i])}
 
     @cached_property
     def _taught_by_samples(self) -> list[Hashable]:
         """The "auto" variables that learn a curve from single samples: where those show one, or below a hold."""
-        resolved = self.fitting.resolved
-        if self._obstacle is not None or None not in resolved.mechanisms:
+        indexed = self.fitting.indexed
+        if self._obstacle is not None or None not in indexed.mechanisms:
             return []
         scatter = self.fitting.sample_scatter(self.observations)
-        names = resolved.levers.variables
+        names = indexed.levers.variables
         curved = scatter.curved
-        if resolved.target.is_plain and not self.starts_nonlinear:
+        if indexed.target.is_plain and not self.starts_nonlinear:
             # A slight curve is not worth the closed forms and the prior mass at zero, until the means show it too.
             curved = {i for i in curved if i in scatter.strongly_curved or names[i] in self.misfits}
         chosen = [i for i in sorted(scatter.varied) if i in curved or names[i] in self._below_holds]
-        return [names[i] for i in chosen if resolved.mechanisms[i] is None]
+        return [names[i] for i in chosen if indexed.mechanisms[i] is None]
 
     @cached_property
     def mechanisms(self) -> list[Mechanism]:
         """The mechanism of each of the `p` variables."""
-        resolved = self.fitting.resolved
-        variables = resolved.levers.variables
+        indexed = self.fitting.indexed
+        variables = indexed.levers.variables
         curved: Any = ()
         if self.starts_nonlinear:
             curved = variables.names
-        elif self._obstacle is None and None in resolved.mechanisms:
+        elif self._obstacle is None and None in indexed.mechanisms:
             curved = {*self.misfits, *self._unproven, *self._without_parents, *self._below_holds}
         chosen: dict[Hashable, Mechanism] = dict.fromkeys(curved, GP())
         chosen |= dict.fromkeys(self._taught_by_samples, Features())
         linear = Linear()
-        pairs = zip(variables, resolved.mechanisms, strict=True)
+        pairs = zip(variables, indexed.mechanisms, strict=True)
         return [declared or chosen.get(name, linear) for name, declared in pairs]
 
     @property
     def needs_initial_design(self) -> bool:
         """Whether some mechanism is nonlinear, and knows nothing until settings differ."""
-        levers = self.fitting.resolved.levers
+        levers = self.fitting.indexed.levers
         learns_levers = bool(levers.unlabelled)
         return self.is_nonlinear and (
             learns_levers or not all(isinstance(one, Linear | Features) for one in self.mechanisms)
@@ -178,21 +178,21 @@ class Surrogate:
         offsets = None
         if not all(isinstance(mechanism, GP) for mechanism in self.mechanisms) and self._blocks is not None:
             offsets = self._blocks.offsets
-        assert self.fitting.resolved.dag is not None
-        return self.fitting.network(self.mechanisms, self.observations, offsets, self.fitting.resolved.dag)
+        assert self.fitting.indexed.dag is not None
+        return self.fitting.network(self.mechanisms, self.observations, offsets, self.fitting.indexed.dag)
 
     @cached_property
     def _some_rows(self) -> tuple[Tensor, Tensor, Tensor]:
         most = max(_LEAST_ROWS_EACH, _ROWS // max(1, len(self.observations)))
         observations = self.observations if self.starts_nonlinear else self.without_offsets
-        empty = Observation.empty(self.fitting.resolved.levers)
+        empty = Observation.empty(self.fitting.indexed.levers)
         return stacked([seen.thinned(most) for seen in observations] or [empty])
 
     @cached_property
     def _presumed_linear(self) -> list[Hashable]:
         """The variables of which a straight line is expected."""
         bending = set(self.expected_to_bend())
-        return [name for name in self.fitting.resolved.levers.variables if name not in bending]
+        return [name for name in self.fitting.indexed.levers.variables if name not in bending]
 
     @cached_property
     def _lack_of_fit(self) -> LackOfFit | None:
@@ -220,15 +220,15 @@ class Surrogate:
             return []
         if len(self.misfits) < max(_SEVERAL_MISFITS, _SHARE_OF_MISFITS * len(self._presumed_linear)):
             return []
-        resolved = self.fitting.resolved
-        entries = zip(resolved.levers.variables, resolved.mechanisms, self._lack_of_fit.bears_out_lines(), strict=True)
+        indexed = self.fitting.indexed
+        entries = zip(indexed.levers.variables, indexed.mechanisms, self._lack_of_fit.bears_out_lines(), strict=True)
         unproven = [name for name, declared, is_borne_out in entries if declared is None and not is_borne_out]
         return [name for name in unproven if name in self._presumed_linear and name not in self.misfits]
 
     @cached_property
     def _without_parents(self) -> list[Hashable]:
         """The variables of which most results lack a parent, and so would teach a linear regression nothing."""
-        dag = self.fitting.resolved.dag
+        dag = self.fitting.indexed.dag
         if dag is None or len(self.observations) < _LEAST_SETTINGS_TO_BYPASS or not self._some_rows[1].isnan().any():
             return []
         X, Y, _ = self._some_rows
@@ -239,42 +239,42 @@ class Surrogate:
 
     def expected_to_bend(self) -> list[Hashable]:
         """The variables of which no straight line was ever expected, so that a curve in them is no finding."""
-        resolved = self.fitting.resolved
+        indexed = self.fitting.indexed
         bending = self._below_holds
         return [
             name
-            for name, declared in zip(resolved.levers.variables, resolved.mechanisms, strict=True)
+            for name, declared in zip(indexed.levers.variables, indexed.mechanisms, strict=True)
             if (self.starts_nonlinear or name in bending if declared is None else not isinstance(declared, Linear))
         ]
 
     def _left_linear(self) -> list[Hashable]:
         """The variables that lack fit, and are linear all the same."""
-        variables = self.fitting.resolved.levers.variables
+        variables = self.fitting.indexed.levers.variables
         return [name for name in self.misfits if isinstance(self.mechanisms[variables.index(name, "")], Linear)]
 
     @property
     def reason(self) -> str:
         """Why these mechanisms are in use, in a sentence or two."""
-        resolved = self.fitting.resolved
-        if resolved.unknown is not None:
-            declared = zip(resolved.levers.variables, resolved.mechanisms, strict=True)
+        indexed = self.fitting.indexed
+        if indexed.unknown is not None:
+            declared = zip(indexed.levers.variables, indexed.mechanisms, strict=True)
             fixed = [name for name, mechanism in declared if not isinstance(mechanism, GP)]
-            if len(fixed) == len(resolved.mechanisms):
+            if len(fixed) == len(indexed.mechanisms):
                 return "Every mechanism was given, and none is a Gaussian process, so no edge is learned."
             exception = f" The mechanism of {listing(fixed)} was given." if fixed else ""
             return f"The graph is unknown, so Gaussian processes learn what causes each variable.{exception}"
-        if all(mechanism == GP() for mechanism in resolved.mechanisms):
+        if all(mechanism == GP() for mechanism in indexed.mechanisms):
             return "Nonlinear mechanisms were asked for."
-        if all(isinstance(mechanism, GP) for mechanism in resolved.mechanisms):
+        if all(isinstance(mechanism, GP) for mechanism in indexed.mechanisms):
             return "Nonlinear mechanisms are in use, with the options that were given."
-        pairs = zip(resolved.levers.variables, resolved.mechanisms, strict=True)
+        pairs = zip(indexed.levers.variables, indexed.mechanisms, strict=True)
         given = [name for name, mechanism in pairs if mechanism is not None and not isinstance(mechanism, Linear)]
         sentences = [f"The mechanism of {listing(given)} was given."] if given else []
-        if self.starts_nonlinear and None in resolved.mechanisms:
+        if self.starts_nonlinear and None in indexed.mechanisms:
             sentences.append(
                 "The levers' effects are learned over a range of values, where they need not be straight lines."
             )
-        if self._below_holds and None in resolved.mechanisms:
+        if self._below_holds and None in indexed.mechanisms:
             sentences.append("Variables are held over a range of values, where their effects need not be straight.")
         if self._taught_by_samples:
             sentences.append(f"Single samples teach the curves of {listing(self._taught_by_samples)}.")

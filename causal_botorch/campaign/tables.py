@@ -36,8 +36,8 @@ class Intake:
 
     def row(self, setting: Any, *, needs_contexts: bool = True) -> Tensor:
         """The `d` values of a setting. Those of a context that it lacks are NaN."""
-        levers = self.plan.resolved.levers
-        domain = self.plan.resolved.domain
+        levers = self.plan.indexed.levers
+        domain = self.plan.indexed.domain
         row = levers.row(setting)
         given = Names("lever", setting.keys())
         for name, columns in levers.inputs.items():
@@ -59,10 +59,10 @@ class Intake:
 
     def add(self, setting: Any, samples: Any, n_samples: Any = 1, block: Any = None, sem: Any = None) -> None:
         """Take one experiment, with the arguments of `Campaign.observe`."""
-        resolved = self.plan.resolved
+        indexed = self.plan.indexed
         row = self.row(setting)
-        rows = sample_rows(resolved.levers.variables, samples, resolved.exact_names)
-        errors = standard_errors(resolved.levers.variables, sem)
+        rows = sample_rows(indexed.levers.variables, samples, indexed.exact_names)
+        errors = standard_errors(indexed.levers.variables, sem)
         if errors is not None and (reason := self._why_errors_are_unused(len(rows))):
             self._notes[f"sem is not used: {reason}."] = None
             errors = None
@@ -72,7 +72,7 @@ class Intake:
     def _why_errors_are_unused(self, rows: int) -> str | None:
         if rows > 1:
             return f"the scatter of the {rows} samples themselves shows their error"
-        if self.plan.resolved.dag is None:
+        if self.plan.indexed.dag is None:
             return "a model of an unknown graph weighs a row by n_samples alone"
         return "the belief of a screen weighs a row by n_samples alone" if self.plan.is_screen else None
 
@@ -104,10 +104,10 @@ class Intake:
         """The plan after these runs. A context that one of them lacks is taken as its mean over all the others."""
         observations = self.observations
         failures = self.failures
-        if self.plan.resolved.levers.contexts and (observations or failures):
+        if self.plan.indexed.levers.contexts and (observations or failures):
             settings = [*(seen.setting for seen in (*self.plan.observations, *observations)), *failures]
             usual = torch.stack(settings).nanmean(0)
-            usual = usual.where(~usual.isnan(), self.plan.resolved.domain.bounds.mean(0))
+            usual = usual.where(~usual.isnan(), self.plan.indexed.domain.bounds.mean(0))
             observations = [
                 replace(seen, setting=usual.where(seen.setting.isnan(), seen.setting)) for seen in observations
             ]
@@ -116,17 +116,17 @@ class Intake:
 
     def warnings(self) -> list[str]:
         """One warning of each kind about all that was taken."""
-        resolved = self.plan.resolved
+        indexed = self.plan.indexed
         result = list(self._notes)
-        if contexts := [name for name in self._absent if name in resolved.levers.contexts]:
+        if contexts := [name for name in self._absent if name in indexed.levers.contexts]:
             result.append(f"A setting has no value of the context {listing(contexts)}, which is taken as its mean.")
         if inputs := [name for name in self._absent if name not in contexts]:
             result.append(f"A setting has no value of {listing(inputs)}. It is taken as 0, which is outside the space.")
-        gaps = [resolved.gaps(seen.rows) for seen in self.observations]
+        gaps = [indexed.gaps(seen.rows) for seen in self.observations]
         if any(some.any() for some in gaps):
             are_predicted = self.plan.surrogate.starts_nonlinear
             result.append(
-                gap_message(resolved.levers.variables, resolved.dag, torch.cat(gaps), are_predicted=are_predicted)
+                gap_message(indexed.levers.variables, indexed.dag, torch.cat(gaps), are_predicted=are_predicted)
             )
         return result
 
@@ -135,7 +135,7 @@ class _Columns:
     """The positions of a table's columns, by the name of what each holds."""
 
     def __init__(self, plan: Plan, runs: pd.DataFrame) -> None:
-        levers = plan.resolved.levers
+        levers = plan.indexed.levers
         header = Names("column", runs.columns)
         if len(set(map(str, header))) < len(header):
             raise InputError(f"runs has two columns named {max(header, key=list(header).count)!r}.")
@@ -159,7 +159,7 @@ class _Columns:
         taken |= {*self.errors.values(), *self.extras.values()}
         unread = [title for place, title in enumerate(header) if place not in taken]
 
-        needed = [name for name in levers.variables if name not in {*self.variables, *plan.resolved.exact_names}]
+        needed = [name for name in levers.variables if name not in {*self.variables, *plan.indexed.exact_names}]
         if needed:
             close = near_match(needed[0], unread)
             hint = "Leave it empty if it was not measured." if close is None else f"Is {close!r} meant for it?"
@@ -188,9 +188,9 @@ def settings_in(table: Any, plan: Plan) -> list[Mapping[Any, Any]]:
             raise InputError(f"settings must be a list of {{lever: value}} dicts, or a DataFrame, got {table!r}.")
         return list(table)
     header = Names("column", table.columns)
-    places = {name: place for name in plan.resolved.levers.inputs if (place := header.find(name)) is not None}
+    places = {name: place for name in plan.indexed.levers.inputs if (place := header.find(name)) is not None}
     if not places:
-        raise InputError(f"settings has no column for any of the levers {listing(plan.resolved.levers.inputs)}.")
+        raise InputError(f"settings has no column for any of the levers {listing(plan.indexed.levers.inputs)}.")
     return [_present(places, cells) for cells in table.astype(object).to_numpy().tolist()]
 
 

@@ -15,7 +15,7 @@ from ..atomic import as_path
 from ..campaign import Campaign
 from ..campaign.loop import plan_of
 from ..campaign.plan import Plan
-from ..campaign.problem import Resolved
+from ..campaign.problem import IndexedProblem
 from ..campaign.tables import Intake
 from ..definition.criteria import AtLeast, AtMost, Between, Change, Criterion, Maximize, Minimize
 from ..definition.levers import Levers, Setting
@@ -41,7 +41,7 @@ def observed(empty: Campaign, study: Study, *, believe_all: bool) -> Campaign:
     """
     problem = empty.problem
     method = empty.acquisition, empty.prior, empty.seed
-    levers = Resolved(problem).levers
+    levers = IndexedProblem(problem).levers
     observations = list(_observations(study, levers))
     failures = [_row(setting, levers) for setting in study.failures]
     dataset = empty.dataset.extended(observations, failures)
@@ -164,7 +164,7 @@ def as_json(found: Findings, suggestions: list[Setting]) -> dict[str, Any]:
 
 def _learned_edges(found: Findings) -> pd.DataFrame | None:
     """The rows of `Campaign.edges`, if Gaussian processes learn the graph."""
-    return None if plan_of(found.campaign).resolved.unknown is None else found.campaign.edges()
+    return None if plan_of(found.campaign).indexed.unknown is None else found.campaign.edges()
 
 
 def _likely_causes(edges: pd.DataFrame) -> list[str]:

@@ -18,7 +18,7 @@ from ..campaign.explaining import Asked, explanation
 from ..campaign.gains import expected_gain
 from ..campaign.loop import plan_of
 from ..campaign.plan import Plan
-from ..campaign.problem import Resolved
+from ..campaign.problem import IndexedProblem
 from ..decision.recommendation import Recommendation
 from ..definition.levers import Setting
 from ..definition.observations import Observation, blocks_of, index_of, stacked
@@ -174,17 +174,17 @@ class Findings:
             raise InputError(f"campaign must be a Campaign, got {type(campaign).__name__}.")
         self.campaign, self.problem = campaign, campaign.problem
         self.variables: tuple[Hashable, ...] = self.problem.variables
-        resolved = Resolved(self.problem)
-        self.records = [resolved.with_formulas(seen) for seen in campaign.dataset.observations]
-        self.levers, target = resolved.levers, resolved.target
-        self.situation = Situation.of(self.levers, resolved.domain, [seen.setting for seen in self.records], context)
+        indexed = IndexedProblem(self.problem)
+        self.records = [indexed.with_formulas(seen) for seen in campaign.dataset.observations]
+        self.levers, target = indexed.levers, indexed.target
+        self.situation = Situation.of(self.levers, indexed.domain, [seen.setting for seen in self.records], context)
         self.context = dict(context or {})
         if target.relative.any():
             with quietly():
                 target = target.anchored(torch.tensor(campaign.predict({})["mean"].to_numpy()))
         self.goal, self.measure = target, target.measure
         self.target, self.scale, self.targeted = target.values.numpy(), target.scale.numpy(), target.involved.numpy()
-        self.domain, self.is_curved = resolved.domain, campaign.mechanisms == "curved"
+        self.domain, self.is_curved = indexed.domain, campaign.mechanisms == "curved"
         self.space = self.problem.space
         while isinstance(self.space, Restricted):
             self.space = self.space.space
@@ -198,14 +198,14 @@ class Findings:
         self._assessed: Assessed | None = None
         self._gain: tuple[list[Setting], float] | None = None
         if baseline is not None:
-            self.baseline = self._given_baseline(baseline, is_relative=bool(resolved.target.relative.any()))
+            self.baseline = self._given_baseline(baseline, is_relative=bool(indexed.target.relative.any()))
             self.baseline_name = "baseline"
         else:
             setting, self.baseline_name = default_baseline(plan_of(campaign))
             self.baseline = setting | self.context
-        self._resolved, self.feedback_edges = resolved, resolved.feedback_edges
+        self._indexed, self.feedback_edges = indexed, indexed.feedback_edges
         self.learns_graph = isinstance(self.problem.graph, UnknownGraph)
-        self.mixes_graphs = self.learns_graph and resolved.unknown is None
+        self.mixes_graphs = self.learns_graph and indexed.unknown is None
 
     def _given_baseline(self, baseline: Mapping[Any, Any], *, is_relative: bool) -> Setting:
         self.levers.row(baseline, "baseline")
@@ -347,7 +347,7 @@ class Findings:
             return {}
         if self.is_curved:
             return self._mean_residuals()
-        screen = screen_of(self._resolved, self.records, self.campaign.model)
+        screen = screen_of(self._indexed, self.records, self.campaign.model)
         return dict(zip(screen.groups.blocks, screen.offsets.numpy(), strict=True))
 
     def _mean_residuals(self) -> dict[Hashable, np.ndarray]:
@@ -397,7 +397,7 @@ class Findings:
     @cached_property
     def widths(self) -> np.ndarray:
         """The `d` ranges of the levers. That of a context with no bounds is as it was seen."""
-        return np.ptp(self._resolved.bounds_with([seen.setting for seen in self.records]).numpy(), axis=0)
+        return np.ptp(self._indexed.bounds_with([seen.setting for seen in self.records]).numpy(), axis=0)
 
     def score(self, means: np.ndarray) -> float:
         """The `measure` of `p` means. It is NaN if one that counts is."""

@@ -9,7 +9,7 @@ from causal_botorch.benchmark.scenario import Simulation
 from causal_botorch.benchmark.suite import settings_of
 from causal_botorch.benchmark.systems import sparse_system
 from causal_botorch.benchmark.task import _require_allowed
-from causal_botorch.campaign.problem import Resolved
+from causal_botorch.campaign.problem import IndexedProblem
 
 NEED_DATA = ("frozen", "networks", "strong-shifts", "replay", "replay-no-graph", "graph-learning", "screens")
 NO_OPTIMUM = ("speed", "outside", "rough", "labs", "ax-limits", "process", "counts")
@@ -20,7 +20,7 @@ NO_OPTIMUM += ("stages", "engineering", "tuning", "prediction")
 def test_drawn_targets_can_be_reached(name):
     for (scenario,) in get_suite(name, systems=1).cases.values():
         if scenario.optimum is not None:
-            _require_allowed(Resolved(scenario.problem), scenario.optimum)
+            _require_allowed(IndexedProblem(scenario.problem), scenario.optimum)
             assert Simulation(scenario).distance(scenario.optimum) < 1e-9
         else:
             assert len(scenario.problem.target) == 3

@@ -11,7 +11,7 @@ from causal_botorch.benchmark.harness import _alone
 from causal_botorch.benchmark.methods import built_in
 from causal_botorch.benchmark.scenario import Simulation
 from causal_botorch.benchmark.task import Streams, _require_allowed
-from causal_botorch.campaign.problem import Resolved
+from causal_botorch.campaign.problem import IndexedProblem
 
 from .small import chain
 
@@ -72,11 +72,11 @@ def test_stock_baselines_find_an_easy_optimum_inside_the_space(name, space):
         learner, design = METHODS[name](scenario.problem, 0), METHODS["sobol"](scenario.problem, 0)
         for step in range(20):
             setting = design.suggest()[0]
-            _require_allowed(Resolved(scenario.problem), setting)
+            _require_allowed(IndexedProblem(scenario.problem), setting)
             learner.observe(setting, Simulation(scenario).sample(STREAMS, setting, step))
-        _require_allowed(Resolved(scenario.problem), learner.suggest()[0])
+        _require_allowed(IndexedProblem(scenario.problem), learner.suggest()[0])
         best = learner.recommend().setting
-    _require_allowed(Resolved(scenario.problem), best)
+    _require_allowed(IndexedProblem(scenario.problem), best)
     assert Simulation(scenario).distance(best) < 0.25 * Simulation(scenario).distance({})
 
 

@@ -12,7 +12,7 @@ from causal_botorch.benchmark.recipe import ConvergedRecipe, Recipe
 from causal_botorch.benchmark.store import FAILURE
 from causal_botorch.benchmark.systems import papers
 from causal_botorch.benchmark.task import Streams
-from causal_botorch.campaign.problem import Resolved
+from causal_botorch.campaign.problem import IndexedProblem
 
 
 @pytest.mark.parametrize("n_samples", [1, 3])
@@ -29,7 +29,7 @@ def test_the_recipes_objective_is_civ(n_samples):
     acqf, h = cb.CIV(campaign.model, problem.target, n_samples=n_samples), recipe.objective()
     settings = rng.normal(size=(5, 6))
     np.testing.assert_allclose([1 - h(a) / h(0 * a) for a in settings], acqf(torch.tensor(settings)[:, None]), 1e-9)
-    found = Resolved(problem).levers.row(recipe.suggest()[0])
+    found = IndexedProblem(problem).levers.row(recipe.suggest()[0])
     assert found.norm() <= 1 + 1e-12
     assert float(acqf(found[None])) > 0.99 * float(problem.space.optimize(acqf)[1])
 

@@ -6,7 +6,7 @@ import networkx as nx
 import pytest
 
 import causal_botorch as cb
-from causal_botorch.campaign.problem import Resolved
+from causal_botorch.campaign.problem import IndexedProblem
 from causal_botorch.models.mechanisms.choice import wiring_of
 
 NODES = ["heat", "hours", "solvent", "conversion", "tar", "profit"]
@@ -20,33 +20,33 @@ def problem(mechanisms="auto", **knowledge):
     )
 
 
-def causes(resolved, name):
-    wiring = wiring_of(resolved.dag, resolved.levers, resolved.levers.variables.find(name))
+def causes(indexed, name):
+    wiring = wiring_of(indexed.dag, indexed.levers, indexed.levers.variables.find(name))
     return {cause.partition("=")[0] for cause in wiring.input_names}
 
 
 def test_only_the_required_edges_are_drawn():
     given = problem(required=[("heat", "tar"), ("tar", "profit")])
-    resolved = Resolved(given)
-    assert resolved.unknown is given.graph and given.variables == ("conversion", "tar", "profit")
-    assert list(resolved.dag.as_digraph().edges) == [("tar", "profit")]
-    assert resolved.declared.spec == {"heat": ("tar",), "hours": (), "solvent": ()}
-    assert resolved.mechanisms == [cb.GP()] * 3
+    indexed = IndexedProblem(given)
+    assert indexed.unknown is given.graph and given.variables == ("conversion", "tar", "profit")
+    assert list(indexed.dag.as_digraph().edges) == [("tar", "profit")]
+    assert indexed.declared.spec == {"heat": ("tar",), "hours": (), "solvent": ()}
+    assert indexed.mechanisms == [cb.GP()] * 3
 
 
 def test_without_inputs_it_is_a_linear_mixture_unless_a_curve_is_asked_for():
     mixture = cb.Problem(cb.UnknownGraph(["a", "b"]), {"b": 1})
-    assert Resolved(mixture).unknown is None and Resolved(mixture).dag is None
-    assert Resolved(replace(mixture, mechanisms={"a": "curved"})).mechanisms == [cb.GP()] * 2
+    assert IndexedProblem(mixture).unknown is None and IndexedProblem(mixture).dag is None
+    assert IndexedProblem(replace(mixture, mechanisms={"a": "curved"})).mechanisms == [cb.GP()] * 2
 
 
 def test_what_is_no_process_has_fixed_causes():
     mechanisms = {"profit": cb.Formula("conversion - heat * `solvent=THF`"), "tar": "features", "conversion": "linear"}
-    resolved = Resolved(problem(mechanisms, required=[("hours", "tar")], forbidden=[("heat", "conversion")]))
-    assert causes(resolved, "profit") == {"conversion", "heat", "solvent"}
-    assert causes(resolved, "tar") == {"hours"}
-    assert causes(resolved, "conversion") == {"hours", "solvent"}
-    assert resolved.declared.spec["heat"] == ()
+    indexed = IndexedProblem(problem(mechanisms, required=[("hours", "tar")], forbidden=[("heat", "conversion")]))
+    assert causes(indexed, "profit") == {"conversion", "heat", "solvent"}
+    assert causes(indexed, "tar") == {"hours"}
+    assert causes(indexed, "conversion") == {"hours", "solvent"}
+    assert indexed.declared.spec["heat"] == ()
 
 
 def test_a_pool_with_a_context_starts_nonlinear_and_is_stored(tmp_path):

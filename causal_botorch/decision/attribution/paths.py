@@ -1,6 +1,6 @@
 """The predicted change of some variables, split among the levers and the graph's paths.
 
-A path contributes the lever's direct effect on its first variable, times the secant slopes along it. For a linear model
+A path contributes the lever's direct effect on its first variable, times the mean slopes along it. For a linear model
 that is the product of weights. A dense graph has too many paths to list, so the largest are found by dynamic
 programming, and the others are what those leave of the whole.
 """
@@ -19,7 +19,7 @@ from ...models.base import Beliefs
 from ...models.capabilities import LinearBelief
 from ...seeding import balanced_normals, normals
 from ..closed_form.actions import interval
-from .slopes import Comparison, NetworkSecants, Secants, ancestry, of_equations
+from .slopes import Attribution, Comparison, IntegratedGradients, ancestry, of_equations
 
 # So many paths to each variable are listed. That is all of them for one lever in a complete graph of seven variables.
 MOST_PATHS = 32
@@ -129,7 +129,7 @@ def split(beliefs: Beliefs, comparison: Comparison, wanted: Sequence[int], *, in
     if is_linear:
         systems = [(weight, of_equations(belief.dag, belief.mean, comparison)) for weight, belief in beliefs]
     else:
-        systems = [(1.0, _of_network(NetworkSecants(leading, comparison, wanted), len(comparison.before)))]
+        systems = [(1.0, _of_network(IntegratedGradients(leading, comparison, wanted), len(comparison.before)))]
     paths = _largest_paths(systems, wanted, 0.0 if is_linear else _LEAST_SHARE_OF_DRAWN)
     ledger = _Ledger(comparison, paths, wanted)
     draws, weights = ledger.of_all(iter(systems))
@@ -145,14 +145,14 @@ def split(beliefs: Beliefs, comparison: Comparison, wanted: Sequence[int], *, in
     return Split([ledger.parts[place] for place in kept.tolist()], contributions[kept], draws[:, kept], weights)
 
 
-def _of_network(secants: NetworkSecants, contexts: int) -> Secants:
-    base_samples = balanced_normals(_NETWORK_DRAWS if contexts == 1 else _FEWEST_DRAWS, secants.draw_size)
-    parts = [secants(some) for some in base_samples.split(max(1, _POINTS_AT_ONCE // secants.points))]
+def _of_network(gradients: IntegratedGradients, contexts: int) -> Attribution:
+    base_samples = balanced_normals(_NETWORK_DRAWS if contexts == 1 else _FEWEST_DRAWS, gradients.draw_size)
+    parts = [gradients(some) for some in base_samples.split(max(1, _POINTS_AT_ONCE // gradients.points))]
     slopes = torch.cat([part.slopes for part in parts])
     return replace(parts[0], slopes=slopes, direct=torch.cat([part.direct for part in parts]))
 
 
-def _linear_draws(beliefs: Beliefs, comparison: Comparison, size: int) -> Iterator[tuple[float, Secants]]:
+def _linear_draws(beliefs: Beliefs, comparison: Comparison, size: int) -> Iterator[tuple[float, Attribution]]:
     """Batches of drawn systems with their weights. `size` is how many numbers are worked out of each system."""
     for weight, belief in beliefs:
         at_once = max(1, _NUMBERS_IN_DRAWS // (belief.draw_size + size + _NUMBERS_PER_VARIABLE * len(belief.dag)))
@@ -162,10 +162,12 @@ def _linear_draws(beliefs: Beliefs, comparison: Comparison, size: int) -> Iterat
             yield weight * len(some) / count, of_equations(belief.dag, equations, comparison)
 
 
-def _largest_paths(systems: list[tuple[float, Secants]], wanted: Sequence[int], least_share: float) -> list[Part]:
+def _largest_paths(systems: list[tuple[float, Attribution]], wanted: Sequence[int], least_share: float) -> list[Part]:
     """The `MOST_PATHS` largest paths to each variable over the graphs, but none under this share of the largest."""
-    candidates = list(dict.fromkeys(path for _, secants in systems for path in _candidates(secants, wanted)))
-    contributions = torch.stack([weight * _along(candidates, secants).mean(0) for weight, secants in systems]).sum(0)
+    candidates = list(dict.fromkeys(path for _, attribution in systems for path in _candidates(attribution, wanted)))
+    contributions = torch.stack(
+        [weight * _along(candidates, attribution).mean(0) for weight, attribution in systems]
+    ).sum(0)
     sizes = contributions.abs().tolist()
     by_variable: dict[int, list[int]] = {variable: [] for variable in wanted}
     for place in sorted(range(len(candidates)), key=lambda place: -sizes[place]):
@@ -175,18 +177,18 @@ def _largest_paths(systems: list[tuple[float, Secants]], wanted: Sequence[int], 
     return [candidates[place] for found in by_variable.values() for place in found]
 
 
-def _candidates(secants: Secants, wanted: Sequence[int]) -> list[Part]:
+def _candidates(attribution: Attribution, wanted: Sequence[int]) -> list[Part]:
     """In one graph, the `MOST_PATHS` paths to each variable whose factors have the largest product of mean sizes.
 
     Each of the largest paths to a variable is a direct effect, or extends one of the largest paths to a parent.
     """
-    dag = secants.dag
+    dag = attribution.dag
     by_child = np.cumsum([len(parents) for parents in dag.parents])[:-1]
-    slopes = np.split(secants.slopes.abs().mean((0, 1)).numpy(), by_child)
-    order = secants.variables.argsort(stable=True)
-    by_variable = secants.variables.bincount(minlength=len(dag)).cumsum(0)[:-1].numpy()
-    direct = np.split(secants.direct.abs().mean((0, 1))[order].numpy(), by_variable)
-    sources = np.split(secants.sources[order].numpy(), by_variable)
+    slopes = np.split(attribution.slopes.abs().mean((0, 1)).numpy(), by_child)
+    order = attribution.variables.argsort(stable=True)
+    by_variable = attribution.variables.bincount(minlength=len(dag)).cumsum(0)[:-1].numpy()
+    direct = np.split(attribution.direct.abs().mean((0, 1))[order].numpy(), by_variable)
+    sources = np.split(attribution.sources[order].numpy(), by_variable)
 
     sizes = np.zeros((len(dag), MOST_PATHS))
     paths: dict[int, list[Part]] = {}
@@ -207,22 +209,22 @@ def _candidates(secants: Secants, wanted: Sequence[int]) -> list[Part]:
     return [path for variable in wanted for path in paths[variable]]
 
 
-def _along(paths: list[Part], secants: Secants) -> Tensor:
+def _along(paths: list[Part], attribution: Attribution) -> Tensor:
     """The `n x r` contributions of `r` paths. One that this graph lacks contributes nothing."""
     if not paths:
-        return secants.direct.new_zeros(len(secants.direct), 0)
-    p = len(secants.dag)
-    # `Secants.summed` leaves these keys in ascending order.
-    keys = secants.sources * p + secants.variables
+        return attribution.direct.new_zeros(len(attribution.direct), 0)
+    p = len(attribution.dag)
+    # `Attribution.summed` leaves these keys in ascending order.
+    keys = attribution.sources * p + attribution.variables
     starts = torch.searchsorted(keys, torch.tensor([(path.source or 0) * p + path.through[0] for path in paths]))
-    edges = {edge: place for place, edge in enumerate(secants.dag.edges)}
+    edges = {edge: place for place, edge in enumerate(attribution.dag.edges)}
     absent = len(edges)
-    slopes = torch.constant_pad_nd(secants.slopes, (0, 1))
+    slopes = torch.constant_pad_nd(attribution.slopes, (0, 1))
     steps: dict[int, list[tuple[int, int]]] = {}
     for row, path in enumerate(paths):
         for depth, edge in enumerate(pairwise(path.through)):
             steps.setdefault(depth, []).append((row, edges.get(edge, absent)))
-    products = secants.direct[..., starts]
+    products = attribution.direct[..., starts]
     for step in steps.values():
         rows, places = torch.tensor(step).T
         products[..., rows] *= slopes[..., places]
@@ -255,13 +257,13 @@ class _Ledger:
         pools = [group_of[path.source or 0] * len(wanted) + place[path.variable] for path in paths]
         self._pool_of = torch.tensor(pools, dtype=torch.long)
 
-    def of_all(self, systems: Iterator[tuple[float, Secants]]) -> tuple[Tensor, Tensor]:
+    def of_all(self, systems: Iterator[tuple[float, Attribution]]) -> tuple[Tensor, Tensor]:
         """The `n x r` parts in all systems of some weighted batches, and the systems' `n` weights."""
         values = []
         weights = []
-        for weight, secants in systems:
-            along = _along(self._paths, secants)
-            totals = secants.totals(self._group_of, self._groups)[..., self._wanted].flatten(1)
+        for weight, attribution in systems:
+            along = _along(self._paths, attribution)
+            totals = attribution.totals(self._group_of, self._groups)[..., self._wanted].flatten(1)
             values.append(torch.cat([along, totals.index_add(-1, self._pool_of, along, alpha=-1)], -1))
             weights.append(along.new_full((len(along),), weight / len(along)))
         return torch.cat(values), torch.cat(weights)

@@ -1,6 +1,6 @@
 """The change between two settings as linear equations: what each lever does directly, and what each edge passes on.
 
-A linear mechanism's secant slopes are its weights. Those of a nonlinear one are its integrated gradients (Sundararajan
+A linear mechanism's mean slopes are its weights. Those of a nonlinear one are its integrated gradients (Sundararajan
 et al., 2017): its slopes, on average along the straight line between its inputs under the two settings. Either way a
 variable's change is the levers' direct effects plus its parents' changes times their slopes, with nothing left over.
 """
@@ -85,7 +85,7 @@ class Comparison:
 
 
 @dataclass(frozen=True, eq=False)
-class Secants:
+class Attribution:
     """A comparison in each of `n` systems and `m` contexts.
 
     Attributes:
@@ -103,7 +103,7 @@ class Secants:
     direct: Tensor
 
     @classmethod
-    def summed(cls, dag: Dag, slopes: Tensor, sources: Tensor, variables: Tensor, direct: Tensor) -> "Secants":
+    def summed(cls, dag: Dag, slopes: Tensor, sources: Tensor, variables: Tensor, direct: Tensor) -> "Attribution":
         """Take direct effects in which a pair may come several times, as with the columns of a choice."""
         p = len(dag)
         pairs, position = (sources * p + variables).unique(return_inverse=True)
@@ -119,8 +119,8 @@ class Secants:
         return propagate(inflow.unflatten(-1, (groups, p))).mean(1)
 
 
-def of_equations(dag: Dag, equations: Equations, comparison: Comparison) -> Secants:
-    """The secants of one linear system, or of a batch of `n`, in one context."""
+def of_equations(dag: Dag, equations: Equations, comparison: Comparison) -> Attribution:
+    """The attribution in one linear system, or of a batch of `n`, in one context."""
     p = len(dag)
     ends = equations(torch.cat([comparison.before, comparison.after])).reshape(-1, 2, p)
     n = len(ends)
@@ -143,10 +143,10 @@ def of_equations(dag: Dag, equations: Equations, comparison: Comparison) -> Seca
     slopes = equations.weights.expand(n, -1) * ~torch.isin(children, held)
     direct = torch.cat([direct * ~torch.isin(variables, held), (ends[:, 1] - ends[:, 0])[:, held]], -1)
     sources = torch.cat([comparison.source_of[columns], holders])
-    return Secants.summed(dag, slopes[:, None], sources, torch.cat([variables, held]), direct[:, None])
+    return Attribution.summed(dag, slopes[:, None], sources, torch.cat([variables, held]), direct[:, None])
 
 
-class NetworkSecants:
+class IntegratedGradients:
     """Draws a network's mechanisms, and integrates the gradient of each.
 
     Args:
@@ -177,8 +177,8 @@ class NetworkSecants:
         self.points = self._settings.shape[:-1].numel()
         self._scatter = network.scatter(self._settings[:, :2])
 
-    def __call__(self, normals: Tensor) -> Secants:
-        """The secants of the systems that `n x draw_size` standard normals stand for."""
+    def __call__(self, normals: Tensor) -> Attribution:
+        """The attribution in the systems that `n x draw_size` standard normals stand for."""
         comparison = self._comparison
         dag = self._dag
         picks, *parts = normals.split(self._sizes, -1)
@@ -209,7 +209,7 @@ class NetworkSecants:
                 direct.append(effects)
             ends[..., variable] = values
         variables = torch.tensor(list(self._layers)).repeat_interleave(torch.tensor([len(own) for own in sources]))
-        return Secants.summed(dag, torch.cat(slopes, -1), torch.cat(sources), variables, torch.cat(direct, -1))
+        return Attribution.summed(dag, torch.cat(slopes, -1), torch.cat(sources), variables, torch.cat(direct, -1))
 
     def _integrated(
         self, layer: Layer, function: Callable[[Points], Tensor], picks: Tensor, ends: Tensor
