@@ -11,16 +11,6 @@ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    folder = Path(__file__).parent
-    slow = set((folder / "slow.txt").read_text(encoding="utf-8").splitlines())
-    for item in items:
-        file = item.path.relative_to(folder).as_posix()
-        if file in slow or f"{file}::{item.originalname}" in slow:
-            item.add_marker(pytest.mark.slow)
-
-
 @pytest.fixture(scope="session")
 def data_dir():
     folder = os.environ.get("CAUSAL_BOTORCH_DATA")

@@ -30,11 +30,13 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_a_pages_code_runs(page, folder):
     run(page)
 
 
+@pytest.mark.slow
 def test_the_new_kind_of_mechanism_steers_a_campaign():
     campaign = run(ROOT / "docs" / "architecture.md")["campaign"]
     doses = campaign.recommend().doses.loc["dose"]
@@ -42,6 +44,7 @@ def test_the_new_kind_of_mechanism_steers_a_campaign():
     assert campaign.check().variables["mechanism"].to_dict() == {"level": "gp", "effect": "quadratic"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
 def test_an_example_runs(script, folder, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", [script.name])

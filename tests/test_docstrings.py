@@ -55,6 +55,7 @@ def test_arguments_and_results_are_described():
     assert {name: parts for name, parts in missing.items() if parts} == {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, value in DOCUMENTED.items() if ">>>" in (value.__doc__ or "")])
 def test_an_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

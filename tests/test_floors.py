@@ -4,6 +4,8 @@ import ast
 from importlib.util import resolve_name
 from pathlib import Path
 
+import pytest
+
 import causal_botorch
 
 PACKAGE = Path(causal_botorch.__file__).parent
@@ -31,10 +33,12 @@ def imports():
                 yield from ((parts[1], [*module.split(".")[1:], alias.name]) for alias in node.names)
 
 
+@pytest.mark.slow
 def test_imports_go_down_the_floors():
     assert [(room, name) for room, name in imports() if FLOOR.get(name[0], FLOOR["__init__"]) > FLOOR[room]] == []
 
 
+@pytest.mark.slow
 def test_upper_floors_know_only_the_public_names_of_the_linear_model():
     inside = {
         name[-1] for room, name in imports() if name[:2] == ["models", "linear"] and room not in ("models", "discovery")

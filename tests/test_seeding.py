@@ -26,6 +26,7 @@ def run(case):
     return campaign.suggest(2), campaign.recommend().setting
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_campaigns_in_threads_give_what_they_give_alone_and_leave_the_users_generators():
     def states():

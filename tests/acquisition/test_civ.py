@@ -79,6 +79,7 @@ def integrated_variance(rng, reference, z, Q, settings, n, points):
     return 1 - (variance(reference.u(z, settings, n)) - floor) / (variance(reference.u(z)) - floor)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("known", [True, False])
 @pytest.mark.parametrize("targeted", [[0, 1, 2, 3, 4], [1, 4], [0, 2, 3]])
 def test_closed_form_agrees_with_monte_carlo(known, targeted):
@@ -178,6 +179,7 @@ def test_the_order_of_the_variables_changes_nothing(seed):
         assert_allclose(kind(models[1], Y[0, order])(X[:2, order]), kind(models[0], Y[0])(X[:2]), rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [cb.CIV, cb.CIVOW, cb.ErrorReduction, cb.CV, cb.MaxV, cb.MutualInformation])
 @pytest.mark.parametrize("learn_effects", [False, True])
 def test_gradients(kind, learn_effects):
@@ -188,6 +190,7 @@ def test_gradients(kind, learn_effects):
     assert torch.autograd.gradcheck(acqf, X[None, 2:4].clone().requires_grad_())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [cb.CIV, cb.ErrorReduction])
 @pytest.mark.parametrize("free", [0, 4, 8])
 @pytest.mark.parametrize("large", [False, True])

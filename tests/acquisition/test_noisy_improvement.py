@@ -15,6 +15,7 @@ from causal_botorch.decision.case import Case
 GRAPH = nx.DiGraph([("x", "m"), ("m", "y"), ("x", "z")])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [cb.DAGGPModel, cb.DAGBLRModel])
 @pytest.mark.parametrize("pending", [None, torch.tensor([[0.55]], dtype=torch.float64)])
 def test_it_is_botorchs_criterion_within_a_tightened_limit_times_the_share_learned(monkeypatch, kind, pending):

@@ -55,6 +55,7 @@ def test_the_best_arm_follows_the_users_objective(objective, dose):
     assert client.get_best_parameterization()[0]["dose_a"] == dose
 
 
+@pytest.mark.slow
 def test_cross_validation_leaves_the_arm_out():
     client = lab.started()
     seen = [({}, lab.CONTROL), *lab.step(client, 2)]
@@ -66,6 +67,7 @@ def test_cross_validation_leaves_the_arm_out():
         assert [result.predicted.means_dict[f"mean_{name}"] for name in "ABC"] == pytest.approx(expected.tolist())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ball", "pool", "own"])
 def test_analyses_work_straight_after_a_load(kind, tmp_path):
     client = lab.own() if kind == "own" else lab.started(space=cb.Pool() if kind == "pool" else cb.Ball())
@@ -79,6 +81,7 @@ def test_analyses_work_straight_after_a_load(kind, tmp_path):
     assert {"ArmEffectsPlot", "CrossValidationPlot", "Summary"} <= {card.name for card in cards}
 
 
+@pytest.mark.slow
 def test_sobol_then_civ_then_a_stock_gp_with_a_reload_between(tmp_path):
     space, path = cb.Box(-0.5, 0.5), tmp_path / "x.json"
     sobol = GeneratorSpec(Generators.SOBOL, generator_kwargs={"seed": 0})

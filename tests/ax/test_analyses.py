@@ -26,7 +26,7 @@ from causal_botorch.ax import (
 
 from . import lab
 
-pytestmark = lab.quiet_ax
+pytestmark = [pytest.mark.slow, lab.quiet_ax]
 SOLVENTS = {"THF": 0.0, "MeCN": 1.0, "toluene": -1.0}
 SIZES = ["small", "medium", "large"]
 

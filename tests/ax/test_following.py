@@ -47,6 +47,7 @@ def answers(client):
     return [list(arm.values()) for arm in (client.get_best_parameterization()[0], recommended_parameters(client))]
 
 
+@pytest.mark.slow
 def test_objectives_constraints_bounds_and_disabled_parameters():
     client = on_a_grid(experiment())
     np.testing.assert_allclose(answers(client), [[1, 1]] * 2, atol=0.03)
@@ -62,6 +63,7 @@ def test_objectives_constraints_bounds_and_disabled_parameters():
     assert lab.ask(client)[1]["y"] == 0.5
 
 
+@pytest.mark.slow
 def test_a_constraint_that_is_relative_to_the_baseline():
     client = experiment()
     client.complete_trial(client.attach_baseline({"x": 0.25, "y": 0.25}), measure(0.25, 0.25))

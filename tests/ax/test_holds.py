@@ -16,6 +16,7 @@ from tests.campaign.test_holds import BOX, GRAPH, LEVERS, run
 PROBLEM = cb.Problem(GRAPH, {"y": cb.Minimize()}, LEVERS, BOX, mechanisms="linear", cost={"hold c": 2})
 
 
+@pytest.mark.slow
 def test_a_hold_is_a_range_and_a_switch_and_survives_storage(tmp_path):
     client = Client()
     configure_client(client, PROBLEM, seed=0)

@@ -31,6 +31,7 @@ def assays(samples, sem=True):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sem", [True, False])
 def test_a_plain_result_is_a_mean_of_n_samples_and_survives_axs_rounding(sem, tmp_path):
     client, seen = lab.own(), []

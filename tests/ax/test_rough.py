@@ -23,6 +23,7 @@ def client_of(graph, parameters="ab", constraints=None, **options):
     return client
 
 
+@pytest.mark.slow
 def test_mechanisms_are_used_and_stored(tmp_path):
     mechanisms = {"m": cb.GP("log", outliers=False), "y": cb.Formula("m - 2 * b")}
     client = client_of(CHAIN, mechanisms=mechanisms)
@@ -61,6 +62,7 @@ def test_a_users_model_cannot_be_stored_and_axs_own_save_still_keeps_the_data(tm
         campaign.recommend()
 
 
+@pytest.mark.slow
 def test_a_result_with_a_huge_standard_error_does_not_overturn_precise_ones():
     client = client_of(nx.DiGraph([("a", "y")]), "a", mechanisms=cb.GP(outliers=False))
     for a in (k / 8 for k in range(9)):
@@ -69,6 +71,7 @@ def test_a_result_with_a_huge_standard_error_does_not_overturn_precise_ones():
     assert recommended_parameters(client)["a"] == pytest.approx(0.3, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mark", ["mark_trial_failed", "mark_trial_abandoned"])
 def test_trials_that_gave_nothing_teach_where_not_to_go(mark):
     client = client_of(nx.DiGraph([("a", "y"), ("b", "y")]))
@@ -80,6 +83,7 @@ def test_trials_that_gave_nothing_teach_where_not_to_go(mark):
     assert len(campaign_from_client(client).dataset.failures) == 6
 
 
+@pytest.mark.slow
 def test_the_first_trials_and_a_snapshots_suggestions_fill_the_inside_of_a_mixture():
     names = "abcde"
     client = client_of(nx.DiGraph((name, "y") for name in names), names, [" + ".join(names) + " <= 1"])
@@ -88,6 +92,7 @@ def test_the_first_trials_and_a_snapshots_suggestions_fill_the_inside_of_a_mixtu
         assert remainders[0] > 0 and remainders[4] > 0.04 and remainders[-1] > 0.25
 
 
+@pytest.mark.slow
 def test_the_first_trials_are_few_and_balanced_over_choices():
     sizes = {"ligand": 12, "base": 3}
     choices = [

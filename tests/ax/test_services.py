@@ -32,6 +32,7 @@ def on_a_line(objective="gain", constraints=None, points=(), **options):
     return client
 
 
+@pytest.mark.slow
 def test_a_problem_with_a_choice_a_mixture_and_a_context():
     client = Client()
     lower, upper = process.BOUNDS
@@ -60,6 +61,7 @@ def test_a_problem_with_a_choice_a_mixture_and_a_context():
     )
 
 
+@pytest.mark.slow
 def test_axs_own_equality_is_kept_and_a_choice_can_be_fixed():
     client, names = Client(), ["a", "b", "c", "site"]
     site = ChoiceParameterConfig("site", ["old", "new", "far"], "str", is_ordered=False)
@@ -75,6 +77,7 @@ def test_axs_own_equality_is_kept_and_a_choice_can_be_fixed():
     )
 
 
+@pytest.mark.slow
 def test_whole_numbers_keep_a_constraint_however_wide_their_range():
     client = Client()
     client.configure_experiment(
@@ -96,11 +99,13 @@ def test_trials_are_safe_from_the_first_safe_one_on():
     assert all(arm["x"] < 0.46 for arm in client.get_next_trials(3).values())
 
 
+@pytest.mark.slow
 def test_the_recommendation_reaches_the_thresholds():
     client = on_a_line("gain, -tox", ["gain >= 0.4", "tox <= 1.8"], (0.1, 0.3, 0.5, 0.7, 0.9))
     assert 0.4 <= recommended_parameters(client)["x"] <= 0.8 and campaign_from_client(client).problem.pareto
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("end", ["mark_trial_failed", None])
 def test_a_baseline_and_the_best_arm_come_only_from_finished_trials(end):
     client = on_a_line(constraints=["tox <= 1.25*baseline"])

@@ -23,6 +23,7 @@ from . import lab
 pytestmark = lab.quiet_ax
 
 
+@pytest.mark.slow
 def test_a_campaign_that_turns_curved_stops_near_the_target_and_goes_on_the_same_after_a_reload(tmp_path):
     client, problem = Client(), labs.saturating_problem()
     configure_client(client, problem, seed=0)
@@ -80,6 +81,7 @@ def test_bad_arguments_name_their_cause(arguments, cause):
         CausalStoppingStrategy(lab.problem(), 0.1)
 
 
+@pytest.mark.slow
 def test_it_stops_when_the_next_trials_would_gain_too_little():
     client = lab.started()
     lab.step(client, 5)

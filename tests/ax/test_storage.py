@@ -21,7 +21,7 @@ from causal_botorch.spaces.continuous import Restricted
 
 from . import cases, lab
 
-pytestmark = [lab.quiet_ax, lab.quiet_sql]
+pytestmark = [pytest.mark.slow, lab.quiet_ax, lab.quiet_sql]
 FIXTURES = Path(__file__).parent / "fixtures"
 
 RELOAD = """

@@ -25,7 +25,7 @@ from causal_botorch.ax import (
 
 from . import cases, lab
 
-pytestmark = [lab.quiet_ax, lab.quiet_sql]
+pytestmark = [pytest.mark.slow, lab.quiet_ax, lab.quiet_sql]
 UNIT = lab.ranges({"x1": (0.0, 1.0), "x2": (0.0, 1.0)})
 
 

@@ -29,6 +29,7 @@ for index in others:
 """
 
 
+@pytest.mark.slow
 def test_processes_on_one_database_keep_each_others_trials(tmp_path):
     client = Client(storage := cases.database(tmp_path / "x.db"))
     client.configure_experiment(lab.ranges(dict.fromkeys("ABC", (-1.0, 1.0))), name="x")

@@ -41,6 +41,7 @@ def test_noise_flows_through_the_graph():
     np.testing.assert_allclose(seen["distance"], np.hypot(seen["mean_a"] - 0.6, seen["mean_b"] - 0.4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("space", [cb.Ball(), cb.Pool([{"a": 0.6, "b": -0.8}, {"b": 1.0}])])
 def test_our_strategy_runs_in_axs_harness(space):
     scenario = chain(space=space, n_samples=100)

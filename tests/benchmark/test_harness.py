@@ -36,6 +36,7 @@ def untimed(results):
     return results.table.drop(columns="seconds")
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_workers():
     plan = suite({"civ": "civ", "careless": careless})
     alone = untimed(here(plan))
@@ -94,6 +95,7 @@ def test_a_method_that_leaves_the_space_fails_and_stays_in_the_summary(tmp_path)
     assert results.summary()[["method", "replications", "failed"]].values.tolist() == [["cheat", 0, 4]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -16,6 +16,7 @@ def test_only_hidden_causes_link_y_to_b_past_the_holds(confounded):
     assert (samples["Y"].corr(samples["B"]) < -0.2) == confounded
 
 
+@pytest.mark.slow
 def test_a_run_is_scored():
     suite = get_suite("outside", cases=["holds"], methods=["auto"], systems=1, steps=1)
     (row,) = run(suite).table.to_dict("records")

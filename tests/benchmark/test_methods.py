@@ -26,6 +26,7 @@ def test_a_method_for_pools_refuses_a_ball(name):
         METHODS[name](chain().problem, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [name for name in METHODS if not name.startswith(("gp-", "stock-")) and name not in FOR_POOLS]
 )
@@ -57,6 +58,7 @@ def test_the_paper_fixes_the_noise_after_its_warm_up_and_believes_the_labels():
     assert len(problem.graph.edges) == 6 and set(system.graph.edges) <= set(problem.graph.edges)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "space"),
     [

@@ -21,6 +21,7 @@ def test_the_light_tunnel_follows_its_physics():
     assert_allclose(tunnel.sample({}, 4000, seed=0).std() / tunnel.scale, 0.1, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_the_cascade_answers_every_lever_and_its_mean_is_that_of_its_samples():
     cascade = outside.Mapk()
     control = cascade.mean({})
@@ -53,6 +54,7 @@ def test_each_fault_changes_the_lab_and_its_mean_stays_true(fault):
     assert_allclose(means, faulty.system.mean(setting), atol=0.07)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "curve"), [("linear-surface", 0.0), ("quadratic-surface", 0.5), ("gp-surface", 0.5)])
 def test_a_rival_solves_what_its_surface_can_hold(name, curve):
     class Bowl(outside.Simulator):
@@ -66,6 +68,7 @@ def test_a_rival_solves_what_its_surface_can_hold(name, curve):
     assert simulation.play(built_in()[name], 10, Streams(0, 0, 0))[-1]["relative_distance"] < 0.02
 
 
+@pytest.mark.slow
 def test_the_suite_records_what_was_claimed():
     suite = get_suite(
         "outside", cases=["light-tunnel", "mapk", "epidemic"], methods=["auto", "linear-surface"], systems=1, steps=1

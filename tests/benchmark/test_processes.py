@@ -25,6 +25,7 @@ def test_regret_is_measured_from_the_constrained_optimum():
     assert reactor._survey.best == pytest.approx(max(map(solved, range(1, 7))), rel=3e-3)
 
 
+@pytest.mark.slow
 def test_both_methods_run_as_ax_experiments():
     results = run(get_suite("ax-limits", systems=1, steps=2, last_step_only=True), workers=1, progress=False)
     assert len(results.table) == 4 and set(results.table["feasible"]) <= {0, 1}

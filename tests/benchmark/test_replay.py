@@ -39,6 +39,7 @@ def test_the_protocol():
     assert 20 < rows[1]["squared_distance"] < 60
 
 
+@pytest.mark.slow
 def test_plain_actions_are_found():
     cases = {"mine": Recording(groups(40), GRAPH, levers=LEVERS)}
     results = run(Suite("own", cases, ["auto", "paper-civ", "bandit"], runs=1, steps=2), workers=1, progress=False)

@@ -86,6 +86,7 @@ def test_a_newer_format_and_a_wrong_folder_are_refused(tmp_path):
         load(tmp_path)
 
 
+@pytest.mark.slow
 def test_runs_in_other_folders_join_on_the_first_ones_replications(tmp_path, no_figures):
     def saved(name, suite):
         run(suite, tmp_path / name, workers=1, progress=False)

@@ -71,6 +71,7 @@ def test_the_limit_is_only_for_the_papers_case():
     assert [Simulation(case).runs("limit", Reference("limit"), 5) for case in (scenario, *others)] == [1, 0, 0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["complete10", "complete30", "complete30_scattered", "sparse30", "dense_optimum30"])
 def test_references_agree_with_the_frozen_files(data_dir, name):
     scenarios = get_suite("frozen", cases=[name], systems=10 if name == "complete10" else 1, data=data_dir).cases[name]

@@ -44,6 +44,7 @@ def test_the_share_is_low_for_a_poor_setting():
     assert idle[0]["share"] == pytest.approx(0, abs=1e-9) and 0.9 < ours[0]["share"] <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("timing", "column"),
     [
@@ -61,6 +62,7 @@ def test_each_timing_runs(timing, column):
     assert (row["size"], row["step"]) == (timing.size, 1) and row[column] > 0
 
 
+@pytest.mark.slow
 def test_each_timing_has_its_own_methods_and_process(monkeypatch):
     started = []
     monkeypatch.setattr(harness, "_in_new_process", lambda job: started.append(job.key) or harness._replicate(job))

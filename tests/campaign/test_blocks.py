@@ -18,6 +18,7 @@ def campaign_of(space, controls=tuple(OFFSETS), shifted=True, **options):
     return campaign
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("space", "options"), [(cb.Pool(), {}), (cb.Ball(2.0), {}), (cb.Box(0, 1), {"mechanisms": "curved"})]
 )
@@ -60,6 +61,7 @@ def test_a_cascade_keeps_its_forward_edges():
     assert cb.Problem(graph, {"rsk": 1.0}, feedback=True).feedback_edges == [("erk", "egfr"), ("erk", "mek")]
 
 
+@pytest.mark.slow
 def test_a_system_with_feedback_is_steered():
     graph = nx.DiGraph([("raf", "mek"), ("mek", "erk"), ("erk", "raf")])
     levers = {"a": {"raf": 1.0}, "b": {"mek": 1.0}}

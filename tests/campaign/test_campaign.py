@@ -42,6 +42,7 @@ def test_a_loop_steers_the_system_to_its_target():
     assert_allclose(doses(campaign.recommend().setting), [best.get(name, 0) for name in system.graph], atol=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BUILT_IN)
 @pytest.mark.parametrize("space", [cb.Ball(0.5), cb.Pool()])
 def test_every_acquisition_suggests_inside_the_space(name, space):
@@ -185,6 +186,7 @@ def test_a_problem_is_a_frozen_snapshot():
     assert pickle.loads(pickle.dumps(problem)) == problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["auto", "civ", "civ-ow", "greedy", "thompson", "cv", "maxv"])
 @pytest.mark.parametrize("intercept", [True, False])
 @pytest.mark.parametrize(
@@ -208,6 +210,7 @@ def test_odd_problems_just_work(name, intercept, graph):
         assert np.isfinite(best.doses).all(axis=None) and np.isfinite(campaign.predict({})).all(axis=None)
 
 
+@pytest.mark.slow
 def test_the_package_imports_neither_ax_nor_torch_until_asked():
     code = (
         "import sys, causal_botorch as cb; assert 'torch' not in sys.modules; "

@@ -142,6 +142,7 @@ def test_a_kink_and_a_log_scale_are_integrated():
     assert by_path(table, "y") == pytest.approx({("u", ("y",)): math.log(1e6), ("v", ("a", "y")): 1.0})
 
 
+@pytest.mark.slow
 def test_processes_recover_known_paths():
     def run(heat):
         product = math.sin(2 * heat)
@@ -164,6 +165,7 @@ def test_processes_recover_known_paths():
     assert_adds_up(campaign, table, {"heat": 1.0}, {"heat": 0.1})
 
 
+@pytest.mark.slow
 def test_a_choice_is_one_lever_and_a_context_counts_only_where_it_differs():
     campaign = process.campaign()
     baseline = {"solvent": "toluene", "a": 0.2, "b": 0.4, "c": 0.4, "heat": 100}

@@ -15,6 +15,8 @@ from causal_botorch.campaign.loop import plan_of
 from causal_botorch.models.mechanisms.gp import fitting
 from tests import process
 
+pytestmark = pytest.mark.slow
+
 ALONE = nx.empty_graph(["y"], nx.DiGraph)
 
 

@@ -13,6 +13,8 @@ from scipy.stats import qmc
 
 import causal_botorch as cb
 
+pytestmark = pytest.mark.slow
+
 INPUTS = list("pqrs")
 TRUE = ["pa", "qa", "rb", "sb", "ay", "by"]
 NODES = [*INPUTS, "a", "b", "y"]

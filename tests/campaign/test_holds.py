@@ -38,6 +38,7 @@ def campaign_of(target=None, space=BOX, n=20, **options):
     return campaign
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mechanisms", ["linear", "auto", "curved"])
 def test_the_best_holds_are_found_and_zero_is_a_dose(mechanisms):
     campaign = campaign_of(mechanisms=mechanisms)
@@ -61,6 +62,7 @@ def test_a_hold_that_another_cuts_off_is_left_alone():
     assert campaign_of(space=space, mechanisms="linear").recommend().setting == pytest.approx({"hold b": -5})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mechanisms", ["linear", "auto"])
 def test_a_target_of_values_is_reached(mechanisms):
     campaign = campaign_of({"b": 2.5, "y": 4.0}, mechanisms=mechanisms)
@@ -68,6 +70,7 @@ def test_a_target_of_values_is_reached(mechanisms):
     assert campaign.suggest()[0].keys() <= LEVERS.keys()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -173,6 +176,7 @@ def test_bad_problems_are_refused_by_name(change, message):
         cb.Problem(GRAPH, {"y": cb.Minimize()}, **{"levers": LEVERS, "space": cb.Box(0, 1)} | change)
 
 
+@pytest.mark.slow
 def test_the_check_names_a_hold_that_does_not_hold():
     campaign = campaign_of()
     assert campaign.check().warnings == []

@@ -82,6 +82,7 @@ def test_a_bad_row_is_named_and_adds_nothing(column, cell, cause):
     assert campaign.n_samples == 0 and not campaign.dataset.failures
 
 
+@pytest.mark.slow
 def test_a_loaded_campaign_goes_on_as_the_saved_one(tmp_path):
     campaign = rich_campaign()
     campaign.save(tmp_path / "campaign.json")

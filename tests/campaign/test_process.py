@@ -9,6 +9,8 @@ import causal_botorch as cb
 
 from .. import process
 
+pytestmark = pytest.mark.slow
+
 LINE = nx.DiGraph([("x", "y"), ("x", "z")])
 
 

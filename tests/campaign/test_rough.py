@@ -45,6 +45,7 @@ def test_a_failed_run_written_as_zero_is_named_and_does_no_harm():
         assert campaign.check().variables["outliers"]["y"] == 1
 
 
+@pytest.mark.slow
 def test_a_suspect_that_would_be_the_best_is_run_again_once():
     campaign, suspect = on_the_hill(change=lambda k, y: 10 * y if k == 4 else y), design(18)[4]
     first, second = campaign.suggest(2)
@@ -80,6 +81,7 @@ def test_a_result_counts_by_its_standard_error(mechanisms):
         campaign.observe(TOP, {"y": 0.1}, sem={"y": -1.0})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["failure", "missing objective"])
 @pytest.mark.parametrize("is_pool", [False, True])
 @pytest.mark.filterwarnings("ignore:.*values are missing")
@@ -114,6 +116,7 @@ def test_a_linear_campaign_avoids_failures_too():
     assert 0.5 < campaign.recommend().setting["y"] < 0.72 and campaign.suggest()[0]["y"] < 0.78
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("every", [1, 2, 20])
 @pytest.mark.filterwarnings("ignore:.*values are missing")
 def test_a_result_teaches_although_its_cause_was_not_measured(every):
@@ -134,6 +137,7 @@ def test_a_slip_in_a_cause_does_not_spoil_its_effect():
     assert campaign.predict(TOP)["mean"]["y"] == pytest.approx(90**0.5, abs=0.06)
 
 
+@pytest.mark.slow
 def test_a_batch_keeps_near_its_limit_and_is_the_same_in_parts():
     graph = nx.DiGraph([("a", "y"), ("b", "y"), ("a", "z")])
     campaign, rng = campaign_of(graph, {"y": cb.Maximize(), "z": cb.AtMost(0.4)}), np.random.default_rng(0)
@@ -154,6 +158,7 @@ def test_the_recommendation_is_no_worse_than_an_exact_result_that_keeps_the_limi
     assert best.objective > 9 + np.sin(9 * 0.95) - 0.01 and best.probability_feasible >= 0.95
 
 
+@pytest.mark.slow
 def test_a_pool_of_inputs_is_explored():
     campaign = campaign_of(space=cb.Pool(design(40)))
     for _ in range(10):

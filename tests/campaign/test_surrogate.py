@@ -21,6 +21,7 @@ CHAIN = nx.DiGraph([("a", "b", {"weight": 0.8}), ("b", "c", {"weight": -1.2})])
 LABELS = {"x": {"a": 1.0}, "y": {"c": 1.0}}
 
 
+@pytest.mark.slow
 def test_inputs_far_from_zero_are_steered_to_the_target():
     campaign = labs.run(cb.Campaign(labs.reactor_problem(), seed=0), labs.reactor, 13)
     best = campaign.recommend()
@@ -38,6 +39,7 @@ def test_inputs_far_from_zero_are_steered_to_the_target():
     assert_allclose(campaign.predict(best.setting)["mean"], [*campaign.problem.target.values()], atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.0, 1e-3])
 def test_the_linear_model_learns_inputs_far_from_zero(noise):
     graph, rng = nx.DiGraph([("heat", "a"), ("a", "b"), ("time", "b")]), np.random.default_rng(0)
@@ -62,6 +64,7 @@ def test_an_input_is_cut_from_its_parents():
     assert cb.DAGGPModel(CHAIN, levers=["b"]).lever_table.acts_on.tolist() == [[False], [True]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("acquisition", BUILT_IN)
 @pytest.mark.parametrize("space", [cb.Box(0, 1), cb.Ball(max_active=1), cb.Pool([{}, {"x": 1}, {"y": 1}])], ids=repr)
 def test_unlabelled_levers_are_all_tried(acquisition, space):
@@ -94,6 +97,7 @@ def test_the_initial_design_is_the_same_in_a_batch_and_in_parts():
     assert cb.Campaign(labs.reactor_problem(), seed=1).suggest(2)[1] != batch[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("acquisition", ["auto", "civ", "civ-ow", "cv", "greedy", "thompson", "ucb"])
 def test_acquisitions_give_batches_on_the_curved_model(acquisition):
     campaign = labs.explored(labs.reactor_problem(), labs.reactor, 7, acquisition)
@@ -103,6 +107,7 @@ def test_acquisitions_give_batches_on_the_curved_model(acquisition):
         assert first != second and pickle.loads(pickle.dumps(campaign)).suggest(pending=[first]) == [second]
 
 
+@pytest.mark.slow
 def test_the_same_data_give_the_same_suggestion_however_they_came():
     campaign = labs.run(cb.Campaign(labs.reactor_problem(), seed=0), labs.reactor, 7)
     again = cb.Campaign(campaign.problem, seed=0)
@@ -111,6 +116,7 @@ def test_the_same_data_give_the_same_suggestion_however_they_came():
     assert again.recommend().setting == campaign.recommend().setting and again.suggest() == campaign.suggest()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("n", [1, 10])
 def test_auto_stays_linear_where_that_is_right(n, seed):
@@ -125,6 +131,7 @@ def test_auto_stays_linear_where_that_is_right(n, seed):
     assert (auto.mechanisms, auto.mechanisms_reason) == ("linear", "The data do not contradict straight lines.")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "noise"), [(10, 0.05), (1, 0.0)])
 def test_auto_turns_curved_when_the_means_lack_fit(n, noise):
     campaign = labs.explored(
@@ -172,6 +179,7 @@ def test_past_its_size_auto_stays_linear_and_warns():
         campaign.recommend()
 
 
+@pytest.mark.slow
 def test_a_pool_of_doses_can_be_curved():
     pool = cb.Pool([{"x": dose} for dose in np.linspace(-1, 1, 21)])
     campaign = labs.run(

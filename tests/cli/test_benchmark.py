@@ -21,6 +21,7 @@ def command(capsys, tmp_path, monkeypatch):
     return call
 
 
+@pytest.mark.slow
 def test_a_run_writes_its_tables_and_figures_and_reports_failures(command, tmp_path):
     status, text = command("--methods", "auto,paper-civ,bandit,limit", *SMALL)
     folder = tmp_path / "benchmark-default"

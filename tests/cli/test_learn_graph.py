@@ -16,6 +16,7 @@ def edges(graph):
     return {(a, b): values for a, b, values in graph.edges(data=True)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "options"),
     [
@@ -44,6 +45,7 @@ def test_it_writes_the_graph_and_the_check_of_the_python_api(lab, arguments, opt
     assert "100%" in result.err
 
 
+@pytest.mark.slow
 def test_with_no_levers_file_conditions_are_levers_with_no_known_target(lab):
     result = learn(lab)
     assert "with no known target ko_JAK1, ko_SOCS1, ko_CMTM6" in result.out

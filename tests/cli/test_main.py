@@ -16,6 +16,7 @@ from .running import lab_fixture  # noqa: F401
 COMMANDS = typer.main.get_command(cli.app).commands
 
 
+@pytest.mark.slow
 def test_help_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "causal_botorch", "suggest", "--help"]
     result = subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace", check=True)
@@ -28,6 +29,7 @@ def test_version(lab):
     assert lab.run("--version").out == f"causal-botorch {cb.__version__}\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "written"), [("suggest", {"next.csv", "report.html"}), ("learn-graph", {"learned.csv"})]
 )

@@ -44,6 +44,7 @@ def test_options_reach_the_problem_and_the_campaign(lab):
     assert len(result["recommendation"]["actions"]) == 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("options", "ball"), [([], cb.Ball()), (["--radius", 2, "--max-active", 2], cb.Ball(2, 2))])
 def test_with_no_levers_the_space_is_a_ball(lab, options, ball):
     lab.edit(lambda table: table[:24].drop(columns="condition"))
@@ -72,6 +73,7 @@ def test_max_active_adds_the_combinations_that_can_be_applied(lab):
     assert {action["action"] for action in actions} == {"off", "on", "ko", "off+ko", "on+ko"}
 
 
+@pytest.mark.slow
 def test_with_no_graph_it_is_learned_and_drawn(lab):
     _, target, levers, groups = inputs()
     names = ["JAK1", "SOCS1", "CMTM6", "B2M", "CD274"]
@@ -86,6 +88,7 @@ def test_with_no_graph_it_is_learned_and_drawn(lab):
     assert "Edges by their probability" in Path("r.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "used", "says"), [("ko_SOCS1", 48, "also count"), ("healthy", 40, "do not count")])
 def test_a_target_conditions_rows_are_data_only_if_it_is_a_lever(lab, name, used, says):
     lab.edit(lambda table: table.replace("ko_SOCS1", name).drop(columns="plate"))
@@ -103,6 +106,7 @@ def test_unknown_conditions_can_be_skipped(lab):
     assert "32 samples" in out and "Skipped: 16 rows" in out and "ko_MYC+ko_TP53" in out
 
 
+@pytest.mark.slow
 def test_a_measured_variable_that_the_edge_list_omits_is_added(lab):
     lab.edit(lambda table: table[table["source"] != "CMTM6"], "edges.csv")
     assert "it is measured: CMTM6." in lab.suggest().out
@@ -110,6 +114,7 @@ def test_a_measured_variable_that_the_edge_list_omits_is_added(lab):
     assert "CMTM6" in lab.suggest("--json", "--knockouts", without=["--levers"]).json["variables"]
 
 
+@pytest.mark.slow
 def test_the_loop_goes_round(lab):
     before = lab.files()
     options = ["--json", "--batch", 3, "--samples-per-experiment", 8, "--out", "next.csv"]
@@ -143,6 +148,7 @@ def test_the_examples_files_are_what_its_script_writes(lab):
         pd.testing.assert_frame_equal(pd.read_csv(path.name), pd.read_csv(path))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "condition", "rows"),
     [("sachs", "pma", 7466), ("light_tunnel", "red_mid", 26000), ("melanoma24", "B2M", 7652)],
@@ -177,6 +183,7 @@ def test_an_anndata_file_with_a_cell_type_as_the_target(lab, data_dir):
     assert result["n_samples"] == (cells.obs["bulk_labels"] == "CD14+ Monocyte").sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mechanisms", "used"), [("auto", "curved"), ("curved", "curved"), ("linear", "linear")])
 def test_a_dose_response_gets_the_mechanisms_asked_for(lab, mechanisms, used):
     tables = [labs.saturating({"x": k / 4}, 10, seed=k + 4).assign(condition=f"x@{k / 4}") for k in range(-4, 5)]

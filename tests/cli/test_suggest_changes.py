@@ -30,6 +30,7 @@ def suggest(lab, *options):
     return lab.suggest("--json", "--data", "changes.csv", *options, without=["--levers"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("option", "size"), [("--activations", 3.0), ("--knockouts", -2.0)])
 def test_levers_are_sized_by_the_tried_ones_and_the_sheet_can_be_appended(lab, option, size):
     write_changes(size)

@@ -33,6 +33,7 @@ def suggest(lab):
     return lambda *more: lab.suggest("--mechanisms", "linear", "--json", *more)
 
 
+@pytest.mark.slow
 def test_week_after_week_the_command_agrees_with_python(suggest):
     groups = write_runs([])
     graph = cb.read_graph("edges.csv")
@@ -53,6 +54,7 @@ def test_week_after_week_the_command_agrees_with_python(suggest):
     assert result["cost"] == {"hold a": 3, "hold b": 1, "hold c": 1}
 
 
+@pytest.mark.slow
 def test_options_treat_zero_as_a_dose(suggest, lab):
     Path("levers.csv").write_text(UNBOUNDED.replace("clamp", "clamp,upper").replace("a,dose", "a,dose,1"))
     lab.edit(lambda runs: runs[runs[list(LEVERS)].notna().any(axis=1)].assign(plate=1))

@@ -116,6 +116,7 @@ def test_names_stay_text_in_a_terminal_that_cannot_encode_them(lab, monkeypatch)
     assert "'=SUM(A1)" in set(pd.read_csv("next.csv")["condition"])
 
 
+@pytest.mark.slow
 def test_the_decimal_mark_of_the_data_does_not_spoil_the_other_files(lab):
     expected = lab.suggest("--json").json
     pd.read_csv("samples.csv").to_csv("samples.csv", sep=";", decimal=",", float_format="%.3f", index=False)

@@ -15,6 +15,8 @@ from causal_botorch.decision import monte_carlo, search
 
 from .running import SCREEN, lab_fixture  # noqa: F401
 
+pytestmark = pytest.mark.slow
+
 REACTION = SCREEN.parent / "reaction"
 MIXTURE = "amine + base + water == 1"
 INPUTS = ["solvent", "amine", "base", "water", "temperature"]

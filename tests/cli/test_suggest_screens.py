@@ -27,6 +27,7 @@ def shift_plate(table, plate, by):
     return table
 
 
+@pytest.mark.slow
 def test_a_plates_offset_is_not_blamed_on_its_lever_nor_left_in_the_target(lab):
     def wanted(*options):
         result = lab.suggest("--json", *options, without=["--target"]).json
@@ -61,6 +62,7 @@ def test_with_no_control_the_sheet_repeats_a_setting(lab):
     assert result["next_block"] == {"name": "C", "controls": [{"ko_SOCS1": 1}]}
 
 
+@pytest.mark.slow
 def test_feedback_loops_and_notes_are_shown(lab):
     Path("edges.csv").write_text(Path("edges.csv").read_text() + "STAT1,SOCS1\n")
     assert "give --feedback" in lab.suggest().err
@@ -97,6 +99,7 @@ def test_an_excluded_lever_stays_off_in_a_box(lab):
     assert setting["ko_MYC"] == 0 and any(setting.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "says"),
     [
@@ -119,6 +122,7 @@ def test_data_on_which_a_graph_is_slow_to_learn_get_the_required_edges(lab, monk
     assert "is very slow" in out and "only the edges of --require" in out and "was learned from" not in out
 
 
+@pytest.mark.slow
 def test_a_large_screen_with_no_graph(lab, monkeypatch):
     write_screen(Path(), np.random.default_rng(0), 400, 130, 5)
     wanted = pd.read_csv("target.csv")

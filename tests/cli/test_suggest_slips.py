@@ -38,6 +38,7 @@ def test_the_example_has_no_warning_about_its_data(lab):
     assert all(text.startswith("Lever ") for text in lab.suggest("--json").json["warnings"])
 
 
+@pytest.mark.slow
 def test_a_wild_value_and_repeated_rows_do_not_decide_the_answer(lab):
     lab.edit(lambda table: table.assign(CD274=table["CD274"].mask(table.index == 6)))
     expected = lab.suggest("--json").json["recommendation"]
@@ -104,6 +105,7 @@ def test_symbols_are_found_with_no_graph_and_counts_are_noticed(lab):
     )
 
 
+@pytest.mark.slow
 def test_a_matrix_says_which_way_it_was_read(lab):
     nx.to_pandas_adjacency(cb.read_graph("edges.csv"), dtype=int).T.to_csv("edges.csv")
     assert all(part in said(lab.suggest("--json").json) for part in ("Each row", "No lever reaches", "--transpose"))
@@ -120,6 +122,7 @@ def test_a_lever_on_an_unmeasured_gene_acts_on_what_that_acts_on(lab):
     assert result["n_samples"] == 48
 
 
+@pytest.mark.slow
 def test_changes_objectives_and_limits(lab):
     Path("target.csv").write_text("gene,log2FC\nB2M,0.8\nCD274,-1\nMYC,\n")
     result = lab.suggest("--json").json
@@ -143,6 +146,7 @@ def runs(lab):
     return groups
 
 
+@pytest.mark.slow
 def test_a_table_of_runs_needs_no_levers(lab, runs):
     result = lab.suggest("--json", "--mechanisms", "linear", "--out", "next.csv", without=["--levers"]).json
     graph, box = cb.read_graph("edges.csv"), cb.Box([150, 1], [200, 5])
@@ -150,6 +154,7 @@ def test_a_table_of_runs_needs_no_levers(lab, runs):
     assert pd.read_csv("next.csv").dropna(axis=1).to_dict("records") == [pytest.approx(result["suggestions"][0])]
 
 
+@pytest.mark.slow
 def test_nodes_are_inputs_if_the_levers_or_the_doses_name_them(lab, runs):
     Path("levers.csv").write_text("lever,variable,shift\nheat,conversion,0.01\npasses,conversion,0.1\n")
     options = ["--json", "--mechanisms", "linear"]
@@ -158,6 +163,7 @@ def test_nodes_are_inputs_if_the_levers_or_the_doses_name_them(lab, runs):
     assert lab.suggest(*options, without=["--levers"]).json["inputs"] == ["heat", "passes"]
 
 
+@pytest.mark.slow
 def test_bounds_and_steps_make_a_box(lab, runs):
     Path("levers.csv").write_text("lever,lower,upper,step\nheat,160,,10\npasses,2,4,1\n")
     [setting] = lab.suggest("--json", "--mechanisms", "linear").json["suggestions"]

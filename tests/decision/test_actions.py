@@ -68,6 +68,7 @@ def test_untried_actions_are_ranked_through_the_graph(lever):
     assert best.doses["probability_needed"].idxmax() == lever
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("acquisition", ["auto", "thompson"])
 def test_an_action_that_belies_its_label_is_found(acquisition):
     effects = {**LABELS, "ko2": {"x5": -2.0, "x0": 2.0}, "ko5": {"x5": -1.2}}
@@ -76,6 +77,7 @@ def test_an_action_that_belies_its_label_is_found(acquisition):
     assert run(*screen({"ko2": 1}, effects, acquisition=acquisition), steps).setting == {"ko2": 1}
 
 
+@pytest.mark.slow
 def test_a_target_that_no_action_gives_gets_the_nearest_one():
     campaign, system = screen(pd.Series({"x3": -12.0, "x6": 1.0}))
     distances = {

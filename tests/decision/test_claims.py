@@ -14,6 +14,7 @@ from causal_botorch.decision import monte_carlo
 from .. import labs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shifted", [4, 12])
 def test_the_expected_distance_of_linear_systems_is_true(shifted):
     true, claimed, chances = [], [], []
@@ -62,6 +63,7 @@ def test_a_line_through_a_curve_owns_up_to_its_misses():
     assert not labs.explored(labs.saturating_problem(), labs.saturating, 12).recommend().is_leap
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("runs", "width", "is_leap"), [(24, 0.015, True), (40, 0.5, False)])
 def test_an_objective_that_is_hardly_known_at_the_recommendation_is_a_leap(runs, width, is_leap):
     table = pd.DataFrame(stats.qmc.LatinHypercube(2, seed=1).random(runs), columns=["a", "b"])
@@ -97,6 +99,7 @@ def test_a_reachable_target_conditions_the_draws_as_a_gaussian_observation(slack
     assert_allclose(np.cov(found.T), covariance - gain @ covariance, atol=0.06)
 
 
+@pytest.mark.slow
 def test_a_target_far_out_of_reach_is_not_explained_away():
     problem = labs.saturating_problem(mechanisms="curved")
     target = {**problem.target, "c": problem.target["c"] + 1}

@@ -25,6 +25,7 @@ def doses(best):
     return np.array([best.setting.get(name, 0.0) for name in "ABC"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_objectives_under_limits_solve_the_linear_program(seed):
     weight, top, low = np.random.default_rng(seed).uniform([0.1, 0.2, -0.6], [0.4, 0.8, -0.1])
@@ -38,6 +39,7 @@ def test_objectives_under_limits_solve_the_linear_program(seed):
     assert best.probability_feasible > 0.9 and np.isnan(best.distance)
 
 
+@pytest.mark.slow
 def test_the_chance_of_keeping_a_limit_comes_true():
     target = {"C": cb.Maximize(), "B": cb.AtLeast(0.5)}
     found = [informed(target, cb.Box(-1, 1), 30, seed).recommend() for seed in range(40)]
@@ -56,6 +58,7 @@ def test_a_change_is_measured_from_the_control():
     np.testing.assert_allclose(SLOPES @ doses(best), [-0.5, 0.2, 0], atol=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("space", [cb.Pool(), cb.Ball(), cb.Box(-1, 1, max_active=1)])
 def test_every_space_takes_an_objective_and_a_limit(space):
     campaign = informed({"C": cb.Maximize(), "A": cb.AtMost(0.1)}, space, learn_effects=False)
@@ -74,6 +77,7 @@ def test_stepped_doses_are_the_best_of_their_grid(seed):
     assert all(list(setting.values()) in grid.tolist() for setting in campaign.suggest(2))
 
 
+@pytest.mark.slow
 def test_a_log_scale_is_explored_and_modelled_as_one():
     problem = cb.Problem(nx.DiGraph([("dose", "y")]), {"y": cb.Maximize()}, ["dose"], cb.Box(1e-6, 1, log=["dose"]))
     campaign = cb.Campaign(problem, seed=0)

@@ -36,6 +36,7 @@ def test_the_papers_estimate_and_its_interval():
     assert_allclose(best.expected_distance, variance**0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("iterative", [False, True])
 @pytest.mark.parametrize("space", [cb.Ball(0.5), cb.Box(0, 0.2)])
 @pytest.mark.parametrize("free", [0, 2])
@@ -86,6 +87,7 @@ def test_the_prior_mass_at_zero_agrees_with_numerical_integration(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_needed_levers_stand_out_and_intervals_cover():
     covered, needed, errors = [], {True: [], False: []}, []
     for seed in range(20):
@@ -120,6 +122,7 @@ def test_out_of_reach_the_needed_levers_are_those_of_the_nearest_setting():
     assert list(table["probability_needed"][["a", "b", "d"]] > 0.5) == [True, True, False]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("acquisition", ["auto", "civ"])
 def test_a_lever_of_unknown_effect_is_tried_and_found(acquisition):
     graph = nx.DiGraph([("a", "c", {"weight": 1.0}), ("d", "c", {"weight": -0.5})])

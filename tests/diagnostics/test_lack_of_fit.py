@@ -64,6 +64,7 @@ def test_rounding_in_noise_free_lines_is_no_evidence(dtype):
     assert lack_of_fit(nx.path_graph("abc", nx.DiGraph), {"x": {"a": 1 / 3}}, x[:, None], Y).overall().min() > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mechanisms", ["linear", "auto"])
 @pytest.mark.parametrize(("n", "noise"), [(30, 0.3), (1, 0.0)])
 def test_curvature_is_named_as_curvature_and_as_nothing_else(n, noise, mechanisms):
@@ -93,6 +94,7 @@ def linear_campaign(labels, *, drop=(), drift=0.0, variables=4):
     return campaign
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", [{"x": {}, "y": {}}, {"x": [0], "y": [2]}, {"x": {0: 2.0}, "y": {}}])
 def test_an_unlabelled_lever_may_have_an_effect(labels):
     assert found(linear_campaign(labels)) == []

@@ -36,6 +36,7 @@ def test_a_true_model_passes(learn_effects):
     assert_allclose(check.variables["r2"][["a", "d"]], [0.75 / 1.75, 1 - 1 / (1 + 1.75 / 4)], atol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_few_samples_raise_no_false_alarm(seed):
     assert campaign(n=seed + 2, seed=seed).check().warnings == []

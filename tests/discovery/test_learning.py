@@ -14,6 +14,7 @@ def described(graph):
     return {(a, b, key): value for a, b, data in graph.edges(data=True) for key, value in data.items()}
 
 
+@pytest.mark.slow
 @METHODS
 @pytest.mark.parametrize("seed", range(3))
 def test_plentiful_data_give_the_equivalence_class(method, seed):
@@ -76,6 +77,7 @@ def test_constraints_hold_against_the_data(method):
     assert max(degree for _, degree in graph.in_degree) == 2
 
 
+@pytest.mark.slow
 @METHODS
 def test_the_listed_order_and_the_units_do_not_matter(method):
     samples = pd.DataFrame(simulate(2, 6, 100)[2], columns=list("abcdef"))

@@ -24,6 +24,7 @@ def fitted(seed=0, p=4, n=15, **options):
     return DAGMixtureModel(UnknownGraph(range(p)), T(X), T(Y), **options), T(X), T(Y)
 
 
+@pytest.mark.slow
 def test_edge_probabilities_agree_with_an_enumeration():
     model, X, Y = fitted()
     assert_close(model.edge_probability, T(enumerated(list(all_dags(4)), bge(X.numpy(), Y.numpy()))))
@@ -31,6 +32,7 @@ def test_edge_probabilities_agree_with_an_enumeration():
     assert weights == sorted(weights, reverse=True) and sum(weights) == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learn_effects", [False, True])
 @pytest.mark.parametrize("options", [{}, {"intercept": False, "prior": "paper", "noise_variance": 0.7}])
 def test_each_component_is_the_known_graph_model_on_the_same_rows(options, learn_effects):
@@ -56,6 +58,7 @@ def test_each_component_is_the_known_graph_model_on_the_same_rows(options, learn
         assert_close(getattr(model, name), sum(w * getattr(single, name) for w, single in known))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [False, True])
 def test_samples_have_the_stated_mean_and_covariance(noise):
     model, X, _ = fitted()
@@ -121,6 +124,7 @@ def test_graphs_depend_on_the_data_and_the_seed_alone():
     assert not torch.equal(DAGMixtureModel(UnknownGraph(range(6)), X, Y, seed=1).edge_probability, expected)
 
 
+@pytest.mark.slow
 def test_saving_copying_and_casting():
     model, X, _ = fitted(p=5, seed=3, learn_effects=True)
     file = io.BytesIO()
@@ -142,6 +146,7 @@ def test_saving_copying_and_casting():
         loaded.load_state_dict({key: value for key, value in state.items() if key != "pooled_root"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learn_effects", [False, True])
 @pytest.mark.parametrize(("p", "n"), [(1, 0), (1, 5), (5, 0), (5, 1), (5, 3)])
 def test_too_few_samples_give_wide_uncertainty(p, n, learn_effects):

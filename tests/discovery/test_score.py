@@ -109,6 +109,7 @@ def test_gaps_are_filled_as_the_closed_form_for_one_column_says():
     np.testing.assert_allclose((root.T @ root)[:3, :3] / 3000, expected, atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "dose", "known"),
     [
@@ -128,6 +129,7 @@ def test_the_sampler_agrees_with_an_enumeration(n, dose, known):
     np.testing.assert_allclose(found.edge_probability, enumerated(graphs, bge(X, Y)), atol=0.03)
 
 
+@pytest.mark.slow
 def test_the_larger_moves_keep_the_posterior():
     # The moves of single edges would hide a fault in the others, so start from exact draws without them.
     _, X, Y = simulate(5, 4, 10, density=0.8)

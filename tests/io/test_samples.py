@@ -88,6 +88,7 @@ def test_many_doses_are_sparse(save, monkeypatch):
     pd.testing.assert_frame_equal(sparse.sparse.to_dense(), dense)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sachs", "melanoma24", "light_tunnel"])
 def test_recorded_data_agree_with_pandas(data_dir, name):
     expected = pd.read_csv(data_dir / name / "samples.csv")

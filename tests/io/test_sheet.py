@@ -30,6 +30,7 @@ def filled(sheet, delimiter, with_header):
     return [header] * with_header + rows
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text", TABLES.values(), ids=TABLES)
 def test_the_loop_goes_round(save, tmp_path, text):
     rng, sheet = random.Random(0), tmp_path / "next.csv"

@@ -96,6 +96,7 @@ def test_too_many_cells(save, monkeypatch):
         read_samples(save(CLEAN))
 
 
+@pytest.mark.slow
 def test_random_tables_keep_every_digit(save, monkeypatch):
     monkeypatch.setattr(table, "_BLOCK_CELLS", 7)
     rng = random.Random(0)
@@ -109,6 +110,7 @@ def test_random_tables_keep_every_digit(save, monkeypatch):
         assert read_samples(save(text.getvalue()), header).samples.to_numpy().tolist() == rows
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::causal_botorch.errors.CausalBotorchWarning")
 def test_damage_gives_samples_or_a_message(save):
     rng = random.Random(0)

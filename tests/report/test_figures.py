@@ -30,6 +30,7 @@ def row_names(figure):
     return [label.get_text() for label in figure.axes[0].get_yticklabels()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plot", PLOTS)
 def test_a_figure_shows_names_as_text_and_leaves_global_state(plot, campaign):
     settings = dict(dict.items(mpl.rcParams))
@@ -44,6 +45,7 @@ def test_a_figure_shows_names_as_text_and_leaves_global_state(plot, campaign):
     assert dict(dict.items(mpl.rcParams)) == settings
 
 
+@pytest.mark.slow
 def test_means_are_changes_from_the_control_in_the_units_of_the_distance():
     campaign = screen(list("abc"), target={"b": -2.0, "c": 1.0}, scale={"c": 4.0})
     figure, control = report.plot_means(campaign), campaign.predict({})["mean"]
@@ -126,6 +128,7 @@ def test_boxes_never_overlap_and_edges_pass_between_them(seed):
             assert all(row != level or abs(x - middle) > widths[i] / 2 for i, (middle, level) in boxes.items())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plot", [report.plot_graph, report.plot_means, report.plot_actions])
 def test_no_names_overlap_at_500_variables(plot, large):
     figure = plot(large)

@@ -56,6 +56,7 @@ def chromium():
     return found
 
 
+@pytest.mark.slow
 def test_in_a_browser_wide_and_narrow(chromium, page, tmp_path):
     harness = tmp_path / "harness.html"
     harness.write_text(HARNESS.replace("PAGE", html.escape(page)), encoding="utf-8")
@@ -116,6 +117,7 @@ def test_free_doses_lead_with_the_expected_distance_and_its_central_interval():
     assert found.best.probability_within(upper) == pytest.approx(0.975, abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "wishes", "says"),
     [

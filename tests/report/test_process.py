@@ -23,6 +23,7 @@ def found():
     return Findings(campaign)
 
 
+@pytest.mark.slow
 def test_the_page_has_every_input_and_no_dose(found, monkeypatch):
     # Saving the pictures is slow, and other tests do it.
     monkeypatch.setattr(page, "data_uri", lambda figure: " ".join(text.get_text() for text in figure.findobj(_is_text)))
@@ -39,6 +40,7 @@ def _is_text(artist):
     return hasattr(artist, "get_text")
 
 
+@pytest.mark.slow
 def test_the_frontier_is_drawn_and_listed_with_the_recommendation(found):
     axes = frontier.frontier(found).axes[0]
     np.testing.assert_array_equal(np.transpose(axes.lines[0].get_data()), found.campaign.frontier()[["y", "z"]])

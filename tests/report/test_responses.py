@@ -1,5 +1,6 @@
 import networkx as nx
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import causal_botorch as cb
@@ -8,6 +9,7 @@ from causal_botorch import report
 from .. import labs
 
 
+@pytest.mark.slow
 def test_the_curves_are_the_predictions_through_the_recommendation():
     campaign = labs.explored(labs.reactor_problem(), labs.reactor, 12)
     best, panels = campaign.recommend().setting, report.plot_responses(campaign).axes
@@ -19,12 +21,14 @@ def test_the_curves_are_the_predictions_through_the_recommendation():
     assert_allclose(np.ptp(band[band[:, 0] == 200, 1]), 2 * 1.96 * predicted["std"])
 
 
+@pytest.mark.slow
 def test_inputs_far_from_zero_are_not_compared_with_a_control(tmp_path):
     report.write_report(labs.explored(labs.reactor_problem(), labs.reactor, 6), tmp_path / "r.html")
     assert "middle of the space" in report.plot_means(cb.Campaign(labs.reactor_problem())).axes[0].get_xlabel()
     assert "The model is nonlinear" in (tmp_path / "r.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_levers_that_only_clamp_have_no_curve():
     problem = cb.Problem(
         nx.DiGraph([("a", "b")]), {"b": 1.0}, {"hold": {"a": cb.Clamp(1.0)}}, cb.Pool([{}, {"hold": 1}])

@@ -75,6 +75,7 @@ def dense(screen, runs, labelled):
     return (mean[n:] + gain @ (values - mean[:n])).reshape(-1, P), prior[n:, n:] - gain @ prior[:n, n:], sigma, omega
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("labelled", [True, False])
 def test_means_offsets_and_errors_are_those_of_a_dense_gaussian(seed, labelled):
@@ -93,6 +94,7 @@ def one_block(seed):
     return [(k, None, rows) for k, _, rows in [experiments(seed)[i] for i in (0, 2, 4, 5, 6)]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variables", ["abcdefg", "c"])
 @pytest.mark.parametrize("origin", [0, 4, 7])
 def test_distances_are_those_of_the_dense_gaussian_given_the_origin(origin, variables):
@@ -184,6 +186,7 @@ def test_factors_are_found_where_there_are_some(n, p):
     assert_allclose(noise.color(noise.whiten(rows)), rows, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["constant", "gaps", "no noise", "one row each", "one variable"])
 def test_odd_data_give_finite_answers(fault):
     runs = [(k, block, rows.copy()) for k, block, rows in experiments(2)]

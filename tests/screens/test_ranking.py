@@ -48,6 +48,7 @@ def test_tried_levers_correct_the_labels_of_untried_ones():
     assert (actions["lower"][GENES[:8]] > truth.iloc[0]).all()
 
 
+@pytest.mark.slow
 def test_chances_and_intervals_come_true():
     claimed, hits, covered = [], [], []
     for seed in range(48):
@@ -97,6 +98,7 @@ def test_a_batch_plans_for_experiments_as_large_as_those_so_far():
     assert len({name for setting in batches[0] for name in setting}) >= 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("acquisition", ["auto", "greedy", "random", "civ"])
 @pytest.mark.parametrize("space", [cb.Pool(), cb.Box(0, 1, step={"x0": 1, "x1": 1, "x2": 1})])
 def test_distinct_settings(space, acquisition):

@@ -39,6 +39,7 @@ def test_the_ball_is_searched_as_well_as_by_many_random_points(seed):
     assert value >= acqf(points * space.radius).max() * (1 - 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("space", [cb.Ball(0.7), cb.Ball(3.0, max_active=2), cb.Box(-0.1, 0.3), cb.Box(0, 1, 1)])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("sequential", [False, True])

@@ -19,6 +19,7 @@ def random_dag(rng, names):
     return graph
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("suffix", "repeats"), [("csv", 200), ("tsv", 100), ("graphml", 100), ("xlsx", 20)])
 def test_any_names_come_back(tmp_path, suffix, repeats):
     rng, path = random.Random(1), tmp_path / f"graph.{suffix}"

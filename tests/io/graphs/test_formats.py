@@ -106,11 +106,13 @@ def test_limits(save, monkeypatch):
             read_graph(save(content))
 
 
+@pytest.mark.slow
 def test_a_long_dot_file(save):
     graph = read_graph(save("digraph {" + "".join(f"n{i} -> n{i + 1};\n" for i in range(30_000)) + "}"))
     assert set(graph.edges) == {(f"n{i}", f"n{i + 1}") for i in range(30_000)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text", SAME.values(), ids=SAME)
 @pytest.mark.filterwarnings("ignore::causal_botorch.errors.CausalBotorchWarning")
 def test_damage_gives_a_graph_or_a_message(save, text):

@@ -18,6 +18,7 @@ def assert_same_moments(samples, mean, matrix, tolerance=0.03):
     assert_allclose((np.cov(samples.T) - matrix) / np.outer(std, std), 0, atol=2 * tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("known", "noisy"), [(True, False), (False, False), (False, True)])
 def test_moments_and_samples_agree_with_monte_carlo(known, noisy):
     model, reference, rng = pair(3, p=4, n=14, known=known, density=0.9)

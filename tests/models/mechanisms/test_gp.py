@@ -34,6 +34,7 @@ def fitted(X, y, mechanism="curved", **options):
     return model, model.beliefs[0][1].fitted[0].posterior
 
 
+@pytest.mark.slow
 def test_every_sample_is_gpytorchs_posterior():
     X, new = settings(14), settings(5)
     model, posterior = fitted(
@@ -115,6 +116,7 @@ def test_expectation_propagation_is_near_quadrature():
     assert_close((covariance - gain @ covariance).diag(), weights @ (grid - weights @ grid) ** 2, rtol=0.06, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrong", [0.0, 800.0, -999.0])
 def test_a_slip_is_set_aside_unless_every_row_is_to_be_believed(wrong):
     X = settings(20)
@@ -133,6 +135,7 @@ def test_a_value_that_its_repeat_bears_out_or_that_is_exact_is_believed():
     assert model.posterior(X[7:8]).mean.item() == pytest.approx(200, abs=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [8, 15, 30])
 def test_clean_data_have_no_outliers(n):
     X = settings(n)

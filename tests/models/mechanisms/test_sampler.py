@@ -15,6 +15,8 @@ from causal_botorch.models.mechanisms.gp.likelihood import Likelihood
 from causal_botorch.models.mechanisms.gp.sampler import Unknowns, sample
 from causal_botorch.models.mechanisms.gp.unknowns import Task
 
+pytestmark = pytest.mark.slow
+
 X = np.random.default_rng(3).uniform(-1, 1, (8, 2))
 Y = np.sin(2 * X[:, 0]) + 0.25 * X[:, 1] + 0.9 * (np.arange(8) == 2)
 CHANCES = (0.9, 0.3)

@@ -13,6 +13,8 @@ from causal_botorch.models.mechanisms.gp import fitting
 
 from ..exact import Exact
 
+pytestmark = pytest.mark.slow
+
 GRAPH = nx.DiGraph([("u", "a"), ("a", "b"), ("v", "b"), ("a", "c"), ("b", "c"), ("c", "f"), ("v", "f")])
 BOUNDS = torch.tensor([[-1.0, -1.0], [1.0, 1.0]], dtype=torch.float64)
 NOISE = 0.01

@@ -28,6 +28,8 @@ from causal_botorch.models.mechanisms.gp import fitting
 from causal_botorch.models.mechanisms.gp.processes import Processes
 from causal_botorch.models.network.belief import ConditionedNetwork, Update
 
+pytestmark = pytest.mark.slow
+
 GRAPH = nx.DiGraph([("u", "a"), ("a", "b"), ("v", "b"), ("a", "c"), ("b", "c")])
 INPUTS = ["u", "v"]
 BOUNDS = torch.tensor([[0.0, 10.0], [2.0, 12.0]], dtype=torch.float64)

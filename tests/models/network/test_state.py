@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import networkx as nx
+import pytest
 import torch
 from numpy.testing import assert_allclose
 
@@ -36,6 +37,7 @@ def model_of_format_3():
     return campaign.surrogate
 
 
+@pytest.mark.slow
 def test_a_state_of_format_3_opens_whole():
     expected, (_, state) = model_of_format_3(), read(3)
     # The blocks' offsets are an estimate, which a later release may improve. A loaded state keeps its own.
