@@ -91,7 +91,7 @@ class _CausalAnalysis(Analysis):
         ledger = _ledger_of(experiment, generation_strategy, adapter)
         plan = ledger.plan()
         problem = _with_choices(plan.problem, ledger)
-        campaign = Campaign(problem, plan.acquisition, plan.fitting.prior, plan.seed, dataset=plan.dataset)
+        campaign = Campaign(problem, plan.acquisition, plan.factory.prior, plan.seed, dataset=plan.dataset)
         found = Findings(campaign, baseline=self._baseline_in(ledger, campaign))
         figure, sentences, table = self._content(found)
         sentences = [f"{words.headline(found)}.", *sentences, *_about_ranks(ledger)]

@@ -209,7 +209,7 @@ def campaign_from_client(client: Client) -> Campaign:
         InputError: If the client has no causal strategy, or its search space cannot be honoured.
     """
     plan = _current_plan(ledger_of(client))
-    return Campaign(plan.problem, plan.acquisition, plan.fitting.prior, plan.seed, dataset=plan.dataset)
+    return Campaign(plan.problem, plan.acquisition, plan.factory.prior, plan.seed, dataset=plan.dataset)
 
 
 def recommended_parameters(client: Client, fixed_parameters: Mapping[str, Any] | None = None) -> dict[str, Any]:

@@ -41,7 +41,7 @@ def linear_skill(plan: Plan) -> pd.DataFrame:
     if DAGGPModel.beyond_limits(p, len(levers), 0):
         return no_skill(levers.variables, _targeted(plan))
     dag = plan.model.beliefs[0][1].dag
-    model = plan.fitting.network([Linear()] * p, plan.surrogate.without_offsets, None, dag)
+    model = plan.factory.network([Linear()] * p, plan.surrogate.without_offsets, None, dag)
     return GraphCheck(model.beliefs[0][1], edges(plan), _targeted(plan)).skill
 
 

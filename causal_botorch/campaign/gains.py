@@ -33,7 +33,7 @@ def expected_gain(
         today: The `d` values that are recommended now, if they are at hand.
     """
     situation = replace(situation, values=situation.values.mean(0, keepdim=True))
-    shrink = plan.fitting.prior == "auto"
+    shrink = plan.factory.prior == "auto"
     case, estimate = plan.decided(space, shrink, situation)
     planned = _planned(plan, batch)
 

@@ -99,7 +99,7 @@ class Campaign:
     @property
     def prior(self) -> str | Prior:
         """The prior of the linear mechanisms."""
-        return self._plan.fitting.prior
+        return self._plan.factory.prior
 
     @property
     def seed(self) -> int:
@@ -517,7 +517,7 @@ class Campaign:
 
     def _diagnosis(self) -> Diagnosis:
         surrogate = self._plan.surrogate
-        return Diagnosis(surrogate.linear, list(surrogate.without_offsets), self._plan.fitting.linear_on)
+        return Diagnosis(surrogate.linear, list(surrogate.without_offsets), self._plan.factory.linear_on)
 
     def save(self, path: PathLike) -> None:
         """Write the problem, the method, the seed and all data to one JSON file, whole or not at all.

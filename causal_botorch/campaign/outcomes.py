@@ -49,7 +49,7 @@ def suspect_results(network: Network, target: Target) -> tuple[list[Tensor], lis
     """
     experiments = network.experiments
     is_outlier = torch.zeros_like(experiments.means, dtype=torch.bool)
-    for variable, fitted in enumerate(network.fitted):
+    for variable, fitted in enumerate(network.nodes):
         is_outlier[fitted.outliers, variable] = True
     is_suspect = is_outlier[:, target.involved].any(-1)
     if not is_suspect.any():

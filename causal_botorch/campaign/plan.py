@@ -39,7 +39,7 @@ from ..spaces.base import Space, domain_of
 from ..spaces.pool import Pool
 from .blocks import block_warnings, screen_of
 from .contexts import Situation
-from .fitting import Fitting, updated
+from .factory import ModelFactory, updated
 from .outcomes import are_all_equal, split_by_result, suspect_results
 from .problem import IndexedProblem, Problem
 from .surrogate import Surrogate
@@ -81,14 +81,14 @@ class Plan:
     """An immutable campaign. Make one with `Plan.of`, and add data with `extended`.
 
     Attributes:
-        fitting: The problem, the prior and the seed, from which models are made.
+        factory: The problem, the prior and the seed, from which models are made.
         acquisition: A name or a factory.
         dataset: What was observed.
         observations: Those of the dataset, with the values of the problem's formulas filled in.
         running: The linear model after all their rows. It is updated, and not made again, as data arrive.
     """
 
-    fitting: Fitting
+    factory: ModelFactory
     acquisition: str | table.Factory
     dataset: Dataset
     observations: tuple[Observation, ...]
@@ -103,9 +103,9 @@ class Plan:
             if indexed.unknown is not None:
                 raise InputError(f"{reason} It cannot be used where Gaussian processes learn the graph.")
             raise InputError(f'{reason} It cannot be used with mechanisms="curved", or with any that is not linear.')
-        fitting = Fitting(problem, indexed, prior, seed)
+        factory = ModelFactory(problem, indexed, prior, seed)
         dataset = Dataset(indexed.levers.names.names, indexed.levers.variables.names)
-        return cls(fitting, acquisition, dataset, (), fitting.linear())
+        return cls(factory, acquisition, dataset, (), factory.linear())
 
     def extended(self, observations: Sequence[Observation] = (), failures: Sequence[Tensor] = ()) -> "Plan":
         """The plan after further results, and after further settings that gave none."""
@@ -125,25 +125,25 @@ class Plan:
 
     @property
     def problem(self) -> Problem:
-        return self.fitting.problem
+        return self.factory.problem
 
     @property
     def indexed(self) -> IndexedProblem:
-        return self.fitting.indexed
+        return self.factory.indexed
 
     @property
     def seed(self) -> int:
-        return self.fitting.seed
+        return self.factory.seed
 
     @cached_property
     def surrogate(self) -> Surrogate:
         """The choice of mechanisms, and their model."""
         target = self.indexed.target
-        held_by = why_linear(self.acquisition, self.fitting.prior)
+        held_by = why_linear(self.acquisition, self.factory.prior)
         is_papers_kind = target.is_plain and not target.relative.any() and not len(self.indexed.levers.sites[0])
         if held_by is None and self.acquisition != "auto" and is_papers_kind:
             held_by = 'An acquisition other than "auto" keeps the linear model.'
-        return Surrogate(self.fitting, self.observations, self.running, held_by)
+        return Surrogate(self.factory, self.observations, self.running, held_by)
 
     @property
     def model(self) -> CausalModel:
@@ -159,7 +159,7 @@ class Plan:
     def is_screen(self) -> bool:
         """Whether a pool's actions are judged by the belief that learns from all of them together."""
         learns_actions = isinstance(self.problem.space, Pool) and bool(self.problem.learn_effects)
-        has_own_prior = self.fitting.prior == "auto"
+        has_own_prior = self.factory.prior == "auto"
         return learns_actions and has_own_prior and self.indexed.target.is_plain and not self.surrogate.is_nonlinear
 
     @cached_property
@@ -387,7 +387,7 @@ class Plan:
     ) -> tuple[Recommendation, list[str]]:
         """The best setting of a space, and the warnings that go with it. The rest is as in `Campaign.recommend`."""
         situation = self.situation(context)
-        case, estimate = self.decided(space, self.fitting.prior == "auto" if shrink is None else shrink, situation)
+        case, estimate = self.decided(space, self.factory.prior == "auto" if shrink is None else shrink, situation)
         best = Recommendation(case, estimate, self.surrogate.measured, self.success, situation.unknown)
         warnings = self.warnings()
         if best.probability_feasible < _DOUBTFUL:

@@ -42,7 +42,7 @@ def save(plan: Plan, path: PathLike) -> None:
         "version": FORMAT_VERSION,
         "problem": encode(plan.problem, lost),
         "acquisition": table.name_of(plan.acquisition),
-        "prior": encode(plan.fitting.prior, lost),
+        "prior": encode(plan.factory.prior, lost),
         "seed": plan.seed,
         "levers": [text(name) for name in plan.dataset.levers],
         "variables": [text(name) for name in plan.dataset.variables],

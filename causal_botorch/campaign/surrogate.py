@@ -18,13 +18,13 @@ from ..models.mechanisms.features.mechanism import Features
 from ..models.mechanisms.gp.mechanism import GP
 from ..models.mechanisms.linear import Linear
 from ..models.mechanisms.protocol import Mechanism
-from ..models.network.fitting import seldom_measured_ancestors
 from ..models.network.model import DAGGPModel
+from ..models.network.trainer import seldom_measured_ancestors
 from ..screens.model.belief import Screen
 from ..spaces.actions import Actions
 from ..validation import listing
 from .blocks import screen_of, without_offsets
-from .fitting import Fitting
+from .factory import ModelFactory
 
 # The chance that a linear system is found to lack fit at one look. A campaign looks at every step.
 _FALSE_ALARM = 0.001
@@ -49,7 +49,7 @@ class Surrogate:
         held_by: Why the campaign's method keeps "auto" to the linear model, if it does.
     """
 
-    fitting: Fitting
+    factory: ModelFactory
     observations: tuple[Observation, ...]
     running: CausalModel
     held_by: str | None
@@ -58,7 +58,7 @@ class Surrogate:
     def settings(self) -> Tensor:
         """The `k x d` distinct settings that were observed."""
         if not self.observations:
-            return self.fitting.indexed.levers.row({})[None][:0]
+            return self.factory.indexed.levers.row({})[None][:0]
         return distinct(torch.stack([seen.setting for seen in self.observations]))[0]
 
     @cached_property
@@ -66,7 +66,7 @@ class Surrogate:
         """The linear belief about the blocks' offsets, if there are several."""
         if len(blocks_of(self.observations)) < 2:
             return None
-        return screen_of(self.fitting.indexed, self.observations, self.running)
+        return screen_of(self.factory.indexed, self.observations, self.running)
 
     @cached_property
     def without_offsets(self) -> tuple[Observation, ...]:
@@ -78,17 +78,17 @@ class Surrogate:
         """The linear model of all observations."""
         if self._blocks is None and all(seen.sem is None for seen in self.observations):
             return self.running
-        return self.fitting.linear(self.without_offsets)
+        return self.factory.linear(self.without_offsets)
 
     @cached_property
     def _too_large(self) -> str | None:
-        levers = self.fitting.indexed.levers
+        levers = self.factory.indexed.levers
         return DAGGPModel.beyond_limits(len(levers.variables), len(levers), 0)
 
     @cached_property
     def _obstacle(self) -> str | None:
         """Why "auto" cannot choose a nonlinear mechanism, if it cannot."""
-        indexed = self.fitting.indexed
+        indexed = self.factory.indexed
         if all(isinstance(mechanism, Linear) for mechanism in indexed.mechanisms):
             return "Linear mechanisms were asked for."
         if indexed.dag is None:
@@ -102,23 +102,23 @@ class Surrogate:
     @cached_property
     def _learns_over_a_range(self) -> bool:
         """Whether effects are learned over many values of a lever, where nothing speaks for a straight line."""
-        domain = self.fitting.indexed.domain
-        if not self.fitting.problem.learn_effects:
+        domain = self.factory.indexed.domain
+        if not self.factory.problem.learn_effects:
             return False
         if not isinstance(domain, Actions):
             return True
-        inputs = self.fitting.indexed.levers.sites[0].unique()
+        inputs = self.factory.indexed.levers.sites[0].unique()
         return any(len(values.unique()) > 2 for values in domain.choices[:, inputs].mT) if len(inputs) else False
 
     @property
     def starts_nonlinear(self) -> bool:
         """Whether "auto" means a Gaussian process from the first experiment on."""
-        return self.fitting.indexed.unknown is not None or (self._obstacle is None and self._learns_over_a_range)
+        return self.factory.indexed.unknown is not None or (self._obstacle is None and self._learns_over_a_range)
 
     @cached_property
     def _below_holds(self) -> set[Hashable]:
         """The descendants of the variables that are held over a range, where nothing speaks for a straight line."""
-        indexed = self.fitting.indexed
+        indexed = self.factory.indexed
         levers = indexed.levers
         if self._obstacle is not None or indexed.dag is None or not levers.switches:
             return set()
@@ -129,10 +129,10 @@ class Surrogate:
     @cached_property
     def _taught_by_samples(self) -> list[Hashable]:
         """The "auto" variables that learn a curve from single samples: where those show one, or below a hold."""
-        indexed = self.fitting.indexed
+        indexed = self.factory.indexed
         if self._obstacle is not None or None not in indexed.mechanisms:
             return []
-        scatter = self.fitting.sample_scatter(self.observations)
+        scatter = self.factory.sample_scatter(self.observations)
         names = indexed.levers.variables
         curved = scatter.curved
         if indexed.target.is_plain and not self.starts_nonlinear:
@@ -144,7 +144,7 @@ class Surrogate:
     @cached_property
     def mechanisms(self) -> list[Mechanism]:
         """The mechanism of each of the `p` variables."""
-        indexed = self.fitting.indexed
+        indexed = self.factory.indexed
         variables = indexed.levers.variables
         curved: Any = ()
         if self.starts_nonlinear:
@@ -160,7 +160,7 @@ class Surrogate:
     @property
     def needs_initial_design(self) -> bool:
         """Whether some mechanism is nonlinear, and knows nothing until settings differ."""
-        levers = self.fitting.indexed.levers
+        levers = self.factory.indexed.levers
         learns_levers = bool(levers.unlabelled)
         return self.is_nonlinear and (
             learns_levers or not all(isinstance(one, Linear | Features) for one in self.mechanisms)
@@ -178,28 +178,28 @@ class Surrogate:
         offsets = None
         if not all(isinstance(mechanism, GP) for mechanism in self.mechanisms) and self._blocks is not None:
             offsets = self._blocks.offsets
-        assert self.fitting.indexed.dag is not None
-        return self.fitting.network(self.mechanisms, self.observations, offsets, self.fitting.indexed.dag)
+        assert self.factory.indexed.dag is not None
+        return self.factory.network(self.mechanisms, self.observations, offsets, self.factory.indexed.dag)
 
     @cached_property
     def _some_rows(self) -> tuple[Tensor, Tensor, Tensor]:
         most = max(_LEAST_ROWS_EACH, _ROWS // max(1, len(self.observations)))
         observations = self.observations if self.starts_nonlinear else self.without_offsets
-        empty = Observation.empty(self.fitting.indexed.levers)
+        empty = Observation.empty(self.factory.indexed.levers)
         return stacked([seen.thinned(most) for seen in observations] or [empty])
 
     @cached_property
     def _presumed_linear(self) -> list[Hashable]:
         """The variables of which a straight line is expected."""
         bending = set(self.expected_to_bend())
-        return [name for name in self.fitting.indexed.levers.variables if name not in bending]
+        return [name for name in self.factory.indexed.levers.variables if name not in bending]
 
     @cached_property
     def _lack_of_fit(self) -> LackOfFit | None:
         """The test of the linear model, or None if there is nothing to test or it would take too long."""
         if len(self.observations) < 2 or self.starts_nonlinear or not self._presumed_linear:
             return None
-        learned = bool(self.fitting.problem.learn_effects)
+        learned = bool(self.factory.problem.learn_effects)
         _, belief = self.linear.beliefs[0]
         if not can_test(belief.dag, len(belief.levers) * learned, len(self.observations)):
             return None
@@ -220,7 +220,7 @@ class Surrogate:
             return []
         if len(self.misfits) < max(_SEVERAL_MISFITS, _SHARE_OF_MISFITS * len(self._presumed_linear)):
             return []
-        indexed = self.fitting.indexed
+        indexed = self.factory.indexed
         entries = zip(indexed.levers.variables, indexed.mechanisms, self._lack_of_fit.bears_out_lines(), strict=True)
         unproven = [name for name, declared, is_borne_out in entries if declared is None and not is_borne_out]
         return [name for name in unproven if name in self._presumed_linear and name not in self.misfits]
@@ -228,7 +228,7 @@ class Surrogate:
     @cached_property
     def _without_parents(self) -> list[Hashable]:
         """The variables of which most results lack a parent, and so would teach a linear regression nothing."""
-        dag = self.fitting.indexed.dag
+        dag = self.factory.indexed.dag
         if dag is None or len(self.observations) < _LEAST_SETTINGS_TO_BYPASS or not self._some_rows[1].isnan().any():
             return []
         X, Y, _ = self._some_rows
@@ -239,7 +239,7 @@ class Surrogate:
 
     def expected_to_bend(self) -> list[Hashable]:
         """The variables of which no straight line was ever expected, so that a curve in them is no finding."""
-        indexed = self.fitting.indexed
+        indexed = self.factory.indexed
         bending = self._below_holds
         return [
             name
@@ -249,13 +249,13 @@ class Surrogate:
 
     def _left_linear(self) -> list[Hashable]:
         """The variables that lack fit, and are linear all the same."""
-        variables = self.fitting.indexed.levers.variables
+        variables = self.factory.indexed.levers.variables
         return [name for name in self.misfits if isinstance(self.mechanisms[variables.index(name, "")], Linear)]
 
     @property
     def reason(self) -> str:
         """Why these mechanisms are in use, in a sentence or two."""
-        indexed = self.fitting.indexed
+        indexed = self.factory.indexed
         if indexed.unknown is not None:
             declared = zip(indexed.levers.variables, indexed.mechanisms, strict=True)
             fixed = [name for name, mechanism in declared if not isinstance(mechanism, GP)]

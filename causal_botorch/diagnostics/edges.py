@@ -10,7 +10,7 @@ from torch import Tensor
 from ..definition.levers import Levers
 from ..models.mechanisms.gp.mechanism import GP
 from ..models.network.belief import Network
-from ..models.network.fitted import LIKELY
+from ..models.network.node import LIKELY
 
 Edge = tuple[Hashable, Hashable]
 
@@ -30,11 +30,11 @@ def of_network(network: Network, drawn: Iterable[Edge]) -> dict[Edge, float]:
     names = [name if variables.find(name) is None else None for name in _lever_names(levers)] + list(variables)
     drawn = set(drawn)
     result: dict[Edge, float] = {}
-    for fitted in network.fitted:
+    for fitted in network.nodes:
         if not isinstance(fitted.mechanism, GP):
             continue
         effect = variables[fitted.variable]
-        wiring = network.fitter.drawn_wiring(fitted.variable, fitted.mechanism)
+        wiring = network.trainer.drawn_wiring(fitted.variable, fitted.mechanism)
         given = {*(j for j in wiring.levers if levers.labels[j]), *(len(levers) + j for j in wiring.parents)}
         for column, chance in enumerate(fitted.cause_chances(len(variables)).tolist()):
             # A nominal effect is no edge, nor is what stands in for a parent that is seldom measured.

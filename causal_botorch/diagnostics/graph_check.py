@@ -10,8 +10,8 @@ import torch
 from ..definition.observations import index_of
 from ..models.mechanisms.gp.mechanism import GP
 from ..models.network.belief import Network
-from ..models.network.fitted import LIKELY, Fitted
 from ..models.network.held_out import HeldOutNetwork, coverage, r2
+from ..models.network.node import LIKELY, Node
 from ..validation import Names, listing
 from .findings import Finding
 
@@ -40,7 +40,7 @@ def no_skill(variables: Names, targeted: Sequence[int]) -> pd.DataFrame:
     return pd.DataFrame(index=index_of(variables)[list(targeted)], columns=SKILL_COLUMNS, dtype=float)
 
 
-def _settings(fitted: Fitted) -> int:
+def _settings(fitted: Node) -> int:
     return len(fitted.data.settings.unique(dim=0))
 
 
@@ -58,14 +58,14 @@ class GraphCheck:
         self._edges = edges
         self._targeted = targeted
         self._variables = network.levers.variables
-        self._values = network.fitter.completed()
-        is_drawn = not network.fitter.prior.is_unknown
+        self._values = network.trainer.completed()
+        is_drawn = not network.trainer.prior.is_unknown
         # A variable has drawn causes if the user has said anything at all about what moves it.
         moved = {self._variables[i] for i in network.levers.shifts[1].tolist()}
         self._with_drawn_causes = {*edges["effect"][edges["drawn"]], *moved} if is_drawn else set()
         self._judged = {
             one.data.wiring.name: one
-            for one in network.fitted
+            for one in network.nodes
             if _settings(one) >= _SETTINGS_FOR_VERDICT and not one.data.is_binary
         }
 
@@ -73,12 +73,12 @@ class GraphCheck:
     def skill(self) -> pd.DataFrame:
         """The table of `ModelCheck.skill`."""
         network = self._network
-        fitter = network.fitter
+        trainer = network.trainer
         table = no_skill(self._variables, self._targeted)
-        scored = [network.fitted[i] for i in self._targeted if _settings(network.fitted[i]) >= _SETTINGS_FOR_SCORE]
+        scored = [network.nodes[i] for i in self._targeted if _settings(network.nodes[i]) >= _SETTINGS_FOR_SCORE]
         mechanisms = [one.mechanism if isinstance(one.mechanism, GP) else GP() for one in scored]
-        data = [fitter.black_box_data(one.variable, self._values) for one in scored]
-        for fitted, black_box in zip(scored, fitter.fit_side_by_side(mechanisms, data), strict=True):
+        data = [trainer.black_box_data(one.variable, self._values) for one in scored]
+        for fitted, black_box in zip(scored, trainer.fit_side_by_side(mechanisms, data), strict=True):
             draws = self._held_out.drawn[fitted.variable]
             measured = self._held_out.measured(fitted)
             inside = torch.nan if fitted.data.is_binary else coverage(draws, measured)
@@ -91,15 +91,15 @@ class GraphCheck:
         network = self._network
         held_out = HeldOutNetwork(network.levers, network.experiments, self._values, _DRAWS, _MOST_HELD_OUT)
         for variable in (variable for level in network.dag.levels for variable in level):
-            held_out.add(network.fitted[variable])
+            held_out.add(network.nodes[variable])
         return held_out
 
     def _gain_over_drawn(self, name: Hashable) -> tuple[float, float]:
         """A variable's r2 end to end: with no cause but its drawn ones, and as it is."""
         fitted = self._judged[name]
-        as_drawn = fitted.mechanism.fit(data := self._network.fitter.trusted_data(fitted, self._values))
+        as_drawn = fitted.mechanism.fit(data := self._network.trainer.trusted_data(fitted, self._values))
         measured = self._held_out.measured(fitted)
-        before = self._held_out.draw(Fitted(fitted.mechanism, data, as_drawn))
+        before = self._held_out.draw(Node(fitted.mechanism, data, as_drawn))
         return r2(before, measured), r2(self._held_out.drawn[fitted.variable], measured)
 
     def findings(self, variables: pd.DataFrame) -> list[list[Finding]]:
@@ -108,16 +108,16 @@ class GraphCheck:
 
     def _unused_inputs(self) -> Iterator[Finding]:
         levers = self._network.levers
-        used = {j for fitted in self._network.fitted for j in fitted.data.wiring.levers}
+        used = {j for fitted in self._network.nodes for j in fitted.data.wiring.levers}
         unused = [name for name, (j, *_) in levers.inputs.items() if levers.labels[j] == () and j not in used]
-        if unused and self._network.fitter.prior.is_trusted:
+        if unused and self._network.trainer.prior.is_trusted:
             text = f"The graph has no edge from {listing(unused)}, so with trust_graph=True no effect is learned."
             yield Finding(1, text, unused)
 
     @property
     def learning(self) -> list[Hashable]:
         """The variables that have enough results to find out which inputs act on them."""
-        if self._network.fitter.prior.is_trusted or not self._network.levers.has_inputs:
+        if self._network.trainer.prior.is_trusted or not self._network.levers.has_inputs:
             return list(self.missing)
         return [name for name, fitted in self._judged.items() if isinstance(fitted.mechanism, GP)]
 

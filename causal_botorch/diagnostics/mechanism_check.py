@@ -13,7 +13,7 @@ from ..models.mechanisms.layer import Points, inputs_of
 from ..models.mechanisms.linear import Linear
 from ..models.mechanisms.protocol import ChecksItself, HeldOut, IsExact
 from ..models.network.belief import Network
-from ..models.network.fitted import Fitted
+from ..models.network.node import Node
 from ..validation import listing
 from .findings import FALSE_ALARM, Finding
 
@@ -43,7 +43,7 @@ class MechanismCheck:
     def __init__(self, network: Network | None, expected_to_bend: Sequence[Hashable]) -> None:
         self._network = network
         self.expected_to_bend = expected_to_bend
-        every = () if network is None else network.fitted
+        every = () if network is None else network.nodes
         self._fitted = {one.data.wiring.name: one for one in every if not isinstance(one.mechanism, Linear)}
         self._checking = {name: one for name, one in self._fitted.items() if isinstance(one.posterior, ChecksItself)}
         self._from_samples = {n: one for n, one in self._fitted.items() if isinstance(one.posterior, FeaturesPosterior)}
@@ -164,7 +164,7 @@ class MechanismCheck:
                 yield Finding(-p_value, text, [name])
 
 
-def _held_out(fitted: Fitted) -> HeldOut | None:
+def _held_out(fitted: Node) -> HeldOut | None:
     """Predict each of a mechanism's rows from those under other settings."""
     data = fitted.data
     if isinstance(fitted.posterior, ChecksItself):

@@ -1,4 +1,4 @@
-"""The one door into a model: all that the floors above may ask of it, for `p` variables and `d` levers."""
+"""The interface of a model: all that the layers above may ask of it, for `p` variables and `d` levers."""
 
 import copy
 import math

@@ -34,7 +34,7 @@ _DOF_FOR_POWER = 10
 _PASSED = 0.01
 
 
-class _Fit(NamedTuple):
+class _Residuals(NamedTuple):
     """For `p` mechanisms, the residual sums of squares and their degrees of freedom."""
 
     squares: Array
@@ -66,22 +66,22 @@ class LackOfFit:
         gram = columns.mT @ columns
         scatter = data.scatter.numpy()
         within_dof = data.within_dof.numpy()
-        self._within = _Fit(0 * within_dof, within_dof)
+        self._within = _Residuals(0 * within_dof, within_dof)
         if within_dof.any():
             gram[:, :m, :m] += scatter[:, :m, :m]
             gram[:, -1, :m] += scatter[:, -1, :m]
             gram[:, -1, -1] += scatter[:, -1, -1]
             squares, ranks = _nested(scatter.copy())
-            self._within = _Fit(squares[:, -1], within_dof - ranks[:, -1])
+            self._within = _Residuals(squares[:, -1], within_dof - ranks[:, -1])
         # What rounding leaves of an exact fit is no evidence, also where the data have passed through float32.
         values = groups[-1] + belief.levers.shift(data.settings).numpy().T[..., None]
         self._floor = 1e-9 * gram[:, -1, -1] + 1e-12 * (counts * values**2).sum((1, 2)) + 1e-300
         squares, ranks = _nested(gram)
         ends = np.cumsum([group.shape[-1] for group in groups])
-        fits = map(_Fit, squares.T[ends[1:5]], data.rows.numpy() - 1 - ranks.T[ends[1:5]])
+        fits = map(_Residuals, squares.T[ends[1:5]], data.rows.numpy() - 1 - ranks.T[ends[1:5]])
         self._line, self._slopes, *self._curves = fits
 
-    def _test(self, small: _Fit, large: _Fit) -> Array:
+    def _test(self, small: _Residuals, large: _Residuals) -> Array:
         extra = small.dof - large.dof
         possible = (extra >= 1) & (large.dof >= 1)
         result = np.ones(extra.shape)
@@ -99,7 +99,7 @@ class LackOfFit:
 
     def overall(self) -> Array:
         """Test against that, other slopes than the nominal ones, and two kinds of curve, allowing for all four."""
-        alternatives = _Fit(*np.array([self._within, self._slopes, *self._curves]).swapaxes(0, 1))
+        alternatives = _Residuals(*np.array([self._within, self._slopes, *self._curves]).swapaxes(0, 1))
         return len(alternatives.dof) * self._test(self._line, alternatives).min(0)
 
     def bears_out_lines(self) -> NDArray[np.bool_]:
@@ -112,7 +112,8 @@ class LackOfFit:
         chances = []
         for curve in self._curves:
             apart = [
-                _Fit((fit.squares - within.squares).clip(0), fit.dof - within.dof) for fit in (self._slopes, curve)
+                _Residuals((fit.squares - within.squares).clip(0), fit.dof - within.dof)
+                for fit in (self._slopes, curve)
             ]
             drifts = self._test(curve, within) < _UNEXPLAINED
             chances.append(np.where(drifts, self._test(*apart), self._test(self._slopes, curve)))

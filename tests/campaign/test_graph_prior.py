@@ -127,7 +127,7 @@ def test_what_is_known_of_an_unknown_graph_holds():
     known = {"required": [("s", "a")], "forbidden": [("a", "y"), ("p", "b")], "tiers": [["b"], ["a"]], "max_parents": 3}
     campaign = campaign_of(cb.UnknownGraph(NODES, **known), measured())
     network = campaign.surrogate.beliefs[0][1]
-    for fitted in network.fitted:
+    for fitted in network.nodes:
         samples = fitted.posterior.samples
         for columns, is_cause in zip(samples.scaling.inputs.columns, samples.is_cause, strict=True):
             edges = {NODES[column] + fitted.data.wiring.name for column in columns[is_cause]}

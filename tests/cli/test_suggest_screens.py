@@ -8,7 +8,7 @@ import pytest
 
 import causal_botorch as cb
 from causal_botorch.benchmark.large_screen import write_screen
-from causal_botorch.campaign import fitting
+from causal_botorch.campaign import factory
 from causal_botorch.cli import no_graph
 from causal_botorch.io import subsample
 from causal_botorch.report import page
@@ -136,7 +136,7 @@ def test_a_large_screen_with_no_graph(lab, monkeypatch):
 
     whole = run()
     monkeypatch.setattr(subsample, "MOST_VALUES", 20_000)
-    monkeypatch.setattr(fitting, "_MOST_REWRITTEN", 0)
+    monkeypatch.setattr(factory, "_MOST_REWRITTEN", 0)
     part = run("--report", "r.html")
     for result in (whole, part):
         best = result["recommendation"]

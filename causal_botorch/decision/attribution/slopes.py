@@ -164,7 +164,7 @@ class IntegratedGradients:
         self._comparison = comparison
         self._layers: dict[int, Layer] = {}
         for variable in ancestry(network.dag, wanted):
-            fitted = network.fitted[variable]
+            fitted = network.nodes[variable]
             [self._layers[variable]] = layers_of([fitted.data.wiring], [fitted.posterior], network.dof)
         self._sizes = [len(network.dag), *(layer.draw_size for layer in self._layers.values())]
         self.draw_size = sum(self._sizes)

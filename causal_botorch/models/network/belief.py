@@ -20,10 +20,10 @@ from ..mechanisms.layer import Layer, Points, layers_of
 from ..propagation import Propagator, plan_stages
 from .anchored import AnchoredDraws
 from .conditioned import ConditionedLayer, Evidence, times, whitening
-from .fitted import Fitted
-from .fitting import Fitter
 from .look_ahead import Goals, mechanism_variance
+from .node import Node
 from .particles import PARTICLES, particle_noise
+from .trainer import Trainer
 
 # Gives the `... x b x q` values of a layer's variables at some points.
 Evaluate = Callable[[Layer, Points], Tensor]
@@ -37,8 +37,8 @@ class Network(Belief):
     """Each of `p` variables is a function of its parents' means and its levers, by a mechanism of its own.
 
     Args:
-        fitter: The `d` levers, and the experiments.
-        fitted: The `p` mechanisms that were fitted to those.
+        trainer: The `d` levers, and the experiments.
+        nodes: The `p` mechanisms that were fitted to those.
 
     Attributes:
         dag: The graph in use, in which a parent that is seldom measured may be bypassed. It has every parent that
@@ -49,23 +49,23 @@ class Network(Belief):
     learns_effects = True
     batch_shape = torch.Size()
 
-    def __init__(self, fitter: Fitter, fitted: Sequence[Fitted]) -> None:
-        self.fitter = fitter
-        self.levers = levers = fitter.levers
-        self.fitted = fitted
-        self.experiments = experiments = fitter.experiments
+    def __init__(self, trainer: Trainer, nodes: Sequence[Node]) -> None:
+        self.trainer = trainer
+        self.levers = levers = trainer.levers
+        self.nodes = nodes
+        self.experiments = experiments = trainer.experiments
         names = levers.variables
         graph = nx.empty_graph(names, nx.DiGraph)
-        graph.add_edges_from((names[j], names[i]) for i, one in enumerate(fitted) for j in one.data.wiring.parents)
+        graph.add_edges_from((names[j], names[i]) for i, one in enumerate(nodes) for j in one.data.wiring.parents)
         self.dag = Dag(graph)
-        noise = experiments.means.new_tensor([one.posterior.noise_variance for one in fitted])
+        noise = experiments.means.new_tensor([one.posterior.noise_variance for one in nodes])
         self.noise_variance = noise.clamp_min(_LEAST_NOISE)
         self.dof = torch.full_like(noise, torch.inf)
         self.is_sensor = torch.zeros_like(noise, dtype=torch.bool)
-        self.is_sensor[[parent for one in fitted for parent in one.sensors]] = True
+        self.is_sensor[[parent for one in nodes for parent in one.sensors]] = True
 
     def _layers_of(self, variables: Sequence[int]) -> list[Layer]:
-        members = [self.fitted[variable] for variable in variables]
+        members = [self.nodes[variable] for variable in variables]
         # The result is kept, so it must not depend on the mode of whoever asks first.
         with torch.inference_mode(False):
             return layers_of([one.data.wiring for one in members], [one.posterior for one in members], self.dof)
@@ -317,10 +317,10 @@ class ConditionedNetwork(Network):
     def __init__(self, prior: Network, update: Update) -> None:
         self._prior = prior
         self._update = update
-        self.fitter = prior.fitter
+        self.trainer = prior.trainer
         self.is_sensor = prior.is_sensor
         self.levers = prior.levers
-        self.fitted = prior.fitted
+        self.nodes = prior.nodes
         self.experiments = prior.experiments
         self.dag = prior.dag
         self.noise_variance = prior.noise_variance

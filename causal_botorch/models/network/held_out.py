@@ -9,7 +9,7 @@ from ...definition.levers import Levers
 from ...seeding import stratified_normals
 from ..mechanisms.gp.posterior import Draws, GPPosterior
 from ..mechanisms.layer import LEAST_VARIANCE, Points, layers_of
-from .fitted import Fitted
+from .node import Node
 from .rows import Experiments
 
 # A mechanism that cannot leave a row out itself has that row's update undone, which may be at most this share of it.
@@ -42,31 +42,31 @@ class HeldOutNetwork:
         self._draws = draws
         self.drawn: dict[int, Draws] = {}
 
-    def measured(self, fitted: Fitted) -> Tensor:
+    def measured(self, node: Node) -> Tensor:
         """A variable's `k` results, with NaN for those that its mechanism does not have or does not believe."""
-        is_believed = torch.isin(self._held, fitted.data.experiments) & ~torch.isin(self._held, fitted.outliers)
-        return self._values[:, fitted.variable].where(is_believed, torch.nan)
+        is_believed = torch.isin(self._held, node.data.experiments) & ~torch.isin(self._held, node.outliers)
+        return self._values[:, node.variable].where(is_believed, torch.nan)
 
-    def draw(self, fitted: Fitted) -> Draws:
+    def draw(self, node: Node) -> Draws:
         """Draw a variable by this mechanism. Its parents must have been added."""
         # Every variable and experiment has the same evenly spaced normals, in an order of its own.
-        rng = torch.Generator().manual_seed(fitted.variable)
+        rng = torch.Generator().manual_seed(node.variable)
         order = torch.rand(2, self._draws, len(self._held), generator=rng, dtype=torch.float32).argsort(1)
         errors, noise = stratified_normals(self._draws, 1)[order, 0].to(self._values)
-        points = Points(self._settings, self._passed_on(fitted.data.wiring.parents, fitted.sensors))
-        if isinstance(fitted.posterior, GPPosterior) and len(fitted.data):
-            draws = fitted.posterior.held_out_draws(points, self._held, errors, noise)
+        points = Points(self._settings, self._passed_on(node.data.wiring.parents, node.sensors))
+        if isinstance(node.posterior, GPPosterior) and len(node.data):
+            draws = node.posterior.held_out_draws(points, self._held, errors, noise)
         else:
-            draws = self._by_undoing(fitted, points, errors, noise)
+            draws = self._by_undoing(node, points, errors, noise)
         if self._clamp is None:
             return draws
-        is_held, values = (part[:, fitted.variable] for part in self._clamp)
+        is_held, values = (part[:, node.variable] for part in self._clamp)
         return Draws(*(values.where(is_held, part) for part in draws))
 
-    def add(self, fitted: Fitted) -> Draws:
+    def add(self, node: Node) -> Draws:
         """Draw a variable, and keep the draws for its children."""
-        self.drawn[fitted.variable] = self.draw(fitted)
-        return self.drawn[fitted.variable]
+        self.drawn[node.variable] = self.draw(node)
+        return self.drawn[node.variable]
 
     def _passed_on(self, parents: Collection[int], sensors: Collection[int]) -> Tensor:
         """`s x k x p` values of some parents. The noise of those that are `sensors` is in their readings alone."""
@@ -77,14 +77,14 @@ class HeldOutNetwork:
         return variables
 
     @torch.no_grad()
-    def _by_undoing(self, fitted: Fitted, points: Points, errors: Tensor, noise: Tensor) -> Draws:
+    def _by_undoing(self, node: Node, points: Points, errors: Tensor, noise: Tensor) -> Draws:
         """For a Gaussian posterior, conditioning on a row with the negative of its noise undoes that row's update."""
-        (layer,) = layers_of([fitted.data.wiring], [fitted.posterior], self._values)
+        (layer,) = layers_of([node.data.wiring], [node.posterior], self._values)
         new = layer.at(Points(points.settings[:, None], points.variables[..., None, :]))
         own = layer.at(Points(points.settings[:, None], self._values[:, None].nan_to_num()))
-        noise_variance = layer.noise[0] / self._counts[:, fitted.variable]
+        noise_variance = layer.noise[0] / self._counts[:, node.variable]
         remaining = (noise_variance - own.variance()[..., 0, 0]).maximum((1 - _MOST_LEVERAGE) * noise_variance)
-        residuals = self.measured(fitted) - own.mean[..., 0, 0]
+        residuals = self.measured(node) - own.mean[..., 0, 0]
         covariance = new.covariance(own)[..., 0, 0, 0] * residuals.isfinite()
         gain = covariance / (remaining + LEAST_VARIANCE)
         std = (new.variance()[..., 0, 0] + gain * covariance).sqrt()

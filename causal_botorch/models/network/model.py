@@ -29,15 +29,15 @@ from ..posterior import CausalPosterior, Outputs, float_dtype
 from ..weights import row_weights
 from . import state
 from .belief import ConditionedNetwork, Network, Update
-from .fitting import Fitter
 from .graph_prior import GraphPrior
 from .posterior import NetworkPosterior, StackedPosterior
 from .repair import repaired
 from .rows import Experiments, Rows
+from .trainer import Trainer
 
 
 @dataclass(frozen=True, eq=False)
-class _Fit:
+class _Specification:
     """All that one network follows from. It is fitted when it is first needed.
 
     Attributes:
@@ -78,10 +78,10 @@ class _Fit:
             experiments = Experiments.of(self._filled)
             units = LeverUnits.of(self.bounds, experiments.settings, self.log, self.choices, self.levers.switches)
             offsets = self._offsets_of(self.rows.blocks[experiments.first_rows])
-            fitter = Fitter(
+            trainer = Trainer(
                 self.dag, self.levers, experiments, units, self.known_noise, offsets, self.linear, self.prior
             )
-            return Network(fitter, repaired(fitter, fitter.fit(self.mechanisms)))
+            return Network(trainer, repaired(trainer, trainer.fit(self.mechanisms)))
 
     def _offsets_of(self, blocks: Tensor) -> Tensor:
         """The `n x p` offsets of `n` blocks. That of a later block is not known, and is taken as zero."""
@@ -178,8 +178,8 @@ class DAGGPModel(CausalModel, GPyTorchModule):
         chosen = tuple(mechanism or GP() for mechanism in declared_mechanisms(mechanisms, table))
         ExactVariables(dag, table, chosen)
 
-        def fit_of(member: tuple[int, ...]) -> _Fit:
-            return _Fit(
+        def spec_of(member: tuple[int, ...]) -> _Specification:
+            return _Specification(
                 dag=dag,
                 levers=table,
                 mechanisms=chosen,
@@ -194,8 +194,8 @@ class DAGGPModel(CausalModel, GPyTorchModule):
             )
 
         self._train_batch = X.shape[:-2]
-        self._fits = [fit_of(tuple(member)) for member in torch.ones(self._train_batch).nonzero().tolist()]
-        # A fantasy has a network of its own, and `_fits` is that of the model that it came from.
+        self._specs = [spec_of(tuple(member)) for member in torch.ones(self._train_batch).nonzero().tolist()]
+        # A fantasy has a network of its own, and `_specs` is that of the model that it came from.
         self._fantasy: Network | None = None
         self.register_buffer("_like", torch.empty(0, dtype=float_dtype(train_X, train_Y), device=X.device), False)
 
@@ -208,14 +208,14 @@ class DAGGPModel(CausalModel, GPyTorchModule):
         return None
 
     @property
-    def _fit(self) -> _Fit:
+    def _spec(self) -> _Specification:
         if self._train_batch:
             raise InputError("A batch of models that were fitted apart only predicts. Make each one by itself.")
-        return self._fits[0]
+        return self._specs[0]
 
     @property
     def _network(self) -> Network:
-        return self._fantasy or self._fit.network
+        return self._fantasy or self._spec.network
 
     @property
     def beliefs(self) -> Beliefs:
@@ -223,7 +223,7 @@ class DAGGPModel(CausalModel, GPyTorchModule):
 
     @property
     def lever_table(self) -> Levers:
-        return self._fits[0].levers
+        return self._specs[0].levers
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -241,17 +241,17 @@ class DAGGPModel(CausalModel, GPyTorchModule):
 
     def custom_fit(self, mll: Any, **options: Any) -> Any:
         """What `fit_gpytorch_mll` calls. It fits the model now, which would otherwise happen at its first use."""
-        for fit in self._fits:
-            _ = fit.network
+        for spec in self._specs:
+            _ = spec.network
         return mll.eval()
 
     @property
     def _is_empty(self) -> bool:
-        return not len(self._fits[0].rows) and self._fantasy is None
+        return not len(self._specs[0].rows) and self._fantasy is None
 
     def _posterior(self, X: Tensor, outputs: Outputs) -> CausalPosterior:
         if self._train_batch:
-            return StackedPosterior([fit.network for fit in self._fits], self._train_batch, X, outputs)
+            return StackedPosterior([spec.network for spec in self._specs], self._train_batch, X, outputs)
         return NetworkPosterior(self._network, X, outputs)
 
     def condition_on_observations(
@@ -280,25 +280,30 @@ class DAGGPModel(CausalModel, GPyTorchModule):
         if fantasy or self._fantasy is not None or X.dim() > 2:
             validation.broadcast("the new data", Y.shape[:-2], "the model", self.batch_shape)
             return self._copy(_fantasy=ConditionedNetwork(self._network, Update(X, Y, Yvar, counts)))
-        rows = self._fit.rows
+        rows = self._spec.rows
         # Among several blocks, the new rows are one more.
         new_block = int(rows.blocks.max()) + 1 if rows.blocks.any() else 0
-        return self._copy(_fits=[replace(self._fit, rows=rows + Rows.of(X, Y, counts, Yvar, new_block))])
+        return self._copy(_specs=[replace(self._spec, rows=rows + Rows.of(X, Y, counts, Yvar, new_block))])
 
     def _fingerprint(self) -> Tensor:
-        fit = self._fit
-        options: list[Any] = ["curved", fit.log]
+        spec = self._spec
+        options: list[Any] = ["curved", spec.log]
         # Format 2 knows only the default process, and its digests must still match.
-        if any(mechanism != GP() for mechanism in fit.mechanisms):
-            options += [[state.describe(mechanism) for mechanism in fit.mechanisms], fit.intercept, fit.learn_effects]
-        return system_digest(fit.dag, fit.levers, options)
+        if any(mechanism != GP() for mechanism in spec.mechanisms):
+            options += [
+                [state.describe(mechanism) for mechanism in spec.mechanisms],
+                spec.intercept,
+                spec.learn_effects,
+            ]
+        return system_digest(spec.dag, spec.levers, options)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         if self._fantasy is not None or self._train_batch:
             raise InputError("A fantasy or a batch of models cannot be saved. Save the model that it came from.")
-        fit = self._fit
+        spec = self._spec
         saved = state.flatten(
-            state.Data(fit.rows, fit.offsets, fit.bounds, fit.known_noise, fit.choices, fit.prior), self._fingerprint()
+            state.Data(spec.rows, spec.offsets, spec.bounds, spec.known_noise, spec.choices, spec.prior),
+            self._fingerprint(),
         )
         destination.update({prefix + key: value for key, value in saved.items()})
 
@@ -306,8 +311,8 @@ class DAGGPModel(CausalModel, GPyTorchModule):
         saved = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
         data = state.unflatten(saved, self._fingerprint(), self.lever_table, self._like.device)
         # Whether to trust the graph is this model's argument, so any state can be tried either way.
-        data = data._replace(prior=replace(data.prior, is_trusted=self._fit.prior.is_trusted))
-        self._fits = [replace(self._fit, **data._asdict())]
+        data = data._replace(prior=replace(data.prior, is_trusted=self._spec.prior.is_trusted))
+        self._specs = [replace(self._spec, **data._asdict())]
         self._fantasy = None
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -336,10 +341,10 @@ def for_campaign(
         choices: Groups of levers of which exactly one is at 1, and the others at 0.
         prior: What is known of the edges, and which variables are targeted.
     """
-    fit = replace(model._fit, choices=choices, prior=prior)  # noqa: SLF001
+    spec = replace(model._spec, choices=choices, prior=prior)  # noqa: SLF001
     if observations:
-        fit = replace(fit, rows=Rows.of_observations(observations))
-    return model._copy(_fits=[fit if offsets is None else replace(fit, offsets=offsets)])  # noqa: SLF001
+        spec = replace(spec, rows=Rows.of_observations(observations))
+    return model._copy(_specs=[spec if offsets is None else replace(spec, offsets=offsets)])  # noqa: SLF001
 
 
 def _checked_variances(what: str, variances: Any, Y: Tensor) -> Tensor | None:

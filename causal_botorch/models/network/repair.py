@@ -19,9 +19,9 @@ from ..mechanisms.gp.posterior import GPPosterior
 from ..mechanisms.gp.samples import Samples, evenly, mixed
 from ..mechanisms.protocol import MechanismData, Wiring
 from . import stacking
-from .fitted import LIKELY, Fitted
-from .fitting import Fitter, seldom_measured
 from .held_out import HeldOutNetwork, r2
+from .node import LIKELY, Node
+from .trainer import Trainer, seldom_measured
 
 # With fewer results than this, held-out predictions cannot tell one graph from another.
 _LEAST_ROWS = 5
@@ -43,34 +43,34 @@ _CREDIT = (1.0, 4.0)
 _COPY = 0.98
 
 
-def repaired(fitter: Fitter, drawn: Sequence[Fitted]) -> list[Fitted]:
+def repaired(trainer: Trainer, drawn: Sequence[Node]) -> list[Node]:
     """The `p` mechanisms after the repair, given those that were fitted with their drawn parents."""
-    if fitter.prior.is_trusted or len(drawn) == 1 or not any(map(_can_learn, drawn)):
+    if trainer.prior.is_trusted or len(drawn) == 1 or not any(map(_can_learn, drawn)):
         return list(drawn)
-    return _Repair(fitter, drawn).result()
+    return _Repair(trainer, drawn).result()
 
 
-def _can_learn(fitted: Fitted) -> bool:
-    return isinstance(fitted.mechanism, GP) and len(fitted.data) >= _LEAST_ROWS
+def _can_learn(node: Node) -> bool:
+    return isinstance(node.mechanism, GP) and len(node.data) >= _LEAST_ROWS
 
 
-def _graph_of(fitted: Sequence[Fitted]) -> nx.DiGraph:
-    graph = nx.empty_graph(len(fitted), nx.DiGraph)
-    graph.add_edges_from((parent, one.variable) for one in fitted for parent in one.data.wiring.parents)
+def _graph_of(nodes: Sequence[Node]) -> nx.DiGraph:
+    graph = nx.empty_graph(len(nodes), nx.DiGraph)
+    graph.add_edges_from((parent, one.variable) for one in nodes for parent in one.data.wiring.parents)
     return graph
 
 
-def _own_error(fitted: Fitted) -> Tensor:
+def _own_error(node: Node) -> Tensor:
     """The mean size of a process's held-out errors, given its measured causes."""
-    held_out = fitted.posterior.held_out()
+    held_out = node.posterior.held_out()
     return (held_out.values - held_out.predicted).abs().mean()
 
 
 class _Repair:
-    def __init__(self, fitter: Fitter, drawn: Sequence[Fitted]) -> None:
-        self._fitter = fitter
-        self._table = fitter.completed()
-        self._held_out = HeldOutNetwork(fitter.levers, fitter.experiments, self._table, _DRAWS, _MOST_HELD_OUT)
+    def __init__(self, trainer: Trainer, drawn: Sequence[Node]) -> None:
+        self._trainer = trainer
+        self._table = trainer.completed()
+        self._held_out = HeldOutNetwork(trainer.levers, trainer.experiments, self._table, _DRAWS, _MOST_HELD_OUT)
         order = nx.topological_sort(_graph_of(drawn))
         # A variable that never varies has no r2, and can neither explain nor be explained.
         scores = {i: r2(self._held_out.add(drawn[i]), self._held_out.measured(drawn[i])) for i in order}
@@ -78,23 +78,23 @@ class _Repair:
         self._drawn = [self._without_refuted_parents(one) for one in drawn]
         self._graph = _graph_of(self._drawn)
 
-    def _without_refuted_parents(self, fitted: Fitted) -> Fitted:
+    def _without_refuted_parents(self, node: Node) -> Node:
         """Drop the drawn parents that may be children: the data speak against them, and predict them less well."""
-        if not _can_learn(fitted) or fitted.variable not in self._r2:
-            return fitted
-        samples = fitted.posterior.samples
-        d = len(self._fitter.levers)
-        later = fitted.columns.new_tensor([d + i for i, own in self._r2.items() if own < self._r2[fitted.variable]])
-        is_refuted = torch.isin(fitted.columns, later) & (fitted.posterior.chances < _REFUTED)
-        reads_one = torch.isin(samples.scaling.inputs.columns, fitted.columns[is_refuted]).any(-1)
+        if not _can_learn(node) or node.variable not in self._r2:
+            return node
+        samples = node.posterior.samples
+        d = len(self._trainer.levers)
+        later = node.columns.new_tensor([d + i for i, own in self._r2.items() if own < self._r2[node.variable]])
+        is_refuted = torch.isin(node.columns, later) & (node.posterior.chances < _REFUTED)
+        reads_one = torch.isin(samples.scaling.inputs.columns, node.columns[is_refuted]).any(-1)
         if not is_refuted.any() or reads_one.all():
-            return fitted
+            return node
         kept = (~reads_one).nonzero()[:, 0]
         samples = samples[kept[evenly(len(kept), len(samples))]]
-        chances = fitted.cause_chances(self._table.shape[1])
-        return self._with_samples(fitted, samples, fitted.columns[~is_refuted], chances)
+        chances = node.cause_chances(self._table.shape[1])
+        return self._with_samples(node, samples, node.columns[~is_refuted], chances)
 
-    def result(self) -> list[Fitted]:
+    def result(self) -> list[Node]:
         with_parents, black_boxes = self._rivals()
         result = list(self._drawn)
         changed: set[int] = set()
@@ -109,8 +109,8 @@ class _Repair:
     @cached_property
     def _order(self) -> list[int]:
         """Every variable after its parents. Otherwise the best predicted come first, and the objectives last."""
-        d = len(self._fitter.levers)
-        prior = self._fitter.prior
+        d = len(self._trainer.levers)
+        prior = self._trainer.prior
         graph = self._graph.copy()
         # Of two variables between which only one direction is allowed, the possible cause comes first.
         for column, effect in sorted(prior.forbidden):
@@ -127,118 +127,116 @@ class _Repair:
 
         return list(nx.lexicographical_topological_sort(graph, place))
 
-    def _rivals(self) -> tuple[dict[int, Fitted], dict[int, Fitted]]:
+    def _rivals(self) -> tuple[dict[int, Node], dict[int, Node]]:
         """By variable: the posteriors that have found other parents than the drawn ones, and the black boxes."""
-        fitter = self._fitter
+        trainer = self._trainer
         doubtful = [one.variable for one in self._drawn if self._is_doubtful(one)]
         # A pass-or-fail process does not sample its causes, so only a black box can make up for a missing one.
         binary = [i for i in doubtful if self._drawn[i].posterior.is_binary]
         opened = {i: data for i in doubtful if i not in binary and (data := self._with_more_parents(i)) is not None}
         guarded = [i for i in self._guarded() if i in doubtful and (self._graph.pred[i] or i in binary)]
-        if fitter.prior.is_unknown:
+        if trainer.prior.is_unknown:
             # The first fit was the black box, within what is known.
             guarded = []
-        fits = fitter.fit_side_by_side(
+        fits = trainer.fit_side_by_side(
             [self._drawn[i].mechanism for i in (*opened, *guarded)],
-            [*opened.values(), *(fitter.black_box_data(i, self._table) for i in guarded)],
+            [*opened.values(), *(trainer.black_box_data(i, self._table) for i in guarded)],
         )
         with_parents = {}
-        for fitted in fits[: len(opened)]:
-            parents = fitted.data.wiring.parents
-            likely = [place for place in range(len(parents)) if fitted.posterior.chances[place] > LIKELY]
+        for node in fits[: len(opened)]:
+            parents = node.data.wiring.parents
+            likely = [place for place in range(len(parents)) if node.posterior.chances[place] > LIKELY]
             # A parent's second appearance is its value without noise.
             sensors = tuple(parents[place] for place in likely if parents[place] in parents[:place])
-            if sensors or {parents[place] for place in likely} - set(self._graph.pred[fitted.variable]):
-                with_parents[fitted.variable] = replace(fitted, sensors=sensors)
+            if sensors or {parents[place] for place in likely} - set(self._graph.pred[node.variable]):
+                with_parents[node.variable] = replace(node, sensors=sensors)
         return with_parents, dict(zip(guarded, fits[len(opened) :], strict=True))
 
-    def _is_doubtful(self, fitted: Fitted) -> bool:
+    def _is_doubtful(self, node: Node) -> bool:
         """Whether a process predicts poorly as drawn, or needs a lever that may stand in for a missing parent."""
-        if not _can_learn(fitted) or fitted.variable not in self._r2:
+        if not _can_learn(node) or node.variable not in self._r2:
             return False
-        before = self._fitter.prior.chances(self._fitter.levers, self._wiring(fitted))
-        after = fitted.cause_chances(len(self._drawn))
+        before = self._trainer.prior.chances(self._trainer.levers, self._wiring(node))
+        after = node.cause_chances(len(self._drawn))
         has_added = any(chance <= LIKELY < after[column] for column, chance in before.items())
-        return self._r2[fitted.variable] < _GOOD_R2 or has_added
+        return self._r2[node.variable] < _GOOD_R2 or has_added
 
-    def _wiring(self, fitted: Fitted) -> Wiring:
+    def _wiring(self, node: Node) -> Wiring:
         """A variable's inputs in the graph, without any refuted parent."""
-        wiring = self._fitter.drawn_wiring(fitted.variable, fitted.mechanism)
-        return replace(wiring, parents=tuple(j for j in wiring.parents if j in fitted.data.wiring.parents))
+        wiring = self._trainer.drawn_wiring(node.variable, node.mechanism)
+        return replace(wiring, parents=tuple(j for j in wiring.parents if j in node.data.wiring.parents))
 
     def _with_more_parents(self, variable: int) -> MechanismData | None:
         """A variable's data with all that may be its causes, or None if its drawn fit has seen all of those."""
-        fitter = self._fitter
-        d = len(fitter.levers)
+        trainer = self._trainer
+        d = len(trainer.levers)
         mechanism = self._drawn[variable].mechanism
         wiring = self._wiring(self._drawn[variable])
-        is_seldom = seldom_measured(variable, ~fitter.experiments.means.isnan())
+        is_seldom = seldom_measured(variable, ~trainer.experiments.means.isnan())
         earlier = {
             i: max(_LEAST_WEIGHT, self._r2[i])
             for i in self._order[: self._order.index(variable)]
             if i in self._r2 and i not in wiring.parents and not is_seldom[i]
         }
-        chances = fitter.prior.chances(fitter.levers, wiring, earlier)
+        chances = trainer.prior.chances(trainer.levers, wiring, earlier)
         denoised = {i: values for i, values in self._denoised.items() if d + i in chances}
         if not (denoised or any(d + i in chances for i in earlier)):
             return None
-        return fitter.data(wiring, mechanism, self._table, chances, denoised)
+        return trainer.data(wiring, mechanism, self._table, chances, denoised)
 
     @cached_property
     def _denoised(self) -> dict[int, Tensor]:
         """For each noisy variable, its `k` posterior means in the experiments. Where it was held, its value stays."""
         result = {}
-        for fitted in self._drawn:
-            data = fitted.data
-            if not _can_learn(fitted) or fitted.posterior.is_binary or not self._r2.get(fitted.variable, 0) > 0:
+        for node in self._drawn:
+            data = node.data
+            if not _can_learn(node) or node.posterior.is_binary or not self._r2.get(node.variable, 0) > 0:
                 continue
-            if fitted.posterior.noise_variance / data.counts.median() > _LEAST_NOISE * data.values.var():
-                means = self._fitter.predicted(fitted, self._table)[data.experiments]
-                result[fitted.variable] = self._table[:, fitted.variable].index_put((data.experiments,), means)
+            if node.posterior.noise_variance / data.counts.median() > _LEAST_NOISE * data.values.var():
+                means = self._trainer.predicted(node, self._table)[data.experiments]
+                result[node.variable] = self._table[:, node.variable].index_put((data.experiments,), means)
         return result
 
     def _guarded(self) -> Iterator[int]:
         """The processes that give the targeted variables. Where none is known to be targeted, all with no child are."""
-        pending = list(self._fitter.prior.targeted or (i for i in self._graph if not self._graph[i]))
+        pending = list(self._trainer.prior.targeted or (i for i in self._graph if not self._graph[i]))
         for variable in pending:
             if isinstance(self._drawn[variable].mechanism, GP):
                 yield variable
             else:
                 pending += [parent for parent in self._graph.pred[variable] if parent not in pending]
 
-    def _weighed(self, variable: int, with_parents: Fitted | None, black_box: Fitted | None) -> Fitted:
+    def _weighed(self, variable: int, with_parents: Node | None, black_box: Node | None) -> Node:
         """Mix a variable's posteriors. Its parents have their final ones by now."""
         held_out = self._held_out
-        fitted = self._drawn[variable]
-        measured = held_out.measured(fitted)
+        node = self._drawn[variable]
+        measured = held_out.measured(node)
         if with_parents is not None:
-            log_odds = stacking.log_odds_of_second(held_out.draw(fitted), held_out.draw(with_parents), measured)
-            credit = (_own_error(fitted) / _own_error(with_parents)).log().nan_to_num().clamp(*_CREDIT)
+            log_odds = stacking.log_odds_of_second(held_out.draw(node), held_out.draw(with_parents), measured)
+            credit = (_own_error(node) / _own_error(with_parents)).log().nan_to_num().clamp(*_CREDIT)
             weight = float((log_odds + credit).sigmoid())
             p = len(self._drawn)
-            chances = fitted.cause_chances(p).lerp(with_parents.cause_chances(p), weight)
+            chances = node.cause_chances(p).lerp(with_parents.cause_chances(p), weight)
             sensors = with_parents.sensors if weight > LIKELY else ()
-            fitted = replace(self._mixture(fitted, with_parents, weight, chances), sensors=sensors)
+            node = replace(self._mixture(node, with_parents, weight, chances), sensors=sensors)
         if black_box is not None:
             # A black box says nothing about the edges.
-            weight = stacking.share_of_second(held_out.draw(fitted), held_out.draw(black_box), measured)
-            chances = fitted.cause_chances(len(self._drawn))
-            fitted = replace(self._mixture(fitted, black_box, weight, chances), black_box=weight)
-        return fitted
+            weight = stacking.share_of_second(held_out.draw(node), held_out.draw(black_box), measured)
+            chances = node.cause_chances(len(self._drawn))
+            node = replace(self._mixture(node, black_box, weight, chances), black_box=weight)
+        return node
 
-    def _mixture(self, first: Fitted, second: Fitted, weight: float, chances: Tensor) -> Fitted:
+    def _mixture(self, first: Node, second: Node, weight: float, chances: Tensor) -> Node:
         """Give this share of the samples to the second posterior. `chances` are those of the `d + p` causes."""
         samples = mixed(first.posterior.samples, second.posterior.samples, weight)
         columns = torch.cat([first.columns, samples.scaling.inputs.columns[samples.is_cause]])
         return self._with_samples(first, samples, columns, chances)
 
-    def _with_samples(self, fitted: Fitted, samples: Samples, columns: Tensor, chances: Tensor) -> Fitted:
+    def _with_samples(self, node: Node, samples: Samples, columns: Tensor, chances: Tensor) -> Node:
         """A process with other samples, which read only these columns."""
-        own: GPPosterior = fitted.posterior
-        data = self._fitter.data(
-            self._wiring(fitted), fitted.mechanism, self._table, dict.fromkeys(columns.tolist(), 1.0)
-        )
-        result = replace(fitted, data=data)
+        own: GPPosterior = node.posterior
+        data = self._trainer.data(self._wiring(node), node.mechanism, self._table, dict.fromkeys(columns.tolist(), 1.0))
+        result = replace(node, data=data)
         # A pass-or-fail posterior may have pooled its rows.
         posterior = replace(
             own, data=own.data if own.is_binary else data, samples=samples, chances=chances[result.columns]

@@ -33,7 +33,7 @@ def small():
     rng = np.random.default_rng(0)
     for shift, n in [(0.0, 12), (1.0, 5), (-1.5, 1)]:
         campaign.observe({"push": shift}, wave(n, rng, shift))
-    return campaign, campaign.surrogate.beliefs[0][1].fitted[1].posterior
+    return campaign, campaign.surrogate.beliefs[0][1].nodes[1].posterior
 
 
 def test_the_posterior_and_the_evidence_are_those_of_a_dense_gaussian(small):

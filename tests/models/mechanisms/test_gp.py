@@ -31,7 +31,7 @@ def noise(X):
 
 def fitted(X, y, mechanism="curved", **options):
     model = cb.DAGGPModel(GRAPH, X, y[:, None], ["a", "b"], BOUNDS, mechanisms=mechanism, **options)
-    return model, model.beliefs[0][1].fitted[0].posterior
+    return model, model.beliefs[0][1].nodes[0].posterior
 
 
 @pytest.mark.slow

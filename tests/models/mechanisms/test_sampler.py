@@ -28,7 +28,7 @@ def small_task():
     """Two possible causes, four shapes, one row that may be a slip, and one lengthscale."""
     bounds = torch.tensor([[-1.0, -1.0], [1.0, 1.0]])
     model = cb.DAGGPModel(nx.DiGraph(["ay", "by"]), torch.tensor(X), torch.tensor(Y)[:, None], ["a", "b"], bounds)
-    data = replace(model.beliefs[0][1].fitted[0].data, chances=torch.tensor(CHANCES).double())
+    data = replace(model.beliefs[0][1].nodes[0].data, chances=torch.tensor(CHANCES).double())
     task = Task(data, None, has_outliers=True)
     mean = torch.tensor([AMPLITUDE, NUGGET, 1, 1, LINEAR, 1, LINEAR, 1]).double().log()
     loadings = torch.tensor([[0.0, 0, 0, 0, 0, 1, 0, 1]]).double()

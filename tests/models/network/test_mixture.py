@@ -39,7 +39,7 @@ class ByHand:
         options = {"noise_variance": NOISE, "mechanisms": mechanisms, "trust_graph": True}
         self.model = cb.DAGGPModel(GRAPH, X, Y, ["u", "v"], BOUNDS, **options)
         self.belief = self.model.beliefs[0][1]
-        self.process = self.belief.fitted[0].posterior.samples[0]
+        self.process = self.belief.nodes[0].posterior.samples[0]
         Y[:, 3] = Y[:, 2] ** 2 - X[:, 1]
         empty = cb.DAGBLRModel(GRAPH, levers=["u", "v"], noise_variance=NOISE)
         empty.expect_doses(BOUNDS[1] / 2)

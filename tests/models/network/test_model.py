@@ -138,7 +138,7 @@ def test_a_missing_value_costs_only_its_own_mechanism():
     holes[::3, 1] = torch.nan
     whole, partial = (cb.DAGGPModel(GRAPH, X, values, INPUTS, BOUNDS) for values in (Y, holes))
     assert_close(*(model.posterior(new, [0]).mean for model in (whole, partial)), atol=1e-4, rtol=0)
-    assert [int(one.data.counts.sum()) for one in partial.beliefs[0][1].fitted] == [48, 32, 48]
+    assert [int(one.data.counts.sum()) for one in partial.beliefs[0][1].nodes] == [48, 32, 48]
     assert partial.posterior(new).rsample().isfinite().all()
 
 

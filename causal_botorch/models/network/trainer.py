@@ -16,8 +16,8 @@ from ..mechanisms.gp.mechanism import GP
 from ..mechanisms.layer import Points, inputs_of, layers_of
 from ..mechanisms.protocol import FitsInBatches, Mechanism, MechanismData, Samples, Wiring
 from ..mechanisms.units import PARENT_RANGE, LeverUnits
-from .fitted import Fitted
 from .graph_prior import GraphPrior, black_box_chances
+from .node import Node
 from .rows import Experiments
 from .scatter import scatter_within
 
@@ -40,7 +40,7 @@ def seldom_measured_ancestors(dag: Dag, variable: int, is_measured: Tensor) -> l
     return found[1:]
 
 
-class Fitter:
+class Trainer:
     """Fits the `p` mechanisms of a graph to `k` experiments.
 
     A parent that was not measured in some experiment, or whose value there is an outlier, has its posterior mean in
@@ -84,23 +84,23 @@ class Fitter:
             is_clamped, held = clamp
             self._believed = held.where(is_clamped & ~self._teaches, self._believed)
             self._teaches &= ~is_clamped
-        self._fitted: dict[int, Fitted] = {}
+        self._nodes: dict[int, Node] = {}
 
-    def fit(self, mechanisms: Sequence[Mechanism]) -> list[Fitted]:
+    def fit(self, mechanisms: Sequence[Mechanism]) -> list[Node]:
         """Fit each variable's mechanism."""
         wirings = [self.drawn_wiring(variable, mechanism) for variable, mechanism in enumerate(mechanisms)]
         self._fit_remaining(mechanisms, wirings)
 
         is_outlier = torch.zeros_like(self._teaches)
-        for variable, fitted in self._fitted.items():
-            is_outlier[fitted.outliers, variable] = True
+        for variable, node in self._nodes.items():
+            is_outlier[node.outliers, variable] = True
         if is_outlier.any():
             self._believed = self._believed.masked_fill(is_outlier, torch.nan)
             for wiring in wirings:
                 if is_outlier[self._teaches[:, wiring.variable]][:, list(wiring.parents)].any():
-                    del self._fitted[wiring.variable]
+                    del self._nodes[wiring.variable]
             self._fit_remaining(mechanisms, wirings)
-        return [self._fitted[variable] for variable in range(len(mechanisms))]
+        return [self._nodes[variable] for variable in range(len(mechanisms))]
 
     def drawn_wiring(self, variable: int, mechanism: Mechanism) -> Wiring:
         """A variable's inputs in the graph."""
@@ -113,15 +113,15 @@ class Fitter:
 
     def _fit_remaining(self, mechanisms: Sequence[Mechanism], wirings: Sequence[Wiring]) -> None:
         """Fit in rounds. Each takes all the mechanisms whose inputs are measured, or can be predicted by now."""
-        while remaining := [wiring for wiring in wirings if wiring.variable not in self._fitted]:
+        while remaining := [wiring for wiring in wirings if wiring.variable not in self._nodes]:
             table = self.completed()
             ready = [wiring for wiring in remaining if self._has_inputs(wiring, table)]
             data = [self._as_drawn(wiring, mechanisms[wiring.variable], table) for wiring in ready]
-            for fitted in self.fit_side_by_side([mechanisms[own.wiring.variable] for own in data], data):
-                self._fitted[fitted.data.wiring.variable] = fitted
+            for node in self.fit_side_by_side([mechanisms[own.wiring.variable] for own in data], data):
+                self._nodes[node.data.wiring.variable] = node
 
     def _has_inputs(self, wiring: Wiring, table: Tensor) -> bool:
-        if self._has_blocks and not self._fitted.keys() >= set(wiring.parents):
+        if self._has_blocks and not self._nodes.keys() >= set(wiring.parents):
             return False
         return not table[self._teaches[:, wiring.variable]][:, list(wiring.parents)].isnan().any()
 
@@ -130,9 +130,9 @@ class Fitter:
         table = self._believed.clone()
         has_gaps = table.isnan().any(0).tolist()
         for variable in (variable for level in self._dag.levels for variable in level):
-            if variable not in self._fitted or not (has_gaps[variable] or self._has_blocks):
+            if variable not in self._nodes or not (has_gaps[variable] or self._has_blocks):
                 continue
-            predicted = self.predicted(self._fitted[variable], table)
+            predicted = self.predicted(self._nodes[variable], table)
             values = table[:, variable]
             residuals = (values - predicted).where(self._teaches[:, variable], torch.nan)
             for block in self._blocks.unique() if self._has_blocks else ():
@@ -141,10 +141,10 @@ class Fitter:
             table[:, variable] = predicted.where(values.isnan(), values)
         return table
 
-    def predicted(self, fitted: Fitted, table: Tensor) -> Tensor:
+    def predicted(self, node: Node, table: Tensor) -> Tensor:
         """A mechanism's `k` means at its inputs in a `k x p` table, with NaN where one of those is missing."""
-        wiring = fitted.data.wiring
-        (layer,) = layers_of([wiring], [fitted.posterior], table)
+        wiring = node.data.wiring
+        (layer,) = layers_of([wiring], [node.posterior], table)
         means = layer.mean(Points(self._settings, table.nan_to_num()))[0].nan_to_num(0.0, 0.0, 0.0)
         return means.masked_fill(table[:, list(wiring.parents)].isnan().any(-1), torch.nan)
 
@@ -154,9 +154,9 @@ class Fitter:
             return self.data(wiring, mechanism, table, self.prior.chances(self.levers, wiring))
         return self._data(wiring, mechanism, table)
 
-    def trusted_data(self, fitted: Fitted, table: Tensor) -> MechanismData:
+    def trusted_data(self, node: Node, table: Tensor) -> MechanismData:
         """A variable's data with no cause but those that were drawn."""
-        return self._data(self.drawn_wiring(fitted.variable, fitted.mechanism), fitted.mechanism, table)
+        return self._data(self.drawn_wiring(node.variable, node.mechanism), node.mechanism, table)
 
     def black_box_data(self, variable: int, table: Tensor) -> MechanismData:
         """A variable's data for a Gaussian process that sees only the levers."""
@@ -293,7 +293,7 @@ class Fitter:
         return torch.stack([mean - half, mean + half])
 
     @staticmethod
-    def fit_side_by_side(mechanisms: Sequence[Mechanism], data: Sequence[MechanismData]) -> list[Fitted]:
+    def fit_side_by_side(mechanisms: Sequence[Mechanism], data: Sequence[MechanismData]) -> list[Node]:
         """Fit each mechanism to its data, in one batch for each kind that allows it."""
         posteriors: dict[int, Any] = {}
         for kind in dict.fromkeys(map(type, mechanisms)):
@@ -303,4 +303,4 @@ class Fitter:
             else:
                 found = [mechanisms[place].fit(data[place]) for place in members]
             posteriors.update(zip(members, found, strict=True))
-        return [Fitted(mechanisms[place], own, posteriors[place]) for place, own in enumerate(data)]
+        return [Node(mechanisms[place], own, posteriors[place]) for place, own in enumerate(data)]

@@ -41,7 +41,7 @@ def updated(model: CausalModel, observations: Sequence[Observation]) -> CausalMo
 
 
 @dataclass(frozen=True, eq=False)
-class Fitting:
+class ModelFactory:
     """Makes a campaign's models."""
 
     problem: Problem

@@ -13,7 +13,7 @@ LIKELY = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class Node:
     """One variable's mechanism, the data that it was given, and its posterior.
 
     Attributes:
