@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import CausalBotorchError
-from ..io.excel import optional
+from ..io.tables.excel import optional
 from .task import Row
 
 _PROGRAMMES, _ROWS_AT_ONCE, _SVD_ROWS = 10, 5000, 10_000

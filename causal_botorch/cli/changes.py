@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..definition.levers import Setting
-from ..io.samples import TableSamples
+from ..io.measurements.samples import TableSamples
 from ..report.words import count, number, some
 
 Groups = Sequence[tuple[Setting, pd.DataFrame]]

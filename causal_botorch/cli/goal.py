@@ -9,10 +9,10 @@ import pandas as pd
 
 from ..definition.levers import Setting
 from ..errors import InputError
-from ..io.conditions import Conditions
 from ..io.names import key
 from ..io.notes import note, warn
-from ..io.target import read_target_file
+from ..io.settings.conditions import Conditions
+from ..io.targets.target import read_target_file
 from ..report.findings import Findings
 from ..report.words import count
 from ..validation import listing, near_match

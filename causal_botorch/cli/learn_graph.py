@@ -67,7 +67,7 @@ def command(
     with gathering_warnings(take_repeats(context)) as cautions, gathering_notes() as remarks:
         from .. import check_graph, learn_graph, write_graph
         from ..discovery.held_out import LEAST_ROWS
-        from ..io.source import Source
+        from ..io.measurements.source import Source
         from .study import Study, split
 
         source = Source(

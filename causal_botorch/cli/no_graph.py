@@ -10,8 +10,8 @@ import pandas as pd
 
 from ..discovery.unknown import MOST_VARIABLES, UnknownGraph
 from ..errors import InputError
-from ..io.conditions import Conditions
 from ..io.notes import note
+from ..io.settings.conditions import Conditions
 from ..report.words import count
 from .space import MOST_ACTIONS
 from .study import Study

@@ -7,10 +7,10 @@ from typing import Any
 
 from ..definition.levers import Setting, switch_name
 from ..errors import InputError
-from ..io.blocks import next_name
-from ..io.conditions import Conditions
-from ..io.limits import room_for
+from ..io.measurements.blocks import next_name
 from ..io.notes import note
+from ..io.settings.conditions import Conditions
+from ..io.tables.limits import room_for
 from ..report.findings import Findings, applied, quietly
 from ..report.words import count, some
 from ..spaces.base import Space

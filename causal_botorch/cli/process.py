@@ -9,8 +9,8 @@ from ..definition.levers import LeverSpec, Setting
 from ..discovery.unknown import UnknownGraph
 from ..errors import InputError
 from ..io import numerals
-from ..io.choices import find_option
 from ..io.names import Matcher
+from ..io.settings.choices import find_option
 from ..models.mechanisms.formula import Formula
 from ..spaces.continuous import Box
 from ..validation import listing

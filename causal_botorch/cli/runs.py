@@ -10,12 +10,12 @@ from ..atomic import as_path
 from ..campaign.metrics import most_useful
 from ..definition import arithmetic
 from ..errors import InputError
-from ..io.conditions import holds_among
-from ..io.design import NO_CONDITION
-from ..io.levers import LeversFile
+from ..io.measurements.source import Source
 from ..io.names import Matcher, key
 from ..io.notes import note, on_trial, warn
-from ..io.source import Source
+from ..io.settings.conditions import holds_among
+from ..io.settings.design import NO_CONDITION
+from ..io.settings.levers import LeversFile
 from .study import Study, beside
 from .system import Reader, mentioned
 

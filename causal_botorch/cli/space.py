@@ -8,9 +8,9 @@ from typing import Any
 
 from ..definition.levers import Clamp, Setting
 from ..errors import InputError
-from ..io.conditions import Conditions
-from ..io.levers import LeversFile
-from ..io.text import reading
+from ..io.settings.conditions import Conditions
+from ..io.settings.levers import LeversFile
+from ..io.tables.text import reading
 from ..report.words import count, number, some
 from ..spaces.continuous import Ball, Box
 from ..spaces.pool import Pool

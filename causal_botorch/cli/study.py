@@ -15,12 +15,12 @@ import pandas as pd
 from ..definition.levers import Setting
 from ..diagnostics.plausibility import knockout_doubts
 from ..errors import InputError
-from ..io.conditions import Conditions, holds_among
-from ..io.levers import LeversFile
+from ..io.measurements.samples import Remainder, TableSamples
+from ..io.measurements.source import Source
+from ..io.measurements.subsample import mean_of
 from ..io.names import Matcher
-from ..io.samples import Remainder, TableSamples
-from ..io.source import Source
-from ..io.subsample import mean_of
+from ..io.settings.conditions import Conditions, holds_among
+from ..io.settings.levers import LeversFile
 from ..report.words import count, some
 from .changes import OwnLevers, are_changes, lie_about_zero
 

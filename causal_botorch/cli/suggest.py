@@ -8,8 +8,8 @@ from typing import Annotated, Literal
 import typer
 
 from ..errors import InputError
-from ..io.limits import require_room
 from ..io.notes import gathering_notes
+from ..io.tables.limits import require_room
 from . import options
 from .display import gathering_warnings, print_json, reading_bar, stages
 from .options import FILES, METHOD, OUTPUT, READING, option
@@ -155,8 +155,8 @@ def command(
         with loading():
             from .. import Campaign, Pool, Problem, UnknownGraph
             from ..campaign.plan import why_linear
-            from ..io.sheet import write_sheet
-            from ..io.source import Source
+            from ..io.measurements.sheet import write_sheet
+            from ..io.measurements.source import Source
             from ..report import words
             from ..report.findings import Findings
             from . import advice, doubts, goal, plan, process

@@ -14,12 +14,12 @@ from ..diagnostics.inputs import set_columns
 from ..errors import InputError
 from ..io.graphs.files import as_written, usable
 from ..io.graphs.pruning import nearest_measured
-from ..io.levers import LeversFile
+from ..io.measurements.source import Source
 from ..io.names import Matcher, key
 from ..io.notes import note, on_trial, warn
-from ..io.source import Source
-from ..io.table import read_table
-from ..io.text import reading
+from ..io.settings.levers import LeversFile
+from ..io.tables.table import read_table
+from ..io.tables.text import reading
 from ..report.words import count, some
 from .study import Study, beside
 

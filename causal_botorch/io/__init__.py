@@ -5,21 +5,21 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .graphs.files import read_graph, write_graph
-    from .levers import read_levers, read_space
-    from .samples import Samples
-    from .source import read_samples
-    from .target import read_target
+    from .measurements.samples import Samples
+    from .measurements.source import read_samples
+    from .settings.levers import read_levers, read_space
+    from .targets.target import read_target
 
 __all__ = ["Samples", "read_graph", "read_levers", "read_samples", "read_space", "read_target", "write_graph"]
 
 # Names load on first use, so that `io.atomic` comes without pandas and torch.
 _HOME_OF = {
-    "Samples": "samples",
+    "Samples": "measurements.samples",
     "read_graph": "graphs.files",
-    "read_levers": "levers",
-    "read_samples": "source",
-    "read_space": "levers",
-    "read_target": "target",
+    "read_levers": "settings.levers",
+    "read_samples": "measurements.source",
+    "read_space": "settings.levers",
+    "read_target": "targets.target",
     "write_graph": "graphs.files",
 }
 

@@ -10,7 +10,7 @@ import causal_botorch as cb
 from causal_botorch.benchmark.large_screen import write_screen
 from causal_botorch.campaign import factory
 from causal_botorch.cli import no_graph
-from causal_botorch.io import subsample
+from causal_botorch.io.measurements import subsample
 from causal_botorch.report import page
 
 from .running import lab_fixture  # noqa: F401

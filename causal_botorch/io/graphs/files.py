@@ -12,10 +12,10 @@ from ...atomic import PathLike, as_path, replacing
 from ...definition.graph import Dag
 from ...errors import InputError
 from ...validation import flag, listing
-from .. import dialect
 from ..names import Matcher, escape, key, quoted
-from ..table import Table, read_table
-from ..text import HDF5, ZIP, read_text, reading, signature
+from ..tables import dialect
+from ..tables.table import Table, read_table
+from ..tables.text import HDF5, ZIP, read_text, reading, signature
 from . import dot, gml, graphml, linewise, pruning, tables
 from .builder import require_acyclic
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import InputError
 from ..names import Matcher, key
-from ..table import Table
+from ..tables.table import Table
 from .builder import Builder, name_in
 
 _NO_EDGE = re.compile(r"-?0+(?:[.,]0*)?(?:e[-+]?0+)?|false|", re.IGNORECASE)

@@ -12,7 +12,7 @@ from ...validation import listing
 from ..names import Matcher, key, unescape
 from ..notes import note, warn
 from ..numerals import is_missing, is_number
-from ..table import Table
+from ..tables.table import Table
 from . import databases, matrix
 from .builder import Builder, name_in
 from .linewise import mark_of

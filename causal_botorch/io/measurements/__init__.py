@@ -1,0 +1,1 @@
+"""Files of samples: reading what was measured, and writing the rows to measure next."""

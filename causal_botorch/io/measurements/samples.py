@@ -1,0 +1,285 @@
+"""Samples as they were read: what was measured, and under which setting."""
+
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from ...definition.levers import Setting, switch_name
+from ...diagnostics.data_check import Place, Slip, find_slips, without
+from ...errors import InputError
+from ..settings.choices import as_doses
+from ..tables.dialect import Dialect
+from .blocks import respelled
+
+_DENSE_DOSES = 10_000_000
+
+
+@dataclass(frozen=True)
+class Form:
+    """What a sheet needs to fit under the table. See `Design` for the positions, and `Conditions` for `holds`."""
+
+    header: tuple[str, ...]
+    dialect: Dialect | None
+    condition: int | None
+    dose: int | None
+    doses: dict[Any, int]
+    is_added: bool
+    control: str
+    can_append: bool
+    block: int | None = None
+    holds: Mapping[Any, Any] = field(default_factory=dict)
+
+
+class Remainder(NamedTuple):
+    """The `n_samples` rows of one setting and block that a subsample leaves out, as their `p` means."""
+
+    setting: Setting
+    block: str | None
+    mean: np.ndarray
+    n_samples: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Samples:
+    """What `read_samples` found.
+
+    Attributes:
+        samples: `n x p` floats by variable, NaN where missing. The index is the row's number in a
+            spreadsheet, or the cell's name in an AnnData file; with several files, after the file's name.
+        conditions: Each row's label: the control's, or its levers joined by `+`.
+        levers: The `d` levers.
+        ignored: The columns that were not used.
+        n_planned: How many rows were skipped because all their measurements are empty.
+        blocks: Each row's block, as text, or None if no column of blocks was read.
+    """
+
+    samples: pd.DataFrame
+    conditions: pd.Series
+    levers: tuple[Any, ...]
+    ignored: tuple[str, ...]
+    n_planned: int
+    blocks: pd.Series | None = field(default=None, kw_only=True)
+    _settings: list[Setting] = field(kw_only=True)
+    _codes: np.ndarray = field(kw_only=True)
+    _holds: Mapping[Any, Any] = field(default_factory=dict, kw_only=True)
+
+    @cached_property
+    def doses(self) -> pd.DataFrame:
+        """The `n x d` doses, built on first use. Past ten million entries, the columns are sparse.
+
+        The column of a choice holds its options, as text. That of a lever that holds a variable at its dose is NaN
+        where the variable was left alone.
+        """
+        doses = self._doses_or_zero()
+        for lever in self._holds:
+            doses[lever] = np.array([setting.get(lever, np.nan) for setting in self._settings])[self._codes]
+        return doses
+
+    def _doses_or_zero(self) -> pd.DataFrame:
+        if any(isinstance(value, str) for setting in self._settings for value in setting.values()):
+            distinct = pd.DataFrame(self._settings, columns=list(self.levers)).fillna(0.0)
+            return distinct.iloc[self._codes].set_axis(self.samples.index)
+        position = {lever: j for j, lever in enumerate(self.levers)}
+        values = np.array([dose for setting in self._settings for dose in setting.values()], dtype=float)
+        columns = np.array([position[lever] for setting in self._settings for lever in setting], dtype=int)
+        starts = np.cumsum([0, *map(len, self._settings)])
+        matrix = csr_array((values, columns, starts), shape=(len(self._settings), len(position)))[self._codes]
+        if len(self._codes) * len(position) <= _DENSE_DOSES:
+            return pd.DataFrame(matrix.toarray(), index=self.samples.index, columns=list(position))
+        matrix = matrix.tocsc()
+        sparse = {
+            lever: pd.arrays.SparseArray(matrix[:, [j]].toarray()[:, 0], fill_value=0.0)
+            for lever, j in position.items()
+        }
+        return pd.DataFrame(sparse, index=self.samples.index)
+
+    def groups(self) -> Iterator[tuple[Setting, pd.DataFrame]]:
+        """Group the samples by their setting, in order of first appearance.
+
+        Yields:
+            Each distinct `{lever: dose}` setting, and its samples.
+        """
+        order = np.argsort(self._codes, kind="stable")
+        for setting, rows in zip(self._settings, np.split(order, np.cumsum(np.bincount(self._codes))), strict=False):
+            yield dict(setting), self.samples.iloc[rows]
+
+    def groups_by_block(self) -> Iterator[tuple[Setting, pd.DataFrame, str | None]]:
+        """Group the samples by their setting and their block.
+
+        Yields:
+            `(setting, samples, block)`, for `campaign.observe(setting, samples, block=block)`.
+        """
+        blocks, names = (0, [None]) if self.blocks is None else pd.factorize(self.blocks)
+        groups, keys = pd.factorize(self._codes * len(names) + blocks)
+        parts = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups)))
+        for k in np.argsort(keys // max(1, len(names)), kind="stable"):
+            code, block = divmod(int(keys[k]), len(names))
+            yield dict(self._settings[code]), self.samples.iloc[parts[k]], names[block]
+
+    def __repr__(self) -> str:
+        return (
+            f"Samples({len(self.samples)} rows, {self.samples.shape[1]} variables, {len(self._settings)} "
+            f"settings, {self.n_planned} planned rows, {len(self.ignored)} ignored columns)"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TableSamples(Samples):
+    """With what the command needs of their files.
+
+    Attributes:
+        form: Of the table that a sheet should fit.
+        place: Names the file, the row and the column of a row's position and a variable.
+        n_unassigned: How many rows were skipped because they have no condition.
+        layers: An AnnData file's other matrices.
+        block_heading: Of the column of blocks.
+        block_names: All that it has, also in rows that were skipped.
+        remainders: What `samples` leaves out, if it is a subsample.
+        unread_conditions: The reason to stop, if a file was read as all controls but seems to name conditions.
+        failures: The setting of each row that is marked as failed. Such a row is not among the samples.
+        errors: The samples' `n x p` standard errors, NaN where one is not known. None if no column has any.
+    """
+
+    form: Form
+    place: Place
+    n_unassigned: int
+    layers: tuple[str, ...]
+    block_heading: str | None = None
+    block_names: tuple[str, ...] = ()
+    remainders: tuple[Remainder, ...] = ()
+    unread_conditions: str | None = None
+    failures: tuple[Setting, ...] = ()
+    errors: np.ndarray | None = None
+
+    def runs(self) -> Iterator[tuple[Setting, pd.DataFrame, str | None, np.ndarray | None]]:
+        """Yield each row in the table's order: its setting, its sample, its block and any standard errors."""
+        for row, code in enumerate(self._codes.tolist()):
+            block = None if self.blocks is None else self.blocks.iloc[row]
+            errors = None if self.errors is None or np.isnan(self.errors[row]).all() else self.errors[row]
+            yield dict(self._settings[code]), self.samples.iloc[[row]], block, errors
+
+    def _errors_or_nan(self) -> np.ndarray:
+        return np.full(self.samples.shape, np.nan) if self.errors is None else self.errors
+
+    def require_conditions(self) -> None:
+        """Raise an `InputError` if treated rows may have passed for controls.
+
+        The reader leaves this to its caller, who may yet find that other columns say what was applied.
+        """
+        if self.unread_conditions is not None:
+            raise InputError(self.unread_conditions)
+
+    def with_control_at_zero(self) -> "TableSamples":
+        """Return these samples with a control row of zeros in each block that has no control."""
+        is_control = np.array([not setting for setting in self._settings], dtype=bool)[self._codes]
+        blocks = np.full(len(self._codes), "") if self.blocks is None else self.blocks.to_numpy()
+        lacking = [block for block in dict.fromkeys(blocks) if not is_control[blocks == block].any()]
+        if not lacking:
+            return self
+        settings = self._settings if {} in self._settings else [*self._settings, {}]
+        zeros = pd.DataFrame(0.0, range(len(lacking)), self.samples.columns)
+        samples = pd.concat([self.samples, zeros], ignore_index=True)
+        return replace(
+            self,
+            samples=samples,
+            conditions=pd.Series([*self.conditions, *[self.form.control] * len(lacking)], name="condition"),
+            blocks=None if self.blocks is None else pd.Series([*blocks, *lacking], name="block"),
+            errors=None if self.errors is None else np.vstack([self.errors, np.full(zeros.shape, np.nan)]),
+            _settings=settings,
+            _codes=np.append(self._codes, [settings.index({})] * len(lacking)),
+        )
+
+    def slips(self, judged: Collection[Hashable] = ()) -> list[Slip]:
+        """What looks like a mistake. `judged` is as in `find_slips`."""
+        # A hold at 0 is no control, so its switch counts as one more lever.
+        settings = [
+            as_doses(setting) | {switch_name(lever): 1.0 for lever in self._holds if lever in setting}
+            for setting in self._settings
+        ]
+        samples = self._without_held_values() if self._holds else self.samples
+        # Where variables are left to follow their causes, the scatter of those passes through every curve below them.
+        return find_slips(samples, settings, self._codes, self.place, judged, expects_tails=bool(self._holds))
+
+    def _without_held_values(self) -> pd.DataFrame:
+        """The samples, empty where a variable is at the dose that holds it. Even -1 or 99 is no slip there."""
+        samples = self.samples.copy()
+        for lever, held in self._holds.items():
+            for name in (name for name in held if name in samples):
+                samples[name] = samples[name].mask(np.isclose(samples[name], self.doses[lever]))
+        return samples
+
+    def without(self, slips: Sequence[Slip]) -> "TableSamples":
+        """Without the slips' values, and the rows that this leaves empty."""
+        if (samples := without(self.samples, slips)) is self.samples:
+            return self
+        rows = np.flatnonzero(samples.notna().any(axis=1))
+        codes, used = pd.factorize(self._codes[rows])
+        return replace(
+            self,
+            samples=samples.iloc[rows],
+            conditions=self.conditions.iloc[rows],
+            blocks=None if self.blocks is None else self.blocks.iloc[rows],
+            errors=None if self.errors is None else self.errors[rows],
+            place=lambda row, name: self.place(rows[row], name),
+            _settings=[self._settings[code] for code in used],
+            _codes=codes,
+        )
+
+    def renumbered(self, numbers: dict[frozenset[tuple[Any, float]], tuple[int, Setting]]) -> np.ndarray:
+        """Each row's setting by its number in `numbers`, which gains those that it lacks."""
+        own = [numbers.setdefault(frozenset(s.items()), (len(numbers), s))[0] for s in self._settings]
+        return np.array(own, dtype=np.int64)[self._codes]
+
+    @classmethod
+    def joined(cls, parts: dict[str, "TableSamples"]) -> "TableSamples":
+        """The samples of several files, by their names. A sheet fits the last one."""
+        every = list(parts.values())
+        if len(every) == 1:
+            return every[0]
+        numbers: dict[frozenset[tuple[Any, float]], tuple[int, Setting]] = {}
+        codes = [part.renumbered(numbers) for part in every]
+        samples = pd.concat({name: part.samples for name, part in parts.items()}, names=["file", "row"])
+        heading = next((part.block_heading for part in every if part.block_heading), None)
+        form = every[-1].form
+        if heading is not None and form.block is None:
+            form = replace(form, header=(*form.header, heading), block=len(form.header), can_append=False)
+        blocks, remainders = None, [rest for part in every for rest in part.remainders]
+        names = [name for part in every for name in part.block_names]
+        if heading is not None:
+            # A file that lacks the column is a block of its own.
+            spelled = dict(zip([*names, *parts], respelled([*names, *parts]), strict=True))
+            each = [[name] * len(part.samples) if part.blocks is None else part.blocks for name, part in parts.items()]
+            blocks = pd.Series([spelled[name] for own in each for name in own], samples.index, str, "block")
+            remainders = [r._replace(block=spelled[r.block or n]) for n, part in parts.items() for r in part.remainders]
+        has_errors = any(part.errors is not None for part in every)
+        return cls(
+            samples,
+            pd.concat({name: part.conditions for name, part in parts.items()}, names=["file", "row"]),
+            tuple(dict.fromkeys(lever for part in every for lever in part.levers)),
+            tuple(dict.fromkeys(name for part in every for name in part.ignored)),
+            sum(part.n_planned for part in every),
+            form=form,
+            place=partial(_place_among, [part.place for part in every], np.cumsum([0, *map(len, codes)])),
+            n_unassigned=sum(part.n_unassigned for part in every),
+            layers=tuple(dict.fromkeys(name for part in every for name in part.layers)),
+            blocks=blocks,
+            block_heading=heading,
+            block_names=tuple(dict.fromkeys(names)),
+            remainders=tuple(remainders),
+            unread_conditions=next(filter(None, (part.unread_conditions for part in every)), None),
+            failures=tuple(setting for part in every for setting in part.failures),
+            errors=np.vstack(list(map(cls._errors_or_nan, every))) if has_errors else None,
+            _settings=[setting for _, setting in numbers.values()],
+            _codes=np.concatenate(codes),
+            _holds=form.holds,
+        )
+
+
+def _place_among(places: Sequence[Place], starts: np.ndarray, row: int, name: Hashable | None) -> str:
+    k = int(np.searchsorted(starts, row, side="right")) - 1
+    return places[k](row - starts[k], name)

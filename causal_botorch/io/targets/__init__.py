@@ -1,0 +1,1 @@
+"""What the user wants of the means, from a file or from text."""
