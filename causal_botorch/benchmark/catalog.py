@@ -13,28 +13,17 @@ from .. import validation
 from ..atomic import PathLike
 from ..errors import CausalBotorchWarning, InputError
 from ..validation import Names
-from . import (
-    chemistry,
-    engineering,
-    graphs,
-    holds,
-    labs,
-    mixture,
-    outside,
-    processes,
-    rough,
-    screens,
-    speed,
-    stages,
-    tuning,
-)
-from .pool_rivals import RIVALS
-from .prediction import Prediction
-from .replay import Recording
-from .scenario import REFERENCES, Scenario, Simulation
-from .suite import Suite, known_methods
-from .systems import MOST_WRONG, constrained, data_path, frozen, misspecified, network, papers
-from .task import Streams, Task
+from .harness.suite import Suite, known_methods
+from .harness.task import Streams, Task
+from .methods.pools import RIVALS
+from .tasks import graphs, holds, screens
+from .tasks.ax import chemistry, engineering, mixture, processes, rough, stages, tuning
+from .tasks.ax.prediction import Prediction
+from .tasks.replay import Recording
+from .tasks.scenarios import labs, outside
+from .tasks.scenarios.scenario import REFERENCES, Scenario, Simulation
+from .tasks.scenarios.systems import MOST_WRONG, constrained, data_path, frozen, misspecified, network, papers
+from .tasks.timings import speed
 
 
 @dataclass(frozen=True)

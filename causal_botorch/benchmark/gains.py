@@ -23,10 +23,10 @@ from ..simulation import LinearGaussianSystem
 from ..spaces.continuous import Box
 from ..spaces.pool import Pool
 from ..validation import Names
-from .processes import Reactor
-from .scenario import Scenario, Simulation
-from .systems import papers, posed
-from .task import Streams
+from .harness.task import Streams
+from .tasks.ax.processes import Reactor
+from .tasks.scenarios.scenario import Scenario, Simulation
+from .tasks.scenarios.systems import papers, posed
 
 # The experiments in a batch, and the batches of a campaign whose gain is measured.
 _BATCH = 4

@@ -83,7 +83,7 @@ def _number(value: float) -> str:
 def _print_summary(results: "Results") -> None:
     import pandas as pd
 
-    from ..benchmark.results import measures_of
+    from ..benchmark.harness.results import measures_of
 
     def with_interval(rows: Any, middle: str, lower: str, upper: str) -> list[str]:
         cells = (map(_number, row) for row in rows[[middle, lower, upper]].to_numpy())

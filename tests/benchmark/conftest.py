@@ -1,6 +1,7 @@
 import pytest
 
-from causal_botorch.benchmark import Results, results
+from causal_botorch.benchmark import Results
+from causal_botorch.benchmark.harness import results
 
 from .. import ax  # noqa: F401  # It imports Ax without Ax's warnings about itself.
 

@@ -5,10 +5,10 @@ import pytest
 import causal_botorch as cb
 from causal_botorch.benchmark import get_suite
 from causal_botorch.benchmark.catalog import listing
-from causal_botorch.benchmark.scenario import Simulation
-from causal_botorch.benchmark.suite import settings_of
-from causal_botorch.benchmark.systems import sparse_system
-from causal_botorch.benchmark.task import _require_allowed
+from causal_botorch.benchmark.harness.suite import settings_of
+from causal_botorch.benchmark.harness.task import _require_allowed
+from causal_botorch.benchmark.tasks.scenarios.scenario import Simulation
+from causal_botorch.benchmark.tasks.scenarios.systems import sparse_system
 from causal_botorch.campaign.problem import IndexedProblem
 
 NEED_DATA = ("frozen", "networks", "strong-shifts", "replay", "replay-no-graph", "graph-learning", "screens")

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import causal_botorch as cb
 from causal_botorch.acquisition.table import BUILT_IN
-from causal_botorch.benchmark import outside
+from causal_botorch.benchmark.tasks.scenarios import outside
 
 from .. import labs
 

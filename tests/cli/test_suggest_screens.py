@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import causal_botorch as cb
-from causal_botorch.benchmark.large_screen import write_screen
+from causal_botorch.benchmark.tasks.timings.large_screen import write_screen
 from causal_botorch.campaign import factory
 from causal_botorch.cli import no_graph
 from causal_botorch.io.measurements import subsample

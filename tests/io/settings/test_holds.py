@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import causal_botorch as cb
-from causal_botorch.benchmark.holds import HeldGraph
+from causal_botorch.benchmark.tasks.holds import HeldGraph
 from causal_botorch.diagnostics.data_check import find_slips
 from causal_botorch.io.measurements.sheet import write_sheet
 from causal_botorch.io.settings.levers import LeversFile

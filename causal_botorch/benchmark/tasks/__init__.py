@@ -1,0 +1,1 @@
+"""What the methods are compared on. Each kind of task plays a replication and scores it."""

@@ -1,0 +1,1 @@
+"""Tasks that are run as Ax experiments."""

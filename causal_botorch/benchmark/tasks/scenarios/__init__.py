@@ -1,0 +1,1 @@
+"""Simulated systems on which a method acts as a `Campaign` does."""
