@@ -16,7 +16,7 @@ from ..validation import Names
 from .harness.suite import Suite, known_methods
 from .harness.task import Streams, Task
 from .methods.pools import RIVALS
-from .tasks import graphs, holds, screens
+from .tasks import graphs, holds, rules, screens
 from .tasks.ax import chemistry, engineering, mixture, processes, rough, stages, tuning
 from .tasks.ax.prediction import Prediction
 from .tasks.replay import Recording
@@ -102,8 +102,8 @@ def _engineering(name: str, request: _Request) -> Sequence[Task | Scenario]:
     return [engineering.TASKS[name]()] * (request.systems or 8)
 
 
-def _predicted(case: Callable[[_Request], Sequence[Any]], request: _Request) -> Sequence[Task | Scenario]:
-    return [Prediction(task) for task in case(request)]
+def _wrapped(wrapper: Callable[[Any], Task], case: Case) -> Case:
+    return lambda request: [wrapper(system) for system in case(request)]
 
 
 def _named(case: Callable[[str, _Request], Sequence[Task | Scenario]], names: Iterable[str]) -> dict[str, Case]:
@@ -235,7 +235,7 @@ _PLANS = {
     "engineering": _Plan(_ENGINEERING, _WITH_AND_WITHOUT, runs=1, steps=20),
     "tuning": _Plan(_TUNING, _WITH_AND_WITHOUT, runs=1, steps=20),
     "prediction": _Plan(
-        {name: partial(_predicted, case) for name, case in (_STAGES | _ENGINEERING | _TUNING).items()},
+        {name: _wrapped(Prediction, case) for name, case in (_STAGES | _ENGINEERING | _TUNING).items()},
         ("auto", "no-graph", "stock-gp"),
         runs=1,
         steps=25,
@@ -291,6 +291,12 @@ _PLANS = {
     ),
     "speed": _Plan(_named(_timings, speed.CASES), speed.METHODS, runs=1, steps=40),
 }
+_ABLATED = {name: _PLANS["outside"].cases[name] for name in ("epidemic", "rosenbrock", "dropwave", "toy-graph", "snar")}
+for _suite in ("rough", "ax-limits", "process", "stages", "engineering", "tuning", "labs"):
+    _ABLATED |= _PLANS[_suite].cases
+_PLANS["rules"] = _Plan(
+    {name: _wrapped(rules.Ablation, case) for name, case in _ABLATED.items()}, tuple(rules.METHODS), runs=1, steps=24
+)
 
 
 def listing() -> dict[str, tuple[list[str], list[str]]]:

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from time import perf_counter, process_time
-from typing import Any, ClassVar, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -66,7 +66,7 @@ class Streams:
 class Task(ABC):
     """One system of a case."""
 
-    kind: ClassVar[str]
+    kind: str
 
     @abstractmethod
     def known_methods(self) -> Mapping[str, Any]:

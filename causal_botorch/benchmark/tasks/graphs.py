@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any, ClassVar
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -110,7 +110,7 @@ class GraphTask(Task):
 
     source: Simulation | Recorded
 
-    kind: ClassVar[str] = "graphs"
+    kind = "graphs"
 
     def known_methods(self) -> Mapping[str, Any]:
         return METHODS

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -70,7 +70,7 @@ class HeldGraph(Task):
         confounded: Whether two hidden causes act on Y and on its ancestors. Otherwise Y has copies of its own.
     """
 
-    kind: ClassVar[str] = "process"
+    kind = "process"
     logged: int
     experiments: int
     confounded: bool = True

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -182,7 +182,7 @@ class Replay(Task):
     recording: Recorded
     action: int
 
-    kind: ClassVar[str] = "replay"
+    kind = "replay"
 
     def known_methods(self) -> Mapping[str, Any]:
         methods = built_in()

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from time import perf_counter
-from typing import Any, ClassVar
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -22,7 +22,7 @@ from .replay import Judge, samples_in
 
 
 class _Screen(Task):
-    kind: ClassVar[str] = "replay"
+    kind = "replay"
 
     def known_methods(self) -> Mapping[str, Any]:
         return built_in()

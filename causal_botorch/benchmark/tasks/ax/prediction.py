@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -91,7 +91,7 @@ class Prediction(Task):
 
     task: AxTask
 
-    kind: ClassVar[str] = "prediction"
+    kind = "prediction"
 
     def known_methods(self) -> Mapping[str, Any]:
         return {"auto": OneLine, "no-graph": NoGraph, "stock-gp": StockGP}

@@ -17,7 +17,7 @@ class AxTask(Description, Task):
         can_fail: Whether some trials give no result. They are then counted.
     """
 
-    kind: ClassVar[str] = "process"
+    kind = "process"
     can_fail: ClassVar[bool] = False
 
     def earlier_runs(self, rng: np.random.Generator) -> list[Parameters]:

@@ -3,7 +3,7 @@
 from collections.abc import Container, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from time import process_time
-from typing import Any, ClassVar
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -92,7 +92,7 @@ class Published(Scenario):
 class Simulation(Task):
     """A scenario's replications."""
 
-    kind: ClassVar[str] = "simulation"
+    kind = "simulation"
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.system, self.problem = scenario, scenario.system, scenario.problem

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,7 @@ class Timing(Task):
     size: int
     methods: tuple[str, ...]
 
-    kind: ClassVar[str] = "speed"
+    kind = "speed"
 
     def known_methods(self) -> Mapping[str, Any]:
         # The analytic LogEI is the quickest stock step.
