@@ -5,7 +5,6 @@ from typing import NamedTuple
 import torch
 
 from ..definition.levers import Setting
-from ..spaces.actions import Actions
 from .plan import Plan
 
 
@@ -37,10 +36,9 @@ def _has_no_control(plan: Plan) -> bool:
     lower, upper = domain.bounds[:, columns]
     if ((lower > 0) | (upper < 0)).any():
         return True
-    if isinstance(domain, Actions):
-        return False
-    nearest = domain.project(torch.zeros_like(domain.bounds[:1]))[0]
-    return bool(levers.choices) or bool(nearest[columns].any())
+    zero = torch.zeros_like(domain.bounds[:1])
+    nearest = domain.project(zero) if len(domain.rows) else domain.grid.snap(zero.numpy())
+    return bool(levers.required_choices or nearest[0, columns].any())
 
 
 def _middle(plan: Plan) -> Setting:
@@ -59,7 +57,7 @@ def _middle(plan: Plan) -> Setting:
     for group in map(list, domain.grid.choices):
         runs = sum((seen.setting[group] for seen in plan.observations), torch.zeros_like(middle[group]))
         middle[group] = torch.eye(len(group)).to(middle)[runs.argmax()]
-    if not isinstance(domain, Actions) and len(domain.rows):
+    if len(domain.rows):
         middle = domain.project(middle[None])[0]
     setting = levers.setting(middle)
     for name, choice in levers.choices.items():

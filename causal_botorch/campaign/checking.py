@@ -1,14 +1,21 @@
-"""What a campaign's data say of its graph."""
+"""What a campaign's data say of its model and its graph."""
 
-import networkx as nx
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
 import pandas as pd
 
-from ..diagnostics.edges import drawn_edges, edge_table, of_matrix, of_network
+from ..definition.levers import Setting
+from ..diagnostics.data_check import check_data
+from ..diagnostics.edges import drawn_edges, edge_table, of_matrix, of_nodes
 from ..diagnostics.graph_check import GraphCheck, no_skill
-from ..discovery.mixture import DAGMixtureModel
+from ..diagnostics.mechanism_check import MechanismCheck
+from ..diagnostics.model_check import Diagnosis, ModelCheck, rows_to_check
 from ..discovery.unknown import UnknownGraph
 from ..models.mechanisms.linear import Linear
 from ..models.network.model import DAGGPModel
+from .known_edges import required_graph
 from .plan import Plan
 
 
@@ -16,25 +23,32 @@ def edges(plan: Plan) -> pd.DataFrame:
     """The table of `Campaign.edges`."""
     graph = plan.problem.graph
     levers = plan.indexed.levers
-    model = plan.model
-    if isinstance(graph, UnknownGraph):
-        certain = nx.empty_graph(list(graph), nx.DiGraph)
-        certain.add_edges_from(graph.required)
-        graph = certain
-    drawn = drawn_edges(graph, levers)
-    if isinstance(model, DAGMixtureModel):
-        return edge_table(drawn, of_matrix(model.edge_probability, levers.variables))
-    return edge_table(drawn, of_network(model.beliefs[0][1], drawn) if plan.surrogate.is_nonlinear else {})
+    drawn = drawn_edges(required_graph(graph) if isinstance(graph, UnknownGraph) else graph, levers)
+    if plan.indexed.dag is None:
+        return edge_table(drawn, of_matrix(plan.model.edge_probability, levers.variables))
+    return edge_table(drawn, of_nodes(plan.model.beliefs[0][1], drawn))
 
 
-def graph_check(plan: Plan) -> GraphCheck | None:
-    """The check of a network's graph, or None if all mechanisms are linear."""
-    if not plan.surrogate.is_nonlinear:
-        return None
-    return GraphCheck(plan.model.beliefs[0][1], edges(plan), _targeted(plan))
+def diagnosis(plan: Plan) -> Diagnosis:
+    """What straight lines say of the data, whichever mechanisms are in use."""
+    return Diagnosis(plan.surrogate.linear, list(plan.surrogate.without_offsets), plan.factory.linear_on)
 
 
-def linear_skill(plan: Plan) -> pd.DataFrame:
+def check(plan: Plan, named: Sequence[tuple[Setting, pd.DataFrame]]) -> ModelCheck:
+    """The result of `Campaign.check`, given the plan's observations with names on them."""
+    surrogate = plan.surrogate
+    _, belief = plan.model.beliefs[0]
+    mechanisms = MechanismCheck(belief, surrogate.expected_to_bend())
+    graph = GraphCheck(belief, edges(plan), _targeted(plan)) if belief.nodes else None
+    result = diagnosis(plan).check(surrogate.advice, surrogate.misfits, mechanisms, graph)
+    tables = zip(named, rows_to_check(plan.dataset.observations), strict=True)
+    some_rows = [(plan.indexed.levers.as_numbers(setting), rows[:most]) for (setting, rows), most in tables]
+    slips = check_data(some_rows, plan.problem.target, mechanisms.judges_outliers)
+    skill = partial(_skill_of_lines, plan) if graph is None else graph.skill.copy
+    return replace(result, warnings=[*slips, *plan.warnings(), *result.warnings], _find_skill=skill)
+
+
+def _skill_of_lines(plan: Plan) -> pd.DataFrame:
     """The skill of a linear model, as that of a network of lines on its likeliest graph."""
     levers = plan.indexed.levers
     p = len(levers.variables)

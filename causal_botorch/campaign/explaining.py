@@ -8,11 +8,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..decision.attribution.paths import Split, split
-from ..decision.attribution.slopes import Comparison
+from ..decision.attribution import Split, split
+from ..models.attribution import Comparison
 from ..seeding import seeded
 from .contexts import Situation
-from .plan import Plan
+from .plan import Assessment, Plan
 
 # What "lever" is where several levers share a pool of small paths, and what "through" is for any pool.
 OTHER = "other"
@@ -39,37 +39,29 @@ def explanation(
         wanted: The positions of the variables to explain, in the table's order.
         intervals: Whether "lower" and "upper" are needed. If not, they are left out, which is quicker.
     """
-    comparison = _comparison(plan, setting, baseline)
+    before, after = torch.broadcast_tensors(_in_each_context(baseline), _in_each_context(setting))
+    comparison = Comparison(plan.indexed.levers, before, after, plan.indexed.domain.log)
     with seeded(plan.seed):
         found = split(plan.model.beliefs, comparison, wanted, intervals=intervals)
-        if len(comparison.changed) and (plan.surrogate.is_nonlinear or (plan.is_screen and plan.dataset.n_samples)):
-            found = _as_predicted(plan, found, comparison, setting, baseline, wanted)
+        # The parts must add up to the change in `predict`, which rests on other draws, or on a screen's belief.
+        if len(comparison.changed) and (found.is_drawn or (plan.is_screen and plan.dataset.n_samples)):
+            found = _as_predicted(found, comparison, plan.assess(*baseline), plan.assess(*setting), wanted)
     return _table(plan, found, wanted, intervals=intervals)
 
 
-def _comparison(plan: Plan, setting: Asked, baseline: Asked) -> Comparison:
-    before, after = torch.broadcast_tensors(_in_each_context(plan, baseline), _in_each_context(plan, setting))
-    return Comparison(plan.indexed.levers, before, after, plan.indexed.domain.log)
-
-
-def _in_each_context(plan: Plan, asked: Asked) -> Tensor:
-    """The `m x d` settings over which a prediction is the average. For a linear model their mean serves."""
+def _in_each_context(asked: Asked) -> Tensor:
+    """The `m x d` settings over which a prediction is the average."""
     row, situation = asked
-    if not (situation.is_average and plan.surrogate.is_nonlinear):
-        return situation.filled(row[None])
     rows = row.repeat(len(situation.values), 1)
     rows[:, situation.columns] = situation.values
     return rows
 
 
 def _as_predicted(
-    plan: Plan, found: Split, comparison: Comparison, setting: Asked, baseline: Asked, wanted: Sequence[int]
+    found: Split, comparison: Comparison, before: Assessment, after: Assessment, wanted: Sequence[int]
 ) -> Split:
-    """Make the parts add up to the change that `predict` gives, which rests on other draws or on a screen's belief."""
-    after = plan.assess(*setting)
-    before = plan.assess(*baseline)
     changes = after.mean - before.mean
-    if plan.surrogate.is_nonlinear:
+    if found.is_drawn:
         return found.adding_up_to(changes)
     sources = comparison.source_of[comparison.changed].unique().tolist()
     source = sources[0] if len(sources) == 1 else None

@@ -19,6 +19,13 @@ from ..validation import Names, listing, near_match
 FixedCauses = dict[Hashable, list[Hashable]]
 
 
+def required_graph(unknown: UnknownGraph) -> nx.DiGraph:
+    """All nodes, with the required edges."""
+    graph = nx.empty_graph(list(unknown), nx.DiGraph)
+    graph.add_edges_from(unknown.required)
+    return graph
+
+
 def fixed_causes(unknown: UnknownGraph, levers: Levers, mechanisms: Sequence[Mechanism | None]) -> FixedCauses:
     """The nodes that cause each variable whose mechanism is no Gaussian process.
 

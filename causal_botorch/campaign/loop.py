@@ -2,8 +2,6 @@
 
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import pandas as pd
@@ -16,9 +14,8 @@ from ..decision.recommendation import Recommendation
 from ..definition.dataset import Dataset
 from ..definition.levers import Setting
 from ..definition.observations import index_of
-from ..diagnostics.data_check import check_data
-from ..diagnostics.mechanism_check import MechanismCheck
-from ..diagnostics.model_check import Diagnosis, ModelCheck, rows_to_check
+from ..diagnostics.mechanism_check import scale_notes
+from ..diagnostics.model_check import ModelCheck
 from ..errors import CausalBotorchWarning, InputError
 from ..models.base import CausalModel
 from ..models.linear.prior import Prior
@@ -133,7 +130,7 @@ class Campaign:
     @property
     def mechanisms_reason(self) -> str:
         """Why they are in use, and which variables are modelled on another scale than their own."""
-        return " ".join([self._plan.surrogate.reason, *self._mechanism_check().scale_notes()])
+        return " ".join([self._plan.surrogate.reason, *scale_notes(self._plan.model.beliefs[0][1])])
 
     @property
     def n_samples(self) -> int:
@@ -473,7 +470,7 @@ class Campaign:
             "variable", "nominal", "estimate", and the 95% interval "lower" to "upper", all per unit dose. "nominal" is
             NaN where a lever says only where it acts. These are the slopes of straight lines.
         """
-        return self._diagnosis().effects()
+        return checking.diagnosis(self._plan).effects()
 
     def edges(self) -> pd.DataFrame:
         """How likely each edge is, given the graph that was drawn and the data.
@@ -498,26 +495,9 @@ class Campaign:
         Raises:
             InputError: If there are too few samples to hold any out.
         """
-        plan = self._plan
-        mechanisms = self._mechanism_check()
-        graph = checking.graph_check(plan)
-        result = self._diagnosis().check(plan.surrogate.advice, plan.surrogate.misfits, mechanisms, graph)
-        tables = zip(self.observations, rows_to_check(self.dataset.observations), strict=True)
-        some_rows = [(self._plan.indexed.levers.as_numbers(setting), rows[:most]) for (setting, rows), most in tables]
-        slips = check_data(some_rows, self.problem.target, judged=mechanisms.judges_outliers)
-        skill = partial(checking.linear_skill, plan) if graph is None else graph.skill.copy
-        result = replace(result, warnings=[*slips, *plan.warnings(), *result.warnings], _find_skill=skill)
+        result = checking.check(self._plan, self.observations)
         self._warn(result.warnings)
         return result
-
-    def _mechanism_check(self) -> MechanismCheck:
-        surrogate = self._plan.surrogate
-        network = surrogate.model.beliefs[0][1] if surrogate.is_nonlinear else None
-        return MechanismCheck(network, surrogate.expected_to_bend())
-
-    def _diagnosis(self) -> Diagnosis:
-        surrogate = self._plan.surrogate
-        return Diagnosis(surrogate.linear, list(surrogate.without_offsets), self._plan.factory.linear_on)
 
     def save(self, path: PathLike) -> None:
         """Write the problem, the method, the seed and all data to one JSON file, whole or not at all.

@@ -27,7 +27,7 @@ from ..spaces.continuous import Ball, Restricted
 from ..spaces.pool import Pool, options_in
 from ..validation import Names
 from .cost import Cost
-from .known_edges import barred_inputs, fixed_causes, with_causes
+from .known_edges import barred_inputs, fixed_causes, required_graph, with_causes
 
 # One object, by which a problem that names no space is known.
 DEFAULT_SPACE = Ball()
@@ -260,8 +260,7 @@ def _learned_by_processes(problem: Problem) -> UnknownGraph | None:
 
 def _certain_part(unknown: UnknownGraph, problem: Problem) -> tuple[nx.DiGraph, list[tuple[int, int]]]:
     """All nodes with the edges that are not learned, and the `(lever, variable)` positions that cannot be edges."""
-    graph = nx.empty_graph(list(unknown), nx.DiGraph)
-    graph.add_edges_from(unknown.required)
+    graph = required_graph(unknown)
     _, declared = _system(graph, problem)
     for cause, effect in unknown.required:
         if declared.variables.find(effect) is None:

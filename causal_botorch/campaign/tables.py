@@ -13,7 +13,6 @@ from .. import validation
 from ..definition.observations import Observation, block_name, sample_rows, standard_errors
 from ..diagnostics.gaps import gap_message
 from ..errors import InputError
-from ..spaces.actions import Actions
 from ..validation import Names, listing, near_match
 from .plan import Plan
 
@@ -48,11 +47,7 @@ class Intake:
                 is_notable = needs_contexts
             else:
                 is_input = isinstance(levers.spec[levers.names[columns[0]]], tuple)
-                is_notable = (
-                    is_input
-                    and not isinstance(domain, Actions)
-                    and (name in levers.choices or domain.forced[columns].any())
-                )
+                is_notable = is_input and (name in levers.required_choices or domain.forced[columns].any())
             if is_notable:
                 self._absent[name] = None
         return row

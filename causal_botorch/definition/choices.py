@@ -16,11 +16,13 @@ class Choice:
         name: The input's name.
         values: Its options.
         levers: The positions of its levers.
+        may_be_absent: Whether a setting may take none of the options, as an action of a pool may.
     """
 
     name: Any
     values: tuple[Any, ...]
     levers: tuple[int, ...]
+    may_be_absent: bool = False
 
     def doses(self, value: Any) -> list[float]:
         """The values of its levers for one option."""

@@ -170,7 +170,7 @@ class Levers:
         result.graph_order = [column for j in self.graph_order[: len(inputs)] for column in inputs[self.names[j]]]
         result.graph_order += result.switches.values()
         for j, values in by_position.items():
-            result.choices[self.names[j]] = Choice(self.names[j], values, tuple(inputs[self.names[j]]))
+            result.choices[self.names[j]] = Choice(self.names[j], values, tuple(inputs[self.names[j]]), in_pool)
         result.contexts = {name: inputs[name] for name in contexts}
         return result
 
@@ -184,6 +184,11 @@ class Levers:
     def has_inputs(self) -> bool:
         """Whether some lever is an input, which lists the variables that it acts on. That list may be empty."""
         return any(isinstance(label, tuple) for label in self.spec.values())
+
+    @property
+    def required_choices(self) -> list[Hashable]:
+        """The choices of which every setting takes an option."""
+        return [name for name, choice in self.choices.items() if not choice.may_be_absent]
 
     @property
     def context_columns(self) -> list[int]:

@@ -1,6 +1,7 @@
 """How likely each edge is, by name."""
 
 from collections.abc import Hashable, Iterable
+from typing import Any
 
 import networkx as nx
 import pandas as pd
@@ -9,7 +10,6 @@ from torch import Tensor
 
 from ..definition.levers import Levers
 from ..models.mechanisms.gp.mechanism import GP
-from ..models.network.belief import Network
 from ..models.network.node import LIKELY
 
 Edge = tuple[Hashable, Hashable]
@@ -22,8 +22,8 @@ def drawn_edges(graph: nx.DiGraph, levers: Levers) -> list[Edge]:
     return list(dict.fromkeys([*graph.edges, *((lever, effect) for lever, effect in sites if lever not in graph)]))
 
 
-def of_network(network: Network, drawn: Iterable[Edge]) -> dict[Edge, float]:
-    """The probabilities of the edges into a network's Gaussian processes, as far as its samples have a say."""
+def of_nodes(network: Any, drawn: Iterable[Edge]) -> dict[Edge, float]:
+    """The probabilities of the edges into any Gaussian processes of a belief, as far as their samples have a say."""
     levers = network.levers
     variables = levers.variables
     # A lever that is named like a variable could not be told from it.

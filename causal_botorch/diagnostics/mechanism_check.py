@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
 
 import pandas as pd
 import scipy.special
 import torch
 
+from ..models.base import Belief
 from ..models.by_setting import distinct
 from ..models.mechanisms.features.mechanism import FeaturesPosterior
 from ..models.mechanisms.layer import Points, inputs_of
 from ..models.mechanisms.linear import Linear
 from ..models.mechanisms.protocol import ChecksItself, HeldOut, IsExact
-from ..models.network.belief import Network
 from ..models.network.node import Node
 from ..validation import listing
 from .findings import FALSE_ALARM, Finding
@@ -28,11 +29,20 @@ _MOST_OUTLIERS = 6
 _MOST_LEVERS = 6
 
 
+def scale_notes(belief: Belief) -> list[str]:
+    """A sentence for each scale in use that is not a variable's own."""
+    by_scale: dict[str, list[Hashable]] = {}
+    for node in belief.nodes:
+        if isinstance(node.posterior, ChecksItself) and node.posterior.scale != _PLAIN:
+            by_scale.setdefault(node.posterior.scale, []).append(node.data.wiring.name)
+    return [f"The scale of {listing(names)} is {scale}." for scale, names in by_scale.items()]
+
+
 class MechanismCheck:
     """Checks the mechanisms of a network that are not linear.
 
     Args:
-        network: The posterior, or None if all mechanisms are linear.
+        network: The posterior. With no `nodes` there is nothing to check.
         expected_to_bend: The variables in which a curve is no finding.
 
     Attributes:
@@ -40,28 +50,19 @@ class MechanismCheck:
         taught_by_samples: Those whose mechanisms learn a curve from single samples.
     """
 
-    def __init__(self, network: Network | None, expected_to_bend: Sequence[Hashable]) -> None:
+    def __init__(self, network: Any, expected_to_bend: Sequence[Hashable]) -> None:
         self._network = network
         self.expected_to_bend = expected_to_bend
-        every = () if network is None else network.nodes
-        self._fitted = {one.data.wiring.name: one for one in every if not isinstance(one.mechanism, Linear)}
+        self._fitted = {one.data.wiring.name: one for one in network.nodes if not isinstance(one.mechanism, Linear)}
         self._checking = {name: one for name, one in self._fitted.items() if isinstance(one.posterior, ChecksItself)}
         self._from_samples = {n: one for n, one in self._fitted.items() if isinstance(one.posterior, FeaturesPosterior)}
         self.taught_by_samples = list(self._from_samples)
         self.judges_outliers = [name for name in self._checking if name not in self._from_samples]
 
-    def scale_notes(self) -> list[str]:
-        """A sentence for each scale in use that is not a variable's own."""
-        by_scale: dict[str, list[Hashable]] = {}
-        for name, fitted in self._checking.items():
-            by_scale.setdefault(fitted.posterior.scale, []).append(name)
-        return [f"The scale of {listing(names)} is {scale}." for scale, names in by_scale.items() if scale != _PLAIN]
-
     def table(self, linear: pd.DataFrame) -> pd.DataFrame:
         """Complete the linear model's table by variable, and replace its figures where another mechanism decides."""
         rows = linear.assign(mechanism="linear", scale=_PLAIN, outliers=0).to_dict("records")
         for fitted in self._fitted.values():
-            assert self._network is not None
             row = rows[fitted.data.wiring.variable]
             experiments = self._network.experiments
             is_used = torch.isin(experiments.position, fitted.data.experiments)
@@ -111,7 +112,6 @@ class MechanismCheck:
 
     def _place(self, variable: int, experiment: int) -> str:
         """An experiment's value of a variable, with its setting, its observation and what the others predict."""
-        assert self._network is not None
         experiments = self._network.experiments
         setting = experiments.settings[experiment]
         applied = list(self._network.levers.setting(setting, sparse=True).items())
@@ -130,7 +130,6 @@ class MechanismCheck:
         for name, fitted in self._fitted.items():
             if not isinstance(fitted.mechanism, IsExact):
                 continue
-            assert self._network is not None
             wiring = fitted.data.wiring
             experiments = self._network.experiments
             rows = experiments.rows

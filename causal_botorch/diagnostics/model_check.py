@@ -10,7 +10,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 import pandas as pd
-import scipy.stats
+import scipy.special
 import torch
 from torch import Tensor
 
@@ -254,7 +254,7 @@ class Diagnosis:
             towards_usual = off.mean() - by_row[is_on]
             misses = (on - by_row[is_on]) * towards_usual.sign().where(towards_usual != 0, 1.0)
             miss = misses.mean().abs()
-            width = scipy.stats.t.isf(FALSE_ALARM / 2 / len(lever), len(on) - 1) * misses.std() / len(on) ** 0.5
+            width = -scipy.special.stdtrit(len(on) - 1, FALSE_ALARM / 2 / len(lever)) * misses.std() / len(on) ** 0.5
             if miss <= max(width, _LABEL_MISS * towards_usual.abs().mean(), 1e-9 * by_row[is_on].abs().max()):
                 continue
             name = self.levers.names[dose_of.get(j, j)]
@@ -280,7 +280,7 @@ class Diagnosis:
         names = self.levers.variables
         errors = errors * torch.tensor([name not in explained for name in names])
         widest = max(degree for _, degree in self.graph.in_degree)
-        limit, found = scipy.stats.norm.isf(FALSE_ALARM / max(1, p * (p - 1))), []
+        limit, found = -scipy.special.ndtri(FALSE_ALARM / max(1, p * (p - 1))), []
         for part in torch.arange(p).split(500):
             squares = (errors[:, part].square().T @ used) * (used[:, part].T @ errors.square())
             correlation = (errors[:, part].T @ errors / squares.sqrt()).nan_to_num(posinf=0, neginf=0).clamp(-1, 1)
@@ -316,6 +316,6 @@ def _coverage_findings(table: pd.DataFrame, explained: set[Hashable], mechanisms
         rows = experiments or rows
         # The held-out errors of a few experiments come in clusters, so those are held to a lower level.
         level = 0.95 if experiments is None else 0.9
-        if scipy.stats.binom.cdf(round(coverage * rows), rows, level) < FALSE_ALARM / len(table):
+        if scipy.special.bdtr(round(coverage * rows), int(rows), level) < FALSE_ALARM / len(table):
             text = f"The 95% intervals for {name!r} hold only {coverage:.0%} of held-out samples: trust them less."
             yield Finding(-coverage, text, [name])

@@ -1,10 +1,12 @@
 """A belief about the means of a system, on average over some contexts."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from .attribution import Attribution, Comparison
 from .base import Belief, Goal, LookAhead, System
 from .equations import Equations
 
@@ -49,6 +51,9 @@ class OverContexts(Belief):
 
     def tangent(self, setting: Tensor) -> Equations:
         return self._belief.tangent(setting)
+
+    def attribution(self, comparison: Comparison, wanted: Sequence[int]) -> Attribution:
+        return self._belief.attribution(comparison, wanted)
 
     def training_inputs(self) -> Tensor:
         return self._belief.training_inputs()

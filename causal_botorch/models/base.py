@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self, cast
 
@@ -21,6 +21,7 @@ from ..definition.levers import Levers
 from ..definition.observations import checked_rows
 from ..errors import InputError
 from ..seeding import balanced_normals, normals, stratified_normals
+from .attribution import Attribution, Comparison
 from .equations import Equations
 from .paths import SystemPaths
 from .posterior import Outputs, float_dtype, output_by_output
@@ -65,6 +66,7 @@ class Belief(ABC):
         noise_variance: The `p` variances of one sample about its mechanism.
         dof: The `p` degrees of freedom of the mechanisms' Student-t posteriors.
         draw_size: How many standard normal numbers one `draw` takes.
+        nodes: The mechanisms that were fitted one by one, as a network's are.
     """
 
     dag: Dag
@@ -74,6 +76,7 @@ class Belief(ABC):
     noise_variance: Tensor
     dof: Tensor
     draw_size: int
+    nodes: Sequence[Any] = ()
 
     @abstractmethod
     def draw(self, normals: Tensor) -> tuple[System, Tensor]:
@@ -113,6 +116,10 @@ class Belief(ABC):
     @abstractmethod
     def tangent(self, setting: Tensor) -> Equations:
         """How a shift of each variable, and a change of each dose, moves the mean near `d` doses."""
+
+    @abstractmethod
+    def attribution(self, comparison: Comparison, wanted: Sequence[int]) -> Attribution:
+        """Split the changes of the `wanted` variables: in the one mean system if that is exact, and else in draws."""
 
     def training_inputs(self) -> Tensor:
         """The `k x d` tried settings, if the posterior is unusually sure there. A search should consider them."""

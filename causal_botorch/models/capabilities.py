@@ -4,6 +4,7 @@ As in `models.base`, `u` is each mechanism's posterior variance at a goal, per u
 """
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from ..spaces.newton import Expansion
 from ..spaces.region import Array
+from .attribution import Attribution, Comparison, of_equations
 from .base import Belief, LookAhead
 from .equations import Equations
 from .sparsity import Shrunk
@@ -89,6 +91,9 @@ class LinearBelief(Belief):
     def tangent(self, setting: Tensor) -> Equations:
         """Return the posterior mean, which is its own tangent at every setting."""
         return self.mean
+
+    def attribution(self, comparison: Comparison, wanted: Sequence[int]) -> Attribution:
+        return of_equations(self.dag, self.mean, comparison)
 
     @abstractmethod
     def draw(self, normals: Tensor) -> tuple[Equations, Tensor]:

@@ -22,6 +22,7 @@ class Actions:
     # A pool has neither log scales nor a grid, but is asked for them as a region is.
     log: tuple[int, ...] = ()
     grid = Grid()
+    rows = ()
 
     def __init__(self, levers: Levers, listed: Tensor | None) -> None:
         self._levers, self._listed = levers, listed
@@ -37,6 +38,11 @@ class Actions:
         if self._listed is None:
             return torch.ones(len(self._levers), dtype=torch.float64)
         return (self._listed.square().sum(0) / self._listed.count_nonzero(0).clamp_min(1)).sqrt()
+
+    @property
+    def forced(self) -> Tensor:
+        """Marks of the `d` levers that a setting must give. There are none, since an action lists what it applies."""
+        return torch.zeros(len(self._levers), dtype=torch.bool)
 
     @property
     def bounds(self) -> Tensor:

@@ -12,6 +12,7 @@ from ...definition.graph import Dag
 from ...definition.levers import key_of
 from ...seeding import normals, stratified_normals, stratified_picks
 from ...validation import broadcast_shapes
+from ..attribution import Attribution, Comparison
 from ..base import Belief, Goal, LookAhead, System
 from ..by_setting import distinct
 from ..cholesky import cholesky
@@ -20,6 +21,7 @@ from ..mechanisms.layer import Layer, Points, layers_of
 from ..propagation import Propagator, plan_stages
 from .anchored import AnchoredDraws
 from .conditioned import ConditionedLayer, Evidence, times, whitening
+from .gradients import IntegratedGradients
 from .look_ahead import Goals, mechanism_variance
 from .node import Node
 from .particles import PARTICLES, particle_noise
@@ -247,6 +249,9 @@ class Network(Belief):
     def _tangents(self) -> dict[bytes, Equations]:
         """A goal's tangent is asked for again by each loss, so all are kept."""
         return {}
+
+    def attribution(self, comparison: Comparison, wanted: Sequence[int]) -> Attribution:
+        return IntegratedGradients(self, comparison, wanted, self.scatter).attribution()
 
     def tangent(self, setting: Tensor) -> Equations:
         key = key_of(setting.detach())

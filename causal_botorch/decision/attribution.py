@@ -15,29 +15,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...models.base import Beliefs
-from ...models.capabilities import LinearBelief
-from ...seeding import balanced_normals, normals
-from ..closed_form.actions import interval
-from .slopes import Attribution, Comparison, IntegratedGradients, ancestry, of_equations
+from ..models.attribution import Attribution, Comparison, ancestry, of_equations
+from ..models.base import Beliefs
+from ..seeding import normals
+from .closed_form.actions import interval
 
 # So many paths to each variable are listed. That is all of them for one lever in a complete graph of seven variables.
 MOST_PATHS = 32
 # Up to so many levers that differ, each has its own pool of small paths. Beyond that, all share one.
 _MOST_POOLS = 64
-# A network's parts are means of draws, so one under this share of the largest is lost in their error, and is pooled.
+# Of parts that are means of draws, one under this share of the largest is lost in their error, and is pooled.
 _LEAST_SHARE_OF_DRAWN = 0.01
 # A pool under this share of the largest part is rounding, and is left out.
 _ROUNDING = 1e-9
-# A linear model's intervals take as many draws as fit a budget of numbers, within these bounds.
+# The intervals of exact parts take as many draws as fit a budget of numbers, within these bounds.
 _NUMBERS_IN_DRAWS = 4_000_000
 _FEWEST_DRAWS = 64
 _MOST_DRAWS = 512
 # Drawing a variable's noise variance and solving for its change cost about as much as so many numbers.
 _NUMBERS_PER_VARIABLE = 100
-# A network takes so many draws, or the fewest on average over contexts, and evaluates so many points at a time.
-_NETWORK_DRAWS = 128
-_POINTS_AT_ONCE = 2000
 
 
 class Part(NamedTuple):
@@ -63,12 +59,14 @@ class Split:
         contributions: Their `r` posterior means.
         draws: `n x r` posterior draws.
         weights: The `n` weights of the draws, which sum to 1.
+        is_drawn: Whether the contributions are the means of those draws, and not exact.
     """
 
     parts: list[Part]
     contributions: Tensor
     draws: Tensor
     weights: Tensor
+    is_drawn: bool
 
     @property
     def _variables(self) -> Tensor:
@@ -112,47 +110,37 @@ class Split:
         draws = torch.constant_pad_nd(self.draws, (0, len(parts) - len(self.parts)))
         drawn_changes = changes + std * normals(len(draws), 1)
         draws[:, places] += (drawn_changes - self._by_variable(self.draws, p))[:, wanted]
-        return Split(parts, contributions, draws, self.weights)
+        return replace(self, parts=parts, contributions=contributions, draws=draws)
 
 
 def split(beliefs: Beliefs, comparison: Comparison, wanted: Sequence[int], *, intervals: bool = True) -> Split:
     """Split the changes of the `wanted` variables.
 
     Args:
-        beliefs: Those of a linear model, or the one of a network.
-        comparison: The two settings. For a linear model they have one context.
+        beliefs: The model's.
+        comparison: The two settings.
         wanted: The variables' positions.
-        intervals: Whether the draws are needed. If not, a linear model saves their time, and gives only its means.
+        intervals: Whether the draws are needed. If not, exact contributions come without them, which is quicker.
     """
-    _, leading = beliefs[0]
-    is_linear = isinstance(leading, LinearBelief)
-    if is_linear:
-        systems = [(weight, of_equations(belief.dag, belief.mean, comparison)) for weight, belief in beliefs]
-    else:
-        systems = [(1.0, _of_network(IntegratedGradients(leading, comparison, wanted), len(comparison.before)))]
-    paths = _largest_paths(systems, wanted, 0.0 if is_linear else _LEAST_SHARE_OF_DRAWN)
-    ledger = _Ledger(comparison, paths, wanted)
-    draws, weights = ledger.of_all(iter(systems))
+    systems = [(weight, belief.attribution(comparison, wanted)) for weight, belief in beliefs]
+    is_drawn = any(len(attribution.direct) > 1 for _, attribution in systems)
+    paths = _largest_paths(systems, wanted, _LEAST_SHARE_OF_DRAWN if is_drawn else 0.0)
+    every = _Parts(comparison, paths, wanted)
+    draws, weights = every.of_all(iter(systems))
     contributions = weights @ draws
-    if is_linear and intervals:
-        draws, weights = ledger.of_all(_linear_draws(beliefs, comparison, ledger.size))
+    if intervals and not is_drawn:
+        draws, weights = every.of_all(_drawn_equations(beliefs, comparison, every.size))
 
-    variables = torch.tensor([part.variable for part in ledger.parts], dtype=torch.long)
+    variables = torch.tensor([part.variable for part in every.parts], dtype=torch.long)
     sizes = draws.abs().amax(0)
-    largest = sizes.new_zeros(len(leading.dag)).scatter_reduce(0, variables, sizes, "amax")
+    largest = sizes.new_zeros(len(comparison.levers.variables)).scatter_reduce(0, variables, sizes, "amax")
     is_path = torch.arange(len(sizes)) < len(paths)
     kept = (is_path | (sizes > _ROUNDING * largest[variables])).nonzero()[:, 0]
-    return Split([ledger.parts[place] for place in kept.tolist()], contributions[kept], draws[:, kept], weights)
+    parts = [every.parts[place] for place in kept.tolist()]
+    return Split(parts, contributions[kept], draws[:, kept], weights, is_drawn)
 
 
-def _of_network(gradients: IntegratedGradients, contexts: int) -> Attribution:
-    base_samples = balanced_normals(_NETWORK_DRAWS if contexts == 1 else _FEWEST_DRAWS, gradients.draw_size)
-    parts = [gradients(some) for some in base_samples.split(max(1, _POINTS_AT_ONCE // gradients.points))]
-    slopes = torch.cat([part.slopes for part in parts])
-    return replace(parts[0], slopes=slopes, direct=torch.cat([part.direct for part in parts]))
-
-
-def _linear_draws(beliefs: Beliefs, comparison: Comparison, size: int) -> Iterator[tuple[float, Attribution]]:
+def _drawn_equations(beliefs: Beliefs, comparison: Comparison, size: int) -> Iterator[tuple[float, Attribution]]:
     """Batches of drawn systems with their weights. `size` is how many numbers are worked out of each system."""
     for weight, belief in beliefs:
         at_once = max(1, _NUMBERS_IN_DRAWS // (belief.draw_size + size + _NUMBERS_PER_VARIABLE * len(belief.dag)))
@@ -231,7 +219,7 @@ def _along(paths: list[Part], attribution: Attribution) -> Tensor:
     return products.mean(1)
 
 
-class _Ledger:
+class _Parts:
     """Some paths, followed by the pools that hold the rest of each variable's change.
 
     Attributes:
