@@ -1,6 +1,5 @@
 """The work of `suggest` once the files are read: observe, and say what follows."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -17,10 +16,10 @@ from ..campaign.loop import plan_of
 from ..campaign.plan import Plan
 from ..campaign.problem import IndexedProblem
 from ..campaign.tables import Intake
-from ..definition.criteria import AtLeast, AtMost, Between, Change, Criterion, Maximize, Minimize
+from ..definition.criteria import AtLeast, AtMost, Between, Change, Criterion, Maximize, Minimize, parts_of
 from ..definition.levers import Levers, Setting
 from ..definition.observations import Observation, block_name, sample_rows
-from ..errors import CausalBotorchWarning, InputError
+from ..errors import InputError
 from ..io.notes import on_trial, warn
 from ..models.mechanisms.gp.mechanism import GP
 from ..report import listings, words
@@ -64,12 +63,10 @@ def observed(empty: Campaign, study: Study, *, believe_all: bool) -> Campaign:
     gaps = gaps.clip(upper=study.as_read.samples.isna().sum()[gaps.index]) if gaps.any() else gaps
     if gaps.any():
         worst = gaps[gaps > 0].sort_values(ascending=False, kind="stable")
-        warnings.warn(
+        warn(
             f"{study.source.name}: {words.count(int(worst.sum()), 'value')} missing "
             f"({words.some(f'{name}: {n:,}' for name, n in worst.items())}). "
-            "A row still teaches about each variable that it has together with its direct causes.",
-            CausalBotorchWarning,
-            stacklevel=2,
+            "A row still teaches about each variable that it has together with its direct causes."
         )
     return campaign
 
@@ -196,7 +193,7 @@ def _frontier(found: Findings) -> list[dict[str, Any]]:
 
 def _criteria(entry: Any) -> dict[str, float]:
     result: dict[str, float] = {}
-    for part in entry if isinstance(entry, tuple) else [entry]:
+    for part in parts_of(entry):
         if isinstance(part, Between):
             result |= {"at_least": part.lower, "at_most": part.upper}
         elif isinstance(part, Criterion):

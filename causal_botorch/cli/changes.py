@@ -1,14 +1,14 @@
 """Tables of changes from the control, and the levers that `--knockouts` and `--activations` stand for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from statistics import median
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..definition.levers import Setting
+from ..diagnostics.plausibility import knockout_doubts
 from ..io.measurements.samples import TableSamples
 from ..report.words import count, number, some
 
@@ -52,8 +52,7 @@ def are_changes(data: TableSamples) -> bool:
     return bool(sizes) and median(sizes) < 2 and lie_about_zero(data.samples)
 
 
-@dataclass(frozen=True)
-class OwnLevers:
+class OwnLevers(NamedTuple):
     """One lever for each variable, which moves that variable alone.
 
     Attributes:
@@ -66,39 +65,44 @@ class OwnLevers:
     note: str
     doubts: list[str]
 
-    @classmethod
-    def to_zero(cls, control: pd.Series) -> "OwnLevers":
-        """Make knock-outs that take each variable from its mean in the control to zero."""
-        effects = {name: {} if pd.isna(mean) else {name: -mean} for name, mean in control.items()}
-        return cls(effects, "a knock-out of each variable, which lowers it by its control mean", [])
 
-    @classmethod
-    def as_measured(cls, groups: Groups, control: pd.Series, spread: pd.Series, *, raises: bool) -> "OwnLevers":
-        """Make levers that move their variables as far as the tried ones typically moved theirs.
+def to_zero(groups: Groups, control: pd.DataFrame, means: pd.Series) -> OwnLevers:
+    """Make knock-outs that take each variable from its mean in the control to zero."""
+    effects = {name: {} if pd.isna(mean) else {name: -mean} for name, mean in means.items()}
+    text = "a knock-out of each variable, which lowers it by its control mean"
+    return OwnLevers(effects, text, knockout_doubts(groups, control))
 
-        Args:
-            groups: The settings that were run, with their rows.
-            control: The control's means.
-            spread: The control's standard deviations, which may be zero or NaN.
-            raises: Whether they are activations, and not knock-outs.
-        """
-        sign = 1.0 if raises else -1.0
-        moves = _own_moves(groups, control)
-        doubts = []
-        if len(moves) and sign * moves.median() > 0:
-            size = abs(float(moves.median()))
-            source = f"the median of the {count(len(moves), 'tried one')}"
-        else:
-            typical = spread[spread > 0].median()
-            size = _ASSUMED_CHANGE if np.isnan(typical) else _ASSUMED_DEVIATIONS * float(typical)
-            source = "a guess that the data will correct"
-        if len(moves) and sign * moves.median() < 0:
-            doubts.append(_wrong_way(moves.index[sign * moves < 0], raises=raises))
-        what = (
-            "an activation of each variable, which raises" if raises else "a knock-out of each variable, which lowers"
+
+def as_measured(groups: Groups, control: pd.DataFrame, means: pd.Series, *, raises: bool) -> OwnLevers:
+    """Make levers that move their variables as far as the tried ones typically moved theirs.
+
+    Args:
+        groups: The settings that were run, with their rows.
+        control: The control's rows.
+        means: Their means.
+        raises: Whether they are activations, and not knock-outs.
+    """
+    sign = 1.0 if raises else -1.0
+    moves = sign * _own_moves(groups, means)
+    if (size := float(moves.median())) > 0:
+        source = f"the median of the {count(len(moves), 'tried one')}"
+    else:
+        spread = control.std()
+        typical = spread[spread > 0].median()
+        size = _ASSUMED_CHANGE if np.isnan(typical) else _ASSUMED_DEVIATIONS * float(typical)
+        source = "a guess that the data will correct"
+    doubts = []
+    if moves.median() < 0:
+        flag, way, other = (
+            ("--activations", "lower", "--knockouts") if raises else ("--knockouts", "raise", "--activations")
         )
-        effects = {name: {name: sign * size} for name in control.index}
-        return cls(effects, f"{what} it by {number(size)}, {source}", doubts)
+        doubts.append(
+            f"{flag} does not fit these data: the tried levers move the wrong way, and {way} "
+            f"{some(moves.index[moves < 0])}. Is this a screen of {other}?"
+        )
+    what = "an activation of each variable, which raises" if raises else "a knock-out of each variable, which lowers"
+    effects = {name: {name: sign * size} for name in means.index}
+    return OwnLevers(effects, f"{what} it by {number(size)}, {source}", doubts)
 
 
 def _own_moves(groups: Groups, control: pd.Series) -> pd.Series:
@@ -109,15 +113,3 @@ def _own_moves(groups: Groups, control: pd.Series) -> pd.Series:
             if lever in control.index:
                 moves.setdefault(lever, []).append((rows[lever].mean() - control[lever]) / dose)
     return pd.Series({lever: np.mean(own) for lever, own in moves.items()}, dtype=float).dropna()
-
-
-def _wrong_way(levers: Sequence[Any], *, raises: bool) -> str:
-    if raises:
-        return (
-            f"--activations does not fit these data: the tried levers move the wrong way, and lower {some(levers)}. "
-            "Is this a screen of --knockouts?"
-        )
-    return (
-        f"--knockouts does not fit these data: the tried levers move the wrong way, and raise {some(levers)}. "
-        "Is this a screen of --activations?"
-    )

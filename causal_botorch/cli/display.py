@@ -14,7 +14,6 @@ from rich.table import Table
 from rich.text import Text
 
 from ..errors import CausalBotorchWarning
-from ..io.notes import watching
 from .terminal import console, plain, with_options
 
 JSON_VERSION = 1
@@ -97,25 +96,6 @@ def gathering_warnings(first: Iterable[str]) -> Iterator[list[str]]:
             screen.heading("Warnings")
             screen.lines(f"- {message}" for message in messages[:_MOST_WARNINGS])
             screen.lines([f"and {left:,} more, which --report and --json list."] * (left > 0))
-
-
-@contextmanager
-def reading_bar() -> Iterator[None]:
-    """On a terminal, show how far a file has been read, if it takes several pieces."""
-    bar = Progress(console=console(stderr=True), transient=True, redirect_stdout=False, redirect_stderr=False)
-    task = bar.add_task("Reading the samples")
-
-    def show(done: int, total: int) -> None:
-        bar.update(task, completed=done, total=total)
-        if done < total and bar.console.is_terminal:
-            bar.start()
-
-    try:
-        with watching(show):
-            yield
-    finally:
-        if bar.live.is_started:
-            bar.stop()
 
 
 @contextmanager

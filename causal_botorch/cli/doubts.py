@@ -9,12 +9,14 @@ from ..definition.levers import Setting
 from ..diagnostics import plausibility
 from ..diagnostics.data_check import OPENINGS
 from ..report.findings import Findings
-from ..spaces.continuous import Box
 from ..validation import listing
+from .space import Allowed
 from .study import Study
 
 
-def of_advice(study: Study, found: Findings, suggestions: list[Setting], *, has_target_file: bool) -> Iterator[str]:
+def of_advice(
+    study: Study, allowed: Allowed, found: Findings, suggestions: list[Setting], *, has_target_file: bool
+) -> Iterator[str]:
     """The target beside the data, the doses beside those that were run, and the model check."""
     problem = found.problem
     samples = study.data.samples
@@ -27,10 +29,10 @@ def of_advice(study: Study, found: Findings, suggestions: list[Setting], *, has_
     for before, after in zip(tried, advised, strict=True):
         if not after:
             continue
-        if not isinstance(problem.space, Box):
+        if not allowed.is_bounded:
             yield from plausibility.dose_doubts(before, after, widths=1)
         elif len(before) > 4:  # The user chose the bounds, and the first runs need not span them.
-            yield from plausibility.dose_doubts(before, after, widths=4, log=problem.space.log)
+            yield from plausibility.dose_doubts(before, after, widths=4, log=allowed.log)
     # The data were looked at as they were read, when their rows could be named.
     for text in found.check.warnings:
         if not text.startswith(OPENINGS):

@@ -11,7 +11,7 @@ from ..definition.levers import Setting
 from ..errors import InputError
 from ..io.names import key
 from ..io.notes import note, warn
-from ..io.settings.conditions import Conditions
+from ..io.settings.conditions import Conditions, describes
 from ..io.targets.target import read_target_file
 from ..report.findings import Findings
 from ..report.words import count
@@ -63,11 +63,7 @@ def target_in_data(study: Study, name: str) -> Target:
     """The mean of a condition's rows. They are data as well, if it is known what was applied in them."""
     path, labels = study.source.name, study.data.conditions.unique().tolist()
     parts = Conditions(study.data.levers, study.source.control, pool_guides=study.source.pool_guides).parse(name)
-    found = [
-        (setting, rows)
-        for setting, rows in [*study.groups, *study.others]
-        if setting.keys() == parts.keys() and all(dose in (None, setting[lever]) for lever, dose in parts.items())
-    ]
+    found = [(setting, rows) for setting, rows in [*study.groups, *study.others] if describes(parts, setting)]
     if not found:
         close = near_match(name, [label for label in labels if label != name])
         hint = f"The conditions are {listing(labels)}." if close is None else f"Did you mean {close!r}?"

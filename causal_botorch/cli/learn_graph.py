@@ -87,7 +87,7 @@ def command(
         )
         study.data.require_conditions()
         cautions += study.doubts
-        if study.costs:
+        if study.file.costs:
             cautions.append(f"{levers}: the costs play no part in learning a graph. Only suggest uses them.")
         if not study.groups:
             raise InputError(f"{source.name}: there are no samples to learn from.")

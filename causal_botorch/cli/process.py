@@ -7,12 +7,11 @@ import networkx as nx
 
 from ..definition.levers import LeverSpec, Setting
 from ..discovery.unknown import UnknownGraph
-from ..errors import InputError
+from ..errors import InputError, prefixed
 from ..io import numerals
 from ..io.names import Matcher
 from ..io.settings.choices import find_option
 from ..models.mechanisms.formula import Formula
-from ..spaces.continuous import Box
 from ..validation import listing
 from .study import Study
 
@@ -43,10 +42,8 @@ def baseline_pairs(text: str) -> dict[str, str]:
 
 def by_known_name(option: str, given: Mapping[str, str], known: Matcher) -> dict[Any, str]:
     """Return the same values, under the names as the files spell them."""
-    try:
+    with prefixed(f"{option}: "):
         result = {known.get(name): value for name, value in given.items()}
-    except InputError as error:
-        raise InputError(f"{option}: {error}") from None
     if len(result) < len(given):
         raise InputError(f"{option} has one name twice, among {listing(given)}.")
     return result
@@ -107,16 +104,3 @@ def with_contexts(graph: Any, study: Study) -> tuple[Any, LeverSpec | None]:
         whole.add_node(name)
         whole.add_edges_from((name, child) for child in study.levers[name])
     return whole, levers
-
-
-def without_options(box: Box, study: Study, texts: Iterable[str]) -> dict[Any, tuple[str, ...]]:
-    """Return the choices of a box, less the options that texts such as `solvent=THF` name."""
-    choices = dict(box.choices or {})
-    for text in texts:
-        ((name, option),) = setting_of("--exclude", pairs("--exclude", [text]), study).items()
-        if name not in choices or name in study.contexts:
-            raise InputError(f"--exclude {text}: {name!r} is no choice that is made. Change its bounds in --levers.")
-        choices[name] = tuple(other for other in choices[name] if other != option)
-        if not choices[name]:
-            raise InputError(f"--exclude leaves no option of {name!r}.")
-    return choices

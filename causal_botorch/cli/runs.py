@@ -16,7 +16,7 @@ from ..io.notes import note, on_trial, warn
 from ..io.settings.conditions import holds_among
 from ..io.settings.design import NO_CONDITION
 from ..io.settings.levers import LeversFile
-from .study import Study, beside
+from .study import Study, levers_file, with_inputs
 from .system import Reader, mentioned
 
 
@@ -71,7 +71,7 @@ class Runs:
         if self.levers is None or any(as_path(path).is_fifo() for path in (self.levers, *self.source.paths)):
             return []
         with on_trial():
-            file = beside(self.source, LeversFile.read, self.levers)
+            file = levers_file(self.source, self.levers)
             inputs = [name for name in file.inputs(file.effects) if not _has_shifts(file.effects[name])]
             if not inputs:
                 return []
@@ -102,39 +102,26 @@ class Runs:
         return study
 
     def _for_processes(self, source: Source) -> Study:
-        file = self._levers_file(None)
+        file = levers_file(source, self.levers)
         known = Matcher("input", dict.fromkeys([*file.effects, *source.inputs]))
-        contexts = list(dict.fromkeys([*file.contexts, *(known.find(name) or name for name in self.contexts)]))
-        chosen = dict.fromkeys(known.find(name) for name in source.inputs)
-        inputs = (*(name for name in chosen if name not in contexts), *contexts)
+        contexts = [known.find(name) or name for name in self.contexts]
+        source = with_inputs(source, file, map(known.find, source.inputs), contexts)
+        inputs = source.inputs
         if taken := [name for name in self.formulas if key(name) in map(key, inputs)]:
             raise InputError(f"--formula {taken[0]}: that is an input, which is set and has no formula.")
-        source = replace(
-            source,
-            inputs=inputs,
-            choices=dict.fromkeys(file.doses, ()) | file.choices,
-            contexts=tuple(contexts),
-            holds=holds_among(file.effects),
-            reads_errors=bool(inputs or file.doses),
-            finds_metrics=bool(inputs),
-            # A target may be a table of runs too, whose header has their labels.
-            expected=(*mentioned(source, self.target, with_header=not inputs), *self._needed_by(file)),
-        )
+        # A target may be a table of runs too, whose header has their labels.
+        expected = (*mentioned(source, self.target, with_header=not inputs), *self._needed_by(file))
+        source = replace(source, holds=holds_among(file.effects), finds_metrics=bool(inputs), expected=expected)
         variables = list(self.variables or self._metrics(source))
         columns = Matcher("variable", variables)
         worked_out = tuple(columns.find(name) or name for name in self.formulas)
         variables += [name for name in worked_out if name not in variables]
-        file = self._levers_file(variables)
-        file.contexts = contexts
+        file = levers_file(source, self.levers, variables)
+        file.contexts = list(source.contexts)
         for name in inputs:
             file.effects[name] = file.effects.get(name) or []
         source = replace(source, optional=worked_out)
-        return self.read(source, variables, file=file if file.effects else None, may_be_nonlinear=True)
-
-    def _levers_file(self, variables: Sequence[Any] | None) -> LeversFile:
-        if self.levers is None:
-            return LeversFile()
-        return beside(self.source, LeversFile.read, self.levers, variables=variables)
+        return self.read(source, variables, file=file, may_be_nonlinear=True)
 
     def _needed_by(self, file: LeversFile) -> list[str]:
         """The names in the options, in the formulas, and among the levers' effects."""

@@ -4,27 +4,55 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain, combinations, product
-from typing import Any
+from typing import Any, NamedTuple
 
-from ..definition.levers import Clamp, Setting
-from ..errors import InputError
-from ..io.settings.conditions import Conditions
+from ..definition.levers import Clamp, Setting, switch_name
+from ..errors import InputError, prefixed
+from ..io.notes import note
+from ..io.settings.conditions import Conditions, Parts, describes
 from ..io.settings.levers import LeversFile
 from ..io.tables.text import reading
 from ..report.words import count, number, some
-from ..spaces.continuous import Ball, Box
+from ..spaces.base import Space
+from ..spaces.continuous import Ball, Box, Restricted
 from ..spaces.pool import Pool
 from ..validation import listing
+from .process import pairs, setting_of
 from .study import Study
 
 MOST_ACTIONS = 20_000
 
 
+class Allowed(NamedTuple):
+    """The settings that the command chooses among.
+
+    Attributes:
+        space: Those that may be recommended.
+        note: What they are, in a sentence.
+        to_suggest: What `--exclude` leaves of them, or None for all.
+        n_actions: How many they are, or 0 if they cannot be listed.
+        is_bounded: Whether each lever has bounds of its own.
+        log: The levers that are on a log scale.
+    """
+
+    space: Space
+    note: str
+    to_suggest: Space | None = None
+    n_actions: int = 0
+    is_bounded: bool = False
+    log: Sequence[Any] = ()
+
+
 def space_of(
-    study: Study, radius: float | None, max_active: int | None, listed: list[str], constraints: Sequence[str] = ()
-) -> tuple[Ball | Box | Pool, str]:
-    """The space, and what it is in words."""
-    file = study.file or LeversFile()
+    study: Study,
+    radius: float | None,
+    max_active: int | None,
+    listed: Sequence[str],
+    constraints: Sequence[str],
+    excluded: Sequence[str],
+) -> Allowed:
+    """Choose a pool, a box or a ball. The texts are those of `--combination`, `--constraint` and `--exclude`."""
+    file = study.file
     if file.doses and radius is not None:
         raise InputError(f"{study.levers_path} bounds the doses, so the space is a box. Leave out --radius.")
     if (study.choices or study.contexts) and radius is not None:
@@ -34,23 +62,30 @@ def space_of(
     is_box = bool(file.doses or study.source.inputs) and radius is None
     if constraints and not is_box:
         raise InputError("--constraint needs a box: give --inputs, or bounds in --levers, and no --radius.")
+    if excluded:
+        note(f"Not to be suggested: {some(excluded)}. The best so far is still chosen from everything.")
     if study.levers is not None and radius is None and not is_box:
-        return _pool(study, study.levers, max_active, listed)
+        return _pool(study, study.levers, max_active, listed, excluded)
     if listed:
         raise InputError(
             "--combination adds to a pool, so it needs --levers or --knockouts, and no --radius, bounds or inputs."
         )
     limit = "" if max_active is None else f", with at most {count(max_active, 'lever')} at once"
     if is_box:
-        box, text = _box(study, file, max_active)
+        box = replace(_box(study, max_active), constraints=tuple(constraints))
+        ranges = [_range(lever, box, file) for lever in file.effects if lever not in study.contexts]
         rules = f"; with {' and '.join(constraints)}" * bool(constraints)
-        return replace(box, constraints=tuple(constraints)), f"Space: {text}{limit}{rules}."
+        left = _without_levers(box, study, excluded) if excluded else None
+        return Allowed(box, f"Space: {some(ranges, 12)}{limit}{rules}.", left, is_bounded=True, log=box.log)
+    if excluded:
+        raise InputError("--exclude needs a pool or a box. Give --levers or --knockouts, and leave out --radius.")
     ball = Ball(Ball().radius if radius is None else radius, max_active)
-    return ball, f"Space: any doses within a ball of radius {number(ball.radius)}{limit}."
+    return Allowed(ball, f"Space: any doses within a ball of radius {number(ball.radius)}{limit}.")
 
 
-def _box(study: Study, file: LeversFile, max_active: int | None) -> tuple[Box, str]:
+def _box(study: Study, max_active: int | None) -> Box:
     """A bound that the file leaves out is that of the values that were run, and so are a choice's options."""
+    file = study.file
     run: dict[Any, tuple[float, ...]] = {}
     for lever in (lever for lever in file.effects if lever not in study.choices):
         doses = study.values_of(lever)
@@ -60,9 +95,43 @@ def _box(study: Study, file: LeversFile, max_active: int | None) -> tuple[Box, s
         else:
             run[lever] = (min(doses), max(doses)) if any(doses) else (0.0,)
     with reading(study.levers_path or study.source.name):
-        box = replace(file, choices=study.choices).box(run, max_active)
-    ranges = [_range(lever, box, file) for lever in file.effects if lever not in study.contexts]
-    return box, some(ranges, 12)
+        return replace(file, choices=study.choices).box(run, max_active)
+
+
+def _without_levers(box: Box, study: Study, excluded: Sequence[str]) -> Space:
+    """What is left of a box without some levers, and without options such as `solvent=THF`."""
+    levers = list(study.levers or study.variables)
+    choices = dict(box.choices or {})
+    unused = set()
+    for text in excluded:
+        if "=" in text and study.choices and text not in levers:
+            ((name, option),) = setting_of("--exclude", pairs("--exclude", [text]), study).items()
+            if name not in choices or name in study.contexts:
+                raise InputError(
+                    f"--exclude {text}: {name!r} is no choice that is made. Change its bounds in --levers."
+                )
+            choices[name] = tuple(other for other in choices[name] if other != option)
+            if not choices[name]:
+                raise InputError(f"--exclude leaves no option of {name!r}.")
+            continue
+        if not _is_lever(parts := _excluded(study, text)):
+            raise InputError(f"--exclude {text}: in a box, only a whole lever can be excluded.")
+        [lever] = parts
+        if lever in study.contexts:
+            raise InputError(f"--exclude {text}: a context is not chosen. Give its value with --context.")
+        if lever in study.choices:
+            raise InputError(f"--exclude {text}: name one of its options, as {lever}={study.choices[lever][0]}.")
+        if lever not in study.holds and not box.lower[lever] <= 0 <= box.upper[lever]:
+            raise InputError(f"--exclude {text}: its bounds do not allow the value 0. Change them in --levers.")
+        unused.add(lever)
+    if len(unused) == len(levers) - len(study.contexts):
+        raise InputError("--exclude leaves no lever to suggest.")
+    off = {lever: 0.0 for lever in levers if lever in unused and lever not in study.holds}
+    step = {lever: size for lever, size in (box.step or {}).items() if lever not in off}
+    box = replace(box, lower=box.lower | off, upper=box.upper | off, step=step, choices=choices)
+    # A hold at 0 is still a hold, so it is its switch that stays off.
+    switches = {switch_name(lever): (0.0, 0.0) for lever in study.holds if lever in unused}
+    return Restricted(box, bounds=switches) if switches else box
 
 
 def _range(lever: Any, box: Box, file: LeversFile) -> str:
@@ -76,7 +145,9 @@ def _range(lever: Any, box: Box, file: LeversFile) -> str:
     )
 
 
-def _pool(study: Study, levers: dict[Any, Any], max_active: int | None, listed: list[str]) -> tuple[Pool, str]:
+def _pool(
+    study: Study, levers: dict[Any, Any], max_active: int | None, listed: Sequence[str], excluded: Sequence[str]
+) -> Allowed:
     """Each lever alone and any combinations, at the doses that were run, or else at 1 unless it is a hold."""
     tried = [setting for setting, _ in study.groups if setting]
     run: dict[Any, dict[float, None]] = {lever: {} for lever in levers}
@@ -109,16 +180,41 @@ def _pool(study: Study, levers: dict[Any, Any], max_active: int | None, listed: 
     settings += added
     settings = list({frozenset(setting.items()): setting for setting in settings}.values())
     pool = Pool() if len(settings) == len(levers) and not is_dosed else Pool(settings)
-    return pool, f"Space: a pool of {count(len(settings), 'action')}{', at the doses that were run' * is_dosed}."
+    text = f"Space: a pool of {count(len(settings), 'action')}{', at the doses that were run' * is_dosed}."
+    return Allowed(pool, text, _without_actions(settings, study, excluded) if excluded else None, len(settings))
 
 
-def _listed(reader: Conditions, texts: list[str], max_active: int | None) -> list[Setting]:
+def _without_actions(actions: list[Setting], study: Study, excluded: Sequence[str]) -> Pool:
+    """What is left of a pool. A lever's bare name excludes every action that uses it."""
+    left = actions
+    for text in excluded:
+        parts = _excluded(study, text)
+        if not any(_covers(parts, action) for action in actions):
+            raise InputError(f"--exclude {text}: the pool has no such action.")
+        left = [action for action in left if not _covers(parts, action)]
+    if not left:
+        raise InputError("--exclude leaves no action to suggest.")
+    return Pool(left)
+
+
+def _excluded(study: Study, text: str) -> Parts:
+    with prefixed("--exclude: "):
+        return Conditions(study.levers or study.variables, study.source.control).parse(text)
+
+
+def _is_lever(parts: Parts) -> bool:
+    return list(parts.values()) == [None]
+
+
+def _covers(parts: Parts, action: Setting) -> bool:
+    return parts.keys() <= action.keys() if _is_lever(parts) else describes(parts, action)
+
+
+def _listed(reader: Conditions, texts: Sequence[str], max_active: int | None) -> list[Setting]:
     settings = []
     for text in texts:
-        try:
+        with prefixed("--combination: "):
             setting = reader.setting(reader.parse(text))
-        except InputError as error:
-            raise InputError(f"--combination: {error}") from None
         if max_active is not None and len(setting) > max_active:
             raise InputError(f"--combination {text} has {len(setting)} levers, but --max-active is {max_active}.")
         settings.append(setting)

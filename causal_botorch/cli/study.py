@@ -1,7 +1,7 @@
 """Read the samples and the levers together, since each is needed to make sense of the other."""
 
 import csv
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -13,8 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..definition.levers import Setting
-from ..diagnostics.plausibility import knockout_doubts
-from ..errors import InputError
+from ..errors import InputError, prefixed
 from ..io.measurements.samples import Remainder, TableSamples
 from ..io.measurements.source import Source
 from ..io.measurements.subsample import mean_of
@@ -22,7 +21,7 @@ from ..io.names import Matcher
 from ..io.settings.conditions import Conditions, holds_among
 from ..io.settings.levers import LeversFile
 from ..report.words import count, some
-from .changes import OwnLevers, are_changes, lie_about_zero
+from .changes import OwnLevers, are_changes, as_measured, lie_about_zero, to_zero
 
 T = TypeVar("T")
 
@@ -33,6 +32,24 @@ def beside(source: Source, read: Callable[..., T], path: Path, **options: Any) -
         with suppress(InputError):
             return read(path, encoding=source.encoding, **options)
     return read(path, encoding=source.encoding, decimal=source.decimal, **options)
+
+
+def levers_file(source: Source, path: Path | None, variables: Iterable[Any] | None = None) -> LeversFile:
+    """What the file of `--levers` says. With no such file, that is nothing."""
+    return LeversFile() if path is None else beside(source, LeversFile.read, path, variables=variables)
+
+
+def with_inputs(source: Source, file: LeversFile, inputs: Iterable[Any], contexts: Iterable[Any]) -> Source:
+    """A source that reads a table of runs with these inputs. The contexts are added to the file's, and come last."""
+    file.contexts = list(dict.fromkeys([*file.contexts, *contexts]))
+    inputs = tuple(sorted(dict.fromkeys([*inputs, *file.contexts]), key=file.contexts.__contains__))
+    return replace(
+        source,
+        inputs=inputs,
+        choices=dict.fromkeys(file.doses, ()) | file.choices,
+        contexts=tuple(file.contexts),
+        reads_errors=bool(inputs or file.doses),
+    )
 
 
 class _UnknownLevers(InputError):
@@ -58,6 +75,8 @@ class Study:
 
     Attributes:
         levers: As `Problem` takes them.
+        contexts: The inputs that are given and not chosen.
+        holds: The levers that hold a variable at their dose, with their effects.
         groups: The settings whose levers are all known, with their rows. Of a large file these are a subsample.
         others: The remaining ones.
         is_changes: Whether the values are taken as changes from the control.
@@ -87,8 +106,7 @@ class Study:
         self.levers_path = levers
         self.activations = activations
         self._own_levers: OwnLevers | None = None
-        self.levers: dict[Any, Any] | None
-        self._take_levers(file or self._levers_file(variables))
+        self._take_levers(file or levers_file(source, levers, variables))
         try:
             self.as_read = self._read(variables, unknown, aside)
         except _UnknownLevers:
@@ -102,7 +120,7 @@ class Study:
         self.is_changes = are_changes(self.as_read) if changes is None else changes
         self.variables = self.as_read.samples.columns.tolist()
         if levers is not None and variables is None:
-            self._take_levers(self._levers_file(self.variables))
+            self._take_levers(levers_file(source, levers, self.variables))
         has_inputs = any(not isinstance(effects, dict) for effects in (self.levers or {}).values())
         # In a table of changes, a value far from its column's others is usually the one condition that moves it.
         keeps_outliers = self.is_changes or (may_be_nonlinear and (has_inputs or bool(self.holds)))
@@ -136,35 +154,28 @@ class Study:
         control = self.control("--activations" if self.activations else "--knockouts")
         means = self.mean_of({}, control)
         if self.activations or self.is_changes:
-            return OwnLevers.as_measured(self.groups, means, control.std(), raises=self.activations)
+            return as_measured(self.groups, control, means, raises=self.activations)
         if not lie_about_zero(self.data.samples):
-            return replace(OwnLevers.to_zero(means), doubts=knockout_doubts(self.groups, control))
-        levers = OwnLevers.as_measured(self.groups, means, control.std(), raises=False)
+            return to_zero(self.groups, control, means)
+        levers = as_measured(self.groups, control, means, raises=False)
         doubt = (
             "--knockouts does not fit these data as it stands, since it takes each lever to lower its variable to "
             "zero, and the values lie about zero. Are they centred, scaled or log ratios? Every knock-out was given "
             "one typical size instead. Give the real shifts with --levers, or values in which zero means absent."
         )
-        return replace(levers, doubts=levers.doubts or [doubt])
+        return levers._replace(doubts=levers.doubts or [doubt])
 
-    def _levers_file(self, variables: Sequence[Any] | None) -> LeversFile | None:
-        if self.levers_path is None:
-            return LeversFile() if self.source.inputs else None
-        return beside(self.source, LeversFile.read, self.levers_path, variables=variables)
-
-    def _take_levers(self, file: LeversFile | None) -> None:
-        if file is not None:
-            file.effects |= {name: {} for name in self.source.inputs if name not in file.effects}
-            if unread := [name for name in (*file.choices, *file.contexts) if name not in self.source.inputs]:
-                raise InputError(
-                    f"{self.levers_path}: {unread[0]!r} is a choice or a context, which only suggest reads."
-                )
-            if priced := [name for name in file.contexts if name in file.costs]:
-                raise InputError(
-                    f"{self.levers_path}: {priced[0]!r} is a context, which is not chosen and has no cost."
-                )
-            self.source = replace(self.source, holds=holds_among(file.effects))
-        self.file, self.levers = file, None if file is None else file.effects
+    def _take_levers(self, file: LeversFile) -> None:
+        file.effects |= {name: {} for name in self.source.inputs if name not in file.effects}
+        if unread := [name for name in (*file.choices, *file.contexts) if name not in self.source.inputs]:
+            raise InputError(f"{self.levers_path}: {unread[0]!r} is a choice or a context, which only suggest reads.")
+        if priced := [name for name in file.contexts if name in file.costs]:
+            raise InputError(f"{self.levers_path}: {priced[0]!r} is a context, which is not chosen and has no cost.")
+        self.file = file
+        self.levers: dict[Any, Any] | None = file.effects or None
+        self.contexts = file.contexts
+        self.holds = holds_among(file.effects)
+        self.source = replace(self.source, holds=self.holds)
 
     def _read(self, variables: Sequence[Any] | None, unknown: str, aside: str | None) -> TableSamples:
         names, extra, source = self.levers or variables, [], self.source
@@ -189,21 +200,6 @@ class Study:
             hint = "Otherwise list it in --levers, or leave its rows out with --skip-unknown."
             raise _UnknownLevers(f"{error} {hint}") from None
 
-    @property
-    def contexts(self) -> list[Any]:
-        """The inputs that are given and not chosen."""
-        return [] if self.file is None else self.file.contexts
-
-    @property
-    def holds(self) -> Mapping[Any, Any]:
-        """The levers that hold a variable at their dose, with their effects."""
-        return self.source.holds
-
-    @property
-    def costs(self) -> dict[Any, float]:
-        """What it takes to use each lever, where the levers file says."""
-        return {} if self.file is None else self.file.costs
-
     @cached_property
     def failures(self) -> list[Setting]:
         """The settings of the runs that are marked as failed, where their levers are all known."""
@@ -218,7 +214,7 @@ class Study:
             for name in self.source.inputs:
                 if isinstance(setting.get(name), str):
                     run.setdefault(name, {})[setting[name]] = None
-        return {name: tuple(options) for name, options in run.items()} | (self.file.choices if self.file else {})
+        return {name: tuple(options) for name, options in run.items()} | self.file.choices
 
     def values_of(self, lever: Any) -> list[Any]:
         """A lever's value in each setting that gave a result. A context or a hold may have none in some."""
@@ -384,12 +380,10 @@ class Study:
 
         def names(option: str, text: str, *, is_edge: bool) -> list[Any]:
             parts = split(option, text)
-            try:
+            with prefixed(f"{option} {text}: "):
                 if is_edge and len(parts) != 2:
                     raise InputError("an edge is two variables with a comma between them: cause,effect.")
                 return [known.get(part) for part in parts]
-            except InputError as error:
-                raise InputError(f"{option} {text}: {error}") from None
 
         return {
             "required": [tuple(names("--require", text, is_edge=True)) for text in require or ()],

@@ -8,10 +8,10 @@ from typing import Annotated, Literal
 import typer
 
 from ..errors import InputError
-from ..io.notes import gathering_notes
+from ..io.notes import gathering_notes, watching
 from ..io.tables.limits import require_room
 from . import options
-from .display import gathering_warnings, print_json, reading_bar, stages
+from .display import gathering_warnings, print_json, stages
 from .options import FILES, METHOD, OUTPUT, READING, option
 from .outputs import check_outputs, write_all
 from .parsing import take_repeats
@@ -153,7 +153,7 @@ def command(
     )
     with gathering_warnings(take_repeats(context)) as cautions, gathering_notes() as remarks:
         with loading():
-            from .. import Campaign, Pool, Problem, UnknownGraph
+            from .. import Campaign, Problem, UnknownGraph
             from ..campaign.plan import why_linear
             from ..io.measurements.sheet import write_sheet
             from ..io.measurements.source import Source
@@ -201,7 +201,7 @@ def command(
         if graph is not None and mechanisms != "linear":
             read = partial(read, may_be_nonlinear=True)
         system = None
-        with reading_bar():
+        with stages(is_long=False) as begin, watching(lambda share: begin(f"Reading the samples: {share:.0%}")):
             if graph is not None:
                 may_guess = levers is None and radius is None and not has_own_levers and target is not None
                 system = System(
@@ -245,8 +245,7 @@ def command(
             advice.protect_measurements(out, study)
         if has_own_levers and not isinstance(known, UnknownGraph) and not known.edges:
             study.levers = likely_levers(study, aim.values, [*(combination or ()), *(exclude or ())], max_active or 1)
-        space, space_note = space_of(study, radius, max_active, combination or [], constraint or ())
-        allowed = plan.without(space, study, exclude or [])
+        allowed = space_of(study, radius, max_active, combination or (), constraint or (), exclude or ())
         scale = goal.control_scale(study, aim) if scale_by_control else None
 
         def observed(values: object) -> Findings:
@@ -255,7 +254,7 @@ def command(
                 whole,
                 values,
                 chosen,
-                space,
+                allowed.space,
                 size,
                 scale,
                 learn_effects=learn_effects,
@@ -265,32 +264,38 @@ def command(
                 context=study.contexts,
                 safety=safety,
                 pareto=pareto,
-                cost=study.costs or None,
+                cost=study.file.costs or None,
                 trust_graph=trust_graph,
             )
             campaign = advice.observed(Campaign(problem, acquisition, prior, seed), study, believe_all=keep_all)
             return Findings(campaign, context=given, baseline=present)
 
-        n_actions = len(space.settings or study.levers or ()) if isinstance(space, Pool) else 0
+        n_actions = allowed.n_actions
         with stages(is_long=n_actions >= _MANY_ACTIONS) as begin:
             begin("Fitting the model")
             found = observed(aim.values)
             if (corrected := aim.in_average_block(study, found)) is not None:
                 found = observed(corrected)
             begin(f"Weighing {words.count(n_actions, 'action')}" if n_actions else "Choosing the experiments")
-            suggestions = found.campaign.suggest(batch, space=allowed, distinct=distinct, context=given)
+            suggestions = found.campaign.suggest(batch, space=allowed.to_suggest, distinct=distinct, context=given)
             new_block = plan.NewBlock.after(study, found)
             added = new_block.added_to(suggestions, found.holds) if new_block else []
             beside = advice.beside_them(found, new_block.name, added) if new_block else ""
-            notes = [*study.notes(aim.setting), space_note, aim.note, *map(with_options, remarks), *words.loops(found)]
+            notes = [
+                *study.notes(aim.setting),
+                allowed.note,
+                aim.note,
+                *map(with_options, remarks),
+                *words.loops(found),
+            ]
             notes += words.costs(found)
             units = "the control's standard deviations" if scale_by_control else "the data's own units"
             notes += [f"The {found.measure} is in {units}."] * (found.measure != "violation")
             begin("Checking the model")
             if system is not None:
                 cautions += doubts.of_graph(system.graph, found, is_matrix=system.is_matrix)
-            for doubt in map(with_options, doubts.of_advice(study, found, suggestions, has_target_file=bool(target))):
-                cautions += [doubt] * (doubt not in cautions)
+            of_advice = doubts.of_advice(study, allowed, found, suggestions, has_target_file=bool(target))
+            cautions += [doubt for doubt in dict.fromkeys(map(with_options, of_advice)) if doubt not in cautions]
             next_block = new_block and {"name": new_block.name, "controls": added}
             result = study.summary() | advice.as_json(found, suggestions)
             result |= {"block_column": study.data.block_heading, "blocks": study.blocks, "next_block": next_block}

@@ -11,7 +11,7 @@ import networkx as nx
 from ..atomic import as_path
 from ..definition.levers import holds_at_dose
 from ..diagnostics.inputs import set_columns
-from ..errors import InputError
+from ..errors import InputError, prefixed
 from ..io.graphs.files import as_written, usable
 from ..io.graphs.pruning import nearest_measured
 from ..io.measurements.source import Source
@@ -21,7 +21,7 @@ from ..io.settings.levers import LeversFile
 from ..io.tables.table import read_table
 from ..io.tables.text import reading
 from ..report.words import count, some
-from .study import Study, beside
+from .study import Study, beside, levers_file, with_inputs
 
 Reader = Callable[..., Study]
 
@@ -87,12 +87,10 @@ class System:
     def _nodes(self, option: str, names: Sequence[str]) -> tuple[Any, ...]:
         """Return the names as the graph spells them. A context may instead be one that only the levers file has."""
         known = dict.fromkeys(self._written)
-        if names and option == "--context" and self._levers is not None:
-            known |= dict.fromkeys(beside(self._source, LeversFile.read, self._levers).contexts)
-        try:
+        if names and option == "--context":
+            known |= dict.fromkeys(levers_file(self._source, self._levers).contexts)
+        with prefixed(f"{option} needs a node of {self._path}, and "):
             return tuple(map(Matcher("node", known).get, names))
-        except InputError as error:
-            raise InputError(f"{option} needs a node of {self._path}, and {error}") from None
 
     def _fit(self, source: Source) -> None:
         """Most files agree as they stand, and are read once."""
@@ -102,9 +100,7 @@ class System:
         except InputError:
             if any(as_path(path).is_fifo() for path in source.paths):
                 raise
-        written, file = self._written, LeversFile()
-        if self._levers is not None:
-            file = beside(source, LeversFile.read, self._levers)
+        written, file = self._written, levers_file(source, self._levers)
         acted_on = [name for effects in file.effects.values() for name in effects]
         with on_trial():
             columns = source.columns(dict.fromkeys([*written, *written.graph.get("ids", {}).values(), *acted_on]))
@@ -123,35 +119,22 @@ class System:
         self._take(source, graph)
 
     def _take(self, source: Source, graph: nx.DiGraph) -> None:
-        file, written = None, self._written
-        if self._levers is not None:
-            names = dict.fromkeys([*graph, *written])
-            file = beside(source, LeversFile.read, self._levers, variables=names)
-            source = replace(source, inputs=tuple(dict.fromkeys([*source.inputs, *file.inputs(graph)])))
-        elif source.inputs:
-            file = LeversFile()
+        written = self._written
+        file = levers_file(source, self._levers, dict.fromkeys([*graph, *written]))
+        source = with_inputs(source, file, [*source.inputs, *file.inputs(graph)], self._contexts)
         self.graph = self._whole = graph
         if source.inputs:
             self.graph = graph.copy()
             self.graph.remove_nodes_from(source.inputs)
-        if file is not None:
-            file.contexts = list(dict.fromkeys([*file.contexts, *self._contexts]))
-            source = replace(source, inputs=tuple(sorted(source.inputs, key=file.contexts.__contains__)))
-            declared = dict.fromkeys(file.doses, ()) | file.choices
-            source = replace(
-                source, choices=declared, contexts=tuple(file.contexts), reads_errors=bool(source.inputs or file.doses)
-            )
-            for name in source.inputs:
-                if not (name in graph or file.effects.get(name)):
-                    cause = Matcher("node", graph).unknown(name)
-                    raise InputError(f"{self._levers}: a choice or a context must be in {self._path}, and {cause}")
-                file.effects[name] = file.effects.get(name) or [child for child in graph[name] if child in self.graph]
-            if source.inputs and (
-                strays := [name for name in file.doses if name not in written and not file.effects[name]]
-            ):
-                warn(f"{self._levers}: {some(strays)} is no node of the graph, so it is taken to act on any variable.")
-            for lever, effects in file.effects.items():
-                self._pass_on(file, lever, [*effects] or [lever] * (lever in written and lever not in graph))
+        for name in source.inputs:
+            if not (name in graph or file.effects.get(name)):
+                cause = Matcher("node", graph).unknown(name)
+                raise InputError(f"{self._levers}: a choice or a context must be in {self._path}, and {cause}")
+            file.effects[name] = file.effects.get(name) or [child for child in graph[name] if child in self.graph]
+        if source.inputs and (strays := [name for name in file.doses if not (name in written or file.effects[name])]):
+            warn(f"{self._levers}: {some(strays)} is no node of the graph, so it is taken to act on any variable.")
+        for lever, effects in file.effects.items():
+            self._pass_on(file, lever, [*effects] or [lever] * (lever in written and lever not in graph))
         self.study = self._read(source, list(self.graph), file=file)
 
     def _pass_on(self, file: LeversFile, lever: Any, names: Sequence[Any]) -> None:

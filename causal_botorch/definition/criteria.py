@@ -1,6 +1,8 @@
 """What a target may ask of a variable's mean, besides a value."""
 
+import math
 from dataclasses import dataclass, fields
+from typing import Any
 
 from .. import validation
 from ..errors import InputError
@@ -111,3 +113,20 @@ class Between(Criterion):
         super().__post_init__()
         if self.lower >= self.upper:
             raise InputError(f"Between's lower must be below its upper, got {self.lower:g} and {self.upper:g}.")
+
+
+def parts_of(entry: Any) -> list[Any]:
+    """All that a target asks of one variable, which may be one value or criterion or a list of them."""
+    return list(entry) if isinstance(entry, list | tuple) else [entry]
+
+
+def limits_of(part: Any) -> tuple[float, float] | None:
+    """The lowest and the highest mean that a limit allows. It is None for a value or a direction."""
+    match part:
+        case AtLeast(lower):
+            return lower, math.inf
+        case AtMost(upper):
+            return -math.inf, upper
+        case Between(lower, upper):
+            return lower, upper
+    return None

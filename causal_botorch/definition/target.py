@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..validation import Names, listing, number, tensor
-from .criteria import AtLeast, AtMost, Between, Change, Criterion, Maximize, Minimize
+from .criteria import Change, Criterion, Maximize, Minimize, limits_of, parts_of
 
 
 class Target:
@@ -62,13 +62,9 @@ class Target:
             self.direction[i] = criterion.weight / self.scale[i] * (1 if isinstance(criterion, Maximize) else -1)
         elif isinstance(criterion, Change):
             self.values[i], self.relative[i] = criterion.value, True
-        elif isinstance(criterion, Between):
-            self._add(i, AtLeast(criterion.lower))
-            self._add(i, AtMost(criterion.upper))
-        elif isinstance(criterion, AtLeast):
-            self.lower[i] = self.lower[i].clamp_min(criterion.value)
-        elif isinstance(criterion, AtMost):
-            self.upper[i] = self.upper[i].clamp_max(criterion.value)
+        elif limits := limits_of(criterion):
+            self.lower[i] = self.lower[i].clamp_min(limits[0])
+            self.upper[i] = self.upper[i].clamp_max(limits[1])
         if self.lower[i] >= self.upper[i]:
             raise InputError(
                 f"The limits on {self._variables[i]!r} leave no room: {self.lower[i]:g} to {self.upper[i]:g}."
@@ -125,11 +121,11 @@ def _split(variables: Names, target: Any) -> tuple[dict[Any, float], dict[int, t
     """The plain values by name, and the criteria by position."""
     values, criteria = {}, {}
     for name, given in target.items():
-        entries, i = given if isinstance(given, list | tuple) else [given], variables.index(name, "target")
+        entries, i = parts_of(given), variables.index(name, "target")
         if i in criteria:
             raise InputError(f"target names the variable {name!r} twice.")
         criteria[i] = tuple(entry for entry in entries if isinstance(entry, Criterion))
-        if sum(not isinstance(entry, AtMost | AtLeast | Between) for entry in entries) > 1:
+        if sum(limits_of(entry) is None for entry in entries) > 1:
             raise InputError(f"target for {name!r} may have one value or direction beside its limits, got {given!r}.")
         for entry in entries:
             if not isinstance(entry, Criterion):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy.special
 
-from ..definition.criteria import AtLeast, AtMost, Between, Change
+from ..definition.criteria import Change, limits_of, parts_of
 from ..definition.levers import Setting
 from ..validation import listing
 
@@ -20,13 +20,11 @@ LARGEST_LOG = 20.0
 
 def _levels(entry: Any, column: pd.Series) -> Iterable[float]:
     """The means that an entry of a target asks a variable to reach."""
-    for part in entry if isinstance(entry, list | tuple) else [entry]:
+    for part in parts_of(entry):
         if isinstance(part, Change):
             yield column.median() + part.value
-        elif isinstance(part, AtMost | AtLeast | Between):
-            lower = -math.inf if isinstance(part, AtMost) else part.lower if isinstance(part, Between) else part.value
-            upper = math.inf if isinstance(part, AtLeast) else part.upper if isinstance(part, Between) else part.value
-            yield min(max(column.median(), lower), upper)
+        elif limits := limits_of(part):
+            yield np.clip(column.median(), *limits)
         elif isinstance(part, int | float):
             yield part
 

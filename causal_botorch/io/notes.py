@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from ..errors import CausalBotorchWarning
 
 _NOTES: ContextVar[list[str] | None] = ContextVar("notes", default=None)
-_WATCHER: ContextVar[Callable[[int, int], None] | None] = ContextVar("watcher", default=None)
+_WATCHER: ContextVar[Callable[[float], None] | None] = ContextVar("watcher", default=None)
 
 
 def note(text: str) -> None:
@@ -20,14 +20,14 @@ def warn(text: str) -> None:
     warnings.warn(text, CausalBotorchWarning, stacklevel=3)
 
 
-def advance(done: int, total: int) -> None:
-    """Say how many of a file's values have been read."""
+def advance(share: float) -> None:
+    """Say what share of a file's values has been read."""
     if (watcher := _WATCHER.get()) is not None:
-        watcher(done, total)
+        watcher(share)
 
 
 @contextmanager
-def watching(watcher: Callable[[int, int], None]) -> Iterator[None]:
+def watching(watcher: Callable[[float], None]) -> Iterator[None]:
     """Pass each `advance` to the watcher."""
     token = _WATCHER.set(watcher)
     try:

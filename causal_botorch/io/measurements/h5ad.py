@@ -224,7 +224,7 @@ class AnnDataFile:
                 raise InputError(f"cell {self.cells[row]!r}, gene {chosen.names[k]!r}: the value is infinite.")
             yield rows, columns, piece
             done += piece.size
-            advance(done, n * len(chosen.names))
+            advance(done / max(1, n * len(chosen.names)))
 
     def frame(self, chosen: "Selection") -> pd.DataFrame:
         """Return all the samples, by variable."""

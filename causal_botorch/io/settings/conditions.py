@@ -32,6 +32,11 @@ def holds_among(levers: Iterable[Any] | None) -> dict[Any, Any]:
     return {lever: effects for lever, effects in levers.items() if holds_at_dose(effects)}
 
 
+def describes(parts: Parts, setting: Mapping[Any, Any]) -> bool:
+    """Whether a condition names exactly the levers of a setting, with its doses wherever it gives any."""
+    return parts.keys() == setting.keys() and all(dose in (None, setting[lever]) for lever, dose in parts.items())
+
+
 class Conditions:
     """Reads and spells conditions.
 

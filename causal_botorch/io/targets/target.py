@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ...atomic import PathLike
-from ...definition.criteria import AtLeast, AtMost, Between, Criterion, Maximize, Minimize
+from ...definition.criteria import AtLeast, AtMost, Criterion, Maximize, Minimize, limits_of
 from ...diagnostics.data_check import find_slips, without
 from ...errors import InputError
 from ...validation import listing, near_match
@@ -205,7 +205,7 @@ def _rows(
 
 
 def _is_aim(entry: Any) -> bool:
-    return not isinstance(entry, AtLeast | AtMost | Between)
+    return limits_of(entry) is None
 
 
 def _counts(cells: list[str] | None, is_used: np.ndarray) -> dict[str | None, int]:

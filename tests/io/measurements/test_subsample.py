@@ -23,7 +23,7 @@ def test_a_subsample_and_its_remainders_have_every_groups_mean_and_count(kind, t
         anndata.AnnData(kind(X), obs=obs.copy(), var=pd.DataFrame(index=list("abcd"))).write_h5ad(path)
     names, shares = ["d", "size", "b"], []
     whole = obs.assign(d=X[:, 3].astype(float), b=X[:, 1].astype(float))
-    with watching(lambda done, total: shares.append(done / total)):
+    with watching(shares.append):
         data = Source((path,), skip_unassigned=True, finds_block=True, may_subsample=True).samples(names, None)
 
     assert 40 <= len(data.samples) <= 46 and data.n_unassigned == (obs["condition"] == "unassigned").sum()
