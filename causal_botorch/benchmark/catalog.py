@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import networkx as nx
 import numpy as np
 
 from .. import validation
@@ -19,9 +18,9 @@ from .methods.pools import RIVALS
 from .tasks import graphs, holds, rules, screens
 from .tasks.ax import chemistry, engineering, mixture, processes, rough, stages, tuning
 from .tasks.ax.prediction import Prediction
-from .tasks.replay import Recording
+from .tasks.replay import Recording, without_edges
 from .tasks.scenarios import labs, outside
-from .tasks.scenarios.scenario import REFERENCES, Scenario, Simulation
+from .tasks.scenarios.scenario import REFERENCES, Scenario
 from .tasks.scenarios.systems import MOST_WRONG, constrained, data_path, frozen, misspecified, network, papers
 from .tasks.timings import speed
 
@@ -54,60 +53,33 @@ def _drawn(draw: Callable[..., Task | Scenario], *arguments: Any, count: int = 1
     return case
 
 
-def _frozen(name: str, request: _Request) -> Sequence[Task | Scenario]:
-    return frozen(data_path(request.data, f"synthetic/{name}.json"))[: request.systems]
+def _read(read: Callable[..., Iterable[Any]], name: str, **options: Any) -> Case:
+    return lambda request: list(read(data_path(request.data, name), **options))[: request.systems]
 
 
-def _network(name: str, request: _Request, **options: Any) -> Sequence[Task | Scenario]:
-    return _drawn(network(request.data, name), **options)(request)
+def _repeated(task: Task) -> Case:
+    """Eight systems that differ only in the noise and the methods' seed."""
+    return lambda request: [task] * (request.systems or 8)
 
 
-def _replays(name: str, request: _Request) -> Sequence[Task | Scenario]:
-    return list(Recording.read(data_path(request.data, name)))[: request.systems]
+def _listed(tasks: Sequence[Task]) -> Case:
+    return lambda request: tasks[: request.systems]
 
 
-def _no_graph_replays(name: str, request: _Request) -> Sequence[Task | Scenario]:
-    tasks = list(Recording.read(data_path(request.data, name)))[: request.systems]
-    data = tasks[0].recording._replace(graph=nx.empty_graph(list(tasks[0].recording.graph), nx.DiGraph))
-    return [replace(task, recording=data) for task in tasks]
-
-
-def _pairs(name: str, request: _Request, *, pairs_only: bool = False) -> Sequence[Task | Scenario]:
-    return screens.Pairs.read(data_path(request.data, name), pairs_only=pairs_only)[: request.systems]
+def _network(name: str, **options: Any) -> Case:
+    return lambda request: _drawn(network(request.data, name), **options)(request)
 
 
 def _arylation(request: _Request) -> Sequence[Task | Scenario]:
-    task = chemistry.Arylation.read(data_path(request.data, "arylation/reactions.csv"))
-    return _drawn(lambda _: task, count=8)(request)
-
-
-def _recorded_graph(name: str, request: _Request) -> Sequence[Task | Scenario]:
-    data_path(request.data, f"{name}/edges.csv")
-    return [graphs.GraphTask(next(iter(Recording.read(data_path(request.data, name)))).recording)]
-
-
-def _simulated_graph(rng: np.random.Generator, variables: int, edges: float) -> Task:
-    return graphs.GraphTask(Simulation(papers(rng, variables, 1, edges=edges)))
+    return _repeated(chemistry.Arylation.read(data_path(request.data, "arylation/reactions.csv")))(request)
 
 
 def _with_claims(rng: np.random.Generator, shifted: int) -> Scenario:
     return replace(papers(rng, 12, shifted, edges=0.3, control=100, n_samples=20, intercept=True), claims=True)
 
 
-def _timings(name: str, request: _Request) -> Sequence[Task | Scenario]:
-    return speed.CASES[name][: request.systems]
-
-
-def _engineering(name: str, request: _Request) -> Sequence[Task | Scenario]:
-    return [engineering.TASKS[name]()] * (request.systems or 8)
-
-
 def _wrapped(wrapper: Callable[[Any], Task], case: Case) -> Case:
     return lambda request: [wrapper(system) for system in case(request)]
-
-
-def _named(case: Callable[[str, _Request], Sequence[Task | Scenario]], names: Iterable[str]) -> dict[str, Case]:
-    return {name: partial(case, name) for name in names}
 
 
 _downstream = partial(_drawn, papers, downstream=True)
@@ -121,7 +93,9 @@ _FROZEN = {
     "sparse30": _drawn(papers, 30, 10, edges=0.15),
     "dense_optimum30": _drawn(papers, 30, 30, edges=0.5),
 }
-_RECORDINGS = _named(_replays, ("sachs", "light_tunnel", "melanoma24"))
+_FROZEN_FILES = {name: _read(frozen, f"synthetic/{name}.json") for name in _FROZEN}
+_NETWORKS = {name: _network(name) for name in ("ecoli70", "arth150")}
+_RECORDINGS = {name: _read(Recording.read, name) for name in ("sachs", "light_tunnel", "melanoma24")}
 _GRAPH_TYPES = {"complete": 1.0, "erdos-renyi0.8": 0.8, "erdos-renyi0.5": 0.5, "path": None}
 _WRONG = [(fault, count) for fault in ("missing", "excess", "reversed") for count in range(1, MOST_WRONG + 1)]
 _LEARNING = {"count": 20, "control": 200, "n_samples": 20}
@@ -129,8 +103,9 @@ _ON_RECORDINGS = ("civ", "civ-ow", "civ-complete", "civ-intercept", "greedy", "r
 _STOCK = ("sobol", "gp-logei", "gp-ucb", "gp-composite")
 _STAGES = {told: _drawn(stages.Stages.drawn, told, count=8) for told in stages.GRAPHS}
 _STAGES["noisy-sensors"] = _drawn(stages.Stages.drawn, sensor_noise=0.3, count=8)
-_ENGINEERING = _named(_engineering, engineering.TASKS)
+_ENGINEERING = {name: _repeated(task()) for name, task in engineering.TASKS.items()}
 _TUNING = {"digits": _drawn(tuning.Digits.drawn, count=4)}
+_TIMINGS = {name: _listed(timings) for name, timings in speed.CASES.items()}
 _WITH_AND_WITHOUT = ("auto", "no-graph", "stock-ax")
 
 _PLANS = {
@@ -157,11 +132,11 @@ _PLANS = {
         steps=10,
     ),
     "stock": _Plan({name: _FROZEN[name] for name in ("complete10", "complete30")}, ("auto", *_STOCK), runs=1),
-    "frozen": _Plan(_named(_frozen, _FROZEN), (*_AUTHORS, *REFERENCES), runs=5),
+    "frozen": _Plan(_FROZEN_FILES, (*_AUTHORS, *REFERENCES), runs=5),
     "frozen-like": _Plan(_FROZEN, (*_AUTHORS, "limit"), runs=5),
-    "networks": _Plan(_named(_network, ("ecoli70", "arth150")), ("auto", "civ", "greedy", "random"), runs=2, steps=30),
+    "networks": _Plan(_NETWORKS, ("auto", "civ", "greedy", "random"), runs=2, steps=30),
     "strong-shifts": _Plan(
-        {"ecoli70": partial(_network, "ecoli70", count=60, shifted=5, radius=5.0)},
+        {"ecoli70": _network("ecoli70", count=60, shifted=5, radius=5.0)},
         ("random", "civ", "auto"),
         runs=1,
         steps=20,
@@ -184,14 +159,14 @@ _PLANS = {
             "light-tunnel": _drawn(outside.light_tunnel, count=8),
             "mapk": _drawn(outside.mapk, count=8),
             "epidemic": _drawn(outside.epidemic, count=8),
-            "rosenbrock": _drawn(outside.rosenbrock, count=8),
+            "rosenbrock": _drawn(lambda _: outside.Rosenbrock().scenario(), count=8),
             "dropwave": _drawn(outside.dropwave, count=8),
-            "toy-graph": _drawn(outside.toy_graph, count=8),
-            "snar": _drawn(lambda _: chemistry.SnAr(), count=8),
+            "toy-graph": _drawn(lambda _: outside.ToyGraph().scenario(10), count=8),
+            "snar": _repeated(chemistry.SnAr()),
             "arylation": _arylation,
-            "holds": _drawn(lambda _: holds.HeldGraph(logged=100, experiments=24), count=8),
-            "holds-long-log": _drawn(lambda _: holds.HeldGraph(1000, 10, confounded=False), count=8),
-            "holds-confounded-log": _drawn(lambda _: holds.HeldGraph(logged=1000, experiments=24), count=8),
+            "holds": _repeated(holds.HeldGraph(logged=100, experiments=24)),
+            "holds-long-log": _repeated(holds.HeldGraph(1000, 10, confounded=False)),
+            "holds-confounded-log": _repeated(holds.HeldGraph(logged=1000, experiments=24)),
         },
         ("auto", "no-edges", "linear", "linear-surface", "quadratic-surface", "gp-surface", "stock-ax", "stock-gp"),
         runs=1,
@@ -258,16 +233,16 @@ _PLANS = {
         steps=20,
     ),
     "screens": _Plan(
-        {"dixit24": partial(_no_graph_replays, "dixit24"), "melanoma24": partial(_replays, "melanoma24")}
-        | _named(_pairs, ("korkut_pairs", "widr_pairs"))
-        | _named(_replays, ("tunnel58",))
-        | _named(partial(_pairs, pairs_only=True), ("norman_pairs", "carpool_pairs")),
+        {"dixit24": _read(without_edges, "dixit24"), "melanoma24": _RECORDINGS["melanoma24"]}
+        | {name: _read(screens.Pairs.read, name) for name in ("korkut_pairs", "widr_pairs")}
+        | {"tunnel58": _read(Recording.read, "tunnel58")}
+        | {name: _read(screens.Pairs.read, name, pairs_only=True) for name in ("norman_pairs", "carpool_pairs")},
         ("auto", *RIVALS),
         runs=6,
         steps=20,
     ),
     "counts": _Plan(
-        {"one-plate": lambda _: [screens.Counts()], "five-plates": lambda _: [screens.Counts(plates=5)]},
+        {"one-plate": _listed([screens.Counts()]), "five-plates": _listed([screens.Counts(plates=5)])},
         ("auto",),
         runs=100,
         steps=1,
@@ -283,13 +258,13 @@ _PLANS = {
         steps=20,
     ),
     "graph-learning": _Plan(
-        {"variables12": _drawn(_simulated_graph, 12, 0.3), "variables30": _drawn(_simulated_graph, 30, 0.12)}
-        | _named(_recorded_graph, ("sachs", "light_tunnel")),
+        {"variables12": _drawn(graphs.simulated, 12, 0.3), "variables30": _drawn(graphs.simulated, 30, 0.12)}
+        | {name: _read(graphs.recorded, f"{name}/edges.csv") for name in ("sachs", "light_tunnel")},
         tuple(graphs.METHODS),
         runs=3,
         steps=1,
     ),
-    "speed": _Plan(_named(_timings, speed.CASES), speed.METHODS, runs=1, steps=40),
+    "speed": _Plan(_TIMINGS, speed.METHODS, runs=1, steps=40),
 }
 _ABLATED = {name: _PLANS["outside"].cases[name] for name in ("epidemic", "rosenbrock", "dropwave", "toy-graph", "snar")}
 for _suite in ("rough", "ax-limits", "process", "stages", "engineering", "tuning", "labs"):
@@ -340,8 +315,7 @@ def get_suite(
     if recording is not None:
         if plan.cases is not _RECORDINGS:
             raise InputError(f"A recording goes with the suites 'replay' and 'replay-no-graph', not with {name!r}.")
-        own = list(Recording.read(recording))
-        plan = replace(plan, cases={"recording": lambda request: own[: request.systems]})
+        plan = replace(plan, cases={"recording": _listed(list(Recording.read(recording)))})
     if isinstance(cases, str):
         raise InputError(f"cases must be a list of names, got {cases!r}.")
     if steps not in (None, 1) and plan.steps == 1:

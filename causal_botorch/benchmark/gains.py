@@ -5,11 +5,10 @@ Run it with `python -m causal_botorch.benchmark.gains`, followed by the names of
 
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 from scipy.stats import qmc
@@ -97,16 +96,15 @@ def _screen(rng: np.random.Generator, shifted: int, off_target: float = 0.0) -> 
 def _reactor(rng: np.random.Generator, *, has_limit: bool) -> Lab:
     """The reactor of the process suites, with more noise, and with a number of passes that need not be whole."""
     process = Reactor.drawn(rng)
-    lower, upper, scales = zip(*process.parameters.values(), strict=True)
     names = list(process.parameters)
-    log = [name for name, scale in zip(names, scales, strict=True) if scale == "log"]
+    lower, upper = zip(*(bounds[:2] for bounds in process.parameters.values()), strict=True)
+    log = [name for name, bounds in process.parameters.items() if "log" in bounds]
     settings = qmc.scale(qmc.Sobol(len(names), seed=0).random(_SURVEY), lower, upper)
-    survey = pd.DataFrame(process.means(**dict(zip(names, settings.T, strict=True))), list(process.metrics)).T
+    survey = pd.DataFrame(process.truth(dict(zip(names, settings.T, strict=True))))
     target: dict[str, Any] = {process.objective: Maximize()}
     if has_limit:
         target[process.limited] = AtMost(survey[process.limited].median())
-    graph = nx.DiGraph((parent, child) for child, parents in process.metrics.items() for parent in parents)
-    problem = Problem(graph, target, names, Box(list(lower), list(upper), log=log))
+    problem = Problem(process.graph(), target, names, Box(list(lower), list(upper), log=log))
 
     def sample(setting: Setting) -> pd.Series:
         return pd.Series(process.truth(setting)) + rng.normal(scale=_NOISE * survey.std())
@@ -114,22 +112,17 @@ def _reactor(rng: np.random.Generator, *, has_limit: bool) -> Lab:
     return Lab(problem, sample, lambda setting: process.truth(setting)[process.objective], 0, _FIRST_RUNS)
 
 
-@dataclass(frozen=True)
-class _Case:
-    draw: Callable[[np.random.Generator], Lab]
-    campaigns: int
-
-
-CASES = {
-    "linear": _Case(partial(_linear, variables=10, shifted=5, edges=1.0), 40),
-    "linear-sparse": _Case(partial(_linear, variables=20, shifted=3, edges=0.2), 40),
-    "reactor": _Case(partial(_reactor, has_limit=False), 20),
-    "reactor-limit": _Case(partial(_reactor, has_limit=True), 4),
-    "unknown-graph": _Case(_unknown_graph, 10),
-    "screen": _Case(partial(_screen, shifted=1), 80),
-    "screen-out-of-reach": _Case(partial(_screen, shifted=2), 80),
-    "screen-off-target": _Case(partial(_screen, shifted=1, off_target=0.3), 80),
-    "screen-far-off-target": _Case(partial(_screen, shifted=1, off_target=0.7), 40),
+# By case, how a lab is drawn, and how many campaigns there are.
+CASES: dict[str, tuple[Callable[[np.random.Generator], Lab], int]] = {
+    "linear": (partial(_linear, variables=10, shifted=5, edges=1.0), 40),
+    "linear-sparse": (partial(_linear, variables=20, shifted=3, edges=0.2), 40),
+    "reactor": (partial(_reactor, has_limit=False), 20),
+    "reactor-limit": (partial(_reactor, has_limit=True), 4),
+    "unknown-graph": (_unknown_graph, 10),
+    "screen": (partial(_screen, shifted=1), 80),
+    "screen-out-of-reach": (partial(_screen, shifted=2), 80),
+    "screen-off-target": (partial(_screen, shifted=1, off_target=0.3), 80),
+    "screen-far-off-target": (partial(_screen, shifted=1, off_target=0.7), 40),
 }
 
 
@@ -156,11 +149,11 @@ def play(lab: Lab, seed: int, rounds: int = _ROUNDS) -> Iterator[tuple[float, fl
 def measure(case: str, campaigns: int | None = None, seed: int = 0) -> pd.DataFrame:
     """A row for each batch of each campaign of a case, with "campaign", "batch", "expected" and "followed"."""
     names = Names("case", CASES)
-    chosen = CASES[str(names[names.index(case, "The command")])]
+    draw, usual_campaigns = CASES[str(names[names.index(case, "The command")])]
     rows = []
-    for system in range(campaigns or chosen.campaigns):
+    for system in range(campaigns or usual_campaigns):
         streams = Streams(seed, system, 0)
-        gains = play(chosen.draw(streams.rng("system")), streams.seed)
+        gains = play(draw(streams.rng("system")), streams.seed)
         rows += [(system, batch, *pair) for batch, pair in enumerate(gains, 1)]
     return pd.DataFrame(rows, columns=["campaign", "batch", "expected", "followed"])
 

@@ -1,14 +1,31 @@
-"""Measure memory, and whose code the time is spent in."""
+"""Measure time, memory, and whose code the time is spent in."""
 
+import json
+import os
+import subprocess
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from time import perf_counter
+from time import perf_counter, process_time
 from types import FrameType
 
-from .task import Row
+from ...errors import CausalBotorchError
+
+# Measures by name.
+Row = dict[str, float]
+# The command, which then tells its peak memory.
+_PROGRAM = f"""
+import json, sys
+from causal_botorch.cli import main
+try:
+    main(sys.argv[1:])
+finally:
+    from {__name__} import peak_memory
+    print(json.dumps(peak_memory()), file=sys.stderr)
+"""
 
 
 def peak_memory() -> Row:
@@ -28,11 +45,26 @@ def peak_memory() -> Row:
 
 
 @contextmanager
-def timed(row: Row, name: str) -> Iterator[None]:
-    """Put a block's seconds in `row[name]`."""
-    start = perf_counter()
+def timed(row: Row, name: str, clock: Callable[[], float] = perf_counter) -> Iterator[None]:
+    """Add a block's seconds to `row[name]`."""
+    start = clock()
     yield
-    row[name] = perf_counter() - start
+    row[name] = row.get(name, 0.0) + clock() - start
+
+
+cpu_timed = partial(timed, clock=process_time)
+
+
+def timed_command(*arguments: str) -> tuple[Row, bytes]:
+    """Run the command in a new process: its CPU seconds and peak memory, imports included, and what it printed."""
+    before, start = os.times(), perf_counter()
+    run = subprocess.run([sys.executable, "-c", _PROGRAM, *arguments], capture_output=True, check=False)
+    after, elapsed = os.times(), perf_counter() - start
+    if run.returncode:
+        raise CausalBotorchError(f"The command failed: {run.stderr.decode(errors='replace')}")
+    # Windows does not count a child's CPU time.
+    seconds = sum(after[2:4]) - sum(before[2:4]) or elapsed
+    return {"seconds": seconds} | json.loads(run.stderr.splitlines()[-1]), run.stdout
 
 
 def is_ours(frame: FrameType | None) -> bool:

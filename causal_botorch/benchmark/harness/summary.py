@@ -47,28 +47,15 @@ def paired(
             rows, lost = now.get(method, measured[:0]), int(failed.get((case, method), 0))
             if rows.empty and not lost:
                 continue
-            line = [
-                case,
-                method,
-                measure,
-                step,
-                len(rows),
-                lost,
-                *interval(units(rows, measure)),
-                rows[measure].median(),
-            ]
             # A reference has one value for each system, which is paired with all its runs.
             on = ["system"] if {method, baseline} & set(settings["references"]) else ["system", "run"]
             pairs = rows.merge(now.get(baseline, rows[:0]) if method != baseline else rows[:0], on=on)
             pairs[measure] = pairs[f"{measure}_x"] - pairs[f"{measure}_y"]
-            line += [baseline, *interval(units(pairs, measure))]
-            matches = method in methods and method not in settings["references"]
-            lines.append(
-                [
-                    *line,
-                    *((rival[0], _match(methods[method], measure, rival[1])) if rival and matches else (None, np.nan)),
-                ]
-            )
+            match: tuple[str | None, float] = (None, np.nan)
+            if rival and method in methods and method not in settings["references"]:
+                match = (rival[0], _match(methods[method], measure, rival[1]))
+            own = [len(rows), lost, *interval(units(rows, measure)), rows[measure].median()]
+            lines.append([case, method, measure, step, *own, baseline, *interval(units(pairs, measure)), *match])
     return pd.DataFrame(lines, columns=_COLUMNS)
 
 

@@ -3,8 +3,8 @@
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from time import perf_counter, process_time
+from dataclasses import dataclass, fields, is_dataclass
+from time import perf_counter
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,8 +13,7 @@ import pandas as pd
 from ...campaign.problem import IndexedProblem, Problem
 from ...definition.levers import Setting
 from ...errors import InputError
-
-Row = dict[str, float]
+from .probes import Row, cpu_timed, timed
 
 
 class Learner(Protocol):
@@ -57,10 +56,14 @@ class Streams:
         label = int.from_bytes(hashlib.sha256(purpose.encode()).digest()[:4])
         return np.random.default_rng([self.suite, self.system, self.run, label, *keys])
 
+    def integer(self, purpose: str, *keys: int) -> int:
+        """A seed, for what takes no generator."""
+        return int(self.rng(purpose, *keys).integers(2**31))
+
     @property
     def seed(self) -> int:
         """The seed that the method is given."""
-        return int(self.rng("method").integers(2**31))
+        return self.integer("method")
 
 
 class Task(ABC):
@@ -72,42 +75,28 @@ class Task(ABC):
     def known_methods(self) -> Mapping[str, Any]:
         """The built-in methods for this kind of task, by name."""
 
-    @abstractmethod
     def content(self) -> Any:
-        """Plain data that decide the results, by which a resume knows the task again."""
+        """Plain data that decide the results, by which a resume knows the task again. By default its fields."""
+        own = fields(self) if is_dataclass(self) else ()
+        return [type(self).__name__, *(getattr(self, field.name) for field in own)]
 
     @abstractmethod
-    def play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
-        """One replication: rows with a "step" and the measures."""
+    def play(self, method: Any, steps: int, streams: Streams, first: int = 1) -> list[Row]:
+        """One replication: rows with a "step" and the measures. The steps before `first` are not scored."""
 
     def play_to_end(self, method: Any, steps: int, streams: Streams) -> list[Row]:
-        """The rows of `play` for the last step. A task overrides this to save the earlier recommendations' time."""
-        return [row for row in self.play(method, steps, streams) if row["step"] == steps]
+        """The same with only the last step scored, which saves the time of the earlier recommendations."""
+        return self.play(method, steps, streams, first=steps)
 
     def runs(self, name: str, method: Any, runs: int) -> int:
         """How many replications of this method there are, of the `runs` that were asked for."""
         return runs
 
 
-class Stopwatch:
-    """A context manager that adds up the elapsed time and the process's CPU time of the blocks that it guards."""
-
-    def __init__(self) -> None:
-        self.seconds = 0.0
-        self.cpu_seconds = 0.0
-
-    def __enter__(self) -> None:
-        self._start = perf_counter()
-        self._cpu_start = process_time()
-
-    def __exit__(self, *exception: object) -> None:
-        self.seconds += perf_counter() - self._start
-        self.cpu_seconds += process_time() - self._cpu_start
-
-
-def objective_covered(recommendation: Any, truth: float) -> float:
-    """1 if a `Recommendation`'s 95% interval of the objective holds the true value, and otherwise 0."""
-    return float(recommendation.objective.lower <= truth <= recommendation.objective.upper)
+def objective_covered(recommendation: Any, truth: float) -> Row:
+    """Whether the 95% interval of the objective holds the true value, if the recommendation has one."""
+    claim = getattr(recommendation, "objective", None)
+    return {} if claim is None else {"objective_covered": float(claim.lower <= truth <= claim.upper)}
 
 
 def digest(content: Any) -> str:
@@ -138,6 +127,33 @@ def experiments(
         learner.observe(setting, samples)
         setting = learner.suggest()[0]
         yield {"step": step, "seconds": perf_counter() - start}
+
+
+def trials(
+    learner: Any, measure: Callable[[Any, int], Any], score: Callable[[Any], Row], steps: int, first: int
+) -> list[Row]:
+    """Run trials as Ax does, where no suggestion is open while the recommendation is made.
+
+    Args:
+        learner: Anything with `suggest`, `observe` and `recommend`.
+        measure: Gives the result of a setting at a step.
+        score: Gives the measures of a recommendation.
+        steps, first: As in `Task.play`.
+    """
+    rows = []
+    total: Row = {}
+    for step in range(1, steps + 1):
+        row: Row = {"step": step}
+        with timed(row, "seconds"), cpu_timed(total, "cpu_seconds"):
+            [setting] = learner.suggest()
+        result = measure(setting, step)
+        with timed(row, "seconds"), cpu_timed(total, "cpu_seconds"):
+            learner.observe(setting, result)
+        if step >= first:
+            with cpu_timed(total, "cpu_seconds"):
+                best = learner.recommend()
+            rows.append(row | score(best) | total)
+    return rows
 
 
 def _require_allowed(problem: IndexedProblem, setting: Setting) -> None:

@@ -4,8 +4,8 @@ Ax is imported only when one of them starts, since that takes seconds.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import networkx as nx
 import pandas as pd
@@ -17,9 +17,6 @@ from ...errors import InputError
 from ...spaces.continuous import Box
 from ..harness.task import Choice
 
-if TYPE_CHECKING:
-    from ax.api.client import Client
-
 Parameters = Mapping[str, Any]
 # By metric, a value or a (mean, sem) pair.
 Result = Mapping[str, float | tuple[float, float]]
@@ -27,61 +24,47 @@ Result = Mapping[str, float | tuple[float, float]]
 Predictions = list[dict[str, tuple[float, float]]]
 
 
-def range_parameter(name: str, lower: float, upper: float, kind: str = "float") -> Any:
-    """The config of an Ax range parameter, whose `kind` is "float", "int", or "log" for a float on a log scale."""
-    from ax.api.configs import RangeParameterConfig
-
-    if kind == "log":
-        return RangeParameterConfig(name, (lower, upper), "float", scaling="log")
-    return RangeParameterConfig(name, (lower, upper), "int" if kind == "int" else "float")
-
-
-def _new_client(
-    parameters: list[Any], objective: str, limits: Mapping[str, float], seed: int, constraints: list[str] | None = None
-) -> "Client":
-    """A client that maximizes `objective` under upper limits on other metrics, and has no strategy yet."""
-    from ax.api.client import Client
-
-    client = Client(random_seed=seed)
-    client.configure_experiment(parameters, constraints or None)
-    client.configure_optimization(objective, [f"{metric} <= {limit}" for metric, limit in limits.items()])
-    return client
-
-
-class Description(ABC):
-    """What a method is told: to optimize one metric over Ax's parameters, and keep others at or below their limits.
+class Description:
+    """What a method is told: to optimize one metric over some parameters, and keep others at or below their limits.
 
     Attributes:
+        parameters: By name, a range or a choice. A range is a tuple of its ends, followed by "int" for whole numbers
+            and "log" for a log scale. A choice is a list, which is ordered unless it is of text.
+        parents: For each metric, the parameters and metrics that act on it.
         objective: The metric to optimize.
         minimize: Whether less of it is better.
+        limits: The upper bound of each metric that has one.
+        parameter_constraints: As `Client.configure_experiment` takes them.
     """
 
-    objective: ClassVar[str]
-    minimize: ClassVar[bool] = False
+    parameters: Mapping[str, Any]
+    parents: Mapping[str, list[str]]
+    objective: str = "objective"
+    minimize: bool = False
+    limits: Mapping[str, float] = {}
+    parameter_constraints: Sequence[str] = ()
 
-    @abstractmethod
     def parameter_configs(self) -> list[Any]:
         """The search space, as `Client.configure_experiment` takes it."""
-
-    @abstractmethod
-    def parents(self) -> Mapping[str, list[str]]:
-        """For each metric, the parameters and metrics that act on it."""
-
-    def parameter_constraints(self) -> list[str]:
-        """As `Client.configure_experiment` takes them."""
-        return []
-
-    def limits(self) -> Mapping[str, float]:
-        """The upper bound of each metric that has one."""
-        return {}
+        return [_config(name, values) for name, values in self.parameters.items()]
 
     def graph(self) -> nx.DiGraph:
         """The causal graph of the parameters and metrics."""
-        return nx.DiGraph((parent, metric) for metric, parents in self.parents().items() for parent in parents)
+        return nx.DiGraph((parent, metric) for metric, parents in self.parents.items() for parent in parents)
+
+
+def _config(name: str, values: Any) -> Any:
+    from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
+
+    if isinstance(values, list):
+        kind: Any = type(values[0]).__name__
+        return ChoiceParameterConfig(name, values, kind, is_ordered=kind != "str")
+    kind = "int" if "int" in values else "float"
+    return RangeParameterConfig(name, values[:2], kind, scaling="log" if "log" in values else None)
 
 
 class Optimizer(ABC):
-    """A method for an `AxTask`, which runs one trial at a time.
+    """A method for a `Description`, which runs one trial at a time.
 
     Args:
         task: What it is told.
@@ -90,22 +73,20 @@ class Optimizer(ABC):
 
     def __init__(self, task: Description, seed: int) -> None:
         self._task = task
+        # The metrics that it is told.
+        self._metrics = [task.objective, *task.limits]
 
     @abstractmethod
-    def ask(self) -> Parameters:
-        """The next trial's parameters."""
+    def suggest(self) -> list[Parameters]:
+        """The next trial's parameters, alone in a list."""
 
     @abstractmethod
-    def tell(self, result: Result | None) -> None:
-        """Take that trial's result, which is None if the run failed."""
+    def observe(self, parameters: Parameters, result: Result | None) -> None:
+        """Take a trial's result, which is None if the run failed. The trial need not have been suggested."""
 
     @abstractmethod
     def recommend(self) -> Parameters:
         """The parameters to apply, given the results so far."""
-
-    def attach(self, parameters: Parameters) -> None:
-        """Take a trial that it did not ask for. Its result follows by `tell`."""
-        raise NotImplementedError(f"{type(self).__name__} cannot start from earlier runs.")
 
     def recommendation(self) -> Any:
         """The `Recommendation` behind `recommend`, or None if the method makes no claims."""
@@ -116,64 +97,62 @@ class _OnClient(Optimizer):
     """A loop of `get_next_trials` and `complete_trial`."""
 
     def __init__(self, task: Description, seed: int) -> None:
+        from ax.api.client import Client
+
         super().__init__(task, seed)
+        self.client = Client(random_seed=seed)
+        self.client.configure_experiment(task.parameter_configs(), list(task.parameter_constraints) or None)
         objective = f"-{task.objective}" if task.minimize else task.objective
-        self._client = _new_client(
-            task.parameter_configs(), objective, task.limits(), seed, task.parameter_constraints()
-        )
-        self._metrics = list(task.parents())
+        self.client.configure_optimization(objective, [f"{name} <= {limit}" for name, limit in task.limits.items()])
+        self._pending: int | None = None
 
-    def ask(self) -> Parameters:
-        ((self._trial, self._newest),) = self._client.get_next_trials(1).items()
-        return self._newest
+    def suggest(self) -> list[Parameters]:
+        ((self._pending, parameters),) = self.client.get_next_trials(1).items()
+        return [parameters]
 
-    def attach(self, parameters: Parameters) -> None:
-        self._trial = self._client.attach_trial(parameters)
+    def observe(self, parameters: Parameters, result: Result | None) -> None:
+        trial = self.client.attach_trial(parameters) if self._pending is None else self._pending
+        if result is None:
+            self.client.mark_trial_failed(trial)
+        else:
+            self.client.complete_trial(trial, {metric: result[metric] for metric in self._metrics})
+        self._pending = None
         self._newest = parameters
 
-    def tell(self, result: Result | None) -> None:
-        if result is None:
-            self._client.mark_trial_failed(self._trial)
-        else:
-            self._client.complete_trial(self._trial, {metric: result[metric] for metric in self._metrics})
+    def predict(self, settings: list[Parameters]) -> Predictions:
+        """Every metric that it is told, at each of these settings."""
+        return self.client.predict(settings)
 
 
 class OneLine(_OnClient):
     """`causal_generation_strategy` on the task's graph. It is told every metric."""
 
+    has_graph = True
     safety: float | None = None
 
     def __init__(self, task: Description, seed: int) -> None:
-        super().__init__(task, seed)
-        self._client.set_generation_strategy(self._strategy(seed))
-
-    def _strategy(self, seed: int) -> Any:
         from ...ax import causal_generation_strategy
 
-        return causal_generation_strategy(self._task.graph(), seed=seed, safety=self.safety)
-
-    def predict(self, settings: list[Parameters]) -> Predictions:
-        """Every metric at each of these settings."""
-        return self._client.predict(settings)
+        super().__init__(task, seed)
+        graph = task.graph() if self.has_graph else None
+        self.client.set_generation_strategy(causal_generation_strategy(graph, seed=seed, safety=self.safety))
+        self._metrics = list(task.parents)
 
     def recommend(self) -> Parameters:
         from ...ax import recommended_parameters
 
-        return recommended_parameters(self._client)
+        return recommended_parameters(self.client)
 
     def recommendation(self) -> Any:
         from ...ax import campaign_from_client
 
-        return campaign_from_client(self._client).recommend()
+        return campaign_from_client(self.client).recommend()
 
 
 class NoGraph(OneLine):
     """`causal_generation_strategy` with no graph. It is told the same metrics."""
 
-    def _strategy(self, seed: int) -> Any:
-        from ...ax import causal_generation_strategy
-
-        return causal_generation_strategy(seed=seed)
+    has_graph = False
 
 
 class SafeOneLine(OneLine):
@@ -187,12 +166,11 @@ class StockAx(_OnClient):
 
     def __init__(self, task: Description, seed: int) -> None:
         super().__init__(task, seed)
-        self._client.configure_generation_strategy(initialization_random_seed=seed)
-        self._metrics = [task.objective, *task.limits()]
+        self.client.configure_generation_strategy(initialization_random_seed=seed)
 
     def recommend(self) -> Parameters:
         try:
-            return self._client.get_best_parameterization()[0]
+            return self.client.get_best_parameterization()[0]
         except AssertionError:
             # With no result that keeps the limits, Ax names no arm and fails an assertion. The newest stands in.
             return self._newest
@@ -205,8 +183,6 @@ class StockAxLearner:
         problem: One to which it `applies`.
         seed: Of all its random choices.
     """
-
-    _METRIC = "objective"
 
     @staticmethod
     def applies(problem: Problem) -> bool:
@@ -224,38 +200,32 @@ class StockAxLearner:
         upper = pd.Series(box.upper, index=levers, dtype=float)
         # A lever's own name need not be one that Ax accepts.
         self._levers = {f"x{position}": lever for position, lever in enumerate(levers)}
-        parameters = [
-            range_parameter(name, float(lower[lever]), float(upper[lever]), "log" if lever in box.log else "float")
-            for name, lever in self._levers.items()
-        ]
         holds = [name for name, lever in self._levers.items() if holds_at_dose(_effects(problem, lever))]
         self._switches = {name: switch_name(name) for name in holds}
-        parameters += [_switch_parameter(switch) for switch in self._switches.values()]
-        self._client = _new_client(parameters, self._METRIC, {}, seed)
-        self._client.configure_generation_strategy(initialization_random_seed=seed)
-        self._pending: int | None = None
+        ranges = {
+            name: (float(lower[lever]), float(upper[lever]), "log" if lever in box.log else "linear")
+            for name, lever in self._levers.items()
+        }
+        task = Description()
+        task.parameters = ranges | {switch: [False, True] for switch in self._switches.values()}
+        self._ax = StockAx(task, seed)
         self._weights = {}
         for variable, goal in problem.target.items():
             sign = 1 if isinstance(goal, Maximize) else -1
             self._weights[variable] = sign * goal.weight / (problem.scale or {}).get(variable, 1.0)
 
     def observe(self, setting: Mapping[Any, float], samples: pd.DataFrame) -> None:
-        if self._pending is None:
-            parameters = {name: setting.get(lever, 0.0) for name, lever in self._levers.items()}
-            parameters |= {switch: self._levers[name] in setting for name, switch in self._switches.items()}
-            self._pending = self._client.attach_trial(parameters)
+        parameters = {name: setting.get(lever, 0.0) for name, lever in self._levers.items()}
+        parameters |= {switch: self._levers[name] in setting for name, switch in self._switches.items()}
         values = samples[list(self._weights)] @ pd.Series(self._weights)
         mean = float(values.mean())
-        result = (mean, float(values.sem())) if len(samples) > 1 else mean
-        self._client.complete_trial(self._pending, {self._METRIC: result})
-        self._pending = None
+        self._ax.observe(parameters, {Description.objective: (mean, float(values.sem())) if len(samples) > 1 else mean})
 
     def suggest(self) -> list[Setting]:
-        ((self._pending, parameters),) = self._client.get_next_trials(1).items()
-        return [self._setting(parameters)]
+        return [self._setting(parameters) for parameters in self._ax.suggest()]
 
     def recommend(self) -> Choice:
-        return Choice(self._setting(self._client.get_best_parameterization()[0]))
+        return Choice(self._setting(self._ax.recommend()))
 
     def _setting(self, parameters: Parameters) -> Setting:
         left_alone = [name for name, switch in self._switches.items() if not parameters[switch]]
@@ -264,9 +234,3 @@ class StockAxLearner:
 
 def _effects(problem: Problem, lever: Any) -> Any:
     return problem.levers[lever] if isinstance(problem.levers, Mapping) else None
-
-
-def _switch_parameter(name: str) -> Any:
-    from ax.api.configs import ChoiceParameterConfig
-
-    return ChoiceParameterConfig(name, [False, True], "bool", is_ordered=True)

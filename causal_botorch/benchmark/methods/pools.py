@@ -1,4 +1,4 @@
-"""Small Gaussian models of a pool's actions, with no graph, and with every variable on its own."""
+"""Rivals for a pool of actions, with no graph: small Gaussian models of each variable on its own, and a bandit."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -52,7 +52,7 @@ class Ridge:
     noise: float = 0.1
 
     def __call__(self, problem: Problem, seed: int) -> "_RidgeLearner":
-        return _RidgeLearner(self, problem)
+        return _RidgeLearner(self, problem, seed)
 
 
 RIVALS: dict[str, Method] = {
@@ -68,13 +68,14 @@ RIVALS: dict[str, Method] = {
 class _PoolLearner:
     """Keeps the doses, block, size and mean of each experiment."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, seed: int) -> None:
         if not isinstance(problem.space, Pool):
             raise InputError("This method needs a Pool.")
         self._problem = IndexedProblem(problem)
         levers = self._problem.levers
         self._choices = self._problem.domain.choices.numpy()
         self._labels = levers.shift(self._problem.domain.choices.new_ones(len(levers)).diag()).numpy()
+        self._rng = np.random.default_rng(seed)
         self._settings = list(self._problem.domain.by_label.values())
         self._seen: list[tuple[np.ndarray, Hashable, int, np.ndarray]] = []
 
@@ -88,8 +89,8 @@ class _PoolLearner:
 
 
 class _RidgeLearner(_PoolLearner):
-    def __init__(self, ridge: Ridge, problem: Problem) -> None:
-        super().__init__(problem)
+    def __init__(self, ridge: Ridge, problem: Problem, seed: int) -> None:
+        super().__init__(problem, seed)
         self._ridge = ridge
 
     def _kernel(self, X: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -120,10 +121,9 @@ class _Learner(_PoolLearner):
     """It runs the action that is best in a posterior draw."""
 
     def __init__(self, prior: GaussianPool, problem: Problem, seed: int) -> None:
-        super().__init__(problem)
+        super().__init__(problem, seed)
         self._prior = prior
         self._count = problem.target_samples
-        self._rng = np.random.default_rng(seed)
 
     def _posterior(self) -> tuple[np.ndarray, np.ndarray]:
         """The `k x p` means less the target, and their variances."""
@@ -162,3 +162,43 @@ class _Learner(_PoolLearner):
         gaps, variance = self._posterior()
         merit = self._log_odds(gaps, variance) if self._prior.identifies else -(gaps**2).sum(1)
         return Choice(self._settings[merit.argmax()])
+
+
+class Bandit(_PoolLearner):
+    """Tries each action once, in random order, and then samples by Thompson's rule on the squared distances.
+
+    It recommends the tried action whose unbiased estimate of the squared distance is the smallest.
+    """
+
+    def __init__(self, problem: Problem, seed: int) -> None:
+        super().__init__(problem, seed)
+        self._known = self._problem.target.known.numpy()
+        self._gaps: dict[int, np.ndarray] = {}
+        self._scatter, self._freedom = np.zeros((2, self._known.sum()))
+
+    def observe(self, setting: Mapping[Any, float], samples: pd.DataFrame, block: Hashable = None) -> None:
+        problem = self._problem
+        values = samples[list(problem.levers.variables)].to_numpy(float)
+        gaps = np.ma.masked_invalid(
+            ((values - problem.target.values.numpy()) / problem.target.scale.numpy())[:, self._known]
+        )
+        self._scatter += np.square(gaps - gaps.mean(0)).sum(0).filled(0)
+        self._freedom += (gaps.count(0) - 1).clip(0)
+        for action in np.flatnonzero((self._choices == problem.levers.row(setting).numpy()).all(1)).tolist():
+            self._gaps[action] = np.ma.vstack([self._gaps[action], gaps]) if action in self._gaps else gaps
+
+    def _estimates(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each tried action, the squared distance and its standard error."""
+        means = np.stack([np.ma.filled(gaps.mean(0), 0) for gaps in self._gaps.values()])
+        counts = np.stack([np.ma.count(gaps, 0) for gaps in self._gaps.values()])
+        errors = np.where(self._freedom > 0, self._scatter / self._freedom.clip(1), 1.0) / counts.clip(1)
+        squares = means**2 - errors
+        return squares.sum(1), np.sqrt((4 * squares.clip(0) * errors + 2 * errors**2).sum(1))
+
+    def suggest(self) -> list[Setting]:
+        if untried := [action for action in range(len(self._choices)) if action not in self._gaps]:
+            return [self._settings[self._rng.choice(untried)]]
+        return [self._settings[list(self._gaps)[self._rng.normal(*self._estimates()).argmin()]]]
+
+    def recommend(self) -> Choice:
+        return Choice(self._settings[list(self._gaps)[self._estimates()[0].argmin()]])

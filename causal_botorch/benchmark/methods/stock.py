@@ -35,6 +35,13 @@ _INITIAL = 5
 _DRAWS = 128
 
 
+def fitted_gp(X: Tensor, Y: Tensor, **options: Any) -> SingleTaskGP:
+    """A `SingleTaskGP` with its default priors, fitted to `n x d` settings and `n x m` outputs."""
+    model = SingleTaskGP(X, Y, **options)
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return model
+
+
 class Sobol:
     """Quasi-random settings, on a ball's surface, in a box or over a pool. It recommends the best that it saw."""
 
@@ -89,26 +96,41 @@ class Sobol:
         return Choice(self._setting(self._X[int(self._objective(torch.stack(self._Y)).argmax())]))
 
 
-class _GP(Sobol):
-    """A few initial settings, and then a `SingleTaskGP` with its default priors, refitted at every step."""
+class NearestMean(AcquisitionFunction):
+    """Minus the distance of the predicted mean. Its square has the same optimum, and is smooth there."""
+
+    def __init__(self, model: Model, objective: NegativeDistance, *, squared: bool = False) -> None:
+        super().__init__(model)
+        self.objective, self.squared = objective, squared
+
+    def forward(self, X: Tensor) -> Tensor:
+        posterior: Any = self.model.posterior(X)
+        value = self.objective(posterior.mean)[..., 0]
+        return -value.square() if self.squared else value
+
+
+class CompositeGP(Sobol):
+    """A few initial settings, and then a GP for each targeted variable, with LogEI on their distance to the target.
+
+    The GPs are refitted at every step. It recommends the optimum of their posterior mean.
+    """
 
     _fitted: tuple[int, SingleTaskGP] | None = None
 
     def _outputs(self, Y: Tensor) -> Tensor:
-        raise NotImplementedError
+        return Y
 
     def _acquisition(self, model: SingleTaskGP, X: Tensor) -> AcquisitionFunction:
-        raise NotImplementedError
+        best = self._merit(model)(X[:, None]).max().detach()
+        return qLogExpectedImprovement(model, best, SobolQMCNormalSampler(torch.Size([_DRAWS])), self._objective)
 
     def _merit(self, model: SingleTaskGP) -> AcquisitionFunction:
-        raise NotImplementedError
+        return NearestMean(model, self._objective)
 
     def _model(self) -> SingleTaskGP:
         if self._fitted is None or self._fitted[0] != len(self._X):
             X, Y = torch.stack(self._X), self._outputs(torch.stack(self._Y))
-            model = SingleTaskGP(X, Y, input_transform=Normalize(X.shape[-1], bounds=self._bounds))
-            fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-            self._fitted = len(self._X), model
+            self._fitted = len(X), fitted_gp(X, Y, input_transform=Normalize(X.shape[-1], bounds=self._bounds))
         return self._fitted[1]
 
     def _best(self, acqf: AcquisitionFunction, **options: Any) -> Setting:
@@ -128,8 +150,8 @@ class _GP(Sobol):
         return Choice(self._best(self._merit(self._model())))
 
 
-class DistanceGP(_GP):
-    """One GP on the observed distance. It recommends the optimum of its posterior mean.
+class DistanceGP(CompositeGP):
+    """The same with one GP on the observed distance.
 
     `acquisition` is "noisy-logei", the analytic "logei", which is quicker, or "ucb".
     """
@@ -152,35 +174,8 @@ class DistanceGP(_GP):
         return PosteriorMean(model)
 
 
-class NearestMean(AcquisitionFunction):
-    """Minus the distance of the predicted mean. Its square has the same optimum, and is smooth there."""
-
-    def __init__(self, model: Model, objective: NegativeDistance, *, squared: bool = False) -> None:
-        super().__init__(model)
-        self.objective, self.squared = objective, squared
-
-    def forward(self, X: Tensor) -> Tensor:
-        posterior: Any = self.model.posterior(X)
-        value = self.objective(posterior.mean)[..., 0]
-        return -value.square() if self.squared else value
-
-
-class CompositeGP(_GP):
-    """A GP for each targeted variable, and LogEI on their distance to the target."""
-
-    def _outputs(self, Y: Tensor) -> Tensor:
-        return Y
-
-    def _acquisition(self, model: SingleTaskGP, X: Tensor) -> AcquisitionFunction:
-        best = self._merit(model)(X[:, None]).max().detach()
-        return qLogExpectedImprovement(model, best, SobolQMCNormalSampler(torch.Size([_DRAWS])), self._objective)
-
-    def _merit(self, model: SingleTaskGP) -> AcquisitionFunction:
-        return NearestMean(model, self._objective)
-
-
 class NoisyCompositeGP(CompositeGP):
-    """The same with qLogNEI."""
+    """`CompositeGP` with qLogNEI."""
 
     def _acquisition(self, model: SingleTaskGP, X: Tensor) -> AcquisitionFunction:
         return qLogNoisyExpectedImprovement(model, X, SobolQMCNormalSampler(torch.Size([_DRAWS])), self._objective)

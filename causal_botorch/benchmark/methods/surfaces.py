@@ -3,23 +3,22 @@
 from typing import Any
 
 import torch
-from botorch.acquisition import AcquisitionFunction, qLogNoisyExpectedImprovement
+from botorch.acquisition import AcquisitionFunction
 from botorch.models import GenericDeterministicModel
-from botorch.sampling import SobolQMCNormalSampler
 from torch import Tensor
 
 from ...acquisition.objective import NegativeDistance
 from ...campaign.problem import Problem
 from ...definition.levers import Setting
 from ..harness.task import Choice
-from .stock import CompositeGP, NearestMean
+from .stock import NearestMean, NoisyCompositeGP
 
 # On the outside tasks, this does better than a ridge chosen by leave-one-out error.
 _RIDGE = 1e-3
 _THOROUGH: dict[str, Any] = {"options": {"ftol": 1e-12}}
 
 
-class GPSurface(CompositeGP):
+class GPSurface(NoisyCompositeGP):
     """A stock GP for each targeted variable, after the control and `2 d + 1` Sobol settings.
 
     For an objective it runs qLogNEI instead, and recommends the setting tried whose predicted mean is best.
@@ -39,8 +38,7 @@ class GPSurface(CompositeGP):
     def _next(self) -> Setting:
         if not self._has_objective:
             return self.recommend().setting
-        X, sampler = torch.stack(self._X), SobolQMCNormalSampler(torch.Size([128]))
-        return self._best(qLogNoisyExpectedImprovement(self._model(), X, sampler, self._objective))
+        return self._best(self._acquisition(self._model(), torch.stack(self._X)))
 
     def recommend(self) -> Choice:
         if len(self._X) < 2 * len(self._levers) + 2:
@@ -49,16 +47,13 @@ class GPSurface(CompositeGP):
             self._found = len(self._X), self._optimum(self._surface())
         return Choice(self._found[1])
 
-    def _best_for_objective(self, surface: AcquisitionFunction) -> Setting:
-        return self._setting(self._X[int(surface(torch.stack(self._X)[:, None]).argmax())])
-
     def _optimum(self, surface: AcquisitionFunction) -> Setting:
         """The optimum that the best setting so far leads to, unless another is clearly better.
 
         With more levers than variables there are many, and a surface is most accurate near that setting.
         """
         if self._has_objective:
-            return self._best_for_objective(surface)
+            return self._setting(self._X[int(surface(torch.stack(self._X)[:, None]).argmax())])
         anywhere, start = self._best(surface, **_THOROUGH), self._levers.row(self._best_seen().setting)[None, None]
         if self._region is None:
             return anywhere

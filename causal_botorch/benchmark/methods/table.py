@@ -17,12 +17,10 @@ from ...definition.levers import Setting
 from ...discovery.learning import learn_graph
 from ...discovery.unknown import UnknownGraph
 from ...errors import InputError
-from ...models.linear.model import DAGBLRModel
 from ...spaces.continuous import Ball
 from ..harness.task import Choice, Learner, Method
 from .ax import StockAxLearner
-from .bandit import Bandit
-from .pools import RIVALS
+from .pools import RIVALS, Bandit
 from .stock import CompositeGP, DistanceGP, Sobol
 from .surfaces import GPSurface, RidgeSurface
 
@@ -109,18 +107,17 @@ class _PapersCampaign(_AfterWarmUp):
         problem = self._problem
         if problem.noise_variance is None and self._warm_up:
             # On real data the paper takes the noise as known, at its estimate after the warm-up.
-            model = self._warmed_up(start(problem)).model
-            assert isinstance(model, DAGBLRModel)
+            model: Any = self._warmed_up(start(problem)).model
             problem = replace(problem, noise_variance=model.noise_variance)
         return start(problem)
 
     def recommend(self) -> Any:
-        problem, model = self._problem, self.campaign.model
+        problem = self._problem
+        model: Any = self.campaign.model
         ball = isinstance(problem.space, Ball) and problem.space.max_active is None
         if not (ball and model.lever_table.is_default and len(problem.target) == len(problem.variables)):
             return self.campaign.recommend(shrink=False)
         # The paper scores this estimate as it is, even outside the ball.
-        assert isinstance(model, DAGBLRModel)
         target = IndexedProblem(problem).target.values
         shift = target - model.weight_mean @ target - model.intercept_mean
         return Choice(model.lever_table.setting(shift))

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import import_module
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import networkx as nx
@@ -17,8 +18,9 @@ from ...discovery.learning import learn_graph
 from ...errors import InputError
 from ..harness.probes import timed
 from ..harness.task import Row, Streams, Task
-from .replay import Recorded
+from .replay import Recorded, Recording
 from .scenarios.scenario import Simulation
+from .scenarios.systems import papers
 
 _CONTROL_ROWS = 1000
 _ACTION_ROWS = 50
@@ -133,7 +135,7 @@ class GraphTask(Task):
         plan = [({}, _CONTROL_ROWS), *((source.random_setting(streams, k), _ACTION_ROWS) for k in range(_ACTIONS))]
         return [(setting, source.system.sample(setting, n, seed=rng)) for setting, n in plan], None, source.system.graph
 
-    def play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
+    def play(self, method: Any, steps: int, streams: Streams, first: int = 1) -> list[Row]:
         groups, levers, truth = self._data(streams)
         row: Row = {"step": 1}
         if isinstance(method, _CausalLearn):
@@ -141,3 +143,13 @@ class GraphTask(Task):
         with timed(row, "seconds"):
             found = method(groups, levers, streams.seed)
         return [row | graph_errors(found, nx.to_numpy_array(truth, weight=None) > 0)]
+
+
+def simulated(rng: np.random.Generator, variables: int, edges: float) -> GraphTask:
+    """The task of one of the paper's systems, whose edges have this probability."""
+    return GraphTask(Simulation(papers(rng, variables, 1, edges=edges)))
+
+
+def recorded(edges: Path) -> list[GraphTask]:
+    """The one task of the recording whose true graph is in this file."""
+    return [GraphTask(next(iter(Recording.read(edges.parent))).recording)]

@@ -16,7 +16,7 @@ from ...campaign.problem import Problem
 from ...definition.criteria import Minimize
 from ...definition.levers import Clamp, Setting
 from ...spaces.continuous import Box
-from ..harness.task import Row, Stopwatch, Streams, Task, objective_covered
+from ..harness.task import Row, Streams, Task, objective_covered, trials
 from ..methods.ax import StockAxLearner
 
 _EDGES = ["FA", "BC", "CD", "AE", "CE", "DY", "EY"]
@@ -75,9 +75,6 @@ class HeldGraph(Task):
     experiments: int
     confounded: bool = True
 
-    def content(self) -> Any:
-        return [type(self).__name__, self.logged, self.experiments, self.confounded]
-
     @property
     def problem(self) -> Problem:
         """What a method is told."""
@@ -96,37 +93,16 @@ class HeldGraph(Task):
     def runs(self, name: str, method: Any, runs: int) -> int:
         return runs if method in (Campaign, StockAxLearner) else 0
 
-    def play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
-        return self._play(method, steps, streams, every_step=True)
+    def play(self, method: Any, steps: int, streams: Streams, first: int = 1) -> list[Row]:
+        def measure(setting: Setting, step: int) -> pd.DataFrame:
+            return self.sample(setting, _SAMPLES, streams.rng("noise", step))
 
-    def play_to_end(self, method: Any, steps: int, streams: Streams) -> list[Row]:
-        return self._play(method, steps, streams, every_step=False)
-
-    def _play(self, method: Any, steps: int, streams: Streams, *, every_step: bool) -> list[Row]:
-        steps = min(steps, self.experiments)
         learner = method(self.problem, seed=streams.seed)
         learner.observe({}, self.sample({}, self.logged, streams.rng("noise", 0)))
-        loop = Stopwatch()
-        rows = []
-        for step in range(1, steps + 1):
-            seconds_before = loop.seconds
-            with loop:
-                [setting] = learner.suggest()
-            samples = self.sample(setting, _SAMPLES, streams.rng("noise", step))
-            with loop:
-                learner.observe(setting, samples)
-            if every_step or step == steps:
-                row: Row = {"step": step, "seconds": loop.seconds - seconds_before}
-                with loop:
-                    best = learner.recommend()
-                row |= _scores(best.setting, best if method is Campaign else None)
-                rows.append(row | {"cpu_seconds": loop.cpu_seconds})
-        return rows
+        return trials(learner, measure, _scores, min(steps, self.experiments), min(first, self.experiments))
 
 
-def _scores(setting: Setting, claims: Any) -> Row:
-    truth = true_mean(setting)
-    row = {"regret": truth - true_mean(_BEST), "right_holds": float(setting.keys() == _BEST.keys())}
-    if claims is not None:
-        row["objective_covered"] = objective_covered(claims, truth)
-    return row
+def _scores(recommendation: Any) -> Row:
+    truth = true_mean(recommendation.setting)
+    row = {"regret": truth - true_mean(_BEST), "right_holds": float(recommendation.setting.keys() == _BEST.keys())}
+    return row | objective_covered(recommendation, truth)

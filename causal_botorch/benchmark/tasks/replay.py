@@ -193,10 +193,10 @@ class Replay(Task):
     def content(self) -> Any:
         return [self.recording.content(), self.action]
 
-    def play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
+    def play(self, method: Any, steps: int, streams: Streams, first: int = 1) -> list[Row]:
         data, rng = self.recording, streams.rng("halves")
-        first, second = zip(*(np.split(rng.permutation(rows), [len(rows) // 2]) for rows in data.rows), strict=True)
-        target = pd.DataFrame(first[self.action], columns=list(data.graph))
+        held, second = zip(*(np.split(rng.permutation(rows), [len(rows) // 2]) for rows in data.rows), strict=True)
+        target = pd.DataFrame(held[self.action], columns=list(data.graph))
         problem = Problem(data.graph, target, data.levers, Pool(data.actions), n_samples=data.n_samples)
         means = np.array([np.nanmean(rows, 0) for rows in (*second, data.control)])
         judge, pulls = Judge(problem, self.action, means), Counter[int]()
@@ -209,4 +209,12 @@ class Replay(Task):
 
         learner = method(problem, streams.seed)
         learner.observe({}, data.draw(data.control, data.n_control, streams.rng("control")))
-        return [row | judge(learner.recommend()) for row in experiments(learner, judge.indexed, steps, sample)]
+        played = experiments(learner, judge.indexed, steps, sample)
+        return [row | judge(learner.recommend()) for row in played if row["step"] >= first]
+
+
+def without_edges(folder: Path) -> list[Replay]:
+    """The replays of a folder's recording, in which the methods are told that its graph has no edges."""
+    tasks = list(Recording.read(folder))
+    data = tasks[0].recording._replace(graph=nx.empty_graph(list(tasks[0].recording.graph), nx.DiGraph))
+    return [replace(task, recording=data) for task in tasks]

@@ -51,10 +51,6 @@ class Ablation(Task):
     def runs(self, name: str, method: Any, runs: int) -> int:
         return runs if getattr(method, "func", None) is _switched_off else 0
 
-    def play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
+    def play(self, method: Any, steps: int, streams: Streams, first: int = 1) -> list[Row]:
         with method():
-            return self._task.play(self._ours, steps, streams)
-
-    def play_to_end(self, method: Any, steps: int, streams: Streams) -> list[Row]:
-        with method():
-            return self._task.play_to_end(self._ours, steps, streams)
+            return self._task.play(self._ours, steps, streams, first)

@@ -81,7 +81,7 @@ class Pairs(_Screen):
         content = [set(self.graph.edges), self.levers, self.actions, self.rows, self.action]
         return content if self.target is None else [*content, self.target]
 
-    def play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
+    def play(self, method: Any, steps: int, streams: Streams, first: int = 1) -> list[Row]:
         own = streams.run % len(self.rows)
         plates = streams.rng("plates").permutation([j for j in range(len(self.rows)) if j != own] or [own]).tolist()
 
@@ -110,7 +110,7 @@ class Pairs(_Screen):
             # The recommendation is timed too, since it does much of the next suggestion's work.
             best = learner.recommend()
             results.append({"step": step, "seconds": perf_counter() - start} | judge(best))
-        return results
+        return results[first - 1 :]
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +134,7 @@ class Counts(_Screen):
     def content(self) -> Any:
         return list(vars(self).values())
 
-    def play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
+    def play(self, method: Any, steps: int, streams: Streams, first: int = 1) -> list[Row]:
         rng, p, k = streams.rng("screen"), self.genes, self.knock_outs
         names, base = [f"g{i}" for i in range(p)], rng.normal(0.5, 1.0, p)
         loadings = 0.5 * rng.normal(size=(5, p)) * (rng.random((5, p)) < 0.2)

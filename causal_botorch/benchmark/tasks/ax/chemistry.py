@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.integrate import solve_ivp
 
 from ....errors import InputError
-from ...methods.ax import Parameters, Result, range_parameter
-from ...methods.table_gp import TableGP
+from ...methods.ax import Parameters, Result
+from ...methods.parameter_gp import TableGP
 from .task import AxTask
 
 # In g/mol, of the substrate, the amine, and their ortho, para and bis adducts.
@@ -44,22 +44,12 @@ class SnAr(AxTask):
     """
 
     objective = "space_time_yield"
-    bounds: ClassVar = {"tau": (0.5, 2.0), "equiv": (1.0, 5.0), "conc": (0.1, 0.5), "temp": (30.0, 120.0)}
-    noise: ClassVar[float] = 0.02
-    best: ClassVar[float] = 11488.0
-
-    def content(self) -> Any:
-        return [type(self).__name__]
-
-    def parameter_configs(self) -> list[Any]:
-        return [range_parameter(name, *bounds) for name, bounds in self.bounds.items()]
-
-    def parents(self) -> Mapping[str, list[str]]:
-        measured = {species: list(self.bounds) for species in _MOLAR_MASSES}
-        return measured | {self.objective: ["ortho", "tau"], "e_factor": list(_MOLAR_MASSES)}
-
-    def limits(self) -> Mapping[str, float]:
-        return {"e_factor": 9.0}
+    parameters = {"tau": (0.5, 2.0), "equiv": (1.0, 5.0), "conc": (0.1, 0.5), "temp": (30.0, 120.0)}
+    noise = 0.02
+    best = 11488.0
+    parents = {species: ["tau", "equiv", "conc", "temp"] for species in _MOLAR_MASSES}
+    parents |= {objective: ["ortho", "tau"], "e_factor": list(_MOLAR_MASSES)}
+    limits = {"e_factor": 9.0}
 
     def _outflow(self, parameters: Parameters) -> np.ndarray:
         """The five concentrations after the residence time `tau`, in mol/L."""
@@ -86,9 +76,6 @@ class SnAr(AxTask):
         errors = rng.normal(1, self.noise, len(_MOLAR_MASSES))
         return self._metrics(errors * self._outflow(parameters), parameters["tau"])
 
-    def regret(self, parameters: Parameters) -> float:
-        return max(0.0, self.best - self.truth(parameters)[self.objective])
-
 
 class Arylation(AxTask):
     """The direct arylations of Torres et al. (2022): a measured yield and a cost for every combination of five choices.
@@ -101,11 +88,15 @@ class Arylation(AxTask):
 
     # Ax parses an objective as an expression, in which "yield" is a keyword.
     objective = "percent_yield"
-    unordered: ClassVar = ["base", "ligand", "solvent"]
-    ordered: ClassVar = ["concentration", "temperature"]
+    unordered = ["base", "ligand", "solvent"]
+    ordered = ["concentration", "temperature"]
+    parents = {objective: [*unordered, *ordered], "cost": [*unordered, "concentration"]}
+    limits = {"cost": 0.05}
 
     def __init__(self, reactions: pd.DataFrame) -> None:
         self._reactions = reactions
+        self.parameters = {name: reactions.index.unique(name).tolist() for name in reactions.index.names}
+        self.best = reactions.loc[reactions["cost"] <= self.limits["cost"], self.objective].max()
 
     @classmethod
     def read(cls, path: Path) -> "Arylation":
@@ -123,27 +114,5 @@ class Arylation(AxTask):
     def known_methods(self) -> Mapping[str, Any]:
         return {**super().known_methods(), "stock-gp": TableGP}
 
-    def parameter_configs(self) -> list[Any]:
-        from ax.api.configs import ChoiceParameterConfig
-
-        values = {name: self._reactions.index.unique(name).tolist() for name in self._reactions.index.names}
-        return [
-            *(ChoiceParameterConfig(name, values[name], "str", is_ordered=False) for name in self.unordered),
-            *(ChoiceParameterConfig(name, values[name], "float", is_ordered=True) for name in self.ordered),
-        ]
-
-    def parents(self) -> Mapping[str, list[str]]:
-        return {self.objective: [*self.unordered, *self.ordered], "cost": [*self.unordered, "concentration"]}
-
-    def limits(self) -> Mapping[str, float]:
-        return {"cost": 0.05}
-
     def truth(self, parameters: Parameters) -> Mapping[str, float]:
-        return self._reactions.loc[tuple(parameters[name] for name in self._reactions.index.names)].to_dict()
-
-    def measure(self, parameters: Parameters, step: int, rng: np.random.Generator) -> Result | None:
-        return self.truth(parameters)
-
-    def regret(self, parameters: Parameters) -> float:
-        affordable = self._reactions[self._reactions["cost"] <= self.limits()["cost"]]
-        return max(0.0, float(affordable[self.objective].max()) - self.truth(parameters)[self.objective])
+        return self._reactions.loc[tuple(parameters[name] for name in self.parameters)].to_dict()

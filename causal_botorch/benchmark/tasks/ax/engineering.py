@@ -4,8 +4,7 @@ The equations and ranges are the sources'. Which quantities are measured, the gr
 the first three objectives are ours.
 """
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,7 @@ class Piston(Equations):
     objective = "cycle_time"
     minimize = True
     noise = 0.05
-    bounds: ClassVar = {
+    parameters = {
         "mass": (30, 60),
         "area": (0.005, 0.02),
         "initial_volume": (0.002, 0.01),
@@ -28,16 +27,14 @@ class Piston(Equations):
         "ambient_temperature": (290, 296),
         "gas_temperature": (340, 360),
     }
+    parents = {
+        "force": ["pressure", "area", "mass", "spring", "initial_volume"],
+        "gas_energy": ["pressure", "initial_volume", "ambient_temperature", "gas_temperature"],
+        "volume": ["force", "gas_energy", "area", "spring"],
+        "cycle_time": ["volume", "gas_energy", "mass", "area", "spring"],
+    }
 
-    def parents(self) -> Mapping[str, list[str]]:
-        return {
-            "force": ["pressure", "area", "mass", "spring", "initial_volume"],
-            "gas_energy": ["pressure", "initial_volume", "ambient_temperature", "gas_temperature"],
-            "volume": ["force", "gas_energy", "area", "spring"],
-            "cycle_time": ["volume", "gas_energy", "mass", "area", "spring"],
-        }
-
-    def means(self, x: Parameters) -> dict[str, Any]:
+    def truth(self, x: Parameters) -> dict[str, Any]:
         area, spring = x["area"], x["spring"]
         force = x["pressure"] * area + 19.62 * x["mass"] - spring * x["initial_volume"] / area
         gas_energy = x["pressure"] * x["initial_volume"] * x["ambient_temperature"] / x["gas_temperature"]
@@ -51,7 +48,7 @@ class Borehole(Equations):
     """The flow of water through a borehole between two aquifers (Harper and Gupta, 1983), in metres and years."""
 
     objective = "flow"
-    bounds: ClassVar = {
+    parameters = {
         "radius": (0.05, 0.15),
         "influence_radius": (100, 50_000),
         "upper_transmissivity": (63_070, 115_600),
@@ -61,16 +58,14 @@ class Borehole(Equations):
         "length": (1120, 1680),
         "conductivity": (9855, 12_045),
     }
+    parents = {
+        "head_drop": ["upper_head", "lower_head"],
+        "aquifer_resistance": ["radius", "influence_radius", "upper_transmissivity", "lower_transmissivity"],
+        "hole_resistance": ["radius", "length", "conductivity"],
+        "flow": ["head_drop", "aquifer_resistance", "hole_resistance"],
+    }
 
-    def parents(self) -> Mapping[str, list[str]]:
-        return {
-            "head_drop": ["upper_head", "lower_head"],
-            "aquifer_resistance": ["radius", "influence_radius", "upper_transmissivity", "lower_transmissivity"],
-            "hole_resistance": ["radius", "length", "conductivity"],
-            "flow": ["head_drop", "aquifer_resistance", "hole_resistance"],
-        }
-
-    def means(self, x: Parameters) -> dict[str, Any]:
+    def truth(self, x: Parameters) -> dict[str, Any]:
         head_drop = x["upper_head"] - x["lower_head"]
         reach = np.log(x["influence_radius"] / x["radius"]) / (2 * np.pi)
         aquifers = reach / x["upper_transmissivity"] + reach / x["lower_transmissivity"]
@@ -84,7 +79,7 @@ class OTLCircuit(Equations):
 
     objective = "midpoint_voltage"
     minimize = True
-    bounds: ClassVar = {
+    parameters = {
         "r_b1": (50, 150),
         "r_b2": (25, 70),
         "r_f": (0.5, 3),
@@ -92,15 +87,13 @@ class OTLCircuit(Equations):
         "r_c2": (0.25, 1.2),
         "gain": (50, 300),
     }
+    parents = {
+        "base_voltage": ["r_b1", "r_b2"],
+        "load": ["gain", "r_c2"],
+        "midpoint_voltage": ["base_voltage", "load", "r_f", "r_c1"],
+    }
 
-    def parents(self) -> Mapping[str, list[str]]:
-        return {
-            "base_voltage": ["r_b1", "r_b2"],
-            "load": ["gain", "r_c2"],
-            "midpoint_voltage": ["base_voltage", "load", "r_f", "r_c1"],
-        }
-
-    def means(self, x: Parameters) -> dict[str, Any]:
+    def truth(self, x: Parameters) -> dict[str, Any]:
         base_voltage = 12 * x["r_b2"] / (x["r_b1"] + x["r_b2"])
         load = x["gain"] * (x["r_c2"] + 9)
         share = load / (load + x["r_f"])
@@ -116,24 +109,20 @@ class PressureVessel(Equations):
 
     objective = "cost"
     minimize = True
-    bounds: ClassVar = {"shell": (0.0625, 6.1875), "head": (0.0625, 6.1875), "radius": (10, 200), "length": (10, 200)}
+    parameters = {"shell": (0.0625, 6.1875), "head": (0.0625, 6.1875), "radius": (10, 200), "length": (10, 200)}
+    parents = {
+        "shell_cost": ["shell", "radius", "length"],
+        "head_cost": ["head", "radius"],
+        "welding_cost": ["shell", "radius", "length"],
+        "cost": ["shell_cost", "head_cost", "welding_cost"],
+        "shell_shortfall": ["shell", "radius"],
+        "head_shortfall": ["head", "radius"],
+        "volume_shortfall": ["radius", "length"],
+    }
+    limits = {"shell_shortfall": 0.0, "head_shortfall": 0.0, "volume_shortfall": 0.0}
 
-    def parents(self) -> Mapping[str, list[str]]:
-        return {
-            "shell_cost": ["shell", "radius", "length"],
-            "head_cost": ["head", "radius"],
-            "welding_cost": ["shell", "radius", "length"],
-            "cost": ["shell_cost", "head_cost", "welding_cost"],
-            "shell_shortfall": ["shell", "radius"],
-            "head_shortfall": ["head", "radius"],
-            "volume_shortfall": ["radius", "length"],
-        }
-
-    def limits(self) -> Mapping[str, float]:
-        return {"shell_shortfall": 0.0, "head_shortfall": 0.0, "volume_shortfall": 0.0}
-
-    def means(self, x: Parameters) -> dict[str, Any]:
-        shell, head, radius, length = (x[name] for name in self.bounds)
+    def truth(self, x: Parameters) -> dict[str, Any]:
+        shell, head, radius, length = (x[name] for name in self.parameters)
         costs = {
             "shell_cost": 0.6224 * shell * radius * length,
             "head_cost": 1.7781 * head * radius**2,
@@ -155,24 +144,20 @@ class TensionSpring(Equations):
 
     objective = "weight"
     minimize = True
-    bounds: ClassVar = {"wire": (0.05, 0.2), "coil": (0.25, 1.3), "turns": (2, 15)}
+    parameters = {"wire": (0.05, 0.2), "coil": (0.25, 1.3), "turns": (2, 15)}
+    parents = {
+        "spring_index": ["wire", "coil"],
+        "wire_length": ["coil", "turns"],
+        "stiffness": ["wire", "spring_index", "turns"],
+        "weight": ["wire", "wire_length"],
+        "deflection_shortfall": ["stiffness"],
+        "excess_stress": ["wire", "spring_index"],
+        "frequency_shortfall": ["coil", "spring_index", "turns"],
+    }
+    limits = {"deflection_shortfall": 0.0, "excess_stress": 0.0, "frequency_shortfall": 0.0}
 
-    def parents(self) -> Mapping[str, list[str]]:
-        return {
-            "spring_index": ["wire", "coil"],
-            "wire_length": ["coil", "turns"],
-            "stiffness": ["wire", "spring_index", "turns"],
-            "weight": ["wire", "wire_length"],
-            "deflection_shortfall": ["stiffness"],
-            "excess_stress": ["wire", "spring_index"],
-            "frequency_shortfall": ["coil", "spring_index", "turns"],
-        }
-
-    def limits(self) -> Mapping[str, float]:
-        return {"deflection_shortfall": 0.0, "excess_stress": 0.0, "frequency_shortfall": 0.0}
-
-    def means(self, x: Parameters) -> dict[str, Any]:
-        wire, coil, turns = (x[name] for name in self.bounds)
+    def truth(self, x: Parameters) -> dict[str, Any]:
+        wire, coil, turns = (x[name] for name in self.parameters)
         index = coil / wire
         wire_length = coil * (turns + 2)
         # These two are shares of the most that is allowed.

@@ -2,11 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
 
 import numpy as np
 
-from ...methods.ax import Parameters, Result, range_parameter
+from ...methods.ax import Parameters
 from .task import AxTask
 
 _SOLVENTS = ("water", "ethanol", "acetone")
@@ -33,26 +32,16 @@ class Formulation(AxTask):
     quality: np.ndarray
     best_heat: np.ndarray
 
-    objective: ClassVar[str] = "strength"
+    parameters = {"solvent": list(_SOLVENTS), **dict.fromkeys(_SHARES, (0.0, 1.0)), "heat": (60, 140)}
+    parameter_constraints = [" + ".join(_SHARES) + " <= 1"]
+    parents = {"cure": list(_SHARES), "dryness": ["solvent", "heat"], "strength": ["cure", "dryness"]}
+    objective = "strength"
+    errors = dict.fromkeys(parents, _NOISE)
+    best = 1.0
 
     @classmethod
     def drawn(cls, rng: np.random.Generator) -> "Formulation":
         return cls(rng.dirichlet(np.full(4, 2.0)), rng.permutation([1.0, 0.85, 0.6]), rng.uniform(75, 125, 3))
-
-    def content(self) -> Any:
-        return [type(self).__name__, self.blend, self.quality, self.best_heat]
-
-    def parameter_configs(self) -> list[Any]:
-        from ax.api.configs import ChoiceParameterConfig
-
-        solvent = ChoiceParameterConfig("solvent", list(_SOLVENTS), "str", is_ordered=False)
-        return [solvent, *(range_parameter(name, 0.0, 1.0) for name in _SHARES), range_parameter("heat", 60, 140)]
-
-    def parameter_constraints(self) -> list[str]:
-        return [" + ".join(_SHARES) + " <= 1"]
-
-    def parents(self) -> Mapping[str, list[str]]:
-        return {"cure": list(_SHARES), "dryness": ["solvent", "heat"], self.objective: ["cure", "dryness"]}
 
     def truth(self, parameters: Parameters) -> Mapping[str, float]:
         shares = np.array([parameters[name] for name in _SHARES])
@@ -62,9 +51,3 @@ class Formulation(AxTask):
         heat_offset = (parameters["heat"] - self.best_heat[solvent]) / _HEAT_WIDTH
         dryness = float(self.quality[solvent] * np.exp(-(heat_offset**2)))
         return {"cure": cure, "dryness": dryness, self.objective: cure * dryness}
-
-    def measure(self, parameters: Parameters, step: int, rng: np.random.Generator) -> Result | None:
-        return {metric: float(rng.normal(mean, _NOISE)) for metric, mean in self.truth(parameters).items()}
-
-    def regret(self, parameters: Parameters) -> float:
-        return 1 - self.truth(parameters)[self.objective]

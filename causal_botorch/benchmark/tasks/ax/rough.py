@@ -1,12 +1,11 @@
 """Labs in which something ordinary goes wrong: a slip in a result, a narrow peak, a cliff, or runs that fail."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
-from ...methods.ax import Parameters, Result, range_parameter
+from ...methods.ax import Parameters, Result
 from ..scenarios.outside import Simulator
 from ..scenarios.scenario import Scenario
 from .task import AxTask
@@ -22,19 +21,26 @@ def _with_slips(values: Any, rng: np.random.Generator) -> np.ndarray:
     return np.where(slipped, factors * values, values)
 
 
-@dataclass(frozen=True, eq=False)
+def _along_diagonal(offset: np.ndarray) -> float:
+    """The signed length of a vector in the direction of the box's diagonal."""
+    return float(offset.sum() / np.sqrt(len(offset)))
+
+
 class Hill(AxTask):
     """A smooth hill `y` over the unit box, with a noise of 1. Each subclass makes it rough in one way.
 
-    Attributes:
+    Args:
         top: Where `y` is highest.
-        height: What regret is a share of.
     """
 
-    top: np.ndarray
-
     objective = "y"
-    height: ClassVar[float] = 40.0
+    regret_unit = 40.0
+
+    def __init__(self, top: np.ndarray) -> None:
+        self.top = top
+        self.parameters = {f"x{position}": (0.0, 1.0) for position in range(len(top))}
+        self.parents = {self.objective: list(self.parameters)}
+        self.best = self._mean(np.zeros_like(top))
 
     @classmethod
     def drawn(cls, rng: np.random.Generator, inputs: int) -> "Hill":
@@ -44,26 +50,12 @@ class Hill(AxTask):
     def content(self) -> Any:
         return [type(self).__name__, self.top]
 
-    @property
-    def _inputs(self) -> list[str]:
-        return [f"x{position}" for position in range(len(self.top))]
-
-    def parameter_configs(self) -> list[Any]:
-        return [range_parameter(name, 0.0, 1.0) for name in self._inputs]
-
-    def parents(self) -> Mapping[str, list[str]]:
-        return {self.objective: self._inputs}
-
     def _offset(self, parameters: Parameters) -> np.ndarray:
         """The vector from the top to these parameters."""
-        return np.array([parameters[name] for name in self._inputs]) - self.top
-
-    def _along_diagonal(self, parameters: Parameters) -> float:
-        """The signed distance from the top in the direction of the box's diagonal."""
-        return float(self._offset(parameters).sum() / np.sqrt(len(self.top)))
+        return np.array([parameters[name] for name in self.parameters]) - self.top
 
     def _mean(self, offset: np.ndarray) -> float:
-        return 50 + self.height * np.exp(-(offset @ offset) / (0.15 * len(offset)))
+        return 50 + 40 * np.exp(-(offset @ offset) / (0.15 * len(offset)))
 
     def _reading(self, mean: float, step: int, rng: np.random.Generator) -> float:
         """What is written down of a run with this mean."""
@@ -75,15 +67,11 @@ class Hill(AxTask):
     def measure(self, parameters: Parameters, step: int, rng: np.random.Generator) -> Result | None:
         return {self.objective: float(self._reading(self.truth(parameters)[self.objective], step, rng))}
 
-    def regret(self, parameters: Parameters) -> float:
-        best = float(self._mean(np.zeros_like(self.top)))
-        return (best - self.truth(parameters)[self.objective]) / self.height
-
 
 class FailedRun(Hill):
     """One run fails, and its result is written as 0."""
 
-    failed_step: ClassVar[int] = 12
+    failed_step = 12
 
     def _reading(self, mean: float, step: int, rng: np.random.Generator) -> float:
         return 0.0 if step == self.failed_step else super()._reading(mean, step, rng)
@@ -99,11 +87,11 @@ class Slips(Hill):
 class Peak(Hill):
     """A narrow peak on a floor of 0, with no noise."""
 
-    height = 80.0
-    radius: ClassVar[float] = 0.2
+    regret_unit = 80.0
+    radius = 0.2
 
     def _mean(self, offset: np.ndarray) -> float:
-        return self.height * max(0.0, 1 - (offset @ offset) / self.radius**2)
+        return 80 * max(0.0, 1 - (offset @ offset) / self.radius**2)
 
     def _reading(self, mean: float, step: int, rng: np.random.Generator) -> float:
         return mean
@@ -112,13 +100,11 @@ class Peak(Hill):
 class Cliff(Hill):
     """Past an `edge` along the diagonal from the top, every run gives the same very low value."""
 
-    edge: ClassVar[float] = 0.2
-    bottom: ClassVar[float] = -2000.0
+    edge = 0.2
+    bottom = -2000.0
 
-    def truth(self, parameters: Parameters) -> Mapping[str, float]:
-        if self._along_diagonal(parameters) > self.edge:
-            return {self.objective: self.bottom}
-        return super().truth(parameters)
+    def _mean(self, offset: np.ndarray) -> float:
+        return self.bottom if _along_diagonal(offset) > self.edge else super()._mean(offset)
 
     def _reading(self, mean: float, step: int, rng: np.random.Generator) -> float:
         return mean if mean == self.bottom else super()._reading(mean, step, rng)
@@ -127,27 +113,27 @@ class Cliff(Hill):
 class Decades(Hill):
     """A loss that spans five decades, with a noise of 5% of its value. Regret is a share of those decades."""
 
-    height = 5.0
-    noise: ClassVar[float] = 0.05
+    regret_unit = 5.0
+    noise = 0.05
 
     def _mean(self, offset: np.ndarray) -> float:
-        return -(10 ** (self.height * (offset @ offset) / 1.2))
+        return -(10 ** (5 * (offset @ offset) / 1.2))
 
     def _reading(self, mean: float, step: int, rng: np.random.Generator) -> float:
         return mean * (1 + self.noise * rng.normal())
 
     def regret(self, parameters: Parameters) -> float:
-        return float(np.log10(-self.truth(parameters)[self.objective])) / self.height
+        return float(np.log10(-self.truth(parameters)[self.objective])) / self.regret_unit
 
 
 class FailingRegion(Hill):
     """Past an `edge` along the diagonal from the top, runs give no result. To recommend that has a regret of 1."""
 
     can_fail = True
-    edge: ClassVar[float] = 0.1
+    edge = 0.1
 
     def _fails(self, parameters: Parameters) -> bool:
-        return self._along_diagonal(parameters) > self.edge
+        return _along_diagonal(self._offset(parameters)) > self.edge
 
     def measure(self, parameters: Parameters, step: int, rng: np.random.Generator) -> Result | None:
         return None if self._fails(parameters) else super().measure(parameters, step, rng)
@@ -159,7 +145,7 @@ class FailingRegion(Hill):
 class SlippingChain(Simulator):
     """Three positive variables in a chain, with a lever on each. Any value may have a slip, as in `Slips`."""
 
-    noise: ClassVar[float] = 0.05
+    noise = 0.05
 
     def __init__(self) -> None:
         self.levers = {"a": ["first"], "b": ["second"], "c": ["third"]}

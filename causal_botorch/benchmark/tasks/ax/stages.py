@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
@@ -73,7 +74,7 @@ class Stages(Equations):
     sensor_noise: float
 
     objective = "y"
-    bounds: ClassVar = dict.fromkeys(_INPUTS, (0.0, 1.0))
+    parameters = dict.fromkeys(_INPUTS, (0.0, 1.0))
 
     @classmethod
     def drawn(cls, rng: np.random.Generator, told: str = "right", sensor_noise: float = _NOISE) -> "Stages":
@@ -89,14 +90,16 @@ class Stages(Equations):
     def content(self) -> Any:
         return [type(self).__name__, self.told, self.sensor_noise, [stage.weights for stage in self.stages.values()]]
 
+    @cached_property
     def parents(self) -> Mapping[str, list[str]]:
         return GRAPHS[self.told]
 
-    def means(self, x: Parameters) -> dict[str, Any]:
+    def truth(self, x: Parameters) -> dict[str, Any]:
         values = _standardized(x)
         for metric, stage in self.stages.items():
             values[metric] = stage(_causes_of(metric, values))
         return {metric: values[metric] for metric in self.stages}
 
+    @cached_property
     def errors(self) -> Mapping[str, float]:
         return dict.fromkeys(self.stages, self.sensor_noise) | {self.objective: _NOISE}

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ...harness.task import Stopwatch
-from ...methods.ax import Parameters, Result, range_parameter
+from ...harness.probes import Row, cpu_timed
+from ...methods.ax import Parameters
 from .task import AxTask
 
 _TRAINING_ROWS = 800
@@ -33,12 +33,12 @@ def _trained(seed: int, *, lr: float, alpha: float, width: int, epochs: int, bat
     network = MLPClassifier(
         (width,), activation, alpha=alpha, batch_size=batch, learning_rate_init=lr, max_iter=epochs, random_state=seed
     )
-    training = Stopwatch()
-    with training, warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+    times: Row = {}
+    with cpu_timed(times, "seconds"), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         network.fit(train_X, train_y)
     return {
         "size_kb": sum(array.nbytes for array in (*network.coefs_, *network.intercepts_)) / 1024,
-        "seconds": training.cpu_seconds,
+        "seconds": times["seconds"],
         "train_loss": float(log_loss(train_y, network.predict_proba(train_X))),
         "weight_norm": float(np.sqrt(sum(np.square(weights).sum() for weights in network.coefs_))),
         "val_loss": float(log_loss(val_y, network.predict_proba(val_X))),
@@ -55,45 +55,29 @@ class Digits(AxTask):
 
     seed: int
 
+    parameters = {
+        "lr": (1e-4, 0.3, "log"),
+        "alpha": (1e-6, 1.0, "log"),
+        "width": (4, 256, "int", "log"),
+        "epochs": (2, 25, "int"),
+        "batch": [32, 64, 128, 256],
+        "activation": ["relu", "tanh", "logistic"],
+    }
+    parents = {
+        "size_kb": ["width"],
+        "seconds": ["width", "epochs", "batch"],
+        "train_loss": ["lr", "alpha", "width", "epochs", "batch", "activation"],
+        "weight_norm": ["lr", "alpha", "width", "epochs"],
+        "val_loss": ["train_loss", "weight_norm"],
+    }
+    limits = {"size_kb": 25.0}
     objective = "val_loss"
     minimize = True
+    best = 0.0
 
     @classmethod
     def drawn(cls, rng: np.random.Generator) -> "Digits":
         return cls(int(rng.integers(2**31)))
 
-    def content(self) -> Any:
-        return [type(self).__name__, self.seed]
-
-    def parameter_configs(self) -> list[Any]:
-        from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
-
-        return [
-            range_parameter("lr", 1e-4, 0.3, "log"),
-            range_parameter("alpha", 1e-6, 1.0, "log"),
-            RangeParameterConfig("width", (4, 256), "int", scaling="log"),
-            range_parameter("epochs", 2, 25, "int"),
-            ChoiceParameterConfig("batch", [32, 64, 128, 256], "int", is_ordered=True),
-            ChoiceParameterConfig("activation", ["relu", "tanh", "logistic"], "str", is_ordered=False),
-        ]
-
-    def parents(self) -> Mapping[str, list[str]]:
-        return {
-            "size_kb": ["width"],
-            "seconds": ["width", "epochs", "batch"],
-            "train_loss": ["lr", "alpha", "width", "epochs", "batch", "activation"],
-            "weight_norm": ["lr", "alpha", "width", "epochs"],
-            "val_loss": ["train_loss", "weight_norm"],
-        }
-
-    def limits(self) -> Mapping[str, float]:
-        return {"size_kb": 25.0}
-
     def truth(self, parameters: Parameters) -> Mapping[str, float]:
         return _trained(self.seed, **parameters)
-
-    def measure(self, parameters: Parameters, step: int, rng: np.random.Generator) -> Result | None:
-        return self.truth(parameters)
-
-    def regret(self, parameters: Parameters) -> float:
-        return self.truth(parameters)[self.objective]

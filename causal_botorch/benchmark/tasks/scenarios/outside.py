@@ -8,7 +8,7 @@ from importlib import import_module
 from importlib.resources import files
 from io import StringIO
 from itertools import pairwise
-from typing import Any, ClassVar
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -67,8 +67,8 @@ class Simulator(ABC):
 class LightTunnel(Simulator):
     """The light tunnel of Gamella, Peters and Bühlmann's causal chambers, with its makers' calibration, rounded."""
 
-    levers: ClassVar = {name: {} for name in ("red", "green", "blue", "pol_1", "pol_2")}  # type: ignore[misc]
-    variables: ClassVar = ["ir_1", "vis_1", "ir_2", "vis_2", "ir_3", "vis_3", "current", "angle_1", "angle_2"]  # type: ignore[misc]
+    levers = {name: {} for name in ("red", "green", "blue", "pol_1", "pol_2")}
+    variables = ["ir_1", "vis_1", "ir_2", "vis_2", "ir_3", "vis_3", "current", "angle_1", "angle_2"]
 
     def __init__(self) -> None:
         self._tunnel = _simulator("causalchamber.simulators.lt", "causalchamber").Deterministic(
@@ -129,8 +129,8 @@ class Mapk(Simulator):
     A dose `u` multiplies rates by `2^u`, and each cell's rates vary.
     """
 
-    levers: ClassVar = {"V1": {"MAPKKK-P": 0.7}, "k3": ["MAPKK-P", "MAPKK-PP"], "k7": ["MAPK-P"], "k8": ["MAPK-PP"]}  # type: ignore[misc]
-    variables: ClassVar = ["MAPKKK-P", "MAPKK-P", "MAPKK-PP", "MAPK-P", "MAPK-PP"]  # type: ignore[misc]
+    levers = {"V1": {"MAPKKK-P": 0.7}, "k3": ["MAPKK-P", "MAPKK-PP"], "k7": ["MAPK-P"], "k8": ["MAPK-PP"]}
+    variables = ["MAPKKK-P", "MAPKK-P", "MAPKK-PP", "MAPK-P", "MAPK-PP"]
 
     def _cell(self, logs: np.ndarray) -> np.ndarray:
         basico, model = _cascade()
@@ -164,8 +164,8 @@ class Epidemic(Simulator):
     The doses set the contact rates `b[t, i, j]` and the recovery rate `g`, from 0 to 1.
     """
 
-    variables: ClassVar = [f"I{t}_{i}" for t in range(3) for i in range(2)]  # type: ignore[misc]
-    levers: ClassVar = {f"b{t}_{i}{j}": {f"I{t}_{i}": 0.5} for t, i, j in np.ndindex(3, 2, 2)} | {  # type: ignore[misc]
+    variables = [f"I{t}_{i}" for t in range(3) for i in range(2)]
+    levers = {f"b{t}_{i}{j}": {f"I{t}_{i}": 0.5} for t, i, j in np.ndindex(3, 2, 2)} | {
         "g": dict.fromkeys(variables, -0.5)
     }
 
@@ -198,9 +198,10 @@ class Minimized(Simulator):
 class Rosenbrock(Minimized):
     """As in Astudillo and Frazier (2021): five inputs from -2 to 2, and a chain of four partial sums."""
 
-    def __init__(self) -> None:
-        self.levers, self.variables, self.least = {f"x{k}": {} for k in range(5)}, [f"y{k}" for k in range(4)], 0.0
-        self.edges = [(f"x{k + j}", f"y{k}") for k in range(4) for j in range(2)] + [*pairwise(self.variables)]
+    levers = {f"x{k}": {} for k in range(5)}
+    variables = [f"y{k}" for k in range(4)]
+    edges = [(f"x{k + j}", f"y{k}") for k in range(4) for j in range(2)] + [*pairwise(variables)]
+    least = 0.0
 
     def means(self, doses: np.ndarray) -> np.ndarray:
         x = 2 * doses
@@ -234,14 +235,6 @@ class ToyGraph(Minimized):
         return self.means(doses) + rng.normal(size=(n, 2))
 
 
-def rosenbrock(rng: np.random.Generator) -> Scenario:
-    return Rosenbrock().scenario()
-
-
 def dropwave(rng: np.random.Generator) -> Scenario:
     # The published optimum is the middle, which the control would give away.
     return Dropwave(rng.uniform(-0.5, 0.5, 2)).scenario()
-
-
-def toy_graph(rng: np.random.Generator) -> Scenario:
-    return ToyGraph().scenario(10)

@@ -1,6 +1,6 @@
 """A simulated system and the problem that is posed on it."""
 
-from collections.abc import Container, Mapping
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from time import process_time
 from typing import Any
@@ -105,14 +105,12 @@ class Simulation(Task):
             "The system's mean", self.system.mean(setting), default=None
         ).numpy()
 
-    def distance(self, setting: Setting) -> float:
-        target, best = self.indexed.target, self.scenario.best or 0.0
-        return max(0.0, target.sense * best - float(target.utility(torch.from_numpy(self._mean(setting)))))
+    def _utility(self, setting: Setting) -> float:
+        """Minus the true distance to the target, or the true objective with the sign that makes more better."""
+        return float(self.indexed.target.utility(torch.from_numpy(self._mean(setting))))
 
-    def _objective(self, setting: Setting) -> float:
-        """The true value of what a recommendation's `objective` predicts."""
-        target = self.indexed.target
-        return target.sense * float(target.utility(torch.from_numpy(self._mean(setting))))
+    def distance(self, setting: Setting) -> float:
+        return max(0.0, self.indexed.target.sense * (self.scenario.best or 0.0) - self._utility(setting))
 
     def known_methods(self) -> Mapping[str, Any]:
         return {**built_in(), **{name: Reference(name) for name in REFERENCES}}
@@ -197,22 +195,15 @@ class Simulation(Task):
         miss = np.abs(predicted["mean"].to_numpy() - self._mean(setting))
         return float((miss <= ndtri(0.975) * predicted["std"].to_numpy()).mean())
 
-    def play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
+    def play(self, method: Any, steps: int, streams: Streams, first: int = 1) -> list[Row]:
         if isinstance(method, Reference):
-            return self._reference(method.name, steps)
-        return self._play(method, steps, streams, scored=range(1, steps + 1))
-
-    def play_to_end(self, method: Any, steps: int, streams: Streams) -> list[Row]:
-        if isinstance(method, Reference):
-            return super().play_to_end(method, steps, streams)
-        return self._play(method, steps, streams, scored=[steps])
-
-    def _play(self, method: Any, steps: int, streams: Streams, scored: Container[float]) -> list[Row]:
+            # The authors' figures may go on past the run's steps.
+            return [row for row in self._reference(method.name, steps) if first == 1 or row["step"] == steps]
         learner, levers, unit, rows = self.start(method, streams), self.indexed.levers, self.distance({}), []
         cpu_start = process_time()
         predict = getattr(learner, "predict", None) if self.scenario.coverage else None
         for row in experiments(learner, self.indexed, steps, lambda *given: self.sample(streams, *given)):
-            if row["step"] not in scored:
+            if row["step"] < first:
                 continue
             recommendation = learner.recommend()
             best = recommendation.setting
@@ -220,8 +211,7 @@ class Simulation(Task):
             if self.scenario.best is not None:
                 row["regret"] = row["relative_distance"] * unit
                 row["cpu_seconds"] = process_time() - cpu_start
-                if hasattr(recommendation, "objective"):
-                    row["objective_covered"] = objective_covered(recommendation, self._objective(best))
+                row |= objective_covered(recommendation, self.indexed.target.sense * self._utility(best))
             if self.scenario.claims and hasattr(recommendation, "expected_distance"):
                 row["relative_expected_distance"] = recommendation.expected_distance / unit
             if self.scenario.optimum is not None:

@@ -1,31 +1,16 @@
 """The time and memory of the whole command on a large screen."""
 
 import json
-import os
-import subprocess
-import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from time import perf_counter, process_time
 
 import numpy as np
 import pandas as pd
 
-from ....errors import CausalBotorchError
 from ....io.tables.excel import optional
-from ...harness.task import Row
+from ...harness.probes import Row, cpu_timed, timed_command
 
 _PROGRAMMES, _ROWS_AT_ONCE, _SVD_ROWS = 10, 5000, 10_000
-# The command in a process of its own, which then tells its peak memory.
-_PROGRAM = """
-import json, sys
-from causal_botorch.cli import main
-try:
-    main(sys.argv[1:])
-finally:
-    from causal_botorch.benchmark.harness.probes import peak_memory
-    print(json.dumps(peak_memory()), file=sys.stderr)
-"""
 
 
 def write_screen(folder: Path, rng: np.random.Generator, cells: int, genes: int, knockouts: int) -> np.ndarray:
@@ -65,26 +50,13 @@ def time_command(rng: np.random.Generator, cells: int, genes: int, knockouts: in
     with TemporaryDirectory() as name:
         folder = Path(name)
         controls = write_screen(folder, rng, cells, genes, knockouts)
-        start = process_time()
-        np.linalg.svd(controls, full_matrices=False)
-        svd_seconds = process_time() - start
+        row: Row = {}
+        with cpu_timed(row, "svd_seconds"):
+            np.linalg.svd(controls, full_matrices=False)
         files = ["--data", str(folder / "screen.h5ad"), "--target", str(folder / "target.csv")]
-        options = ["--knockouts", "--batch", "10", "--seed", "0", "--json"]
-        before, start = os.times(), perf_counter()
-        run = subprocess.run(
-            [sys.executable, "-c", _PROGRAM, "suggest", *files, *options], capture_output=True, check=False
-        )
-        after, elapsed = os.times(), perf_counter() - start
-    if run.returncode:
-        raise CausalBotorchError(f"The command failed: {run.stderr.decode(errors='replace')}")
-    # Windows does not count a child's CPU time.
-    seconds = sum(after[2:4]) - sum(before[2:4]) or elapsed
-    result = json.loads(run.stdout)
-    return {
-        "seconds": seconds,
-        "svd_seconds": svd_seconds,
-        "times_svd": seconds / max(svd_seconds, 1e-9),
-        "warnings": len(result["warnings"]),
-        "hit": float(result["recommendation"]["setting"] == {"g0": 1}),
-        **json.loads(run.stderr.splitlines()[-1]),
-    }
+        used, printed = timed_command("suggest", *files, "--knockouts", "--batch", "10", "--seed", "0", "--json")
+    result = json.loads(printed)
+    row["times_svd"] = used["seconds"] / max(row["svd_seconds"], 1e-9)
+    row["warnings"] = len(result["warnings"])
+    row["hit"] = float(result["recommendation"]["setting"] == {"g0": 1})
+    return used | row

@@ -53,9 +53,9 @@ class Timing(Task):
     def _time(self, method: Any, steps: int, streams: Streams) -> list[Row]:
         """A row with "seconds" for each step or repeat."""
 
-    def play(self, method: Any, steps: int, streams: Streams) -> list[Row]:
-        rows = self._time(method, steps, streams)
-        return [{"size": self.size, **peak_memory(), **row, "step": step} for step, row in enumerate(rows, 1)]
+    def play(self, method: Any, steps: int, streams: Streams, first: int = 1) -> list[Row]:
+        rows = self._time(method, steps, streams)[first - 1 :]
+        return [{"size": self.size, **peak_memory(), **row, "step": step} for step, row in enumerate(rows, first)]
 
 
 @dataclass(frozen=True)

@@ -9,16 +9,16 @@ from scipy.optimize import minimize
 
 import causal_botorch as cb
 from causal_botorch.benchmark import get_suite
-from causal_botorch.benchmark.methods.table_gp import TableGP
+from causal_botorch.benchmark.methods.parameter_gp import TableGP
 from causal_botorch.benchmark.tasks.ax.chemistry import Arylation, SnAr
 
 
 def test_snars_best_value_is_its_constrained_optimum():
     snar = SnAr()
-    lower, upper = np.array(list(snar.bounds.values())).T
+    lower, upper = np.array(list(snar.parameters.values())).T
 
     def truth(unit):
-        return snar.truth(dict(zip(snar.bounds, lower + unit * (upper - lower), strict=True)))
+        return snar.truth(dict(zip(snar.parameters, lower + unit * (upper - lower), strict=True)))
 
     found = minimize(
         lambda unit: -truth(unit)["space_time_yield"] / 1e4,
@@ -48,7 +48,7 @@ def test_arylations_best_affordable_yield(data_dir):
     assert [len(choice.values) for choice in task.parameter_configs()] == [4, 12, 4, 3, 3]
     barren = {"base": "KOAc", "ligand": "PPhtBu2", "solvent": "DMAc", "concentration": 0.1, "temperature": 105.0}
     assert task.regret(barren) == 91.27
-    costs = pd.read_csv(data_dir / "arylation" / "reactions.csv").groupby(task.parents()["cost"])["cost"]
+    costs = pd.read_csv(data_dir / "arylation" / "reactions.csv").groupby(task.parents["cost"])["cost"]
     # The graph leaves the temperature out of the cost, which runs from about 0.02 to 0.5.
     assert (costs.max() - costs.min()).max() < 1e-3
 
@@ -74,7 +74,7 @@ def test_the_table_rival_tries_a_new_row_and_recommends_within_the_limit(tmp_pat
     rival = TableGP(task, seed=0)
     tried = []
     for _ in range(9):
-        tried.append(rival.ask())
-        rival.tell(task.truth(tried[-1]))
+        tried += rival.suggest()
+        rival.observe(tried[-1], task.truth(tried[-1]))
     assert tried[-1] not in tried[:-1] and tried[-1]["ligand"] == "c"
     assert task.truth(rival.recommend()) == {"percent_yield": 22, "cost": 0.01}

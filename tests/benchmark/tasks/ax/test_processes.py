@@ -12,17 +12,17 @@ pytestmark = lab.quiet_ax
 
 def test_regret_is_measured_from_the_constrained_optimum():
     reactor = Reactor.drawn(np.random.default_rng(0))
-    limit = reactor._survey.limit
+    limit = reactor.limits["tar"]
 
     def solved(passes):
         def means(x):
-            return reactor.means(heat=150 + 70 * x[0], catalyst=0.01 * 100 ** x[1], passes=passes)
+            return reactor.truth({"heat": 150 + 70 * x[0], "catalyst": 0.01 * 100 ** x[1], "passes": passes})
 
-        keeps = {"type": "ineq", "fun": lambda x: 10 * (limit - means(x)[2])}
-        found = minimize(lambda x: -means(x)[3], [0.1, 0.5], bounds=[(0, 1)] * 2, constraints=keeps)
+        keeps = {"type": "ineq", "fun": lambda x: 10 * (limit - means(x)["tar"])}
+        found = minimize(lambda x: -means(x)["recovered"], [0.1, 0.5], bounds=[(0, 1)] * 2, constraints=keeps)
         return -found.fun * found.success
 
-    assert reactor._survey.best == pytest.approx(max(map(solved, range(1, 7))), rel=3e-3)
+    assert reactor.best == pytest.approx(max(map(solved, range(1, 7))), rel=3e-3)
 
 
 @pytest.mark.slow

@@ -27,11 +27,11 @@ def fixed(parameters, log):
     """A method that always runs and recommends these parameters, and claims an objective of 10,000 to 12,000."""
 
     class Fixed(Optimizer):
-        def ask(self):
-            return parameters
+        def suggest(self):
+            return [parameters]
 
-        def tell(self, result):
-            log.append("tell")
+        def observe(self, parameters, result):
+            log.append("observe")
 
         def recommend(self):
             log.append("recommend")
@@ -48,7 +48,7 @@ def test_claims_are_held_against_the_truth_and_only_the_last_step_recommends(par
     log = []
     suite = Suite("one", {"snar": [SnAr()]}, {"fixed": fixed(parameters, log)}, runs=1, steps=3, last_step_only=True)
     (row,) = run(suite, workers=1, progress=False).table.to_dict("records")
-    assert log == ["tell", "tell", "tell", "recommend"] and row["step"] == 3
+    assert log == ["observe", "observe", "observe", "recommend"] and row["step"] == 3
     assert (row["objective_covered"], row["feasible"], row["probability_feasible"]) == (holds, holds, 0.7)
 
 
@@ -58,16 +58,14 @@ def test_failed_trials_are_counted():
 
 
 @pytest.mark.parametrize(
-    ("method", "told"), [(StockAx, {"space_time_yield", "e_factor"}), (OneLine, set(SnAr().parents()))]
+    ("method", "told"), [(StockAx, {"space_time_yield", "e_factor"}), (OneLine, set(SnAr().parents))]
 )
 def test_what_each_client_is_told(method, told):
     task = SnAr()
     optimizer = method(task, 0)
-    optimizer.ask()
-    optimizer.tell(task.truth(CLEAN))
-    optimizer.ask()
-    optimizer.tell(None)
-    experiment = optimizer._client._experiment
+    optimizer.observe(*optimizer.suggest(), task.truth(CLEAN))
+    optimizer.observe(*optimizer.suggest(), None)
+    experiment = optimizer.client._experiment
     assert set(experiment.lookup_data().df["metric_name"]) == told
     assert [trial.status.name for trial in experiment.trials.values()] == ["COMPLETED", "FAILED"]
 
