@@ -22,7 +22,7 @@ from .tasks.replay import Recording, without_edges
 from .tasks.scenarios import labs, outside
 from .tasks.scenarios.scenario import REFERENCES, Scenario
 from .tasks.scenarios.systems import MOST_WRONG, constrained, data_path, frozen, misspecified, network, papers
-from .tasks.timings import speed
+from .tasks.timings import speed, waits
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,12 @@ def _arylation(request: _Request) -> Sequence[Task | Scenario]:
     return _repeated(chemistry.Arylation.read(data_path(request.data, "arylation/reactions.csv")))(request)
 
 
+def _reaction_command(request: _Request) -> Sequence[Task | Scenario]:
+    if not waits.REACTION.is_dir():
+        raise InputError("It needs examples/reaction, which only a clone of the repository has.")
+    return waits.CASES["waits-reaction"]
+
+
 def _with_claims(rng: np.random.Generator, shifted: int) -> Scenario:
     return replace(papers(rng, 12, shifted, edges=0.3, control=100, n_samples=20, intercept=True), claims=True)
 
@@ -105,7 +111,8 @@ _STAGES = {told: _drawn(stages.Stages.drawn, told, count=8) for told in stages.G
 _STAGES["noisy-sensors"] = _drawn(stages.Stages.drawn, sensor_noise=0.3, count=8)
 _ENGINEERING = {name: _repeated(task()) for name, task in engineering.TASKS.items()}
 _TUNING = {"digits": _drawn(tuning.Digits.drawn, count=4)}
-_TIMINGS = {name: _listed(timings) for name, timings in speed.CASES.items()}
+_TIMINGS = {name: _listed(timings) for name, timings in (speed.CASES | waits.CASES).items()}
+_TIMINGS["waits-reaction"] = _reaction_command
 _WITH_AND_WITHOUT = ("auto", "no-graph", "stock-ax")
 
 _PLANS = {
@@ -264,7 +271,7 @@ _PLANS = {
         runs=3,
         steps=1,
     ),
-    "speed": _Plan(_TIMINGS, speed.METHODS, runs=1, steps=40),
+    "speed": _Plan(_TIMINGS, speed.METHODS, runs=1, steps=40, optional=("waits-reaction",)),
 }
 _ABLATED = {name: _PLANS["outside"].cases[name] for name in ("epidemic", "rosenbrock", "dropwave", "toy-graph", "snar")}
 for _suite in ("rough", "ax-limits", "process", "stages", "engineering", "tuning", "labs"):
