@@ -1,7 +1,6 @@
 """Cards for Ax's `compute_analyses`, with the report's pictures."""
 
 from abc import abstractmethod
-from dataclasses import replace
 from html import escape
 from typing import Any, ClassVar, NamedTuple
 
@@ -13,17 +12,13 @@ from ax.core.experiment import Experiment
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from matplotlib.figure import Figure
 
-from ..campaign import Campaign
-from ..campaign.loop import plan_of
-from ..campaign.problem import Problem
-from ..definition.choices import Choice
+from ..campaign.loop import campaign_of
 from ..errors import InputError
 from ..report import network, page, paths, responses, words
 from ..report.findings import Findings
-from ..spaces.continuous import Box, Restricted
 from .adapter import CausalAdapter
-from .ledger import Ledger
-from .strategy import methods_of
+from .node import specs_of
+from .trial_cache import TrialCache
 
 
 class _Content(NamedTuple):
@@ -44,7 +39,7 @@ class _CausalAnalysis(Analysis):
     def _content(self, found: Findings) -> _Content:
         """What the card shows."""
 
-    def _baseline_in(self, ledger: Ledger, campaign: Campaign) -> dict[Any, Any] | None:
+    def _baseline_in(self, cache: TrialCache) -> dict[Any, Any] | None:
         """The setting to compare with, or None for the default."""
         return None
 
@@ -63,7 +58,7 @@ class _CausalAnalysis(Analysis):
             The reason, or None if the card can be computed.
         """
         try:
-            has_results = _ledger_of(experiment, generation_strategy, adapter).plan().dataset.n_samples > 0
+            has_results = _trials_of(experiment, generation_strategy, adapter).plan().dataset.n_samples > 0
         except InputError as error:
             # Ax shows the reason as HTML.
             return escape(str(error))
@@ -88,13 +83,10 @@ class _CausalAnalysis(Analysis):
         Raises:
             InputError: If there is no experiment, or no causal node.
         """
-        ledger = _ledger_of(experiment, generation_strategy, adapter)
-        plan = ledger.plan()
-        problem = _with_choices(plan.problem, ledger)
-        campaign = Campaign(problem, plan.acquisition, plan.factory.prior, plan.seed, dataset=plan.dataset)
-        found = Findings(campaign, baseline=self._baseline_in(ledger, campaign))
+        cache = _trials_of(experiment, generation_strategy, adapter)
+        found = Findings(campaign_of(cache.plan()), baseline=self._baseline_in(cache))
         figure, sentences, table = self._content(found)
-        sentences = [f"{words.headline(found)}.", *sentences, *_about_ranks(ledger)]
+        sentences = [f"{words.headline(found)}.", *sentences, *_about_ranks(cache)]
         picture = f'<img src="{page.data_uri(figure)}" alt="{escape(figure.get_suptitle())}" style="max-width: 100%">'
         # Markdown leaves a block of HTML as it is, so no name in it is taken for markup.
         blob = f"<div>{picture}<p>{escape(' '.join(sentences))}</p></div>"
@@ -161,14 +153,14 @@ class CausalPathsAnalysis(_CausalAnalysis):
             raise InputError(f"baseline must be a {{parameter: value}} dict, got {baseline!r}.")
         self.baseline = baseline
 
-    def _baseline_in(self, ledger: Ledger, campaign: Campaign) -> dict[Any, Any] | None:
+    def _baseline_in(self, cache: TrialCache) -> dict[Any, Any] | None:
         parameters = self.baseline
-        status_quo = ledger.experiment.status_quo
+        status_quo = cache.experiment.status_quo
         if parameters is None and status_quo is not None and None not in status_quo.parameters.values():
             parameters = status_quo.parameters
         if parameters is None:
             return None
-        return plan_of(campaign).indexed.levers.setting(ledger.parameter_map.row(parameters))
+        return cache.translation.levers.setting(cache.parameter_map.row(parameters))
 
     def _content(self, found: Findings) -> _Content:
         return _Content(paths.paths(found), [*words.about_baseline(found), *words.largest_path(found)], found.paths)
@@ -189,50 +181,20 @@ class CausalResponsesAnalysis(_CausalAnalysis):
         return _Content(responses.drawn(found, curves), [], responses.curve_table(found, curves))
 
 
-def _ledger_of(experiment: Experiment | None, strategy: GenerationStrategy | None, adapter: Adapter | None) -> Ledger:
-    recipes = [] if strategy is None else methods_of([strategy.current_node, *strategy._nodes])
+def _trials_of(
+    experiment: Experiment | None, strategy: GenerationStrategy | None, adapter: Adapter | None
+) -> TrialCache:
+    specs = [] if strategy is None else specs_of([strategy.current_node, *strategy._nodes])
     if isinstance(adapter, CausalAdapter):
-        recipes.append(adapter.generator.method)
-    if experiment is None or not recipes:
+        specs.append(adapter.generator.spec)
+    if experiment is None or not specs:
         raise InputError("This analysis needs an experiment, and a generation strategy with a causal node.")
-    return Ledger.of(recipes[0], experiment)
+    return TrialCache.of(specs[0], experiment)
 
 
-def _unnamed_choices(ledger: Ledger) -> list[Choice]:
-    """The choice parameters that the problem knows only as numbers, since it was made from a graph."""
-    levers = ledger.method.levers
-    codes = ledger.method.codes.values()
-    return [one for one in codes if one.name not in levers.choices and one.levers[0] not in levers.switches.values()]
-
-
-def _is_ranked(choice: Choice) -> bool:
-    """Whether one lever holds the rank of more than two options."""
-    return len(choice.levers) == 1 and len(choice.values) > 2
-
-
-def _with_choices(problem: Problem, ledger: Ledger) -> Problem:
-    """The same problem with those parameters declared as choices, so that a picture names their options."""
-    choices = [choice for choice in _unnamed_choices(ledger) if not _is_ranked(choice)]
-    if not choices:
-        return problem
-    levers = ledger.method.levers
-    owner = {levers.names[j]: choice.name for choice in choices for j in choice.levers}
-
-    def declared(space: Any) -> Any:
-        if isinstance(space, Restricted):
-            return replace(space, space=declared(space.space), choices=())
-        lower = {name: value for name, value in space.lower.items() if name not in owner}
-        upper = {name: space.upper[name] for name in lower}
-        return Box(lower, upper, log=space.log, choices={choice.name: list(choice.values) for choice in choices})
-
-    spec = {owner.get(name, name): effects for name, effects in levers.spec.items()}
-    return replace(problem, levers=spec, space=declared(problem.space))
-
-
-def _about_ranks(ledger: Ledger) -> list[str]:
-    """Which option each rank stands for."""
-    sentences = []
-    for choice in filter(_is_ranked, _unnamed_choices(ledger)):
-        meanings = words.some(f"{rank} is {value}" for rank, value in enumerate(choice.values))
-        sentences.append(f"For {words.shown(choice.name)}, {meanings}.")
-    return sentences
+def _about_ranks(cache: TrialCache) -> list[str]:
+    """Which option each rank of an ordered choice stands for."""
+    return [
+        f"For {words.shown(name)}, {words.some(f'{rank} is {value}' for rank, value in enumerate(options))}."
+        for name, options in cache.translation.ranked.items()
+    ]

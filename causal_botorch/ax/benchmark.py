@@ -21,10 +21,9 @@ from ..definition.levers import Setting
 from ..definition.observations import sample_rows
 from ..errors import InputError
 from ..simulation import LinearGaussianSystem
-from ..spaces.continuous import Continuous
-from .client import configure_client, ledger_of
-from .method import Method
+from .client import configure_client, trials_of
 from .parameters import ParameterMap
+from .translation import Translation
 
 
 @dataclass(kw_only=True)
@@ -32,19 +31,17 @@ class _TrueMeans(BenchmarkTestFunction):
     """The distance to the target, and then each variable's mean."""
 
     system: LinearGaussianSystem
-    method: Method
+    translation: Translation
     parameter_map: ParameterMap
 
     def setting(self, params: Mapping[str, Any]) -> Setting:
-        row = self.parameter_map.row(params)
-        if isinstance(self.method.problem.space, Continuous):
-            # Ax's own generators know the ball only by its bounding box.
-            row = self.method.indexed.domain.project(row)
-        return self.method.levers.setting(row)
+        # Ax's own generators know a ball only by its bounding box.
+        row = self.translation.indexed.domain.project(self.parameter_map.row(params))
+        return self.translation.levers.setting(row)
 
     def outcomes(self, samples: pd.DataFrame) -> Tensor:
-        mean = sample_rows(self.method.levers.variables, samples).mean(0)
-        return torch.cat([self.method.indexed.target.distance(mean)[None], mean])
+        mean = sample_rows(self.translation.levers.variables, samples).mean(0)
+        return torch.cat([self.translation.indexed.target.distance(mean)[None], mean])
 
     def at(self, setting: Setting) -> Tensor:
         return self.outcomes(self.system.mean(setting).to_frame().T)
@@ -72,7 +69,7 @@ class _GraphNoise(Noise):
         for arm in trial.arms:
             # Ax seeds NumPy's global generator for each replication.
             seed = int(np.random.randint(2**31))
-            samples = truth.system.sample(truth.setting(arm.parameters), truth.method.problem.n_samples, seed=seed)
+            samples = truth.system.sample(truth.setting(arm.parameters), truth.translation.problem.n_samples, seed=seed)
             seen[arm.name] = dict(zip(truth.outcome_names, truth.outcomes(samples).tolist(), strict=True))
         means = [seen[arm][metric] for arm, metric in zip(df["arm_name"], df["metric_name"], strict=True)]
         return df.assign(mean=means, sem=np.nan)
@@ -106,15 +103,18 @@ def benchmark_problem(
         raise InputError(f"system must be a LinearGaussianSystem, got {type(system).__name__}.")
     client = Client()
     configure_client(client, problem, seed=0)
-    method = ledger_of(client).method
-    if not method.indexed.target.is_plain or method.indexed.target.relative.any():
+    translation = trials_of(client).translation
+    if not translation.indexed.target.is_plain or translation.indexed.target.relative.any():
         raise InputError("Ax's score is a distance, so the problem's target must be plain values.")
-    search_space, tracked = client._experiment.search_space, list(method.metric_names)
-    parameter_map = ParameterMap(method, search_space)
+    search_space, tracked = client._experiment.search_space, list(translation.metric_names)
+    parameter_map = ParameterMap(translation, search_space)
     truth = _TrueMeans(
-        outcome_names=[method.distance, *tracked], system=system, method=method, parameter_map=parameter_map
+        outcome_names=[translation.distance_name, *tracked],
+        system=system,
+        translation=translation,
+        parameter_map=parameter_map,
     )
-    config, objective = get_soo_opt_config(outcome_names=[method.distance])
+    config, objective = get_soo_opt_config(outcome_names=[translation.distance_name])
     defaults: dict[str, Any] = {"optimal_value": 0.0, "baseline_value": float(truth.at({})[0])}
     return BenchmarkProblem(
         name=name,

@@ -13,19 +13,20 @@ from ..acquisition.table import Factory
 from ..atomic import PathLike, replacing
 from ..campaign import Campaign
 from ..campaign.codec import text
+from ..campaign.loop import campaign_of
 from ..campaign.plan import Plan
 from ..campaign.problem import Problem
 from ..errors import CausalBotorchWarning, InputError
 from ..models.linear.prior import Prior
-from ..spaces.actions import Actions
 from .constraints import own_constraints
 from .declaring import declare
-from .ledger import Ledger
-from .method import ACTION, Method
+from .node import specs_of
 from .parameters import ParameterMap, require_usable
-from .recipe import Recipe
 from .reporting import restate
-from .strategy import causal_generation_strategy, methods_of
+from .spec import ProblemSpec, StrategySpec
+from .strategy import causal_generation_strategy
+from .translation import ACTION, Translation
+from .trial_cache import TrialCache
 
 _NARROWEST = 1.5e-5
 
@@ -36,29 +37,29 @@ def _checked(client: Any) -> Client:
     return client
 
 
-def _methods(client: Client) -> list[Recipe]:
+def _specs(client: Client) -> list[StrategySpec]:
     """The current node's first."""
     strategy = _checked(client)._maybe_generation_strategy
-    return [] if strategy is None else methods_of([strategy.current_node, *strategy._nodes])
+    return [] if strategy is None else specs_of([strategy.current_node, *strategy._nodes])
 
 
-def recipe_of(client: Client) -> Recipe:
+def spec_of(client: Client) -> StrategySpec:
     """Of a client whose strategy has a causal node."""
-    if not (methods := _methods(client)):
+    if not (specs := _specs(client)):
         raise InputError(
             "The client has no causal strategy. Call configure_client, or pass causal_generation_strategy(problem) "
             "to client.set_generation_strategy."
         )
-    return methods[0]
+    return specs[0]
 
 
-def ledger_of(client: Client) -> Ledger:
-    return Ledger.of(recipe_of(client), client._experiment)
+def trials_of(client: Client) -> TrialCache:
+    return TrialCache.of(spec_of(client), client._experiment)
 
 
-def _parameter_configs(method: Method) -> list[RangeParameterConfig | ChoiceParameterConfig]:
-    domain, levers = method.indexed.domain, method.levers
-    if isinstance(domain, Actions):
+def _parameter_configs(translation: Translation) -> list[RangeParameterConfig | ChoiceParameterConfig]:
+    domain, levers = translation.indexed.domain, translation.levers
+    if translation.action is not None:
         if levers.contexts:
             raise InputError("In Ax, a problem with a context needs a Box as its space.")
         labels = list(domain.by_label)
@@ -81,8 +82,8 @@ def _parameter_configs(method: Method) -> list[RangeParameterConfig | ChoicePara
             configs.append(_stepped(name, levels))
         elif upper - lower < _NARROWEST:
             raise InputError(
-                f"Lever {name!r} ranges over {upper - lower:g}, but Ax cannot hold a range under 1.5e-5. "
-                "Give its dose in a smaller unit."
+                f"Parameter {name!r} ranges over {upper - lower:g}, but Ax cannot hold a range under 1.5e-5. "
+                "Give it in a smaller unit."
             )
         else:
             configs.append(
@@ -105,13 +106,13 @@ def _stepped(name: str, levels: np.ndarray) -> RangeParameterConfig | ChoicePara
     return ChoiceParameterConfig(name, whole, "int", is_ordered=True)
 
 
-def _constraints(method: Method) -> list[str]:
+def _constraints(translation: Translation) -> list[str]:
     """The target's limits, on the metrics whose names Ax can parse. The strategy keeps the others all the same."""
-    target = method.indexed.target
+    target = translation.indexed.target
     return [
         f"{name} {sign} {bound!r}"
         for sign, bounds in ((">=", target.lower), ("<=", target.upper))
-        for name, bound in zip(method.metric_names, bounds.tolist(), strict=True)
+        for name, bound in zip(translation.metric_names, bounds.tolist(), strict=True)
         if np.isfinite(bound) and name.isidentifier() and name.isascii()
     ]
 
@@ -156,12 +157,13 @@ def configure_client(
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a Problem, got {type(problem).__name__}.")
     strategy = causal_generation_strategy(problem, acquisition, prior, client._random_seed if seed is None else seed)
-    (method,) = methods_of(strategy._nodes)
-    assert isinstance(method, Method)
+    (spec,) = specs_of(strategy._nodes)
+    assert isinstance(spec, ProblemSpec)
+    translation = spec.named(set())
     if name is not None and not (isinstance(name, str) and name):
         raise InputError(f"name must be a text, got {name!r}.")
     if client.db_settings_set:
-        method.require_storable()
+        spec.require_storable()
         if name is None:
             raise InputError("An experiment in a database needs a name: pass name= to configure_client.")
         if client._get_experiment_and_generation_strategy_db_id(name)[0] is not None:
@@ -171,27 +173,27 @@ def configure_client(
     # Built apart, so that a refusal leaves the client and its database as they were.
     draft = Client()
     try:
-        draft.configure_experiment(_parameter_configs(method), name=name)
+        draft.configure_experiment(_parameter_configs(translation), name=name)
         search_space = draft._experiment.search_space
-        doses = ParameterMap(method, search_space).doses
-        search_space.add_parameter_constraints(own_constraints(method, search_space, doses))
-        draft.configure_optimization("-" * (method.indexed.target.sense < 0) + method.distance, _constraints(method))
-        declare(draft._experiment, method.metric_names)
+        doses = ParameterMap(translation, search_space).doses
+        search_space.add_parameter_constraints(own_constraints(translation, search_space, doses))
+        draft.configure_optimization(
+            "-" * (translation.indexed.target.sense < 0) + translation.distance_name, _constraints(translation)
+        )
+        declare(draft._experiment, translation.metric_names)
     except AxError as error:
         raise InputError(f"Ax cannot hold this problem: {error}") from error
     client.set_experiment(draft._experiment)
     client.set_generation_strategy(strategy)
 
 
-def _current_plan(ledger: Ledger) -> Plan:
+def _current_plan(cache: TrialCache) -> Plan:
     """The plan of all results so far, once the user has been told what it leaves out."""
-    # This raises an error if the experiment's space cannot be honoured.
-    ledger.parameter_map.space()
-    plan = ledger.plan()
-    restate(ledger)
-    ledger.tell()
-    ledger.tell(ledger.parameter_map.notes())
-    return plan
+    if cache.space_error is not None:
+        raise InputError(str(cache.space_error))
+    restate(cache)
+    cache.tell([*cache.caveats(), *cache.parameter_map.notes()])
+    return cache.plan()
 
 
 def campaign_from_client(client: Client) -> Campaign:
@@ -208,8 +210,7 @@ def campaign_from_client(client: Client) -> Campaign:
     Raises:
         InputError: If the client has no causal strategy, or its search space cannot be honoured.
     """
-    plan = _current_plan(ledger_of(client))
-    return Campaign(plan.problem, plan.acquisition, plan.factory.prior, plan.seed, dataset=plan.dataset)
+    return campaign_of(_current_plan(trials_of(client)))
 
 
 def recommended_parameters(client: Client, fixed_parameters: Mapping[str, Any] | None = None) -> dict[str, Any]:
@@ -229,13 +230,13 @@ def recommended_parameters(client: Client, fixed_parameters: Mapping[str, Any] |
     if fixed_parameters is not None and not isinstance(fixed_parameters, Mapping):
         raise InputError(f"fixed_parameters must be a {{parameter: value}} dict, got {fixed_parameters!r}.")
     fixed = dict(fixed_parameters or {})
-    ledger = ledger_of(client)
-    plan = _current_plan(ledger)
-    parameter_map = ledger.parameter_map
+    cache = trials_of(client)
+    plan = _current_plan(cache)
+    parameter_map = cache.parameter_map
     best, notes = plan.recommend(parameter_map.space(fixed), context=parameter_map.context(fixed))
     for note in notes:
         warnings.warn(note, CausalBotorchWarning, stacklevel=2)
-    values = parameter_map.parameters(ledger.method.levers.row(best.setting))
+    values = parameter_map.parameters(cache.translation.levers.row(best.setting))
     return {name: value for name, value in values.items() if name in fixed or not parameter_map.context({name: value})}
 
 
@@ -277,8 +278,8 @@ def save_client(client: Client, path: PathLike) -> None:
     Raises:
         InputError: If the experiment has something that cannot be stored, or the file cannot be written.
     """
-    for method in _methods(client):
-        method.require_storable()
+    for spec in _specs(client):
+        spec.require_storable()
     if client._maybe_experiment is None:
         raise InputError("The client has no experiment to save.")
     with replacing(path) as temporary:

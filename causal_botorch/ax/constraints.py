@@ -9,24 +9,26 @@ from ax.exceptions.core import AxError
 from ..spaces.constraints import parse_constraint
 from ..spaces.continuous import Box
 from .doses import allowed_doses, rounding
-from .method import Method
+from .translation import Translation
 
 
-def own_constraints(method: Method, search_space: SearchSpace, doses: Mapping[str, int]) -> list[ParameterConstraint]:
+def own_constraints(
+    translation: Translation, search_space: SearchSpace, doses: Mapping[str, int]
+) -> list[ParameterConstraint]:
     """Those of the problem's constraints that Ax can express, and that its own generators can keep.
 
     Args:
-        method: It has the problem.
+        translation: It has the problem.
         search_space: The experiment's parameters.
         doses: The position of the lever behind each parameter that is a dose.
     """
-    space = method.problem.space
+    space = translation.problem.space
     if not isinstance(space, Box):
         return []
-    parameters = {j: name for name, j in doses.items() if j not in method.levers.context_columns}
+    parameters = {j: name for name, j in doses.items() if j not in translation.levers.context_columns}
     found = []
     for constraint in map(parse_constraint, space.constraints):
-        rows, floors = constraint.rows(method.levers.names)
+        rows, floors = constraint.rows(translation.levers.names)
         weights = {j: -weight for j, weight in enumerate(rows[0].tolist()) if weight}
         if weights.keys() <= parameters.keys():
             terms = {parameters[j]: weight for j, weight in weights.items()}

@@ -1,18 +1,34 @@
-"""One Ax parameter as the doses of levers."""
+"""Ax's parameters as the doses of levers."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from ax.core.parameter import ChoiceParameter, FixedParameter, Parameter, ParameterType, RangeParameter
 
 from .. import validation
 from ..errors import InputError
-from ..spaces.continuous import MOST_STEPS, steps_between
+from ..spaces.continuous import MOST_STEPS, Box, steps_between
 
 
-def is_dose(parameter: Parameter) -> bool:
-    """Whether its value is a number whose size has a meaning."""
-    is_nominal = isinstance(parameter, ChoiceParameter) and not parameter.is_ordered and len(parameter.values) > 2
-    return parameter.is_numeric and not is_nominal
+def box_of(parameters: Sequence[Any]) -> tuple[Box, dict[str, tuple[Any, ...]]]:
+    """The box around what some parameters allow, and the options of each whose dose is their rank.
+
+    Those are the ordered choices that are no numbers. Steps are left to `ParameterMap.space`.
+    """
+    if not parameters:
+        raise InputError("Every parameter of the experiment is fixed, so there is nothing to choose.")
+    lower, upper, choices, ranked = {}, {}, {}, {}
+    for parameter in parameters:
+        name = parameter.name
+        options = tuple(parameter.values) if isinstance(parameter, ChoiceParameter) else ()
+        if parameter.is_numeric and (len(options) <= 2 or parameter.is_ordered):
+            lower[name], upper[name], _ = allowed_doses(parameter)
+        elif len(options) > 2 and parameter.is_ordered:
+            lower[name], upper[name], ranked[name] = 0, len(options) - 1, options
+        else:
+            choices[name] = options
+    log = [one.name for one in parameters if one.name in lower and getattr(one, "log_scale", False)]
+    return Box(lower, upper, log=log, choices=choices), ranked
 
 
 def allowed_doses(parameter: Any) -> tuple[float, float, tuple[float, ...] | None]:

@@ -1,7 +1,6 @@
 """The problem that an experiment poses on a graph of its parameters and metrics, which may be unknown."""
 
-import math
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from itertools import compress
 from typing import Any
 
@@ -15,7 +14,6 @@ from ..acquisition import table
 from ..campaign.codec import text
 from ..campaign.problem import Problem
 from ..definition import arithmetic
-from ..definition.choices import Choice
 from ..definition.criteria import AtLeast, AtMost, Maximize
 from ..definition.graph import Dag, bypassed
 from ..definition.levers import Levers
@@ -27,60 +25,33 @@ from ..models.mechanisms.gp.mechanism import GP
 from ..models.mechanisms.linear import Linear
 from ..models.network.model import DAGGPModel
 from ..validation import Names, listing, near_match
-from . import stored
-from .goals import limits_of, objectives_of, thresholds_of, with_limits
-from .levers import ParameterLevers
-from .logged import LoggedMetrics
-from .method import Method, unused_name
-from .recipe import Recipe, by_position, require_distinct_text
+from . import logged, stored
+from .doses import box_of
+from .goals import FINISHED, limits_of, objectives_of, thresholds_of, with_limits
+from .parameters import require_usable_space
+from .spec import StrategySpec
+from .translation import Translation, by_position, require_distinct_text, unused_name
+from .trial_cache import live_arms
 
 # By the name that Ax has for it, a node.
 Nodes = dict[str, Hashable]
+_NOTHING_SAFE = "Nothing is known to be safe yet. Complete the baseline's trial first, as a safe run."
 
 
-class GraphMethod(Method):
-    """What a `GraphRecipe` comes to. No metric holds a distance, and every arm gives all its doses."""
+class GraphSpec(StrategySpec):
+    """The spec of a drawn graph, of an `UnknownGraph` or of none, which is held as `problem`."""
 
-    def __init__(
-        self, *arguments: Any, codes: dict[str, Choice], optional: Collection[str], whole: Method | None
-    ) -> None:
-        super().__init__(*arguments)
-        self._codes, self._whole, self.distance = codes, whole, ""
-        self.optional = optional
-        coded = {j for code in codes.values() for j in code.levers}
-        self.lever_names = [None if j in coded else name for j, name in enumerate(self.lever_names)]
-
-    @property
-    def whole(self) -> Method:
-        return self._whole or self
-
-
-class GraphRecipe(Recipe):
-    """The recipe of a drawn graph, of an `UnknownGraph` or of none, which is held as `problem`."""
-
-    def __init__(
-        self,
-        problem: nx.DiGraph | UnknownGraph | None,
-        acquisition: Any,
-        prior: Any,
-        seed: int,
-        parameters: Any,
-        metrics: Any,
-        distance: Any,
-        mechanisms: Any = "auto",
-        safety: float | None = None,
-        trust_graph: bool = False,
-    ) -> None:
-        if distance is not None:
+    def __post_init__(self) -> None:
+        if self.distance is not None:
             raise InputError("distance goes with a Problem. Without one, the experiment's own objective is the aim.")
-        self._is_drawn = isinstance(problem, nx.Graph)
-        if isinstance(problem, nx.Graph):
-            Dag(problem)
-            problem = nx.freeze(nx.DiGraph(problem))
-        super().__init__(problem, acquisition, prior, seed, parameters, metrics)
-        self.safety = None if safety is None else validation.number("safety", safety)
-        self.mechanisms = dict(mechanisms) if isinstance(mechanisms, Mapping) else mechanisms
-        self.trust_graph = validation.flag("trust_graph", trust_graph)
+        self._is_drawn = isinstance(self.problem, nx.Graph)
+        if self._is_drawn:
+            Dag(self.problem)
+            self.problem = nx.freeze(nx.DiGraph(self.problem))
+        super().__post_init__()
+        self.safety = None if self.safety is None else validation.number("safety", self.safety)
+        self.mechanisms = dict(self.mechanisms) if isinstance(self.mechanisms, Mapping) else self.mechanisms
+        self.trust_graph = validation.flag("trust_graph", self.trust_graph)
         if not self._is_drawn:
             self._require_learnable()
         self._graph = self.problem if self._is_drawn else _certain_edges(self.problem, self.mechanisms)
@@ -146,44 +117,42 @@ class GraphRecipe(Recipe):
         # Beside the few columns that a drawn graph asks for, a table may have thousands that were never meant.
         return [name for name in columns if name not in taken and (name in experiment.metrics or not self._is_drawn)]
 
-    def current(self, experiment: Experiment) -> Method:
+    def translation(self, experiment: Experiment) -> Translation:
         space, config = experiment.search_space, experiment.optimization_config
-        self._check(space)
-        unnamed, notes = self._unnamed_metrics(experiment)
+        if self.cache.get("space") != space:
+            self._check(space)
+            # A copy, by which a later change of the experiment's own is known.
+            self.cache["space"] = space.clone()
+        space = self.cache["space"]
+        finished = [trial for _, trial in sorted(experiment.trials.items()) if trial.status in FINISHED]
+        arms = {(one.index, arm.name): one.run_metadata.get(stored.KEY) for one in finished for arm in live_arms(one)}
+        targeted = set() if config is None else set(config.metric_names)
+        measured, unnamed = self._once(self._metrics, space, arms, list(experiment.lookup_data()._data_rows), targeted)
         variables = self._named_metrics(space) | unnamed
         target = objectives_of(experiment, variables)
-        limits, waiting = limits_of(experiment, variables)
+        assert config is not None
+        limits, notes = limits_of(experiment, variables)
         for name, bound in thresholds_of(experiment).items():
             is_maximized = isinstance(target[variables[name]], Maximize)
             limits.append((variables[name], AtLeast(bound) if is_maximized else AtMost(bound)))
         target = with_limits(target, limits)
-        is_pareto = config is not None and config.is_moo_problem
-        lacking = _never_measured(experiment, variables)
-        if lacking is None:
-            notes += self._near_misses(experiment, unnamed)
-        lacking = [name for name in lacking or () if variables[name] not in self._exact]
-        notes += [self._lack(name, variables[name] in target, experiment) for name in lacking]
-        skipped = [variables[name] for name in lacking if variables[name] not in {*target, *self._needed}]
-        key = target, is_pareto, unnamed, skipped
-        if self.cache.get("key") != (space, *key):
-            # A limit that is relative to a baseline has no value until the baseline has a result.
-            waits = self.safety is not None and not limits and bool(config and config.outcome_constraints)
-            goal = {"target": target, "pareto": is_pareto, "safety": None if waits else self.safety}
-            method = self._method(space, unnamed, [], goal, None)
-            if skipped:
-                method = self._method(space, unnamed, skipped, goal, method)
-            if waits:
-                method.refusal = "Nothing is known to be safe yet. Complete the baseline's trial first, as a safe run."
-            self.cache.update(key=(space.clone(), *key), method=method)
-        self.cache["method"].notes = [*waiting, *notes]
-        return self.cache["method"]
+        notes += self.cache.get("notes", {}).values()
+        if not measured:
+            notes += self._near_misses(space, unnamed, targeted)
+        lacking = {name: node for name, node in variables.items() if name not in measured and node not in self._exact}
+        notes += [self._lack(name, node in target, experiment) for name, node in lacking.items() if measured]
+        skipped = {name: node for name, node in lacking.items() if measured and node not in {*target, *self._needed}}
+        # A limit that is relative to a baseline has no value until the baseline has a result.
+        waits = self.safety is not None and not limits and bool(config.outcome_constraints)
+        goal = {"target": target, "pareto": config.is_moo_problem, "safety": None if waits else self.safety}
+        translation = self._once(self._posed, space, unnamed, skipped, goal)
+        translation.notes = notes
+        translation.refusal = _NOTHING_SAFE if waits else None
+        return translation
 
     def _check(self, space: SearchSpace) -> None:
-        if absent := [name for name in self.parameters if name not in space.parameters]:
-            raise InputError(f"parameters names {listing(absent)}, but the experiment has {listing(space.parameters)}.")
+        require_usable_space(space, self.parameters)
         for name, parameter in space.parameters.items():
-            if parameter.is_hierarchical:
-                raise InputError(f"Other parameters depend on {name!r}, but the search space must be flat.")
             if getattr(parameter, "is_fidelity", False) or getattr(parameter, "is_task", False):
                 raise InputError(f"Parameter {name!r} cannot be honoured: it is a fidelity or a task.")
         if (unnamed := self._unnamed_parameters(space)) and not self._learns_edges(space):
@@ -198,26 +167,29 @@ class GraphRecipe(Recipe):
         free = [name for name, one in parameters.items() if not isinstance(one, FixedParameter | DerivedParameter)]
         return [name for name in free if name not in named]
 
-    def _unnamed_metrics(self, experiment: Experiment) -> tuple[Nodes, list[str]]:
-        """A new node for each metric that is modelled although the graph leaves it out, and what to say of them."""
-        space, config = experiment.search_space, experiment.optimization_config
-        if config is None or not self._learns_edges(space):
-            return {}, []
+    def _metrics(self, space: SearchSpace, arms: Any, rows: Any, targeted: set[str]) -> tuple[set[str], Nodes]:
+        """The metrics that some result has, and a new node for each that is modelled although the graph lacks it.
+
+        `arms` and `rows` are those of `logged.results_table`.
+        """
         named = self._named_metrics(space)
+        results = logged.results_table(arms, rows, named, space.parameters)
+        if not self._learns_edges(space):
+            return set(results), {}
         # An UnknownGraph counts its inputs too.
         room = DAGGPModel.MOST_VARIABLES - len(named) - (0 if self._is_drawn else len(space.parameters))
-        logged = self.cache.setdefault("logged", LoggedMetrics())
-        names = sorted(config.metric_names - named.keys()) + logged.kept(experiment, named, config.metric_names, room)
+        kept, notes = logged.modelled(results, named, targeted, room)
+        # The first wording of a note stays, so that a choice that changes with every trial is mentioned once.
+        self.cache["notes"] = notes | self.cache.get("notes", {})
+        names = sorted(targeted - named.keys()) + kept
         # Ax lets a metric have the name of a parameter.
         others = {*space.parameters, *map(text, self._graph)}
-        taken: set[str | None] = {*others, *names}
-        return {name: unused_name(name, taken) if name in others else name for name in names}, [*logged.notes.values()]
+        taken = {*others, *names}
+        return set(results), {name: unused_name(name, taken) if name in others else name for name in names}
 
-    def _near_misses(self, experiment: Experiment, unnamed: Nodes) -> list[str]:
+    def _near_misses(self, space: SearchSpace, unnamed: Nodes, targeted: set[str]) -> list[str]:
         """Before any result, what to say of the names that the graph leaves out and has nearly."""
-        space, config = experiment.search_space, experiment.optimization_config
-        assert config is not None
-        spare = {name: node for name, node in self._named_metrics(space).items() if name not in config.metric_names}
+        spare = {name: node for name, node in self._named_metrics(space).items() if name not in targeted}
         # A node that has causes was not meant as a parameter.
         roots = [name for name, node in spare.items() if not self._graph.pred[node]]
         matches = [("Parameter", name, near_match(name, roots)) for name in self._unnamed_parameters(space)]
@@ -244,52 +216,46 @@ class GraphRecipe(Recipe):
         effect = "Nothing can be learned of it" if is_wanted else f"Until one does, {meanwhile}"
         return f"{subject}, but no result has it.{hint} {effect}."
 
-    def _method(
-        self, space: SearchSpace, unnamed: Nodes, skipped: list[Hashable], goal: dict[str, Any], whole: Method | None
-    ) -> Method:
-        """The method of the graph with the `unnamed` metrics, and without the `skipped` nodes."""
-        graph = bypassed(self._graph, skipped)
+    def _posed(self, space: SearchSpace, unnamed: Nodes, skipped: Nodes, goal: dict[str, Any]) -> Translation:
+        """The problem on the graph with the `unnamed` metrics, and without the `skipped` ones."""
+        graph = bypassed(self._graph, list(skipped.values()))
         graph.add_nodes_from(unnamed.values())
         metrics = {name: node for name, node in (self._named_metrics(space) | unnamed).items() if node in graph}
         measured = nx.empty_graph(metrics.values(), nx.DiGraph)
         measured.add_edges_from(graph.subgraph(metrics.values()).edges)
-        levers = self._levers(space, graph, measured)
+        inputs = self._inputs(space, graph, measured)
+        box, ranked = box_of([space[name] for name in inputs])
         mechanisms = self.mechanisms
         if isinstance(mechanisms, Mapping):
-            mechanisms = {node: one for node, one in mechanisms.items() if node not in skipped}
+            mechanisms = {node: one for node, one in mechanisms.items() if node not in skipped.values()}
             renamed = {text(node): name for name, node in self._nodes.items() if name in space.parameters}
             mechanisms |= {
                 node: with_names(one, renamed) for node, one in mechanisms.items() if isinstance(one, Formula)
             }
-        options = {"space": levers.space(), "mechanisms": mechanisms, "trust_graph": self.trust_graph, **goal}
+        options = {"space": box, "mechanisms": mechanisms, "trust_graph": self.trust_graph, **goal}
         if self._is_drawn:
-            problem = Problem(measured, levers=levers.sites, **options)
+            problem = Problem(measured, levers=inputs, **options)
         else:
-            inputs = list(levers.sites)
-            problem = Problem(self._unknown(space, [*inputs, *measured]), levers=inputs, **options)
-        arguments = problem, self.acquisition, self.prior, self.seed, None, metrics
-        optional = set(unnamed if self._is_drawn else metrics)
-        return GraphMethod(*arguments, codes=levers.codes, optional=optional, whole=whole)
+            problem = Problem(self._unknown(space, [*inputs, *measured]), levers=list(inputs), **options)
+        optional = set(unnamed if self._is_drawn else metrics | skipped)
+        return Translation(problem, {}, metrics, "", ranked=ranked, optional=optional, bypassed=skipped)
 
-    def _levers(self, space: SearchSpace, graph: nx.DiGraph, measured: nx.DiGraph) -> ParameterLevers:
+    def _inputs(self, space: SearchSpace, graph: nx.DiGraph, measured: nx.DiGraph) -> dict[str, list[Hashable]]:
+        """For each parameter that is an input of the problem, the variables into which an edge is drawn from it."""
         sites: dict[str, list[Hashable]] = {name: [] for name in space.parameters}
         for name, parameter in space.parameters.items():
             if name in self._nodes:
                 children = [child for child in graph[self._nodes[name]] if child in measured]
                 for source in _sources(parameter):
                     sites[source] += children
-        # An UnknownGraph constrains a choice as one node.
-        levers = ParameterLevers(declares_choices=not self._is_drawn)
-        parameters = list(space.parameters.items())
-        if self._needed:
-            # A user's model takes its inputs in the graph's order.
-            places = {name: place for place, name in enumerate(self._nodes)}
-            parameters.sort(key=lambda item: places.get(item[0], len(places)))
-        for name, parameter in parameters:
+        for name, parameter in space.parameters.items():
             is_idle = isinstance(parameter, FixedParameter) and not (parameter.is_numeric and name in self._nodes)
-            if not (is_idle or isinstance(parameter, DerivedParameter)):
-                levers.add(parameter, sites[name])
-        return levers
+            if is_idle or isinstance(parameter, DerivedParameter):
+                del sites[name]
+        if not self._needed:
+            return sites
+        # A user's model takes its inputs in the graph's order.
+        return {name: sites[name] for name in [*self._nodes, *sites] if name in sites}
 
     def _unknown(self, space: SearchSpace, nodes: list[Hashable]) -> UnknownGraph:
         """The unknown graph of these parameters and variables, with the user's constraints on them."""
@@ -333,16 +299,3 @@ def _certain_edges(unknown: UnknownGraph | None, mechanisms: Any) -> nx.DiGraph:
                 if name in nodes or (unknown is None and name not in arithmetic.CONSTANTS):
                     graph.add_edge(nodes.get(name, name), node)
     return graph
-
-
-def _never_measured(experiment: Experiment, variables: Nodes) -> list[str] | None:
-    """The metrics that no result has. None while some lack one and no trial is finished with any."""
-    rows = experiment.lookup_data()._data_rows
-    seen = {row.metric_name for row in rows if math.isfinite(row.mean)}
-    if not (lacking := [name for name in variables if name not in seen]):
-        return []
-    finished = {i: t for i, t in experiment.trials.items() if t.status.is_completed or t.status.is_early_stopped}
-    entries = [trial.run_metadata.get(stored.KEY) for trial in finished.values()]
-    sampled = {name for entry in entries for means in stored.means(entry).values() for name in means}
-    has_results = sampled or any(row.trial_index in finished for row in rows)
-    return [name for name in lacking if text(variables[name]) not in sampled] if has_results else None

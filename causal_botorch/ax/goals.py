@@ -8,13 +8,17 @@ from typing import Any
 from ax.core.data import DataRow
 from ax.core.experiment import Experiment
 from ax.core.outcome_constraint import OutcomeConstraint
+from ax.core.trial_status import TrialStatus
 from ax.core.types import ComparisonOp
 
+from ..campaign.problem import IndexedProblem
 from ..definition.criteria import AtLeast, AtMost, Criterion, Maximize, Minimize
 from ..errors import InputError
 from ..validation import listing, near_match
 
 Limits = list[tuple[Hashable, Criterion]]
+FINISHED = (TrialStatus.COMPLETED, TrialStatus.EARLY_STOPPED)
+OPEN = (TrialStatus.CANDIDATE, TrialStatus.STAGED, TrialStatus.RUNNING)
 
 
 def _variable(what: str, metric: str, variables: Mapping[str, Hashable]) -> Hashable:
@@ -30,12 +34,17 @@ def _weights(goal: Any) -> list[tuple[str, float]]:
     return [(name, weight) for name, (_, weight) in zip(goal.metric_names, goal.metric_weights, strict=True)]
 
 
+def is_sum(objective: Any) -> bool:
+    """Whether an objective, or one of several, is a sum of metrics."""
+    return len(objective._parsed[1]) < len(objective.metric_names)
+
+
 def objectives_of(experiment: Experiment, variables: Mapping[str, Hashable]) -> dict[Hashable, Criterion]:
     """What is maximized and minimized, given the variable of each metric."""
     if experiment.optimization_config is None:
         raise InputError("A graph takes its aim from the experiment: call client.configure_optimization first.")
     objective = experiment.optimization_config.objective
-    if objective.is_multi_objective and len(objective._parsed[1]) < len(objective.metric_names):
+    if objective.is_multi_objective and is_sum(objective):
         raise InputError(f"The objectives {objective.expression!r} cannot be honoured: each must be one metric.")
     return {
         _variable("objective", name, variables): (Maximize if weight > 0 else Minimize)(abs(weight))
@@ -55,9 +64,7 @@ def _bound(experiment: Experiment, constraint: OutcomeConstraint) -> float:
         return constraint.bound / weight
     if experiment.status_quo is None:
         raise InputError(f"{constraint.expression!r} cannot be honoured with no baseline: call client.attach_baseline.")
-    finished = {
-        i for i, trial in experiment.trials.items() if trial.status.is_completed or trial.status.is_early_stopped
-    }
+    finished = {index for index, trial in experiment.trials.items() if trial.status in FINISHED}
     rows = [row for row in experiment.lookup_data()._data_rows if row.arm_name == experiment.status_quo.name]
     rows = sorted((row for row in rows if row.trial_index in finished), key=progression)
     latest = {row.trial_index: row.mean for row in rows if row.metric_name == name and math.isfinite(row.mean)}
@@ -91,6 +98,12 @@ def thresholds_of(experiment: Experiment) -> dict[str, float]:
     thresholds = getattr(experiment.optimization_config, "objective_thresholds", ())
     bounds = {threshold.metric_names[0]: _bound(experiment, threshold) for threshold in thresholds}
     return {name: bound for name, bound in bounds.items() if not math.isnan(bound)}
+
+
+def is_implied(problem: IndexedProblem, name: Hashable, limit: Any) -> bool:
+    """Whether the problem's own target keeps a variable within this limit."""
+    target, i = problem.target, problem.levers.variables.index(name, "The limit")
+    return bool(target.upper[i] <= limit.value if isinstance(limit, AtMost) else target.lower[i] >= limit.value)
 
 
 def with_limits(target: Mapping[Any, Any], limits: Limits) -> dict[Any, Any]:

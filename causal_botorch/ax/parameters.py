@@ -1,8 +1,8 @@
 """Between an experiment's search space and a problem's settings."""
 
 import math
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Collection, Mapping
+from functools import cached_property, lru_cache
 from typing import Any
 
 import torch
@@ -15,15 +15,17 @@ from ..campaign.codec import text
 from ..campaign.problem import DEFAULT_SPACE
 from ..definition.levers import key_of, switch_name
 from ..errors import InputError
-from ..spaces.base import Space, domain_of
-from ..spaces.continuous import Continuous, Restricted
+from ..spaces.base import Space
+from ..spaces.continuous import Restricted
 from ..spaces.pool import Pool
+from ..validation import listing
 from .constraints import own_constraints
 from .doses import allowed_doses, nearest_value, rounding
-from .method import Method
+from .translation import Translation
 
 Parameters = dict[str, Any]
 _CONTROL = "control"
+_SPACES_KEPT = 8
 # Keys that Ax's JSON reads as something else, and the columns that its tables put beside the parameters.
 _RESERVED = ("null", "__type", "metadata", "trial_index", "arm_name")
 
@@ -31,60 +33,66 @@ _RESERVED = ("null", "__type", "metadata", "trial_index", "arm_name")
 def require_usable(name: str) -> None:
     """Refuse a parameter's name that Ax accepts but then loses."""
     if name in _RESERVED:
-        raise InputError(f"Ax cannot hold a parameter named {name!r}, a word that it uses itself. Rename the lever.")
+        raise InputError(f"Ax cannot hold a parameter named {name!r}, a word that it uses itself. Rename it.")
+
+
+def require_usable_space(space: SearchSpace, mapped: Collection[str]) -> None:
+    """Refuse a search space that is not flat, or that lacks a parameter which the user has mapped."""
+    known = space.parameters
+    if absent := [name for name in mapped if name not in known]:
+        raise InputError(f"parameters names {listing(absent)}, but the experiment has {listing(known)}.")
+    for name, parameter in known.items():
+        require_usable(name)
+        if parameter.is_hierarchical:
+            raise InputError(f"Other parameters depend on {name!r}, but the search space must be flat.")
 
 
 class ParameterMap:
-    """A search space that has been checked against a method.
+    """A search space that has been checked against a problem.
 
     Attributes:
         action: The parameter whose values are a pool's labels, or None if the parameters are doses.
         doses: The position of the lever behind each parameter. A lever with no parameter stays at 0.
-        codes: The `Choice` of each parameter that is a choice and no dose.
+        choices: The `Choice` of each parameter that is a choice and no dose.
     """
 
-    def __init__(self, method: Method, search_space: SearchSpace) -> None:
-        self._method, self._levers, self.search_space = method, method.levers, search_space.clone()
-        known, self.codes = self.search_space.parameters, method.codes
-        if absent := [name for name in method.parameters if name not in known]:
-            raise InputError(
-                f"parameters names {validation.listing(absent)}, but the experiment has {validation.listing(known)}."
-            )
-        self.action = method.action if method.action in known else None
-        self.codes = {name: choice for name, choice in self.codes.items() if name in known and self.action is None}
-        self.doses = {name: j for j, name in enumerate(method.lever_names) if name is not None and name in known}
-        if self.action is not None:
-            self.doses = {}
+    def __init__(self, translation: Translation, search_space: SearchSpace) -> None:
+        require_usable_space(search_space, translation.parameters)
+        self._translation = translation
+        self._levers = translation.levers
+        self.search_space = search_space.clone()
+        known = self.search_space.parameters
+        self.action = translation.action if translation.action in known else None
+        usable = known if self.action is None else ()
+        self.choices = {name: choice for name, choice in translation.choices.items() if name in usable}
+        self.doses = {name: j for name, j in translation.doses.items() if name in usable}
         for name, parameter in known.items():
-            require_usable(name)
-            if parameter.is_hierarchical:
-                raise InputError(f"Other parameters depend on {name!r}, but the search space must be flat.")
             if name in self.doses and not parameter.is_numeric:
-                raise InputError(f"Parameter {name!r} is a lever's dose, so it must be a number.")
-            if name not in (self.action, *self.doses, *self.codes) and not isinstance(
-                parameter, FixedParameter | DerivedParameter
-            ):
-                meaning = '"action"' if method.action else "lever"
+                raise InputError(f"Parameter {name!r} is a dose, so it must be a number.")
+            is_free = not isinstance(parameter, FixedParameter | DerivedParameter)
+            if is_free and name not in (self.action, *self.doses, *self.choices):
+                meaning = '"action"' if translation.action else "its name in the problem"
                 raise InputError(
-                    f"Parameter {name!r} is none of the problem's levers, {validation.listing(self._levers.names)}. "
+                    f"Parameter {name!r} is none of those that the problem sets, {listing(self._levers.inputs)}. "
                     f"Pass parameters={{{name!r}: {meaning}}}, or give it one fixed value."
                 )
-        if self.action is None and not (self.doses or self.codes):
+        if self.action is None and not (self.doses or self.choices):
             raise InputError(
-                f"No parameter of the experiment is one of the levers {validation.listing(self._levers.names)}."
+                f"No parameter of the experiment is one that the problem sets: {listing(self._levers.inputs)}."
             )
-        coded = {j for code in self.codes.values() for j in code.levers}
+        coded = {j for code in self.choices.values() for j in code.levers}
         for name, j in self.doses.items():
             if j in self._levers.switches and self._levers.switches[j] not in coded:
                 raise InputError(
                     f"Parameter {name!r} holds a variable, so the experiment needs a parameter {switch_name(name)!r} "
                     "that says whether it does: a choice of False and True, or a fixed True."
                 )
-        self._whole: Space | None = None
+        # A plan remembers its results by their space, so the same fixed values give the same object.
+        self._space_with = lru_cache(_SPACES_KEPT)(self._new_space)
 
     @cached_property
     def _rows(self) -> dict[str, Tensor]:
-        actions = self._method.indexed.domain
+        actions = self._translation.indexed.domain
         return dict(zip(actions.by_label, actions.choices, strict=True))
 
     @cached_property
@@ -97,16 +105,16 @@ class ParameterMap:
         if self.action is not None:
             label = parameters.get(self.action)
             if label not in self._rows and label != _CONTROL:
-                raise InputError(f"{label!r} is no action of the pool, which has {validation.listing(self._rows)}.")
+                raise InputError(f"{label!r} is no action of the pool, which has {listing(self._rows)}.")
             return self._rows.get(str(label), row)
         known = self.search_space.parameters
         # An arm that is older than a parameter has no value for it. A lever's dose was 0, but a graph does not say.
-        absent = 0.0 if self._method.distance else None
-        values = {name: known[name].backfill_value for name in (*self.doses, *self.codes)}
+        absent = None if self._translation.is_from_graph else 0.0
+        values = {name: known[name].backfill_value for name in (*self.doses, *self.choices)}
         values = {name: parameters.get(name, absent if old is None else old) for name, old in values.items()}
         if lacking := [name for name in values if name not in parameters and values[name] is None]:
-            raise InputError(f"It has no value for the parameter {validation.listing(lacking)}.")
-        for name, code in self.codes.items():
+            raise InputError(f"It has no value for the parameter {listing(lacking)}.")
+        for name, code in self.choices.items():
             row[list(code.levers)] = row.new_tensor(code.doses(values[name]))
         doses = [validation.number(f"Parameter {name!r}", values[name]) for name in self.doses]
         row[list(self.doses.values())] = row.new_tensor(doses)
@@ -122,7 +130,7 @@ class ParameterMap:
                 doses[j] = min(levels, key=abs) if levels else min(max(0.0, lower), upper)
         values: Parameters = {name: p.value for name, p in known.items() if isinstance(p, FixedParameter)}
         values |= {name: nearest_value(known[name], doses[j]) for name, j in self.doses.items()}
-        values |= {name: code.value(doses) for name, code in self.codes.items()}
+        values |= {name: code.value(doses) for name, code in self.choices.items()}
         if self.action is not None:
             values[self.action] = self._labels.get(key_of(row)) or self._outside_label(row)
         values |= {
@@ -147,26 +155,28 @@ class ParameterMap:
         except InputError:
             return False
 
-    def space(self, fixed: Mapping[str, Any] | None = None) -> Space:
-        """The part of the problem's space that the experiment allows: the same object if that is all of it."""
-        if not fixed and self._whole is not None:
-            return self._whole
-        fixed, known, space = fixed or {}, self.search_space.parameters, self._method.problem.space
+    def check_fixed(self, fixed: Mapping[str, Any]) -> None:
+        """Refuse fixed values that are outside the search space."""
+        known = self.search_space.parameters
         for name, value in fixed.items():
             if name not in known:
-                raise InputError(f"{name!r} cannot be fixed: the parameters are {validation.listing(known)}.")
+                raise InputError(f"{name!r} cannot be fixed: the parameters are {listing(known)}.")
             if not known[name].validate(value):
                 raise InputError(f"{name!r} cannot be fixed at {value!r}, which is outside {known[name]}.")
-        held = {name: p.default_value for name, p in known.items() if p.is_disabled} | dict(fixed)
-        result = self._restricted(space, held) if isinstance(space, Continuous) else self._shortlist(held)
-        if not fixed:
-            self._whole = result
-        return result
+
+    def space(self, fixed: Mapping[str, Any] | None = None) -> Space:
+        """The part of the problem's space that the experiment allows: the same object if that is all of it."""
+        self.check_fixed(fixed or {})
+        held = {name: p.default_value for name, p in self.search_space.parameters.items() if p.is_disabled}
+        return self._space_with(frozenset((held | dict(fixed or {})).items()))
+
+    def _new_space(self, held: frozenset[tuple[str, Any]]) -> Space:
+        return (self._restricted if self._translation.action is None else self._shortlist)(dict(held))
 
     def context(self, fixed: Mapping[str, Any]) -> dict[Any, Any]:
         """Those of some fixed parameters that are the problem's contexts, by the problem's names."""
         names = {name: self._levers.names[j] for name, j in self.doses.items()}
-        names |= {name: choice.name for name, choice in self.codes.items()}
+        names |= {name: choice.name for name, choice in self.choices.items()}
         return {names[name]: value for name, value in fixed.items() if names.get(name) in self._levers.contexts}
 
     def _shortlist(self, fixed: Mapping[str, Any]) -> Space:
@@ -184,22 +194,23 @@ class ParameterMap:
                 kept.append(row)
         if not kept:
             raise InputError(
-                f"No action of the pool is allowed by the parameters {validation.listing(self.search_space.parameters)}"
+                f"No action of the pool is allowed by the parameters {listing(self.search_space.parameters)}"
                 + (f" with {dict(fixed)} fixed." if fixed else ".")
             )
         if len(kept) == len(self._rows):
-            return self._method.problem.space
+            return self._translation.problem.space
         return Pool([self._levers.setting(row, sparse=True) for row in kept])
 
-    def _restricted(self, space: Continuous, fixed: Mapping[str, Any]) -> Space:
-        names, region = self._levers.names, self._method.indexed.domain
+    def _restricted(self, fixed: Mapping[str, Any]) -> Space:
+        space: Any = self._translation.problem.space
+        names, region = self._levers.names, self._translation.indexed.domain
         limits = dict.fromkeys(range(len(names)), (0.0, 0.0))
         levels: dict[Any, tuple[float, ...]] = {}
         for name, j in self.doses.items():
             low, high, steps = allowed_doses(self.search_space[name])
             limits[j] = (float(fixed[name]),) * 2 if name in fixed else (low, high)
             levels |= {names[j]: steps} if steps and name not in fixed and j not in self._levers.context_columns else {}
-        for name, code in self.codes.items():
+        for name, code in self.choices.items():
             allowed = [fixed[name]] if name in fixed else self.search_space[name].values  # type: ignore[attr-defined]
             for j, doses in zip(code.levers, zip(*map(code.doses, allowed), strict=True), strict=True):
                 limits[j] = min(doses), max(doses)
@@ -211,11 +222,13 @@ class ParameterMap:
             if (low > region.lower[j] or high < region.upper[j]) and j not in self._levers.context_columns
         }
         constraints = []
-        own = own_constraints(self._method, self.search_space, self.doses)
+        own = own_constraints(self._translation, self.search_space, self.doses)
         # The space keeps its own already, and stating them again would change the path of a search.
         for constraint in (one for one in self.search_space.parameter_constraints if one not in own):
             if not constraint.constraint_dict.keys() <= self.doses.keys():
-                raise InputError(f"{constraint} cannot be honoured: only constraints among the levers' doses can.")
+                raise InputError(
+                    f"{constraint} cannot be honoured: a constraint may name only parameters that are doses."
+                )
             terms = {names[self.doses[name]]: float(weight) for name, weight in constraint.constraint_dict.items()}
             if constraint.is_equality:
                 opposite = {name: -weight for name, weight in terms.items()}
@@ -228,13 +241,11 @@ class ParameterMap:
                 constraints.append((terms, float(constraint.bound) - margin))
         if not (bounds or constraints or levels):
             return space
-        part = Restricted(space, bounds=bounds, constraints=tuple(constraints), levels=levels or None)
-        domain_of(part, self._levers)
-        return part
+        return Restricted(space, bounds=bounds, constraints=tuple(constraints), levels=levels or None)
 
     def notes(self) -> list[str]:
         """What to say if a ball that the user never asked for cuts the experiment's bounds."""
-        if self._method.problem.space is not DEFAULT_SPACE:
+        if self._translation.problem.space is not DEFAULT_SPACE:
             return []
         bounds = [allowed_doses(self.search_space[name])[:2] for name in self.doses]
         # Bounds of -1 and 1 throughout are those that `configure_client` gives the ball.
@@ -244,13 +255,3 @@ class ParameterMap:
             "The problem names no space, so doses stay within the unit ball, which is less than the experiment's "
             "bounds allow. Give the problem a Box with those bounds, or space=Ball(1.0) if the ball is meant."
         ]
-
-    def allows(self, X: Tensor) -> list[bool]:
-        """Which of `n x d` settings are in `space()`."""
-        space = self.space()
-        if isinstance(space, Continuous):
-            region, S = domain_of(space, self._levers), X.numpy()
-            # A setting on the ball's surface that was worked out elsewhere may be a rounding error outside.
-            return (abs(region.allowed(S) - S) <= 1e-9 * region.unit).all(-1).tolist()
-        listed = {key_of(row) for row in domain_of(space, self._levers).choices}
-        return [key_of(row) in listed for row in X]

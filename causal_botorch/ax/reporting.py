@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -15,43 +16,37 @@ from ax.utils.common.result import Ok
 
 from ..definition.observations import stacked
 from ..definition.target import Target
+from ..errors import InputError
 from ..validation import listing
 from . import stored
 from .declaring import declare
-from .ledger import FINISHED, Ledger
-from .recipe import Recipe
-from .results import metrics_of
+from .goals import FINISHED
+from .results import distance_of, means_of
+from .spec import StrategySpec
+from .trial_cache import TrialCache
 
 Outcomes = dict[str, tuple[float, float]]
 TARGET_KEY = "causal_target"
 
 
-def target_digest(ledger: Ledger) -> str:
+def target_digest(cache: TrialCache) -> str:
     """What a generator run keeps of the target, by which a later change is known."""
-    target = ledger.method.indexed.target
+    target = cache.translation.indexed.target
     content = [part.tolist() for part in (target.values, target.scale, target.direction)]
     return hashlib.sha256(repr(content).encode()).hexdigest()[:12]
 
 
-def reported_target(ledger: Ledger) -> Target | None:
+def reported_target(cache: TrialCache) -> Target | None:
     """The target of the distance metric, if the experiment has that metric. A change is from the measured controls."""
-    target = ledger.method.indexed.target
-    if ledger.method.distance not in ledger.experiment.metrics:
+    target = cache.translation.indexed.target
+    if cache.translation.distance_name not in cache.experiment.metrics:
         return None
     if not target.relative.any():
         return target
-    controls = [seen for record in ledger.records.values() for seen in record.observed.values()]
-    if not (controls := [seen for seen in controls if not seen.setting.any()]):
+    if not (controls := [seen for seen in cache.observations() if not seen.setting.any()]):
         return target.anchored(torch.full_like(target.values, torch.nan))
     _, Y, counts = stacked(controls)
     return target.anchored((counts[:, None] * Y).nansum(0) / (counts[:, None] * ~Y.isnan()).sum(0))
-
-
-def _from_samples(ledger: Ledger, trial: BaseTrial, target: Target | None) -> dict[str, Outcomes]:
-    """By arm name."""
-    method = ledger.method.whole
-    arms = stored.read(method.levers, trial.index, trial.run_metadata.get(stored.KEY))
-    return {name or trial.arms[0].name: metrics_of(method, kept.rows, target) for name, kept in arms.items()}
 
 
 def as_data(trial: BaseTrial, outcomes: dict[str, Outcomes]) -> Data:
@@ -59,54 +54,72 @@ def as_data(trial: BaseTrial, outcomes: dict[str, Outcomes]) -> Data:
     return trial._raw_evaluations_to_data({arm: [(math.nan, own)] for arm, own in outcomes.items()})
 
 
-def mark_written(ledger: Ledger, trial: BaseTrial, outcomes: dict[str, Outcomes]) -> None:
+def mark_written(cache: TrialCache, trial: BaseTrial, outcomes: dict[str, Outcomes]) -> None:
     """Note that these arms' distances are ours, so that they may follow the target. A user's own are never changed."""
-    name = ledger.method.distance
-    if outcomes and name in ledger.experiment.metrics:
+    name = cache.translation.distance_name
+    if outcomes and name in cache.experiment.metrics:
         distances = {arm: own[name][0] if name in own else None for arm, own in outcomes.items()}
         trial.update_run_metadata(stored.with_written(trial.run_metadata[stored.KEY], distances))
 
 
-def _fetch(recipe: Recipe, name: str, trial: BaseTrial, **_: Any) -> Any:
-    ledger = Ledger.of(recipe, trial.experiment)
-    ledger.update()
-    outcomes = _from_samples(ledger, trial, reported_target(ledger) if name == ledger.method.distance else None)
-    if name == ledger.method.distance:
-        mark_written(ledger, trial, outcomes)
-    return Ok(as_data(trial, {arm: {name: own[name]} for arm, own in outcomes.items() if name in own}))
+def _fetch(spec: StrategySpec, name: str, trial: BaseTrial, **_: Any) -> Any:
+    """A metric's values, from the samples that a runner has stored."""
+    cache = TrialCache.of(spec, trial.experiment)
+    translation = cache.translation
+    outcomes: dict[Any, Outcomes] = {}
+    if name == translation.distance_name:
+        for arm, kept in stored.read(translation.levers, trial).items():
+            distance = distance_of(kept.rows, reported_target(cache))
+            outcomes[arm] = {name: distance} if distance else {}
+        mark_written(cache, trial, outcomes)
+    elif name in translation.reported:
+        arms = stored.read(translation.levers, trial, [translation.reported[name]])
+        outcomes = {arm: means_of([name], kept.rows) for arm, kept in arms.items()}
+    return Ok(as_data(trial, {arm: own for arm, own in outcomes.items() if own}))
 
 
-def prepare(recipe: Recipe, experiment: Experiment) -> None:
+def prepare(spec: StrategySpec, experiment: Experiment) -> None:
     """Declare a graph's metrics. With a runner, let each of ours that cannot fetch itself do so from the samples."""
-    method, has_runner = recipe.current(experiment).whole, experiment.runner is not None
-    absent = method.left_out(experiment.metrics)
-    names = [name for name, is_absent in zip(method.metric_names, absent, strict=True) if not is_absent]
-    if has_runner or not method.distance:
-        declare(experiment, names)
-    for name in (*names, method.distance) if has_runner else ():
-        if type(metric := experiment.metrics.get(name)) in (MapMetric, Metric):
+    translation, has_runner = spec.translation(experiment), experiment.runner is not None
+    if has_runner or translation.is_from_graph:
+        declare(experiment, translation.reported)
+    metrics = experiment.metrics
+    for name in (*translation.reported, translation.distance_name) if has_runner else ():
+        if type(metric := metrics.get(name)) in (MapMetric, Metric):
             # On the instance, since a class of ours would have to be in every user's storage registry.
-            vars(metric)["fetch_trial_data"] = partial(_fetch, recipe, name)
+            vars(metric)["fetch_trial_data"] = partial(_fetch, spec, name)
 
 
-def restate(ledger: Ledger) -> None:
+def meet(spec: StrategySpec, experiment: Experiment) -> None:
+    """Bring a new experiment's metrics up to date. What is wrong with it is for the first trial to refuse."""
+    with suppress(InputError):
+        prepare(spec, experiment)
+        restate(cache := TrialCache.of(spec, experiment))
+        cache.tell(cache.notes.get("distances", ()))
+        for name in cache.translation.reported if experiment.db_id is None else ():
+            # `run_trials` refuses the plain class, before we are asked for anything.
+            if type(metric := experiment.metrics.get(name)) is Metric and metric.signature == name:
+                experiment.update_metric(MapMetric(name, metric.lower_is_better, metric.properties))
+
+
+def restate(cache: TrialCache) -> None:
     """Work our distances out again if the target has changed, and warn of those that are not ours to change."""
-    ledger.update()
-    if (target := reported_target(ledger)) is None:
+    if (target := reported_target(cache)) is None:
         return
-    experiment, name, key = ledger.experiment, ledger.method.distance, repr(target.values.tolist())
-    done = ledger.restated[1] if ledger.restated[0] == key else {}
+    experiment, name, key = cache.experiment, cache.translation.distance_name, repr(target.values.tolist())
+    done = cache.restated[1] if cache.restated[0] == key else {}
     runs = (run for trial in experiment.trials.values() for run in trial.generator_runs)
     digests = {(run.gen_metadata or {}).get(TARGET_KEY) for run in runs} if not done else set()
-    has_changed, stale = bool(digests - {None, target_digest(ledger)}), []
-    for index, record in ledger.records.items():
-        trial, (status, _, entry, rows) = experiment.trials[index], record.stamp
+    has_changed = bool(digests - {None, target_digest(cache)})
+    stale, has_written = [], False
+    for index, record in cache.records.items():
+        status, _, _, entry, rows = record.state
         if done.get(index) is record or status not in FINISHED:
             continue
         reported, ours = {row.arm_name: row for row in rows if row.metric_name == name}, stored.written(entry or {})
         changes = {}
         for arm, seen in record.observed.items():
-            now, row = metrics_of(ledger.method, seen.rows, target).get(name), reported.get(arm)
+            now, row = distance_of(seen.rows, target), reported.get(arm)
             if now is None or (row is not None and _same(row.mean, now[0])):
                 continue
             if arm in ours and (ours[arm] is None if row is None else _same(row.mean, ours[arm])):
@@ -114,13 +127,17 @@ def restate(ledger: Ledger) -> None:
             elif row is not None and (has_changed or _is_from_format_1(entry, row)):
                 stale += [index] * (not math.isclose(row.mean, now[0], rel_tol=0.05))
         if changes:
-            replace_rows(experiment, trial, changes)
-            mark_written(ledger, trial, changes)
-    ledger.update()
-    note = (
-        f"The metric {name!r} of trial {listing(stale)} is not that of the present target. The model does not use it."
-    )
-    ledger.restated = key, ledger.records, [note] if stale else ledger.restated[2]
+            replace_rows(experiment, experiment.trials[index], changes)
+            mark_written(cache, experiment.trials[index], changes)
+            has_written = True
+    if has_written:
+        cache.update()
+    cache.restated = key, cache.records
+    if stale:
+        cache.notes["distances"] = [
+            f"The metric {name!r} of trial {listing(stale)} is not that of the present target. "
+            "The model does not use it."
+        ]
 
 
 def _is_from_format_1(entry: Any, row: Any) -> bool:

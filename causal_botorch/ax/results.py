@@ -12,7 +12,7 @@ from torch import Tensor
 from ..definition.observations import Observation
 from ..definition.target import Target
 from ..validation import listing
-from .method import Method
+from .translation import Translation
 
 # Ax's storage rounds a metric to this many decimal places.
 _DECIMALS = 10
@@ -38,21 +38,17 @@ def means_of(names: Sequence[str], rows: Tensor) -> dict[str, tuple[float, float
     return {name: (value, sem) for name, value, sem in found if math.isfinite(value)}
 
 
-def metrics_of(method: Method, rows: Tensor, target: Target | None) -> dict[str, tuple[float, float]]:
-    """The mean and its standard error for each metric that `n x p` samples give. An unknown error is NaN.
-
-    With a target, its distance or objective is among them.
-    """
-    found = means_of(method.metric_names, rows)
-    if target is not None:
-        mean = rows.nanmean(0)
-        with torch.enable_grad():
-            value = target.sense * target.utility(point := mean.clone().requires_grad_())
-            (slope,) = torch.autograd.grad(value, point)
-        # To first order it varies as the samples do along its gradient.
-        along = (rows - mean)[:, slope != 0] @ slope[slope != 0]
-        found[method.distance] = (value.item(), float(_mean_and_error(along[:, None])[1]))
-    return {name: result for name, result in found.items() if math.isfinite(result[0])}
+def distance_of(rows: Tensor, target: Target | None) -> tuple[float, float] | None:
+    """The distance or objective of the mean of `n x p` samples, and its standard error. None if it has no value."""
+    if target is None:
+        return None
+    mean = rows.nanmean(0)
+    with torch.enable_grad():
+        value = target.sense * target.utility(point := mean.clone().requires_grad_())
+        (slope,) = torch.autograd.grad(value, point)
+    # To first order it varies as the samples do along its gradient.
+    along = (rows - mean)[:, slope != 0] @ slope[slope != 0]
+    return (value.item(), float(_mean_and_error(along[:, None])[1])) if value.isfinite() else None
 
 
 def _last_places(values: np.ndarray) -> np.ndarray:
@@ -80,7 +76,12 @@ def rounding_note(names: Iterable[str]) -> str:
 
 
 def observation(
-    method: Method, setting: Tensor, rows: Tensor | None, reported: dict[str, DataRow], copies: int, uses_errors: bool
+    translation: Translation,
+    setting: Tensor,
+    rows: Tensor | None,
+    reported: dict[str, DataRow],
+    copies: int,
+    uses_errors: bool,
 ) -> tuple[Observation | None, list[str]]:
     """What an arm teaches, if anything, and what the user should be told about it.
 
@@ -91,16 +92,16 @@ def observation(
         copies: How many suggestions were merged into it.
         uses_errors: Whether the model takes the standard errors of plain metrics.
     """
-    names, notes = np.array(method.metric_names, dtype=object), []
+    names, notes = np.array(translation.metric_names, dtype=object), []
     values = np.array([reported[name].mean if name in reported else math.nan for name in names], dtype=np.float64)
-    is_optional = np.array([name in method.optional for name in names])
-    is_logged = np.array(method.logged)
+    is_optional = np.array([name in translation.optional for name in names])
+    is_logged = np.array(translation.is_logged)
     if (infinite := np.isinf(values) & ~is_logged).any():
         notes.append(f"An infinite value of {listing(names[infinite])} is taken as missing.")
     values[infinite | (is_logged & (abs(values) > LARGEST))] = math.nan
     if rows is None:
         counts = [row.n for name in names if (row := reported.get(name)) and row.n is not None and row.n >= 1]
-        count, kept = int(min(counts, default=method.problem.n_samples * copies)), np.full(len(names), math.nan)
+        count, kept = int(min(counts, default=translation.problem.n_samples * copies)), np.full(len(names), math.nan)
         changed = ~np.isnan(values)
     else:
         rows = _with_single_values(rows, np.where(is_optional, values, math.nan))
@@ -121,7 +122,7 @@ def observation(
     if (tiny := tiny & changed).any():
         notes.append(rounding_note(names[tiny]))
     values = np.where(tiny, values, [as_saved(value) for value in values.tolist()])
-    sem = _reported_errors(method, reported, values) if uses_errors and rows is None else None
+    sem = _usable(standard_errors(translation, reported), values) if uses_errors and rows is None else None
     return Observation(setting, torch.from_numpy(np.where(changed, values, kept))[None], count, sem=sem), notes
 
 
@@ -135,9 +136,13 @@ def _with_single_values(rows: Tensor, values: np.ndarray) -> Tensor:
     return rows
 
 
-def _reported_errors(method: Method, reported: dict[str, DataRow], values: np.ndarray) -> Tensor | None:
-    """The `p` standard errors that came with an arm's values, with NaN where there is none. None if none came."""
-    given = np.array([reported[name].se if name in reported else None for name in method.metric_names], dtype=float)
+def standard_errors(translation: Translation, reported: dict[str, DataRow]) -> np.ndarray:
+    """The `p` standard errors that came with an arm's values, with NaN where there is none."""
+    return np.array([reported[name].se if name in reported else None for name in translation.metric_names], dtype=float)
+
+
+def _usable(given: np.ndarray, values: np.ndarray) -> Tensor | None:
+    """Of `p` standard errors, those that belong to a value, as Ax will store them. None if there is none."""
     is_known = np.isfinite(given) & (given >= 0) & ~np.isnan(values)
     if not is_known.any():
         return None
@@ -145,15 +150,16 @@ def _reported_errors(method: Method, reported: dict[str, DataRow], values: np.nd
     return torch.from_numpy(np.where(is_known, errors, math.nan))
 
 
-def count_note(method: Method, errors: list[np.ndarray], samples: list[Tensor]) -> list[str]:
+def count_note(translation: Translation, errors: list[np.ndarray], observations: list[Observation]) -> list[str]:
     """What to say if the `p` standard errors of plain results contradict the problem's `n_samples`.
 
     A standard error includes the parents' variance, so it cannot serve as the noise of a regression. It is
-    compared with the spread of the largest set of `samples`, or else with the known noise of a root variable.
+    compared with the spread of the largest set of samples, or else with the known noise of a root variable.
     """
-    problem, dag = method.problem, method.indexed.dag
-    rows, variance, n = max(samples, key=len, default=()), np.full(len(problem.variables), np.nan), problem.n_samples
-    if isinstance(rows, Tensor) and len(rows) >= 10:
+    problem, dag = translation.problem, translation.indexed.dag
+    rows = max((seen.rows for seen in observations), key=len)
+    variance, n = np.full(len(problem.variables), np.nan), problem.n_samples
+    if len(rows) >= 10:
         variance = (_mean_and_error(rows)[1].square() * (~rows.isnan()).sum(0)).numpy()
     elif problem.noise_variance is not None and dag is not None:
         variance = np.where([bool(parents) for parents in dag.parents], math.nan, [*problem.noise_variance.values()])

@@ -14,10 +14,10 @@ from ..campaign.gains import expected_gain
 from ..campaign.outcomes import are_all_equal
 from ..decision.recommendation import Recommendation
 from ..errors import InputError
-from .client import recipe_of
-from .ledger import Ledger
-from .recipe import Recipe
-from .strategy import methods_of
+from .client import spec_of
+from .node import specs_of
+from .spec import StrategySpec
+from .trial_cache import TrialCache
 
 
 class CausalStoppingStrategy(BaseGlobalStoppingStrategy):
@@ -73,7 +73,7 @@ class CausalStoppingStrategy(BaseGlobalStoppingStrategy):
         self.probability = validation.number("probability", probability)
         if not 0 < self.probability < 1:
             raise InputError(f"probability must be between 0 and 1, got {self.probability:g}.")
-        self._method = _method_of(source)
+        self._spec = _spec_of(source)
 
     def should_stop_optimization(self, experiment: Experiment | Client, **kwargs: Any) -> tuple[bool, str]:
         """Decide whether to stop.
@@ -89,24 +89,24 @@ class CausalStoppingStrategy(BaseGlobalStoppingStrategy):
             InputError: If `distance` was given, and the target has no values.
         """
         if isinstance(experiment, Client):
-            self._method = recipe_of(experiment)
+            self._spec = spec_of(experiment)
             experiment = experiment._experiment
         return super().should_stop_optimization(experiment)
 
     def _should_stop_optimization(self, experiment: Experiment) -> tuple[bool, str]:
-        ledger = Ledger.of(self._method, experiment)
-        best, _ = ledger.plan().recommend(ledger.parameter_map.space())
+        cache = TrialCache.of(self._spec, experiment)
+        best, _ = cache.plan().recommend(cache.parameter_map.space())
         if self.distance is None:
-            return self._by_gain(ledger, best)
+            return self._by_gain(cache, best)
         chance = best.probability_within(self.distance)
         reason = f"The recommendation is within {self.distance:g} of the target with a probability of {chance:.2f}"
         if chance >= self.probability and best.is_leap:
             return False, f"{reason}, but it is a leap from what was measured."
         return chance >= self.probability, f"{reason}, and {self.probability:g} was asked for."
 
-    def _by_gain(self, ledger: Ledger, best: Recommendation) -> tuple[bool, str]:
+    def _by_gain(self, cache: TrialCache, best: Recommendation) -> tuple[bool, str]:
         assert self.min_gain is not None
-        plan = ledger.plan()
+        plan = cache.plan()
         if not plan.dataset.n_samples or are_all_equal(plan.observations, plan.indexed.target):
             return False, "No two results differ yet, so nothing shows how much there is to gain."
         if best.probability_feasible < self.probability:
@@ -116,10 +116,10 @@ class CausalStoppingStrategy(BaseGlobalStoppingStrategy):
             )
         if best.is_leap:
             return False, "The recommendation is a leap from what was measured."
-        space = ledger.parameter_map.space()
+        space = cache.parameter_map.space()
         situation = plan.situation(None)
         try:
-            batch = plan.suggest(self.q, [], space, ledger.abandoned())
+            batch = plan.suggest(self.q, [], space, cache.abandoned())
         except NothingLeftError:
             return True, "Every setting that is allowed was abandoned."
         today = situation.filled(plan.indexed.levers.row(best.setting))
@@ -135,18 +135,16 @@ class CausalStoppingStrategy(BaseGlobalStoppingStrategy):
         """
         rule = ("distance",) if self.min_gain is None else ("min_gain", "q")
         options = (*rule, "probability", "min_trials", "inactive_when_pending_trials")
-        return {"__type": "CausalStoppingStrategy", "source": self._method} | {
-            key: getattr(self, key) for key in options
-        }
+        return {"__type": "CausalStoppingStrategy", "source": self._spec} | {key: getattr(self, key) for key in options}
 
 
-def _method_of(source: Any) -> Recipe:
-    if isinstance(source, Recipe):
+def _spec_of(source: Any) -> StrategySpec:
+    if isinstance(source, StrategySpec):
         return source
     if isinstance(source, Client):
-        return recipe_of(source)
-    if isinstance(source, GenerationStrategy) and (methods := methods_of(source._nodes)):
-        return methods[0]
+        return spec_of(source)
+    if isinstance(source, GenerationStrategy) and (specs := specs_of(source._nodes)):
+        return specs[0]
     raise InputError(f"source must be a Client or a GenerationStrategy with a causal node, got {source!r}.")
 
 

@@ -1,5 +1,6 @@
 """Raw samples in a trial's `run_metadata`, where Ax's storage keeps floats exactly. Metrics it rounds."""
 
+import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import torch
+from ax.core.base_trial import BaseTrial
 from torch import Tensor
 
 from ..campaign.codec import check_version, decode, encode, text
@@ -105,8 +107,8 @@ def write(levers: Levers, variables: Names, arms: dict[str | None, Stored]) -> d
         if stored.block is not None:
             entries[-1]["block"] = encode(stored.block, [])
         if stored.setting is not None:
-            doses = levers.setting(stored.setting, sparse=True)
-            entries[-1]["setting"] = [[text(name), dose] for name, dose in doses.items()]
+            doses = zip(levers.names, stored.setting.tolist(), strict=True)
+            entries[-1]["setting"] = [[text(name), dose] for name, dose in doses if dose]
     return {KEY: {"version": _VERSION, "variables": [text(name) for name in variables], "arms": entries}}
 
 
@@ -123,8 +125,9 @@ def with_written(entry: Any, distances: dict[str, float | None]) -> dict[str, An
 def means(entry: Any) -> dict[str | None, dict[str, float]]:
     """By arm name, the mean of each variable that `run_metadata[KEY]` has. Damage is for `read` to report."""
     with suppress(KeyError, TypeError, ValueError):
-        found = {arm["arm"]: _rows_of(entry, arm).nanmean(0).numpy() for arm in entry["arms"]}
-        return {arm: pd.Series(mean, entry["variables"]).dropna().to_dict() for arm, mean in found.items()}
+        found = {arm["arm"]: _rows_of(entry, arm).nanmean(0).tolist() for arm in entry["arms"]}
+        pairs = {arm: zip(entry["variables"], mean, strict=True) for arm, mean in found.items()}
+        return {arm: {name: mean for name, mean in own if not math.isnan(mean)} for arm, own in pairs.items()}
     return {}
 
 
@@ -133,20 +136,22 @@ def _rows_of(entry: Any, arm: Any) -> Tensor:
     return torch.from_numpy(values.reshape(len(arm["rows"]), len(entry["variables"])))
 
 
-def read(levers: Levers, index: int, entry: Any) -> dict[str | None, Stored]:
-    """The samples by arm name in `run_metadata[KEY]`. A variable that was not stored is missing in every row."""
-    if entry is None:
+def read(levers: Levers, trial: BaseTrial, variables: Iterable[Hashable] | None = None) -> dict[str | None, Stored]:
+    """A trial's samples of the levers' variables, or of these, by arm name. One that was not stored is all missing."""
+    if (entry := trial.run_metadata.get(KEY)) is None:
         return {}
-    what = f"The stored samples of trial {index}"
+    what = f"The stored samples of trial {trial.index}"
+    wanted = [text(name) for name in variables or levers.variables]
+    only_arm = trial.arms[0].name if len(trial.arms) == 1 else None
     try:
-        check_version(f"The record of trial {index}'s samples", entry["version"])
+        check_version(f"The record of trial {trial.index}'s samples", entry["version"])
         arms = {}
         for arm in entry["arms"]:
-            rows = reordered(_rows_of(entry, arm), entry["variables"], map(text, levers.variables))
+            rows = reordered(_rows_of(entry, arm), entry["variables"], wanted)
             setting = None
             if "setting" in arm:
                 setting = Names("lever", map(text, levers.names)).vector(what, dict(arm["setting"]), default=0.0)
-            arms[arm["arm"]] = Stored(rows, setting, decode(arm.get("block")))
+            arms[arm["arm"] or only_arm] = Stored(rows, setting, decode(arm.get("block")))
     except InputError:
         raise
     except (KeyError, TypeError, ValueError) as error:

@@ -17,12 +17,13 @@ from ..definition.observations import sample_rows
 from ..errors import InputError
 from ..validation import Names
 from . import stored
-from .client import ledger_of, recipe_of
+from .client import trials_of
 from .declaring import declare
-from .ledger import FINISHED, OPEN, Ledger, place
+from .goals import FINISHED, OPEN
 from .reporting import Outcomes, mark_written, replace_rows, reported_target, restate
-from .results import means_of, metrics_of
+from .results import distance_of, means_of
 from .stored import Stored
+from .trial_cache import TrialCache, place
 
 # By metric, the variable of each column of some samples.
 Columns = dict[str, Hashable]
@@ -51,16 +52,16 @@ def attach_samples(
     Raises:
         InputError: If the client has no causal strategy, or the setting or the samples do not fit its problem.
     """
-    ledger = ledger_of(client)
-    experiment, parameter_map = ledger.experiment, ledger.parameter_map
-    columns = _columns(client, ledger, [samples])
-    row, rows, others = _row(ledger, setting), _rows(ledger, columns, samples), _outcomes(columns, raw_data)
+    cache = trials_of(client)
+    experiment, parameter_map = cache.experiment, cache.parameter_map
+    columns = _columns(cache, [samples])
+    row, rows, others = _row(cache, setting), _rows(cache, columns, samples), _outcomes(columns, raw_data)
     arm = Arm(parameter_map.parameters(row))
     kept = Stored(rows, None if parameter_map.expresses(row) else row, stored.storable_block(block))
-    ledger.tell([f"Trial {len(experiment.trials)}: {note}" for note in _gaps(ledger, columns, rows, others)])
+    cache.tell([f"Trial {len(experiment.trials)}: {note}" for note in _gaps(cache, columns, rows, others)])
     # `Client.attach_trial` would warn of a control outside the bounds, and refuse one outside a constraint.
     trial = experiment.new_trial().add_arm(arm)
-    _store(client, ledger, trial, columns, {None: kept}, {None: others})
+    _store(client, cache, trial, columns, {trial.arms[0].name: kept}, {trial.arms[0].name: others})
     return trial.index
 
 
@@ -89,33 +90,32 @@ def complete_trial_with_samples(
         InputError: If there is no such trial, it has results and `replace` is False, an arm has no samples, or the
             samples do not fit the problem.
     """
-    ledger = ledger_of(client)
-    trial = _trial(ledger, trial_index)
-    by_arm, others = {None: samples}, {None: raw_data}
+    cache = trials_of(client)
+    trial = _trial(cache, trial_index)
+    by_arm, others = {trial.arms[0].name: samples}, {trial.arms[0].name: raw_data}
     if isinstance(trial, BatchTrial):
         by_arm, others = _by_arm(trial, "samples", samples), _by_arm(trial, "raw_data", raw_data or {})
         if absent := [name for name in trial.arms_by_name if name not in {*by_arm, *trial.abandoned_arm_names}]:
             raise InputError(f"samples lacks the arm {validation.listing(absent)}. Abandon an arm that gave none.")
-    ledger.update()
-    if not validation.flag("replace", replace) and trial.status in FINISHED and ledger.records[trial.index].observed:
+    if not validation.flag("replace", replace) and trial.status in FINISHED and cache.records[trial.index].observed:
         raise InputError(f"Trial {trial.index} has its results already. To correct them, pass replace=True.")
-    earlier = stored.read(ledger.method.whole.levers, trial.index, trial.run_metadata.get(stored.KEY))
+    earlier = stored.read(cache.translation.levers, trial)
     if earlier and trial.status in OPEN and not replace:
         raise InputError(f"Trial {trial.index} has samples from its runner. To discard them, pass replace=True.")
-    columns, block = _columns(client, ledger, by_arm.values()), stored.storable_block(block)
+    columns, block = _columns(cache, by_arm.values()), stored.storable_block(block)
     arms = {
-        name: Stored(_rows(ledger, columns, table), earlier[name].setting if name in earlier else None, block)
+        name: Stored(_rows(cache, columns, table), earlier[name].setting if name in earlier else None, block)
         for name, table in by_arm.items()
     }
     outcomes = {name: _outcomes(columns, others.get(name)) for name in arms}
     for name, kept in arms.items():
-        notes = _gaps(ledger, columns, kept.rows, outcomes[name])
-        ledger.tell([f"{place(trial, str(name))}: {note}" for note in notes])
-    _store(client, ledger, trial, columns, arms, outcomes)
+        notes = _gaps(cache, columns, kept.rows, outcomes[name])
+        cache.tell([f"{place(trial, name)}: {note}" for note in notes])
+    _store(client, cache, trial, columns, arms, outcomes)
 
 
-def _trial(ledger: Ledger, index: Any) -> BaseTrial:
-    trials = ledger.experiment.trials
+def _trial(cache: TrialCache, index: Any) -> BaseTrial:
+    trials = cache.experiment.trials
     if isinstance(index, bool) or not isinstance(index, Integral) or index not in trials:
         running = [i for i, trial in trials.items() if trial.status in OPEN]
         raise InputError(f"There is no trial {index!r}. The open trials are: {validation.listing(running) or 'none'}.")
@@ -137,52 +137,51 @@ def _by_arm(trial: BaseTrial, what: str, given: Any) -> dict[Any, Any]:
     return dict(given)
 
 
-def _row(ledger: Ledger, setting: Any) -> Tensor:
-    parameter_map, levers = ledger.parameter_map, ledger.method.levers
-    if isinstance(setting, Mapping) and not ledger.method.distance:
+def _row(cache: TrialCache, setting: Any) -> Tensor:
+    parameter_map, levers = cache.parameter_map, cache.translation.levers
+    if isinstance(setting, Mapping) and cache.translation.is_from_graph:
         for name in setting:
             Names("parameter", parameter_map.search_space.parameters).index(name, "The setting")
-        return ledger.row(setting)
+        return cache.row(setting)
     if isinstance(setting, Mapping) and setting:
         if parameter_map.action is not None:
             is_arm = isinstance(setting.get(parameter_map.action), str)
         else:
             is_arm = any(levers.names.find(name) is None for name in setting)
         if is_arm and setting.keys() <= parameter_map.search_space.parameters.keys():
-            return ledger.row(setting)
+            return cache.row(setting)
     return levers.row(setting)
 
 
-def _columns(client: Client, ledger: Ledger, tables: Iterable[Any]) -> Columns:
+def _columns(cache: TrialCache, tables: Iterable[Any]) -> Columns:
     """What is kept of some tables of samples: the variables that they must have, and the others that they do."""
-    whole = ledger.method.whole
-    variables = dict(zip(whole.metric_names, whole.levers.variables, strict=True))
-    columns = {name: variable for name, variable in variables.items() if name not in whole.optional}
+    variables = cache.translation.variables | dict(cache.translation.bypassed)
+    columns = {name: variable for name, variable in variables.items() if name not in cache.translation.optional}
     present = dict.fromkeys(name for table in tables for name in stored.numeric_columns(table))
     columns |= {name: variable for name, variable in variables.items() if text(variable) in present}
-    columns |= {name: name for name in recipe_of(client).further_metrics(ledger.experiment, present)}
+    columns |= {name: name for name in cache.spec.further_metrics(cache.experiment, present)}
     if not columns:
         raise InputError("samples must be a DataFrame with a column of numbers for each metric.")
     return columns
 
 
-def _rows(ledger: Ledger, columns: Columns, samples: Any) -> Tensor:
-    whole = ledger.method.whole
-    required = set(whole.metric_names) - set(whole.optional)
+def _rows(cache: TrialCache, columns: Columns, samples: Any) -> Tensor:
+    translation = cache.translation
+    required = {*translation.variables, *translation.bypassed} - set(translation.optional)
     optional = [variable for name, variable in columns.items() if name not in required]
-    rows = sample_rows(Names("variable", columns.values()), samples, [*whole.indexed.exact_names, *optional])
+    rows = sample_rows(Names("variable", columns.values()), samples, [*translation.indexed.exact_names, *optional])
     if rows.isnan().all():
         raise InputError("Every value in samples is missing. Mark a trial that gave nothing as failed.")
     return rows
 
 
-def _gaps(ledger: Ledger, columns: Columns, rows: Tensor, others: Outcomes) -> list[str]:
+def _gaps(cache: TrialCache, columns: Columns, rows: Tensor, others: Outcomes) -> list[str]:
     """What to say about the values that are neither in these samples nor among the other metrics."""
-    rows = stored.reordered(rows, list(columns), ledger.metric_names)
-    for i, name in enumerate(ledger.metric_names):
+    rows = stored.reordered(rows, list(columns), cache.translation.metric_names)
+    for i, name in enumerate(cache.translation.metric_names):
         if name in others:
             rows[0, i] = others[name][0]
-    return ledger.gaps(rows)
+    return cache.gaps(rows)
 
 
 def _outcomes(columns: Columns, raw_data: Any) -> Outcomes:
@@ -202,34 +201,32 @@ def _outcomes(columns: Columns, raw_data: Any) -> Outcomes:
 
 def _store(
     client: Client,
-    ledger: Ledger,
+    cache: TrialCache,
     trial: BaseTrial,
     columns: Columns,
-    arms: dict[Any, Stored],
-    others: dict[Any, Outcomes],
+    arms: dict[str, Stored],
+    others: dict[str, Outcomes],
 ) -> None:
     """Write checked samples and their metrics, and save the trial once, so that a database never has half."""
-    method, experiment = ledger.method.whole, ledger.experiment
-    ledger.update()
-    target, names = reported_target(ledger), {name: name or trial.arms[0].name for name in arms}
+    translation, experiment = cache.translation, cache.experiment
+    distance_name, target = translation.distance_name, reported_target(cache)
     outcomes = {}
     for name, kept in arms.items():
-        modelled = metrics_of(method, stored.reordered(kept.rows, list(columns), method.metric_names), target)
-        outcomes[names[name]] = means_of(list(columns), kept.rows) | modelled | others[name]
+        distance = distance_of(stored.reordered(kept.rows, list(columns), translation.metric_names), target)
+        ours = means_of(list(columns), kept.rows) | ({distance_name: distance} if distance else {})
+        outcomes[name] = ours | others[name]
     encoder = client.db_settings.encoder if client.db_settings_set else None
     declare(experiment, [metric for own in outcomes.values() for metric in own], encoder)
     # An earlier value that these samples do not overwrite would pass for a correction of them.
     earlier = {name for means in stored.means(trial.run_metadata.get(stored.KEY)).values() for name in means}
-    replace_rows(experiment, trial, outcomes, {*columns, *earlier.intersection(method.optional), method.distance})
-    trial.update_run_metadata(stored.write(method.levers, Names("variable", columns.values()), arms))
-    mark_written(
-        ledger, trial, {arm: outcomes[arm] for name, arm in names.items() if method.distance not in others[name]}
-    )
+    replace_rows(experiment, trial, outcomes, {*columns, *earlier.intersection(translation.optional), distance_name})
+    trial.update_run_metadata(stored.write(translation.levers, Names("variable", columns.values()), arms))
+    mark_written(cache, trial, {name: outcomes[name] for name in arms if distance_name not in others[name]})
     if trial.status in (TrialStatus.CANDIDATE, TrialStatus.STAGED):
         trial.mark_running(no_runner_required=True, unsafe=True)
     if trial.status is TrialStatus.RUNNING:
         trial.mark_completed()
-    if method.indexed.target.relative.any():
+    if translation.indexed.target.relative.any():
         # A control moves every distance.
-        restate(ledger)
+        restate(trials_of(client))
     client._save_or_update_trial_in_db_if_possible(experiment=experiment, trial=trial)

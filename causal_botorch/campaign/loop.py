@@ -523,15 +523,20 @@ class Campaign:
         Raises:
             InputError: If the file cannot be read, is no saved campaign, or is of a newer format.
         """
-        campaign = cls.__new__(cls)
-        campaign._plan = storage.load(path)  # noqa: SLF001
-        return campaign
+        return campaign_of(storage.load(path), cls)
 
     def __repr__(self) -> str:
         return (
             f"Campaign({len(self.dataset.variables)} variables, {len(self.dataset.levers)} levers, "
             f"acquisition={self.acquisition!r}, {self.n_samples} samples)"
         )
+
+
+def campaign_of(plan: Plan, kind: Any = Campaign) -> Any:
+    """A campaign of this kind on a plan, with which it shares the models and results until it observes more."""
+    campaign = kind.__new__(kind)
+    campaign._plan = plan  # noqa: SLF001
+    return campaign
 
 
 def plan_of(campaign: Campaign) -> Plan:

@@ -115,6 +115,13 @@ class Surrogate:
         """Whether "auto" means a Gaussian process from the first experiment on."""
         return self.factory.indexed.unknown is not None or (self._obstacle is None and self._learns_over_a_range)
 
+    @property
+    def weighs_by_errors(self) -> bool:
+        """Whether a result's standard errors count. For a target of values, lines weigh it by its samples alone."""
+        indexed = self.factory.indexed
+        is_as_in_paper = indexed.target.is_plain and not (self.is_nonlinear or self.starts_nonlinear)
+        return indexed.dag is not None and not is_as_in_paper
+
     @cached_property
     def _below_holds(self) -> set[Hashable]:
         """The descendants of the variables that are held over a range, where nothing speaks for a straight line."""

@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..definition.levers import Levers, Setting
+from ..definition.levers import Levers, Setting, key_of
 from ..seeding import whole_below
 from .grid import Grid
 
@@ -68,6 +68,11 @@ class Actions:
                 label = f"{plain} ({copy})"
             actions[label] = setting
         return actions
+
+    def allows(self, X: Tensor) -> Tensor:
+        """Which of `k x d` settings are actions."""
+        listed = set(map(key_of, self.choices))
+        return torch.tensor([key_of(row) in listed for row in X])
 
     def project(self, setting: Tensor) -> Tensor:
         """The action nearest to `d` doses."""

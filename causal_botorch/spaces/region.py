@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy.optimize import LinearConstraint, minimize
 from torch import Tensor
 
+from ..definition.levers import Setting
 from ..errors import InputError
 from ..seeding import generator, normals
 from .grid import Array, Grid
@@ -195,6 +196,16 @@ class Region:
         if self.grid:
             inside &= (self.grid.snap(S) == S).all(-1)
         return inside & (self.floors - self._slack <= S @ self.rows.T).all(-1)
+
+    @property
+    def by_label(self) -> dict[str, Setting]:
+        """The settings that have a label, as a pool's do. A region has none."""
+        return {}
+
+    def allows(self, X: Tensor) -> Tensor:
+        """Which of `k x d` settings are allowed. One that was worked out elsewhere may be a rounding error outside."""
+        S = X.numpy()
+        return torch.from_numpy((abs(self.allowed(S) - S) <= 1e-9 * self.unit).all(-1))
 
     def support(self, priority: Array) -> NDArray[np.bool_]:
         """For `... x d` priorities, the levers that may be active."""

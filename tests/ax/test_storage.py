@@ -15,7 +15,7 @@ from ax.storage.sqa_store.db import get_engine
 
 import causal_botorch as cb
 from causal_botorch.ax import campaign_from_client, causal_generation_strategy, configure_client, save_client
-from causal_botorch.ax.client import recipe_of
+from causal_botorch.ax.client import spec_of
 from causal_botorch.campaign.codec import decode, encode
 from causal_botorch.spaces.continuous import Restricted
 
@@ -86,7 +86,7 @@ def test_files_of_each_format_version_open_whole(version, name, tmp_path):
             campaign = campaign_from_client(client)
         # Ax's steps restrict the space once more.
         found = (
-            replace(campaign.problem, space=recipe_of(client).problem.space)
+            replace(campaign.problem, space=spec_of(client).problem.space)
             if name in ("limits", "process")
             else campaign.problem
         )

@@ -81,7 +81,7 @@ def test_a_step_reads_and_adds_only_the_new_trial(monkeypatch):
         attach_samples(client, {}, lab.CONTROL)
     campaign_from_client(client)
     old_read, old_add = stored.read, Plan.extended
-    monkeypatch.setattr(stored, "read", lambda *args: read.append(args[1]) or old_read(*args))
+    monkeypatch.setattr(stored, "read", lambda *args: read.append(args[1].index) or old_read(*args))
     monkeypatch.setattr(
         Plan, "extended", lambda self, seen=(), **more: added.extend(seen) or old_add(self, seen, **more)
     )
@@ -170,7 +170,7 @@ def test_a_batch_trial_with_merged_repeats():
     experiment = client._experiment
     batch = experiment.new_batch_trial(generator_runs=client._generation_strategy.gen(experiment, n=5)[0])
     assert sum(batch.weights) == 5
-    assert len(client._generation_strategy.adapter._ledger.pending()) == 5
+    assert len(client._generation_strategy.adapter._trials().pending()) == 5
     samples = {arm.name: lab.measure(arm.parameters, 4 * int(weight)) for arm, weight in batch.arm_weights.items()}
     for bad in (lab.CONTROL, {}, {**samples, "other": lab.CONTROL}):
         with pytest.raises(cb.InputError, match="'1_0'"):
