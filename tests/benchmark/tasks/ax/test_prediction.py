@@ -37,7 +37,7 @@ def test_every_method_predicts_a_smooth_circuit():
 def test_the_tuning_run_is_minimized_and_its_regret_is_the_loss():
     task = Digits(seed=0)
     stock = StockAx(task, 0)
-    assert stock._client._experiment.optimization_config.objective.minimize
+    assert stock.client._experiment.optimization_config.objective.minimize
     for setting in sobol_settings(task, 8, seed=0):
         stock.observe(setting, None)
     setting = {"lr": 0.02, "alpha": 1e-3, "width": 32, "epochs": 5, "batch": 64, "activation": "relu"}
