@@ -9,7 +9,7 @@ import networkx as nx
 from ..definition import arithmetic
 from ..definition.levers import Levers
 from ..discovery.unknown import UnknownGraph
-from ..errors import InputError
+from ..errors import InputError, prefixed
 from ..models.mechanisms.formula import Formula
 from ..models.mechanisms.gp.mechanism import GP
 from ..models.mechanisms.protocol import Mechanism
@@ -46,10 +46,8 @@ def fixed_causes(unknown: UnknownGraph, levers: Levers, mechanisms: Sequence[Mec
             result[name] = required + _named_nodes(mechanism, name, unknown, levers)
         else:
             result[name] = required or [cause for cause in inputs if _is_allowed(unknown, cause, name)]
-    try:
+    with prefixed("A formula requires an edge from each name in it. "):
         replace(unknown, required=[*unknown.required, *_edges(result)], max_parents=None)
-    except InputError as error:
-        raise InputError(f"A formula requires an edge from each name in it. {error}") from None
     return result
 
 

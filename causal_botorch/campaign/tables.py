@@ -12,7 +12,7 @@ from torch import Tensor
 from .. import validation
 from ..definition.observations import Observation, block_name, sample_rows, standard_errors
 from ..diagnostics.gaps import gap_message
-from ..errors import InputError
+from ..errors import InputError, prefixed
 from ..validation import Names, listing, near_match
 from .plan import Plan
 
@@ -77,7 +77,7 @@ class Intake:
         self._notes |= dict.fromkeys(columns.notes)
         empty = []
         for label, cells in zip(runs.index, runs.astype(object).to_numpy().tolist(), strict=True):
-            try:
+            with prefixed(f"Row {label!r} of runs is bad, and nothing was added. "):
                 setting = _present(columns.inputs, cells)
                 results = _present(columns.variables, cells)
                 extras = _present(columns.extras, cells)
@@ -88,8 +88,6 @@ class Intake:
                     self.add(setting, samples, block=extras.get(BLOCK), sem=_present(columns.errors, cells) or None)
                 else:
                     empty.append(label)
-            except InputError as error:
-                raise InputError(f"Row {label!r} of runs is bad, and nothing was added. {error}") from None
         if empty:
             self._notes[
                 f"Row {listing(empty)} has no result, and is left out. Mark a run that failed as {FAILED!r}."

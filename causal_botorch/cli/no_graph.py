@@ -8,6 +8,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
+from ..definition.graph import cycle_in
 from ..discovery.unknown import MOST_VARIABLES, UnknownGraph
 from ..errors import InputError
 from ..io.notes import note
@@ -56,10 +57,8 @@ def graph_for(study: Study, knowledge: dict[str, Any]) -> UnknownGraph | nx.DiGr
         return UnknownGraph(study.variables, **knowledge)
     graph = nx.empty_graph(study.variables, nx.DiGraph)
     graph.add_edges_from(knowledge["required"])
-    if not nx.is_directed_acyclic_graph(graph):
-        raise InputError(
-            f"The edges of --require form a cycle: {' -> '.join(str(a) for a, _ in nx.find_cycle(graph))}."
-        )
+    if cycle := cycle_in(graph):
+        raise InputError(f"The edges of --require form a cycle: {' -> '.join(map(str, cycle))}.")
     edges = "only the edges of --require" if graph.edges else "no edges"
     note(
         f"Graph: none was given, and {reason}, so the model has {edges}. What a lever moves is learned from its "

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable
 from functools import cached_property
+from typing import Any
 
 import networkx as nx
 import torch
@@ -32,7 +33,7 @@ class Dag:
         try:
             self.levels = [sorted(position[v] for v in level) for level in nx.topological_generations(graph)]
         except nx.NetworkXUnfeasible:
-            cycle = [edge[0] for edge in nx.find_cycle(graph)]
+            cycle = cycle_in(graph)
             path = " -> ".join(repr(name) for name in [*cycle, cycle[0]])
             raise InputError(
                 f"graph has a cycle: {path}. The model needs an acyclic graph, unless a Problem has feedback=True."
@@ -62,6 +63,19 @@ class Dag:
         """The parents of `edges`, and their children."""
         parents, children = torch.tensor(self.edges, device=device).long().reshape(-1, 2).T.contiguous()
         return parents, children
+
+
+def cycle_in(graph: nx.DiGraph) -> list[Any]:
+    """The nodes of some cycle in order, or none. It takes linear time, which `nx.find_cycle` does not promise."""
+    part = next((part for part in nx.strongly_connected_components(graph) if len(part) > 1), None)
+    if part is None:
+        return list(nx.nodes_with_selfloops(graph))[:1]
+    name = next(name for name in graph if name in part)
+    walk: dict[Any, int] = {}
+    while name not in walk:
+        walk[name] = len(walk)
+        name = next(child for child in graph[name] if child in part)
+    return list(walk)[walk[name] :]
 
 
 def dag_for_model(graph: nx.DiGraph) -> Dag:

@@ -3,9 +3,11 @@
 import json
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
+
+import numpy as np
 
 from ..errors import InputError
 from ..validation import listing, near_match
@@ -26,6 +28,18 @@ DATE_HINT = (
 def key(name: Hashable) -> str:
     """Return what is left of a name without letter case, stray spaces and variant letter forms."""
     return " ".join(unicodedata.normalize("NFKC", str(name)).replace("\u200b", "").casefold().split())
+
+
+def letters(name: Hashable) -> str:
+    """Return a name's `key` without its spaces and punctuation."""
+    return re.sub(r"[\W_]", "", key(name))
+
+
+def respelled(labels: Sequence[str]) -> np.ndarray:
+    """Return the labels, each in the first spelling that its `key` has among them."""
+    first: dict[str, str] = {}
+    names = {label: first.setdefault(key(label), label) for label in dict.fromkeys(labels)}
+    return np.array([names[label] for label in labels], dtype=object)
 
 
 def is_date(cell: str) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 
 import networkx as nx
 
+from ...definition.graph import cycle_in
 from ...errors import InputError
 from ..names import DATE_HINT, is_date, unescape
 
@@ -64,22 +65,10 @@ class Builder:
 
 
 def require_acyclic(graph: nx.DiGraph) -> None:
-    if not nx.is_directed_acyclic_graph(graph):
-        cycle = _cycle(graph)
+    if cycle := cycle_in(graph):
         path = " -> ".join(map(_shown, [*cycle, cycle[0]] if len(cycle) <= 30 else [*cycle[:30], "..."]))
         both = " An edge in both directions has no direction." if len(cycle) == 2 else ""
         raise InputError(f"the graph has a cycle: {path}.{both} If it is a feedback loop, give feedback=True.")
-
-
-def _cycle(graph: nx.DiGraph) -> list[str]:
-    """Find a cycle in linear time, which `nx.find_cycle` does not promise."""
-    part = next(part for part in nx.strongly_connected_components(graph) if len(part) > 1)
-    name = next(name for name in graph if name in part)
-    walk: dict[str, int] = {}
-    while name not in walk:
-        walk[name] = len(walk)
-        name = next(child for child in graph[name] if child in part)
-    return list(walk)[walk[name] :]
 
 
 def name_in(cell: str, place: str) -> str:

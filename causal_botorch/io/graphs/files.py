@@ -4,7 +4,8 @@ import math
 import numbers
 import re
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable
+from functools import partial
 
 import networkx as nx
 
@@ -21,6 +22,15 @@ from .builder import require_acyclic
 
 MAX_GRAPH_BYTES = 2**28
 FORMATS = ("edges", "adjacency", "dot", "graphml", "gml", "sif", "dagitty", "tetrad")
+# The other formats are tables.
+_PARSERS: dict[str | None, Callable[[str], nx.DiGraph]] = {
+    "dot": partial(dot.read, dialect="dot"),
+    "dagitty": partial(dot.read, dialect="dagitty"),
+    "graphml": graphml.read,
+    "gml": gml.read,
+    "sif": linewise.read_sif,
+    "tetrad": linewise.read_tetrad,
+}
 _SUFFIXES = {".gv": "dot", ".edgelist": "edges"} | {f".{name}": name for name in FORMATS}
 _COMMENTS = r"(?:\s++|//[^\n]*+|#[^\n]*+|/\*.*?\*/)*+"
 _OPENING = rf'\b{_COMMENTS}(?:"[^"]*+"|[^\s{{,;"]++)?{_COMMENTS}\{{'
@@ -116,17 +126,8 @@ def as_written(
             return tables.read(read_table(path, tables.HEADINGS, sheet=sheet, decimal=decimal), format)
         text, encoding = read_text(path, encoding, MAX_GRAPH_BYTES, set())
         text = text.replace("\r\n", "\n").replace("\r", "\n")
-        match format := format or _detect(text, path):
-            case "dot" | "dagitty":
-                return dot.read(text, format)
-            case "graphml":
-                return graphml.read(text)
-            case "gml":
-                return gml.read(text)
-            case "sif":
-                return linewise.read_sif(text)
-            case "tetrad":
-                return linewise.read_tetrad(text)
+        if (format := format or _detect(text, path)) in _PARSERS:
+            return _PARSERS[format](text)
         table = Table(*dialect.split(text, encoding, tables.HEADINGS), tables.HEADINGS, decimal)
         return tables.read(table, format)
 
@@ -166,30 +167,24 @@ def write_graph(graph: nx.DiGraph, path: PathLike) -> None:
     names = [str(name) for name in graph]
     if "" in names or len(set(names)) < len(names):
         raise InputError("Every variable's name must be text that is not empty and is no other variable's.")
-    edges: list[tuple[str, str, Mapping[str, float]]] = [
-        (str(a), str(b), {str(k): float(v) for k, v in data.items() if _is_finite(v)})
-        for a, b, data in graph.edges(data=True)
-    ]
-    keys = list(dict.fromkeys(name for *_, values in edges for name in values))
+    plain = nx.empty_graph(names, nx.DiGraph)
+    for a, b, data in graph.edges(data=True):
+        plain.add_edges_from([(str(a), str(b), {str(k): float(v) for k, v in data.items() if _is_finite(v)})])
     if suffix == ".graphml":
         with replacing(path) as temporary:
-            temporary.write_text("\n".join(graphml.write(names, edges, keys)), encoding="utf-8")
+            graphml.write(plain, temporary)
         return
+    keys = list(dict.fromkeys(name for *_, values in plain.edges(data=True) for name in values))
     if clash := [name for name in keys if key(name) in ("source", "target", "")]:
         raise InputError(f"An edge list has no room for the attribute {clash[0]!r}. Write a .graphml.")
     rows: list[list[str | float]] = [["source", "target", *map(escape, keys)]]
     # Quotation marks say that names which differ only in case are meant to.
     alike = Counter(map(key, names))
     cells = {name: quoted(name) if alike[key(name)] > 1 else escape(name) for name in names}
-    for a, b, values in edges:
+    for a, b, values in plain.edges(data=True):
         # An edge from "source" to "target" must not pass for a repeated header.
-        rows.append(
-            [
-                quoted(a) if key(a) == "source" else cells[a],
-                cells[b],
-                *(values.get(name, "") for name in keys),
-            ]
-        )
+        cause = quoted(a) if key(a) == "source" else cells[a]
+        rows.append([cause, cells[b], *(values.get(name, "") for name in keys)])
     rows += [[cells[str(name)], *[""] * (len(keys) + 1)] for name in nx.isolates(graph)]
     dialect.write_table(path, rows, dialect.Dialect(delimiter="\t" if suffix == ".tsv" else ","))
 

@@ -1,10 +1,9 @@
 """GraphML, with the labels, groups and arrows of yEd."""
 
 import re
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from xml.parsers import expat
-from xml.sax.saxutils import quoteattr
 
 import networkx as nx
 
@@ -130,21 +129,15 @@ def read(text: str) -> nx.DiGraph:
     return builder.finish()
 
 
-def _attribute(name: str) -> str:
+def _stored(name: str) -> str:
+    """The inverse of `_name`."""
     cell = escape(name)
-    return quoteattr(cell if cell.startswith("'\"") else name)
+    return cell if cell.startswith("'\"") else name
 
 
-def write(names: list[str], edges: list[tuple[str, str, Mapping[str, float]]], keys: list[str]) -> Iterator[str]:
-    """Yield the lines of a file. `keys` are the names of the edges' attributes."""
-    yield '<?xml version="1.0" encoding="UTF-8"?>'
-    yield '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">'
-    for k, name in enumerate(keys):
-        yield f'  <key id="d{k}" for="edge" attr.name={_attribute(name)} attr.type="double"/>'
-    yield '  <graph edgedefault="directed">'
-    for name in names:
-        yield f"    <node id={_attribute(name)}/>"
-    for source, target, values in edges:
-        data = "".join(f'<data key="d{k}">{values[name]!r}</data>' for k, name in enumerate(keys) if name in values)
-        yield f"    <edge source={_attribute(source)} target={_attribute(target)}>{data}</edge>"
-    yield "  </graph>\n</graphml>\n"
+def write(graph: nx.DiGraph, path: Path) -> None:
+    """Write a graph whose names are text, and whose edges' attributes are floats."""
+    stored = nx.empty_graph(map(_stored, graph), nx.DiGraph)
+    for cause, effect, values in graph.edges(data=True):
+        stored.add_edges_from([(_stored(cause), _stored(effect), {_stored(k): v for k, v in values.items()})])
+    nx.write_graphml_xml(stored, path)

@@ -65,16 +65,8 @@ def read(table: Table, labels: int | None) -> nx.DiGraph:
         causes[cause] = None
     for column in columns:
         cells = table.cells[:, column]
-        for word, digit in {
-            "": "0",
-            "FALSE": "0",
-            "False": "0",
-            "false": "0",
-            "TRUE": "1",
-            "True": "1",
-            "true": "1",
-        }.items():
-            cells[cells == word] = digit
+        cells[np.isin(cells, ["", "FALSE", "False", "false"])] = "0"
+        cells[np.isin(cells, ["TRUE", "True", "true"])] = "1"
     values = table.numbers(columns)
     for row, k in np.argwhere(np.isnan(values))[:1]:
         raise InputError(f"{table.place(row, columns[k])}: the value is missing. Write 0 for no edge.")

@@ -1,6 +1,5 @@
 """Cut a graph down to what the model can hold: measured variables, and no self-loops."""
 
-import re
 from collections.abc import Collection, Hashable, Iterable
 from typing import Any
 
@@ -9,7 +8,7 @@ import networkx as nx
 from ...atomic import PathLike
 from ...errors import InputError
 from ...validation import listing, near_match
-from ..names import DATE_HINT, is_date, key
+from ..names import DATE_HINT, is_date, key, letters
 from ..notes import warn
 
 
@@ -65,9 +64,9 @@ def only_measured(graph: nx.DiGraph, columns: Iterable[Hashable], path: PathLike
 
 def _refuse_misspellings(absent: list[Any], others: list[str]) -> None:
     """A variable that is measured under a slightly different name must not be dropped."""
-    letters = {re.sub(r"[\W_]", "", key(name)): name for name in others}
+    by_letters = {letters(name): name for name in others}
     for name in absent:
-        if (column := letters.get(re.sub(r"[\W_]", "", key(name)))) is not None:
+        if (column := by_letters.get(letters(name))) is not None:
             raise InputError(f"the samples have no column for the variable {name!r}. Is it the column {column!r}?")
     if date := next(filter(is_date, others), None):
         raise InputError(f"the samples have no column for the variable {listing(absent)}. Their {date!r} {DATE_HINT}")

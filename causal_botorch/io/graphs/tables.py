@@ -1,15 +1,14 @@
 """Edge lists, and telling them from matrices."""
 
 import re
-import warnings
 from itertools import compress
 
 import networkx as nx
 import numpy as np
 
-from ...errors import CausalBotorchWarning, InputError
+from ...errors import InputError
 from ...validation import listing
-from ..names import Matcher, key, unescape
+from ..names import Matcher, key, letters, respelled, unescape
 from ..notes import note, warn
 from ..numerals import is_missing, is_number
 from ..tables.table import Table
@@ -81,10 +80,6 @@ def read(table: Table, kind: str | None) -> nx.DiGraph:
 
 def _ends_by_letters(table: Table) -> tuple[int, int] | None:
     """Find the columns of cause and effect under headings that are numbered, or are punctuated in another way."""
-
-    def letters(name: str) -> str:
-        return re.sub(r"[\W_]", "", key(name))
-
     headings = list(map(letters, table.header))
     for pair in [*_ENDS, *_NUMBERED_ENDS]:
         if not all(letters(name) in headings for name in pair):
@@ -214,12 +209,8 @@ def _drop_undirected(table: Table, source: int, target: int, keys: list[str]) ->
 
 
 def _warn_of_spellings(cells: list[str]) -> None:
-    first: dict[str, str] = {}
-    for name in (unescape(cell) for cell in dict.fromkeys(cells) if not cell.startswith("'\"")):
-        if (other := first.setdefault(key(name), name)) != name:
-            warnings.warn(
-                f"The edge list has both {other!r} and {name!r}. They were read as two variables.",
-                CausalBotorchWarning,
-                stacklevel=5,
-            )
+    names = [unescape(cell) for cell in dict.fromkeys(cells) if not cell.startswith("'\"")]
+    for name, first in zip(names, respelled(names), strict=True):
+        if name != first:
+            warn(f"The edge list has both {first!r} and {name!r}. They were read as two variables.")
             return

@@ -13,7 +13,7 @@ from ..settings.design import Design
 from ..tables.table import Table
 from . import blocks
 from .h5ad import AnnDataFile, Selection
-from .samples import Form, Remainder, TableSamples
+from .samples import Form, Remainder, TableSamples, grouped
 from .subsample import subsample
 
 
@@ -48,17 +48,11 @@ class Assembly:
         """Read some rows of each setting in each block, and keep the means of the others for `samples`."""
         rows, groups = np.flatnonzero(~self._unassigned), np.full(len(self._unassigned), -1)
         settings, codes, _ = self._design.settings(self._doses, rows)
-        block, names = (0, [None]) if self._blocks is None else pd.factorize(self._blocks[rows])
-        groups[rows], keys = pd.factorize(codes * len(names) + block)
+        groups[rows], keys = grouped(codes, None if self._blocks is None else self._blocks[rows])
         some = subsample(file.pieces(chosen), groups, len(chosen.names))
         self._read = some.rows
-        self._remainders = tuple(
-            Remainder(settings[key // len(names)], names[key % len(names)], mean, n)
-            for key, mean, n in zip(
-                keys.tolist(), chosen.frame(some.means).to_numpy(), some.counts.tolist(), strict=True
-            )
-            if n
-        )
+        rests = zip(keys, chosen.frame(some.means).to_numpy(), some.counts.tolist(), strict=True)
+        self._remainders = tuple(Remainder(settings[code], block, mean, n) for (code, block), mean, n in rests if n)
         return chosen.frame(some.values).set_axis(pd.Index([file.cells[row] for row in some.rows], name="cell"))
 
     def samples(

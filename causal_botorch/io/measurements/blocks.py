@@ -8,7 +8,7 @@ import numpy as np
 
 from ...atomic import PathLike
 from ...errors import InputError
-from ..names import Matcher, is_date, key
+from ..names import Matcher, is_date, key, respelled
 from ..notes import note, warn
 from ..numerals import is_missing
 from ..tables.table import Table
@@ -45,13 +45,6 @@ def labels_of(cells: Sequence[str]) -> np.ndarray:
     """Each cell's block, as text."""
     names = {cell: BLANK if is_missing(cell) else re.sub(r"^(\d+)[.,]0+$", r"\1", cell) for cell in set(cells)}
     return respelled([names[cell] for cell in cells])
-
-
-def respelled(labels: Sequence[str]) -> np.ndarray:
-    """With each block in its first spelling."""
-    first: dict[str, str] = {}
-    names = {label: first.setdefault(key(label), label) for label in dict.fromkeys(labels)}
-    return np.array([names[label] for label in labels], dtype=object)
 
 
 def warn_of_blanks(path: PathLike, table: Table, column: int, rows: np.ndarray) -> None:

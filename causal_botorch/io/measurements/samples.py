@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array
 
 from ...definition.levers import Setting, switch_name
 from ...diagnostics.data_check import Place, Slip, find_slips, without
 from ...errors import InputError
+from ..names import respelled
 from ..settings.choices import as_doses
 from ..tables.dialect import Dialect
-from .blocks import respelled
 
 _DENSE_DOSES = 10_000_000
 
@@ -42,6 +41,13 @@ class Remainder(NamedTuple):
     block: str | None
     mean: np.ndarray
     n_samples: int
+
+
+def grouped(codes: np.ndarray, blocks: Any) -> tuple[np.ndarray, list[tuple[int, str | None]]]:
+    """Given `n` rows' settings by number and any blocks, return each row's group, and each group's pair of those."""
+    places, names = (0, [None]) if blocks is None else pd.factorize(blocks)
+    groups, keys = pd.factorize(codes * len(names) + places)
+    return groups, [(key // len(names), names[key % len(names)]) for key in keys.tolist()]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,28 +81,22 @@ class Samples:
         The column of a choice holds its options, as text. That of a lever that holds a variable at its dose is NaN
         where the variable was left alone.
         """
-        doses = self._doses_or_zero()
-        for lever in self._holds:
-            doses[lever] = np.array([setting.get(lever, np.nan) for setting in self._settings])[self._codes]
-        return doses
-
-    def _doses_or_zero(self) -> pd.DataFrame:
-        if any(isinstance(value, str) for setting in self._settings for value in setting.values()):
-            distinct = pd.DataFrame(self._settings, columns=list(self.levers)).fillna(0.0)
-            return distinct.iloc[self._codes].set_axis(self.samples.index)
-        position = {lever: j for j, lever in enumerate(self.levers)}
-        values = np.array([dose for setting in self._settings for dose in setting.values()], dtype=float)
-        columns = np.array([position[lever] for setting in self._settings for lever in setting], dtype=int)
-        starts = np.cumsum([0, *map(len, self._settings)])
-        matrix = csr_array((values, columns, starts), shape=(len(self._settings), len(position)))[self._codes]
-        if len(self._codes) * len(position) <= _DENSE_DOSES:
-            return pd.DataFrame(matrix.toarray(), index=self.samples.index, columns=list(position))
-        matrix = matrix.tocsc()
-        sparse = {
-            lever: pd.arrays.SparseArray(matrix[:, [j]].toarray()[:, 0], fill_value=0.0)
-            for lever, j in position.items()
-        }
-        return pd.DataFrame(sparse, index=self.samples.index)
+        columns = {}
+        is_large = len(self._codes) * len(self.levers) > _DENSE_DOSES
+        by_lever: dict[Any, dict[int, Any]] = {lever: {} for lever in self.levers}
+        for code, setting in enumerate(self._settings):
+            for lever, value in setting.items():
+                by_lever[lever][code] = value
+        for lever, values in by_lever.items():
+            is_choice = any(isinstance(value, str) for value in values.values())
+            column = np.full(
+                len(self._settings), np.nan if lever in self._holds else 0.0, object if is_choice else float
+            )
+            column[list(values)] = list(values.values())
+            column = column[self._codes]
+            is_sparse = is_large and not is_choice and lever not in self._holds
+            columns[lever] = pd.arrays.SparseArray(column, fill_value=0.0) if is_sparse else column
+        return pd.DataFrame(columns, index=self.samples.index)
 
     def groups(self) -> Iterator[tuple[Setting, pd.DataFrame]]:
         """Group the samples by their setting, in order of first appearance.
@@ -104,9 +104,7 @@ class Samples:
         Yields:
             Each distinct `{lever: dose}` setting, and its samples.
         """
-        order = np.argsort(self._codes, kind="stable")
-        for setting, rows in zip(self._settings, np.split(order, np.cumsum(np.bincount(self._codes))), strict=False):
-            yield dict(setting), self.samples.iloc[rows]
+        return ((setting, rows) for setting, rows, _ in replace(self, blocks=None).groups_by_block())
 
     def groups_by_block(self) -> Iterator[tuple[Setting, pd.DataFrame, str | None]]:
         """Group the samples by their setting and their block.
@@ -114,12 +112,10 @@ class Samples:
         Yields:
             `(setting, samples, block)`, for `campaign.observe(setting, samples, block=block)`.
         """
-        blocks, names = (0, [None]) if self.blocks is None else pd.factorize(self.blocks)
-        groups, keys = pd.factorize(self._codes * len(names) + blocks)
+        groups, keys = grouped(self._codes, self.blocks)
         parts = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups)))
-        for k in np.argsort(keys // max(1, len(names)), kind="stable"):
-            code, block = divmod(int(keys[k]), len(names))
-            yield dict(self._settings[code]), self.samples.iloc[parts[k]], names[block]
+        for (code, block), rows in sorted(zip(keys, parts, strict=False), key=lambda group: group[0][0]):
+            yield dict(self._settings[code]), self.samples.iloc[rows], block
 
     def __repr__(self) -> str:
         return (

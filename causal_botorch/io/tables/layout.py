@@ -10,7 +10,7 @@ from numpy.dtypes import StringDType
 from ...errors import InputError
 from ...validation import listing
 from .. import numerals
-from ..names import Matcher, key
+from ..names import Matcher, key, respelled
 from .table import Table
 
 _CENTRE = r"mean|average|avg|ave|median|mittelwert|moyenne|total|sum"
@@ -126,9 +126,7 @@ class Pivoted(Table):
 
 
 def _respelled(table: Table, column: int) -> pd.Series:
-    """A column with each name in its first spelling."""
-    cells, first = table.text(column), dict[str, str]()
-    return pd.Series(cells).map({cell: first.setdefault(key(cell), cell) for cell in dict.fromkeys(cells)})
+    return pd.Series(respelled(table.text(column)))
 
 
 def _value_column(table: Table, names: int, design: Collection[int]) -> int:

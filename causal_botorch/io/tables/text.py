@@ -3,14 +3,14 @@
 import codecs
 import gzip
 import re
-import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ...atomic import PathLike, as_path
-from ...errors import CausalBotorchWarning, InputError
+from ...errors import InputError
 from ..names import key
+from ..notes import warn
 from . import foreign
 
 MAX_TABLE_BYTES = 2**30
@@ -113,11 +113,9 @@ def _code_page(data: bytes, path: PathLike, hints: set[str]) -> str:
     for guess in from_bytes(sample, cp_isolation=_CODE_PAGES[1:]):
         if guess.encoding in usable:
             word = re.search(r"[^\x00-\x7f]{1,20}", sample.decode(guess.encoding, "replace"))
-            warnings.warn(
+            warn(
                 f"{path} is not UTF-8. It was read as {guess.encoding}, which gives {word and word[0]!r}. "
-                "If that is wrong, save it as UTF-8 or give its encoding.",
-                CausalBotorchWarning,
-                stacklevel=2,
+                "If that is wrong, save it as UTF-8 or give its encoding."
             )
             return guess.encoding
     raise InputError("the text is not UTF-8, and its encoding is unclear. Save it as UTF-8.")
