@@ -23,8 +23,8 @@ from ..models.mechanisms.linear import Linear
 from ..models.mechanisms.protocol import Mechanism
 from ..models.network.model import DAGGPModel
 from ..spaces.base import Space, domain_of
-from ..spaces.continuous import Ball, Restricted
-from ..spaces.pool import Pool, options_in
+from ..spaces.continuous import Ball
+from ..spaces.roles import learns_effects, options_of, with_roles
 from ..validation import Names
 from .cost import Cost
 from .known_edges import barred_inputs, fixed_causes, required_graph, with_causes
@@ -107,7 +107,7 @@ class Problem:
             noise = _by_name(variables, variables.positive_vector("noise_variance", noise, default=None))
         learn = self.learn_effects
         if learn is None:
-            learn = isinstance(self.space, Pool) or bool(levers.unlabelled or indexed.feedback_edges)
+            learn = learns_effects(self.space, levers) or bool(indexed.feedback_edges)
         checked = {
             # A copy, so that the user's later edits change nothing.
             "graph": graph if isinstance(graph, UnknownGraph) else nx.freeze(nx.DiGraph(graph)),
@@ -185,7 +185,7 @@ class IndexedProblem:
         if self.unknown is not None:
             self.graph, barred = _certain_part(self.unknown, problem)
         if isinstance(self.graph, UnknownGraph):
-            if problem.context or _options_in(problem.space):
+            if problem.context or options_of(problem.space):
                 raise InputError(
                     f"A {'context' if problem.context else 'choice'} needs a known graph, or an UnknownGraph with a "
                     "list of inputs as the levers."
@@ -193,7 +193,7 @@ class IndexedProblem:
             self.declared = Levers(Names("variable", self.graph), problem.levers)
         else:
             self.dag, self.declared = _system(self.graph, problem)
-        self.levers = _with_roles(self.declared, problem)
+        self.levers = with_roles(problem.space, self.declared, len(problem.context or ()))
         self.levers.barred = barred
         variables = self.levers.variables
         if isinstance(problem.levers, list | tuple) and hasattr(problem.target, "items"):
@@ -265,7 +265,7 @@ def _certain_part(unknown: UnknownGraph, problem: Problem) -> tuple[nx.DiGraph, 
     for cause, effect in unknown.required:
         if declared.variables.find(effect) is None:
             raise InputError(f"The edge {cause!r} -> {effect!r} is required, but {effect!r} is an input: it is set.")
-    levers = _with_roles(declared, problem)
+    levers = with_roles(problem.space, declared, len(problem.context or ()))
     mechanisms = declared_mechanisms(problem.mechanisms, levers)
     if all(isinstance(one, Linear) for one in mechanisms):
         raise InputError(
@@ -293,30 +293,6 @@ def _system(graph: nx.DiGraph, problem: Problem) -> tuple[Dag, Levers]:
         return system_of(graph, [*problem.levers, *contexts])
     dag, given = system_of(graph, contexts)
     return dag, Levers(dag.variables, Levers(dag.variables, problem.levers).spec | given.spec)
-
-
-def _unrestricted(space: Space) -> Space:
-    while isinstance(space, Restricted):
-        space = space.space
-    return space
-
-
-def _options_in(space: Space) -> Any:
-    """The options of each choice that a space has."""
-    space = _unrestricted(space)
-    return options_in(space) if isinstance(space, Pool) else getattr(space, "choices", None)
-
-
-def _with_roles(declared: Levers, problem: Problem) -> Levers:
-    """The levers with the choices that the space has, and with the contexts marked."""
-    space = _unrestricted(problem.space)
-    options = _options_in(space)
-    if not (options or problem.context):
-        return declared
-    if problem.context and getattr(space, "max_active", None) is not None:
-        raise InputError("max_active cannot be combined with a context, which is always there.")
-    contexts = list(declared.inputs)[len(declared.inputs) - len(problem.context or ()) :]
-    return declared.with_roles(options or {}, contexts, in_pool=isinstance(space, Pool))
 
 
 def _checked_safety(safety: Any, target: Target) -> float | None:

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..definition.levers import Levers
-from ..models.mechanisms.gp.mechanism import GP
 from ..models.network.node import LIKELY
 
 Edge = tuple[Hashable, Hashable]
@@ -31,7 +30,7 @@ def of_nodes(network: Any, drawn: Iterable[Edge]) -> dict[Edge, float]:
     drawn = set(drawn)
     result: dict[Edge, float] = {}
     for fitted in network.nodes:
-        if not isinstance(fitted.mechanism, GP):
+        if not fitted.learns_causes:
             continue
         effect = variables[fitted.variable]
         wiring = network.trainer.drawn_wiring(fitted.variable, fitted.mechanism)

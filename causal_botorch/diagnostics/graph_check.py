@@ -76,7 +76,7 @@ class GraphCheck:
         trainer = network.trainer
         table = no_skill(self._variables, self._targeted)
         scored = [network.nodes[i] for i in self._targeted if _settings(network.nodes[i]) >= _SETTINGS_FOR_SCORE]
-        mechanisms = [one.mechanism if isinstance(one.mechanism, GP) else GP() for one in scored]
+        mechanisms = [one.mechanism if one.learns_causes else GP() for one in scored]
         data = [trainer.black_box_data(one.variable, self._values) for one in scored]
         for fitted, black_box in zip(scored, trainer.fit_side_by_side(mechanisms, data), strict=True):
             draws = self._held_out.drawn[fitted.variable]
@@ -119,7 +119,7 @@ class GraphCheck:
         """The variables that have enough results to find out which inputs act on them."""
         if self._network.trainer.prior.is_trusted or not self._network.levers.has_inputs:
             return list(self.missing)
-        return [name for name, fitted in self._judged.items() if isinstance(fitted.mechanism, GP)]
+        return [name for name, fitted in self._judged.items() if fitted.learns_causes]
 
     @cached_property
     def missing(self) -> dict[Hashable, list[Hashable]]:
@@ -152,7 +152,7 @@ class GraphCheck:
         scores = {
             name: own[name]
             for name, fitted in self._judged.items()
-            if isinstance(fitted.mechanism, GP) and name in self._with_drawn_causes
+            if fitted.learns_causes and name in self._with_drawn_causes
         }
         scores |= {name: row["r2"] for name, row in self._targeted_scores()}
         if names := [name for name, score in scores.items() if score < _LEAST_R2]:

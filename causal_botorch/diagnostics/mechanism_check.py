@@ -10,9 +10,7 @@ import torch
 
 from ..models.base import Belief
 from ..models.by_setting import distinct
-from ..models.mechanisms.features.mechanism import FeaturesPosterior
 from ..models.mechanisms.layer import Points, inputs_of
-from ..models.mechanisms.linear import Linear
 from ..models.mechanisms.protocol import ChecksItself, HeldOut, IsExact
 from ..models.network.node import Node
 from ..validation import listing
@@ -53,9 +51,9 @@ class MechanismCheck:
     def __init__(self, network: Any, expected_to_bend: Sequence[Hashable]) -> None:
         self._network = network
         self.expected_to_bend = expected_to_bend
-        self._fitted = {one.data.wiring.name: one for one in network.nodes if not isinstance(one.mechanism, Linear)}
+        self._fitted = {one.data.wiring.name: one for one in network.nodes if not one.is_straight}
         self._checking = {name: one for name, one in self._fitted.items() if isinstance(one.posterior, ChecksItself)}
-        self._from_samples = {n: one for n, one in self._fitted.items() if isinstance(one.posterior, FeaturesPosterior)}
+        self._from_samples = {n: one for n, one in self._fitted.items() if one.learns_from_samples}
         self.taught_by_samples = list(self._from_samples)
         self.judges_outliers = [name for name in self._checking if name not in self._from_samples]
 

@@ -5,7 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
+from ..mechanisms.features.mechanism import FeaturesPosterior
+from ..mechanisms.gp.mechanism import GP
 from ..mechanisms.gp.posterior import GPPosterior
+from ..mechanisms.linear import Linear
 from ..mechanisms.protocol import ChecksItself, Mechanism, MechanismData
 
 # An edge is likely above this probability.
@@ -30,6 +33,21 @@ class Node:
     @property
     def variable(self) -> int:
         return self.data.wiring.variable
+
+    @property
+    def is_straight(self) -> bool:
+        """Whether it is a straight line in its inputs."""
+        return isinstance(self.mechanism, Linear)
+
+    @property
+    def learns_causes(self) -> bool:
+        """Whether the data decide which inputs act on it."""
+        return isinstance(self.mechanism, GP)
+
+    @property
+    def learns_from_samples(self) -> bool:
+        """Whether single samples teach it a curve. Its posterior then has `log_odds_of_contradiction`."""
+        return isinstance(self.posterior, FeaturesPosterior)
 
     @property
     def outliers(self) -> Tensor:
