@@ -135,8 +135,12 @@ class _ModelPosterior:
     def covariance(self, inputs: Tensor, others: Tensor) -> Tensor:
         if inputs is others:
             return self._joint_covariance(inputs)
+        if inputs.dim() == 2 and others.dim() > 2:
+            return self.covariance(others, inputs).mT
         if others.dim() == 2 and inputs.dim() > 2:
             return self.covariance(inputs.flatten(0, -2), others).unflatten(0, inputs.shape[:-1])
+        if others.shape[-2] > max(inputs.shape[-2], _SLICE):
+            return self.covariance(others, inputs).mT
         batch = broadcast_shapes(inputs.shape[:-2], others.shape[:-2])
         blocks = []
         for part in inputs.split(_SLICE, -2):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...validation import broadcast_shapes
+from ..cholesky import cholesky
 from .protocol import MechanismPosterior, Wiring
 
 # The least variance, so that a square root keeps a finite gradient.
@@ -61,7 +62,7 @@ class FeaturePrediction(Prediction):
         return self.features.square().sum(-1).clamp_min(LEAST_VARIANCE)
 
     def covariance(self, other: "FeaturePrediction") -> Tensor:
-        return self.features @ other.features.mT
+        return dot_products(self.features, other.features)
 
 
 class Layer(ABC):
@@ -100,6 +101,11 @@ class Layer(ABC):
         """The `... x b x q` values of the variables, if each component is its posterior mean on its own scale."""
         return self.average(self.to_values(self.at(points).mean))
 
+    def factor(self, prediction: Prediction) -> Tensor:
+        """The `... x c x q x q` Cholesky factors of the covariances within one of its predictions."""
+        covariance = prediction.covariance(prediction)
+        return cholesky(covariance + torch.diag_embed(self.jitter[..., None].expand(covariance.shape[:-1])))
+
     def to_values(self, latent: Tensor) -> Tensor:
         """Bring `... x c x q` latent values to the variables' own scales."""
         return latent
@@ -129,26 +135,12 @@ class Layer(ABC):
         shares = torch.special.ndtr(picks.index_select(-1, self.variables))[..., None].clamp(1e-9, 1 - 1e-9)
         return (self._membership.cumsum(-1) < shares).sum(-1)
 
-    def choose(self, values: Tensor, picks: Tensor) -> Tensor:
-        """Take the picked components of `... x c x q` values. Returns `... x b x q`."""
-        if len(self.owner) == len(self.variables):
-            return values
-        return of_picked(values, self.picked(picks), 1)
-
     def for_draws(self, picks: Tensor) -> "Layer":
-        """A layer that serves the draws with these `... x p` picks.
+        """The layer of the components that draws with these `... x p` picks take, one for each variable.
 
-        It may have only the picked components, which saves the work of the others. Its `noise` and `jitter` are then
-        `... x b`.
+        Its `noise` and `jitter` are `... x b`. A layer with more components than variables must override this.
         """
         return self
-
-    def keep_components(self, picked: Tensor) -> None:
-        """Set the attributes of a copy that has only these `... x b` components."""
-        self.owner = torch.arange(len(self.variables), device=picked.device)
-        self.weights = torch.ones_like(self.weights[self.owner])
-        self.noise = self.noise[picked]
-        self.jitter = self.jitter[picked]
 
     def _set_single_components(self, variables: Sequence[int], noise: Tensor) -> None:
         """Set the attributes of a layer that has one component for each variable."""
@@ -172,6 +164,11 @@ class Stackable(ABC):
     @abstractmethod
     def stack(posteriors: Sequence[Any]) -> Layer:
         """The layer of several posteriors of this class."""
+
+
+def dot_products(left: Tensor, right: Tensor) -> Tensor:
+    """The `... x q x k` products of `... x q x f` and `... x k x f` vectors. Unlike `@`, it broadcasts with no copy."""
+    return torch.einsum("...qf,...kf->...qk", left, right)
 
 
 def of_picked(values: Tensor, picked: Tensor, trailing: int) -> Tensor:

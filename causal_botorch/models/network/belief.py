@@ -15,12 +15,11 @@ from ...validation import broadcast_shapes
 from ..attribution import Attribution, Comparison
 from ..base import Belief, Goal, LookAhead, System
 from ..by_setting import distinct
-from ..cholesky import cholesky
 from ..equations import Equations
+from ..mechanisms.gp.samples import MOST_EXACT_ROWS
 from ..mechanisms.layer import Layer, Points, layers_of
 from ..propagation import Propagator, plan_stages
-from .anchored import AnchoredDraws
-from .conditioned import ConditionedLayer, Evidence, times, whitening
+from .conditioned import ConditionedLayer, Evidence, drawn_and_conditioned, times, whitening
 from .gradients import IntegratedGradients
 from .look_ahead import Goals, mechanism_variance
 from .node import Node
@@ -31,8 +30,8 @@ from .trainer import Trainer
 Evaluate = Callable[[Layer, Points], Tensor]
 # An exact mechanism has this noise variance, so that variances can still be stated relative to it.
 _LEAST_NOISE = 1e-100
-# Settings go through the graph in slices, which have about this many covariances with the training inputs.
-_SLICE = 2_000_000
+# Draws go through the graph in slices with about this many covariances, which then stay in the processor's cache.
+_SLICE = 400_000
 
 
 class Network(Belief):
@@ -50,6 +49,7 @@ class Network(Belief):
 
     learns_effects = True
     batch_shape = torch.Size()
+    _latest: tuple[tuple[Tensor, ...], tuple[Tensor, list[Layer]]] | None = None
 
     def __init__(self, trainer: Trainer, nodes: Sequence[Node]) -> None:
         self.trainer = trainer
@@ -150,7 +150,9 @@ class Network(Belief):
         """The `... x q x p` variables at `... x q x d` settings, if every mechanism is its posterior mean."""
         return self.propagate(Layer.mean, X, noise)
 
-    def sample(self, X: Tensor, normals: Tensor, picks: Tensor, *, joint: bool, noise: Tensor | None = None) -> Tensor:
+    def sample(
+        self, X: Tensor, normals: Tensor, picks: Tensor, *, joint: bool, noise: Tensor | None = None, shared: int = 0
+    ) -> Tensor:
         """Draw the variables from their exact posterior, each mechanism at the draws of its parents.
 
         Args:
@@ -159,42 +161,67 @@ class Network(Belief):
             picks: `... x p` standard normals that pick a component of each mechanism.
             joint: Whether the errors follow the covariance between the `q` settings, or only each one's variance.
             noise: `... x (q or 1) x p` multiples of each mechanism's noise to add, if any.
+            shared: In joint draws with no noise, how many first settings are the same constants in the whole batch.
 
         Returns:
             The `... x q x p` draws.
         """
-        return self._sample(self._for_draws(picks), X, normals, picks, joint, noise)
+        if not shared:
+            return self._sample(self._for_draws(picks), X, normals, joint, noise)
+        anchors = X.detach()[(slice(1),) * (X.dim() - 2)][..., :shared, :]
+        at_anchors, layers = self._anchored_again(anchors, normals[..., :shared, :], picks)
+        others = self._sample(layers, X[..., shared:, :], normals[..., shared:, :], joint, None)
+        return torch.cat([at_anchors.expand(*others.shape[:-2], -1, -1), others], -2)
+
+    def _anchored_again(self, *given: Tensor) -> tuple[Tensor, list[Layer]]:
+        """`_anchored` for anchors, normals and picks. An optimizer passes the same at every step, so one is kept."""
+        anchors, normals, picks = given = tuple(part.clone() for part in given)
+        # A result that is tied to an autograd graph, or was made without one, would not serve a later caller.
+        is_reusable = torch.is_grad_enabled() and not normals.requires_grad
+        if is_reusable and (latest := self._latest) is not None and all(map(torch.equal, latest[0], given)):
+            return latest[1]
+        result = self._anchored(self._for_draws(picks), anchors, normals)
+        if is_reusable and not result[0].requires_grad:
+            self._latest = given, result
+        return result
 
     def _for_draws(self, picks: Tensor) -> list[Layer]:
         return [layer.for_draws(picks) for layer in self.layers]
 
-    def _sample(
-        self, layers: list[Layer], X: Tensor, normals: Tensor, picks: Tensor, joint: bool, noise: Tensor | None
-    ) -> Tensor:
-        evaluate = partial(_sampled, normals, picks, joint and X.shape[-2] > 1)
+    def _sample(self, layers: list[Layer], X: Tensor, normals: Tensor, joint: bool, noise: Tensor | None) -> Tensor:
+        evaluate = partial(_sampled, normals, joint and X.shape[-2] > 1)
         scatter = self.scatter(X)
         if noise is None or not self.is_sensor.any():
             return self._through(layers, partial(evaluate, noise), X, None, scatter)
         true = self._through(layers, partial(evaluate, noise * ~self.is_sensor), X, None, scatter)
         return self._through(layers, lambda layer, _: evaluate(noise, layer, Points(X, true, scatter)), X, None, None)
 
-    def pointwise_draws(self, count: int) -> System:
-        p = len(self.dag)
-        errors = stratified_normals(count, p).to(self.dof)[:, None]
-        picks = stratified_picks(count, p).to(self.dof)
-        return partial(self._sample_in_slices, self._for_draws(picks), errors, picks)
+    def _anchored(self, layers: list[Layer], anchors: Tensor, normals: Tensor) -> tuple[Tensor, list[Layer]]:
+        """Joint `... x k x p` draws at `... x k x d` anchors, and the layers given those draws."""
+        conditioned = {}
 
-    def _sample_in_slices(self, layers: list[Layer], normals: Tensor, picks: Tensor, X: Tensor) -> Tensor:
-        parts = X.split(self.slice_size(len(normals)))
-        return torch.cat([self._sample(layers, part, normals, picks, False, None) for part in parts], -2)
+        def evaluate(layer: Layer, points: Points) -> Tensor:
+            values, conditioned[layer] = drawn_and_conditioned(layer, points, normals)
+            return values
+
+        values = self._through(layers, evaluate, anchors, None, self.scatter(anchors))
+        return values, [conditioned.get(layer, layer) for layer in layers]
+
+    def pointwise_draws(self, count: int) -> System:
+        return partial(self._pointwise, self._for_draws(stratified_picks(count, len(self.dag)).to(self.dof)), count)
+
+    def _pointwise(self, layers: list[Layer], count: int, X: Tensor) -> Tensor:
+        errors = stratified_normals(count, len(self.dag)).to(self.dof)[:, None]
+        parts = X.split(max(1, self.slice_size // count))
+        return torch.cat([self._sample(layers, part, errors, False, None) for part in parts], -2)
 
     def draws_beside(self, anchors: Tensor, count: int) -> tuple[Tensor, System]:
-        p = len(self.dag)
-        half = normals(count // 2, len(anchors), p)
-        # The new setting's errors and the components decide most, so those are evenly spaced.
-        even = torch.stack([stratified_normals(count, p), stratified_picks(count, p)], 1)
-        draws = AnchoredDraws(self, anchors, torch.cat([even, torch.cat([half, -half])], 1).to(anchors))
-        return draws.at_anchors, draws
+        # The new setting's errors and the components decide most, so only those at the anchors are random.
+        layers = self._for_draws(stratified_picks(count, len(self.dag)).to(anchors))
+        half = normals(count // 2, len(anchors), len(self.dag)).to(anchors)
+        with torch.no_grad():
+            at_anchors, layers = self._anchored(layers, anchors, torch.cat([half, -half]))
+        return at_anchors, partial(self._pointwise, layers, count)
 
     def repeats(self, setting: Tensor, count: int) -> Tensor:
         # Each mechanism's noise is added on its own scale, so that an amount's noise is in step with its size here.
@@ -205,18 +232,12 @@ class Network(Belief):
         means = draw()
         return (draw(noise=noise) - means + means.mean(0))[:, 0]
 
-    def slice_size(self, draws: int) -> int:
-        """How many settings can go through the graph at once, with so many draws of each."""
-        components = max(len(layer.variables) for layer in self.layers)
-        if len(self.dag.levels) == 1:
-            # With no parents, all draws share one prediction by every component.
-            draws = 1 + draws // max(1, len(self.experiments))
-            components = max(len(layer.owner) for layer in self.layers)
-        width = min(max(1, len(self.experiments)), 500)
-        if self._scattering is not None:
-            draws += PARTICLES
-            width = max(width, *(layer.draw_size for layer in self.layers if layer.takes_scatter))
-        return max(1, _SLICE // (draws * components * width))
+    @property
+    def slice_size(self) -> int:
+        """How many draws at single settings go through the graph at once."""
+        variables = max(len(layer.variables) for layer in self.layers)
+        width = max([len(self.experiments), *(layer.draw_size for layer in self.layers if layer.takes_scatter)])
+        return _SLICE // (variables * min(max(1, width), MOST_EXACT_ROWS))
 
     @property
     def draw_size(self) -> int:  # type: ignore[override]
@@ -228,7 +249,7 @@ class Network(Belief):
         functions = {layer: picked[layer].draw(part) for layer, part in zip(self.layers, parts, strict=True)}
 
         def evaluate(layer: Layer, points: Points) -> Tensor:
-            return picked[layer].choose(picked[layer].to_values(functions[layer](points)), picks)
+            return picked[layer].to_values(functions[layer](points))
 
         return partial(self.propagate, evaluate), self.noise_variance.sqrt().expand_as(picks)
 
@@ -292,18 +313,16 @@ class Network(Belief):
             return plan_stages(self.dag, set(self.levers.clamps[1].tolist()), self.dof.device)
 
 
-def _sampled(normals: Tensor, picks: Tensor, joint: bool, noise: Tensor | None, layer: Layer, points: Points) -> Tensor:
+def _sampled(normals: Tensor, joint: bool, noise: Tensor | None, layer: Layer, points: Points) -> Tensor:
     prediction = layer.at(points)
     own_normals = layer.by_component(normals)
     if joint:
-        covariance = prediction.covariance(prediction)
-        jitter = torch.diag_embed(layer.jitter[..., None].expand(covariance.shape[:-1]) / 10)
-        latent = prediction.mean + times(cholesky(covariance + jitter), own_normals)
+        latent = prediction.mean + times(layer.factor(prediction), own_normals)
     else:
         latent = prediction.mean.addcmul(prediction.variance().sqrt(), own_normals)
     if noise is not None:
         latent = latent + layer.noise.sqrt()[..., None] * layer.by_component(noise)
-    return layer.choose(layer.to_values(latent), picks)
+    return layer.to_values(latent)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..cholesky import inverse_factor
-from ..mechanisms.layer import LEAST_VARIANCE, Layer, Points, Prediction, of_picked
+from ..mechanisms.layer import LEAST_VARIANCE, Layer, Points, Prediction, dot_products, of_picked
 
 
 def whitening(layer: Layer, prediction: Prediction, noise: Tensor | float, is_used: Tensor | None = None) -> Tensor:
@@ -87,8 +87,10 @@ class ConditionedLayer(Layer):
     def at(self, points: Points) -> "_ConditionedPrediction":
         evidence = self._evidence
         before = self._prior.at(points)
-        gain = torch.einsum("...qk,...jk->...qj", before.covariance(evidence.prediction), evidence.root)
-        return _ConditionedPrediction(before, gain, before.mean + times(gain, evidence.surprise))
+        gain = dot_products(evidence.root, evidence.prediction.covariance(before).mT).mT
+        return _ConditionedPrediction(
+            before, gain, before.mean + dot_products(evidence.surprise[..., None, :], gain)[..., 0, :]
+        )
 
     def draw(self, normals: Tensor) -> Callable[[Points], Tensor]:
         """By Matheron's rule: a draw from before, moved by how far it misses the evidence."""
@@ -98,6 +100,20 @@ class ConditionedLayer(Layer):
         noise = evidence.noise.sqrt() * for_noise.unflatten(-1, (len(self.variables), -1))[..., self.owner, :]
         miss = evidence.surprise - times(evidence.root, before(evidence.points) + noise - evidence.prediction.mean)
         return lambda points: before(points) + times(self.at(points).gain, miss)
+
+
+def drawn_and_conditioned(layer: Layer, points: Points, normals: Tensor) -> tuple[Tensor, Layer]:
+    """Draw a layer jointly at `k` points, from `... x k x p` standard normals.
+
+    Returns:
+        The `... x c x k` values, and the layer given those. Its draws at other points are joint with them.
+    """
+    prediction = layer.at(points)
+    factor = layer.factor(prediction)
+    root = torch.linalg.solve_triangular(factor, torch.eye(factor.shape[-1]).to(factor), upper=False)
+    normals = layer.by_component(normals)
+    evidence = Evidence(points, prediction, root, normals, layer.jitter[..., None])
+    return layer.to_values(prediction.mean + times(factor, normals)), ConditionedLayer(layer, evidence)
 
 
 @dataclass(eq=False)
@@ -112,4 +128,4 @@ class _ConditionedPrediction(Prediction):
         return (self.before.variance() - self.gain.square().sum(-1)).clamp_min(LEAST_VARIANCE)
 
     def covariance(self, other: "_ConditionedPrediction") -> Tensor:
-        return self.before.covariance(other.before) - torch.einsum("...qj,...kj->...qk", self.gain, other.gain)
+        return self.before.covariance(other.before) - dot_products(self.gain, other.gain)

@@ -72,7 +72,7 @@ class IntegratedGradients:
         direct = []
         for (variable, layer), part in zip(self._layers.items(), parts, strict=True):
             picked = layer.for_draws(picks)
-            values, by_parent, by_column = self._integrated(picked, picked.draw(part), picks, ends)
+            values, by_parent, by_column = self._integrated(picked, picked.draw(part), ends)
             if variable in comparison.holders:
                 assert clamp is not None
                 is_held, held_values = clamp
@@ -93,7 +93,7 @@ class IntegratedGradients:
         return Attribution.summed(dag, torch.cat(slopes, -1), torch.cat(sources), variables, torch.cat(direct, -1))
 
     def _integrated(
-        self, layer: Layer, function: Callable[[Points], Tensor], picks: Tensor, ends: Tensor
+        self, layer: Layer, function: Callable[[Points], Tensor], ends: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Follow one mechanism along the line, given the `n x m x 2 x p` values of the variables at its ends.
 
@@ -112,7 +112,7 @@ class IntegratedGradients:
                 shares = self._shares[:, None, None] + _AHEAD * ends.new_tensor([i == ahead for i in range(p)])
                 scatter = self._scatter[:, :1].lerp(self._scatter[:, 1:], shares).flatten(0, 1)
             latent = function(Points(settings.flatten(1, 2), variables.flatten(1, 2), scatter))
-            return layer.choose(layer.to_values(latent), picks).reshape(variables.shape[:-1])
+            return layer.to_values(latent).reshape(variables.shape[:-1])
 
         with torch.enable_grad():
             values = evaluate()

@@ -1,7 +1,8 @@
 """A network's BoTorch posterior."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +13,28 @@ from ..posterior import CausalPosterior, Outputs, unexpanded
 from .belief import Network
 
 _TINY = 1e-300
+# Every slice of draws works with all samples of each process, so it should have a few draws for each of them.
+_LEAST_DRAWS_AT_ONCE = 64
+
+
+def _shared_settings(X: Tensor) -> int:
+    """How many of the first `q - 1` of `batch x q x d` settings are the same in the whole batch, and need no gradient.
+
+    An acquisition function such as qLogNEI joins the tried settings to each candidate. Those can be drawn just once.
+    """
+    if not X.numel():
+        return 0
+    count = X.shape[-2] - 1
+    if X.requires_grad and torch.is_grad_enabled():
+        joining: Any = X.grad_fn
+        if joining is None or not joining.name().startswith("CatBackward"):
+            return 0
+        # The backward pass of `torch.cat` hands each part that needs a gradient its own share: here, of the positions.
+        parts = joining(torch.arange(count + 1).to(X)[:, None].expand_as(X))
+        pairs = zip(parts, joining.next_functions, strict=True)
+        count = min((int(part.min()) for part, (source, _) in pairs if source is not None and part.numel()), default=0)
+    members = X.reshape(-1, *X.shape[-2:])[:, :count]
+    return int((members == members[0]).all(-1).all(0).cumprod(0).sum())
 
 
 class NetworkPosterior(CausalPosterior):
@@ -37,9 +60,15 @@ class NetworkPosterior(CausalPosterior):
         return torch.Size([*self.batch_shape, sum(self._sizes)])
 
     def _draw(self, normals: Tensor, picks: Tensor, noise: Tensor, *, joint: bool) -> Tensor:
+        """`s x batch x q x m` samples, from the numbers of `s` draws. They are made a slice at a time."""
         share = self.outputs.noise_share
-        scaled_noise = noise * share**0.5 if share else None
-        return self.outputs.read(self._network.sample(self.X, normals, picks, joint=joint, noise=scaled_noise))
+        shared = _shared_settings(self.X) if joint and not share else 0
+        points = self.batch_shape.numel() * (self.X.shape[-2] - shared)
+        size = max(_LEAST_DRAWS_AT_ONCE, self._network.slice_size // max(1, points))
+        sample = partial(self._network.sample, self.X, joint=joint, shared=shared)
+        slices = zip(normals.split(size), picks.split(size), noise.split(size), strict=True)
+        parts = [sample(errors, own, noise=added * share**0.5 if share else None) for errors, own, added in slices]
+        return self.outputs.read(torch.cat(parts))
 
     def _fixed_draws(self, q: int) -> Tensor:
         """The same `draws x batch x q x m` samples each time. They are joint if `q` is that of the settings."""
@@ -49,13 +78,7 @@ class NetworkPosterior(CausalPosterior):
         leading = (count, *[1] * len(self.batch_shape))
         normals = normals.to(self.X).reshape(*leading, q, width)
         picks = stratified_picks(count, self._p).to(self.X).view(*leading, self._p)
-        points = max(1, self._extended_shape()[:-1].numel())
-        size = max(1, count * self._network.slice_size(count) // points)
-        parts = [
-            self._draw(some[..., : self._p], some_picks, some[..., self._p :], joint=q > 1)
-            for some, some_picks in zip(normals.split(size), picks.split(size), strict=True)
-        ]
-        return torch.cat(parts)
+        return self._draw(normals[..., : self._p], picks, normals[..., self._p :], joint=q > 1)
 
     def _pointwise_normals(self, count: int) -> Tensor:
         """`count x 2p` errors and noises. Opposite errors share their noise, so that the two variances add up."""
@@ -93,11 +116,13 @@ class NetworkPosterior(CausalPosterior):
         def by_setting(part: Tensor) -> Tensor:
             return part.unflatten(-1, (q, part.shape[-1] // max(q, 1)))
 
-        normals, picks, noise, extra = unexpanded(base_samples, sample_shape).to(self.X).split(self._sizes, -1)
+        numbers = unexpanded(base_samples, sample_shape).to(self.X)
+        numbers = numbers.reshape(torch.Size(sample_shape).numel(), *numbers.shape[len(sample_shape) :])
+        normals, picks, noise, extra = numbers.split(self._sizes, -1)
         samples = self._draw(by_setting(normals), picks, by_setting(noise), joint=True)
         if self.outputs.extra_variance is not None:
             samples = samples + by_setting(extra) * self.outputs.extra_variance.sqrt()
-        return samples.to(self.dtype)
+        return samples.reshape(self._extended_shape(sample_shape)).to(self.dtype)
 
 
 class StackedPosterior(CausalPosterior):

@@ -9,6 +9,7 @@ import causal_botorch as cb
 from causal_botorch.models.mechanisms.gp import samples as samples_module
 from causal_botorch.models.mechanisms.gp import unknowns
 from causal_botorch.models.mechanisms.gp.bernoulli import expectation_propagation
+from causal_botorch.models.mechanisms.gp.kernel import correlation
 from causal_botorch.models.mechanisms.layer import Points
 
 from ..exact import Exact
@@ -221,3 +222,10 @@ def test_runs_past_a_cliff_are_set_aside_together():
     model, posterior = fitted(X, (hill(X) + noise(X)).masked_fill(is_past, -2000.0))
     assert is_past.sum() > 2 and torch.equal(posterior.is_outlier, is_past)
     assert (model.posterior(X).mean[:, 0] - hill(X))[~is_past].abs().max() < 4
+
+
+def test_the_correlation_has_the_first_and_second_derivatives_of_its_values():
+    squares = torch.tensor([[0.01, 0.7, 9.0]], dtype=torch.float64).repeat(2, 1).requires_grad_()
+    arguments = squares, torch.tensor([[0.0], [1.0]], dtype=torch.float64)
+    assert torch.autograd.gradcheck(correlation, arguments)
+    assert torch.autograd.gradgradcheck(correlation, arguments)

@@ -25,8 +25,8 @@ from torch.testing import assert_close
 
 import causal_botorch as cb
 from causal_botorch.models.mechanisms.gp import fitting
-from causal_botorch.models.mechanisms.gp.processes import Processes
 from causal_botorch.models.network.belief import ConditionedNetwork, Update
+from causal_botorch.models.network.posterior import _shared_settings
 
 pytestmark = pytest.mark.slow
 
@@ -70,24 +70,38 @@ def test_the_look_ahead_is_what_conditioning_leaves(q, monkeypatch):
 
 
 @pytest.mark.parametrize("is_fantasy", [False, True])
-def test_to_evaluate_only_the_picked_samples_changes_no_draw(is_fantasy, monkeypatch):
+def test_each_draw_is_that_of_the_samples_that_it_picks(is_fantasy):
     model, X, new = fitted(8, 1)[0], settings(2, 3), settings(2, 4)
     if is_fantasy:
         model = model.condition_on_observations(X, system(X, 0.05))
     belief = model.beliefs[0][1]
+    torch.manual_seed(1)
+    errors, picks = torch.randn(7, 2, 4, 3, dtype=torch.float64), torch.randn(7, 2, 3, dtype=torch.float64)
 
-    def draws():
-        torch.manual_seed(1)
-        paths, _ = belief.draw(torch.randn(5, 1, belief.draw_size, dtype=torch.float64))
-        found = [model.posterior(new, observation_noise=True).rsample(torch.Size([7])), paths(new)]
-        if not is_fantasy:
-            at_anchors, beside = belief.draws_beside(X[0], 6)
-            found += [at_anchors, beside(new[0])]
-        return found
+    def by_every_sample(layer, points):
+        prediction = layer.at(points)
+        covariance = prediction.covariance(prediction) + layer.jitter[:, None, None] * torch.eye(4)
+        latent = prediction.mean + (torch.linalg.cholesky(covariance) @ layer.by_component(errors)[..., None])[..., 0]
+        return layer.to_values(latent).take_along_dim(layer.picked(picks)[..., None], -2)
 
-    picked = draws()
-    monkeypatch.setattr(Processes, "for_draws", lambda layer, picks: layer)
-    assert_close(picked, draws(), atol=1e-6, rtol=0)
+    assert_close(
+        belief.sample(new, errors, picks, joint=True), belief.propagate(by_every_sample, new), atol=1e-6, rtol=0
+    )
+
+
+def test_to_draw_shared_settings_once_changes_no_sample_and_no_gradient():
+    model, tried = fitted(8, 1)[0], settings(2)
+    sampler = SobolQMCNormalSampler(torch.Size([8]), seed=0)
+    for shift in (0.0, 0.0, 0.1):
+        new = settings(3, 2).requires_grad_()
+        X = torch.cat([(tried + shift).expand(3, -1, -1), new], -2)
+        # Every setting of a leaf needs its own gradient, so none is shared.
+        leaf = X.detach().clone().requires_grad_()
+        assert (_shared_settings(X), _shared_settings(leaf), _shared_settings(torch.cat([leaf, X], -2))) == (2, 0, 0)
+        samples, expected = sampler(model.posterior(X)), sampler(model.posterior(leaf))
+        assert_close(samples, expected, atol=1e-6, rtol=0)
+        (samples + expected).square().sum().backward()
+        assert_close(new.grad, leaf.grad[:, 2:], atol=1e-5, rtol=1e-5)
 
 
 def test_the_tangent_has_the_means_value_and_slopes():

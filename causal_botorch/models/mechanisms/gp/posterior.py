@@ -50,7 +50,9 @@ class GPPosterior(Stackable):
 
     @staticmethod
     def stack(posteriors: Sequence["GPPosterior"]) -> Layer:
-        return Processes(posteriors)
+        conditioned = Conditioned.joined([one.conditioned for one in posteriors])
+        noise = torch.cat([one.latent_noise for one in posteriors])
+        return Processes([one.data for one in posteriors], [one.samples for one in posteriors], conditioned, noise)
 
     @cached_property
     def conditioned(self) -> Conditioned:
