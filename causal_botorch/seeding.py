@@ -30,6 +30,11 @@ def normals(*shape: int, dtype: torch.dtype = torch.float64) -> torch.Tensor:
     return torch.randn(shape, dtype=dtype, device="cpu", generator=generator())
 
 
+def uniform(*shape: int) -> np.ndarray:
+    """Numbers between 0 and 1 from `generator()`, as an array."""
+    return torch.rand(shape, dtype=torch.float64, device="cpu", generator=generator()).numpy()
+
+
 def whole_below(limit: int) -> int:
     """One of `range(limit)`, from `generator()`."""
     return int(torch.randint(limit, (), device="cpu", generator=generator()))

@@ -13,7 +13,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from .. import validation
-from ..decision.case import Case
+from ..decision.problem import DecisionProblem
 from ..errors import InputError
 from ..models.base import Belief, Goal, LookAhead, beliefs_of
 from ..seeding import whole_below
@@ -22,10 +22,6 @@ from ..spaces.search import Guide, Guided
 from .loss import Quadratic, Remainder
 
 _Acquisition = TypeVar("_Acquisition", bound=type)
-# A start that is meant for the edge of the space is this many times its largest dose, and is then cut back.
-_BEYOND_THE_EDGE = 1e3
-# A network's look-ahead needs no draws, so it can score so many settings at once.
-_NETWORK_BATCH = 160
 
 
 class TargetAcquisition(AcquisitionFunction, Guided):
@@ -51,16 +47,13 @@ class TargetAcquisition(AcquisitionFunction, Guided):
         scale: Any = None,
         X_pending: Tensor | None = None,
     ) -> None:
-        case = Case(model, target, space, scale, type(self).__name__)
-        if self.needs_linear and not case.is_linear:
-            raise InputError(
-                f"{type(self).__name__} needs the linear model, got a {type(model).__name__}. "
-                'Use mechanisms="linear", or an acquisition such as "auto" or "civ".'
-            )
-        if self._needs_values and not case.target.count:
+        problem = DecisionProblem(model, target, space, scale, type(self).__name__)
+        if self.needs_linear:
+            problem.require_linear(model)
+        if self._needs_values and not problem.target.count:
             raise InputError(f"{type(self).__name__} steers to values, and this target has none.")
         super().__init__(model)
-        self._case = case
+        self._problem = problem
         self.n_samples = validation.whole("n_samples", n_samples)
         self.set_X_pending(X_pending)
         if self._draws:
@@ -74,8 +67,8 @@ class TargetAcquisition(AcquisitionFunction, Guided):
             X_pending: `m x d` settings, or None if none is pending.
         """
         if X_pending is not None:
-            X_pending = self._case.levers.check("X_pending", X_pending).reshape(-1, len(self._case.levers))
-            X_pending = X_pending.to(self._case.target.values) if len(X_pending) else None
+            X_pending = self._problem.levers.check("X_pending", X_pending).reshape(-1, len(self._problem.levers))
+            X_pending = X_pending.to(self._problem.target.values) if len(X_pending) else None
         super().set_X_pending(X_pending)
 
     @property
@@ -85,10 +78,12 @@ class TargetAcquisition(AcquisitionFunction, Guided):
     def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
         """Load the model's state, and forget what was worked out from the old one."""
         result = super().load_state_dict(*args, **kwargs)
-        case = self._case
+        problem = self._problem
         for name in [name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)]:
             del self.__dict__[name]
-        self._case = Case(self.model, case.target.spec, case.space, case.target.scale, type(self).__name__)
+        self._problem = DecisionProblem(
+            self.model, problem.target.spec, problem.space, problem.target.scale, type(self).__name__
+        )
         return result
 
     def forward(self, X: Tensor) -> Tensor:
@@ -100,7 +95,7 @@ class TargetAcquisition(AcquisitionFunction, Guided):
         Returns:
             `batch` values, of which higher is better.
         """
-        settings = self._case.levers.check("X", X)
+        settings = self._problem.levers.check("X", X)
         settings = settings if settings.dim() > 2 else settings[None]
         if self.X_pending is not None:
             settings = torch.cat([self.X_pending.expand(*settings.shape[:-2], -1, -1), settings], -2)
@@ -111,23 +106,16 @@ class TargetAcquisition(AcquisitionFunction, Guided):
         """The `batch` values of `batch x q x d` checked settings, of which the pending ones come first."""
 
     def _goals(self, belief: Belief) -> list[Goal]:
-        return self._case.aim.goals(belief)
+        return self._problem.aim.goals(belief)
 
     @cached_property
     def _look_aheads(self) -> list[tuple[float, LookAhead]]:
         """A look-ahead for each goal of each graph, with weights that sum to 1."""
-        parts = [(w, belief.look_aheads(self._goals(belief), self.n_samples)) for w, belief in self._case.beliefs]
+        parts = [(w, belief.look_aheads(self._goals(belief), self.n_samples)) for w, belief in self._problem.beliefs]
         return [(weight / len(looks), look) for weight, looks in parts for look in looks]
 
     def search_guide(self, q: int) -> Guide:
-        goals = np.stack([look.goal.setting.numpy(force=True) for _, look in self._look_aheads])
-        if not self._case.is_linear:
-            # A nonlinear mechanism is learned best near where it is needed, and a step of its search is costly.
-            return Guide(goals, rough=True, batch=_NETWORK_BATCH)
-        # A straight line is learned best far out, in the goal's direction or against it.
-        direction = goals[0] / max(np.abs(goals[0]).max(), 1e-300)
-        far = direction * (1.0 if self._case.is_pool else _BEYOND_THE_EDGE * self._case.domain.unit.max())
-        return Guide(np.array([goals[0], far, -far]))
+        return self._problem.guide(np.stack([look.goal.setting.numpy(force=True) for _, look in self._look_aheads]))
 
 
 def with_input_constructor(cls: _Acquisition) -> _Acquisition:
@@ -179,12 +167,7 @@ class ShareRemoved(TargetAcquisition):
 
     def search_guide(self, q: int) -> Guide:
         # A subclass or a hook may have changed what is maximized.
-        if (
-            q > 1
-            or not self._case.is_linear
-            or type(self).forward is not TargetAcquisition.forward
-            or self._forward_hooks
-        ):
+        if q > 1 or type(self).forward is not TargetAcquisition.forward or self._forward_hooks:
             return super().search_guide(q)
         if "guide" not in self._cache or self._cache["pending"] is not self.X_pending:
             self._cache.update(guide=self._closed_form(super().search_guide(q)), pending=self.X_pending)
@@ -192,9 +175,8 @@ class ShareRemoved(TargetAcquisition):
 
     def _closed_form(self, guide: Guide) -> Guide:
         """Add the share that remains after the pending settings and one more, where a closed form holds."""
-        looks: list[tuple[float, Any]] = self._look_aheads
         with torch.no_grad():
-            steps = [(weight, look.one_step(self.X_pending)) for weight, look in looks]
+            steps = [(weight, look.one_step(self.X_pending)) for weight, look in self._look_aheads]
             if steps[0][1] is None:
                 return guide
             left = Remainder(steps, self._losses(self._n_pending + 1))

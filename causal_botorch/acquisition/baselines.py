@@ -41,7 +41,7 @@ class _WorstVariable(TargetAcquisition):
         total = X.new_zeros(())
         for weight, look in self._look_aheads:
             noise, _ = look.belief.noise_after(self.n_samples * X.shape[-2])
-            variance = noise / self._case.target.scale.square() * self._variance(look, X)
+            variance = noise / self._problem.target.scale.square() * self._variance(look, X)
             loss = variance.amax(-1) + self.tie_break * variance.mean(-1)
             total = total - weight * loss
         return total
@@ -121,7 +121,7 @@ class MutualInformation(TargetAcquisition):
         masks = []
         for _, look in self._look_aheads:
             equations = look.belief.tangent(look.goal.setting)
-            masks.append((look.now > 0) & (influence(self._case.target, equations) > 0))
+            masks.append((look.now > 0) & (influence(self._problem.target, equations) > 0))
         return masks
 
     def _score(self, X: Tensor) -> Tensor:

@@ -10,9 +10,8 @@ from torch import Tensor
 
 from ..definition.levers import key_of
 from ..errors import InputError
-from ..spaces.actions import Actions
 from ..spaces.base import Space
-from ..spaces.pool import Pool
+from ..spaces.pool import restricted
 from .initial_design import InitialDesign
 
 # How many random settings are tried, as a last resort, for one that is not to be avoided.
@@ -28,17 +27,18 @@ class Batch:
     """Takes the initial design first, then any settings that must be run again, and then the acquisition's best.
 
     Attributes:
-        to_confirm: A function that gives the settings whose one result is in doubt.
+        to_confirm: The settings whose one result is in doubt.
         build: Makes the acquisition function, given the `m x d` pending settings or None.
-        confine: Moves a setting into the safe region, if experiments must be safe.
+        stand_ins: Gives the `k x d` settings that may be run in place of one, the nearest first. Only safety makes
+            them differ from it.
         seeded: A context manager that seeds the random generator from its arguments.
     """
 
     space: Space
     design: InitialDesign
-    to_confirm: Callable[[], Sequence[Tensor]]
+    to_confirm: Sequence[Tensor]
     build: Callable[[Tensor | None], AcquisitionFunction]
-    confine: Callable[[Tensor], Tensor]
+    stand_ins: Callable[[Tensor], Tensor]
     seeded: Callable[..., AbstractContextManager[None]]
     _acqf: AcquisitionFunction | None = None
 
@@ -51,34 +51,31 @@ class Batch:
 
     def _avoiding(self, avoid: Sequence[Tensor], pending: list[Tensor]) -> Tensor:
         domain = self.design.domain
-        space = self.space
         taken = {key_of(row) for row in avoid}
-        if taken and isinstance(domain, Actions):
-            left = [row for row in domain.choices if key_of(row) not in taken]
-            if not left:
-                raise NothingLeftError(
-                    f"The pool has {len(domain.choices)} actions, too few for so many distinct settings."
-                )
-            space = Pool(torch.stack(left))
-        row = self.confine(self._best(space, pending))
+
+        def is_new(X: Tensor) -> Tensor:
+            return torch.tensor([key_of(row) not in taken for row in X])
+
+        space = restricted(self.space, self.design.levers, is_new)[0] if taken else self.space
+        row = self._best(space, pending)
         if key_of(row) in taken:
             # In a box, a corner or a point of a grid can come up again.
-            row = self.confine(self._best(space, [*pending, *avoid, row]))
+            row = self._best(space, [*pending, *avoid, row])
         if key_of(row) not in taken:
             return row
         with self.seeded(len(pending) + 1):
             for _ in range(_TRIES):
-                if key_of(row := self.confine(domain.draw())) not in taken:
+                if key_of(row := self.stand_ins(domain.draw())[0]) not in taken:
                     return row
         raise NothingLeftError("The space has too few settings for so many distinct ones.")
 
     def _best(self, space: Space, pending: list[Tensor]) -> Tensor:
         if (row := self.design.next_setting(pending)) is not None:
-            return row
-        for row in self.to_confirm():
+            return self.design.farthest(self.stand_ins(row), pending)
+        for row in self.to_confirm:
             is_allowed = torch.equal(self.design.domain.project(row), row)
             if is_allowed and not any(torch.equal(row, other) for other in pending):
-                return row
+                return self.stand_ins(row)[0]
 
         X_pending = torch.stack(pending) if pending else None
         if self._acqf is None:
@@ -90,4 +87,4 @@ class Batch:
         with self.seeded(len(pending) + 1):
             settings, _ = space.optimize(self._acqf)
         row = settings[0].detach()
-        return row if row.any() else self.design.in_place_of_control(pending)
+        return self.stand_ins(row if row.any() else self.design.in_place_of_control(pending))[0]

@@ -1,18 +1,14 @@
 """The default for a pool: run the actions that could change the choice, by how much is at stake."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from botorch.models.model import Model
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from ..decision.case import Case
-from ..decision.closed_form.actions import probability_best
-from ..decision.estimate import Estimate
+from ..decision.ranking import Ranking, probability_best
 from ..errors import InputError
 from .base import TargetAcquisition, with_input_constructor
 
@@ -66,13 +62,13 @@ class BestAction(TargetAcquisition):
 
     def _estimate(self) -> Any:
         """The estimate of the pool's actions, which gives draws of their distances."""
-        return self._case.estimate(True, self._seed)
+        return self._problem.estimate(True, self._seed)
 
     @cached_property
     def _stakes(self) -> _Stakes:
-        if not (self._case.is_pool and self._case.target.is_plain):
-            raise InputError("BestAction needs a Pool as its space, and a target with no limits.")
         estimate = self._estimate()
+        if not (isinstance(estimate, Ranking) and self._problem.target.is_plain):
+            raise InputError("BestAction needs a Pool as its space, and a target with no limits.")
         distances, weights = estimate.draw(_DRAWS)
         variance = weights @ (distances - weights @ distances).square() + _TINY
         leader = probability_best(distances, weights).argmax()
@@ -83,7 +79,7 @@ class BestAction(TargetAcquisition):
         # If the leader disappoints, one rival takes its place, not all of them.
         stakes[leader] = torch.zeros_like(variance).index_add(0, winner, regret - winners_part).max()
         # Few draws fall on any one untried action. Where the estimate knows what trying it is worth, that leads.
-        unconfirmed = torch.as_tensor(estimate.unconfirmed()).to(stakes)
+        unconfirmed = estimate.unconfirmed()
         stakes = stakes.where(unconfirmed == 0, _WEIGHT_OF_DRAWS * stakes)
         # Where no draw disputes the leader, the actions that come closest to doing so are next. Only the lower half of
         # their draws counts, since the upper one has a long tail.
@@ -98,9 +94,9 @@ class BestAction(TargetAcquisition):
     @cached_property
     def _fingerprints(self) -> tuple[Tensor, KDTree]:
         """A random `d x 2` projection that tells settings apart, and a tree of the actions' images under it."""
-        choices = self._case.domain.choices.to(self._case.target.values)
+        choices = self._problem.domain.choices.to(self._problem.target.values)
         largest = choices.abs().amax(0)[:, None]
-        projection = self._case.solver.tensor(np.random.default_rng(0).uniform(1, 2, (len(largest), 2)))
+        projection = largest.new_tensor(np.random.default_rng(0).uniform(1, 2, (len(largest), 2)))
         projection = projection / largest.where(largest > 0, 1.0)
         return projection, KDTree((choices @ projection).cpu().numpy())
 
@@ -116,14 +112,3 @@ class BestAction(TargetAcquisition):
         regret, first_run, variance = (field[action] for field in self._stakes)
         earned = regret * runs * variance / (1 + runs * variance) + first_run * variance / (1 + variance)
         return (in_pool * earned / runs).sum(-1)
-
-
-class BestOfScreen(BestAction):
-    """By the estimate that a function makes of the case, in place of the model's own."""
-
-    def __init__(self, model: Model, *, estimate: Callable[[Case], Estimate], **options: Any) -> None:
-        super().__init__(model, **options)
-        self._given = estimate(self._case)
-
-    def _estimate(self) -> Any:
-        return self._given

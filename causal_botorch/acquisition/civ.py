@@ -54,11 +54,11 @@ class CIV(ShareRemoved):
 
     def _measure(self, look: LookAhead) -> measure.Measure:
         """Return the measure over settings that the variance is integrated against."""
-        return measure.uniform(self._case.domain, look)
+        return measure.uniform(self._problem.domain, look)
 
     def _loss(self, look: LookAhead, q: int) -> Quadratic:
         """Return `h` as a function of `u`, with the noise's moments as they will be after `q` experiments."""
-        target = self._case.target
+        target = self._problem.target
         noise, alpha = look.belief.noise_after(self.n_samples * q)
         e = noise / target.scale.square()
         # Known noise has `k = 2 e^2`. Learned noise has `k = e^2 (2 alpha - 1) / (alpha - 2)`, which is this much more.
@@ -80,7 +80,7 @@ class CIV(ShareRemoved):
             e: The `p` expected noise variances, in the units of the distance.
             excess: The `p` amounts by which `k` exceeds `2 e^2`.
         """
-        target = self._case.target
+        target = self._problem.target
         paths = reach(target, look.belief.tangent(look.goal.setting)) * target.scale
         # The basis is `p x m`, and `Q = basis @ basis'`.
         basis = torch.linalg.qr(paths.mT).Q
@@ -150,4 +150,4 @@ class CIVOW(CIV):
 
     def _measure(self, look: LookAhead) -> measure.Measure:
         exact = self.weighting == "exact"
-        return measure.output_weighted(self._case.domain, look, exact=exact, kappa=self.kappa)
+        return measure.output_weighted(self._problem.domain, look, exact=exact, kappa=self.kappa)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..decision.case import Case
+from ..decision.problem import DecisionProblem
 from ..spaces.region import Array
 
 # The Bhattacharyya coefficient of two Gaussians is exp(-1/8) to the power of their squared Mahalanobis distance.
@@ -20,20 +20,20 @@ class Disagreement:
     graphs' predictions of its outcome, as measured by their Bhattacharyya coefficient.
 
     Args:
-        case: The graphs' posteriors, the target and the space.
+        problem: The graphs' posteriors, the target and the space.
         n_samples: The samples in each experiment.
 
     Attributes:
         now: The variance before any experiment, summed over the targeted variables in the units of the distance.
     """
 
-    def __init__(self, case: Case, n_samples: int) -> None:
-        self._case = case
+    def __init__(self, problem: DecisionProblem, n_samples: int) -> None:
+        self._problem = problem
         self._rate = _RATE * n_samples
-        target = case.target
-        weights = target.values.new_tensor([weight for weight, _ in case.beliefs])
-        best = case.estimate(True, 0).nearest[None]
-        means = torch.stack([belief.mean(best)[0] for _, belief in case.beliefs])
+        target = problem.target
+        weights = target.values.new_tensor([weight for weight, _ in problem.beliefs])
+        best = problem.estimate(True, 0).nearest[None]
+        means = torch.stack([belief.mean(best)[0] for _, belief in problem.beliefs])
         differences = (means[:, None] - means) / target.scale
         squared_distances = differences[..., target.known].square().sum(-1)
         # A variance is half the expected squared difference of two independent draws.
@@ -42,14 +42,14 @@ class Disagreement:
 
     def _misfits(self, X: Tensor) -> Tensor:
         """Map `... x d` settings to the `k^2 x ... x p` standardized noise that each graph needs for another's mean."""
-        beliefs = [belief for _, belief in self._case.beliefs]
+        beliefs = [belief for _, belief in self._problem.beliefs]
         means = torch.stack([belief.mean(X) for belief in beliefs])
         parts = []
         for belief in beliefs:
             noise = belief.mean.needed_shift(means) - belief.mean.shift(X)
             parts.append(noise / belief.noise_variance.sqrt())
         misfits = torch.cat(parts)
-        clamp = self._case.levers.clamp(X)
+        clamp = self._problem.levers.clamp(X)
         if clamp is None:
             return misfits
         is_clamped, _ = clamp
@@ -64,7 +64,7 @@ class Disagreement:
     @cached_property
     def _affine(self) -> tuple[Array, Array]:
         """The `k^2 x 1 x p` offset and `k^2 x d x p` slope of `_misfits`, which is affine if nothing is clamped."""
-        d = len(self._case.levers)
+        d = len(self._problem.levers)
         # The rows are a unit dose of each lever, and then the control.
         misfits = self._misfits(torch.eye(d + 1, d, dtype=torch.float64)).numpy()
         offset = misfits[:, -1:]

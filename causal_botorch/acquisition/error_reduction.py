@@ -37,21 +37,21 @@ class ErrorReduction(ShareRemoved):
     """
 
     def _goals(self, belief: Belief) -> list[Goal]:
-        return self._case.aim.attainable_goals(belief)
+        return self._problem.aim.attainable_goals(belief)
 
     def _loss(self, look: LookAhead, q: int) -> Quadratic:
         belief = look.belief
-        g = influence(self._case.target, belief.tangent(look.goal.setting))
-        rho = self._case.shrinkage(belief).clamp_min(_LEAST_SHRINKAGE)
+        g = influence(self._problem.target, belief.tangent(look.goal.setting))
+        rho = self._problem.shrinkage(belief).clamp_min(_LEAST_SHRINKAGE)
         linear = g * belief.noise_variance * rho
         return Quadratic(linear=linear, square=torch.zeros_like(linear))
 
     @cached_property
     def _between(self) -> Disagreement | None:
         """The variance between the graphs, or None if there is one graph or they all agree."""
-        if len(self._case.beliefs) <= 1:
+        if len(self._problem.beliefs) <= 1:
             return None
-        between = Disagreement(self._case, self.n_samples)
+        between = Disagreement(self._problem, self.n_samples)
         return between if between.now > 0 else None
 
     def _score(self, X: Tensor) -> Tensor:

@@ -1,256 +1,199 @@
-"""The acquisition functions for a target with an objective or limits."""
+"""The acquisition function for a target with an objective or limits: expected improvement within those."""
 
-from collections.abc import Callable
-from functools import cached_property, partial
-from typing import Any, cast
+import math
+from typing import Any
 
-import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction, GenericMCObjective, qLogExpectedImprovement, qUpperConfidenceBound
-from botorch.acquisition.logei import qLogProbabilityOfFeasibility
-from botorch.acquisition.multi_objective.logei import qLogExpectedHypervolumeImprovement
-from botorch.acquisition.multi_objective.objective import WeightedMCMultiOutputObjective
+from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
-from botorch.sampling import MCSampler
-from botorch.sampling.get_sampler import get_sampler
-from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 from botorch.utils.multi_objective.hypervolume import infer_reference_point
 from botorch.utils.multi_objective.pareto import is_non_dominated
+from botorch.utils.safe_math import log_fatplus
+from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from ..decision.case import Case
-from ..decision.search import MonteCarloSolver, spread_of
-from ..definition.levers import key_of
-from ..definition.target import Target
-from ..models.base import predicted
-from ..seeding import normals, whole_below
+from ..decision.feasibility import deviation, keeps_limits, log_feasible
+from ..decision.problem import DecisionProblem
+from ..models.base import draws_beside, pointwise_draws
+from ..seeding import normals, seeded, whole_below
+from ..spaces.maximize import spread_of
 from ..spaces.search import Guide, Guided
-from .barriers import Weighted, limit_barrier
-from .noisy_improvement import NoisyImprovement
 
-_DRAWS = 64
-# An objective is measured in this share of its spread over the space, so that BoTorch's default smoothing is slight.
-_UNIT_SHARE = 0.01
-# What is left to gain is often close to the best so far. So a search also starts from points around the few best
-# settings, at these distances as shares of the space's width.
-_HINT_CENTERS = 3
-_HINT_DISTANCES = torch.logspace(-3, -0.7, 48, dtype=torch.float64)
-# The predicted optimum is only a start, so its own search has at most so many steps.
-_STEPS_TO_OPTIMUM = 25
-# BoTorch's `beta`: the bound is the root of this many standard deviations above the mean.
-UCB_BETA = 2.0
-
-
-def sampler(model: Model, X: Tensor, draws: int) -> MCSampler:
-    """A sampler for the model's posterior, with a seed from `generator()`."""
-    return get_sampler(cast(Any, model.posterior(X[:1])), torch.Size([draws]), seed=whole_below(1_000_000))
-
-
-def constraints_of(target: Target, units: Tensor) -> list[Callable[[Tensor], Tensor]]:
-    """For each of `k` limits, by how many of its `k` units `... x p` means break it, as BoTorch takes constraints."""
-
-    def excess(k: int, means: Tensor) -> Tensor:
-        return target.violations(means)[..., k] / units[k]
-
-    return [partial(excess, k) for k in range(len(units))]
+_DRAWS = 128
+# The search starts around so many of the best tried settings.
+_LEADERS = 3
+# The improvement is smoothed over this share of its standard deviation, so that it has a slope where no draw gains.
+_SMOOTHING = 0.02
+# The noise of an experiment is read from so many simulated samples, at the best tried setting.
+_REPEATS = 64
+# Each draw measures the hypervolume along so many directions.
+_DIRECTIONS = 8
+_LEAST_SHARE = 1e-12
+_TINY = 1e-100
+_INCUMBENT_CHANCE = 0.95
+_JOINT = 1
+_PLUG_IN = True
+_NOISE = 1.0
+_POWER = 1.0
+_OPTIMUM = 0
+_MARGIN = 0.0
 
 
-def utility_of(target: Target, unit: Tensor | float = 1.0) -> GenericMCObjective:
-    """The target's utility in this unit, as a BoTorch objective."""
+class Improvement(AcquisitionFunction, Guided):
+    """The log of the expected improvement, counted in the draws that keep the limits.
 
-    def utility(samples: Tensor, X: Tensor | None = None) -> Tensor:
-        return target.utility(samples) / unit
+    The improvement is on the best expected utility of a tried setting that is sure to keep the limits, and on the
+    pending settings. Those are drawn once, and each candidate is drawn given them, so they add little to its cost.
 
-    return GenericMCObjective(utility)
+    A gain that is far smaller than the noise could never be shown. So the value is multiplied by the factor of the
+    augmented expected improvement (Huang et al., 2006).
 
+    Args:
+        model, target, space, scale, X_pending, n_samples: As in `CIV`.
+        X_baseline: The `k x d` settings that have results, at least one.
+        optimism: The factor by which the spread of a new setting's gain is widened. Above 1, it explores more.
+        repeats: Whether the best tried setting may be run again, as it must be where there is nothing near it.
+    """
 
-class _Hinted(Guided):
-    hints: np.ndarray
+    _log = True
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        target: Any,
+        space: Any,
+        scale: Any,
+        X_pending: Tensor | None,
+        X_baseline: Tensor,
+        n_samples: int = 1,
+        optimism: float = 1.0,
+        repeats: bool = False,
+    ) -> None:
+        super().__init__(model)
+        self._problem = problem = DecisionProblem(model, target, space, scale, "This acquisition")
+        self._optimism = optimism
+        self._repeats = repeats
+        self._seed = whole_below(2**31)
+        # A setting outside the space cannot be chosen, so the nearest one inside is what there is to improve on.
+        tried = problem.domain.project(X_baseline).unique(dim=0)
+        self._pointwise = pointwise_draws(problem.beliefs, _DRAWS)
+        with torch.no_grad():
+            means = self._pointwise(tried)
+            chances = keeps_limits(problem.target, means).to(means).mean(0)
+            self._expected = means.mean(0)
+            self._is_sure = chances >= _INCUMBENT_CHANCE
+            self._prepare(means)
+            self._leaders = tried[self._promise(chances).argsort(descending=True, stable=True)]
+            repeats = problem.beliefs[0][1].repeats(self._leaders[0], _REPEATS)
+            self._noise_variance = _NOISE * self._outcomes(repeats).var(0) / n_samples
+            top = means[:, self._promise(chances).topk(min(3, len(tried))).indices]
+            self._margin = _MARGIN * deviation(problem.target.violations(top)).amin(0)
+        self.set_X_pending(X_pending)
+
+    def _prepare(self, means: Tensor) -> None:
+        """Set the least value from `s x k x p` draws at the tried settings. It is the best if none keeps the limits."""
+        utility = self._problem.target.utility(means)
+        self._least = utility.mean(0).min() - utility.std()
+
+    def _values(self, means: Tensor) -> Tensor:
+        """Turn `s x r x p` draws into `s x r x v` values, on each of which an improvement counts."""
+        return self._problem.target.utility(means)[..., None]
+
+    def _promise(self, chances: Tensor) -> Tensor:
+        """Rate the `k` tried settings as places to start from, given their chances of keeping the limits."""
+        utility = self._problem.target.utility(self._expected)
+        return (utility - self._least) * (chances + _LEAST_SHARE)
+
+    def _outcomes(self, means: Tensor) -> Tensor:
+        """Turn `... x p` means into `... x (1 + l)` values: the utility, and then the violation of each limit."""
+        target = self._problem.target
+        return torch.cat([target.utility(means)[..., None], target.violations(means)], -1)
+
+    @torch.no_grad()
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Count these `m x d` settings as submitted but not yet observed."""
+        super().set_X_pending(X_pending)
+        problem = self._problem
+        if _JOINT and not self._repeats:
+            X_pending = torch.cat([self._leaders[:_JOINT], *([] if X_pending is None else [X_pending])])
+        if X_pending is None:
+            self._draws = self._pointwise
+            pending = self._draws(self._leaders[:1])[:, :0]
+        else:
+            # Each place of a batch has new draws, since the earlier places have taken the gains of the old ones.
+            with seeded(self._seed, len(X_pending)):
+                pending, self._draws = draws_beside(problem.beliefs, X_pending, _DRAWS)
+        rivals = torch.cat([self._expected.expand(len(pending), -1, -1), pending], 1)
+        kept = (problem.target.violations(pending) + self._margin <= 0).all(-1)
+        counts = torch.cat([self._is_sure.expand(len(pending), -1) & _PLUG_IN, kept], 1)
+        self._best = self._values(rivals).where(counts[..., None], self._least).amax(1, keepdim=True)
+
+    @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
+    def forward(self, X: Tensor) -> Tensor:
+        """Score `batch x 1 x d` settings. Returns `batch` values."""
+        means = self._draws(X.reshape(-1, X.shape[-1]).to(self._best))
+        gain = self._values(means) - self._best
+        gain = gain.mean(0).lerp(gain, self._optimism)
+        smoothing = _SMOOTHING * deviation(-gain)
+        log_gain = _POWER * (log_fatplus(gain / smoothing) + smoothing.log())
+        log_gain = log_gain + log_feasible(self._problem.target.violations(means) + self._margin)[..., None]
+        log_mean = log_gain.logsumexp((0, -1)) - math.log(len(gain) * gain.shape[-1])
+        return (log_mean + self._log_share_learned(means)).view(X.shape[:-2]).to(X)
+
+    def _log_share_learned(self, means: Tensor) -> Tensor:
+        """The `r` logs of the share of its standard deviation that an experiment would take from an outcome.
+
+        That share is `1 - sqrt(noise / (variance + noise))`, for the outcome of which the experiment teaches most.
+
+        Args:
+            means: `s x r x p` draws.
+        """
+        ratio = (self._outcomes(means).var(0) / (self._noise_variance + _TINY)).amax(-1)
+        return (_LEAST_SHARE - torch.expm1(-ratio.log1p() / 2)).log()
 
     def search_guide(self, q: int) -> Guide:
-        return Guide(self.hints, rough=True)
+        """What is left to gain is often close to the best so far."""
+        hints = self._leaders[:_LEADERS]
+        if _OPTIMUM:
+            if not hasattr(self, "_optimum"):
+                self._optimum = self._problem.solver.for_system(self._problem.beliefs[0][1].mean)
+            hints = torch.cat([self._optimum[None], hints[:-1]])
+        return Guide(hints.numpy(force=True), rough=True)
 
 
-class _NoisyImprovement(_Hinted, NoisyImprovement): ...
+class HypervolumeImprovement(Improvement):
+    """The same for the hypervolume, with each maximized or minimized variable as one of `m` objectives.
 
-
-class _Improvement(_Hinted, qLogExpectedImprovement): ...
-
-
-class _Feasibility(_Hinted, qLogProbabilityOfFeasibility): ...
-
-
-class _Bound(_Hinted, qUpperConfidenceBound): ...
-
-
-class _Hypervolume(_Hinted, qLogExpectedHypervolumeImprovement): ...
-
-
-class _Parts:
-    """What BoTorch's acquisition functions need of a case."""
-
-    def __init__(self, model: Model, target: Any, space: Any, scale: Any, X_pending: Tensor | None) -> None:
-        self.model = model
-        self.case = Case(model, target, space, scale, "This acquisition")
-        self.solver = cast(MonteCarloSolver, self.case.solver)
-        self.target = self.case.target
-        self._X_pending = X_pending
-
-    @cached_property
-    def means(self) -> Tensor:
-        """The `k x p` predictions at the solver's candidates, which show how much each variable varies."""
-        return predicted(self.case.beliefs, self.solver.candidates)
-
-    @property
-    def constraints(self) -> list[Callable[[Tensor], Tensor]]:
-        return constraints_of(self.target, spread_of(self.target.violations(self.means)))
-
-    @property
-    def objective(self) -> GenericMCObjective:
-        return utility_of(self.target, self.unit)
-
-    @property
-    def unit(self) -> Tensor:
-        return _UNIT_SHARE * spread_of(self.target.utility(self.means))
-
-    @property
-    def common(self) -> dict[str, Any]:
-        return {"sampler": sampler(self.model, self.solver.candidates, _DRAWS), "X_pending": self._X_pending}
-
-    def feasibility(self, settings: Tensor) -> AcquisitionFunction:
-        """The log of the chance of keeping the limits, with a search that starts around `k x d` settings too."""
-        return self.near(_Feasibility(self.model, self.constraints, **self.common), settings)
-
-    def near(self, acqf: Any, settings: Tensor) -> AcquisitionFunction:
-        """Let the search start around `k x d` settings too."""
-        lower, upper = self.case.domain.bounds
-        count = len(_HINT_DISTANCES)
-        steps = normals(count, len(lower)) * (upper - lower) * _HINT_DISTANCES[:, None]
-        hints = (settings.cpu()[torch.arange(count) % len(settings)] + steps).numpy(force=True)
-        hints = np.vstack([settings[:1].numpy(force=True), hints])
-        if not self.case.is_pool:
-            # Small steps are rounded away on a grid, so its own moves are added.
-            centers = settings[:_HINT_CENTERS, None].numpy(force=True)
-            hints = np.vstack([hints, *(move for center in centers for move in self.case.domain.neighbours(center))])
-        acqf.hints = hints
-        return acqf
-
-    def within_reach_of_limits(self, acqf: AcquisitionFunction) -> AcquisitionFunction:
-        """Keep an acquisition function on a log scale from going far past a limit."""
-        if not self.target.has_limits:
-            return acqf
-        terms = self.solver.terms(self.case.beliefs, self.solver.draws)
-
-        def barrier(X: Tensor) -> Tensor:
-            judged = self.solver.judge(terms, X.reshape(-1, X.shape[-1]))
-            return limit_barrier(judged.excess, judged.std + 1e-9 * judged.excess.abs()).view(X.shape[:-1])
-
-        return Weighted(acqf, barrier, self.solver.candidates)
-
-
-def improvement(
-    model: Model,
-    *,
-    target: Any,
-    space: Any,
-    scale: Any,
-    X_pending: Tensor | None,
-    X_baseline: Tensor,
-    optimism: float = 1.0,
-    n_samples: int = 1,
-) -> AcquisitionFunction:
-    """The log of the expected improvement of the utility, within the limits.
-
-    It is the improvement on the best of the `k x d` tried settings `X_baseline`, to which a repeat adds nothing. In a
-    pool whose actions must be repeated to be told apart, it is the improvement on the best expected utility instead.
-    With limits alone, it is the chance of keeping them. `NoisyImprovement` describes `optimism` and
-    `n_samples`.
+    Up to a constant, a hypervolume is the mean over directions `w` of `max_y min_i (y_i / w_i)^m`, where `y` is
+    measured from the reference point (Golovin and Zhang, 2020). So its improvement is a mean of ordinary ones, and
+    needs no sum over the subsets of the pending settings. A limit on an objective is its reference.
     """
-    parts = _Parts(model, target, space, scale, X_pending)
-    case = parts.case
-    solver = parts.solver
-    if not (parts.target.count or parts.target.has_objective):
-        return parts.feasibility(solver.on_average(case.beliefs)[None])
-    if not _needs_repeats(case, X_baseline):
-        acqf = _NoisyImprovement(model, case, _allowed(case, X_baseline), X_pending, optimism, n_samples)
-        centers = acqf.incumbents[:_HINT_CENTERS]
-        if not (case.is_pool or parts.target.has_limits):
-            # The search for an improvement is short, and could not follow a narrow valley to the predicted optimum.
-            means = [(weight, belief.mean, parts.target.filled) for weight, belief in case.beliefs]
-            optimum = solver.best(partial(solver.judge, means), _STEPS_TO_OPTIMUM, centers[:1])
-            centers = torch.cat([optimum[None], centers[:-1]])
-        return parts.near(acqf, centers)
 
-    best = solver.on_average(case.beliefs)[None]
-    terms = solver.terms(case.beliefs, solver.draws)
-    if solver.judge(terms, best).chance < 0.5:
-        return parts.feasibility(best)
-    best_f = sum(weight * parts.target.utility(system(best)).mean() for weight, system, _ in terms) / parts.unit
-    plain = _Improvement(
-        model, best_f, objective=parts.objective, constraints=parts.constraints or None, **parts.common
-    )
-    return parts.within_reach_of_limits(parts.near(plain, best))
+    def _prepare(self, means: Tensor) -> None:
+        target = self._problem.target
+        self._columns = target.direction.nonzero()[:, 0]
+        signs = target.direction[self._columns].sign()
+        values = self._expected[:, self._columns] * signs
+        feasible = values[self._is_sure] if self._is_sure.any() else values
+        limits = target.lower.where(target.direction > 0, target.upper)[self._columns] * signs
+        reference = limits.where(limits.isfinite(), infer_reference_point(feasible[is_non_dominated(feasible)]))
+        units = (feasible.amax(0) - reference).maximum(spread_of(means[..., self._columns].flatten(0, 1)))
+        directions = torch.nn.functional.normalize(normals(len(means), 1, _DIRECTIONS, len(signs)).abs(), dim=-1)
+        self._reference = reference * signs
+        self._factors = signs / (units * directions.to(means))
+        self._least = means.new_zeros(())
 
+    def _values(self, means: Tensor) -> Tensor:
+        lengths = ((means[..., None, self._columns] - self._reference) * self._factors).amin(-1)
+        # Behind the reference point nothing is gained, and the length itself keeps a slope.
+        return lengths.relu() ** len(self._columns) + lengths.clamp_max(0)
 
-def _needs_repeats(case: Case, tried: Tensor) -> bool:
-    """Whether the space is a pool that has no untried action, or whose actions say little about each other."""
-    if not case.is_pool:
-        return False
-    return case.is_linear or {key_of(row) for row in case.domain.choices} <= {key_of(row) for row in tried}
+    def _promise(self, chances: Tensor) -> Tensor:
+        """How often each tried setting reaches furthest along a direction."""
+        values = self._values(self._expected[None]).relu() * chances[:, None]
+        return (values == values.amax(1, keepdim=True)).sum((0, -1))
 
-
-def _allowed(case: Case, settings: Tensor) -> Tensor:
-    """Move `k x d` settings into the space. One outside it is nothing to improve on, since it cannot be chosen."""
-    if not case.is_pool:
-        return case.domain.project(settings)
-    nearest = torch.stack([case.domain.project(row) for row in settings])
-    # The nearest action would pass for a tried one and never be run, so it serves only if no action was tried.
-    is_action = (nearest == settings).all(-1)
-    return (nearest[is_action] if is_action.any() else nearest).unique(dim=0)
-
-
-def upper_bound(model: Model, *, target: Any, space: Any, scale: Any, X_pending: Tensor | None) -> AcquisitionFunction:
-    """The upper confidence bound of the objective."""
-    parts = _Parts(model, target, space, scale, X_pending)
-    best = parts.solver.on_average(parts.case.beliefs)[None]
-    return parts.near(_Bound(model, UCB_BETA, objective=parts.objective, **parts.common), best)
-
-
-def _reference_point(values: Tensor, floors: Tensor) -> Tensor:
-    """For `n x m` values to maximize: the `m` floors, and where there is none, a little below the Pareto frontier."""
-    return floors.where(floors.isfinite(), infer_reference_point(values[is_non_dominated(values)]))
-
-
-def hypervolume(
-    model: Model,
-    *,
-    target: Any,
-    space: Any,
-    scale: Any,
-    X_pending: Tensor | None,
-    X_baseline: Tensor,
-) -> AcquisitionFunction:
-    """Log expected hypervolume improvement, with each maximized or minimized variable as an objective of its own.
-
-    The frontier so far is that of the means predicted at the settings tried. A limit on an objective is its threshold.
-    """
-    parts = _Parts(model, target, space, scale, X_pending)
-    X_baseline = _allowed(parts.case, X_baseline)
-    means = predicted(parts.case.beliefs, X_baseline)
-    is_feasible = (parts.target.violations(means) <= 0).all(-1)
-    if not is_feasible.any():
-        return parts.feasibility(X_baseline)
-    columns = parts.target.direction.nonzero()[:, 0]
-    factors = parts.target.direction[columns].sign() / (_UNIT_SHARE * spread_of(parts.means[:, columns]))
-    values = means[is_feasible][:, columns] * factors
-    floors = parts.target.lower.where(parts.target.direction > 0, parts.target.upper)[columns] * factors
-    reference = _reference_point(values, floors)
-    acqf = _Hypervolume(
-        model,
-        reference,
-        cast(Any, FastNondominatedPartitioning(reference, values)),
-        objective=WeightedMCMultiOutputObjective(factors, columns.tolist()),
-        constraints=parts.constraints or None,
-        **parts.common,
-    )
-    return parts.within_reach_of_limits(parts.near(acqf, X_baseline[is_feasible][is_non_dominated(values)]))
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        super().set_X_pending(X_pending)
+        self._best = self._best.relu()

@@ -1,5 +1,6 @@
 """The first experiments, which no model chooses."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,13 +24,13 @@ _INTERIOR_POINTS = 64
 
 
 @dataclass(frozen=True)
-class InitialDesign:
+class InitialDesign(ABC):
     """The control, or else the middle of the space, and then Sobol points: nothing is expected of an untried lever.
 
     Attributes:
         get_observed: A function that gives the `k x d` distinct settings that have samples. Most steps need none.
         failed: The settings that gave none. They count as run, and are not run again.
-        is_nonlinear: Whether every lever's effect has to be learned, and not only those of the unlabelled ones.
+        learns_all: Whether every lever's effect has to be learned, and not only those of the unlabelled ones.
         needs_control: Whether the target is measured from the control.
         is_flat: Whether all results are equal, which leaves a model nothing to steer by. The design then goes on.
     """
@@ -38,7 +39,7 @@ class InitialDesign:
     domain: Domain
     get_observed: Callable[[], Tensor]
     failed: Tensor
-    is_nonlinear: bool
+    learns_all: bool
     seed: int
     needs_control: bool
     is_flat: bool
@@ -56,20 +57,51 @@ class InitialDesign:
 
     def next_setting(self, pending: list[Tensor]) -> Tensor | None:
         """The `d` values to run after the pending settings, or None once the design is over."""
-        if not (self.is_nonlinear or self.levers.unlabelled or self.needs_control):
+        if not (self.learns_all or self.levers.unlabelled or self.needs_control):
             return None
         has_control = any(not row.any() for row in (*self.observed, *pending))
         if self.needs_control and not has_control and not self.domain.project(self._control).any():
             return self._control
-        if isinstance(self.domain, Actions):
-            return self._next_action(self.domain, self._planned(pending)) if self.is_nonlinear else None
-        return self._next_point(self.domain, self._planned(pending))
+        return self._next(self._planned(pending))
+
+    def farthest(self, X: Tensor, pending: list[Tensor]) -> Tensor:
+        """Of `k x d` settings, the one that is farthest from all that were run or are pending. The first wins a tie."""
+        if len(X) == 1 or not len(planned := self._planned(pending)):
+            return X[0]
+        gaps = ((X[:, None] - planned) / self.domain.typical_doses).nan_to_num().norm(dim=-1)
+        return X[gaps.amin(-1).argmax()]
 
     def _is_long_enough(self, planned: Tensor, parameters: int) -> bool:
         return len(planned) > min(_MOST_POINTS, 2 * parameters) and len(self.observed) > 1 and not self.is_flat
 
-    def _next_point(self, region: Region, planned: Tensor) -> Tensor | None:
-        unknown = slice(None) if self.is_nonlinear else self.levers.unlabelled
+    def _shares(self, planned: Tensor) -> np.ndarray:
+        """Sobol points in the unit cube from this place on. They go by position, since a lab rounds its settings."""
+        count, d = planned.shape
+        engine = SobolEngine(d, scramble=True, seed=self.seed % 2**63)
+        return engine.draw(2 * count + _MOST_POINTS, dtype=torch.float64)[max(0, count - 1) :].numpy()
+
+    def in_place_of_control(self, pending: list[Tensor]) -> Tensor:
+        """What to run where a model asks for the control: that, unless it is a repeat and some lever is unknown."""
+        other = None if self.observed.any(-1).all() else self._besides_control(self._planned(pending))
+        return self._control if other is None else other
+
+    @abstractmethod
+    def _next(self, planned: Tensor) -> Tensor | None:
+        """The `d` values to run after `k x d` planned settings, if the design goes on."""
+
+    @abstractmethod
+    def _besides_control(self, planned: Tensor) -> Tensor | None:
+        """The `d` values of a setting that tries an unknown lever, if one is still needed."""
+
+
+class RegionDesign(InitialDesign):
+    """The design in a ball or a box."""
+
+    domain: Region
+
+    def _next(self, planned: Tensor) -> Tensor | None:
+        region = self.domain
+        unknown = slice(None) if self.learns_all else self.levers.unlabelled
         if not region.free[unknown].any():
             return None
         if not len(planned):
@@ -96,19 +128,11 @@ class InitialDesign:
 
     @cached_property
     def _interior(self) -> np.ndarray | None:
-        assert isinstance(self.domain, Region)
         return interior_points(self.domain, _INTERIOR_POINTS, self.seed % 2**31)
 
     @property
     def _is_constrained(self) -> np.ndarray:
-        assert isinstance(self.domain, Region)
         return np.abs(self.domain.rows).sum(0) > 0
-
-    def _shares(self, planned: Tensor) -> np.ndarray:
-        """Sobol points in the unit cube from this place on. They go by position, since a lab rounds its settings."""
-        count, d = planned.shape
-        engine = SobolEngine(d, scramble=True, seed=self.seed % 2**63)
-        return engine.draw(2 * count + _MOST_POINTS, dtype=torch.float64)[max(0, count - 1) :].numpy()
 
     def _spread_point(self, region: Region, planned: Tensor) -> Tensor | None:
         shares = self._shares(planned)
@@ -139,10 +163,21 @@ class InitialDesign:
         gaps = (coordinates[:, None] - planned.numpy() @ directions.T) / spread
         return points[np.square(gaps).sum(-1).min(-1).argmax()]
 
-    def _next_action(self, actions: Actions, planned: Tensor) -> Tensor | None:
+    def _besides_control(self, planned: Tensor) -> Tensor | None:
+        # Such as a parameter that is a node with a lever of its own: with no noise, it moves nothing until it is moved.
+        return self._spread_point(self.domain, planned) if len(self.observed) == 1 else None
+
+
+class PoolDesign(InitialDesign):
+    """The design among a pool's actions."""
+
+    domain: Actions
+
+    def _next(self, planned: Tensor) -> Tensor | None:
         """The untried action that is nearest to the next point of the design for the pool's bounding box."""
+        actions = self.domain
         lower, upper = actions.bounds
-        if self._is_long_enough(planned, int((lower < upper).sum())):
+        if not self.learns_all or self._is_long_enough(planned, int((lower < upper).sum())):
             return None
         untried = actions.choices[~(actions.choices[:, None] == planned).all(-1).any(-1)]
         if not len(untried):
@@ -150,15 +185,7 @@ class InitialDesign:
         shares = torch.from_numpy(self._shares(planned)[0]) if len(planned) else 0.5
         return untried[((untried - lower) / (upper - lower).clamp_min(1e-300) - shares).square().sum(-1).argmin()]
 
-    def in_place_of_control(self, pending: list[Tensor]) -> Tensor:
-        """What to run where a model asks for the control: that, unless it is a repeat and some lever is unknown."""
-        if self.observed.any(-1).all():
-            return self._control
-        planned = self._planned(pending)
-        if isinstance(self.domain, Actions):
-            choices = self.domain.choices
-            is_untried = ((choices != 0) & ~planned.any(0))[:, self.levers.unlabelled].any(-1)
-            return choices[is_untried][0] if is_untried.any() else self._control
-        # Such as a parameter that is a node with a lever of its own: with no noise, it moves nothing until it is moved.
-        point = self._spread_point(self.domain, planned) if len(self.observed) == 1 else None
-        return self._control if point is None else point
+    def _besides_control(self, planned: Tensor) -> Tensor | None:
+        choices = self.domain.choices
+        is_untried = ((choices != 0) & ~planned.any(0))[:, self.levers.unlabelled].any(-1)
+        return choices[is_untried][0] if is_untried.any() else None

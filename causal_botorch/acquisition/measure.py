@@ -6,6 +6,8 @@ acquisition only through the `p x p` matrix `W = E[(a - b) (a - b)']`.
 
 import math
 from dataclasses import dataclass
+from functools import singledispatch
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -58,7 +60,8 @@ class Measure:
         return torch.stack([(factor * weights) @ factor.mT for factor, weights in parts]).sum(0)
 
 
-def uniform(domain: Domain, look: LookAhead) -> Measure:
+@singledispatch
+def uniform(domain: Any, look: LookAhead) -> Measure:
     """Return CIV's measure, which is uniform on a ball's surface, in a box, or over a pool.
 
     Args:
@@ -67,15 +70,18 @@ def uniform(domain: Domain, look: LookAhead) -> Measure:
     """
     goal = look.goal
     equations = look.belief.tangent(goal.setting)
-    if isinstance(domain, Actions):
-        # The shifts are read off the predicted means, so that a clamp counts as the shift that it amounts to.
-        means = equations(domain.choices.to(goal.shift))
-        rows = equations.needed_shift(means) - goal.shift
-        return Measure(equations, rows, weights=rows.new_full((len(rows),), 1 / len(rows)))
     mean, variance, coupling = domain.moments
     center = equations.shift(goal.shift.new_tensor(mean)[None])
     rows = torch.cat([center - goal.shift, center])
     return Measure(equations, rows, weights=rows.new_tensor([1.0, coupling]), doses=goal.shift.new_tensor(variance))
+
+
+@uniform.register
+def _over_actions(domain: Actions, look: LookAhead) -> Measure:
+    equations = look.belief.tangent(look.goal.setting)
+    # The shifts are read off the predicted means, so that a clamp counts as the shift that it amounts to.
+    rows = equations.needed_shift(equations(domain.choices.to(look.goal.shift))) - look.goal.shift
+    return Measure(equations, rows, weights=rows.new_full((len(rows),), 1 / len(rows)))
 
 
 def output_weighted(domain: Domain, look: LookAhead, *, exact: bool, kappa: float) -> Measure:

@@ -4,13 +4,12 @@ import math
 from abc import abstractmethod
 from dataclasses import replace
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..decision.closed_form.actions import ActionEstimate, probability_best
+from ..decision.ranking import probability_best
 from ..seeding import generator, normals
 from ..spaces.region import Array, Region
 from ..spaces.search import Guide
@@ -55,7 +54,7 @@ class Proposal(TargetAcquisition):
         return Guide(proposal[None], objective if q == 1 else None)
 
     def _random(self) -> Tensor:
-        return self._case.domain.draw().to(self._case.target.values)
+        return self._problem.domain.draw().to(self._problem.target.values)
 
 
 class Random(Proposal):
@@ -69,37 +68,41 @@ class Greedy(Proposal):
     """The present estimate of the best setting. In a ball it is scaled to the surface."""
 
     def _propose(self) -> Tensor:
-        case = self._case
-        region = case.domain
-        if case.is_pool or not (case.target.is_plain and region.is_ball and region.free.all()):
-            return case.solver.on_average(case.beliefs)
+        problem = self._problem
+        region = problem.domain
+        if not (problem.target.is_plain and region.is_ball and region.free.all()):
+            return problem.solver.on_average(problem.beliefs)
         wide = Region.of(
             _WIDENING * region.lower, _WIDENING * region.upper, _WIDENING * region.radius, region.max_active
         )
-        best = replace(case.solver, domain=wide).on_average(case.beliefs)
+        best = replace(problem.solver, domain=wide).on_average(problem.beliefs)
         length = float(best.norm())
         return region.project(best * (region.radius / length)) if 0 < length < math.inf else self._random()
 
 
 class Thompson(Proposal):
-    """The best setting of a system drawn from the posterior, with a new draw for each setting of a batch.
-
-    In a pool, a draw is kept with the squared share of its action's variance that one more experiment would
-    remove. Otherwise a well-measured action that merely leads would be run for ever.
-    """
+    """The best setting of a system drawn from the posterior, with a new draw for each setting of a batch."""
 
     _draws = True
 
+    def _propose(self) -> Tensor:
+        problem = self._problem
+        weights, beliefs = zip(*problem.beliefs, strict=True)
+        belief = beliefs[int(torch.tensor(weights).multinomial(1, generator=generator()))]
+        return problem.solver.for_system(belief.draw(normals(belief.draw_size).to(problem.target.values))[0])
+
+
+class ThompsonInPool(Thompson):
+    """The same for a target of values in a pool, where a well-measured action that merely leads would be run for ever.
+
+    So a draw is kept with the squared share of its action's variance that one more experiment would remove.
+    """
+
     @cached_property
     def _odds(self) -> Tensor:
-        estimate = cast(ActionEstimate, self._case.estimate(True, self._seed))
+        estimate = self._problem.estimate(True, self._seed)
         variance = self.n_samples * estimate.relative_variance()
         return probability_best(*estimate.draw(_POOL_DRAWS)) * ((variance / (1 + variance)).square() + 1e-100)
 
     def _propose(self) -> Tensor:
-        case = self._case
-        if case.is_pool and case.target.is_plain:
-            return case.domain.choices[int(self._odds.cpu().multinomial(1, generator=generator()))].to(self._odds)
-        weights, beliefs = zip(*case.beliefs, strict=True)
-        belief = beliefs[int(torch.tensor(weights).multinomial(1, generator=generator()))]
-        return case.solver.for_system(belief.draw(normals(belief.draw_size).to(case.target.values))[0])
+        return self._problem.domain.choices[int(self._odds.cpu().multinomial(1, generator=generator()))].to(self._odds)

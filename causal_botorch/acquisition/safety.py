@@ -1,45 +1,68 @@
-"""The settings at which an experiment is likely to keep the limits."""
+"""The settings at which an experiment is safe: near a run that kept the limits, and likely to keep them too."""
 
-from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..definition.observations import Observation
+from ..decision.feasibility import deviation, excess_at, probability_feasible
 from ..definition.target import Target
 from ..errors import InputError
-from ..models.base import POINTWISE_DRAWS, Beliefs
-from ..spaces.actions import Actions
+from ..models.base import POINTWISE_DRAWS, Beliefs, System, pointwise_draws
+from ..seeding import seeded
 from ..spaces.base import Domain
-from ..spaces.region import Region
 
 # A search presses against the edge of the region, and finds where the model's error flatters it. So it aims at this
 # share of the risk that is allowed.
 _SHARE_OF_RISK = 0.5
 # What is safe is close to what was run, where little is left to gain. Plain expected improvement would creep along the
-# limit, so the spread of its gains is widened by this factor. It was set on the benchmark's culture.
+# limit, so the spread of its gains is widened by this factor.
 OPTIMISM = 3.0
 # A model of a few safe runs can be sure of what it has never seen. So a new setting is also within this distance of a
-# run that kept the limits, where the whole range of a lever is 1. Taking another option counts as the second distance.
+# run that kept the limits, where the whole range of a lever is 1. One step or another option counts at most the second.
 _REACH = 0.35
-_OTHER_OPTION = 0.2
+_ONE_STEP = 0.2
 # The log of a setting's weight falls by this for each standard deviation, or each reach, that it is outside.
 _STEEPNESS = 100.0
-_SEARCH_DRAWS = 32
+# Safe settings are looked for beside the safe runs, and among so many random ones.
+_SAMPLES = 256
 # A setting that is outside is moved towards a safe one. These shares of the way from there are tried.
-_SHARES = np.r_[np.linspace(0.98, 0.1, 23), 0.05, 0.02, 0.0]
+_SHARES = torch.from_numpy(np.r_[np.linspace(0.98, 0.1, 23), 0.05, 0.02, 0.0])
 
 
-def safe_runs(observations: Sequence[Observation], target: Target) -> list[Tensor]:
-    """The settings of the observations whose measured means kept every limit. Raises an `InputError` if none did."""
-    settings = [seen.setting for seen in observations if (target.violations(seen.rows.nanmean(0)) <= 0).all()]
-    if not settings:
-        raise InputError(
-            "Nothing is known to be safe yet. Observe a safe run first: one at a setting that you trust, in which "
-            "every variable with a limit was measured and kept its limit."
-        )
-    return settings
+@dataclass(frozen=True, eq=False)
+class SafeRuns:
+    """The runs that kept the limits, and how far a setting is from them.
+
+    Attributes:
+        settings: Their `k x d` values, as they were run.
+        domain: The problem's own allowed settings, whose ranges, steps and log scales are the measure.
+    """
+
+    settings: Tensor
+    domain: Domain
+
+    def _scaled(self, X: Tensor) -> Tensor:
+        is_log = torch.isin(torch.arange(X.shape[-1]), torch.tensor(self.domain.log))
+        return X.clamp_min(1e-300).log().where(is_log, X)
+
+    @cached_property
+    def _units(self) -> Tensor:
+        lower, upper = self._scaled(self.domain.bounds)
+        # A context may have no range to go by. It then goes by that of the runs, or by half their size if that is more.
+        least, most = self._scaled(self.settings).aminmax(dim=0)
+        of_runs = (most - least).maximum(most.maximum(-least) / 2).clamp_min(1e-100)
+        return (upper - lower).where(upper > lower, of_runs).maximum(self.domain.steps / _ONE_STEP)
+
+    def distance(self, X: Tensor) -> Tensor:
+        """The `r` distances from `r x d` settings to the nearest run, in reaches."""
+        gaps = (self._scaled(X)[:, None] - self._scaled(self.settings)) / self._units
+        for dose, switch in self.domain.grid.switches.items():
+            # A lever that is left alone has no dose to be near to.
+            gaps[..., dose] = gaps[..., dose] * (X[:, None, switch] * self.settings[:, switch]).detach()
+        return (gaps.square().sum(-1).amin(-1) + 1e-30).sqrt() / _REACH
 
 
 class SafeRegion:
@@ -49,82 +72,65 @@ class SafeRegion:
         beliefs: Each graph's weight and posterior.
         target: Has the limits.
         domain: The allowed settings.
-        runs: The `k x d` settings that are known to have kept the limits.
+        runs: Those that kept the limits, or None if the limits are known without any run.
         safety: The chance.
+
+    Raises:
+        InputError: If no allowed setting is safe.
     """
 
-    def __init__(self, beliefs: Beliefs, target: Target, domain: Domain, runs: Tensor, safety: float) -> None:
+    def __init__(self, beliefs: Beliefs, target: Target, domain: Domain, runs: SafeRuns | None, safety: float) -> None:
+        self._beliefs = beliefs
         self._target = target
         self._domain = domain
-        self._safety = safety
-        self._aim = 1 - _SHARE_OF_RISK * (1 - safety)
-        self._precise = [(weight, belief.pointwise_draws(POINTWISE_DRAWS)) for weight, belief in beliefs]
-        self._rough = [(weight, belief.pointwise_draws(_SEARCH_DRAWS)) for weight, belief in beliefs]
-        self._runs = runs if isinstance(domain, Actions) else domain.project(runs)
+        self._runs = runs
+        with seeded(0):
+            known = domain.candidates(_SAMPLES)
+        if runs is not None:
+            known = torch.cat([domain.project(runs.settings), known])
+        known = known[self._distance(known) <= 1]
+        if not len(known):
+            raise InputError(
+                "No allowed setting is near a run that kept the limits. Observe a safe run first: one at a setting "
+                "that you trust, in or near this space and context."
+            )
+        chances = probability_feasible(beliefs, target, known)
+        if chances.max() < safety:
+            raise InputError(
+                f"No allowed setting is known to keep the limits with a chance of {safety:.0%}: the best has "
+                f"{chances.max():.0%}. Observe a safe run that is further from the limits, or repeat one."
+            )
+        aim = 1 - _SHARE_OF_RISK * (1 - safety)
+        self._chance = aim if chances.max() >= aim else safety
+        self._inside = known[chances >= self._chance]
 
-    @torch.no_grad()
-    def chance(self, X: Tensor) -> Tensor:
-        """The `r` chances that `r x d` settings keep every limit."""
-        shares = [w * (self._target.violations(system(X)) <= 0).all(-1).to(X).mean(0) for w, system in self._precise]
-        return torch.stack(shares).sum(0)
+    def _distance(self, X: Tensor) -> Tensor:
+        return X.new_zeros(len(X)) if self._runs is None else self._runs.distance(X)
 
-    def _distances(self, X: Tensor) -> Tensor:
-        """The `r x k` distances from `r x d` settings to the safe runs."""
-        region = self._domain
-        assert isinstance(region, Region)
-        lower, upper = region.bounds
-        is_log = torch.isin(torch.arange(len(lower)), torch.tensor(region.log))
+    def contains(self, X: Tensor) -> Tensor:
+        """Which of `r x d` settings are safe."""
+        return (probability_feasible(self._beliefs, self._target, X) >= self._chance) & (self._distance(X) <= 1)
 
-        def scaled(values: Tensor) -> Tensor:
-            return values.clamp_min(1e-300).log().where(is_log, values)
-
-        weights = (1 / (scaled(upper) - scaled(lower))).where(upper > lower, 0.0)
-        weights[region.grid.chosen] = _OTHER_OPTION / 2**0.5
-        for lever, levels in region.grid.levels.items():
-            # A lever with few steps, such as a choice of two options, must still be able to take one.
-            weights[lever] = min(weights[lever], _OTHER_OPTION / np.diff(levels).max(initial=1e-300))
-        gaps = (scaled(X)[:, None] - scaled(self._runs)) * weights
-        for dose, switch in region.grid.switches.items():
-            # A lever that is left alone has no dose to be near to.
-            gaps[..., dose] = gaps[..., dose] * (X[:, None, switch] * self._runs[:, switch]).detach()
-        return (gaps.square().sum(-1) + 1e-30).sqrt()
+    @cached_property
+    def _draws(self) -> System:
+        return pointwise_draws(self._beliefs, POINTWISE_DRAWS // 4)
 
     def log_weight(self, X: Tensor) -> Tensor:
         """A barrier for a search: the `... x q` logs of a weight that is 1 at those `... x q x d` settings inside."""
         settings = X.reshape(-1, X.shape[-1])
-        parts = [(weight, self._target.violations(system(settings))) for weight, system in self._rough]
-        excess = torch.stack([weight * draws.mean(0) for weight, draws in parts]).sum(0)
-        variance = torch.stack([2 * weight * (draws - excess).relu().square().mean(0) for weight, draws in parts]).sum(
-            0
-        )
-        scores = excess / (variance + (1e-3 * excess).square() + 1e-200).sqrt()
-        margin = -torch.special.ndtri(X.new_tensor((1 - self._aim) / excess.shape[-1]))
-        outside = (scores + margin).relu().sum(-1) + (self._distances(settings).amin(-1) / _REACH - 1).relu()
+        violations = self._target.violations(self._draws(settings))
+        excess = excess_at(self._chance, violations) / deviation(violations)
+        outside = excess.relu().sum(-1) + (self._distance(settings) - 1).relu()
         return -_STEEPNESS * outside.log1p().view(X.shape[:-1])
 
-    def confined(self, setting: Tensor) -> Tensor:
-        """These `d` values if they are inside, and otherwise the first that are on the way to the nearest safe run."""
-        region = self._domain
-        assert isinstance(region, Region)
-        chances = self.chance(self._runs)
-        least = self._least_chance(chances)
-        distances = self._distances(setting[None])[0].masked_fill(chances < least, torch.inf)
-        nearest = self._runs[distances.argmin()].numpy()
-        way = nearest + _SHARES[:, None] * (setting.numpy() - nearest)
-        candidates = torch.cat([setting[None], torch.from_numpy(region.allowed(way))])
-        is_inside = (self.chance(candidates) >= least) & (self._distances(candidates).amin(-1) <= _REACH)
-        return candidates[is_inside][0] if is_inside.any() else torch.from_numpy(nearest)
+    def stand_ins(self, setting: Tensor) -> Tensor:
+        """The `k x d` safe settings that may replace `d` values. A safe setting is its own only one.
 
-    def safe_actions(self, choices: Tensor) -> Tensor:
-        """Those of a pool's `k x d` actions that are likely to keep the limits."""
-        chances = self.chance(choices)
-        return choices[chances >= self._least_chance(chances)]
-
-    def _least_chance(self, chances: Tensor) -> float:
-        """The chance that is aimed at, or else the promised one if none of these reaches that."""
-        if chances.max() < self._safety:
-            raise InputError(
-                f"No allowed setting is known to keep the limits with a chance of {self._safety:.0%}: the best has "
-                f"{chances.max():.0%}. Observe a safe run that is further from the limits, or repeat one."
-            )
-        return self._aim if chances.max() >= self._aim else self._safety
+        The first is where the way from the setting to the nearest safe one enters the region.
+        """
+        if self.contains(setting[None]):
+            return setting[None]
+        gaps = ((self._inside - setting) / self._domain.typical_doses).nan_to_num().norm(dim=-1)
+        inside = self._inside[gaps.argsort(stable=True)]
+        way = self._domain.project(inside[0].lerp(setting, _SHARES[:, None]))
+        return torch.cat([way[self.contains(way)][:1], inside])

@@ -7,59 +7,36 @@ from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.acquisition.logei import qLogNoisyExpectedImprovement
-from botorch.acquisition.monte_carlo import qUpperConfidenceBound
-from botorch.acquisition.utils import prune_inferior_points
 from botorch.models.model import Model
 from torch import Tensor
 
 from .. import validation
 from ..definition.target import Target
 from ..errors import InputError
-from ..spaces.base import Space
-from ..spaces.pool import Pool
 from .baselines import CV, MaxV, MutualInformation
-from .best_action import BestAction, BestOfScreen
 from .civ import CIV, CIVOW
 from .error_reduction import ErrorReduction
-from .improvement import UCB_BETA, constraints_of, hypervolume, improvement, sampler, upper_bound, utility_of
-from .objective import NegativeDistance
 from .proposals import Greedy, Random, Thompson
+from .stock import UpperBound, constraints_of, noisy_improvement, objective_of
 
 Factory = Callable[..., AcquisitionFunction]
 # A factory that takes `**kwargs` gets these. It gets `X_baseline`, `objective` and `constraints` by naming them.
 _COMMON = ("target", "space", "n_samples", "scale", "X_pending")
-# BoTorch's acquisition functions average so many draws. Pruning their baseline takes more, once.
-_DRAWS = 128
-_PRUNING_DRAWS = 2048
 # Where no experiment helps the worst variable, the mean over all decides, with this weight.
 _TIE_BREAK = 1e-3
 
 
-def _auto(model: Model, *, space: Space, **common: Any) -> AcquisitionFunction:
-    return (BestAction if isinstance(space, Pool) else ErrorReduction)(model, space=space, **common)
-
-
-def _ei(model: Model, X_baseline: Tensor, objective: NegativeDistance, X_pending: Tensor | None) -> AcquisitionFunction:
-    draws = sampler(model, X_baseline, _DRAWS)
-    # BoTorch would prune with a seed from torch's own generator.
-    baseline = prune_inferior_points(model, X_baseline, objective, sampler=sampler(model, X_baseline, _PRUNING_DRAWS))
-    options: dict[str, Any] = {"X_pending": X_pending, "cache_root": False, "prune_baseline": False}
-    return qLogNoisyExpectedImprovement(model, baseline, draws, objective, **options)
-
-
-def _ucb(
-    model: Model, X_baseline: Tensor, objective: NegativeDistance, X_pending: Tensor | None
-) -> AcquisitionFunction:
-    return qUpperConfidenceBound(model, UCB_BETA, sampler(model, X_baseline, _DRAWS), objective, X_pending=X_pending)
+def _auto(model: Model, **common: Any) -> AcquisitionFunction:
+    """It stands for the default, which `campaign.methods` replaces where another suits the target or the space."""
+    return ErrorReduction(model, **common)
 
 
 FACTORIES: dict[str, Factory] = {
     "auto": _auto,
     "civ": CIV,
     "civ-ow": CIVOW,
-    "ei": _ei,
-    "ucb": _ucb,
+    "ei": noisy_improvement,
+    "ucb": UpperBound,
     "mi": MutualInformation,
     "maxv": partial(MaxV, tie_break=_TIE_BREAK),
     "cv": partial(CV, tie_break=_TIE_BREAK),
@@ -111,17 +88,6 @@ def factory_of(acquisition: str | Factory) -> Factory:
     return acquisition
 
 
-def for_target(factory: Factory, target: Target, space: Space, *, pareto: bool) -> Factory:
-    """The factory that a built-in name means for this kind of target."""
-    if pareto and factory in (_auto, _ei):
-        return hypervolume
-    if target.is_plain or (factory is _auto and target.count and not isinstance(space, Pool)):
-        return factory
-    if factory in (_auto, _ei):
-        return improvement
-    return upper_bound if factory is _ucb else factory
-
-
 def require_suitable(factory: Factory, target: Target, *, pareto: bool) -> None:
     """Refuse a built-in acquisition that cannot serve this target, before any experiment is spent."""
     name = name_of(factory)
@@ -134,12 +100,6 @@ def require_suitable(factory: Factory, target: Target, *, pareto: bool) -> None:
             f"The acquisition {name!r} steers to values, and this target has none. "
             'With Maximize, Minimize or limits alone, use "auto", "ei", "ucb", "thompson", "greedy" or "random".'
         )
-
-
-def draws_locally(factory: Factory) -> bool:
-    """Whether it is ours, and so leaves torch's own generator alone."""
-    others = improvement, upper_bound, hypervolume, BestOfScreen
-    return name_of(factory) in BUILT_IN or getattr(factory, "func", factory) in others
 
 
 def needs_linear(factory: Factory) -> bool:
@@ -176,12 +136,10 @@ def build(
     common |= {"target": target.values if target.is_plain else target.spec, "scale": target.scale}
     if "X_baseline" in wanted:
         common["X_baseline"] = baseline()
-    if "objective" in wanted and target.is_plain:
-        common["objective"] = NegativeDistance(target.values, scale=target.scale)
-    elif "objective" in wanted:
-        common["objective"] = utility_of(target)
+    if "objective" in wanted:
+        common["objective"] = objective_of(target)
     if "constraints" in wanted:
-        common["constraints"] = constraints_of(target, torch.ones_like(target.violations(target.filled))) or None
+        common["constraints"] = constraints_of(target)
     elif target.has_limits and "target" not in wanted:
         raise InputError("The acquisition factory cannot keep the limits: it takes neither target nor constraints.")
     acqf = factory(model, **{name: common[name] for name in wanted})

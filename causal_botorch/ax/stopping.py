@@ -117,13 +117,12 @@ class CausalStoppingStrategy(BaseGlobalStoppingStrategy):
         if best.is_leap:
             return False, "The recommendation is a leap from what was measured."
         space = cache.parameter_map.space()
-        situation = plan.situation(None)
+        contexts = plan.contexts(None)
         try:
             batch = plan.suggest(self.q, [], space, cache.abandoned())
         except NothingLeftError:
             return True, "Every setting that is allowed was abandoned."
-        today = situation.filled(plan.indexed.levers.row(best.setting))
-        gain = expected_gain(plan, batch, space, situation, today)
+        gain = expected_gain(plan, batch, space, contexts)
         trials = "trial" if self.q == 1 else f"{self.q} trials"
         return gain < self.min_gain, f"The next {trials} should gain {gain:.2g}, and {self.min_gain:g} was asked for."
 

@@ -1,7 +1,7 @@
 """Inputs that are given and not chosen, such as the day's humidity."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,8 @@ from torch import Tensor
 
 from ..definition.levers import Levers
 from ..errors import InputError
-from ..spaces.base import Domain, Space, by_position, domain_of
-from ..spaces.continuous import Continuous
-from ..spaces.grid import Grid
-from ..spaces.pool import Pool
-from ..spaces.region import Region
+from ..spaces.base import Domain, Space
+from ..spaces.held import with_values
 from ..validation import listing
 
 # An average over contexts takes at most so many of those seen, evenly spaced in their order.
@@ -22,7 +19,7 @@ _MOST_AVERAGED = 16
 
 
 @dataclass(frozen=True, eq=False)
-class Situation:
+class ContextValues:
     """The contexts for which a campaign is asked.
 
     Attributes:
@@ -36,7 +33,9 @@ class Situation:
     unknown: list[Any]
 
     @classmethod
-    def of(cls, levers: Levers, domain: Domain, seen: Sequence[Tensor], given: Mapping[Any, Any] | None) -> "Situation":
+    def of(
+        cls, levers: Levers, domain: Domain, seen: Sequence[Tensor], given: Mapping[Any, Any] | None
+    ) -> "ContextValues":
         """Take the `given` contexts, and the others from the `d` values of each setting that was `seen`."""
         if given is not None and not hasattr(given, "items"):
             raise InputError(f"context must be a {{name: value}} dict, got {given!r}.")
@@ -64,6 +63,11 @@ class Situation:
     def is_average(self) -> bool:
         return len(self.values) > 1
 
+    @property
+    def key(self) -> bytes:
+        """Equal for the contexts of one problem that have the same values."""
+        return self.values.numpy().tobytes()
+
     def filled(self, X: Tensor) -> Tensor:
         """`... x d` settings with the mean of these contexts in place of their own."""
         return X.index_copy(-1, torch.tensor(self.columns).long(), self.values.mean(0).expand(*X.shape[:-1], -1))
@@ -72,26 +76,4 @@ class Situation:
         """A space with its contexts held at the mean of these."""
         if not self.columns:
             return space
-        if isinstance(space, Pool):
-            return Pool(self.filled(domain_of(space, levers).choices))
-        assert isinstance(space, Continuous)
-        return _Held(space, self)
-
-
-@dataclass(frozen=True, eq=False)
-class _Held(Continuous):
-    """A space in one context, which is what it is, even outside the bounds that the space has for it."""
-
-    space: Continuous
-    situation: Situation
-
-
-@by_position.register
-def _held(held: _Held, levers: Levers) -> Region:
-    region = domain_of(held.space, levers)
-    columns = held.situation.columns
-    lower, upper = held.situation.filled(region.bounds).numpy()
-    levels = {j: own for j, own in region.grid.levels.items() if j not in columns}
-    choices = tuple(group for group in region.grid.choices if group[0] not in columns)
-    log = tuple(j for j in region.log if j not in columns)
-    return replace(region, lower=lower, upper=upper, grid=Grid(levels, choices), log=log).checked()
+        return with_values(space, levers, self.columns, self.values.mean(0))

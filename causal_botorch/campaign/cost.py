@@ -10,7 +10,6 @@ from ..errors import InputError
 from ..models.mechanisms.formula import Formula
 from ..models.mechanisms.protocol import Wiring
 from ..seeding import seeded
-from ..spaces.actions import Actions
 from ..spaces.base import Domain
 from ..validation import Names
 
@@ -38,12 +37,16 @@ class Cost:
         if isinstance(given, Formula):
             columns = tuple(range(len(levers)))
             self._of_settings = given.function(Wiring(0, "cost", (), columns, levers.names.names, (0.0,) * len(levers)))
-            costs = self._of_settings(_some_settings(domain))
+            with seeded(0):
+                costs = self._of_settings(domain.candidates(_CHECKED_SETTINGS))
         elif hasattr(given, "items"):
             names = Names("lever", [name for name in levers.inputs if name not in levers.contexts])
             costs = self._by_lever = names.vector("cost", given, default=1.0)
             self._columns = [levers.inputs[name] for name in names]
-            self._is_always_used = [name in levers.choices and not isinstance(domain, Actions) for name in names]
+            # The first of two options that share one lever is 0, and is in use all the same.
+            self._is_always_used = [
+                name in levers.choices and len(levers.inputs[name]) < len(levers.choices[name].values) for name in names
+            ]
             self.spec = dict(zip(names, costs.tolist(), strict=True))
         else:
             raise InputError(f"cost must be a {{lever: cost}} dict or a Formula, got {given!r}.")
@@ -68,10 +71,3 @@ class Cost:
     def log_weight(self, X: Tensor) -> Tensor:
         """The `...` logs of the weights that turn the gains of `... x d` settings into gains per unit of cost."""
         return -self(X).log()
-
-
-def _some_settings(domain: Domain) -> Tensor:
-    if isinstance(domain, Actions):
-        return domain.choices
-    with seeded(0):
-        return torch.from_numpy(domain.sample(_CHECKED_SETTINGS))

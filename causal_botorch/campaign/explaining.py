@@ -11,7 +11,7 @@ from torch import Tensor
 from ..decision.attribution import Split, split
 from ..models.attribution import Comparison
 from ..seeding import seeded
-from .contexts import Situation
+from .contexts import ContextValues
 from .plan import Assessment, Plan
 
 # What "lever" is where several levers share a pool of small paths, and what "through" is for any pool.
@@ -23,7 +23,7 @@ class Asked(NamedTuple):
     """The `d` values of a setting, and its contexts."""
 
     row: Tensor
-    situation: Situation
+    contexts: ContextValues
 
 
 @torch.no_grad()
@@ -45,27 +45,28 @@ def explanation(
         found = split(plan.model.beliefs, comparison, wanted, intervals=intervals)
         # The parts must add up to the change in `predict`, which rests on other draws, or on a screen's belief.
         if len(comparison.changed) and (found.is_drawn or (plan.is_screen and plan.dataset.n_samples)):
-            found = _as_predicted(found, comparison, plan.assess(*baseline), plan.assess(*setting), wanted)
+            ends = [plan.assess(row[None], contexts) for row, contexts in (baseline, setting)]
+            found = _as_predicted(found, comparison, ends[0], ends[1], wanted)
     return _table(plan, found, wanted, intervals=intervals)
 
 
 def _in_each_context(asked: Asked) -> Tensor:
     """The `m x d` settings over which a prediction is the average."""
-    row, situation = asked
-    rows = row.repeat(len(situation.values), 1)
-    rows[:, situation.columns] = situation.values
+    row, contexts = asked
+    rows = row.repeat(len(contexts.values), 1)
+    rows[:, contexts.columns] = contexts.values
     return rows
 
 
 def _as_predicted(
     found: Split, comparison: Comparison, before: Assessment, after: Assessment, wanted: Sequence[int]
 ) -> Split:
-    changes = after.mean - before.mean
+    changes = (after.mean - before.mean)[0]
     if found.is_drawn:
         return found.adding_up_to(changes)
     sources = comparison.source_of[comparison.changed].unique().tolist()
     source = sources[0] if len(sources) == 1 else None
-    return found.with_remainder(changes, (after.variance + before.variance).sqrt(), wanted, source)
+    return found.with_remainder(changes, (after.variance + before.variance)[0].sqrt(), wanted, source)
 
 
 def _table(plan: Plan, found: Split, wanted: Sequence[int], *, intervals: bool) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Self
 
 import pandas as pd
+import torch
 from torch import Tensor
 
 from .. import validation
@@ -21,10 +22,9 @@ from ..models.base import CausalModel
 from ..models.linear.prior import Prior
 from ..seeding import chosen_seed
 from ..spaces.base import Space, domain_of
-from ..spaces.pool import Pool
 from . import checking, storage
 from .baseline import default_baseline
-from .contexts import Situation
+from .contexts import ContextValues
 from .explaining import Asked, explanation
 from .gains import expected_gain
 from .plan import Plan
@@ -110,8 +110,15 @@ class Campaign:
 
     @property
     def model(self) -> CausalModel:
-        """The linear BoTorch model of all observations, or the network if the problem names a nonlinear mechanism."""
-        return self._plan.model if self._plan.indexed.asks_for_network else self._plan.surrogate.linear
+        """The linear BoTorch model of all observations, or the network if the problem names a nonlinear mechanism.
+
+        It warns if other mechanisms are in use. `surrogate` is always the model of those.
+        """
+        if self._plan.indexed.asks_for_network:
+            return self._plan.model
+        if self.mechanisms != "linear":
+            self._warn(["campaign.model is the linear model, but curves are in use. Use campaign.surrogate for those."])
+        return self._plan.surrogate.linear
 
     @property
     def surrogate(self) -> CausalModel:
@@ -248,19 +255,20 @@ class Campaign:
         levers = self._plan.indexed.levers
         space = self._space(space)
         q = validation.whole("q", q)
-        situation = self._plan.situation(context)
+        contexts = self._plan.contexts(context)
         waiting = levers.rows(pending, "pending")
         if levers.contexts:
             # A run that is under way in another context still says much about this one.
-            waiting = [situation.filled(row) for row in waiting]
+            waiting = [contexts.filled(row) for row in waiting]
         distinct = validation.flag("distinct", distinct)
         self._warn(self._plan.warnings())
         rows = self._plan.suggest(q, waiting, space, distinct=distinct, context=context)
-        return [self._setting(row, space, situation) for row in rows]
+        return [self._setting(row, space, contexts) for row in rows]
 
-    def _setting(self, row: Tensor, space: Space, situation: Situation) -> Setting:
-        setting = self._plan.indexed.levers.setting(row, sparse=isinstance(space, Pool))
-        return {name: value for name, value in setting.items() if name not in situation.unknown}
+    def _setting(self, row: Tensor, space: Space, contexts: ContextValues) -> Setting:
+        levers = self._plan.indexed.levers
+        setting = domain_of(space, levers).named(levers, row)
+        return {name: value for name, value in setting.items() if name not in contexts.unknown}
 
     def _warn(self, messages: list[str], depth: int = 3) -> None:
         for message in messages:
@@ -296,7 +304,7 @@ class Campaign:
         result = []
         for setting in settings:
             row = intake.row(setting, needs_contexts=False)
-            result.append(Asked(row, self._plan.situation(self._contexts_in(setting))))
+            result.append(Asked(row, self._plan.contexts(self._contexts_in(setting))))
         self._warn(intake.warnings(), depth=4)
         return result
 
@@ -317,9 +325,9 @@ class Campaign:
         Raises:
             InputError: If the setting names something that is no lever or context.
         """
-        ((row, situation),) = self._asked([setting])
-        found = self._plan.assess(row, situation)
-        columns = {"mean": found.mean.numpy(), "std": found.variance.sqrt().numpy()}
+        ((row, contexts),) = self._asked([setting])
+        found = self._plan.assess(row[None], contexts)
+        columns = {"mean": found.mean[0].numpy(), "std": found.variance[0].sqrt().numpy()}
         return pd.DataFrame(columns, index=index_of(self._plan.indexed.levers.variables))
 
     def assess(self, settings: Iterable[Mapping[Any, Any]] | pd.DataFrame) -> pd.DataFrame:
@@ -340,14 +348,17 @@ class Campaign:
 
     def _assessed(self, asked: list[Asked]) -> pd.DataFrame:
         variables = self._plan.indexed.levers.variables
-        success = self._plan.success()
-        rows = []
-        for row, situation in asked:
-            found = self._plan.assess(row, situation)
-            chance = 1.0 if success is None else float(success.chance(situation.filled(row[None])))
-            rows.append([*found.mean.tolist(), found.probability_feasible, chance])
         columns = pd.Index([*variables, "probability_feasible", "probability_of_success"], tupleize_cols=False)
-        return pd.DataFrame(rows, columns=columns, dtype=float)
+        # Settings are predicted together, unless they are averaged over different contexts.
+        groups: dict[bytes | None, list[int]] = {}
+        for place, (_, contexts) in enumerate(asked):
+            groups.setdefault(contexts.key if contexts.is_average else None, []).append(place)
+        table = torch.empty(len(asked), len(columns), dtype=torch.float64)
+        for key, places in groups.items():
+            X = torch.stack([asked[place].contexts.filled(asked[place].row) for place in places])
+            found = self._plan.assess(X, None if key is None else asked[places[0]].contexts)
+            table[places] = torch.column_stack([found.mean, found.probability_feasible, self._plan.failures.chance(X)])
+        return pd.DataFrame(table.numpy(force=True), columns=columns)
 
     def frontier(self, *, space: Space | None = None, context: Mapping[Any, Any] | None = None) -> pd.DataFrame:
         """The settings that no other beats in every objective, among those that are likely to keep the limits.
@@ -363,17 +374,17 @@ class Campaign:
             InputError: If fewer than two variables are maximized or minimized.
         """
         space = self._space(space)
-        situation = self._plan.situation(context)
-        rows = self._plan.frontier(space, situation)
+        contexts = self._plan.contexts(context)
+        rows = self._plan.frontier(space, contexts)
         self._warn(self._plan.warnings())
         levers = self._plan.indexed.levers
-        names = [name for name in levers.inputs if name not in situation.unknown]
+        names = [name for name in levers.inputs if name not in contexts.unknown]
         settings = [levers.setting(row) for row in rows]
         columns = [name if levers.variables.find(name) is None else f"{name} (lever)" for name in names]
         table = pd.DataFrame(
             [[one.get(name) for name in names] for one in settings], columns=pd.Index(columns, tupleize_cols=False)
         )
-        return pd.concat([table, self._assessed([Asked(row, situation) for row in rows])], axis=1)
+        return pd.concat([table, self._assessed([Asked(row, contexts) for row in rows])], axis=1)
 
     def explain(
         self, setting: Mapping[Any, Any] | None = None, baseline: Mapping[Any, Any] | None = None
@@ -418,7 +429,7 @@ class Campaign:
             setting = best.setting
         [after] = self._asked([setting])
         if baseline is None:
-            before = Asked(levers.row(default_baseline(plan).setting), after.situation)
+            before = Asked(levers.row(default_baseline(plan).setting), after.contexts)
         else:
             [before] = self._asked([baseline])
         return explanation(plan, after, before, plan.indexed.target.involved.nonzero()[:, 0].tolist())
@@ -450,17 +461,17 @@ class Campaign:
         """
         plan = self._plan
         q = validation.whole("q", q)
-        situation = plan.situation(context)
+        contexts = plan.contexts(context)
         if settings is None:
             batch = plan.suggest(q, [], self.problem.space, context=context)
         else:
             asked = self._asked(settings_in(settings, plan))
-            usual = situation.filled(plan.indexed.levers.row({}))
+            usual = contexts.filled(plan.indexed.levers.row({}))
             batch = [usual.where(row.isnan(), row) for row, _ in asked]
         if not batch:
             raise InputError("settings is empty. Give at least one experiment, or leave it out.")
         self._warn(plan.warnings())
-        return expected_gain(plan, batch, self.problem.space, situation)
+        return expected_gain(plan, batch, self.problem.space, contexts)
 
     def effects(self) -> pd.DataFrame:
         """What the levers do directly, by their nominal effects and by the data, also where effects are not learned.

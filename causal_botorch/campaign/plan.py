@@ -1,7 +1,8 @@
 """All that follows from a problem, a dataset and a seed, by position. A `Campaign` and Ax put names on it."""
 
-from collections import Counter
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from statistics import median_low
@@ -13,67 +14,48 @@ from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from ..acquisition import table
-from ..acquisition.barriers import LEAST_SHARE_FOR_EXPERIMENT, Weighted, failure_barrier
-from ..acquisition.batch import Batch
-from ..acquisition.best_action import BestOfScreen
-from ..acquisition.improvement import improvement
-from ..acquisition.initial_design import InitialDesign
-from ..acquisition.safety import OPTIMISM, SafeRegion, safe_runs
-from ..decision.case import Case, control_means
+from ..acquisition.batch import Batch, NothingLeftError
+from ..acquisition.safety import SafeRegion, SafeRuns
+from ..acquisition.weighted import Weighted
+from ..decision.draws.frontier import frontier
 from ..decision.estimate import Estimate
-from ..decision.frontier import frontier
+from ..decision.feasibility import keeps_limits, probability_feasible
+from ..decision.problem import DecisionProblem, control_means
 from ..decision.recommendation import Recommendation
 from ..definition.dataset import Dataset
-from ..definition.levers import key_of
 from ..definition.observations import Observation
 from ..definition.target import Target
 from ..errors import InputError
-from ..models.averaged import OverContexts
-from ..models.base import POINTWISE_DRAWS, Beliefs, CausalModel
+from ..models.averaged import over_contexts
+from ..models.base import POINTWISE_DRAWS, Beliefs, CausalModel, pointwise_draws
 from ..models.linear.prior import Prior
-from ..models.success import Success
 from ..screens.model.belief import Screen
 from ..screens.ranking import ScreenEstimate
 from ..seeding import seeded, seeded_globally
 from ..spaces.base import Space, domain_of
-from ..spaces.pool import Pool
+from ..spaces.pool import restricted
 from .blocks import block_warnings, screen_of
-from .contexts import Situation
+from .contexts import ContextValues
 from .factory import ModelFactory, updated
-from .outcomes import are_all_equal, split_by_result, suspect_results
+from .methods import Method, is_screen, method_for
+from .outcomes import SHARE_FOR_EXPERIMENT, SHARE_FOR_RECOMMENDATION, Failures, are_all_equal, suspect_results
 from .problem import IndexedProblem, Problem
 from .surrogate import Surrogate
 
-# One failure may be bad luck. From so many on, experiments and the recommendation avoid where they gather.
-_LEAST_FAILURES = 2
-# The recommendation's chance of a result must be this share of the best chance at a tried setting.
-_LEAST_SHARE_FOR_RECOMMENDATION = 0.8
 # Where an acquisition function is weighted, its least value is taken from so many random settings.
 _SAMPLES_FOR_WEIGHTS = 32
 # A recommendation whose chance of keeping the limits is under this comes with a warning.
 _DOUBTFUL = 0.9
+# The decisions for so many spaces and contexts are remembered.
+_MOST_REMEMBERED = 8
 
 
 class Assessment(NamedTuple):
-    """At one setting: the `p` posterior means, their variances, and the chance of keeping the limits."""
+    """At `r` settings: the `r x p` posterior means, their variances, and the `r` chances of keeping the limits."""
 
     mean: Tensor
     variance: Tensor
-    probability_feasible: float
-
-
-class _Method(NamedTuple):
-    """How experiments are chosen and judged in one space.
-
-    Attributes:
-        factory: Makes the acquisition function.
-        n_samples: The samples that it expects of an experiment.
-        screen: Makes the estimate of a screen's actions, or is None if the model's own estimate serves.
-    """
-
-    factory: table.Factory
-    n_samples: int
-    screen: Callable[[Case], Estimate] | None
+    probability_feasible: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,9 +140,7 @@ class Plan:
     @property
     def is_screen(self) -> bool:
         """Whether a pool's actions are judged by the belief that learns from all of them together."""
-        learns_actions = isinstance(self.problem.space, Pool) and bool(self.problem.learn_effects)
-        has_own_prior = self.factory.prior == "auto"
-        return learns_actions and has_own_prior and self.indexed.target.is_plain and not self.surrogate.is_nonlinear
+        return is_screen(self.problem, self.indexed.target, self.factory.prior, self.surrogate)
 
     @cached_property
     def _screen(self) -> Screen | None:
@@ -173,46 +153,23 @@ class Plan:
         """The estimate of the problem's own pool is costly, so suggestions and the recommendation share it."""
         return {}
 
-    def _screen_estimate(self, case: Case) -> ScreenEstimate:
+    def _screen_estimate(self, problem: DecisionProblem) -> ScreenEstimate:
         assert self._screen is not None
         samples = self.indexed.target_samples
-        estimate = ScreenEstimate(case.beliefs, case.solver, True, self.seed, self._screen, samples)
-        return self._screen_estimates.setdefault(case.space, estimate) if case.space is self.problem.space else estimate
+        estimate = ScreenEstimate(problem.beliefs, problem.solver, True, self.seed, self._screen, samples)
+        if problem.space is not self.problem.space:
+            return estimate
+        return self._screen_estimates.setdefault(problem.space, estimate)
 
-    def _method(self, space: Space) -> _Method:
-        """Choose the acquisition and the recommender, to suit the model that `surrogate` chose.
+    def _method(self, space: Space) -> Method:
+        screen = None if self._screen is None else self._screen_estimate
+        return method_for(self.problem, self.indexed.target, space, self.acquisition, self.usual_samples, screen)
 
-        | model     | target                | "auto" acquisition    | recommender                 |
-        | --------- | --------------------- | --------------------- | --------------------------- |
-        | screen    | values                | `BestOfScreen`        | the screen's                |
-        | linear    | values                | `ErrorReduction`      | closed form, chosen by Case |
-        | nonlinear | values                | `ErrorReduction`      | Monte Carlo                 |
-        | any       | an objective, limits  | `improvement`         | Monte Carlo                 |
-
-        In a pool, `BestAction` takes the place of `ErrorReduction`. An initial design comes first wherever the levers'
-        effects are unknown.
-        """
-        factory = table.for_target(
-            table.factory_of(self.acquisition), self.indexed.target, space, pareto=self.problem.pareto
-        )
-        n_samples = self.problem.n_samples
-        if factory is improvement:
-            if self.problem.safety is not None:
-                factory = partial(improvement, optimism=OPTIMISM)
-            n_samples = self._usual_samples
-        if not isinstance(space, Pool) or self._screen is None:
-            return _Method(factory, n_samples, None)
-        if table.name_of(factory) == "auto":
-            factory = partial(BestOfScreen, estimate=self._screen_estimate)
-            n_samples = self._usual_samples
-        return _Method(factory, n_samples, self._screen_estimate)
-
-    @property
-    def _usual_samples(self) -> int:
+    def usual_samples(self) -> int:
         """The samples of an experiment. The problem's default says nothing of that, but the experiments so far do."""
         if self.problem.n_samples > 1:
             return self.problem.n_samples
-        return median_low([seen.size for seen in self.observations if seen.setting.any()] or [1])
+        return median_low([seen.size for seen in self.observations if seen.setting.any() and seen.size] or [1])
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The `k x p` posterior means at `k x d` settings, and their variances."""
@@ -223,51 +180,22 @@ class Plan:
         return posterior.mean[:, 0], posterior.variance[:, 0]
 
     @cached_property
-    def _results(self) -> tuple[list[Tensor], list[Tensor]]:
-        """The settings of the experiments that gave a result, and of those that did not."""
-        succeeded, missing = split_by_result(self.observations, self.indexed.target)
-        return succeeded, [*self.dataset.failures, *missing]
+    def failures(self) -> Failures:
+        """The runs that gave no result."""
+        return Failures(self.indexed, self.observations, self.dataset.failures)
 
     @cached_property
     def _suspects(self) -> tuple[list[Tensor], list[Tensor]]:
-        if not self.surrogate.is_nonlinear:
-            return [], []
         return suspect_results(self.model.beliefs[0][1], self.target)
+
+    @cached_property
+    def _avoided(self) -> Failures:
+        """Those runs, and the ones whose results were set aside as far worse than predicted."""
+        _, broken = self._suspects
+        return Failures(self.indexed, self.observations, self.dataset.failures, broken) if broken else self.failures
 
     def _stacked(self, settings: Sequence[Tensor]) -> Tensor:
         return torch.stack(list(settings)) if settings else self.indexed.levers.row({})[None][:0]
-
-    def _classifier(self, succeeded: Sequence[Tensor], failed: Sequence[Tensor]) -> Success:
-        bounds = self.indexed.bounds_with([*succeeded, *failed])
-        return Success(self._stacked(succeeded), self._stacked(failed), bounds, self.indexed.domain)
-
-    def success(self) -> Success | None:
-        """The chance of a result, or None while nothing has failed."""
-        succeeded, failed = self._results
-        return self._classifier(succeeded, failed) if failed else None
-
-    @cached_property
-    def _avoidance(self) -> Success | None:
-        """The chance of a result that is believed and not far worse than predicted, once several runs gave none."""
-        succeeded, failed = self._results
-        _, broken = self._suspects
-        if len(failed) + len(broken) < _LEAST_FAILURES:
-            return None
-        keys = {key_of(setting) for setting in broken}
-        return self._classifier([setting for setting in succeeded if key_of(setting) not in keys], failed + broken)
-
-    def _without_failing_actions(self, pool: Pool, least_share: float) -> Pool:
-        """The pool without the actions that keep failing or are likely to, unless that would leave none."""
-        success = self._avoidance
-        if success is None:
-            return pool
-        choices = domain_of(pool, self.indexed.levers).choices
-        # Where each action has a lever of its own, the classifier can hardly tell them apart, but their counts can.
-        balance = Counter(map(key_of, success.failed))
-        balance.subtract(key_of(setting) for setting in self._results[0])
-        keeps_failing = torch.tensor([balance[key_of(row)] >= _LEAST_FAILURES for row in choices])
-        is_kept = ~keeps_failing & (success.chance(choices) >= least_share * success.best)
-        return Pool(choices[is_kept]) if is_kept.any() and not is_kept.all() else pool
 
     def warnings(self) -> list[str]:
         """What a user should know before relying on a suggestion or a recommendation."""
@@ -293,102 +221,114 @@ class Plan:
             distinct: Whether they must differ from each other and from the pending ones.
             context: The values of some contexts. The others are taken as their means so far.
         """
-        space = self.situation(context).space(space, self.indexed.levers)
-        safe = self._safe_region(space)
-        if isinstance(space, Pool) and safe is not None:
-            space = Pool(safe.safe_actions(domain_of(space, self.indexed.levers).choices))
-            safe = None
-        if isinstance(space, Pool):
-            space = self._without_failing_actions(space, LEAST_SHARE_FOR_EXPERIMENT)
         indexed = self.indexed
+        levers = indexed.levers
+        space = self.contexts(context).space(space, levers)
+        log_weights: list[Callable[[Tensor], Tensor]] = []
+        stand_ins: Callable[[Tensor], Tensor] = torch.atleast_2d
+        if self.problem.safety is not None:
+            safe = SafeRegion(
+                self.model.beliefs, indexed.target, domain_of(space, levers), self._safe_runs(), self.problem.safety
+            )
+            space, log_weights = restricted(space, levers, safe.contains, safe.log_weight)
+            stand_ins = safe.stand_ins
+        if (failures := self._avoided).are_avoided:
+            is_promising = partial(failures.is_promising, SHARE_FOR_EXPERIMENT)
+            space, of_failures = restricted(space, levers, is_promising, failures.log_weight)
+            log_weights += of_failures
+        if indexed.cost is not None:
+            log_weights.append(indexed.cost.log_weight)
+
         method = self._method(space)
-        design = InitialDesign(
-            levers=indexed.levers,
-            domain=indexed.domain if space is self.problem.space else domain_of(space, indexed.levers),
+        learns_all = self.surrogate.needs_initial_design
+        design = method.design(
+            levers=levers,
+            domain=indexed.domain if space is self.problem.space else domain_of(space, levers),
             get_observed=lambda: self.surrogate.settings,
             failed=self._stacked(self.dataset.failures),
-            is_nonlinear=self.surrogate.needs_initial_design,
+            learns_all=learns_all,
             seed=self.seed,
             needs_control=bool(indexed.target.relative.any()),
-            is_flat=self.surrogate.is_nonlinear and are_all_equal(self.observations, indexed.target),
+            is_flat=learns_all and are_all_equal(self.observations, indexed.target),
         )
-        seeding = seeded if table.draws_locally(method.factory) else seeded_globally
+        # Other people's acquisition functions draw from torch's own generator.
+        seeding = seeded if table.name_of(self.acquisition) in table.BUILT_IN else seeded_globally
         # Repeated failures change the seed too, or a random design would never get past a setting that fails.
         progress = self.dataset.n_samples + max(0, len(self.dataset.failures) - 1)
-        build = partial(self._acquisition_function, method, space, safe)
-        confine = torch.clone if safe is None else safe.confined
-        batch = Batch(space, design, lambda: self._suspects[0], build, confine, partial(seeding, self.seed, progress))
+        build = partial(self._acquisition_function, method, space, log_weights)
+        batch = Batch(space, design, self._suspects[0], build, stand_ins, partial(seeding, self.seed, progress))
         try:
+            # A setting that keeps failing is run again only if nothing else is left.
+            with suppress(NothingLeftError):
+                if failures.repeated:
+                    return batch.choose(q, pending, [*avoid, *failures.repeated], distinct=distinct)
             return batch.choose(q, pending, avoid, distinct=distinct)
         except UnsupportedError as error:
             raise InputError(f"The acquisition function cannot do this: {error}") from error
 
     def _baseline(self) -> Tensor:
         """The distinct settings that were tried, or else the control."""
-        return self._stacked([seen.setting for seen in self.observations] or [self.indexed.levers.row({})]).unique(
-            dim=0
-        )
+        settings = [seen.setting for seen in self.observations] or [self.indexed.levers.row({})]
+        return torch.stack(settings).unique(dim=0)
 
-    def _safe_region(self, space: Space) -> SafeRegion | None:
-        if self.problem.safety is None:
+    def _safe_runs(self) -> SafeRuns | None:
+        """The runs whose measured means kept the limits, or None if every limit is on a formula of the inputs."""
+        indexed = self.indexed
+        target = indexed.target
+        is_known = indexed.known_from_inputs()
+        if is_known[target.limited].all():
             return None
-        runs = self._stacked(safe_runs(self.observations, self.indexed.target))
-        domain = domain_of(space, self.indexed.levers)
-        return SafeRegion(self.model.beliefs, self.indexed.target, domain, runs, self.problem.safety)
+        # A limit that is known exactly is kept exactly, so a run need not vouch for it.
+        harmless = torch.zeros_like(target.lower).clamp(target.lower, target.upper)
+        means = [harmless.where(is_known, seen.rows.nanmean(0)) for seen in self.observations]
+        settings = [
+            seen.setting for seen, own in zip(self.observations, means, strict=True) if keeps_limits(target, own)
+        ]
+        if not settings:
+            raise InputError(
+                "Nothing is known to be safe yet. Observe a safe run first: one at a setting that you trust, in which "
+                "every variable with a limit was measured and kept its limit."
+            )
+        return SafeRuns(torch.stack(settings), indexed.domain)
 
     def _acquisition_function(
-        self, method: _Method, space: Space, safe: SafeRegion | None, X_pending: Tensor | None
+        self, method: Method, space: Space, log_weights: list[Callable[[Tensor], Tensor]], X_pending: Tensor | None
     ) -> AcquisitionFunction:
         common = {"space": space, "n_samples": method.n_samples, "X_pending": X_pending}
         acqf = table.build(method.factory, self.model, self.target, self._baseline, **common)
-        log_weights = [] if safe is None else [safe.log_weight]
-        if not isinstance(space, Pool) and self._avoidance is not None:
-            log_weights.append(partial(failure_barrier, self._avoidance))
-        if self.indexed.cost is not None:
-            log_weights.append(self.indexed.cost.log_weight)
-        domain = domain_of(space, self.indexed.levers)
         for log_weight in log_weights:
-            samples = (
-                domain.choices if isinstance(space, Pool) else torch.from_numpy(domain.sample(_SAMPLES_FOR_WEIGHTS))
-            )
-            acqf = Weighted(acqf, log_weight, samples)
+            acqf = Weighted(acqf, log_weight, domain_of(space, self.indexed.levers).candidates(_SAMPLES_FOR_WEIGHTS))
         return acqf
 
-    def situation(self, context: Mapping[Any, Any] | None) -> Situation:
+    def contexts(self, context: Mapping[Any, Any] | None) -> ContextValues:
         """The given values of some contexts, with the others as they have been seen."""
         indexed = self.indexed
         seen = [one.setting for one in self.observations] if indexed.levers.contexts else []
-        return Situation.of(indexed.levers, indexed.domain, seen, context)
+        return ContextValues.of(indexed.levers, indexed.domain, seen, context)
 
-    def _beliefs(self, situation: Situation) -> Beliefs:
-        """The model's beliefs, on average over the contexts. For a linear one that is its mean at their mean."""
-        if not (situation.is_average and self.surrogate.is_nonlinear):
-            return self.model.beliefs
-        return [(w, OverContexts(belief, situation.columns, situation.values)) for w, belief in self.model.beliefs]
+    def _beliefs(self, contexts: ContextValues) -> Beliefs:
+        return over_contexts(self.model.beliefs, contexts.columns, contexts.values)
 
     @torch.no_grad()
-    def assess(self, row: Tensor, situation: Situation) -> Assessment:
-        """Predict at the `d` values of a setting, in these contexts."""
-        X = situation.filled(row[None])
-        is_averaged = situation.is_average and self.surrogate.is_nonlinear
-        chance = 1.0
-        if is_averaged or self.indexed.target.has_limits:
-            draws = [(w, belief.pointwise_draws(POINTWISE_DRAWS)(X)[:, 0]) for w, belief in self._beliefs(situation)]
-            kept = [w * (self.indexed.target.violations(some) <= 0).all(-1).to(X).mean() for w, some in draws]
-            chance = min(1.0, float(sum(kept)))
-        if is_averaged:
-            ((_, means),) = draws
-            return Assessment(means.mean(0), means.var(0, correction=0), chance)
-        mean, variance = self.moments(X)
-        return Assessment(mean[0], variance[0], chance)
+    def assess(self, X: Tensor, contexts: ContextValues | None = None) -> Assessment:
+        """Predict at `r x d` settings, in these contexts or else in their own."""
+        target = self.indexed.target
+        beliefs = self.model.beliefs
+        if contexts is not None:
+            X = contexts.filled(X)
+            averaged = over_contexts(beliefs, contexts.columns, contexts.values)
+            if averaged is not beliefs:
+                means = pointwise_draws(averaged, POINTWISE_DRAWS)(X)
+                return Assessment(means.mean(0), means.var(0, correction=0), keeps_limits(target, means).to(X).mean(0))
+        return Assessment(*self.moments(X), probability_feasible(beliefs, target, X))
 
     def recommend(
         self, space: Space, shrink: bool | None = None, context: Mapping[Any, Any] | None = None
     ) -> tuple[Recommendation, list[str]]:
         """The best setting of a space, and the warnings that go with it. The rest is as in `Campaign.recommend`."""
-        situation = self.situation(context)
-        case, estimate = self.decided(space, self.factory.prior == "auto" if shrink is None else shrink, situation)
-        best = Recommendation(case, estimate, self.surrogate.measured, self.success, situation.unknown)
+        contexts = self.contexts(context)
+        problem, estimate = self.decided(space, self.factory.prior == "auto" if shrink is None else shrink, contexts)
+        best = Recommendation(problem, estimate, self.surrogate.measured, self.failures.chance, contexts.unknown)
         warnings = self.warnings()
         if best.probability_feasible < _DOUBTFUL:
             warnings.append(
@@ -397,39 +337,52 @@ class Plan:
             )
         return best, warnings
 
-    def frontier(self, space: Space, situation: Situation) -> Tensor:
+    def frontier(self, space: Space, contexts: ContextValues) -> Tensor:
         """The `k x d` settings of a space that no other beats in every objective. The recommendation is among them."""
         if self.indexed.target.direction.count_nonzero() < 2:
             raise InputError("A frontier needs at least two variables that are maximized or minimized.")
-        case, estimate = self.decided(space, False, situation)
-        return frontier(case, estimate.setting)
+        problem, estimate = self.decided(space, False, contexts)
+        return frontier(problem.beliefs, problem.solver, estimate.setting)
 
-    def decided(self, space: Space, shrink: bool, situation: Situation) -> tuple[Case, Estimate]:
+    @cached_property
+    def _decisions(self) -> deque[tuple[object, tuple[DecisionProblem, Estimate]]]:
+        return deque(maxlen=_MOST_REMEMBERED)
+
+    def decided(self, space: Space, shrink: bool, contexts: ContextValues) -> tuple[DecisionProblem, Estimate]:
+        """The decision problem with its estimate, which are worked out once for the same question."""
+        question = space, shrink, contexts.key
+        for earlier, decision in list(self._decisions):
+            if earlier == question:
+                return decision
+        decision = self._decided(contexts.space(space, self.indexed.levers), shrink, contexts)
+        self._decisions.append((question, decision))
+        return decision
+
+    def _decided(self, space: Space, shrink: bool, contexts: ContextValues) -> tuple[DecisionProblem, Estimate]:
         """Find the best setting. If runs are likely to fail there, find it again among those where they are not."""
-        space = situation.space(space, self.indexed.levers)
-        if isinstance(space, Pool):
-            space = self._without_failing_actions(space, _LEAST_SHARE_FOR_RECOMMENDATION)
-        case, estimate = self._estimated(space, shrink, situation, None)
-        if not isinstance(space, Pool) and (success := self._avoidance) is not None:
-            shortfall = partial(_shortfall_in_chance, success)
-            if shortfall(estimate.setting[None]) > 0:
-                return self._estimated(space, shrink, situation, shortfall)
-        return case, estimate
+        requirements: list[Callable[[Tensor], Tensor]] = []
+        if (failures := self._avoided).are_avoided:
+            is_promising = partial(failures.is_promising, SHARE_FOR_RECOMMENDATION)
+            shortfall = partial(failures.shortfall, SHARE_FOR_RECOMMENDATION)
+            space, requirements = restricted(space, self.indexed.levers, is_promising, shortfall)
+        problem, estimate = self._estimated(space, shrink, contexts, None)
+        for requirement in requirements:
+            if requirement(estimate.setting[None]) > 0:
+                return self._estimated(space, shrink, contexts, requirement)
+        return problem, estimate
 
-    def _estimated(self, space: Space, shrink: bool, situation: Situation, requirement: Any) -> tuple[Case, Estimate]:
+    def _estimated(
+        self, space: Space, shrink: bool, contexts: ContextValues, requirement: Any
+    ) -> tuple[DecisionProblem, Estimate]:
         target = self.indexed.target
         is_values = target.is_plain and not target.relative.any()
         tried = None if is_values and requirement is None else self.surrogate.settings
         wanted = target.values if is_values else target.spec
-        case = Case(self.model, wanted, space, target.scale, "Campaign", tried, requirement, self._beliefs(situation))
+        beliefs = self._beliefs(contexts)
+        problem = DecisionProblem(self.model, wanted, space, target.scale, "Campaign", tried, requirement, beliefs)
         screen = self._method(space).screen if shrink else None
         # With no data there is nothing to weigh the target against, and the nominal effects decide.
-        return case, screen(case) if screen else case.estimate(shrink and bool(self.observations), self.seed)
-
-
-def _shortfall_in_chance(success: Success, X: Tensor) -> Tensor:
-    """By how much the chances of a result at `r x d` settings are too low for a recommendation."""
-    return _LEAST_SHARE_FOR_RECOMMENDATION * success.best - success.chance(X)
+        return problem, screen(problem) if screen else problem.estimate(shrink and bool(self.observations), self.seed)
 
 
 def why_linear(acquisition: str | table.Factory, prior: str | Prior) -> str | None:

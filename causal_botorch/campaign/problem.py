@@ -235,6 +235,16 @@ class IndexedProblem:
             return seen
         return replace(seen, rows=self._exact.filled(seen.setting.expand(len(seen.rows), -1), seen.rows))
 
+    def known_from_inputs(self) -> Tensor:
+        """Marks of those of the `p` variables that formulas give from the setting alone."""
+        is_known = torch.zeros(len(self.levers.variables), dtype=torch.bool)
+        if self.dag is None:
+            return is_known
+        for variable in (i for level in self.dag.levels for i in level):
+            is_exact = self.levers.variables[variable] in self.exact_names
+            is_known[variable] = is_exact and bool(is_known[list(self.dag.parents[variable])].all())
+        return is_known
+
     def gaps(self, rows: Tensor) -> Tensor:
         """Which of `n x p` values are missing. A variable with a formula needs none."""
         gaps = rows.isnan()

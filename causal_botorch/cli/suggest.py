@@ -304,7 +304,7 @@ def command(
             if out is not None:
                 rows, name = [*suggestions, *added], new_block.name if new_block else ""
                 writers[out] = lambda path: write_sheet(
-                    path, rows, study.data, n_samples=size, block=name, unknown=found.situation.unknown
+                    path, rows, study.data, n_samples=size, block=name, unknown=found.contexts.unknown
                 )
                 written.append(advice.next_step(out, study))
             if report is not None:

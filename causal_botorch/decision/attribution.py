@@ -18,7 +18,7 @@ from torch import Tensor
 from ..models.attribution import Attribution, Comparison, ancestry, of_equations
 from ..models.base import Beliefs
 from ..seeding import normals
-from .closed_form.actions import interval
+from .estimate import interval
 
 # So many paths to each variable are listed. That is all of them for one lever in a complete graph of seven variables.
 MOST_PATHS = 32

@@ -8,10 +8,7 @@ from torch import Tensor
 
 from ..models.base import Belief, Goal
 from ..models.capabilities import LinearBelief
-from ..seeding import balanced_normals
-from .closed_form.solver import Solver
 from .response import reach
-from .search import MonteCarloSolver
 
 # The target is outside the space if the allowed shifts miss its own by more than this many standard deviations.
 _OUTSIDE = 3
@@ -28,36 +25,16 @@ class AtNearest:
         draws: How many posterior draws add a goal.
     """
 
-    solver: Solver
+    solver: Any
     draws: int = 0
-
-    def nearest(self, belief: Belief) -> Goal:
-        """Return the goal at the best allowed setting of one graph's posterior mean."""
-        return belief.goal_at(self.solver.on_average([(1.0, belief)]))
 
     def goals(self, belief: Belief) -> list[Goal]:
         """Return the goals of one graph, with that of its posterior mean first."""
-        if not self.draws:
-            return [self.nearest(belief)]
-        drawn = self.solver.for_draws(belief, self.draws)
-        return [self.nearest(belief), *map(belief.goal_at, drawn)]
+        return belief.goals_at(self.solver.optima(belief, self.draws))
 
     def attainable_goals(self, belief: Belief) -> list[Goal]:
         """Return the goals, with the nearest allowed one in place of any that the data show to be outside the space."""
         return self.goals(belief)
-
-
-@dataclass(frozen=True)
-class AtRoughOptima(AtNearest):
-    """The same goals for a network, whose every evaluation is costly. One short search finds them all."""
-
-    solver: MonteCarloSolver
-
-    def goals(self, belief: Belief) -> list[Goal]:
-        normals = balanced_normals(self.draws, belief.draw_size).to(belief.noise_variance)
-        # Normals of zero stand for the posterior mean.
-        optima = self.solver.optima(belief, torch.cat([0 * normals[:1], normals]))
-        return belief.goals_at(optima)
 
 
 class AtTarget(AtNearest):
@@ -82,7 +59,7 @@ class AtTarget(AtNearest):
         miss = goal.shift - belief.levers.shift(allowed)
         if miss.square().sum() <= _OUTSIDE**2 * total_variance:
             return [goal]
-        return [self.nearest(belief)]
+        return super().goals(belief)
 
 
 class AtCompletedTarget(AtTarget):

@@ -13,11 +13,10 @@ from .. import validation
 from ..definition.levers import Setting
 from ..definition.observations import index_of
 from ..errors import InputError
-from ..models.success import Success
-from .case import Case
-from .closed_form.actions import interval
-from .estimate import Estimate
+from .estimate import Estimate, interval
+from .feasibility import keeps_limits
 from .measured import Measured
+from .problem import DecisionProblem
 
 # An untried setting is a leap if it has this chance of being over this many times as far as the best tried one.
 _LEAP_RISK = 0.05
@@ -47,14 +46,14 @@ class Recommendation:
 
     def __init__(
         self,
-        case: Case,
+        problem: DecisionProblem,
         estimate: Estimate,
         measured: Callable[[], Measured],
-        success: Callable[[], Success | None],
+        success: Callable[[Tensor], Tensor],
         unknown: Collection[Hashable] = (),
     ) -> None:
         self._unknown = unknown
-        self._case = case
+        self._problem = problem
         self._estimate = estimate
         self._measure = measured
         self._success = success
@@ -66,7 +65,7 @@ class Recommendation:
 
         It has the contexts that were given, and not those over which it is the best on average.
         """
-        setting = self._case.levers.setting(self._row, sparse=self._case.is_pool)
+        setting = self._problem.domain.named(self._problem.levers, self._row)
         return {name: value for name, value in setting.items() if name not in self._unknown}
 
     @cached_property
@@ -75,16 +74,16 @@ class Recommendation:
 
         In a pool with learned effects, it is the posterior median of the true distance.
         """
-        return self._estimate.predicted_distance() if self._case.target.count else math.nan
+        return self._estimate.predicted_distance() if self._problem.target.count else math.nan
 
     @cached_property
     def expected_distance(self) -> float:
         """The root mean square of the true distance, by all that the model knows and by any lack of its fit."""
-        if not self._case.target.count:
+        if not self._problem.target.count:
             return math.nan
         plain = self._estimate.expected_distance()
         misfit = self._error_of_distance
-        return plain if misfit is None else (plain**2 + float(misfit @ self._case.target.weight.square())) ** 0.5
+        return plain if misfit is None else (plain**2 + float(misfit @ self._problem.target.weight.square())) ** 0.5
 
     def probability_within(self, distance: float) -> float:
         """The chance that the true mean under `setting` is at most this far from the target.
@@ -98,7 +97,7 @@ class Recommendation:
         Raises:
             InputError: If the distance is negative, or the target has no values.
         """
-        if not self._case.target.count:
+        if not self._problem.target.count:
             raise InputError("The target has no values to be near. See objective and probability_feasible.")
         if (limit := validation.number("distance", distance)) < 0:
             raise InputError(f"distance must not be negative, got {limit:g}.")
@@ -112,7 +111,7 @@ class Recommendation:
         Those are the ends of its 95% interval. If nothing is maximized, it is the sum of what is minimized. It is
         None if the target has neither.
         """
-        target = self._case.target
+        target = self._problem.target
         if not target.has_objective:
             return None
         means, weights = self._mean_draws
@@ -124,16 +123,15 @@ class Recommendation:
     @cached_property
     def probability_feasible(self) -> float:
         """The chance that the true mean under `setting` keeps every limit. It is 1 with no limits."""
-        if not self._case.target.has_limits:
+        if not self._problem.target.has_limits:
             return 1.0
         means, weights = self._mean_draws
-        return float(weights[(self._case.target.violations(means) <= 0).all(-1)].sum() / weights.sum())
+        return float(weights[keeps_limits(self._problem.target, means)].sum() / weights.sum())
 
     @cached_property
     def probability_of_success(self) -> float:
         """The chance that an experiment at `setting` gives a result. It is 1 while nothing has failed."""
-        success = self._success()
-        return 1.0 if success is None else float(success.chance(self._row[None]))
+        return float(self._success(self._row[None]))
 
     @cached_property
     def is_leap(self) -> bool:
@@ -144,20 +142,20 @@ class Recommendation:
         of the measured values, or with no limits reaches below their median.
         """
         measured = self._measured
-        case = self._case
+        problem = self._problem
         if (measured.settings == self._row).all(-1).any():
             return False
         if self.objective is not None:
             return measured.lacks_fit or self._is_doubtful(self.objective)
-        if not case.target.count:
+        if not problem.target.count:
             return measured.lacks_fit
-        least = measured.least_distance(case.target, case.beliefs)
+        least = measured.least_distance(problem.target, problem.beliefs)
         return measured.lacks_fit or (
             least < math.inf and self.probability_within(_LEAP_FACTOR * least) < 1 - _LEAP_RISK
         )
 
     def _is_doubtful(self, objective: Predicted) -> bool:
-        target = self._case.target
+        target = self._problem.target
         utilities = self._measured.utilities(target)
         if not len(utilities):
             return False
@@ -179,7 +177,7 @@ class Recommendation:
     @cached_property
     def _misfit(self) -> Tensor | None:
         """The `p` variances that add to the model's own error where it lacks fit."""
-        return self._measured.misfit(self._case.beliefs)
+        return self._measured.misfit(self._problem.beliefs)
 
     @cached_property
     def _error_of_distance(self) -> Tensor | None:
@@ -187,12 +185,14 @@ class Recommendation:
 
         That error moves the target, and not the mean, so it has no bearing on a limit.
         """
-        case = self._case
-        if not case.target.relative.any():
+        problem = self._problem
+        if not problem.target.relative.any():
             return self._misfit
         control = torch.zeros_like(self._row)[None]
-        variance = sum(w * belief.pointwise_draws(_CONTROL_DRAWS)(control)[:, 0].var(0) for w, belief in case.beliefs)
-        return variance * case.target.relative + (0.0 if self._misfit is None else self._misfit)
+        variance = sum(
+            w * belief.pointwise_draws(_CONTROL_DRAWS)(control)[:, 0].var(0) for w, belief in problem.beliefs
+        )
+        return variance * problem.target.relative + (0.0 if self._misfit is None else self._misfit)
 
     @cached_property
     def _mean_draws(self) -> tuple[Tensor, Tensor]:
@@ -212,7 +212,7 @@ class Recommendation:
             "upper": np.maximum(upper, dose),
             "probability_needed": needed.clip(0, 1),
         }
-        levers = self._case.levers
+        levers = self._problem.levers
         table = pd.DataFrame({"dose": dose, **columns}, index=index_of(levers.names))
         for lever, switch in levers.switches.items():
             if not dose[switch]:
@@ -231,12 +231,12 @@ class Recommendation:
         if (table := self._estimate.table()) is None:
             return None
         columns, ranking = table
-        actions = self._case.domain.by_label
+        actions = self._problem.domain.by_label
         settings = {"setting": list(map(dict, actions.values()))}
         return pd.DataFrame(settings | columns, index=pd.Index(actions, name="action")).iloc[ranking]
 
     def __repr__(self) -> str:
-        levers = self._case.levers
+        levers = self._problem.levers
         holds = {levers.names[j] for j in levers.switches}
         applied = [item for item in self.setting.items() if item[1] or isinstance(item[1], str) or item[0] in holds]
         applied.sort(key=lambda item: -math.inf if isinstance(item[1], str) else -abs(item[1]))
@@ -247,7 +247,7 @@ class Recommendation:
         if len(applied) > _MOST_SHOWN:
             shown.append("...")
         parts = [f"setting={{{', '.join(shown)}}}"]
-        target = self._case.target
+        target = self._problem.target
         if target.count:
             parts.append(f"distance={self.distance:.3g}, expected_distance={self.expected_distance:.3g}")
         if target.has_objective:

@@ -7,8 +7,16 @@ import torch
 from torch import Tensor
 
 from .attribution import Attribution, Comparison
-from .base import Belief, Goal, LookAhead, System
+from .base import Belief, Beliefs, Goal, LookAhead, System
+from .capabilities import LinearBelief
 from .equations import Equations
+
+
+def over_contexts(beliefs: Beliefs, columns: list[int], values: Tensor) -> Beliefs:
+    """The beliefs on average over `m x c` values of some columns. They are the same ones if the mean values will do."""
+    if len(values) == 1 or isinstance(beliefs[0][1], LinearBelief):
+        return beliefs
+    return [(weight, OverContexts(belief, columns, values)) for weight, belief in beliefs]
 
 
 class OverContexts(Belief):

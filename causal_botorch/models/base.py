@@ -5,6 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self, cast
 
 import torch
@@ -31,6 +32,9 @@ from .subset import OutputSubset
 System = Callable[..., Tensor]
 # A network's predictions, and all that is claimed of its recommendation, come from the same fixed draws: so many.
 POINTWISE_DRAWS = 256
+# A very large linear model takes only as many pairs of draws as fit a budget of numbers, down to the fewest.
+_NUMBERS_IN_PAIRS = 2_000_000
+_FEWEST_PAIRS = 64
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,10 @@ class LookAhead(ABC):
         The first `shared` settings are the same across the batch.
         """
 
+    def one_step(self, pending: Tensor | None) -> Any:
+        """The closed form for one more setting after `m x d` pending ones, or None where there is none."""
+        return None
+
 
 class Belief(ABC):
     """The posterior over the mechanisms of one graph, in float64.
@@ -67,6 +75,7 @@ class Belief(ABC):
         dof: The `p` degrees of freedom of the mechanisms' Student-t posteriors.
         draw_size: How many standard normal numbers one `draw` takes.
         nodes: The mechanisms that were fitted one by one, as a network's are.
+        learns_from_means: Whether an update takes the mean of each experiment, and not its single samples.
     """
 
     dag: Dag
@@ -77,6 +86,7 @@ class Belief(ABC):
     dof: Tensor
     draw_size: int
     nodes: Sequence[Any] = ()
+    learns_from_means = False
 
     @abstractmethod
     def draw(self, normals: Tensor) -> tuple[System, Tensor]:
@@ -87,6 +97,7 @@ class Belief(ABC):
 
         They are right at each setting alone, which is all that an average or a chance there needs.
         """
+        count = min(count, 2 * max(_FEWEST_PAIRS, _NUMBERS_IN_PAIRS // self.draw_size))
         system, _ = self.draw(balanced_normals(count, self.draw_size).to(self.noise_variance))
         return system
 
@@ -125,6 +136,19 @@ class Belief(ABC):
         """The `k x d` tried settings, if the posterior is unusually sure there. A search should consider them."""
         return self.noise_variance.new_empty(0, len(self.levers))
 
+    def outliers(self) -> tuple[Tensor, Tensor]:
+        """The `k x d` settings of experiments, and their `k x p` means that were set aside. The others are NaN."""
+        return self.noise_variance.new_empty(0, len(self.levers)), self.noise_variance.new_empty(0, len(self.dag))
+
+    def simulation_size(self, n: int) -> int:
+        """How many standard normals `simulated` takes for the system behind `n` rows."""
+        return self.draw_size
+
+    def simulated(self, X: Tensor, normals: Tensor, noise: Tensor) -> Tensor:
+        """Simulate `s x n x p` rows at `n x d` settings, from `s` systems and `s x n x p` multiples of the noise."""
+        system, noise_std = self.draw(normals)
+        return system(X, noise * noise_std[..., None, :])
+
     def noise_after(self, samples: int) -> tuple[Tensor, Tensor | None]:
         """The `p` noise variances expected after further samples, and their inverse-gamma shapes unless known."""
         return self.noise_variance, None
@@ -146,6 +170,28 @@ Beliefs = list[tuple[float, Any]]
 def predicted(beliefs: Beliefs, X: Tensor) -> Tensor:
     """The `k x p` means that are predicted at `k x d` settings, over the graphs."""
     return torch.stack([weight * belief.mean(X) for weight, belief in beliefs]).sum(0)
+
+
+def _counts(beliefs: Beliefs, count: int) -> list[tuple[int, Belief]]:
+    """Share about `count` draws among the graphs by their weights, in pairs. A graph that gets none is left out."""
+    pairs = [round(weight * count / 2) for weight, _ in beliefs]
+    pairs[0] = max(pairs[0], 1)
+    return [(2 * own, belief) for own, (_, belief) in zip(pairs, beliefs, strict=True) if own]
+
+
+def _joined(systems: Sequence[System], X: Tensor) -> Tensor:
+    return torch.cat([system(X) for system in systems])
+
+
+def pointwise_draws(beliefs: Beliefs, count: int) -> System:
+    """`Belief.pointwise_draws` over all graphs. The draws have equal weights, and there are about `count`."""
+    return partial(_joined, [belief.pointwise_draws(own) for own, belief in _counts(beliefs, count)])
+
+
+def draws_beside(beliefs: Beliefs, anchors: Tensor, count: int) -> tuple[Tensor, System]:
+    """`Belief.draws_beside` over all graphs, likewise."""
+    means, systems = zip(*(belief.draws_beside(anchors, own) for own, belief in _counts(beliefs, count)), strict=True)
+    return torch.cat(means), partial(_joined, systems)
 
 
 class CausalModel(Model):

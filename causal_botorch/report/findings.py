@@ -13,7 +13,7 @@ import torch
 from ..campaign import Campaign
 from ..campaign.baseline import default_baseline
 from ..campaign.blocks import screen_of
-from ..campaign.contexts import Situation
+from ..campaign.contexts import ContextValues
 from ..campaign.explaining import Asked, explanation
 from ..campaign.gains import expected_gain
 from ..campaign.loop import plan_of
@@ -177,7 +177,7 @@ class Findings:
         indexed = IndexedProblem(self.problem)
         self.records = [indexed.with_formulas(seen) for seen in campaign.dataset.observations]
         self.levers, target = indexed.levers, indexed.target
-        self.situation = Situation.of(self.levers, indexed.domain, [seen.setting for seen in self.records], context)
+        self.contexts = ContextValues.of(self.levers, indexed.domain, [seen.setting for seen in self.records], context)
         self.context = dict(context or {})
         if target.relative.any():
             with quietly():
@@ -221,7 +221,7 @@ class Findings:
     @cached_property
     def best_row(self) -> torch.Tensor:
         """The `d` values of the recommendation, with each context that is not given at its mean."""
-        return self.situation.filled(self.levers.row(self.best.setting))
+        return self.contexts.filled(self.levers.row(self.best.setting))
 
     def assessed(self, suggestions: Sequence[Setting]) -> Assessed | None:
         """What is predicted of the next runs. None in a screen with no limits, whose runs are only listed."""
@@ -239,15 +239,15 @@ class Findings:
             return np.nan
         if self._gain is None or self._gain[0] != list(suggestions):
             asked = map(self._asked, suggestions)
-            batch = [situation.filled(row) for row, situation in asked]
-            gain = expected_gain(plan_of(self.campaign), batch, self.problem.space, self.situation, self.best_row)
+            batch = [contexts.filled(row) for row, contexts in asked]
+            gain = expected_gain(plan_of(self.campaign), batch, self.problem.space, self.contexts)
             self._gain = list(suggestions), gain
         return self._gain[1]
 
     def _asked(self, setting: Setting) -> Asked:
         """A setting by position, in its own contexts and otherwise in those of these findings."""
         own = {name: setting[name] for name in self.levers.contexts if name in setting}
-        return Asked(self.levers.row(setting), plan_of(self.campaign).situation(self.context | own))
+        return Asked(self.levers.row(setting), plan_of(self.campaign).contexts(self.context | own))
 
     @cached_property
     def paths(self) -> pd.DataFrame:
@@ -270,7 +270,7 @@ class Findings:
         """The settings that no other beats in every objective, from the best in the first one down."""
         with quietly():
             table = self.campaign.frontier(context=self.context)
-        names = [name for name in self.levers.inputs if name not in self.situation.unknown]
+        names = [name for name in self.levers.inputs if name not in self.contexts.unknown]
         settings = [
             {name: value for name, value in zip(names, row, strict=True) if not pd.isna(value)}
             for row in table.iloc[:, : len(names)].astype(object).to_numpy().tolist()
@@ -280,7 +280,7 @@ class Findings:
     @cached_property
     def best_on_frontier(self) -> int:
         """The position of the recommendation among the frontier's settings."""
-        rows = torch.stack([self.situation.filled(self.levers.row(setting)) for setting in self.frontier.settings])
+        rows = torch.stack([self.contexts.filled(self.levers.row(setting)) for setting in self.frontier.settings])
         return int((rows - self.best_row).abs().sum(-1).argmin())
 
     @cached_property
@@ -347,7 +347,7 @@ class Findings:
             return {}
         if self.is_curved:
             return self._mean_residuals()
-        screen = screen_of(self._indexed, self.records, self.campaign.model)
+        screen = screen_of(self._indexed, self.records, self.campaign.surrogate)
         return dict(zip(screen.groups.blocks, screen.offsets.numpy(), strict=True))
 
     def _mean_residuals(self) -> dict[Hashable, np.ndarray]:
@@ -412,7 +412,7 @@ class Findings:
 
         def known(values: Setting) -> Setting:
             on = applied(values, self.holds)
-            return {name: value for name, value in on.items() if name not in self.situation.unknown}
+            return {name: value for name, value in on.items() if name not in self.contexts.unknown}
 
         wanted = known(setting)
         return sum(one.n_samples for one in self.experiments if known(one.setting) == wanted)

@@ -84,7 +84,7 @@ def _over_range(found: Findings, name: Any) -> _Sweep:
     if isinstance(domain, Region) and domain.rows[:, j].any():
         # The levers that share a constraint with this one give way, so that a mixture still sums to 1.
         ends = np.array([_end_of_range(domain, best.numpy(), j, sign) for sign in (-1, 1)])
-        low, high = found.situation.filled(torch.from_numpy(ends))
+        low, high = found.contexts.filled(torch.from_numpy(ends))
         shares = torch.linspace(0, 1, _POINTS // 2).to(best)[:, None]
         settings = torch.cat([low.lerp(best, shares), best.lerp(high, shares)])
     else:

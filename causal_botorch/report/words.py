@@ -142,8 +142,8 @@ def answer(found: Findings) -> list[str]:
         sentences.append(f"{text}{doubt * bool(odds.iloc[0] < 0.9)}.")
     if found.context:
         sentences.append(f"All of this is for {_with_values(found, found.context)}.")
-    if found.situation.unknown:
-        sentences.append(f"All of this is on average over {some(found.situation.unknown)}, as seen so far.")
+    if found.contexts.unknown:
+        sentences.append(f"All of this is on average over {some(found.contexts.unknown)}, as seen so far.")
     if found.problem.pareto:
         sentences.append("Of the frontier's settings, this one has the best weighted sum of the objectives.")
     if found.mixes_graphs:

@@ -2,7 +2,7 @@
 
 The draws by which a screen ranks its actions take their errors as independent. But much of those errors is shared, such
 as that of the control's mean, and the least of many independent draws is far too low. So the batch's results are
-simulated here under the joint posterior of the means, in the coordinates of `decision.misses`.
+simulated here under the joint posterior of the means, in the coordinates of `screens.misses`.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..acquisition.gain import Planned
+from ..acquisition.gain import Planned, gain_of
 from ..models.by_setting import distinct
 from ..seeding import normals
 from .distances import Distances
@@ -26,15 +26,12 @@ _FEWEST_SIMULATIONS = 8
 _MOST_SIMULATIONS = 1024
 
 
-def gain_in_screen(estimate: ScreenEstimate, planned: Planned) -> float:
+@gain_of.register
+def _in_screen(estimate: ScreenEstimate, model: object, planned: Planned, estimate_of: object) -> float:
     """The gain in distance of a screen.
 
     An untried action of the batch may turn out to have given the target, and then gains what it has on the leader.
     Otherwise the gain is the knowledge gradient of the actions' Gaussian posterior.
-
-    Args:
-        estimate: The screen's estimate now.
-        planned: The batch.
     """
     k = len(estimate.choices)
     settings, position = distinct(torch.cat([estimate.choices, planned.settings]))

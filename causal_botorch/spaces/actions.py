@@ -19,7 +19,8 @@ def _part_of_label(name: object, value: float | str) -> str:
 class Actions:
     """`k x d` different settings of the named levers, or None for each lever alone at dose 1."""
 
-    # A pool has neither log scales nor a grid, but is asked for them as a region is.
+    # A pool has no log scale, no grid and no radius, but is asked for them as a region is.
+    is_ball = False
     log: tuple[int, ...] = ()
     grid = Grid()
     rows = ()
@@ -74,10 +75,24 @@ class Actions:
         listed = set(map(key_of, self.choices))
         return torch.tensor([key_of(row) in listed for row in X])
 
-    def project(self, setting: Tensor) -> Tensor:
-        """The action nearest to `d` doses."""
-        choices = self.choices.to(setting)
-        return choices[(choices - setting).square().sum(-1).argmin()]
+    def project(self, settings: Tensor) -> Tensor:
+        """The actions nearest to `... x d` settings."""
+        choices = self.choices.to(settings)
+        nearest = [(choices - row).square().sum(-1).argmin() for row in settings.reshape(-1, choices.shape[-1])]
+        return choices[torch.tensor(nearest, dtype=torch.long)].view(settings.shape)
+
+    def named(self, levers: Levers, row: Tensor) -> Setting:
+        """The `d` values of an action, by the levers that it applies."""
+        return levers.setting(row, sparse=True)
+
+    def candidates(self, count: int) -> Tensor:
+        """All `k x d` actions, however few are asked for."""
+        return self.choices
+
+    @property
+    def steps(self) -> Tensor:
+        """For each of the `d` levers, the usual gap between its values."""
+        return torch.stack([column.unique().diff().nanmedian() for column in self.choices.mT]).nan_to_num()
 
     def draw(self) -> Tensor:
         """One action at random."""

@@ -7,7 +7,9 @@ from functools import partial
 from itertools import islice
 
 import numpy as np
+import torch
 from scipy.optimize import minimize
+from torch import Tensor
 
 from .lbfgs import minimize_from
 from .region import Array, Region
@@ -18,9 +20,26 @@ Objective = Callable[[Array], tuple[Array, Array]]
 Chart = Callable[[Array, Array], tuple[Array, Callable[[Array], Array]]]
 _MOST_MOVES = 3
 _MOST_NEIGHBOURS = 64
-# SLSQP stops far too early at L-BFGS-B's tolerances, so it gets a finer one, unless the search is rougher than this.
-_ROUGH = 1e-4
-_POLISH_DIVISOR = 4
+# SLSQP stops far too early at L-BFGS-B's tolerances, so it gets at least this one.
+_SLSQP_TOLERANCE = 1e-9
+
+
+def by_autograd(function: Callable[[Tensor], Tensor], like: Tensor) -> Objective:
+    """A function of `r x q x d` tensors such as `like`, as an objective."""
+
+    def objective(S: Array) -> tuple[Array, Array]:
+        X = torch.from_numpy(S).to(like).requires_grad_()
+        with torch.enable_grad():
+            values = function(X).reshape(-1)
+            gradient = torch.autograd.grad(values.sum(), X, allow_unused=True)[0] if values.requires_grad else None
+        return as_array(values), np.zeros_like(S) if gradient is None else as_array(gradient)
+
+    return objective
+
+
+def as_array(values: Tensor) -> Array:
+    """A tensor's values in float64."""
+    return values.numpy(force=True).astype(np.float64, copy=False)
 
 
 def ascend(
@@ -31,30 +50,30 @@ def ascend(
     `tolerance` is the gain per step at which to stop, as a share of how much the objective varies. On a grid, steps
     are relaxed and then rounded, single moves are made while they gain, and the continuous doses are searched again.
     """
-    climb = partial(_with_switches if region.grid.switches else _ascend, region, objective)
-    climb = partial(climb, tolerance=tolerance, maxiter=maxiter)
+    climb = partial(ascend_holding, region, objective, tolerance=tolerance, maxiter=maxiter)
     if not (grid := region.grid):
         return climb(starts, [])
     starts = region.allowed(starts)
     relaxed = region.allowed(climb(starts, grid.chosen)[0])
-    # Rounding moves little, so a rough search needs only a few steps more.
-    steps = maxiter // _POLISH_DIVISOR if tolerance > _ROUGH else maxiter
-    ends, values = climb(_moved(region, objective, relaxed), grid.levers, maxiter=steps)
+    ends, values = climb(_moved(region, objective, relaxed), grid.levers)
     start_values = np.nan_to_num(objective(starts)[0], nan=-np.inf)
     better = region.contains(ends).all(-1) & (values >= start_values)
     return np.where(better[:, None, None], ends, starts), np.where(better, values, start_values)
 
 
-def _with_switches(
+def ascend_holding(
     region: Region, objective: Objective, starts: Array, held: list[int], *, tolerance: float, maxiter: int
 ) -> tuple[Array, Array]:
-    """As `_ascend`. The search keeps an idle dose within its bounds, but the objective and the result have it as 0."""
+    """As `ascend`, with no regard to the grid, and with the `held` levers left as each start has them."""
+    if not region.grid.switches:
+        return _ascend(region, objective, starts, held, tolerance=tolerance, maxiter=maxiter)
 
     def without_idle(S: Array) -> tuple[Array, Array]:
         is_idle = region.grid.is_idle(S)
         values, gradients = objective(np.where(is_idle, 0.0, S))
         return values, np.where(is_idle, 0.0, gradients)
 
+    # The search keeps an idle dose within its bounds, but the objective and the result have it as 0.
     within = starts.clip(region.lower, region.upper)
     ends, values = _ascend(region, without_idle, within, held, tolerance=tolerance, maxiter=maxiter)
     return np.where(region.grid.is_idle(ends), 0.0, ends), values
@@ -79,7 +98,6 @@ def _moved(region: Region, objective: Objective, S: Array) -> Array:
 def _ascend(
     region: Region, objective: Objective, starts: Array, held: list[int], *, tolerance: float, maxiter: int
 ) -> tuple[Array, Array]:
-    """With no regard to the grid, and the `held` levers left as each start has them."""
     free = region.free.copy()
     free[held] = False
     values, gradients = objective(starts)
@@ -180,28 +198,49 @@ def _in_box(region: Region, loss: Objective, S: Array, active: Array, tolerance:
 
 
 def _constrained(region: Region, loss: Objective, S: Array, active: Array, tolerance: float, maxiter: int) -> Array:
-    q, d = S.shape[1:]
-    unit, each = np.tile(region.unit, q), np.eye(q)
-    constraints: list[object] = [*region.linear_constraints(region.unit, q)]
+    def of_one(start: Array) -> tuple[Array, Array]:
+        return loss(start[None])
+
+    pairs = zip(S, active > 0, strict=True)
+    return np.stack([by_slsqp(region, of_one, start, mask, region.unit, tolerance, maxiter) for start, mask in pairs])
+
+
+def by_slsqp(
+    region: Region, outcomes: Objective, start: Array, is_active: np.ndarray, unit: Array, tolerance: float, steps: int
+) -> Array:
+    """Minimize a loss within a region and within further limits.
+
+    Args:
+        region: The allowed settings. Its grid is not regarded.
+        outcomes: Maps `q x d` settings to the loss and then `l` amounts that must not be positive, with their slopes.
+        start: The `q x d` settings to start from.
+        is_active: `q x d` marks of the doses that may change.
+        unit: The `d` sizes of an ordinary move.
+        tolerance: The gain per step at which to stop.
+        steps: The most steps.
+
+    Returns:
+        The `q x d` end, which may be a little outside.
+    """
+    q, d = start.shape
+    units = np.tile(unit, q)
+
+    def flat(y: Array) -> tuple[Array, Array]:
+        values, slopes = outcomes((y * units).reshape(q, d))
+        return values, slopes.reshape(len(values), -1) * units
+
+    def loss(y: Array) -> tuple[float, Array]:
+        values, slopes = flat(y)
+        return values[0], slopes[0]
+
+    constraints: list[object] = [*region.linear_constraints(unit, q)]
     if math.isfinite(region.radius):
-        squares = np.kron(each, (region.unit / region.radius) ** 2)
+        squares = np.kron(np.eye(q), (unit / region.radius) ** 2)
         constraints.append({"type": "ineq", "fun": lambda y: 1 - squares @ y**2, "jac": lambda y: -2 * squares * y})
-
-    def flat(y: Array) -> tuple[float, Array]:
-        value, gradient = loss((y * unit).reshape(1, q, d))
-        return value[0], gradient.ravel() * unit
-
-    ends = []
-    for start, mask in zip(S, active > 0, strict=True):
-        lower, upper = (np.where(mask, bound, start).ravel() / unit for bound in (region.lower, region.upper))
-        found = minimize(
-            flat,
-            start.ravel() / unit,
-            jac=True,
-            method="SLSQP",
-            bounds=np.c_[lower, upper],
-            constraints=constraints,
-            options={"ftol": tolerance if tolerance > _ROUGH else min(tolerance, 1e-9), "maxiter": maxiter},
-        )
-        ends.append(np.where(mask, np.nan_to_num(found.x * unit).reshape(q, d), start))
-    return np.stack(ends)
+    if len(outcomes(start)[0]) > 1:
+        constraints.append({"type": "ineq", "fun": lambda y: -flat(y)[0][1:], "jac": lambda y: -flat(y)[1][1:]})
+    lower, upper = (np.where(is_active, bound, start).ravel() / units for bound in (region.lower, region.upper))
+    options = {"ftol": min(tolerance, _SLSQP_TOLERANCE), "maxiter": steps}
+    limits = {"bounds": np.c_[lower, upper], "constraints": constraints, "options": options}
+    found = minimize(loss, start.ravel() / units, jac=True, method="SLSQP", **limits)
+    return np.where(is_active, np.nan_to_num(found.x * units).reshape(q, d), start)

@@ -38,6 +38,13 @@ class Grid:
         """All discrete levers."""
         return [*self.levels, *self.chosen]
 
+    def inputs(self, d: int) -> NDArray[np.int64]:
+        """A number for each of `d` levers, which those of one choice share, and a dose with its switch."""
+        numbers = np.arange(d)
+        for group in (*self.choices, *self.switches.items()):
+            numbers[list(group)] = group[0]
+        return numbers
+
     def within(self, lower: Array, upper: Array) -> "Grid":
         """Without the levels outside these `d` bounds."""
         slack = 1e-9 * np.maximum(-lower, upper)

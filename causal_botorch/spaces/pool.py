@@ -1,6 +1,6 @@
 """A finite list of settings."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -81,6 +81,27 @@ class Pool(Space):
         defaults: dict[str, Any] = {"unique": False, "max_batch_size": 8 if len(levers) > 200 else 32}
         choices = domain_of(self, levers).choices.to(like)
         return optimize_acqf_discrete(acqf, int(q), choices, **defaults | options)
+
+
+def restricted(
+    space: Space, levers: Levers, is_kept: Callable[[Tensor], Tensor], *otherwise: Callable[[Tensor], Tensor]
+) -> tuple[Space, list[Callable[[Tensor], Tensor]]]:
+    """Keep a search to a part of a space.
+
+    Args:
+        space: Any space.
+        levers: The `d` levers.
+        is_kept: Marks which of a pool's `k x d` actions stay. If none does, all do.
+        otherwise: What a search has to allow for instead, where the settings cannot be listed.
+
+    Returns:
+        A pool of the actions that stay and an empty list, or any other space as it is and a list of `otherwise`.
+    """
+    if not isinstance(space, Pool):
+        return space, list(otherwise)
+    choices = domain_of(space, levers).choices
+    marks = is_kept(choices)
+    return Pool(choices[marks]) if marks.any() and not marks.all() else space, []
 
 
 def options_in(pool: Pool) -> dict[Any, tuple[Any, ...]]:

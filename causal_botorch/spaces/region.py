@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from scipy.optimize import LinearConstraint, minimize
 from torch import Tensor
 
-from ..definition.levers import Setting
+from ..definition.levers import Levers, Setting
 from ..errors import InputError
-from ..seeding import generator, normals
+from ..seeding import normals, uniform
 from .grid import Array, Grid
 
 # A search that switches a lever on tries so many of its doses, from the lower bound to the upper.
@@ -343,8 +343,25 @@ class Region:
         return float((1 + coupling) * mean @ mean + variance.sum())
 
     def project(self, setting: Tensor) -> Tensor:
-        """Allowed doses that are close to these `d`."""
+        """Allowed settings that are close to these `... x d`."""
         return setting.new_tensor(self.allowed(setting.numpy(force=True)))
+
+    def named(self, levers: Levers, row: Tensor) -> Setting:
+        """The `d` values of a setting, by lever."""
+        return levers.setting(row)
+
+    def candidates(self, count: int) -> Tensor:
+        """`count x d` settings that stand for the whole region."""
+        return torch.from_numpy(self.sample(count))
+
+    @property
+    def steps(self) -> Tensor:
+        """For each of the `d` levers, how far its next value may be on its own scale: 0 if it is continuous."""
+        steps = torch.zeros(len(self.lower), dtype=torch.float64)
+        steps[self.grid.chosen] = 1.0
+        for lever, levels in self.grid.levels.items():
+            steps[lever] = np.diff(np.log(levels) if lever in self.log else levels).max(initial=0.0)
+        return steps
 
     def draw(self) -> Tensor:
         """The `d` doses of one `sample`."""
@@ -353,13 +370,13 @@ class Region:
     def sample(self, *shape: int) -> Array:
         """Draw `shape x d` settings with `generator()`: uniform on a ball's surface, or in a box."""
         size = (*shape, len(self.lower))
-        active = self.free if self.max_active is None else self.free & self.support(_uniform(size))
+        active = self.free if self.max_active is None else self.free & self.support(uniform(*size))
         base = self._base
         if self.is_ball:
             S = normals(*size).numpy() * active
             reach = math.sqrt(max(self.radius**2 - float(base @ base), 0.0))
             return self.repair(base + S * (reach / np.sqrt(np.vecdot(S, S) + 1e-300))[..., None])
-        S = np.where(active, self.at(_uniform(size)), base)
+        S = np.where(active, self.at(uniform(*size)), base)
         # Reflecting at violated constraints spreads the points where walking back would collapse them.
         for push in [2.0] * 10 + [1.0] * 20 if len(self.rows) else ():
             for row, floor in zip(self.rows, self.floors, strict=True):
@@ -387,7 +404,3 @@ class Region:
             return mean * np.where(optional, one, 1), spread - c * self.forced * mean**2, c
         shrink = min(1.0, self.radius / max(math.sqrt(mean @ mean + variance.sum()), 1e-300))
         return mean * shrink, variance * shrink**2, 0.0
-
-
-def _uniform(size: tuple[int, ...]) -> Array:
-    return torch.rand(size, dtype=torch.float64, device="cpu", generator=generator()).numpy()

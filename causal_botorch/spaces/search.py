@@ -13,13 +13,17 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..validation import listing
-from .ascent import Objective, ascend
+from .ascent import Objective, as_array, ascend, by_autograd
+from .maximize import QUICK, Scores, around, explore, judged, polished
 from .newton import SecondOrder, descend
 from .projected import climb
 from .region import Array, Region
 
 Constraints = list[tuple[Tensor, Tensor, float]] | None
+# An acquisition function that gives no guide scores so many settings at once.
 _BATCH = 32
+# Of the leaders of a rough search, so many are polished.
+_POLISHED = 2
 # Projected steps from all starts, and from the best; and the expected gain, as a share, at which those stop.
 _WARM_UP, _STEPS, _SETTLED = 3, 30, 2e-3
 # The same before and for Newton steps, which do with a rough start and square their error.
@@ -35,8 +39,7 @@ class Guide:
         closed_form: An increasing function of the value and its gradient, if faster than autograd.
         to_value: Turns the results of `closed_form` into the acquisition's values.
         second_order: The share whose log is minus `closed_form`, with its curvature, if that is cheap.
-        rough: Whether a short search will do.
-        batch: How many settings it can score at once, in little memory.
+        rough: Whether it scores many settings at once for little more than one, and so suits `spaces.maximize`.
     """
 
     hints: Array
@@ -44,7 +47,6 @@ class Guide:
     to_value: Callable[[Array], Array] = np.asarray
     second_order: SecondOrder | None = None
     rough: bool = False
-    batch: int = _BATCH
 
 
 class Guided(ABC):
@@ -53,23 +55,6 @@ class Guided(ABC):
     @abstractmethod
     def search_guide(self, q: int) -> Guide:
         """For a search of `q` settings at once."""
-
-
-def _numpy(values: Tensor) -> Array:
-    return values.numpy(force=True).astype(np.float64, copy=False)
-
-
-def by_autograd(acqf: Callable[[Tensor], Tensor], like: Tensor) -> Objective:
-    """A function of `r x q x d` tensors such as `like`, as an objective."""
-
-    def objective(S: Array) -> tuple[Array, Array]:
-        X = torch.from_numpy(S).to(like).requires_grad_()
-        with torch.enable_grad():
-            values = acqf(X).reshape(-1)
-            gradient = torch.autograd.grad(values.sum(), X, allow_unused=True)[0] if values.requires_grad else None
-        return _numpy(values), np.zeros_like(S) if gradient is None else _numpy(gradient)
-
-    return objective
 
 
 def _guide(acqf: AcquisitionFunction, q: int, d: int) -> Guide:
@@ -82,7 +67,7 @@ class Search:
     def __init__(self, region: Region, like: Tensor, starts: Tensor | None) -> None:
         self.region, self.like, self.starts = region, like, starts
         self.bounds = region.bounds.to(like)
-        self._bounds = [side.tobytes() for side in _numpy(self.bounds)]
+        self._bounds = [side.tobytes() for side in as_array(self.bounds)]
 
     def _narrowed(
         self,
@@ -94,7 +79,7 @@ class Search:
     ) -> Region:
         region, d = self.region, len(self.region.lower)
         limits = [
-            None if given is None or _numpy(given).tobytes() == own else _numpy(given).copy()
+            None if given is None or as_array(given).tobytes() == own else as_array(given).copy()
             for given, own in zip((lower, upper), self._bounds, strict=True)
         ]
         if not (fixed or inequalities or equalities) and limits[0] is None and limits[1] is None:
@@ -107,7 +92,7 @@ class Search:
             for indices, coefficients, floor in constraints or ():
                 if indices.dim() != 1:
                     raise InputError("A space cannot honour a constraint between the settings of a batch.")
-                rows.append(sign * np.bincount(indices.cpu().numpy() % d, _numpy(coefficients), d))
+                rows.append(sign * np.bincount(indices.cpu().numpy() % d, as_array(coefficients), d))
                 floors.append(sign * float(floor))
         return region.within(low, high, np.reshape(rows, (-1, d)), np.array(floors))
 
@@ -115,7 +100,7 @@ class Search:
         X = torch.from_numpy(region.allowed(S) if region.grid else region.repair(S, self.like.dtype)).to(self.like)
         if X.dtype == torch.float64:
             return X
-        rounded = _numpy(X)
+        rounded = as_array(X)
         outside = ((rounded > region.upper) * -1.0 + (rounded < region.lower)) * region.free
         return torch.nextafter(X, X + torch.from_numpy(outside * region.unit).to(X))
 
@@ -139,7 +124,9 @@ class Search:
         guide = _guide(acq_function, rows, len(region.lower))
         # Without a closed form there is no warm-up, and more samples have to make up for it.
         count = max(raw_samples if guide.closed_form else 8 * raw_samples, num_restarts)
-        given = guide.hints if self.starts is None else np.concatenate([guide.hints, _numpy(self.starts)])
+        given = guide.hints if self.starts is None else np.concatenate([guide.hints, as_array(self.starts)])
+        if guide.rough and rows == 1:
+            return self._explored(region, acq_function, region.allowed(given), count)[:num_restarts]
         S = region.sample(count + len(given), rows)
         # The optimum is most often on the surface, but need not be.
         inner = S[:count:4]
@@ -151,9 +138,19 @@ class Search:
             S, values, _settled = climb(region, guide.closed_form, S, steps, 0.0)
         else:
             with torch.no_grad():
-                parts = self._tensor(region, S).split(guide.batch)
-                values = _numpy(torch.cat([acq_function(part).reshape(-1) for part in parts]))
+                parts = self._tensor(region, S).split(_BATCH)
+                values = as_array(torch.cat([acq_function(part).reshape(-1) for part in parts]))
         return self._tensor(region, S[np.argsort(-values, kind="stable")[:num_restarts]])
+
+    def _explored(self, region: Region, acqf: AcquisitionFunction, hints: Array, count: int) -> Tensor:
+        """The few `r x 1 x d` best ends of rounds that start from `count` settings, half of them around the hints."""
+
+        def judge(X: Tensor) -> Scores:
+            return Scores.unlimited(acqf(X)[:, None])
+
+        starts = self._tensor(region, np.vstack([hints, around(region, hints, count // 2), region.sample(count // 2)]))
+        leaders = explore(region, judge, starts, judged(judge, starts[:, None]), QUICK)
+        return leaders[judged(judge, leaders).order()[:_POLISHED, 0]]
 
     def candidates(
         self,
@@ -174,9 +171,14 @@ class Search:
         region = self._narrowed(
             lower_bounds, upper_bounds, fixed_features, inequality_constraints, equality_constraints
         )
-        starts = region.repair(_numpy(initial_conditions).reshape(-1, *initial_conditions.shape[-2:]))
+        starts = region.repair(as_array(initial_conditions).reshape(-1, *initial_conditions.shape[-2:]))
         guide = _guide(acquisition_function, *starts.shape[1:])
         closed_form, options, settled = guide.closed_form, options or {}, False
+        if guide.rough and "ftol" not in options:
+            X = self._tensor(region, starts)
+            ends = polished(region, acquisition_function, X, region.grid.levers, options.get("maxiter", QUICK.steps))
+            with torch.no_grad():
+                return self._tensor(region, as_array(ends)), acquisition_function(ends)
         if closed_form is not None and region.is_ball and region.max_active is None and "ftol" not in options:
             if guide.second_order and region.is_whole_ball:
                 starts, values, settled = descend(guide.second_order, starts, region.radius, _STEPS, _NEWTON_SETTLED)
@@ -184,7 +186,6 @@ class Search:
                 starts, values, settled = climb(region, closed_form, starts, _STEPS, _SETTLED)
         if not settled:
             objective = closed_form or by_autograd(acquisition_function, self.like)
-            tolerance, steps = (1e-3, 20) if guide.rough and "ftol" not in options else (1e-5, 200)
-            limits = {"tolerance": options.get("ftol", tolerance), "maxiter": options.get("maxiter", steps)}
+            limits = {"tolerance": options.get("ftol", 1e-5), "maxiter": options.get("maxiter", 200)}
             starts, values = ascend(region, objective, starts, **limits)
         return self._tensor(region, starts), torch.from_numpy(guide.to_value(values)).to(self.like)

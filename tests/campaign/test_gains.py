@@ -63,7 +63,7 @@ def test_a_screens_gain_allows_for_the_errors_that_its_actions_share():
     # So far from the target, a distance falls by as much as the mean rises.
     campaign = two_arms(100.0)
     plan = plan_of(campaign)
-    screen = plan.decided(campaign.problem.space, True, plan.situation(None))[1].screen
+    screen = plan.decided(campaign.problem.space, True, plan.contexts(None))[1].screen
     means = screen.at(torch.eye(2, dtype=torch.float64))
     unit = float(screen.noise.variance)
     covariance = unit * means.covariance(torch.arange(2))[..., -1].numpy()

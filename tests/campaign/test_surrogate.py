@@ -26,11 +26,7 @@ def test_inputs_far_from_zero_are_steered_to_the_target():
     campaign = labs.run(cb.Campaign(labs.reactor_problem(), seed=0), labs.reactor, 13)
     best = campaign.recommend()
     assert campaign.problem.variables == ("conversion", "tar")
-    assert (campaign.mechanisms, type(campaign.surrogate), type(campaign.model)) == (
-        "curved",
-        cb.DAGGPModel,
-        cb.DAGBLRModel,
-    )
+    assert (campaign.mechanisms, type(campaign.surrogate)) == ("curved", cb.DAGGPModel)
     assert campaign.observations[0][0] == {"heat": 175.0, "passes": 3.0}
     true = np.linalg.norm(labs.reactor(best.setting, noise=0).iloc[0] - pd.Series(campaign.problem.target))
     assert true < 0.02 and true < 3 * best.expected_distance < 0.06
@@ -57,10 +53,15 @@ def test_the_linear_model_learns_inputs_far_from_zero(noise):
     assert campaign.check().warnings == []
 
 
+def linear_model_of(campaign):
+    with pytest.warns(cb.CausalBotorchWarning, match="curves are in use"):
+        return campaign.model
+
+
 def test_an_input_is_cut_from_its_parents():
     problem = cb.Problem(CHAIN, {"c": 1.0}, ["b"], cb.Box(1, 2))
     assert problem.variables == ("a", "c") and problem.levers == ("b",) and replace(problem) == problem
-    assert not cb.Campaign(problem).model.weight_mean.any()
+    assert not linear_model_of(cb.Campaign(problem)).weight_mean.any()
     assert cb.DAGGPModel(CHAIN, levers=["b"]).lever_table.acts_on.tolist() == [[False], [True]]
 
 
@@ -138,7 +139,7 @@ def test_auto_turns_curved_when_the_means_lack_fit(n, noise):
         labs.saturating_problem(n_samples=n), lambda *a, **k: labs.saturating(*a, noise=noise, **k), 14
     )
     assert campaign.mechanisms == "curved" and "do not fit the means of 'b'." in campaign.mechanisms_reason
-    assert isinstance(campaign.model, cb.DAGBLRModel) and isinstance(campaign.surrogate, cb.DAGGPModel)
+    assert isinstance(linear_model_of(campaign), cb.DAGBLRModel) and isinstance(campaign.surrogate, cb.DAGGPModel)
     assert campaign.recommend().setting["x"] == pytest.approx(0.3, abs=0.06)
 
 
@@ -168,7 +169,7 @@ def test_only_the_variable_that_lacks_fit_turns_curved():
     with pytest.warns(cb.CausalBotorchWarning):
         assert campaign.check().variables["mechanism"].to_dict() == {"a": "linear", "b": "gp", "c": "linear"}
     X = torch.tensor([[0.7]], dtype=torch.float64)
-    mixed, linear = (model.posterior(X, [0]) for model in (campaign.surrogate, campaign.model))
+    mixed, linear = (model.posterior(X, [0]) for model in (campaign.surrogate, linear_model_of(campaign)))
     assert_allclose([mixed.mean, mixed.variance], [linear.mean, linear.variance], rtol=1e-6)
 
 

@@ -4,12 +4,9 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
-import torch
-from numpy.testing import assert_allclose
 from scipy import stats
 
 import causal_botorch as cb
-from causal_botorch.decision import monte_carlo
 
 from .. import labs
 
@@ -81,22 +78,6 @@ def test_a_setting_that_was_measured_is_no_leap():
         campaign.observe({"x": dose}, labs.saturating({"x": dose}, 50))
     best = campaign.recommend()
     assert best.setting == {"x": 0.0} and not best.is_leap
-
-
-@pytest.mark.parametrize("slack", [0.0, 2.0])
-def test_a_reachable_target_conditions_the_draws_as_a_gaussian_observation(slack, monkeypatch):
-    monkeypatch.setattr(monte_carlo, "_SLACKS", torch.tensor([slack], dtype=torch.float64))
-    monkeypatch.setattr(monte_carlo, "_SLACK_LOG_PRIOR", torch.zeros(1, dtype=torch.float64))
-    rng = np.random.default_rng(0)
-    root, mean, effects = rng.normal(size=(4, 4)), rng.normal(size=4), rng.normal(size=(4, 2))
-    covariance, draws = root @ root.T, mean + rng.normal(size=(100_000, 4)) @ root.T
-    found = monte_carlo.given_reachable(torch.tensor(draws), torch.tensor(effects), rng).numpy()
-    # The miss is some mixture of the effects, with a flat prior, plus the slack.
-    across = np.eye(4) - effects @ np.linalg.pinv(effects)
-    noise = slack * np.trace(across @ covariance) / 2 * np.eye(4) + 1e8 * effects @ effects.T
-    gain = covariance @ np.linalg.inv(covariance + noise)
-    assert_allclose(found.mean(0), mean - gain @ mean, atol=0.03)
-    assert_allclose(np.cov(found.T), covariance - gain @ covariance, atol=0.06)
 
 
 @pytest.mark.slow

@@ -7,8 +7,8 @@ from scipy import stats
 from scipy.optimize import minimize
 
 import causal_botorch as cb
-from causal_botorch.decision import case, estimate
-from causal_botorch.decision.closed_form import shifts
+from causal_botorch.decision import problem as decision_problem
+from causal_botorch.decision.closed_form import estimate, shifts
 from causal_botorch.models import equations, sparsity
 
 from ..reference import Reference, random_data, random_graph
@@ -42,7 +42,7 @@ def test_the_papers_estimate_and_its_interval():
 @pytest.mark.parametrize("free", [0, 2])
 def test_a_target_out_of_reach_gets_the_nearest_setting(space, free, iterative, monkeypatch):
     if iterative:
-        for module in (case, equations, estimate, shifts):
+        for module in (decision_problem, equations, estimate, shifts):
             monkeypatch.setattr(module, "DENSE", 0)
     system = cb.LinearGaussianSystem.random(5, seed=3)
     target = pd.Series([3.0, -2.0, 1.0, 4.0, 0.0], index=list(system.graph))[free:]

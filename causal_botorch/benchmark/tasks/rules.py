@@ -12,7 +12,7 @@ from ..harness.task import Row, Streams, Task
 
 # By rule: the module that reads its constant, the constant, and the value at which the rule does nothing.
 RULES: dict[str, tuple[str, str, Any]] = {
-    "failure-barrier": ("acquisition.barriers", "_FAILURE_STEEPNESS", 0.0),
+    "failure-barrier": ("campaign.outcomes", "_STEEPNESS", 0.0),
 }
 # The method "plain" has none of the rules of these packages, and keeps those of the model.
 _DECIDING = ("acquisition.", "decision.")

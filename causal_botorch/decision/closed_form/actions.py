@@ -1,6 +1,6 @@
 """Which action of a pool is nearest to the target, under a bare model's posterior.
 
-A campaign with learned effects judges its pool by `screen` instead, which needs the rows: their scatter gives the
+A campaign with learned effects judges its pool by `screens` instead, which needs the rows: their scatter gives the
 noise's shared factors, and the groups' means give the programmes. A bare model keeps only each mechanism's sufficient
 statistics, from which neither can be recovered. `BestAction` accepts a bare model, and so this simpler belief stays.
 
@@ -13,7 +13,6 @@ given it, the noise that fits is large, and the draws are the plain ones.
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,7 +20,8 @@ from ...definition.target import Target
 from ...models.capabilities import LinearBelief
 from ...seeding import generator, normals, seeded
 from ...spaces.region import Array
-from ..estimate import LEVEL, Estimate
+from ..ranking import Ranking, probability_best
+from .estimate import ClosedForm
 
 # The target's noise variance, as a multiple of one sample's.
 _TARGET_NOISE = torch.logspace(-3, 4, 15, dtype=torch.float64)
@@ -37,8 +37,6 @@ _SLICE_OF_LIKELIHOODS = _SLICE // 8
 _BUDGET = 30_000_000
 _FEWEST_DRAWS = 32
 _MOST_DRAWS = 1024
-# Distances that differ by a smaller share are tied.
-_TIE = 1e-12
 _TINY = 1e-300
 
 
@@ -124,13 +122,10 @@ def _log_likelihoods(squares: Tensor, variance: Tensor, added: Tensor) -> Tensor
     return result
 
 
-class ActionEstimate(Estimate):
+class ActionEstimate(Ranking, ClosedForm):
     """Ranks `k` actions by predicted distance, or with `shrink` and learned effects by their chance of being best."""
 
-    @cached_property
-    def choices(self) -> Tensor:
-        """The pool's `k x d` settings."""
-        return self.solver.domain.choices.to(self.solver.target.values)
+    counts_target = False
 
     @cached_property
     def distances(self) -> Tensor:
@@ -219,44 +214,6 @@ class ActionEstimate(Estimate):
         extra = 0.0 if misfit is None else misfit @ self.solver.target.weight.square()
         return (distances[:, self.ranking[0]].square() + extra).sqrt(), weights
 
-    def dose_intervals(self) -> tuple[Array, Array, Array]:
-        """Return the lower and upper ends of the best action's `d` doses, and the chance that it applies each lever."""
-        lower, upper = interval(self.choices, self.odds)
-        is_applied = (self.choices != 0).to(self.odds)
-        return lower, upper, (self.odds @ is_applied).cpu().numpy()
-
     def table(self) -> tuple[dict[str, Array], list[int]]:
         """Return the columns of `Recommendation.actions` in the pool's order, and the ranking."""
-        lower, upper = interval(*self.draws)
-        distances = self.distances.cpu().numpy()
-        # Errors add to a distance, so that of a predicted mean may lie outside its interval, which is widened to it.
-        columns = {
-            "distance": distances,
-            "lower": np.minimum(lower, distances),
-            "upper": np.maximum(upper, distances),
-            "probability_best": self.odds.cpu().numpy(),
-        }
-        return columns, self.ranking
-
-    def unconfirmed(self) -> Tensor:
-        """Return the `k` distances that a first run of each action should gain, or 0 where only the draws can say."""
-        return torch.zeros_like(self.distances)
-
-    def relative_variance(self) -> Tensor:
-        """Return the `k` variances of the predictions over that of one sample, on average over the mechanisms."""
-        X = self.choices
-        by_graph = [weight * belief.relative_variance(belief.mean(X), X).mean(-1) for weight, belief in self.beliefs]
-        return torch.stack(by_graph).sum(0)
-
-
-def probability_best(distances: Tensor, weights: Tensor) -> Tensor:
-    """Return the `k` weighted shares of `n x k` draws in which each action is the nearest. Ties are split."""
-    wins = (distances <= distances.amin(-1, keepdim=True) * (1 + _TIE)).to(weights)
-    return weights @ (wins / wins.sum(-1, keepdim=True))
-
-
-def interval(values: Tensor, weights: Tensor) -> tuple[Array, Array]:
-    """Return the ends of the central interval of each column of `n x k` values, with `n` weights."""
-    tails = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
-    ends = np.quantile(values.cpu().numpy(), tails, axis=0, weights=weights.cpu().numpy(), method="inverted_cdf")
-    return ends[0], ends[1]
+        return self._columns(self.distances, *self.draws), self.ranking

@@ -63,6 +63,11 @@ class Solver:
             settings.append(self.for_system(system))
         return torch.stack(settings)
 
+    def optima(self, belief: Belief, draws: int) -> Tensor:
+        """Return the `(1 + draws) x d` best settings of the posterior mean and of so many draws."""
+        of_mean = self.for_system(belief.mean)[None]
+        return torch.cat([of_mean, self.for_draws(belief, draws)]) if draws else of_mean
+
     def tensor(self, values: Array) -> Tensor:
         """Convert an array to a tensor with the target's dtype and device."""
         return torch.from_numpy(values).to(self.target.values)

@@ -48,6 +48,7 @@ class Network(Belief):
     """
 
     learns_effects = True
+    learns_from_means = True
     batch_shape = torch.Size()
     _latest: tuple[tuple[Tensor, ...], tuple[Tensor, list[Layer]]] | None = None
 
@@ -262,6 +263,20 @@ class Network(Belief):
 
     def look_aheads(self, goals: list[Goal], n_samples: int) -> list[LookAhead]:
         return Goals(self, goals, n_samples).look_aheads()
+
+    def outliers(self) -> tuple[Tensor, Tensor]:
+        is_outlier = torch.zeros_like(self.experiments.means, dtype=torch.bool)
+        for variable, node in enumerate(self.nodes):
+            is_outlier[node.outliers, variable] = True
+        return self.experiments.settings, self.experiments.means.where(is_outlier, torch.nan)
+
+    def simulation_size(self, n: int) -> int:
+        return (n + 1) * len(self.dag)
+
+    def simulated(self, X: Tensor, normals: Tensor, noise: Tensor) -> Tensor:
+        # A process has its noise on its own scale, which `draw` does not know of.
+        by_row = normals.unflatten(-1, (len(X) + 1, -1))
+        return self.sample(X, by_row[:, 1:], by_row[:, 0], joint=True, noise=noise)
 
     def training_inputs(self) -> Tensor:
         return distinct(self.experiments.settings)[0]

@@ -1,4 +1,4 @@
-"""What keeps experiments away from where they would be wasted: far past a limit, or where runs fail."""
+"""An acquisition function times a weight, such as the chance of a result or the inverse of a cost."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,35 +8,7 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from ..models.success import Success
 from ..spaces.search import Guide, Guided
-
-# A setting is held back once it is predicted to be this many standard deviations past a limit. At six, the barrier
-# outweighs any difference between the logs of two improvements that the draws can show. It was set on SnAr.
-_FAR_PAST = 3.5
-_LIMIT_STEEPNESS = 30.0
-# A setting is held back once its chance of a result is under this share of the best chance.
-LEAST_SHARE_FOR_EXPERIMENT = 0.6
-_FAILURE_STEEPNESS = 30.0
-
-
-def limit_barrier(excess: Tensor, std: Tensor) -> Tensor:
-    """The `...` logs of a weight, given the `... x l` means and standard deviations of the limits' violations.
-
-    BoTorch smooths a limit with long tails. Once a batch has taken every gain within the limits, those tails alone
-    would favour the highest objective, however far past a limit it is.
-    """
-    return -_LIMIT_STEEPNESS * (excess / std - _FAR_PAST).relu().square().log1p().sum(-1)
-
-
-def failure_barrier(success: Success, X: Tensor) -> Tensor:
-    """The `... x q` logs of a weight for `... x q x d` settings: their chance of a result, and less if that is low.
-
-    A run that fails teaches the mechanisms nothing, so the gain that they expect there never falls. The chance alone
-    would fall too slowly to make up for that.
-    """
-    log_share = (success.chance(X) / success.best).log()
-    return log_share + _FAILURE_STEEPNESS * (log_share - np.log(LEAST_SHARE_FOR_EXPERIMENT)).clamp_max(0)
 
 
 class Weighted(AcquisitionFunction, Guided):

@@ -1,0 +1,1 @@
+"""The recommender by posterior draws, for any model, target and space."""

@@ -1,0 +1,215 @@
+"""The one search: many settings in each call, in ever smaller rounds, and then a short polish by the gradient.
+
+A call of a network costs little more for a hundred settings than for one, so most of the way is made without gradients.
+The search solves `f` problems at once, such as one for each of some posterior draws.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..seeding import uniform
+from .actions import Actions
+from .ascent import ascend_holding, by_autograd, by_slsqp
+from .base import Domain
+from .region import Array, Region
+
+# Each round moves by shares of the space's width that are evenly spaced in their logs, from and to these powers of ten.
+_ROUNDS = ((-1.5, 0.0), (-2.0, -0.5), (-3.0, -1.0))
+# Around a setting that is already good, any of these sizes may be the right one.
+_ALL_SIZES = (-3.5, -0.5)
+# A polish ends on a limit, and often just past it. So these shares of its way are tried too, backwards and forwards.
+_RETREATS = np.r_[0.0, np.logspace(-7, -0.3, 12), -np.logspace(-7, -0.3, 12)]
+# One start of a polish may break the limits a little. A tenth of their spread weighs as much as the value's.
+_LENIENCE = 10.0
+# A judge gets at most so many settings at a time, which bounds the memory.
+_AT_ONCE = 256
+
+
+class Scores(NamedTuple):
+    """What `r` settings are worth in each of `f` problems.
+
+    Attributes:
+        value: The `r x f` values to maximize.
+        excess: The `r x f x l` amounts by which they pass `l` limits. A setting is admissible if none is positive.
+    """
+
+    value: Tensor
+    excess: Tensor
+
+    @classmethod
+    def unlimited(cls, value: Tensor) -> "Scores":
+        """The scores of `r x f` values, where there are no limits."""
+        return cls(value, value.new_zeros(*value.shape, 0))
+
+    def order(self) -> Tensor:
+        """The `r x f` positions from the best down: the admissible settings by value, and then the others by excess."""
+        by_value = self.value.nan_to_num(-torch.inf).argsort(dim=0, descending=True, stable=True)
+        excess = self.excess.nan_to_num(torch.inf).relu().sum(-1)
+        return by_value.gather(0, excess.gather(0, by_value).argsort(dim=0, stable=True))
+
+
+# Scores `r x f x d` settings. Settings that are the same for all problems may come as `r x 1 x d`.
+Judge = Callable[[Tensor], Scores]
+
+
+class Effort(NamedTuple):
+    """How many leaders a search follows, how many moves each tries in a round, and the most steps of its polish."""
+
+    leaders: int
+    moves: int
+    steps: int
+
+
+ROUGH = Effort(leaders=1, moves=24, steps=10)
+QUICK = Effort(leaders=4, moves=24, steps=10)
+THOROUGH = Effort(leaders=4, moves=32, steps=60)
+
+
+def spread_of(values: Tensor) -> Tensor:
+    """A unit for each column of `r x ...` values: their mean distance from their median, or 1 if they are equal."""
+    values = values.detach().where(values.isfinite(), torch.nan)
+    spread = (values - values.nanmedian(0).values).abs().nanmean(0)
+    return spread.where(spread > 0, 1.0)
+
+
+def maximize(domain: Domain, judge: Judge, starts: Tensor, effort: Effort, rough: Judge | None = None) -> Tensor:
+    """Find the best admissible setting of each problem, or else the one that passes its limits least.
+
+    Args:
+        domain: The allowed settings. Of a pool, only the starts are judged.
+        judge: Scores settings.
+        starts: `k x d` allowed settings, all over the domain.
+        effort: How hard to search.
+        rough: A cheaper judge that stands in until the polish, if any.
+
+    Returns:
+        The `f x d` settings.
+    """
+    at_starts = judged(rough or judge, starts[:, None])
+    finalists = starts[at_starts.order()[: 1 if rough is None else effort.moves]]
+    if isinstance(domain, Actions):
+        return _best(judge, finalists)
+    leaders = explore(domain, rough or judge, starts, at_starts, effort)
+    best = _best(judge, torch.cat([finalists, leaders]))
+    has_limits = at_starts.excess.shape[-1] > 0
+    if has_limits and len(best) > 1:
+        return best
+    units = Scores(*map(spread_of, at_starts))
+    ends = best[None]
+    if has_limits:
+        # Experiments gather just past a limit, and the best setting is then often close to one of them.
+        penalty = _LENIENCE * (at_starts.excess.relu() / units.excess).sum(-1)
+        ends = torch.stack([best, starts[(at_starts.value / units.value - penalty).nan_to_num(-torch.inf).argmax(0)]])
+    # Doses in steps are first taken as continuous, and then held where they were rounded to.
+    for held in [domain.grid.chosen, domain.grid.levers][not domain.grid.levels :]:
+        if has_limits:
+            found = torch.cat([_polished_within(domain, judge, end, held, units, effort.steps) for end in ends])
+        else:
+            found = polished(domain, lambda X: judge(X).value.sum(-1), ends, held, effort.steps)
+        ends = _best(judge, torch.cat([best[None], found]))[None]
+        best = ends[0]
+    return best
+
+
+@torch.no_grad()
+def judged(judge: Judge, X: Tensor) -> Scores:
+    """The scores of `r x (f or 1) x d` settings, however many they are."""
+    return Scores(*map(torch.cat, zip(*map(judge, X.split(_AT_ONCE)), strict=True)))
+
+
+def _best(judge: Judge, X: Tensor) -> Tensor:
+    """The `f x d` best of `r x f x d` settings. The first wins a tie."""
+    return X[judged(judge, X).order()[0], torch.arange(X.shape[1])]
+
+
+def explore(region: Region, judge: Judge, starts: Tensor, at_starts: Scores, effort: Effort) -> Tensor:
+    """Take the best starts as leaders, and in each round replace each by the best of some moves from it.
+
+    Args:
+        region: The allowed settings.
+        judge: Scores settings.
+        starts: `k x d` allowed settings.
+        at_starts: Their `k x f` scores.
+        effort: How many leaders and moves.
+
+    Returns:
+        The `leaders x f x d` ends.
+    """
+    leaders = starts[at_starts.order()[: effort.leaders]]
+    samples = region.sample(4 * effort.moves)
+    for sizes in _ROUNDS:
+        moved = _moved(region, leaders.numpy(force=True), effort.moves, sizes, samples)
+        X = torch.cat([leaders[None], starts.new_tensor(moved)])
+        value, excess = judged(judge, X.flatten(0, 1))
+        by_leader = Scores(value.unflatten(0, X.shape[:2]), excess.unflatten(0, X.shape[:2]))
+        leaders = X.take_along_dim(by_leader.order()[:1, ..., None], 0)[0]
+    return leaders
+
+
+def around(region: Region, centers: Array, count: int) -> Array:
+    """About `count x d` allowed settings at all distances from `k x d` others."""
+    moves = _moved(region, centers, count // max(1, len(centers)) + 1, _ALL_SIZES, region.sample(count))
+    return moves.reshape(-1, centers.shape[-1])
+
+
+def _moved(region: Region, S: Array, count: int, sizes: tuple[float, float], samples: Array) -> Array:
+    """Make `count x ... x d` random moves from `... x d` settings, given `k x d` samples of the region.
+
+    A move is a share of the difference between two samples, as in differential evolution. So it suits each lever's
+    range and keeps the equalities.
+    """
+    shape = (count, *S.shape[:-1])
+    first, second = samples[(uniform(2, *shape) * len(samples)).astype(int)]
+    shares = np.logspace(*sizes, count).reshape(-1, *[1] * S.ndim)
+    # Many moves leave some levers alone, since the best setting has some at a bound.
+    shares = shares * (uniform(*shape, S.shape[-1]) < 2 * uniform(*shape, 1) + 1 / S.shape[-1])
+    moved = S + shares * (first - second)
+    log = list(region.log)
+    own, above, below = (part.clip(region.lower)[..., log] for part in (S, first, second))
+    moved[..., log] = own * (above / below) ** shares[..., log]
+    if region.free.any():
+        # No small move leads to another option, so every other move also takes one input from a sample.
+        inputs = region.grid.inputs(S.shape[-1])
+        free = np.unique(inputs[region.free])
+        taken = inputs == free[(uniform(*shape, 1) * len(free)).astype(int)]
+        taken[::2] = False
+        moved = np.where(taken, first, moved)
+    return region.allowed(moved)
+
+
+def polished(region: Region, value: Callable[[Tensor], Tensor], X: Tensor, held: list[int], steps: int) -> Tensor:
+    """Climb from each of `r x q x d` settings by the gradient of their `r` values, with some levers `held`."""
+    ends, _ = ascend_holding(region, by_autograd(value, X), X.numpy(force=True), held, tolerance=1e-8, maxiter=steps)
+    return X.new_tensor(region.allowed(ends))
+
+
+def _polished_within(region: Region, judge: Judge, X: Tensor, held: list[int], units: Scores, steps: int) -> Tensor:
+    """Climb from one `1 x d` setting within the limits. Returns `r x 1 x d` settings at and near the end."""
+    start = X[0].numpy(force=True)
+    scale = torch.cat([-units.value, units.excess[0]])
+    is_idle = region.grid.is_idle(start)
+
+    def outcomes(copies: Tensor) -> Tensor:
+        """The loss and each excess get a copy of the setting, so that one backward pass gives all their slopes."""
+        value, excess = judge(copies)
+        return torch.cat([value, excess[:, 0]], -1).diagonal() / scale
+
+    @lru_cache(1)
+    def evaluated(setting: tuple[float, ...]) -> tuple[Array, Array]:
+        copies = np.tile(np.where(is_idle, 0.0, setting), (len(scale), 1, 1))
+        values, slopes = by_autograd(outcomes, X)(copies)
+        return np.nan_to_num(values, nan=1e6), np.nan_to_num(slopes[:, 0])
+
+    is_active = region.free & region.support(np.abs(start) / region.unit) & ~is_idle
+    is_active[held] = False
+    if not is_active.any():
+        return X[None]
+    unit = np.where(np.isin(np.arange(len(start)), region.log) & ~is_idle, start, region.unit)
+    end = by_slsqp(region, lambda S: evaluated(tuple(S[0])), start[None], is_active[None], unit, 1e-8, steps)
+    on_the_way = end + _RETREATS[:, None] * (start - end)
+    return X.new_tensor(region.allowed(np.concatenate([on_the_way, around(region, end, len(on_the_way))])))[:, None]
