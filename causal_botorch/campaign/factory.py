@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, cast
 
 from torch import Tensor
@@ -15,11 +16,12 @@ from ..discovery.unknown import UnknownGraph
 from ..models.base import CausalModel, with_weighted_rows
 from ..models.linear.model import DAGBLRModel
 from ..models.linear.prior import Prior
-from ..models.mechanisms.protocol import Mechanism
+from ..models.mechanisms.protocol import Mechanism, traits
 from ..models.network.graph_prior import GraphPrior
 from ..models.network.model import DAGGPModel, for_campaign
 from ..models.network.rows import Rows
 from ..models.weights import row_weights
+from ..spaces.actions import Actions
 from .known_edges import forbidden_columns
 from .problem import IndexedProblem, Problem
 from .samples import SampleScatter, until_last_look
@@ -42,13 +44,45 @@ def updated(model: CausalModel, observations: Sequence[Observation]) -> CausalMo
 
 @dataclass(frozen=True, eq=False)
 class ModelFactory:
-    """Makes a campaign's models."""
+    """Makes a campaign's models, and says what the problem alone allows and expects of its mechanisms."""
 
     problem: Problem
     indexed: IndexedProblem
     prior: str | Prior
     seed: int
     _looks: list[SampleScatter] = field(default_factory=list, repr=False)
+
+    @cached_property
+    def keeps_lines(self) -> str | None:
+        """Why the problem keeps "auto" to the linear model, if it does."""
+        indexed = self.indexed
+        if all(traits(mechanism).is_straight for mechanism in indexed.mechanisms):
+            return "Linear mechanisms were asked for."
+        if indexed.dag is None:
+            return 'With an UnknownGraph, nonlinear mechanisms need a list of inputs, or mechanisms="curved".'
+        has_ranges = len(indexed.levers.sites[0]) or indexed.levers.switches or indexed.unknown is not None
+        if self._actions is not None and not has_ranges:
+            return "A pool keeps the linear model, unless nonlinear mechanisms are asked for."
+        return None
+
+    @cached_property
+    def too_large(self) -> str | None:
+        """Which limit of the network the problem passes, in words, if any."""
+        levers = self.indexed.levers
+        return DAGGPModel.beyond_limits(len(levers.variables), len(levers), 0)
+
+    @cached_property
+    def learns_over_a_range(self) -> bool:
+        """Whether effects are learned over many values of a lever, where nothing speaks for a straight line."""
+        if not self.problem.learn_effects or self._actions is None:
+            return bool(self.problem.learn_effects)
+        return any(len(self._actions[:, j].unique()) > 2 for j in self.indexed.levers.sites[0].unique())
+
+    @property
+    def _actions(self) -> Tensor | None:
+        """The `k x d` settings of a pool, or None if the space is none."""
+        domain = self.indexed.domain
+        return domain.choices if isinstance(domain, Actions) else None
 
     def sample_scatter(self, observations: Sequence[Observation]) -> SampleScatter:
         """What single samples said at the last look at them. Later plans share it, until the next look is due."""

@@ -17,11 +17,9 @@ from ..models.lack_of_fit import LackOfFit, can_test, significant
 from ..models.mechanisms.features.mechanism import Features
 from ..models.mechanisms.gp.mechanism import GP
 from ..models.mechanisms.linear import Linear
-from ..models.mechanisms.protocol import Mechanism
-from ..models.network.model import DAGGPModel
+from ..models.mechanisms.protocol import Mechanism, traits
 from ..models.network.trainer import seldom_measured_ancestors
 from ..screens.model.belief import Screen
-from ..spaces.actions import Actions
 from ..validation import listing
 from .blocks import screen_of, without_offsets
 from .factory import ModelFactory
@@ -29,7 +27,7 @@ from .factory import ModelFactory
 # The chance that a linear system is found to lack fit at one look. A campaign looks at every step.
 _FALSE_ALARM = 0.001
 # Once so many variables lack fit, and this share of those tested, a straight line is no longer presumed of the others.
-# Without this the benchmark's epidemic, whose later variables have too many inputs to test, starts very slowly.
+# Otherwise a variable with too many inputs to test would stay linear for lack of evidence, and be far too sure.
 _SEVERAL_MISFITS = 2
 _SHARE_OF_MISFITS = 0.25
 # The test and the comparison with measured means use about this many rows, so that a step does not grow with them.
@@ -81,45 +79,22 @@ class Surrogate:
         return self.factory.linear(self.without_offsets)
 
     @cached_property
-    def _too_large(self) -> str | None:
-        levers = self.factory.indexed.levers
-        return DAGGPModel.beyond_limits(len(levers.variables), len(levers), 0)
-
-    @cached_property
     def _obstacle(self) -> str | None:
         """Why "auto" cannot choose a nonlinear mechanism, if it cannot."""
-        indexed = self.factory.indexed
-        if all(isinstance(mechanism, Linear) for mechanism in indexed.mechanisms):
-            return "Linear mechanisms were asked for."
-        if indexed.dag is None:
-            return 'With an UnknownGraph, nonlinear mechanisms need a list of inputs, or mechanisms="curved".'
-        if indexed.unknown is not None:
-            return None
-        if isinstance(indexed.domain, Actions) and not (len(indexed.levers.sites[0]) or indexed.levers.switches):
-            return "A pool keeps the linear model, unless nonlinear mechanisms are asked for."
-        return self.held_by or self._too_large
-
-    @cached_property
-    def _learns_over_a_range(self) -> bool:
-        """Whether effects are learned over many values of a lever, where nothing speaks for a straight line."""
-        domain = self.factory.indexed.domain
-        if not self.factory.problem.learn_effects:
-            return False
-        if not isinstance(domain, Actions):
-            return True
-        inputs = self.factory.indexed.levers.sites[0].unique()
-        return any(len(values.unique()) > 2 for values in domain.choices[:, inputs].mT) if len(inputs) else False
+        if self.factory.indexed.unknown is not None:
+            return self.factory.keeps_lines
+        return self.factory.keeps_lines or self.held_by or self.factory.too_large
 
     @property
     def starts_nonlinear(self) -> bool:
         """Whether "auto" means a Gaussian process from the first experiment on."""
-        return self.factory.indexed.unknown is not None or (self._obstacle is None and self._learns_over_a_range)
+        return self.factory.indexed.unknown is not None or (self._obstacle is None and self.factory.learns_over_a_range)
 
     @property
     def weighs_by_errors(self) -> bool:
         """Whether a result's standard errors count. For a target of values, lines weigh it by its samples alone."""
         indexed = self.factory.indexed
-        is_as_in_paper = indexed.target.is_plain and not (self.is_nonlinear or self.starts_nonlinear)
+        is_as_in_paper = indexed.target.is_plain and not (self._curves or self.starts_nonlinear)
         return indexed.dag is not None and not is_as_in_paper
 
     @cached_property
@@ -167,23 +142,32 @@ class Surrogate:
     @property
     def needs_initial_design(self) -> bool:
         """Whether some mechanism is nonlinear, and knows nothing until settings differ."""
-        levers = self.factory.indexed.levers
-        learns_levers = bool(levers.unlabelled)
-        return self.is_nonlinear and (
-            learns_levers or not all(isinstance(one, Linear | Features) for one in self.mechanisms)
-        )
+        if self.factory.indexed.levers.unlabelled:
+            return bool(self._curves)
+        return any(not traits(mechanism).learns_from_samples for mechanism in self._curves.values())
 
     @cached_property
+    def _curves(self) -> dict[Hashable, Mechanism]:
+        """By variable, the mechanisms that are no straight lines."""
+        pairs = zip(self.factory.indexed.levers.variables, self.mechanisms, strict=True)
+        return {name: mechanism for name, mechanism in pairs if not traits(mechanism).is_straight}
+
+    @property
     def is_nonlinear(self) -> bool:
-        return not all(isinstance(mechanism, Linear) for mechanism in self.mechanisms)
+        return bool(self._curves)
+
+    @property
+    def family(self) -> str:
+        """What `Campaign.mechanisms` says: "curved" or "linear"."""
+        return "curved" if self._curves else "linear"
 
     @cached_property
     def model(self) -> CausalModel:
         """The model of those mechanisms. If all are linear it has the closed forms."""
-        if not self.is_nonlinear:
+        if not self._curves:
             return self.linear
         offsets = None
-        if not all(isinstance(mechanism, GP) for mechanism in self.mechanisms) and self._blocks is not None:
+        if not all(traits(mechanism).learns_blocks for mechanism in self.mechanisms) and self._blocks is not None:
             offsets = self._blocks.offsets
         assert self.factory.indexed.dag is not None
         return self.factory.network(self.mechanisms, self.observations, offsets, self.factory.indexed.dag)
@@ -251,13 +235,12 @@ class Surrogate:
         return [
             name
             for name, declared in zip(indexed.levers.variables, indexed.mechanisms, strict=True)
-            if (self.starts_nonlinear or name in bending if declared is None else not isinstance(declared, Linear))
+            if (self.starts_nonlinear or name in bending if declared is None else not traits(declared).is_straight)
         ]
 
     def _left_linear(self) -> list[Hashable]:
         """The variables that lack fit, and are linear all the same."""
-        variables = self.factory.indexed.levers.variables
-        return [name for name in self.misfits if isinstance(self.mechanisms[variables.index(name, "")], Linear)]
+        return [name for name in self.misfits if name not in self._curves]
 
     @property
     def reason(self) -> str:
@@ -265,17 +248,17 @@ class Surrogate:
         indexed = self.factory.indexed
         if indexed.unknown is not None:
             declared = zip(indexed.levers.variables, indexed.mechanisms, strict=True)
-            fixed = [name for name, mechanism in declared if not isinstance(mechanism, GP)]
+            fixed = [name for name, mechanism in declared if not traits(mechanism).learns_causes]
             if len(fixed) == len(indexed.mechanisms):
                 return "Every mechanism was given, and none is a Gaussian process, so no edge is learned."
             exception = f" The mechanism of {listing(fixed)} was given." if fixed else ""
             return f"The graph is unknown, so Gaussian processes learn what causes each variable.{exception}"
         if all(mechanism == GP() for mechanism in indexed.mechanisms):
             return "Nonlinear mechanisms were asked for."
-        if all(isinstance(mechanism, GP) for mechanism in indexed.mechanisms):
+        if all(traits(mechanism).learns_causes for mechanism in indexed.mechanisms):
             return "Nonlinear mechanisms are in use, with the options that were given."
         pairs = zip(indexed.levers.variables, indexed.mechanisms, strict=True)
-        given = [name for name, mechanism in pairs if mechanism is not None and not isinstance(mechanism, Linear)]
+        given = [name for name, mechanism in pairs if mechanism is not None and not traits(mechanism).is_straight]
         sentences = [f"The mechanism of {listing(given)} was given."] if given else []
         if self.starts_nonlinear and None in indexed.mechanisms:
             sentences.append(
@@ -298,17 +281,17 @@ class Surrogate:
     @property
     def advice(self) -> str:
         """What the model check says after naming a lack of fit."""
-        if self.is_nonlinear and not self._left_linear():
+        if self._curves and not self._left_linear():
             return "Nonlinear mechanisms are in use, and allow for this."
         return f"{self._obstacle or ''} The linear model is in use, so measure the recommendation.".lstrip()
 
     def fallback_warnings(self) -> list[str]:
         """What to say if the problem's size alone keeps "auto" from a nonlinear mechanism that it would choose."""
-        if self._too_large is None or self._obstacle is not self._too_large:
+        if self.factory.too_large is None or self._obstacle is not self.factory.too_large:
             return []
-        if not (self._learns_over_a_range or self.misfits):
+        if not (self.factory.learns_over_a_range or self.misfits):
             return []
-        return [f'{self._too_large} Straight lines are used instead. Pass mechanisms="linear" if that is meant.']
+        return [f'{self.factory.too_large} Straight lines are used instead. Pass mechanisms="linear" if that is meant.']
 
     def measured(self) -> Measured:
         """The sample means by setting."""

@@ -30,7 +30,7 @@ def of_nodes(network: Any, drawn: Iterable[Edge]) -> dict[Edge, float]:
     drawn = set(drawn)
     result: dict[Edge, float] = {}
     for fitted in network.nodes:
-        if not fitted.learns_causes:
+        if not fitted.traits.learns_causes:
             continue
         effect = variables[fitted.variable]
         wiring = network.trainer.drawn_wiring(fitted.variable, fitted.mechanism)

@@ -8,7 +8,6 @@ import pandas as pd
 import torch
 
 from ..definition.observations import index_of
-from ..models.mechanisms.gp.mechanism import GP
 from ..models.network.belief import Network
 from ..models.network.held_out import HeldOutNetwork, coverage, r2
 from ..models.network.node import LIKELY, Node
@@ -76,13 +75,16 @@ class GraphCheck:
         trainer = network.trainer
         table = no_skill(self._variables, self._targeted)
         scored = [network.nodes[i] for i in self._targeted if _settings(network.nodes[i]) >= _SETTINGS_FOR_SCORE]
-        mechanisms = [one.mechanism if one.learns_causes else GP() for one in scored]
-        data = [trainer.black_box_data(one.variable, self._values) for one in scored]
-        for fitted, black_box in zip(scored, trainer.fit_side_by_side(mechanisms, data), strict=True):
+        trainer.fit_with_black_boxes(scored, self._values)
+        for fitted in scored:
             draws = self._held_out.drawn[fitted.variable]
             measured = self._held_out.measured(fitted)
             inside = torch.nan if fitted.data.is_binary else coverage(draws, measured)
-            scores = r2(draws, measured), r2(self._held_out.draw(black_box), measured), inside
+            scores = (
+                r2(draws, measured),
+                r2(self._held_out.draw(trainer.black_boxes[fitted.variable]), measured),
+                inside,
+            )
             table.iloc[self._targeted.index(fitted.variable)] = scores
         return table
 
@@ -119,7 +121,7 @@ class GraphCheck:
         """The variables that have enough results to find out which inputs act on them."""
         if self._network.trainer.prior.is_trusted or not self._network.levers.has_inputs:
             return list(self.missing)
-        return [name for name, fitted in self._judged.items() if fitted.learns_causes]
+        return [name for name, fitted in self._judged.items() if fitted.traits.learns_causes]
 
     @cached_property
     def missing(self) -> dict[Hashable, list[Hashable]]:
@@ -152,7 +154,7 @@ class GraphCheck:
         scores = {
             name: own[name]
             for name, fitted in self._judged.items()
-            if fitted.learns_causes and name in self._with_drawn_causes
+            if fitted.traits.learns_causes and name in self._with_drawn_causes
         }
         scores |= {name: row["r2"] for name, row in self._targeted_scores()}
         if names := [name for name, score in scores.items() if score < _LEAST_R2]:

@@ -51,9 +51,9 @@ class MechanismCheck:
     def __init__(self, network: Any, expected_to_bend: Sequence[Hashable]) -> None:
         self._network = network
         self.expected_to_bend = expected_to_bend
-        self._fitted = {one.data.wiring.name: one for one in network.nodes if not one.is_straight}
+        self._fitted = {one.data.wiring.name: one for one in network.nodes if not one.traits.is_straight}
         self._checking = {name: one for name, one in self._fitted.items() if isinstance(one.posterior, ChecksItself)}
-        self._from_samples = {n: one for n, one in self._fitted.items() if one.learns_from_samples}
+        self._from_samples = {n: one for n, one in self._fitted.items() if one.traits.learns_from_samples}
         self.taught_by_samples = list(self._from_samples)
         self.judges_outliers = [name for name in self._checking if name not in self._from_samples]
 

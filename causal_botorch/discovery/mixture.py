@@ -21,6 +21,7 @@ from ..models.linear.posterior import LinearPosterior
 from ..models.linear.prior import Prior, fixed_prior
 from ..models.linear.structure import Structure
 from ..models.posterior import Outputs
+from ..models.saving import SavedState
 from ..validation import Names
 from .mixture_posterior import MixturePosterior
 from .pooled import Pooled
@@ -162,17 +163,10 @@ class DAGMixtureModel(LinearModel):
         destination.update({prefix + key: value for key, value in state.items()})
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        def read(key: str) -> Tensor:
-            if prefix + key not in state_dict:
-                raise InputError(f"The state is not a whole DAGMixtureModel's: it lacks {key!r}.")
-            return state_dict[prefix + key].cpu()
-
-        if (version := int(read("format_version"))) > FORMAT_VERSION:
-            raise InputError(f"The state has format version {version}. Upgrade causal_botorch to load it.")
-        if not torch.equal(read("fingerprint"), self._fingerprint().cpu()):
-            raise InputError("The state is from a model with other variables, constraints or prior.")
-        pooled = Pooled(*(read(f"pooled_{field.name}").numpy().copy() for field in fields(Pooled)))
-        shared, seed = self._fit.loaded(state_dict, prefix + "edgeless_"), int(bytes(read("seed").tolist()))
+        saved = SavedState(state_dict, prefix, "DAGMixtureModel", FORMAT_VERSION)
+        saved.require(self._fingerprint(), "a model with other variables, constraints or prior")
+        pooled = Pooled(*(saved[f"pooled_{field.name}"].numpy(force=True).copy() for field in fields(Pooled)))
+        shared, seed = self._fit.loaded(state_dict, prefix + "edgeless_"), int(bytes(saved["seed"].tolist()))
         self._fit, self._seed, self._pooled, self._cached = shared, seed, pooled, None
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

@@ -376,7 +376,7 @@ class CausalModel(Model):
 @DrawMatheronPaths.register((CausalModel, OutputSubset))
 def _draw_paths(model: CausalModel | OutputSubset, *, sample_shape: torch.Size, **unused: Any) -> SystemPaths:
     if isinstance(model, OutputSubset):
-        return SystemPaths(model.whole.beliefs, sample_shape + model.batch_shape, model.indices)
+        return SystemPaths(cast(CausalModel, model.whole).beliefs, sample_shape + model.batch_shape, model.indices)
     return SystemPaths(model.beliefs, sample_shape + model.batch_shape, list(range(model.num_outputs)))
 
 

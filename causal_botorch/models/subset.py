@@ -1,6 +1,6 @@
 """Some outputs of a causal model, as a BoTorch `Model` of their own."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -8,14 +8,11 @@ from botorch.models.model import Model
 from botorch.posteriors import Posterior
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from .base import CausalModel
-
 
 class OutputSubset(Model):
     """The whole graph still takes part in a prediction, since the other variables may be causes of these `m`."""
 
-    def __init__(self, whole: "CausalModel", indices: list[int]) -> None:
+    def __init__(self, whole: Model, indices: list[int]) -> None:
         super().__init__()
         self.whole = whole
         self.indices = indices

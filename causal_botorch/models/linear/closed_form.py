@@ -3,7 +3,6 @@
 It is in NumPy, whose calls on small arrays cost much less than torch's.
 """
 
-from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,11 +11,9 @@ from torch import Tensor
 
 from ...spaces.newton import Expansion
 from ...spaces.region import Array
+from .parameters import ConjugateParameters
 from .regression import absorb_rows
 from .structure import Structure
-
-if TYPE_CHECKING:
-    from .look_ahead import ConjugateLookAhead
 
 # Up to this many entries, the map from doses to features is held as one matrix.
 _DENSE = 400_000
@@ -75,8 +72,11 @@ class ClosedForm:
     and are affine in `s`.
 
     Args:
-        look: The look-ahead, which gives the posterior, the goal and the samples in each experiment.
-        pending: `m x d` settings that are observed first, or None.
+        belief: The posterior.
+        shift: The `p` shifts that the goal needs.
+        features: For each bundle, the goal's `b x 1 x m` whitened features.
+        pending: For each bundle, the whitened rows of the experiments that are observed first, or None.
+        n_samples: The samples in each experiment.
 
     Attributes:
         goal: The packed features `z`, after the pending settings.
@@ -84,22 +84,28 @@ class ClosedForm:
         matrix: The `d x features` slope of `f` in `s`, or None if that is too large to hold.
     """
 
-    def __init__(self, look: "ConjugateLookAhead", pending: Tensor | None) -> None:
-        belief = look.belief
+    def __init__(
+        self,
+        belief: ConjugateParameters,
+        shift: Tensor,
+        features: list[Tensor],
+        pending: list[Tensor] | None,
+        n_samples: int,
+    ) -> None:
         structure = belief.structure
         self._equations = belief.mean
         self._structure = structure
-        self._scale = look.n_samples**0.5
+        self._scale = n_samples**0.5
         self.packing = _packing_of(structure)
         self.order = self.packing.order
-        self.goal, self.now = self._packed(look.goal_features)
+        self.goal, self.now = self._packed(features)
         self.left = self.now
 
         # Each `b x k x (1 + k)` map takes a change in a bundle's parents to that in its whitened features.
         maps = [torch.constant_pad_nd(regression.root, (1, 0)) for regression in belief.regressions]
         if pending is not None:
             # The pending rows change the whitening, of the goal's features and of the maps alike.
-            parts = zip(look.goal_features, maps, look.rows(pending), strict=True)
+            parts = zip(features, maps, pending, strict=True)
             stacks = [absorb_rows(torch.cat([goal, matrix], -2), rows) for goal, matrix, rows in parts]
             self.goal, self.left = self._packed([stack[:, :1] for stack in stacks])
             maps = [stack[:, 1:] for stack in stacks]
@@ -107,7 +113,7 @@ class ClosedForm:
 
         # One pass through the graph serves the goal's shift and, for the matrix, a unit dose of each lever.
         is_dense = structure.d * len(self.packing.places) <= _DENSE
-        shifts = look.goal.shift[None]
+        shifts = shift[None]
         if is_dense:
             shifts = torch.cat([shifts, self._equations.shift(torch.eye(structure.d, dtype=torch.float64))])
         moves = self._moves(shifts)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ... import validation
 from ...errors import InputError
+from ..saving import SavedState
 from . import state
 from .belief import ConjugateBelief
 from .prior import PriorValues
@@ -94,25 +95,12 @@ class Fit:
         Raises:
             InputError: If the state is incomplete, of a newer format, or from a model with other arguments.
         """
-        saved = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
-
-        def read(name: str) -> Statistics:
-            entries = {key.removeprefix(f"{name}_"): value for key, value in saved.items()}
-            return state.unflatten(self.structure, entries)
-
-        try:
-            version = int(saved["format_version"])
-            if version > state.FORMAT_VERSION:
-                raise InputError(f"The state has format version {version}. Upgrade causal_botorch to load it.")
-            if not torch.equal(saved["fingerprint"].cpu(), state.fingerprint(self.structure, self.prior).cpu()):
-                raise InputError(
-                    "The state is from a model with another graph, levers, prior, intercept or learn_effects."
-                )
-            noise = saved["known_noise"].to(self.structure.device, torch.float64, copy=True)
-            data = read("data")
-            scales = read("scales") if "scales_joint" in saved else None
-        except KeyError as error:
-            raise InputError(f"The state is not a whole DAGBLRModel's: it lacks {error}.") from None
+        saved = SavedState(state_dict, prefix, "DAGBLRModel", state.FORMAT_VERSION)
+        others = "a model with another graph, levers, prior, intercept or learn_effects"
+        saved.require(state.fingerprint(self.structure, self.prior), others)
+        noise = saved["known_noise"].to(self.structure.device, torch.float64, copy=True)
+        data = state.unflatten(self.structure, saved, "data")
+        scales = state.unflatten(self.structure, saved, "scales") if "scales_joint" in saved else None
         return replace(self, known_noise=noise if len(noise) else None, data=data, scales=scales)
 
     def to(self, device: torch.device) -> "Fit":

@@ -1,7 +1,6 @@
 """How much of the linear mechanisms' variance at a goal would remain after some experiments."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -9,10 +8,8 @@ from torch import Tensor
 from ..base import Goal
 from ..capabilities import LinearLookAhead
 from .closed_form import ClosedForm
+from .parameters import ConjugateParameters
 from .regression import absorb_rows
-
-if TYPE_CHECKING:
-    from .belief import ConjugateBelief
 
 
 class ConjugateLookAhead(LinearLookAhead):
@@ -27,7 +24,7 @@ class ConjugateLookAhead(LinearLookAhead):
         n_samples: The samples in each experiment.
     """
 
-    def __init__(self, belief: "ConjugateBelief", goal: Goal, n_samples: int) -> None:
+    def __init__(self, belief: ConjugateParameters, goal: Goal, n_samples: int) -> None:
         self.belief = belief
         self.goal = goal
         self.n_samples = n_samples
@@ -51,7 +48,7 @@ class ConjugateLookAhead(LinearLookAhead):
 
         Args:
             X: `batch x q x d` settings.
-            levers: The levers that get a feature, as in `ConjugateBelief.features`.
+            levers: The levers that get a feature, as in `ConjugateParameters.features`.
 
         Returns:
             For each bundle, a `batch x b x q x m` tensor.
@@ -100,7 +97,8 @@ class ConjugateLookAhead(LinearLookAhead):
         is_affine = not (belief.learns_effects or belief.levers.has_clamps)
         suits_numpy = belief.beta.is_cpu and not belief.beta.requires_grad
         if is_affine and suits_numpy:
-            return ClosedForm(self, pending)
+            rows = None if pending is None else self.rows(pending)
+            return ClosedForm(belief, self.goal.shift, self.goal_features, rows, self.n_samples)
         return None
 
 

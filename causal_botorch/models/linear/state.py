@@ -1,6 +1,5 @@
 """A model's statistics as a flat dict of tensors. The format does not depend on how bundles are grouped."""
 
-from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...errors import InputError
-from ..fingerprint import system_digest
+from ..saving import SavedState, system_digest
 from .prior import PriorValues
 from .statistics import DoseMoments, Moments, Statistics
 from .structure import Structure, pad
@@ -72,19 +71,20 @@ def flatten(structure: Structure, statistics: Statistics) -> dict[str, Tensor]:
     return state
 
 
-def unflatten(structure: Structure, state: Mapping[str, Tensor]) -> Statistics:
-    """Rebuild the statistics that `flatten` stored, on the structure's device.
+def unflatten(structure: Structure, saved: SavedState, name: str) -> Statistics:
+    """Rebuild on the structure's device the statistics that `flatten` gave, whose keys begin with this name.
 
     Raises:
-        KeyError: If an entry is missing.
-        InputError: If an entry's size does not fit the structure.
+        InputError: If an entry is missing, or its size does not fit the structure.
     """
     # Format 1 measures all doses from zero, and knows nothing of their ranges.
-    state = {"origin": torch.zeros(structure.d), "dose_range": torch.zeros(structure.d), **state}
-    joint = state["joint"].to(structure.device, torch.long)
+    for key in ("origin", "dose_range"):
+        saved.setdefault(f"{name}_{key}", torch.zeros(structure.d))
 
     def read(key: str) -> Tensor:
-        return state[key].to(structure.device, torch.float64, copy=True)
+        return saved[f"{name}_{key}"].to(structure.device, torch.float64, copy=True)
+
+    joint = read("joint").long()
 
     def read_field(field: str) -> list[Tensor]:
         """Return the field's padded tensor for each bundle."""

@@ -39,6 +39,7 @@ class Custom:
 
     make_model: Callable[[Tensor, Tensor, Tensor | None], Model]
     kind: ClassVar[str] = "custom"
+    takes_drawn_inputs: ClassVar[bool] = True
 
     def fit(self, data: MechanismData) -> Any:
         """Call the user's function. If that fails for lack of rows, a Gaussian process stands in for it."""

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...validation import broadcast_shapes
 from ..cholesky import cholesky
+from ..tensors import dot_products
 from .protocol import MechanismPosterior, Wiring
 
 # The least variance, so that a square root keeps a finite gradient.
@@ -166,19 +167,6 @@ class Stackable(ABC):
         """The layer of several posteriors of this class."""
 
 
-def dot_products(left: Tensor, right: Tensor) -> Tensor:
-    """The `... x q x k` products of `... x q x f` and `... x k x f` vectors. Unlike `@`, it broadcasts with no copy."""
-    return torch.einsum("...qf,...kf->...qk", left, right)
-
-
-def of_picked(values: Tensor, picked: Tensor, trailing: int) -> Tensor:
-    """Take `... x b` components of `... x c` values, which have so many more dimensions after those."""
-    dim = -1 - trailing
-    batch = broadcast_shapes(values.shape[:dim], picked.shape[:-1])
-    index = picked.view(*picked.shape, *[1] * trailing).expand(*batch, -1, *values.shape[dim + 1 :])
-    return values.expand(*batch, *values.shape[dim:]).gather(dim, index)
-
-
 def inputs_of(wiring: Wiring, points: Points) -> Tensor:
     """The `... x q x m` inputs of one mechanism."""
     levers = points.settings[..., list(wiring.levers)]
@@ -236,14 +224,3 @@ def layers_of(wirings: Sequence[Wiring], posteriors: Sequence[Any], like: Tensor
         else:
             layers.append(SingleLayer(wiring, posterior, like))
     return layers + [kind.stack(members) for kind, members in by_class.items()]
-
-
-def padded_stack(tensors: Sequence[Tensor], fill: float = 0.0) -> Tensor:
-    """Stack tensors with equal numbers of dimensions, after padding each dimension to its greatest length."""
-    shapes = {tensor.shape for tensor in tensors}
-    if len(shapes) == 1:
-        return torch.stack(list(tensors))
-    result = tensors[0].new_full((len(tensors), *map(max, zip(*shapes, strict=True))), fill)
-    for row, tensor in zip(result, tensors, strict=True):
-        row[tuple(map(slice, tensor.shape))] = tensor
-    return result

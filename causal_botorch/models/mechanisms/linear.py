@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..linear.belief import ConjugateBelief
-from .layer import FeaturePrediction, Layer, Points, Stackable, padded_stack
+from ..tensors import padded_stack
+from .layer import FeaturePrediction, Layer, Points, Stackable
 from .protocol import MechanismData
 
 
@@ -17,6 +18,7 @@ class Linear:
     """The paper's Bayesian linear regression, which learns from every sample."""
 
     kind: ClassVar[str] = "linear"
+    is_straight: ClassVar[bool] = True
 
     def fit(self, data: MechanismData) -> "LinearMechanismPosterior":
         """Take this variable's regression from the conjugate posterior of the whole graph."""

@@ -31,7 +31,7 @@ class Wiring:
     nominal_effects: tuple[float, ...]
 
 
-class Samples(NamedTuple):
+class SingleSamples(NamedTuple):
     """The `r` rows behind a mechanism's experiments, as far as they have the variable and all its parents.
 
     An experiment that has no such row stands in for itself, by its means.
@@ -50,9 +50,9 @@ class Samples(NamedTuple):
     position: Tensor
     is_held: Tensor
 
-    def taken(self, rows: slice) -> "Samples":
+    def taken(self, rows: slice) -> "SingleSamples":
         """Some of the rows."""
-        return Samples(*(column[rows] for column in self))
+        return SingleSamples(*(column[rows] for column in self))
 
 
 @dataclass(frozen=True)
@@ -139,11 +139,7 @@ class MechanismPosterior(Protocol):
 
 @runtime_checkable
 class Mechanism(Protocol):
-    """A kind of mechanism. `kind` is its name in the model check.
-
-    One that has a true `takes_any_inputs` may be given the causes of a parent that is seldom measured, in its place.
-    One that has a true `learns_blocks` gets its values with the blocks' offsets still in them.
-    """
+    """A kind of mechanism. `kind` is its name in the model check. It may have any attribute of `Traits`."""
 
     @property
     def kind(self) -> str: ...
@@ -154,6 +150,31 @@ class Mechanism(Protocol):
         A kind whose variables are quicker to evaluate side by side may return a `Stackable` instead, and one that
         needs more than its inputs a `Layer`.
         """
+
+
+class Traits(NamedTuple):
+    """What sets a kind of mechanism apart. Each is false, unless the kind has a true attribute of that name.
+
+    Attributes:
+        is_straight: It is a straight line in its inputs.
+        learns_causes: The data decide which inputs act on it, as for a Gaussian process.
+        learns_from_samples: Single samples teach it a curve. Its posterior has `log_odds_of_contradiction`.
+        learns_blocks: It gets its values with the blocks' offsets still in them.
+        takes_any_inputs: It may be given the causes of a parent that is seldom measured, in its place.
+        takes_drawn_inputs: It is not given the inputs from which the graph has no edge at all.
+    """
+
+    is_straight: bool
+    learns_causes: bool
+    learns_from_samples: bool
+    learns_blocks: bool
+    takes_any_inputs: bool
+    takes_drawn_inputs: bool
+
+
+def traits(mechanism: Mechanism | None) -> Traits:
+    """Those of a mechanism. None, which stands for "auto", has none."""
+    return Traits(*(getattr(mechanism, name, False) for name in Traits._fields))
 
 
 @runtime_checkable

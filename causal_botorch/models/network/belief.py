@@ -1,155 +1,39 @@
-"""The posterior of a network of mechanisms, and the ways to carry it through the graph."""
+"""What the layers above ask of a network's posterior, before and after further rows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
-import networkx as nx
 import torch
 from torch import Tensor
 
-from ...definition.graph import Dag
 from ...definition.levers import key_of
 from ...seeding import normals, stratified_normals, stratified_picks
 from ...validation import broadcast_shapes
 from ..attribution import Attribution, Comparison
-from ..base import Belief, Goal, LookAhead, System
+from ..base import Goal, LookAhead, System
 from ..by_setting import distinct
 from ..equations import Equations
 from ..mechanisms.gp.samples import MOST_EXACT_ROWS
-from ..mechanisms.layer import Layer, Points, layers_of
+from ..mechanisms.layer import Layer, Points
 from ..propagation import Propagator, plan_stages
-from .conditioned import ConditionedLayer, Evidence, drawn_and_conditioned, times, whitening
+from ..tensors import times
+from .conditioned import ConditionedLayer, Evidence, drawn_and_conditioned, whitening
 from .gradients import IntegratedGradients
-from .look_ahead import Goals, mechanism_variance
-from .node import Node
-from .particles import PARTICLES, particle_noise
-from .trainer import Trainer
+from .layered import LayeredNetwork
+from .look_ahead import Goals
 
-# Gives the `... x b x q` values of a layer's variables at some points.
-Evaluate = Callable[[Layer, Points], Tensor]
-# An exact mechanism has this noise variance, so that variances can still be stated relative to it.
-_LEAST_NOISE = 1e-100
 # Draws go through the graph in slices with about this many covariances, which then stay in the processor's cache.
 _SLICE = 400_000
 
 
-class Network(Belief):
-    """Each of `p` variables is a function of its parents' means and its levers, by a mechanism of its own.
-
-    Args:
-        trainer: The `d` levers, and the experiments.
-        nodes: The `p` mechanisms that were fitted to those.
-
-    Attributes:
-        dag: The graph in use, in which a parent that is seldom measured may be bypassed. It has every parent that
-            some sample of a process has.
-        is_sensor: `p` marks of the variables whose noise is in their readings alone, and does not flow downstream.
-    """
+class Network(LayeredNetwork):
+    """The `Belief` of a network: its draws, its tangents, and what planned experiments would leave of its variance."""
 
     learns_effects = True
     learns_from_means = True
     batch_shape = torch.Size()
     _latest: tuple[tuple[Tensor, ...], tuple[Tensor, list[Layer]]] | None = None
-
-    def __init__(self, trainer: Trainer, nodes: Sequence[Node]) -> None:
-        self.trainer = trainer
-        self.levers = levers = trainer.levers
-        self.nodes = nodes
-        self.experiments = experiments = trainer.experiments
-        names = levers.variables
-        graph = nx.empty_graph(names, nx.DiGraph)
-        graph.add_edges_from((names[j], names[i]) for i, one in enumerate(nodes) for j in one.data.wiring.parents)
-        self.dag = Dag(graph)
-        noise = experiments.means.new_tensor([one.posterior.noise_variance for one in nodes])
-        self.noise_variance = noise.clamp_min(_LEAST_NOISE)
-        self.dof = torch.full_like(noise, torch.inf)
-        self.is_sensor = torch.zeros_like(noise, dtype=torch.bool)
-        self.is_sensor[[parent for one in nodes for parent in one.sensors]] = True
-
-    def _layers_of(self, variables: Sequence[int]) -> list[Layer]:
-        members = [self.nodes[variable] for variable in variables]
-        # The result is kept, so it must not depend on the mode of whoever asks first.
-        with torch.inference_mode(False):
-            return layers_of([one.data.wiring for one in members], [one.posterior for one in members], self.dof)
-
-    @cached_property
-    def layers(self) -> list[Layer]:
-        """The mechanisms in an order in which every parent is in an earlier layer than its child."""
-        return [layer for level in self.dag.levels for layer in self._layers_of(level)]
-
-    @cached_property
-    def side_by_side(self) -> list[Layer]:
-        """The same in as few layers as can be, for when the parents' values are given."""
-        return self.layers if len(self.dag.levels) == 1 else self._layers_of(range(len(self.dag)))
-
-    def by_variable(self, parts: Sequence[Tensor]) -> Tensor:
-        """Join a `... x b x q` tensor for each layer of `side_by_side` into one of shape `... x q x p`."""
-        batch = broadcast_shapes(*(part.shape[:-2] for part in parts))
-        joined = torch.cat([part.expand(*batch, -1, -1) for part in parts], -2)
-        order = torch.cat([layer.variables for layer in self.side_by_side]).argsort()
-        return joined.index_select(-2, order).mT
-
-    def propagate(self, evaluate: Evaluate, X: Tensor, noise: Tensor | None = None) -> Tensor:
-        """Work out each variable from its parents in turn.
-
-        Args:
-            evaluate: What to take of each layer, such as its mean or a draw.
-            X: `... x q x d` settings.
-            noise: `... x q x p` amounts to add to the mechanisms, if any.
-
-        Returns:
-            The `... x q x p` variables.
-        """
-        # With noise the result is a single sample, about which nothing scatters.
-        return self._through(self.layers, evaluate, X, noise, self.scatter(X) if noise is None else None)
-
-    def _through(
-        self, layers: Sequence[Layer], evaluate: Evaluate, X: Tensor, noise: Tensor | None, scatter: Tensor | None
-    ) -> Tensor:
-        variables = X.new_zeros(*X.shape[:-1], len(self.dag))
-        clamp = self.levers.clamp(X)
-        for layer in layers if X.numel() else ():
-            values = evaluate(layer, Points(X, variables, scatter)).mT
-            if noise is not None:
-                values = values + noise.index_select(-1, layer.variables)
-            if clamp is not None:
-                is_clamped, held = clamp
-                values = held[..., layer.variables].where(is_clamped[..., layer.variables], values)
-            shape = broadcast_shapes(values.shape[:-1], variables.shape[:-1])
-            variables = variables.expand(*shape, -1).index_copy(-1, layer.variables, values.expand(*shape, -1))
-        return variables
-
-    @cached_property
-    def _scattering(self) -> tuple[list[Layer], Tensor] | None:
-        """The layers whose noise reaches a mechanism that takes scatter, and that noise. None if no mechanism does."""
-        taking = [i for layer in self.layers if layer.takes_scatter for i in layer.variables.tolist()]
-        if not taking:
-            return None
-        graph = self.dag.as_digraph()
-        upstream = {name for i in taking for name in nx.ancestors(graph, self.dag.variables[i])}
-        layers = [one for one in self.layers if any(self.dag.variables[i] in upstream for i in one.variables.tolist())]
-        with torch.inference_mode(False), torch.no_grad():
-            return layers, particle_noise(self)
-
-    def scatter(self, X: Tensor) -> Tensor | None:
-        """How `s` samples deviate from the means at `... x q x d` settings: `... x q x s x p`, or None if none asks.
-
-        The samples are simulated by the posterior means of the mechanisms, and serve for all draws of those.
-        """
-        if self._scattering is None:
-            return None
-        layers, noise = self._scattering
-        particles = self._through(layers, Layer.mean, X[..., None, :].expand(*X.shape[:-1], PARTICLES, -1), noise, None)
-        return particles - particles.mean(-2, keepdim=True)
-
-    def points(self, X: Tensor, means: Tensor) -> Points:
-        """Where to evaluate the layers for experiments at `... x q x d` settings with `... x q x p` means."""
-        return Points(X, means, self.scatter(X))
-
-    def mean(self, X: Tensor, noise: Tensor | None = None) -> Tensor:
-        """The `... x q x p` variables at `... x q x d` settings, if every mechanism is its posterior mean."""
-        return self.propagate(Layer.mean, X, noise)
 
     def sample(
         self, X: Tensor, normals: Tensor, picks: Tensor, *, joint: bool, noise: Tensor | None = None, shared: int = 0
@@ -254,13 +138,6 @@ class Network(Belief):
 
         return partial(self.propagate, evaluate), self.noise_variance.sqrt().expand_as(picks)
 
-    def relative_variance(self, means: Tensor, X: Tensor) -> Tensor:
-        points = self.points(X, means)
-        variance = self.by_variable([mechanism_variance(layer, layer.at(points)) for layer in self.side_by_side])
-        if (clamp := self.levers.clamp(X)) is not None:
-            variance = variance * ~clamp[0]
-        return variance / self.noise_variance
-
     def look_aheads(self, goals: list[Goal], n_samples: int) -> list[LookAhead]:
         return Goals(self, goals, n_samples).look_aheads()
 
@@ -310,7 +187,7 @@ class Network(Belief):
             # Each mechanism gets a copy of each point, so that one backward pass gives every mechanism's slopes.
             copies = [part[:, None].repeat(1, p, 1).requires_grad_() for part in (X, means)]
             points = Points(copies[0], copies[1], self.scatter(X[:, None]))
-            values = self.by_variable([layer.mean(points) for layer in self.side_by_side]).diagonal(dim1=-2, dim2=-1)
+            values = self.given_parents(points).diagonal(dim1=-2, dim2=-1)
             total = values.sum() + 0 * (points.settings.sum() + points.variables.sum())
             effects, slopes = (part.nan_to_num(0.0, 0.0, 0.0) for part in torch.autograd.grad(total, copies))
         parents, children = edges = self.dag.edge_ends(X.device)
@@ -354,16 +231,9 @@ class ConditionedNetwork(Network):
     """A network after further rows, which change no scale, hyperparameter or weight. They may have a batch shape."""
 
     def __init__(self, prior: Network, update: Update) -> None:
+        super().__init__(prior.trainer, prior.nodes)
         self._prior = prior
         self._update = update
-        self.trainer = prior.trainer
-        self.is_sensor = prior.is_sensor
-        self.levers = prior.levers
-        self.nodes = prior.nodes
-        self.experiments = prior.experiments
-        self.dag = prior.dag
-        self.noise_variance = prior.noise_variance
-        self.dof = prior.dof
         self.batch_shape = broadcast_shapes(prior.batch_shape, update.Y.shape[:-2])
 
     @cached_property
@@ -377,10 +247,6 @@ class ConditionedNetwork(Network):
     def scatter(self, X: Tensor) -> Tensor | None:
         return self._prior.scatter(X)
 
-    @property
-    def _scattering(self) -> tuple[list[Layer], Tensor] | None:
-        return self._prior._scattering  # noqa: SLF001
-
     @cached_property
     def _points(self) -> Points:
         """Where the new rows are. A sensor's reading is pulled to its prediction, as the children's data were."""
@@ -389,7 +255,7 @@ class ConditionedNetwork(Network):
         points = self.points(update.X, update.Y.nan_to_num())
         if not self.is_sensor.any():
             return points
-        predicted = prior.by_variable([layer.mean(points) for layer in prior.side_by_side])
+        predicted = prior.given_parents(points)
         ratio = prior.relative_variance(points.variables, update.X) * update.n_samples[:, None]
         believed = predicted.lerp(points.variables, ratio / (1 + ratio))
         return points._replace(variables=believed.where(self.is_sensor & (ratio > 0), points.variables))

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ..cholesky import inverse_factor
-from ..mechanisms.layer import LEAST_VARIANCE, Layer, Points, Prediction, dot_products, of_picked
+from ..mechanisms.layer import LEAST_VARIANCE, Layer, Points, Prediction
+from ..tensors import dot_products, of_picked, times
 
 
 def whitening(layer: Layer, prediction: Prediction, noise: Tensor | float, is_used: Tensor | None = None) -> Tensor:
@@ -25,11 +26,6 @@ def whitening(layer: Layer, prediction: Prediction, noise: Tensor | float, is_us
         return inverse_factor(matrix + torch.diag_embed(diagonal))
     both_used = is_used[..., None] & is_used[..., None, :]
     return both_used * inverse_factor(both_used * matrix + torch.diag_embed(diagonal.where(is_used, 1.0)))
-
-
-def times(matrix: Tensor, vector: Tensor) -> Tensor:
-    """Multiply `... x a x b` matrices by `... x b` vectors, without copying a matrix for each vector of a batch."""
-    return torch.einsum("...ab,...b->...a", matrix, vector)
 
 
 @dataclass(frozen=True, eq=False)

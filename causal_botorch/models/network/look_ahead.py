@@ -1,27 +1,13 @@
 """How much of the mechanisms' variance at some goals would remain after some experiments."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from ..base import Goal, LookAhead
-from ..mechanisms.layer import Layer, Prediction
 from .conditioned import whitening
-
-if TYPE_CHECKING:
-    from .belief import Network
-
-
-def mechanism_variance(layer: Layer, prediction: Prediction) -> Tensor:
-    """The `... x b x q` variances of a layer's variables in their own units, within and between the components."""
-    std = prediction.variance().sqrt()
-    above = layer.to_values(prediction.mean + std)
-    below = layer.to_values(prediction.mean - std)
-    center = (above + below) / 2
-    between = center - layer.average(center).index_select(-2, layer.owner)
-    return layer.average(((above - below) / 2).square() + between.square())
+from .layered import LayeredNetwork
 
 
 class Goals:
@@ -34,7 +20,7 @@ class Goals:
         now: The `g x p` relative variances before any experiment.
     """
 
-    def __init__(self, network: "Network", goals: list[Goal], n_samples: int) -> None:
+    def __init__(self, network: LayeredNetwork, goals: list[Goal], n_samples: int) -> None:
         self._network = network
         self._goals = goals
         self._n_samples = n_samples
@@ -75,7 +61,7 @@ class Goals:
 
 @dataclass(eq=False)
 class _AtGoal(LookAhead):
-    belief: "Network"
+    belief: LayeredNetwork
     goal: Goal
     n_samples: int
     now: Tensor

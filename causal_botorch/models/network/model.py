@@ -18,7 +18,6 @@ from ...definition.levers import Levers, LeverSpec, system_of
 from ...definition.observations import Observation, checked_rows, training_rows
 from ...errors import InputError
 from ..base import Belief, Beliefs, CausalModel, with_weighted_rows
-from ..fingerprint import system_digest
 from ..linear.model import DAGBLRModel
 from ..mechanisms.choice import ExactVariables, declared_mechanisms
 from ..mechanisms.gp.mechanism import GP
@@ -26,6 +25,7 @@ from ..mechanisms.gp.samples import MOST_EXACT_ROWS
 from ..mechanisms.protocol import Mechanism
 from ..mechanisms.units import LeverUnits
 from ..posterior import CausalPosterior, Outputs, float_dtype
+from ..saving import SavedState, system_digest
 from ..weights import row_weights
 from . import state
 from .belief import ConditionedNetwork, Network, Update
@@ -308,7 +308,7 @@ class DAGGPModel(CausalModel, GPyTorchModule):
         destination.update({prefix + key: value for key, value in saved.items()})
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        saved = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
+        saved = SavedState(state_dict, prefix, "DAGGPModel", state.FORMAT_VERSION)
         data = state.unflatten(saved, self._fingerprint(), self.lever_table, self._like.device)
         # Whether to trust the graph is this model's argument, so any state can be tried either way.
         data = data._replace(prior=replace(data.prior, is_trusted=self._spec.prior.is_trusted))

@@ -1,15 +1,14 @@
 """One variable's mechanism after its fit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import networkx as nx
 from torch import Tensor
 
-from ..mechanisms.features.mechanism import FeaturesPosterior
-from ..mechanisms.gp.mechanism import GP
 from ..mechanisms.gp.posterior import GPPosterior
-from ..mechanisms.linear import Linear
-from ..mechanisms.protocol import ChecksItself, Mechanism, MechanismData
+from ..mechanisms.protocol import ChecksItself, Mechanism, MechanismData, Traits, traits
 
 # An edge is likely above this probability.
 LIKELY = 0.5
@@ -35,19 +34,8 @@ class Node:
         return self.data.wiring.variable
 
     @property
-    def is_straight(self) -> bool:
-        """Whether it is a straight line in its inputs."""
-        return isinstance(self.mechanism, Linear)
-
-    @property
-    def learns_causes(self) -> bool:
-        """Whether the data decide which inputs act on it."""
-        return isinstance(self.mechanism, GP)
-
-    @property
-    def learns_from_samples(self) -> bool:
-        """Whether single samples teach it a curve. Its posterior then has `log_odds_of_contradiction`."""
-        return isinstance(self.posterior, FeaturesPosterior)
+    def traits(self) -> Traits:
+        return traits(self.mechanism)
 
     @property
     def outliers(self) -> Tensor:
@@ -68,3 +56,10 @@ class Node:
         chances = self.posterior.chances if isinstance(self.posterior, GPPosterior) else self.data.chances
         # A noisy parent is two inputs, of which a sample seldom has both.
         return chances.new_zeros(self.data.settings.shape[1] + p).index_add(0, self.columns, chances).clamp_max(1)
+
+
+def graph_of(nodes: Sequence[Node]) -> nx.DiGraph:
+    """The graph that the mechanisms read, on the variables' positions."""
+    graph = nx.empty_graph(len(nodes), nx.DiGraph)
+    graph.add_edges_from((parent, one.variable) for one in nodes for parent in one.data.wiring.parents)
+    return graph

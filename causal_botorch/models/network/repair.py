@@ -14,13 +14,13 @@ import networkx as nx
 import torch
 from torch import Tensor
 
-from ..mechanisms.gp.mechanism import GP
 from ..mechanisms.gp.posterior import GPPosterior
-from ..mechanisms.gp.samples import Samples, evenly, mixed
+from ..mechanisms.gp.samples import Samples, mixed
 from ..mechanisms.protocol import MechanismData, Wiring
+from ..tensors import evenly
 from . import stacking
 from .held_out import HeldOutNetwork, r2
-from .node import LIKELY, Node
+from .node import LIKELY, Node, graph_of
 from .trainer import Trainer, seldom_measured
 
 # With fewer results than this, held-out predictions cannot tell one graph from another.
@@ -51,13 +51,7 @@ def repaired(trainer: Trainer, drawn: Sequence[Node]) -> list[Node]:
 
 
 def _can_learn(node: Node) -> bool:
-    return isinstance(node.mechanism, GP) and len(node.data) >= _LEAST_ROWS
-
-
-def _graph_of(nodes: Sequence[Node]) -> nx.DiGraph:
-    graph = nx.empty_graph(len(nodes), nx.DiGraph)
-    graph.add_edges_from((parent, one.variable) for one in nodes for parent in one.data.wiring.parents)
-    return graph
+    return node.traits.learns_causes and len(node.data) >= _LEAST_ROWS
 
 
 def _own_error(node: Node) -> Tensor:
@@ -71,12 +65,12 @@ class _Repair:
         self._trainer = trainer
         self._table = trainer.completed()
         self._held_out = HeldOutNetwork(trainer.levers, trainer.experiments, self._table, _DRAWS, _MOST_HELD_OUT)
-        order = nx.topological_sort(_graph_of(drawn))
+        order = nx.topological_sort(graph_of(drawn))
         # A variable that never varies has no r2, and can neither explain nor be explained.
         scores = {i: r2(self._held_out.add(drawn[i]), self._held_out.measured(drawn[i])) for i in order}
         self._r2 = {variable: score for variable, score in scores.items() if not math.isnan(score)}
         self._drawn = [self._without_refuted_parents(one) for one in drawn]
-        self._graph = _graph_of(self._drawn)
+        self._graph = graph_of(self._drawn)
 
     def _without_refuted_parents(self, node: Node) -> Node:
         """Drop the drawn parents that may be children: the data speak against them, and predict them less well."""
@@ -138,19 +132,16 @@ class _Repair:
         if trainer.prior.is_unknown:
             # The first fit was the black box, within what is known.
             guarded = []
-        fits = trainer.fit_side_by_side(
-            [self._drawn[i].mechanism for i in (*opened, *guarded)],
-            [*opened.values(), *(trainer.black_box_data(i, self._table) for i in guarded)],
-        )
+        others = [(self._drawn[i].mechanism, data) for i, data in opened.items()]
         with_parents = {}
-        for node in fits[: len(opened)]:
+        for node in trainer.fit_with_black_boxes([self._drawn[i] for i in guarded], self._table, others):
             parents = node.data.wiring.parents
             likely = [place for place in range(len(parents)) if node.posterior.chances[place] > LIKELY]
             # A parent's second appearance is its value without noise.
             sensors = tuple(parents[place] for place in likely if parents[place] in parents[:place])
             if sensors or {parents[place] for place in likely} - set(self._graph.pred[node.variable]):
                 with_parents[node.variable] = replace(node, sensors=sensors)
-        return with_parents, dict(zip(guarded, fits[len(opened) :], strict=True))
+        return with_parents, {i: trainer.black_boxes[i] for i in guarded}
 
     def _is_doubtful(self, node: Node) -> bool:
         """Whether a process predicts poorly as drawn, or needs a lever that may stand in for a missing parent."""
@@ -201,7 +192,7 @@ class _Repair:
         """The processes that give the targeted variables. Where none is known to be targeted, all with no child are."""
         pending = list(self._trainer.prior.targeted or (i for i in self._graph if not self._graph[i]))
         for variable in pending:
-            if isinstance(self._drawn[variable].mechanism, GP):
+            if self._drawn[variable].traits.learns_causes:
                 yield variable
             else:
                 pending += [parent for parent in self._graph.pred[variable] if parent not in pending]

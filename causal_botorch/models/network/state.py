@@ -1,7 +1,6 @@
 """A network's data as a flat dict of tensors. The fit follows from them, and is not stored."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,10 +9,10 @@ from torch import Tensor
 
 from ...definition.levers import Levers
 from ...definition.observations import checked_rows
-from ...errors import InputError
 from ..mechanisms.formula import Formula
 from ..mechanisms.gp.mechanism import GP
 from ..mechanisms.protocol import Mechanism
+from ..saving import SavedState
 from .graph_prior import GraphPrior
 from .rows import Rows
 
@@ -62,7 +61,7 @@ def flatten(data: Data, fingerprint: Tensor) -> dict[str, Tensor]:
     return {"format_version": torch.tensor(FORMAT_VERSION), "fingerprint": fingerprint, **saved}
 
 
-def unflatten(saved: Mapping[str, Tensor], fingerprint: Tensor, levers: Levers, device: torch.device) -> Data:
+def unflatten(saved: SavedState, fingerprint: Tensor, levers: Levers, device: torch.device) -> Data:
     """Read what `flatten` wrote, in this format or an earlier one.
 
     Raises:
@@ -70,22 +69,15 @@ def unflatten(saved: Mapping[str, Tensor], fingerprint: Tensor, levers: Levers, 
     """
 
     def read(key: str) -> Tensor:
-        if key not in saved:
-            raise InputError(f"The state is not a whole DAGGPModel's: it lacks {key!r}.")
         return saved[key].to(device, torch.float64, copy=True)
 
     def optional(key: str) -> Tensor | None:
         values = read(key)
         return values if len(values) else None
 
-    if (version := int(read("format_version"))) > FORMAT_VERSION:
-        raise InputError(f"The state has format version {version}. Upgrade causal_botorch to load it.")
-    if read("fingerprint").tolist() != fingerprint.tolist():
-        raise InputError(
-            "The state is from another kind of model, or one with another graph or levers or log, or other mechanisms."
-        )
+    saved.require(fingerprint, "another kind of model, or one with another graph or levers or log, or other mechanisms")
     X, Y, n_samples = checked_rows(levers, read("X"), read("Y"), read("n_samples"), device)
-    if version < 3:
+    if saved.version < 3:
         rows = Rows.of(X, Y, n_samples)
         offsets = Y[:0]
         choices: tuple[tuple[int, ...], ...] = ()
@@ -95,7 +87,7 @@ def unflatten(saved: Mapping[str, Tensor], fingerprint: Tensor, levers: Levers, 
         offsets = read("offsets")
         choices = tuple(tuple(marks.nonzero()[:, 0].tolist()) for marks in read("choices"))
     prior = GraphPrior()
-    if version >= 4:
+    if saved.version >= 4:
         prior = GraphPrior(
             is_unknown=bool(read("is_unknown")),
             forbidden=frozenset(map(tuple, read("forbidden").long().tolist())),

@@ -11,10 +11,9 @@ from torch import Tensor
 from ...definition.graph import Dag
 from ...definition.levers import Levers
 from ..mechanisms.choice import wiring_of
-from ..mechanisms.custom import Custom
 from ..mechanisms.gp.mechanism import GP
 from ..mechanisms.layer import Points, inputs_of, layers_of
-from ..mechanisms.protocol import FitsInBatches, Mechanism, MechanismData, Samples, Wiring
+from ..mechanisms.protocol import FitsInBatches, Mechanism, MechanismData, SingleSamples, Wiring, traits
 from ..mechanisms.units import PARENT_RANGE, LeverUnits
 from .graph_prior import GraphPrior, black_box_chances
 from .node import Node
@@ -53,6 +52,9 @@ class Trainer:
         offsets: The `k x p` offsets of the experiments' blocks, for the mechanisms that do not learn their own.
         linear: A function that gives the conjugate posterior of the whole graph.
         prior: What else may be a cause of a Gaussian process.
+
+    Attributes:
+        black_boxes: By variable, the processes that see only the levers, as far as any have been fitted.
     """
 
     def __init__(
@@ -85,6 +87,7 @@ class Trainer:
             self._believed = held.where(is_clamped & ~self._teaches, self._believed)
             self._teaches &= ~is_clamped
         self._nodes: dict[int, Node] = {}
+        self.black_boxes: dict[int, Node] = {}
 
     def fit(self, mechanisms: Sequence[Mechanism]) -> list[Node]:
         """Fit each variable's mechanism."""
@@ -105,10 +108,10 @@ class Trainer:
     def drawn_wiring(self, variable: int, mechanism: Mechanism) -> Wiring:
         """A variable's inputs in the graph."""
         bypassed = []
-        if getattr(mechanism, "takes_any_inputs", False):
+        if traits(mechanism).takes_any_inputs:
             bypassed = seldom_measured_ancestors(self._dag, variable, ~self._believed.isnan())
         # An input with no edge is for a process to place. A user's model takes the columns that were drawn for it.
-        has_loose_inputs = self.prior.is_unknown or not isinstance(mechanism, GP | Custom)
+        has_loose_inputs = self.prior.is_unknown or not traits(mechanism).takes_drawn_inputs
         return wiring_of(self._dag, self.levers, variable, bypassed, has_loose_inputs=has_loose_inputs)
 
     def _fit_remaining(self, mechanisms: Sequence[Mechanism], wirings: Sequence[Wiring]) -> None:
@@ -116,9 +119,9 @@ class Trainer:
         while remaining := [wiring for wiring in wirings if wiring.variable not in self._nodes]:
             table = self.completed()
             ready = [wiring for wiring in remaining if self._has_inputs(wiring, table)]
-            data = [self._as_drawn(wiring, mechanisms[wiring.variable], table) for wiring in ready]
-            for node in self.fit_side_by_side([mechanisms[own.wiring.variable] for own in data], data):
-                self._nodes[node.data.wiring.variable] = node
+            pairs = [(mechanisms[wiring.variable], wiring) for wiring in ready]
+            for node in _fit_side_by_side([(own, self._as_drawn(wiring, own, table)) for own, wiring in pairs]):
+                self._nodes[node.variable] = node
 
     def _has_inputs(self, wiring: Wiring, table: Tensor) -> bool:
         if self._has_blocks and not self._nodes.keys() >= set(wiring.parents):
@@ -150,7 +153,7 @@ class Trainer:
 
     def _as_drawn(self, wiring: Wiring, mechanism: Mechanism, table: Tensor) -> MechanismData:
         """A mechanism's data with its drawn parents. A Gaussian process has the levers that may act on it too."""
-        if isinstance(mechanism, GP):
+        if traits(mechanism).learns_causes:
             return self.data(wiring, mechanism, table, self.prior.chances(self.levers, wiring))
         return self._data(wiring, mechanism, table)
 
@@ -158,11 +161,21 @@ class Trainer:
         """A variable's data with no cause but those that were drawn."""
         return self._data(self.drawn_wiring(node.variable, node.mechanism), node.mechanism, table)
 
-    def black_box_data(self, variable: int, table: Tensor) -> MechanismData:
-        """A variable's data for a Gaussian process that sees only the levers."""
-        wiring = Wiring(variable, self._dag.variables[variable], (), (), (), ())
-        data = self.data(wiring, GP(), table, black_box_chances(self.levers))
-        return replace(data, most_causes=torch.inf)
+    def fit_with_black_boxes(
+        self, nodes: Sequence[Node], table: Tensor, others: Sequence[tuple[Mechanism, MechanismData]] = ()
+    ) -> list[Node]:
+        """Give these variables `black_boxes` if they have none. Return the fits of `others`, which share the batch."""
+        fits = list(others)
+        for node in nodes:
+            if node.variable not in self.black_boxes:
+                wiring = Wiring(node.variable, node.data.wiring.name, (), (), (), ())
+                data = self.data(wiring, GP(), table, black_box_chances(self.levers))
+                fits.append(
+                    (node.mechanism if node.traits.learns_causes else GP(), replace(data, most_causes=torch.inf))
+                )
+        found = _fit_side_by_side(fits)
+        self.black_boxes |= {node.variable: node for node in found[len(others) :]}
+        return found[: len(others)]
 
     def data(
         self,
@@ -220,7 +233,7 @@ class Trainer:
         if self._known_noise is not None:
             variances = self._known_noise[variable].expand_as(variances)
         values = experiments.means[used, variable]
-        if not getattr(mechanism, "learns_blocks", False):
+        if not traits(mechanism).learns_blocks:
             values = values - self._offsets[used, variable]
         samples = experiments.rows.Y[:, variable]
         inputs = inputs_of(wiring, Points(self._settings[used], table[used]))
@@ -246,7 +259,7 @@ class Trainer:
             n_experiments=len(self._settings),
         )
 
-    def _samples(self, wiring: Wiring, used: Tensor, inputs: Tensor, values: Tensor) -> Samples:
+    def _samples(self, wiring: Wiring, used: Tensor, inputs: Tensor, values: Tensor) -> SingleSamples:
         """The rows of the `n` used experiments, whose `n x m` inputs and `n` values stand in where they have none."""
         experiments = self.experiments
         rows = experiments.rows
@@ -261,7 +274,7 @@ class Trainer:
         is_kept = (position >= 0) & ~own_inputs.isnan().any(-1) & ~own_values.isnan()
         without_rows = (position[is_kept].bincount(minlength=len(used)) == 0).nonzero()[:, 0]
         position = torch.cat([position[is_kept], without_rows])
-        return Samples(
+        return SingleSamples(
             inputs=torch.cat([own_inputs[is_kept], inputs[without_rows]]),
             values=torch.cat([own_values[is_kept], values[without_rows]]),
             counts=torch.cat([rows.n_samples[is_kept], experiments.counts[used[without_rows], wiring.variable]]),
@@ -292,15 +305,16 @@ class Trainer:
         half = PARENT_RANGE * variance.where(variance > _ROUNDING * mean.square(), if_constant).sqrt()
         return torch.stack([mean - half, mean + half])
 
-    @staticmethod
-    def fit_side_by_side(mechanisms: Sequence[Mechanism], data: Sequence[MechanismData]) -> list[Node]:
-        """Fit each mechanism to its data, in one batch for each kind that allows it."""
-        posteriors: dict[int, Any] = {}
-        for kind in dict.fromkeys(map(type, mechanisms)):
-            members = [place for place, mechanism in enumerate(mechanisms) if type(mechanism) is kind]
-            if isinstance(first := mechanisms[members[0]], FitsInBatches):
-                found = first.fit_batch([mechanisms[place] for place in members], [data[place] for place in members])
-            else:
-                found = [mechanisms[place].fit(data[place]) for place in members]
-            posteriors.update(zip(members, found, strict=True))
-        return [Node(mechanisms[place], own, posteriors[place]) for place, own in enumerate(data)]
+
+def _fit_side_by_side(fits: Sequence[tuple[Mechanism, MechanismData]]) -> list[Node]:
+    """Fit each mechanism to its data, in one batch for each kind that allows it."""
+    posteriors: dict[int, Any] = {}
+    for kind in dict.fromkeys(type(mechanism) for mechanism, _ in fits):
+        members = {place: fit for place, fit in enumerate(fits) if type(fit[0]) is kind}
+        mechanisms, data = zip(*members.values(), strict=True)
+        if isinstance(mechanisms[0], FitsInBatches):
+            found = mechanisms[0].fit_batch(mechanisms, data)
+        else:
+            found = [mechanism.fit(own) for mechanism, own in members.values()]
+        posteriors.update(zip(members, found, strict=True))
+    return [Node(*fit, posteriors[place]) for place, fit in enumerate(fits)]

@@ -29,6 +29,7 @@ class Features:
     """A curve in each parent and lever, and their interactions, learned from single samples by the conjugate update."""
 
     kind: ClassVar[str] = "features"
+    learns_from_samples: ClassVar[bool] = True
 
     def fit(self, data: MechanismData) -> "FeaturesPosterior":
         """Summarize the samples, choose the hyperparameters by their evidence, and update the weights."""

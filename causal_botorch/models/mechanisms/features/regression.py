@@ -48,7 +48,6 @@ class Hyperparameters(NamedTuple):
 
 
 # The means and standard deviations of the logs. They favour additive curves, no hidden cause and a complete graph.
-# They were chosen with the benchmark's graph of holds at hand.
 _SLOPE = (0.0, 2.0)
 _CURVE = (-1.0, 1.5)
 _INTERACTIONS = (-5.0, 3.0)

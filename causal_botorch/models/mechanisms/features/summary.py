@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..protocol import MechanismData, Samples
+from ...tensors import thinned
+from ..protocol import MechanismData, SingleSamples
 from .basis import Basis, lever_features
 
 # Features are made for so many samples at a time, which bounds the memory.
@@ -20,11 +21,6 @@ _SAMPLES_FOR_RANGE = 10_000
 _SAMPLES_FOR_SCATTER = 1024
 
 
-def evenly(count: int, most: int) -> slice:
-    """Takes at most so many of `count` rows, evenly spaced."""
-    return slice(None, None, max(1, -(-count // most)))
-
-
 @dataclass(frozen=True, eq=False)
 class Design:
     """One variable's samples in the units of its regression.
@@ -36,7 +32,7 @@ class Design:
     """
 
     data: MechanismData
-    samples: Samples
+    samples: SingleSamples
     basis: Basis
     center: float
     unit: float
@@ -61,7 +57,7 @@ class Design:
         basis = Basis.over(torch.cat([ranges, of_levers], -1), core)
         return cls(data, samples._replace(inputs=inputs, values=(values - center) / unit), basis, center, unit)
 
-    def slices(self) -> Iterator[tuple[Samples, Tensor]]:
+    def slices(self) -> Iterator[tuple[SingleSamples, Tensor]]:
         """Some `r` of the samples at a time, with their `r x (f + 1)` features and values."""
         for start in range(0, len(self.samples.values), _SLICE):
             some = self.samples.taken(slice(start, start + _SLICE))
@@ -79,15 +75,15 @@ class Design:
         """The `s x m` deviations of some samples' inputs from their mean, in the experiment that has most rows."""
         samples = self.samples
         inputs = samples.inputs[samples.position == samples.position.mode().values]
-        inputs = inputs[evenly(len(inputs), _SAMPLES_FOR_SCATTER)]
+        inputs = thinned(inputs, _SAMPLES_FOR_SCATTER)
         return inputs - inputs.mean(0)
 
 
-def _totals(samples: Samples, k: int) -> Tensor:
+def _totals(samples: SingleSamples, k: int) -> Tensor:
     return samples.counts.new_zeros(k).index_add(0, samples.position, samples.counts)
 
 
-def _parents_ranges(data: MechanismData, samples: Samples) -> Tensor:
+def _parents_ranges(data: MechanismData, samples: SingleSamples) -> Tensor:
     """The `2 x parents` ranges that take in most samples, all experiments' means, and all values of a hold."""
     parents = len(data.wiring.parents)
     if not (parents and len(data)):
@@ -96,7 +92,7 @@ def _parents_ranges(data: MechanismData, samples: Samples) -> Tensor:
     return _with_holds(data, ends)
 
 
-def _core_shares(data: MechanismData, samples: Samples, ranges: Tensor) -> Tensor:
+def _core_shares(data: MechanismData, samples: SingleSamples, ranges: Tensor) -> Tensor:
     """The shares of the parents' `2 x parents` ranges that the largest experiment's samples and any hold span."""
     parents = len(data.wiring.parents)
     if not (parents and len(data)):
@@ -109,7 +105,7 @@ def _core_shares(data: MechanismData, samples: Samples, ranges: Tensor) -> Tenso
 
 def _without_tails(values: Tensor) -> Tensor:
     """The `2 x c` ends of the bulk of `n x c` values."""
-    return values[evenly(len(values), _SAMPLES_FOR_RANGE)].quantile(values.new_tensor([_TAIL, 1 - _TAIL]), 0)
+    return thinned(values, _SAMPLES_FOR_RANGE).quantile(values.new_tensor([_TAIL, 1 - _TAIL]), 0)
 
 
 def _with_holds(data: MechanismData, values: Tensor) -> Tensor:
@@ -173,6 +169,6 @@ class Summary:
             squares.index_add_(0, some.position, (deviations[:, -1] - deviations[:, :-1] @ weights).square())
         return squares
 
-    def _deviations(self, design: Design) -> Iterator[tuple[Samples, Tensor]]:
+    def _deviations(self, design: Design) -> Iterator[tuple[SingleSamples, Tensor]]:
         for some, columns in design.slices():
             yield some, (columns - self.means[some.position]) * some.counts.sqrt()[:, None]

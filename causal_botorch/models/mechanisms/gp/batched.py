@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
-import torch
-from torch import Tensor
+from ...tensors import padded_cat
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,15 +24,3 @@ class Batched:
         return cls(
             *(parts[0].joined(parts) if isinstance(parts[0], Batched) else padded_cat(parts) for parts in columns)
         )
-
-
-def padded_cat(tensors: Sequence[Tensor]) -> Tensor:
-    """Join tensors along their first dimension, after padding each other one with zeros to its greatest length."""
-    shapes = {tensor.shape[1:] for tensor in tensors}
-    if len(shapes) == 1:
-        return torch.cat(list(tensors))
-    lengths = [len(tensor) for tensor in tensors]
-    result = tensors[0].new_zeros(sum(lengths), *map(max, zip(*shapes, strict=True)))
-    for part, tensor in zip(result.split(lengths), tensors, strict=True):
-        part[tuple(map(slice, tensor.shape))] = tensor
-    return result

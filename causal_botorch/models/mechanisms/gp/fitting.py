@@ -9,12 +9,13 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from ...tensors import evenly
 from . import outliers, priors
 from .likelihood import Likelihood
 from .posterior import GPPosterior
 from .priors import Column
 from .sampler import Particles, sample
-from .samples import Samples, evenly
+from .samples import Samples
 from .training import block_contrasts, noise_terms
 from .unknowns import ABSENT, BENT, FIRST_CAUSE, SCALE, SHAPE, Task, kernel_of
 

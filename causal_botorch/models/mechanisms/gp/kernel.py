@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..layer import dot_products
+from ...tensors import dot_products
 from .batched import Batched
 
 # The prior variance of a mechanism's level. The latent values have a variance of about 1, so this is all but flat.

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..layer import padded_stack
+from ...tensors import padded_stack
 from . import outliers, priors
 from .kernel import CONSTANT, Kernel, correlation
 from .priors import Column

@@ -43,6 +43,8 @@ class GP:
     outliers: bool = True
     kind: ClassVar[str] = "gp"
     takes_any_inputs: ClassVar[bool] = True
+    takes_drawn_inputs: ClassVar[bool] = True
+    learns_causes: ClassVar[bool] = True
     learns_blocks: ClassVar[bool] = True
 
     def __post_init__(self) -> None:

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..layer import Layer, Points, Prediction, dot_products, of_picked
+from ...tensors import dot_products, of_picked
+from ..layer import Layer, Points, Prediction
 from ..protocol import MechanismData
 from .inputs import table_of
 from .kernel import Kernel

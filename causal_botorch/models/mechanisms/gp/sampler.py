@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..layer import padded_stack
+from ...tensors import padded_stack
 
 # So many stages, with so many Metropolis steps in each.
 _STAGES = 8

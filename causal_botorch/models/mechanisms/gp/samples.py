@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...cholesky import inverse_factor
+from ...tensors import evenly
 from .batched import Batched
 from .kernel import Kernel
 from .training import Scaling, spread_rows
@@ -162,8 +163,3 @@ def mixed(first: Samples, second: Samples, share: float) -> Samples:
     taken = round(share * len(first))
     parts = (first, len(first) - taken), (second, taken)
     return Samples.joined([part[evenly(len(part), count)] for part, count in parts if count])
-
-
-def evenly(total: int, count: int) -> Tensor:
-    """So many evenly spaced positions among a total."""
-    return ((torch.arange(count) + 0.5) * total / count).long()
