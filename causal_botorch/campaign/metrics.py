@@ -51,7 +51,7 @@ def most_useful(
     kept = [name for name in measured if name in needed]
     others = [name for name in measured if name not in needed]
     last = []
-    for name in sorted(others, key=lambda name: -_relevance(values[name], values[goals])):
+    for name in sorted(others, key=lambda name: -_relevance(values[[name, *goals]])):
         is_copy = any(values[name].equals(values[other]) for other in kept)
         if is_copy or _says_little(values[name]):
             last.append(name)
@@ -73,11 +73,7 @@ def _says_little(column: pd.Series) -> bool:
     return bool(column.nunique() < 2 or column.isna().mean() > 0.5)
 
 
-def _relevance(column: pd.Series, goals: pd.DataFrame) -> float:
-    """The largest absolute rank correlation of a column with one of the goals, over the runs that have both."""
-    largest = 0.0
-    for _, goal in goals.items():
-        pairs = pd.DataFrame({"column": column.to_numpy(), "goal": goal.to_numpy()}).dropna()
-        if len(pairs) >= _LEAST_PAIRS and pairs.nunique().min() > 1:
-            largest = max(largest, abs(float(pairs.rank().corr().to_numpy()[0, 1])))
-    return largest
+def _relevance(columns: pd.DataFrame) -> float:
+    """The first column's largest absolute rank correlation with another, over the runs that have both."""
+    correlations = columns.corr("spearman", min_periods=_LEAST_PAIRS).to_numpy()[0, 1:]
+    return float(np.nan_to_num(abs(correlations)).max(initial=0.0))

@@ -67,6 +67,7 @@ def test_no_output_lands_on_an_input_or_on_another_output(lab):
     assert_refused(lab, "same file as --graph", "--graph", ".", "--out", "edges.csv")
     assert_refused(lab, "same file as --out", "--out", "next.csv", "--report", "link.html")
     assert_refused(lab, "must end in .html", "--report", "report.pdf")
+    assert_refused(lab, "must end in .csv", "--out", "next.h5ad")
     assert_refused(lab, "does not exist", "--out", "next.csv", "--report", "absent/report.html")
 
 

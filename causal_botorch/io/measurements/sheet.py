@@ -6,12 +6,10 @@ from typing import Any
 
 from ... import validation
 from ...atomic import PathLike, as_path
-from ...errors import InputError
 from ..names import escape, key
 from ..settings.conditions import Conditions, Parts
 from ..tables.dialect import Dialect, write_table
-from ..tables.limits import require_room
-from .samples import Form, Samples, TableSamples
+from .samples import Form, TableSamples
 
 # This reads as an empty cell. A run that leaves everything alone has it, since a row with nothing in it would be lost.
 _NOTHING = "NA"
@@ -20,7 +18,7 @@ _NOTHING = "NA"
 def write_sheet(
     path: PathLike,
     settings: Iterable[Mapping[Any, Any]],
-    like: Samples,
+    like: TableSamples,
     *,
     n_samples: int = 1,
     block: str = "",
@@ -34,11 +32,8 @@ def write_sheet(
     The columns of the `unknown` contexts are left blank, to be filled in with the measurements. So is that of a
     hold that leaves its variable alone.
     """
-    n_samples = validation.whole("n_samples", n_samples)
-    assert isinstance(like, TableSamples)
     checked = [_checked(setting, like.form) for setting in settings]
     form, dialect, header = like.form, _dialect(path, like.form.dialect), list(like.form.header)
-    require_room(len(checked) * n_samples, len(header))
     fits = bool(form.doses) and all(lever in form.doses for setting in checked for lever in setting)
     if form.condition is None and not fits:
         form = replace(form, condition=len(header), is_added=True)
@@ -64,8 +59,6 @@ def write_sheet(
 
 
 def _checked(setting: Mapping[Any, Any], form: Form) -> dict[Any, Any]:
-    if not hasattr(setting, "items"):
-        raise InputError(f"Each setting must be a {{lever: dose}} dict, got {setting!r}.")
     doses: dict[Any, Any] = {}
     for lever, dose in setting.items():
         is_option = isinstance(dose, str) and lever in form.doses
@@ -75,9 +68,7 @@ def _checked(setting: Mapping[Any, Any], form: Form) -> dict[Any, Any]:
 
 def _dialect(path: PathLike, table: Dialect | None) -> Dialect:
     suffix = as_path(path).suffix.lower()
-    if suffix not in (".csv", ".tsv", ".tab", ".txt", ".xlsx"):
-        raise InputError(f"Cannot write {path}: a sheet's name must end in .csv, .tsv, .txt or .xlsx.")
-    if suffix in (".tsv", ".tab"):
+    if suffix == ".tsv":
         return replace(table or Dialect(), delimiter="\t")
     if table is None or suffix == ".xlsx":
         return Dialect()

@@ -218,13 +218,9 @@ def _cell_means(
 ) -> tuple[dict[Any, float], dict[str | None, int]]:
     chosen, n = file.select(known), len(file.cells)
     column = next((name for name in file.annotations if heading and blocks.is_heading(name, heading)), None)
-    if n * len(chosen.names) <= subsample.MOST_VALUES:
-        means = file.frame(chosen).mean()
-    else:
-        some = subsample.subsample(file.pieces(chosen), np.zeros(n, dtype=np.int64), len(chosen.names))
-        means = subsample.mean_of(
-            chosen.frame(some.values), zip(chosen.frame(some.means).to_numpy(), some.counts, strict=True)
-        )
+    some = subsample.subsample(file.pieces(chosen), np.zeros(n, dtype=np.int64), len(chosen.names))
+    others = zip(chosen.frame(some.means).to_numpy(), some.counts, strict=True)
+    means = subsample.mean_of(chosen.frame(some.values), others)
     return means.to_dict(), _counts(None if column is None else file.column(column), np.ones(n, dtype=bool))
 
 

@@ -76,8 +76,7 @@ def test_a_workbook_has_no_formula_and_every_digit(save, tmp_path):
     assert read_samples(sheet, ["x", "=y"]).n_planned == 1
 
 
-@pytest.mark.parametrize(("name", "setting"), [("next.h5ad", {}), ("next.csv", {"A": float("nan")})])
-def test_bad_input_writes_nothing(save, tmp_path, name, setting):
+def test_a_dose_that_is_no_number_writes_nothing(save, tmp_path):
     with pytest.raises(InputError):
-        write_sheet(tmp_path / name, [setting], read_samples(save(TABLES["neither"])))
-    assert not (tmp_path / name).exists()
+        write_sheet(tmp_path / "next.csv", [{"A": float("nan")}], read_samples(save(TABLES["neither"])))
+    assert not (tmp_path / "next.csv").exists()
