@@ -211,7 +211,7 @@ class CausalAdapter(Adapter):
     def _candidates(self, cache: TrialCache) -> tuple[list[Trial], Tensor, Tensor] | None:
         """The `k` finished trials that may be the answer, unless we cannot judge the experiment's objective.
 
-        They are the allowed ones that are sure to keep the limits, or failing that those that more likely do than not.
+        As for a recommendation, they are the allowed ones that are sure to keep the limits, or else the surest.
 
         Returns:
             The trials, their `k x d` settings, and the `k x m` weighted terms of the objective that are predicted.
@@ -235,7 +235,7 @@ class CausalAdapter(Adapter):
         target = plan.target
         X = torch.stack([row for _, row in tried])
         chances = probability_feasible(plan.model.beliefs, target, X) * plan.indexed.domain.allows(X)
-        is_kept = chances >= SURE if chances.max() >= SURE else chances > 0.5
+        is_kept = (chances > 0) & (chances >= chances.max().clamp_max(SURE))
         means, _ = plan.moments(X)
         values = torch.cat([means, target.sense * target.utility(means)[:, None]], -1)
         terms = values[:, [places[signature] for signature in weights]] * values.new_tensor(list(weights.values()))

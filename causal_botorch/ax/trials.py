@@ -139,6 +139,8 @@ def _by_arm(trial: BaseTrial, what: str, given: Any) -> dict[Any, Any]:
 
 def _row(cache: TrialCache, setting: Any) -> Tensor:
     parameter_map, levers = cache.parameter_map, cache.translation.levers
+    if not hasattr(setting, "items"):
+        raise InputError(f"The setting must be a {{parameter: value}} dict, got {type(setting).__name__}.")
     if isinstance(setting, Mapping) and cache.translation.is_from_graph:
         for name in setting:
             Names("parameter", parameter_map.search_space.parameters).index(name, "The setting")

@@ -262,7 +262,7 @@ class Surrogate:
         sentences = [f"The mechanism of {listing(given)} was given."] if given else []
         if self.starts_nonlinear and None in indexed.mechanisms:
             sentences.append(
-                "The levers' effects are learned over a range of values, where they need not be straight lines."
+                "The inputs' effects are learned over a range of values, where they need not be straight lines."
             )
         if self._below_holds and None in indexed.mechanisms:
             sentences.append("Variables are held over a range of values, where their effects need not be straight.")

@@ -211,6 +211,9 @@ def progress(found: Findings) -> Figure:
         axes.dataLim.set(limits)
         if len(steps) == 1:
             axes.vlines(steps, lower, upper, color=GREEN, alpha=0.3, linewidth=3)
+            sense = found.goal.sense
+            record = sense * np.fmax.accumulate(np.where(breaks, np.nan, sense * measured))
+            axes.step(x, record, where="post", color=GREY, linewidth=1, label="best measured by then")
     axes.axhline(found.score(found.control), color=GREY, linestyle="--", linewidth=1, label=found.baseline_name)
     if found.measure == "distance":
         axes.set_ylim(bottom=0)

@@ -28,10 +28,9 @@ from ..errors import CausalBotorchWarning, InputError
 from ..models.base import predicted
 from ..models.by_setting import distinct
 from ..spaces.continuous import Box, Restricted
-from ..spaces.pool import Pool
 
-# How often the recommendation is made again for the picture of progress. Graphs and curves need a search each time.
-_REPLAYS, _REPLAYS_WITH_SEARCH = 8, 3
+# How often the recommendation is made again for the picture of progress, where that takes no fit and no search.
+_REPLAYS = 8
 # Large data are replayed less often, or not at all: this many numbers in all.
 _REPLAYED_VALUES = 4_000_000
 # A box of up to so many levers is always spelled out in full. With more, only inputs are.
@@ -192,7 +191,7 @@ class Findings:
         self.chosen = [name for name in levers.inputs if name not in levers.contexts]
         self.holds = {levers.names[j] for j in levers.switches}
         has_no_labels = len(levers.unlabelled) == len(levers)
-        self.has_inputs = not isinstance(self.space, Pool) and bool(has_no_labels or levers.choices)
+        self.has_inputs = bool(has_no_labels or levers.choices) and not self.domain.by_label
         is_full_box = isinstance(self.space, Box) and not self.space.max_active
         self.spells_all = is_full_box and (self.has_inputs or len(self.chosen) <= _MOST_SPELLED)
         self._assessed: Assessed | None = None
@@ -419,18 +418,22 @@ class Findings:
 
     @cached_property
     def history(self) -> dict[int, Score]:
-        """The recommendation's score after some numbers of experiments, the last among them."""
+        """The recommendation's score after some numbers of experiments, the last among them.
+
+        It has only the last if each earlier one would need its own fit of a graph or of curves, or its own search.
+        """
+        ends = np.cumsum([0, *(one.n_records for one in self.experiments)]).tolist()
+        last = len(ends) - 1
+        needs_search = not self.goal.is_plain and self.best.actions is None
+        if self.learns_graph or self.is_curved or needs_search:
+            return {last: self.lead}
         campaign, seen = self.campaign, self.records
         replay = Plan.of(self.problem, campaign.acquisition, campaign.prior, campaign.seed)
-        replays = _REPLAYS_WITH_SEARCH if self.learns_graph or self.is_curved else _REPLAYS
-        ends = np.cumsum([0, *(one.n_records for one in self.experiments)]).tolist()
-        replays = min(replays, _REPLAYED_VALUES // max(1, sum(one.rows.numel() for one in seen)))
+        replays = min(_REPLAYS, _REPLAYED_VALUES // max(1, sum(one.rows.numel() for one in seen)))
         result: dict[int, Score] = {}
-        for count in np.unique(np.linspace(1, len(ends) - 1, replays + 1).round().astype(int)).tolist():
-            if replays and 0 < count < len(ends) - 1:
-                replay = replay.extended(seen[ends[max(result, default=0)] : ends[count]])
-                with quietly():
-                    result[count] = score_of(
-                        replay.recommend(self.problem.space, context=self.context)[0], self.measure
-                    )
-        return result | {len(ends) - 1: self.lead}
+        for count in np.unique(np.linspace(1, last, replays + 1).round().astype(int))[:-1].tolist():
+            replay = replay.extended(seen[ends[max(result, default=0)] : ends[count]])
+            with quietly():
+                best, _ = replay.recommend(self.problem.space, context=self.context)
+                result[count] = score_of(best, self.measure)
+        return result | {last: self.lead}

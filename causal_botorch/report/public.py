@@ -132,6 +132,9 @@ def plot_frontier(campaign: Campaign, *, context: Mapping[Any, Any] | None = Non
 def plot_progress(campaign: Campaign) -> Figure:
     """Each experiment's measured distance to the target, or objective, and that of the recommendation by then.
 
+    Where earlier recommendations would each need a fit or a search, it shows the best measured value by then, and only
+    the present recommendation. That is so with nonlinear mechanisms, an unknown graph, or an objective outside a pool.
+
     Args:
         campaign: It is unchanged.
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from scipy.optimize import LinearConstraint, minimize
 from torch import Tensor
 
+from ..models.base import predicted
 from ..spaces.region import Region
 from . import style
 from .findings import Findings
@@ -81,7 +82,7 @@ def _over_range(found: Findings, name: Any) -> _Sweep:
     lower, upper = domain.bounds[:, j].tolist()
     is_log = j in domain.log
     settings = best.repeat(_POINTS, 1)
-    if isinstance(domain, Region) and domain.rows[:, j].any():
+    if any(row[j] for row in domain.rows):
         # The levers that share a constraint with this one give way, so that a mixture still sums to 1.
         ends = np.array([_end_of_range(domain, best.numpy(), j, sign) for sign in (-1, 1)])
         low, high = found.contexts.filled(torch.from_numpy(ends))
@@ -118,7 +119,7 @@ def curves_of(found: Findings) -> list[Curves]:
         return []
     model: Any = found.campaign.surrogate
     X = torch.cat([sweep.settings for sweep in sweeps])
-    means = torch.stack([weight * belief.mean(X) for weight, belief in model.beliefs]).sum(0)
+    means = predicted(model.beliefs, X)
     spans = [np.ptp(some.numpy(), axis=0) for some in means.split([len(sweep.places) for sweep in sweeps])]
     swing = np.array(spans) / found.scale * found.targeted
     columns = np.sort(np.argsort(-np.square(swing).sum(1), kind="stable")[:_MOST_LEVERS])

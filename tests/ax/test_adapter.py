@@ -1,4 +1,8 @@
+from unittest.mock import Mock
+
+import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 from ax.adapter.cross_validation import cross_validate
 from ax.adapter.registry import Generators
@@ -12,6 +16,8 @@ from ax.generation_strategy.transition_criterion import MinTrials
 
 import causal_botorch as cb
 from causal_botorch.ax import attach_samples, campaign_from_client, causal_generation_node, save_client
+from causal_botorch.ax.adapter import CausalAdapter
+from causal_botorch.campaign.plan import Plan
 
 from . import lab
 
@@ -53,6 +59,51 @@ def test_the_best_arm_follows_the_users_objective(objective, dose):
     for a in (0.9, 0.0, -0.9):
         attach_samples(client, {"A": a}, lab.measure({"A": a}, 50), raw_data={"cost": abs(a)})
     assert client.get_best_parameterization()[0]["dose_a"] == dose
+
+
+def under_two_limits(objective):
+    """A client with a safe arm, and a better one that keeps each limit with a chance of 96.5%, and both with 93%."""
+    graph = nx.empty_graph("ABC", nx.DiGraph)
+    problem = cb.Problem(graph, {"C": 1.0}, space=cb.Box(-1, 1), noise_variance=1.0, mechanisms="linear")
+    client = lab.own(task=problem, objective=objective)
+    safe, bold = {"A": -1.0, "B": -1.0, "C": 0.0}, {"A": 0.0, "B": 0.0, "C": 1.0}
+    for arm in (safe, bold):
+        attach_samples(client, arm, pd.DataFrame([arm] * 50))
+    limits = campaign_from_client(client).predict(bold) @ [1, 1.81]
+    client.configure_optimization(objective, [f"assay_a <= {limits['A']}", f"assay_b <= {limits['B']}"])
+    chances = campaign_from_client(client).assess([safe, bold])["probability_feasible"]
+    assert chances[0] == 1 and 0.9 < chances[1] < 0.95
+    return client
+
+
+def test_the_best_arm_is_sure_to_keep_all_limits_together():
+    assert under_two_limits("assay_c").get_best_parameterization()[2] == 0
+
+
+def test_the_frontier_is_sure_to_keep_all_limits_together():
+    assert [index for _, _, index, _ in under_two_limits("assay_c, -distance").get_pareto_frontier()] == [0]
+
+
+def test_all_points_are_predicted_in_one_call(monkeypatch):
+    client = lab.started()
+    points = [POINT | {"A": k / 20} for k in range(10)]
+    alone = [client.predict([point])[0] for point in points]
+    moments = Mock(side_effect=Plan.moments)
+    monkeypatch.setattr(Plan, "moments", lambda *arguments: moments(*arguments))
+    together = client.predict(points)
+    assert moments.call_count == 1
+    np.testing.assert_allclose(*([list(one.values()) for one in found] for found in (together, alone)))
+
+
+def test_the_best_arm_is_worked_out_once_for_the_same_data(monkeypatch):
+    client = lab.started()
+    lab.step(client)
+    first = client.get_best_parameterization()
+    monkeypatch.setattr(CausalAdapter, "best_arm", best_arm := Mock(return_value=None))
+    assert client.get_best_parameterization() == first and not best_arm.called
+    attach_samples(client, POINT, lab.measure(POINT))
+    client.get_best_parameterization()
+    assert best_arm.called
 
 
 @pytest.mark.slow

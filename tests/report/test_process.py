@@ -7,7 +7,8 @@ import pytest
 
 import causal_botorch as cb
 from causal_botorch import report
-from causal_botorch.report import charts, findings, frontier, listings, network, page, responses, words
+from causal_botorch.campaign.plan import Plan
+from causal_botorch.report import charts, frontier, listings, network, page, responses, words
 from causal_botorch.report.findings import Findings
 
 from .. import process
@@ -27,13 +28,21 @@ def found():
 def test_the_page_has_every_input_and_no_dose(found, monkeypatch):
     # Saving the pictures is slow, and other tests do it.
     monkeypatch.setattr(page, "data_uri", lambda figure: " ".join(text.get_text() for text in figure.findobj(_is_text)))
-    monkeypatch.setattr(findings, "_REPLAYS", 0)
     text = page.render(found, [RUN])
     assert "dose" not in text.lower() and "on average over humidity" in text
     assert re.search("<h1>Best so far: solvent MeCN, a at 1, b at 0, c at 0, heat at [0-9]+</h1>", text)
     cells = re.findall("<td>(.*?)</td>", text.partition('id="suggestions"')[2].partition("</table>")[0])
     y, z, _, success = found.campaign.assess([RUN]).iloc[0]
     assert cells == ["1", "THF", "1", "0", "0", "140", words.number(y), words.number(z), words.percent(success)]
+
+
+def test_progress_shows_the_best_measured_value_and_searches_no_more(found, monkeypatch):
+    best = found.best.objective
+    monkeypatch.setattr(Plan, "recommend", None)
+    today, record, _ = charts.progress(found).axes[0].lines
+    runs = process.runs()
+    assert today.get_ydata() == pytest.approx([best])
+    assert record.get_ydata() == pytest.approx(np.maximum.accumulate(runs["y"] - runs["z"]).tolist())
 
 
 def _is_text(artist):

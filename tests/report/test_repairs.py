@@ -7,7 +7,7 @@ import pytest
 from matplotlib.patches import FancyArrowPatch
 
 import causal_botorch as cb
-from causal_botorch.report import findings, network, page, words
+from causal_botorch.report import network, page, words
 from causal_botorch.report.findings import Findings
 
 pytestmark = pytest.mark.slow
@@ -39,7 +39,6 @@ def found_with(monkeypatch):
 
     # The other pictures are slow, and other tests draw them.
     monkeypatch.setattr(page, "_picture", lambda draw, found: page._Picture("", "", ""))
-    monkeypatch.setattr(findings, "_REPLAYS_WITH_SEARCH", 0)
     return found_with
 
 

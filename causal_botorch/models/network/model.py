@@ -202,7 +202,7 @@ class DAGGPModel(CausalModel, GPyTorchModule):
     @classmethod
     def beyond_limits(cls, variables: int, levers: int, settings: int) -> str | None:
         """Which limit a problem of these sizes passes, in words, if any. There is none on the settings."""
-        for what, size in (("variables", variables), ("levers", levers)):
+        for what, size in (("variables", variables), ("inputs", levers)):
             if size > cls.MOST_VARIABLES:
                 return f"Nonlinear mechanisms take at most {cls.MOST_VARIABLES} {what}, and there are {size:,}."
         return None
