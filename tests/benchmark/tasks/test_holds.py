@@ -19,5 +19,5 @@ def test_only_hidden_causes_link_y_to_b_past_the_holds(confounded):
 @pytest.mark.slow
 def test_a_run_is_scored():
     suite = get_suite("outside", cases=["holds"], methods=["auto"], systems=1, steps=1)
-    (row,) = run(suite).table.to_dict("records")
+    (row,) = run(suite, workers=1, progress=False).table.to_dict("records")
     assert row["regret"] >= 0 and row["right_holds"] in (0, 1)

@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy.optimize import minimize
 from scipy.stats import qmc
 
+from ....definition import arithmetic
+from ...methods.ax import Parameters
 from .task import AxTask
 
 _CLIMBERS = 1000
@@ -93,3 +96,29 @@ class Equations(AxTask):
         bounds = [(0, 1)] * len(self.parameters)
         polished = minimize(loss, climbers[losses.argmin()], bounds=bounds, constraints=constraints, tol=1e-10)
         return float(unit * polished.fun)
+
+
+class Formulas(Equations):
+    """A task whose truth and graph are both read from its formulas.
+
+    Attributes:
+        formulas: In causal order, each metric as a `Formula`'s arithmetic of parameters, metrics and constants.
+        constants: The values of the names that are neither parameters nor metrics.
+    """
+
+    formulas: Mapping[str, str]
+    constants: Mapping[str, float] = {}
+
+    @cached_property
+    def parents(self) -> Mapping[str, list[str]]:
+        nodes = {*self.parameters, *self.formulas}
+        names = {metric: arithmetic.names_in(arithmetic.parse(text)) for metric, text in self.formulas.items()}
+        return {metric: [name for name in own if name in nodes] for metric, own in names.items()}
+
+    def truth(self, parameters: Parameters) -> Mapping[str, Any]:
+        given = {**self.constants, **parameters}
+        values = {name: torch.tensor(value, dtype=torch.float64) for name, value in given.items()}
+        for metric, text in self.formulas.items():
+            values[metric] = arithmetic.evaluate(arithmetic.parse(text), values, torch.zeros(0, dtype=torch.float64))
+        # The empty index turns an array without dimensions into a number.
+        return {metric: values[metric].numpy()[()] for metric in self.formulas}

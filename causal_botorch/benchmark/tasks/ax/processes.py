@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...methods.ax import Parameters, Result, SafeOneLine
-from .equations import Equations
+from .equations import Formulas
 
 # A safe start has so many runs, each under this share of the limit. They are found among so many random settings.
 _SAFE_RUNS = 5
@@ -17,11 +17,11 @@ _SAFE_CANDIDATES = 1000
 
 
 @dataclass(frozen=True, eq=False)
-class Process(Equations):
+class Process(Formulas):
     """Maximize the objective and keep `limited` low. Its limit cuts off the best of all settings.
 
     Attributes:
-        rates: Six factors near 1, which tell one system from the next.
+        rates: Six factors near 1, which tell one system from the next. The formulas call them `r0` to `r5`.
     """
 
     rates: np.ndarray
@@ -33,6 +33,10 @@ class Process(Equations):
     @classmethod
     def drawn(cls, rng: np.random.Generator) -> "Process":
         return cls(np.exp(rng.uniform(-0.4, 0.4, 6)))
+
+    @cached_property
+    def constants(self) -> Mapping[str, float]:
+        return {f"r{position}": rate for position, rate in enumerate(self.rates)}
 
     @cached_property
     def limits(self) -> Mapping[str, float]:
@@ -49,23 +53,15 @@ class Reactor(Process):
     """Heat, catalyst and more passes convert more of the feed, and also make tar. Each pass loses some product."""
 
     parameters = {"heat": (150, 220), "catalyst": (0.01, 1, "log"), "passes": (1, 6, "int")}
-    parents = {
-        "rate": ["heat", "catalyst"],
-        "conversion": ["rate", "passes"],
-        "tar": ["conversion", "heat"],
-        "recovered": ["conversion", "tar", "passes"],
+    formulas = {
+        # Too much catalyst clumps.
+        "rate": "0.6 * r0 * exp(r1 * (heat - 185) / 30) * catalyst / (0.1 * r2 + catalyst + 4 * catalyst^2)",
+        "conversion": "1 - exp(-rate * passes)",
+        "tar": "0.08 * r3 * conversion^2 * exp(r4 * (heat - 185) / 35)",
+        "recovered": "(conversion - tar) * (1 - 0.05 * r5)^passes",
     }
     objective = "recovered"
     limited = "tar"
-
-    def truth(self, parameters: Parameters) -> Mapping[str, Any]:
-        (heat, catalyst, passes), r = (parameters[name] for name in self.parameters), self.rates
-        # Too much catalyst clumps.
-        rate = 0.6 * r[0] * np.exp(r[1] * (heat - 185) / 30) * catalyst / (0.1 * r[2] + catalyst + 4 * catalyst**2)
-        conversion = 1 - np.exp(-rate * passes)
-        tar = 0.08 * r[3] * conversion**2 * np.exp(r[4] * (heat - 185) / 35)
-        recovered = (conversion - tar) * (1 - 0.05 * r[5]) ** passes
-        return {"rate": rate, "conversion": conversion, "tar": tar, "recovered": recovered}
 
 
 class ReactorWithKnownErrors(Reactor):
@@ -89,23 +85,14 @@ class Culture(Process):
         "pH": (6.5, 7.5),
         "oxygen": (0.1, 0.9),
     }
-    parents = {
-        "growth": ["feed", "pH"],
-        "biomass": ["growth", "days"],
-        "lactate": ["biomass", "feed", "oxygen"],
-        "titer": ["biomass", "lactate", "oxygen"],
+    formulas = {
+        "growth": "0.7 * r0 * feed / (r1 + feed) * exp(-((pH - 7 - 0.6 * log(r2)) / 0.5)^2)",
+        "biomass": "10 / (1 + 20 * exp(-growth * days))",
+        "lactate": "0.3 * r3 * biomass * sqrt(feed) * (1.1 - oxygen)",
+        "titer": "biomass / (1 + 0.1 * r5 * lactate) * exp(-((oxygen - 0.4 * r4) / 0.5)^2)",
     }
     objective = "titer"
     limited = "lactate"
-
-    def truth(self, parameters: Parameters) -> Mapping[str, Any]:
-        (feed, days, ph, oxygen), r = (parameters[name] for name in self.parameters), self.rates
-        growth = 0.7 * r[0] * feed / (r[1] + feed) * np.exp(-np.square((ph - 7 - 0.6 * np.log(r[2])) / 0.5))
-        biomass = 10 / (1 + 20 * np.exp(-growth * days))
-        lactate = 0.3 * r[3] * biomass * np.sqrt(feed) * (1.1 - oxygen)
-        stress = np.exp(-np.square((oxygen - 0.4 * r[4]) / 0.5))
-        titer = biomass * stress / (1 + 0.1 * r[5] * lactate)
-        return {"growth": growth, "biomass": biomass, "lactate": lactate, "titer": titer}
 
 
 class FromSafeRuns(Process):

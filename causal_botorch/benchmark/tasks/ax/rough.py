@@ -35,6 +35,7 @@ class Hill(AxTask):
 
     objective = "y"
     regret_unit = 40.0
+    noise = 1.0
 
     def __init__(self, top: np.ndarray) -> None:
         self.top = top
@@ -59,7 +60,7 @@ class Hill(AxTask):
 
     def _reading(self, mean: float, step: int, rng: np.random.Generator) -> float:
         """What is written down of a run with this mean."""
-        return mean + rng.normal()
+        return rng.normal(mean, self.noise)
 
     def truth(self, parameters: Parameters) -> Mapping[str, float]:
         return {self.objective: float(self._mean(self._offset(parameters)))}
@@ -88,13 +89,11 @@ class Peak(Hill):
     """A narrow peak on a floor of 0, with no noise."""
 
     regret_unit = 80.0
+    noise = 0.0
     radius = 0.2
 
     def _mean(self, offset: np.ndarray) -> float:
         return 80 * max(0.0, 1 - (offset @ offset) / self.radius**2)
-
-    def _reading(self, mean: float, step: int, rng: np.random.Generator) -> float:
-        return mean
 
 
 class Cliff(Hill):
@@ -145,11 +144,9 @@ class FailingRegion(Hill):
 class SlippingChain(Simulator):
     """Three positive variables in a chain, with a lever on each. Any value may have a slip, as in `Slips`."""
 
+    levers = {"a": ["first"], "b": ["second"], "c": ["third"]}
+    variables = ["first", "second", "third"]
     noise = 0.05
-
-    def __init__(self) -> None:
-        self.levers = {"a": ["first"], "b": ["second"], "c": ["third"]}
-        self.variables = ["first", "second", "third"]
 
     def means(self, doses: np.ndarray) -> np.ndarray:
         first = 5 + 2 * np.tanh(1.5 * doses[0])
@@ -158,7 +155,7 @@ class SlippingChain(Simulator):
         return np.array([first, second, third])
 
     def samples(self, doses: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
-        return _with_slips(rng.normal(self.means(doses), self.noise, (n, len(self.variables))), rng)
+        return _with_slips(super().samples(doses, n, rng), rng)
 
 
 def target_with_slips(rng: np.random.Generator) -> Scenario:

@@ -36,14 +36,15 @@ class Simulator(ABC):
 
     levers: Mapping[str, Any]
     variables: list[str]
+    noise: float | np.ndarray = 0.0
 
     @abstractmethod
     def means(self, doses: np.ndarray) -> np.ndarray:
         """The `p` true means under `d` doses."""
 
     def samples(self, doses: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
-        """`n x p`. By default there is no noise."""
-        return np.tile(self.means(doses), (n, 1))
+        """`n x p`. By default the means, with normal errors whose standard deviations are `noise`."""
+        return rng.normal(self.means(doses), self.noise, (n, len(self.variables)))
 
     def _doses(self, setting: Mapping[Any, float]) -> np.ndarray:
         return np.array([setting.get(name, 0.0) for name in self.levers])
@@ -86,6 +87,7 @@ class LightTunnel(Simulator):
             a2=511,
         )
         self.scale = self._run(2 * qmc.Sobol(5, seed=0).random(4096) - 1).std(0)
+        self.noise = 0.1 * self.scale
 
     def _run(self, doses: np.ndarray) -> np.ndarray:
         inputs = pd.DataFrame([128, 128, 128, 0, 45] + doses * [127, 127, 127, 45, 45], columns=list(self.levers))
@@ -96,9 +98,6 @@ class LightTunnel(Simulator):
 
     def means(self, doses: np.ndarray) -> np.ndarray:
         return self._run(doses[None])[0]
-
-    def samples(self, doses: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
-        return self.means(doses) + 0.1 * self.scale * rng.normal(size=(n, len(self.scale)))
 
 
 def light_tunnel(rng: np.random.Generator) -> Scenario:
@@ -223,6 +222,8 @@ class Dropwave(Minimized):
 class ToyGraph(Minimized):
     """Of Aglietti et al. (2020): `X -> Z -> Y` with standard normal noises, where `Z` is held from -5 to 20."""
 
+    noise = 1.0
+
     def __init__(self) -> None:
         self.levers, self.variables, self.edges = {"Z": {}}, ["X", "Y"], [("X", "Z"), ("Z", "Y")]
         self.least = float(min(self.means(np.array([dose]))[1] for dose in np.linspace(-1, -0.7, 3001)))
@@ -230,9 +231,6 @@ class ToyGraph(Minimized):
     def means(self, doses: np.ndarray) -> np.ndarray:
         z = 7.5 + 12.5 * doses[0]
         return np.array([0.0, np.cos(z) - np.exp(-z / 20)])
-
-    def samples(self, doses: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
-        return self.means(doses) + rng.normal(size=(n, 2))
 
 
 def dropwave(rng: np.random.Generator) -> Scenario:

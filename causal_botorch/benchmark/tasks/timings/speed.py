@@ -1,6 +1,5 @@
 """Timings. Each is of one method at one size, and builds its system only when it is run."""
 
-import logging
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -218,7 +217,6 @@ class AxSteps(Timing):
         from .... import ax as bridge
         from ....ax.client import Client
 
-        logging.disable(logging.INFO)
         scenario = Simulation(papers(streams.rng("system"), self.variables, self.variables // 3, n_samples=10))
         client, rows = Client(), []
         bridge.configure_client(client, scenario.problem, method(scenario.problem, 0).acquisition, seed=streams.seed)

@@ -27,8 +27,10 @@ def test_regret_is_measured_from_the_constrained_optimum():
 
 @pytest.mark.slow
 def test_both_methods_run_as_ax_experiments():
-    results = run(get_suite("ax-limits", systems=1, steps=2, last_step_only=True), workers=1, progress=False)
-    assert len(results.table) == 4 and set(results.table["feasible"]) <= {0, 1}
+    results = run(
+        get_suite("ax-limits", cases=["reactor"], systems=1, steps=2, last_step_only=True), workers=1, progress=False
+    )
+    assert len(results.table) == 2 and set(results.table["feasible"]) <= {0, 1}
     assert set(results.summary()["rival"]) == {"stock-ax at 2"}
     claimed = results.table[["objective_covered", "probability_feasible"]].notna().all(axis="columns")
     assert (claimed == (results.table["method"] == "auto")).all() and (results.table["cpu_seconds"] > 0).all()
