@@ -37,34 +37,6 @@ class GaussianPool:
         return _Learner(self, problem, seed)
 
 
-@dataclass(frozen=True)
-class Ridge:
-    """Kernel ridge regression about the nominal effects, which runs its best untried action and recommends its best.
-
-    The kernel is `1 + x . x' + each_action [x = x']`, for every variable alike. Nothing is fitted to a data set.
-
-    Attributes:
-        each_action: The variance of an action's departure from the sum of its levers.
-        noise: The variance of an experiment's mean.
-    """
-
-    each_action: float = 0.2
-    noise: float = 0.1
-
-    def __call__(self, problem: Problem, seed: int) -> "_RidgeLearner":
-        return _RidgeLearner(self, problem, seed)
-
-
-RIVALS: dict[str, Method] = {
-    "efficacy": GaussianPool((0.4, 0.3), off_target=0.05, noise=1.0, identifies=True),
-    "additive": GaussianPool((1.0, 0.5), off_target=0.3, noise=0.15, identifies=True),
-    "additive-plus": GaussianPool(
-        (1.0, 0.5), off_target=0.3, noise=0.2, identifies=False, any_treatment=0.3, each_action=0.15, offset=0.5
-    ),
-    "ridge": Ridge(),
-}
-
-
 class _PoolLearner:
     """Keeps the doses, block, size and mean of each experiment."""
 
@@ -88,19 +60,27 @@ class _PoolLearner:
         return np.flatnonzero([space is None or setting in space.settings for setting in self._settings])
 
 
-class _RidgeLearner(_PoolLearner):
-    def __init__(self, ridge: Ridge, problem: Problem, seed: int) -> None:
-        super().__init__(problem, seed)
-        self._ridge = ridge
+class Ridge(_PoolLearner):
+    """Kernel ridge regression about the nominal effects, which runs its best untried action and recommends its best.
+
+    The kernel is `1 + x . x' + each_action [x = x']`, for every variable alike. Nothing is fitted to a data set.
+
+    Attributes:
+        each_action: The variance of an action's departure from the sum of its levers.
+        noise: The variance of an experiment's mean.
+    """
+
+    each_action = 0.2
+    noise = 0.1
 
     def _kernel(self, X: np.ndarray, others: np.ndarray) -> np.ndarray:
-        return 1 + X @ others.T + self._ridge.each_action * (X[:, None] == others).all(-1)
+        return 1 + X @ others.T + self.each_action * (X[:, None] == others).all(-1)
 
     def _distances(self) -> np.ndarray:
         """Return the `k` squared distances of the predicted means to the target."""
         doses, _, _, means = zip(*self._seen, strict=True)
         X = np.array(doses)
-        covariance = self._kernel(X, X) + self._ridge.noise * np.eye(len(X))
+        covariance = self._kernel(X, X) + self.noise * np.eye(len(X))
         weights = np.linalg.solve(covariance, np.array(means) - X @ self._labels)
         predicted = self._choices @ self._labels + self._kernel(self._choices, X) @ weights
         return np.nansum((predicted - self._problem.target.values.numpy()) ** 2, -1)
@@ -202,3 +182,13 @@ class Bandit(_PoolLearner):
 
     def recommend(self) -> Choice:
         return Choice(self._settings[list(self._gaps)[self._estimates()[0].argmin()]])
+
+
+RIVALS: dict[str, Method] = {
+    "efficacy": GaussianPool((0.4, 0.3), off_target=0.05, noise=1.0, identifies=True),
+    "additive": GaussianPool((1.0, 0.5), off_target=0.3, noise=0.15, identifies=True),
+    "additive-plus": GaussianPool(
+        (1.0, 0.5), off_target=0.3, noise=0.2, identifies=False, any_treatment=0.3, each_action=0.15, offset=0.5
+    ),
+    "ridge": Ridge,
+}

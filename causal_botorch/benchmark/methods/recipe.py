@@ -18,25 +18,23 @@ class Recipe:
 
     It takes the paper's case: a unit lever on each variable, the unit ball, known noise and no intercept.
 
-    Args:
+    Attributes:
         converge: If False, SLSQP has the unscaled objective and SciPy's default tolerances, as the authors run it,
             and often stops early. If True, it has the share that remains and a tight tolerance.
     """
 
     known_noise: ClassVar[bool] = True
+    converge: ClassVar[bool] = False
 
-    def __init__(self, problem: Problem, seed: int, *, converge: bool = False) -> None:
-        self._names, self._target, self._n = (
-            list(problem.variables),
-            np.array([*problem.target.values()]),
-            problem.n_samples,
-        )
+    def __init__(self, problem: Problem, seed: int) -> None:
+        self._names, self._n = list(problem.variables), problem.n_samples
+        self._target = np.array([*problem.target.values()])
         self._noise = np.array([problem.noise_variance[name] for name in self._names])
         parents = nx.to_numpy_array(problem.graph, weight=None).T
         p = len(parents)
         self._weights, self._blocks = np.zeros((p, p)), parents[:, :, None] * np.eye(p)
         start = np.random.default_rng(seed).normal(size=p)
-        self._last, self._converge = start / np.linalg.norm(start), converge
+        self._last = start / np.linalg.norm(start)
 
     def observe(self, setting: Mapping[Any, float], samples: pd.DataFrame) -> None:
         """Lemma 1, a sample at a time. The columns are in the graph's order."""
@@ -69,8 +67,8 @@ class Recipe:
 
     def suggest(self) -> list[Setting]:
         h = self.objective()
-        unit = (h(0 * self._last) or 1.0) if self._converge else 1.0
-        options = {"ftol": 1e-9, "maxiter": 1000} if self._converge else {}
+        unit = (h(0 * self._last) or 1.0) if self.converge else 1.0
+        options = {"ftol": 1e-9, "maxiter": 1000} if self.converge else {}
         ball = {"type": "ineq", "fun": lambda a: 1 - a @ a}
         ends = [
             minimize(lambda a: h(a) / unit, start, method="SLSQP", constraints=ball, options=options).x
@@ -86,5 +84,4 @@ class Recipe:
 class ConvergedRecipe(Recipe):
     """The recipe, run to convergence."""
 
-    def __init__(self, problem: Problem, seed: int) -> None:
-        super().__init__(problem, seed, converge=True)
+    converge = True

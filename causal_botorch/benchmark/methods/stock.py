@@ -109,29 +109,41 @@ class NearestMean(AcquisitionFunction):
         return -value.square() if self.squared else value
 
 
-class CompositeGP(Sobol):
-    """A few initial settings, and then a GP for each targeted variable, with LogEI on their distance to the target.
+class DistanceGP(Sobol):
+    """A few initial settings, and then a `SingleTaskGP`, refitted at every step. It recommends its mean's optimum.
 
-    The GPs are refitted at every step. It recommends the optimum of their posterior mean.
+    Args:
+        problem, seed: As for any method.
+        acquisition: "noisy-logei", "logei", or for a GP that is not composite "ucb".
+        composite: Whether it has an output for each targeted variable, or else one for the observed distance.
     """
 
-    _fitted: tuple[int, SingleTaskGP] | None = None
-
-    def _outputs(self, Y: Tensor) -> Tensor:
-        return Y
-
-    def _acquisition(self, model: SingleTaskGP, X: Tensor) -> AcquisitionFunction:
-        best = self._merit(model)(X[:, None]).max().detach()
-        return qLogExpectedImprovement(model, best, SobolQMCNormalSampler(torch.Size([_DRAWS])), self._objective)
-
-    def _merit(self, model: SingleTaskGP) -> AcquisitionFunction:
-        return NearestMean(model, self._objective)
+    def __init__(self, problem: Problem, seed: int, *, acquisition: str, composite: bool = False) -> None:
+        super().__init__(problem, seed)
+        self._name, self._composite = acquisition, composite
+        self._fitted: tuple[int, SingleTaskGP] | None = None
 
     def _model(self) -> SingleTaskGP:
         if self._fitted is None or self._fitted[0] != len(self._X):
-            X, Y = torch.stack(self._X), self._outputs(torch.stack(self._Y))
-            self._fitted = len(X), fitted_gp(X, Y, input_transform=Normalize(X.shape[-1], bounds=self._bounds))
+            X, Y = torch.stack(self._X), torch.stack(self._Y)
+            outputs = Y if self._composite else self._objective(Y)[:, None]
+            self._fitted = len(X), fitted_gp(X, outputs, input_transform=Normalize(X.shape[-1], bounds=self._bounds))
         return self._fitted[1]
+
+    def _merit(self) -> AcquisitionFunction:
+        return NearestMean(self._model(), self._objective) if self._composite else PosteriorMean(self._model())
+
+    def _acquisition(self) -> AcquisitionFunction:
+        model, X = self._model(), torch.stack(self._X)
+        if self._name == "ucb":
+            return UpperConfidenceBound(model, beta=2.0)
+        sampler = SobolQMCNormalSampler(torch.Size([_DRAWS]))
+        if self._name == "noisy-logei":
+            return qLogNoisyExpectedImprovement(model, X, sampler, self._objective if self._composite else None)
+        best = self._merit()(X[:, None]).max().detach()
+        if self._composite:
+            return qLogExpectedImprovement(model, best, sampler, self._objective)
+        return LogExpectedImprovement(model, best)
 
     def _best(self, acqf: AcquisitionFunction, **options: Any) -> Setting:
         starts: dict[str, Any] = {} if self._region is None else {"starts": torch.stack(self._X), **options}
@@ -140,42 +152,7 @@ class CompositeGP(Sobol):
     def suggest(self) -> list[Setting]:
         if not self._X and self._region is not None:
             return [self._setting(torch.from_numpy(self._region.repair(self._bounds.mean(0).numpy())))]
-        if len(self._X) < _INITIAL:
-            return super().suggest()
-        return [self._best(self._acquisition(self._model(), torch.stack(self._X)))]
+        return super().suggest() if len(self._X) < _INITIAL else [self._best(self._acquisition())]
 
     def recommend(self) -> Choice:
-        if len(self._X) < _INITIAL:
-            return super().recommend()
-        return Choice(self._best(self._merit(self._model())))
-
-
-class DistanceGP(CompositeGP):
-    """The same with one GP on the observed distance.
-
-    `acquisition` is "noisy-logei", the analytic "logei", which is quicker, or "ucb".
-    """
-
-    def __init__(self, problem: Problem, seed: int, *, acquisition: str) -> None:
-        super().__init__(problem, seed)
-        self._name = acquisition
-
-    def _outputs(self, Y: Tensor) -> Tensor:
-        return self._objective(Y)[:, None]
-
-    def _acquisition(self, model: SingleTaskGP, X: Tensor) -> AcquisitionFunction:
-        if self._name == "ucb":
-            return UpperConfidenceBound(model, beta=2.0)
-        if self._name == "logei":
-            return LogExpectedImprovement(model, model.posterior(X).mean.max().detach())
-        return qLogNoisyExpectedImprovement(model, X, SobolQMCNormalSampler(torch.Size([_DRAWS])))
-
-    def _merit(self, model: SingleTaskGP) -> AcquisitionFunction:
-        return PosteriorMean(model)
-
-
-class NoisyCompositeGP(CompositeGP):
-    """`CompositeGP` with qLogNEI."""
-
-    def _acquisition(self, model: SingleTaskGP, X: Tensor) -> AcquisitionFunction:
-        return qLogNoisyExpectedImprovement(model, X, SobolQMCNormalSampler(torch.Size([_DRAWS])), self._objective)
+        return super().recommend() if len(self._X) < _INITIAL else Choice(self._best(self._merit()))

@@ -11,21 +11,21 @@ from ...acquisition.objective import NegativeDistance
 from ...campaign.problem import Problem
 from ...definition.levers import Setting
 from ..harness.task import Choice
-from .stock import NearestMean, NoisyCompositeGP
+from .stock import DistanceGP, NearestMean
 
 # On the outside tasks, this does better than a ridge chosen by leave-one-out error.
 _RIDGE = 1e-3
 _THOROUGH: dict[str, Any] = {"options": {"ftol": 1e-12}}
 
 
-class GPSurface(NoisyCompositeGP):
+class GPSurface(DistanceGP):
     """A stock GP for each targeted variable, after the control and `2 d + 1` Sobol settings.
 
     For an objective it runs qLogNEI instead, and recommends the setting tried whose predicted mean is best.
     """
 
     def __init__(self, problem: Problem, seed: int) -> None:
-        super().__init__(problem, seed)
+        super().__init__(problem, seed, acquisition="noisy-logei", composite=True)
         self._has_objective = not isinstance(self._objective, NegativeDistance)
         self._found: tuple[int, Setting] | None = None
 
@@ -36,9 +36,7 @@ class GPSurface(NoisyCompositeGP):
         return [self._quasi_random() if len(self._X) < 2 * len(self._levers) + 2 else self._next()]
 
     def _next(self) -> Setting:
-        if not self._has_objective:
-            return self.recommend().setting
-        return self._best(self._acquisition(self._model(), torch.stack(self._X)))
+        return self._best(self._acquisition()) if self._has_objective else self.recommend().setting
 
     def recommend(self) -> Choice:
         if len(self._X) < 2 * len(self._levers) + 2:

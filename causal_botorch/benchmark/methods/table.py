@@ -21,7 +21,7 @@ from ...spaces.continuous import Ball
 from ..harness.task import Choice, Learner, Method
 from .ax import StockAxLearner
 from .pools import RIVALS, Bandit
-from .stock import CompositeGP, DistanceGP, Sobol
+from .stock import DistanceGP, Sobol
 from .surfaces import GPSurface, RidgeSurface
 
 
@@ -170,7 +170,7 @@ def built_in() -> dict[str, Method]:
         "sobol": Sobol,
         "gp-logei": partial(DistanceGP, acquisition="noisy-logei"),
         "gp-ucb": partial(DistanceGP, acquisition="ucb"),
-        "gp-composite": CompositeGP,
+        "gp-composite": partial(DistanceGP, acquisition="logei", composite=True),
         "linear-surface": partial(RidgeSurface, degree=1),
         "quadratic-surface": partial(RidgeSurface, degree=2),
         "gp-surface": GPSurface,

@@ -17,7 +17,7 @@ from ....spaces.pool import Pool
 from ...harness.probes import our_time, peak_memory, timed
 from ...harness.task import Row, Streams, Task, experiments
 from ...methods.recipe import ConvergedRecipe, Recipe
-from ...methods.stock import DistanceGP, NoisyCompositeGP
+from ...methods.stock import DistanceGP
 from ...methods.table import Paper, built_in
 from ..scenarios import outside
 from ..scenarios.scenario import Simulation
@@ -39,7 +39,7 @@ class Timing(Task):
     def known_methods(self) -> Mapping[str, Any]:
         # The analytic LogEI is the quickest stock step.
         own = {"gp-logei": partial(DistanceGP, acquisition="logei"), "recipe": Recipe}
-        own["gp-composite-nei"] = NoisyCompositeGP
+        own["gp-composite-nei"] = partial(DistanceGP, acquisition="noisy-logei", composite=True)
         return {**built_in(), **own, "recipe-converged": ConvergedRecipe}
 
     def content(self) -> Any:
