@@ -113,6 +113,10 @@ class Runs:
         expected = (*mentioned(source, self.target, with_header=not inputs), *self._needed_by(file))
         source = replace(source, holds=holds_among(file.effects), finds_metrics=bool(inputs), expected=expected)
         variables = list(self.variables or self._metrics(source))
+        # A formula reads names to the letter, so with no graph to spell them, its spelling is taken.
+        mentions = [name for name in self._in_formulas() if name not in (*inputs, *arithmetic.CONSTANTS)]
+        for name, place in Matcher("variable", mentions).locate(variables).items():
+            variables[place] = name
         columns = Matcher("variable", variables)
         worked_out = tuple(columns.find(name) or name for name in self.formulas)
         variables += [name for name in worked_out if name not in variables]
@@ -123,11 +127,14 @@ class Runs:
         source = replace(source, optional=worked_out)
         return self.read(source, variables, file=file, may_be_nonlinear=True)
 
+    def _in_formulas(self) -> list[str]:
+        names = (name for text in self.formulas.values() for name in arithmetic.names_in(arithmetic.parse(text)))
+        return list(dict.fromkeys(names))
+
     def _needed_by(self, file: LeversFile) -> list[str]:
         """The names in the options, in the formulas, and among the levers' effects."""
-        in_formulas = [name for text in self.formulas.values() for name in arithmetic.names_in(arithmetic.parse(text))]
         acted_on = [name for effects in file.effects.values() for name in effects]
-        return [*self.named, *self.formulas, *in_formulas, *acted_on]
+        return [*self.named, *self.formulas, *self._in_formulas(), *acted_on]
 
     def _metrics(self, source: Source) -> list[Any]:
         """The columns of measurements. Of a table of runs, only the most useful are kept."""

@@ -55,6 +55,13 @@ def test_the_example_needs_no_edges(problem_of):
     assert problem.variables == ("yield", "exotherm", "profit") and problem.graph.forbidden == (("base", "exotherm"),)
 
 
+def test_a_formula_finds_a_column_in_another_letter_case(lab, problem_of):
+    shutil.copytree(SCREEN.parent / "reaction", ".", dirs_exist_ok=True)
+    lab.edit(lambda runs: runs.rename(columns=str.upper), "runs.csv")
+    problem = problem_of("--data", "runs.csv", "--formula", "profit=yield - amine")
+    assert problem.variables == ("yield", "EXOTHERM", "profit")
+
+
 def test_past_the_limit_the_target_and_what_follows_it_are_kept(lab, runs, problem_of):
     lab.edit(lambda table: pd.concat([pd.DataFrame(1.5, table.index, [f"m{k}" for k in range(22)]), table], axis=1))
     variables = problem_of().variables
