@@ -14,7 +14,7 @@ from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from ..acquisition import table
-from ..acquisition.batch import Batch, NothingLeftError
+from ..acquisition.batch import Batch, Guidance, NothingLeftError
 from ..acquisition.safety import SafeRegion, SafeRuns
 from ..acquisition.weighted import Weighted
 from ..decision.draws.frontier import frontier
@@ -232,10 +232,6 @@ class Plan:
             )
             space, log_weights = restricted(space, levers, safe.contains, safe.log_weight)
             stand_ins = safe.stand_ins
-        if (failures := self._avoided).are_avoided:
-            is_promising = partial(failures.is_promising, SHARE_FOR_EXPERIMENT)
-            space, of_failures = restricted(space, levers, is_promising, failures.log_weight)
-            log_weights += of_failures
         if indexed.cost is not None:
             log_weights.append(indexed.cost.log_weight)
 
@@ -255,13 +251,13 @@ class Plan:
         seeding = seeded if table.name_of(self.acquisition) in table.BUILT_IN else seeded_globally
         # Repeated failures change the seed too, or a random design would never get past a setting that fails.
         progress = self.dataset.n_samples + max(0, len(self.dataset.failures) - 1)
-        build = partial(self._acquisition_function, method, space, log_weights)
-        batch = Batch(space, design, self._suspects[0], build, stand_ins, partial(seeding, self.seed, progress))
+        guidance = partial(self._guidance, method, space, log_weights)
+        batch = Batch(design, guidance, stand_ins, partial(seeding, self.seed, progress))
         try:
             # A setting that keeps failing is run again only if nothing else is left.
             with suppress(NothingLeftError):
-                if failures.repeated:
-                    return batch.choose(q, pending, [*avoid, *failures.repeated], distinct=distinct)
+                if self.failures.repeated:
+                    return batch.choose(q, pending, [*avoid, *self.failures.repeated], distinct=distinct)
             return batch.choose(q, pending, avoid, distinct=distinct)
         except UnsupportedError as error:
             raise InputError(f"The acquisition function cannot do this: {error}") from error
@@ -291,14 +287,23 @@ class Plan:
             )
         return SafeRuns(torch.stack(settings), indexed.domain)
 
-    def _acquisition_function(
-        self, method: Method, space: Space, log_weights: list[Callable[[Tensor], Tensor]], X_pending: Tensor | None
-    ) -> AcquisitionFunction:
-        common = {"space": space, "n_samples": method.n_samples, "X_pending": X_pending}
-        acqf = table.build(method.factory, self.model, self.target, self._baseline, **common)
-        for log_weight in log_weights:
-            acqf = Weighted(acqf, log_weight, domain_of(space, self.indexed.levers).candidates(_SAMPLES_FOR_WEIGHTS))
-        return acqf
+    def _guidance(self, method: Method, space: Space, log_weights: list[Callable[[Tensor], Tensor]]) -> Guidance:
+        """The method's acquisition function, times these weights and the chance of a result."""
+        levers = self.indexed.levers
+        if (failures := self._avoided).are_avoided:
+            is_promising = partial(failures.is_promising, SHARE_FOR_EXPERIMENT)
+            space, of_failures = restricted(space, levers, is_promising, failures.log_weight)
+            log_weights = [*log_weights, *of_failures]
+
+        def build(X_pending: Tensor | None) -> AcquisitionFunction:
+            common = {"space": space, "n_samples": method.n_samples, "X_pending": X_pending}
+            acqf = table.build(method.factory, self.model, self.target, self._baseline, **common)
+            for log_weight in log_weights:
+                acqf = Weighted(acqf, log_weight, domain_of(space, levers).candidates(_SAMPLES_FOR_WEIGHTS))
+            return acqf
+
+        to_confirm, _ = self._suspects
+        return Guidance(space, to_confirm, build)
 
     def contexts(self, context: Mapping[Any, Any] | None) -> ContextValues:
         """The given values of some contexts, with the others as they have been seen."""

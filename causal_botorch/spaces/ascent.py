@@ -201,6 +201,7 @@ def _constrained(region: Region, loss: Objective, S: Array, active: Array, toler
     def of_one(start: Array) -> tuple[Array, Array]:
         return loss(start[None])
 
+    tolerance = min(tolerance, _SLSQP_TOLERANCE)
     pairs = zip(S, active > 0, strict=True)
     return np.stack([by_slsqp(region, of_one, start, mask, region.unit, tolerance, maxiter) for start, mask in pairs])
 
@@ -240,7 +241,7 @@ def by_slsqp(
     if len(outcomes(start)[0]) > 1:
         constraints.append({"type": "ineq", "fun": lambda y: -flat(y)[0][1:], "jac": lambda y: -flat(y)[1][1:]})
     lower, upper = (np.where(is_active, bound, start).ravel() / units for bound in (region.lower, region.upper))
-    options = {"ftol": min(tolerance, _SLSQP_TOLERANCE), "maxiter": steps}
+    options = {"ftol": tolerance, "maxiter": steps}
     limits = {"bounds": np.c_[lower, upper], "constraints": constraints, "options": options}
     found = minimize(loss, start.ravel() / units, jac=True, method="SLSQP", **limits)
     return np.where(is_active, np.nan_to_num(found.x * units).reshape(q, d), start)

@@ -24,6 +24,10 @@ _ROUNDS = ((-1.5, 0.0), (-2.0, -0.5), (-3.0, -1.0))
 _ALL_SIZES = (-3.5, -0.5)
 # A polish ends on a limit, and often just past it. So these shares of its way are tried too, backwards and forwards.
 _RETREATS = np.r_[0.0, np.logspace(-7, -0.3, 12), -np.logspace(-7, -0.3, 12)]
+# A quantile of draws has kinks, at which a polish within limits would go on for ever. So it stops after so many steps,
+# or when it gains less than this share of the spread of the values.
+_MOST_STEPS_WITHIN = 6
+_TOLERANCE = 1e-5
 # One start of a polish may break the limits a little. A tenth of their spread weighs as much as the value's.
 _LENIENCE = 10.0
 # A judge gets at most so many settings at a time, which bounds the memory.
@@ -65,9 +69,9 @@ class Effort(NamedTuple):
     steps: int
 
 
-ROUGH = Effort(leaders=1, moves=24, steps=10)
-QUICK = Effort(leaders=4, moves=24, steps=10)
-THOROUGH = Effort(leaders=4, moves=32, steps=60)
+ROUGH = Effort(leaders=1, moves=24, steps=4)
+QUICK = Effort(leaders=4, moves=24, steps=4)
+THOROUGH = Effort(leaders=4, moves=32, steps=30)
 
 
 def spread_of(values: Tensor) -> Tensor:
@@ -210,6 +214,14 @@ def _polished_within(region: Region, judge: Judge, X: Tensor, held: list[int], u
     if not is_active.any():
         return X[None]
     unit = np.where(np.isin(np.arange(len(start)), region.log) & ~is_idle, start, region.unit)
-    end = by_slsqp(region, lambda S: evaluated(tuple(S[0])), start[None], is_active[None], unit, 1e-8, steps)
+    end = by_slsqp(
+        region,
+        lambda S: evaluated(tuple(S[0])),
+        start[None],
+        is_active[None],
+        unit,
+        _TOLERANCE,
+        min(steps, _MOST_STEPS_WITHIN),
+    )
     on_the_way = end + _RETREATS[:, None] * (start - end)
     return X.new_tensor(region.allowed(np.concatenate([on_the_way, around(region, end, len(on_the_way))])))[:, None]
