@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -77,8 +78,13 @@ def balanced_normals(count: int, size: int) -> torch.Tensor:
 def stratified_normals(count: int, size: int) -> torch.Tensor:
     """As `balanced_normals`, but each column has evenly spaced quantiles. The columns are nearly uncorrelated."""
     quantiles = _normal_quantiles(count)
-    ranks = balanced_normals(count, size).argsort(0).argsort(0)
-    return (quantiles / quantiles.square().mean().sqrt())[ranks]
+    return (quantiles / quantiles.square().mean().sqrt())[_balanced_ranks(count, size)]
+
+
+# A search asks for the same ones at every step.
+@lru_cache(maxsize=4)
+def _balanced_ranks(count: int, size: int) -> torch.Tensor:
+    return balanced_normals(count, size).argsort(0).argsort(0)
 
 
 def stratified_picks(count: int, size: int) -> torch.Tensor:

@@ -11,7 +11,6 @@ from rich.console import Console
 
 import causal_botorch as cb
 from causal_botorch.cli import display
-from causal_botorch.decision import monte_carlo, search
 
 from .running import SCREEN, lab_fixture  # noqa: F401
 
@@ -21,15 +20,6 @@ REACTION = SCREEN.parent / "reaction"
 MIXTURE = "amine + base + water == 1"
 INPUTS = ["solvent", "amine", "base", "water", "temperature"]
 PRESENT = "solvent=thf,amine=0,3,base=0.3,water=0.4,temperature=90"
-
-
-@pytest.fixture(autouse=True)
-def short_searches(monkeypatch):
-    """Searches for the best inputs take most of the time. How near they get is not what is tested here."""
-    monkeypatch.setattr(search, "_STEPS", 3)
-    monkeypatch.setattr(search, "_STEPS_A_ROUND", 3)
-    monkeypatch.setattr(monte_carlo, "_CONSTRAINED_OPTIMA", 2)
-    monkeypatch.setattr(monte_carlo, "_DRAWN_OPTIMA", 2)
 
 
 @pytest.fixture
