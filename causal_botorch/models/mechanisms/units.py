@@ -10,6 +10,8 @@ from torch import Tensor
 _ZERO_SHARE = 0.1
 # Uniform values lie within this many standard deviations of their mean, so that is a parent's range of interest.
 PARENT_RANGE = 1.7
+# A variance under this share of the squared mean is what rounding leaves of a constant.
+_ROUNDING = 1e-27
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,11 @@ class LeverUnits:
     def per_unit(self) -> Tensor:
         """The `d` changes of the levers that one unit stands for, in the middle of their ranges."""
         return self.half if self.log is None else self.half * self.middle.exp().where(self.log, 1.0)
+
+
+def unit_of(mean: Tensor, variance: Tensor) -> Tensor:
+    """The standard deviations of some quantities. A constant has its own size in that place, or 1 if it is zero."""
+    return variance.sqrt().where(variance > _ROUNDING * mean.square(), mean.abs().where(mean != 0, 1.0))
 
 
 def causes_of(parents: Sequence[int], levers: Sequence[int], units: LeverUnits) -> tuple[list[int], list[bool]]:

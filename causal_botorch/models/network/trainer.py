@@ -14,14 +14,11 @@ from ..mechanisms.choice import wiring_of
 from ..mechanisms.gp.mechanism import GP
 from ..mechanisms.layer import Points, inputs_of, layers_of
 from ..mechanisms.protocol import FitsInBatches, Mechanism, MechanismData, SingleSamples, Wiring, traits
-from ..mechanisms.units import PARENT_RANGE, LeverUnits
+from ..mechanisms.units import PARENT_RANGE, LeverUnits, unit_of
 from .graph_prior import GraphPrior, black_box_chances
 from .node import Node
 from .rows import Experiments
 from .scatter import scatter_within
-
-# A spread under this share of the squared mean is what rounding leaves of a constant.
-_ROUNDING = 1e-27
 
 
 def seldom_measured(variable: int, is_measured: Tensor) -> Tensor:
@@ -301,8 +298,7 @@ class Trainer:
         within = self.experiments.deviations[:, columns].square().nanmean(0).nan_to_num()
         nominal = self.levers.shift(torch.diag(self._units.per_unit))[:, columns].square().sum(0)
         variance = variance + (within + nominal) / count**2
-        if_constant = mean.square().where(mean != 0, 1.0)
-        half = PARENT_RANGE * variance.where(variance > _ROUNDING * mean.square(), if_constant).sqrt()
+        half = PARENT_RANGE * unit_of(mean, variance)
         return torch.stack([mean - half, mean + half])
 
 

@@ -6,7 +6,6 @@ rows with known noise, so the result is a process like any other.
 
 from dataclasses import replace
 from itertools import compress
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,34 +13,15 @@ from torch import Tensor
 from ...cholesky import inverse_factor
 from ..protocol import MechanismData
 from ..units import causes_of
+from . import priors
 from .inputs import Inputs, raw_inputs
-from .kernel import CONSTANT, Kernel
+from .kernel import Kernel
 from .posterior import GPPosterior
 from .sampler import resampled
 from .samples import Samples
 from .training import Scaling, spread_rows
 from .warps import Warp, Warps
 
-
-class _Shape(NamedTuple):
-    """The variances of the linear and the rough part of the log odds, and the lengthscale for one cause."""
-
-    linear: float
-    nonlinear: float
-    length: float
-    prior: float
-
-
-# Binary data say little about hyperparameters, so a few fixed ones are averaged: a constant chance, gentle and steep
-# slopes, and gentle, steep and small patches.
-_SHAPES = (
-    _Shape(0.01, 0.01, 2.0, 0.35),
-    _Shape(3.0, 0.3, 1.0, 0.15),
-    _Shape(100.0, 1.0, 1.0, 0.15),
-    _Shape(1.0, 6.0, 0.8, 0.15),
-    _Shape(10.0, 100.0, 1.0, 0.1),
-    _Shape(1.0, 40.0, 0.3, 0.1),
-)
 # So many samples are shared among the shapes, by their evidence.
 _SAMPLES = 12
 # They say little about causes too. So an input is one if its prior chance is this share of the likeliest one's.
@@ -67,10 +47,14 @@ def pass_or_fail_posterior(data: MechanismData) -> GPPosterior:
     is_cause = data.chances >= _LEAST_SHARE * max(data.chances.tolist(), default=0.0)
     cause_of, _ = causes_of(data.wiring.parents, data.wiring.levers, data.lever_units)
     causes = max(1, len(set(compress(cause_of, is_cause.tolist()))))
-    linear, amplitude, length, prior = z.new_tensor(_SHAPES).mT
+    linear, amplitude, length, prior = z.new_tensor(priors.PASS_OR_FAIL_SHAPES).mT
     per_length = is_cause / (length[:, None] * causes**0.5)
     kernel = Kernel(
-        torch.full_like(prior, CONSTANT), linear[:, None] * is_cause, per_length, amplitude, torch.ones_like(prior)
+        torch.full_like(prior, priors.LEVEL_VARIANCE),
+        linear[:, None] * is_cause,
+        per_length,
+        amplitude,
+        torch.ones_like(prior),
     )
     site_means, site_variances, evidence = expectation_propagation(kernel(z, z), data.values * data.counts, data.counts)
 

@@ -10,8 +10,6 @@ from torch import Tensor
 from ...tensors import dot_products
 from .batched import Batched
 
-# The prior variance of a mechanism's level. The latent values have a variance of about 1, so this is all but flat.
-CONSTANT = 10.0
 # This share of the prior variance keeps a matrix positive definite in float64, also on data with no noise.
 JITTER = 1e-11
 # A distance is kept above the root of this, so that its gradient stays finite.

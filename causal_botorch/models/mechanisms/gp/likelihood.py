@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...tensors import padded_stack
 from . import outliers, priors
-from .kernel import CONSTANT, Kernel, correlation
+from .kernel import Kernel, correlation
 from .priors import Column
 from .training import block_contrasts, noise_terms
 from .unknowns import ABSENT, FIRST_CAUSE, SCALE, SHAPE, Task, kernel_of
@@ -104,7 +104,7 @@ class _Pairs:
             linear = (by_view * linear[..., None, :]).flatten(-2)
             per_square = (by_view * per_square[..., None, :]).flatten(-2)
         shape = correlation(per_square @ self._squares, kernel.is_rough[..., None])
-        pairs = shape.mul_(kernel.amplitude[..., None]).add_(CONSTANT).baddbmm_(linear, self._products)
+        pairs = shape.mul_(kernel.amplitude[..., None]).add_(priors.LEVEL_VARIANCE).baddbmm_(linear, self._products)
         if self._blocks is not None:
             pairs.addcmul_(of_blocks, self._blocks)
         entries = pairs.gather(-1, self._pair_of_entry.expand(*pairs.shape[:-1], -1))

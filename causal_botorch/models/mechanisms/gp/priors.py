@@ -1,6 +1,6 @@
 """What is expected of a Gaussian process before any data. Inputs span about [-1, 1], and values have a variance of 1.
 
-The numbers were chosen together, by the benchmark's `prediction` suite and a few other tasks.
+The priors are wide, since they are sampled and not optimized. Those of the edges are in `network.graph_prior`.
 """
 
 import math
@@ -33,12 +33,30 @@ SLIP_WIDTH = 3.0
 # All variances share a factor, which is an inverse chi-square with so many degrees of freedom. Its tail is long, since
 # a very smooth response needs a huge amplitude. It is integrated out, which spares the sampler that narrow ridge.
 FACTOR_DOF = 1.0
+# The prior variance of a mechanism's level. The latent values have a variance of about 1, so this is all but flat.
+LEVEL_VARIANCE = 10.0
+# The log odds of each scale against the variable's own. The asinh fits any long tail, so it must show more.
+SCALE_LOG_ODDS = {"plain": 0.0, "log": -1.0, "negative log": -1.0, "logit": -1.0, "asinh": -2.0}
+# Passes and fails say little about hyperparameters, so a few fixed ones are averaged. Each row has the variances of the
+# linear and the rough part of the log odds, the lengthscale for one cause, and its chance.
+PASS_OR_FAIL_SHAPES = (
+    (0.01, 0.01, 2.0, 0.35),  # A constant chance.
+    (3.0, 0.3, 1.0, 0.15),  # A gentle slope.
+    (100.0, 1.0, 1.0, 0.15),  # A steep one.
+    (1.0, 6.0, 0.8, 0.15),  # Gentle patches.
+    (10.0, 100.0, 1.0, 0.1),  # Steep ones.
+    (1.0, 40.0, 0.3, 0.1),  # Small ones.
+)
 
-# The means and standard deviations of logs. The variance of the slopes and the lengthscale are for a single cause.
+# The rest are the means and standard deviations of logs. Slopes and lengthscales are for a single cause.
+# The curve is expected to explain more than the slopes, but either may be nearly all.
 _LINEAR = (-2.5, 2.0)
 _AMPLITUDE = (-1.0, 1.0)
+# The noise runs from a simulator's, which is none, to much of the variable's spread.
 _NUGGET = (-9.0, 4.0)
+# The blocks' offsets may be negligible, or as large as the effects.
 _BLOCKS = (-3.0, 3.0)
+# A response usually bends once or twice across the range of a cause.
 _LENGTH = (-0.05, 0.7)
 # A reported error includes what the variable inherits from its parents. This is the share that is its own.
 _OWN_SHARE = (-0.3, 1.0)

@@ -7,13 +7,11 @@ import torch
 from torch import Tensor
 
 from ..protocol import MechanismData
-from . import outliers
+from ..units import unit_of
+from . import outliers, priors
 from .batched import Batched
 from .inputs import Inputs, raw_inputs
 from .warps import Warp, Warps, declared_warp, plausible_warps
-
-# A spread under this share of the squared mean is what rounding leaves of a constant.
-_ROUNDING = 1e-27
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,13 +99,13 @@ class Scales(Batched):
             expected = slopes[:, parents:].square().sum(-1) + typical[:, 0] ** 2 * data.sample_variance.median()
         # Until there are several experiments, the nominal effects and the noise must say how much a variable moves.
         variance = variance + expected / max(1, count) ** 2
-        unit = variance.sqrt().where(variance > _ROUNDING * mean.square(), mean.abs().where(mean != 0, 1.0))
+        unit = unit_of(mean, variance)
         trend = slopes @ z.mT
         center = mean - trend[:, ~aside].sum(-1) / max(1, count)
         copies = torch.zeros(s, dtype=torch.long, device=x.device)
         return cls(
             scaling=Scaling(inputs[None][copies], warps, center, unit, slopes / unit[:, None]),
-            log_prior=x.new_tensor([warp.log_prior for warp in kinds]),
+            log_prior=x.new_tensor([priors.SCALE_LOG_ODDS[warp.kind] for warp in kinds]),
             in_logs=(inputs.floor > 0).any().expand(s),
             y=(warped - center[:, None] - trend) / unit[:, None],
             stretch=warps.slope(data.values.expand(s, -1)) / unit[:, None],

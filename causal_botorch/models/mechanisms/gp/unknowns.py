@@ -11,7 +11,7 @@ from ..protocol import MechanismData
 from ..units import causes_of
 from . import outliers, priors
 from .inputs import raw_inputs
-from .kernel import CONSTANT, Kernel
+from .kernel import Kernel
 from .priors import LENGTHS, LINEAR, Column
 from .sampler import Unknowns
 from .training import Scales, spread_rows
@@ -139,4 +139,4 @@ def kernel_of(logs: Tensor, shape: Tensor, roles: Tensor, share: Tensor) -> Kern
     is_rough, log_length, _ = _SHAPES.to(logs)[shape].unbind(-1)
     per_length = (-log_length[..., None] - logs[..., LENGTHS]).exp() * is_bent * bent.rsqrt()
     amplitude = logs[..., Column.AMPLITUDE].exp()
-    return Kernel(torch.full_like(amplitude, CONSTANT), linear, per_length, amplitude, is_rough)
+    return Kernel(torch.full_like(amplitude, priors.LEVEL_VARIANCE), linear, per_length, amplitude, is_rough)

@@ -32,15 +32,11 @@ _LARGEST_EXPONENT = 300.0
 
 
 class _Kind(NamedTuple):
-    """An increasing function of `(value - location) / width`, with the log prior of its being the right scale.
-
-    `inside` is a number at which it is defined.
-    """
+    """An increasing function of `(value - location) / width`. `inside` is a number at which it is defined."""
 
     forward: Callable[[Tensor], Tensor]
     inverse: Callable[[Tensor], Tensor]
     slope: Callable[[Tensor], Tensor]
-    log_prior: float
     inside: float = 0.5
 
 
@@ -49,11 +45,11 @@ def _bounded(t: Tensor) -> Tensor:
 
 
 _KINDS = {
-    "plain": _Kind(lambda x: x, lambda t: t, torch.ones_like, 0.0),
-    "log": _Kind(torch.log, lambda t: _bounded(t).exp(), torch.reciprocal, -1.0),
-    "negative log": _Kind(lambda x: -(-x).log(), lambda t: -_bounded(-t).exp(), lambda x: -1 / x, -1.0, -0.5),
-    "logit": _Kind(torch.logit, torch.sigmoid, lambda x: 1 / (x * (1 - x)), -1.0),
-    "asinh": _Kind(torch.asinh, lambda t: _bounded(t).sinh(), lambda x: (1 + x.square()).rsqrt(), -2.0),
+    "plain": _Kind(lambda x: x, lambda t: t, torch.ones_like),
+    "log": _Kind(torch.log, lambda t: _bounded(t).exp(), torch.reciprocal),
+    "negative log": _Kind(lambda x: -(-x).log(), lambda t: -_bounded(-t).exp(), lambda x: -1 / x, -0.5),
+    "logit": _Kind(torch.logit, torch.sigmoid, lambda x: 1 / (x * (1 - x))),
+    "asinh": _Kind(torch.asinh, lambda t: _bounded(t).sinh(), lambda x: (1 + x.square()).rsqrt()),
 }
 
 
@@ -73,10 +69,6 @@ class Warp:
     width: float = 1.0
     domain: tuple[float, float] = (-torch.inf, torch.inf)
     reach: tuple[float, float] = (-torch.inf, torch.inf)
-
-    @property
-    def log_prior(self) -> float:
-        return _KINDS[self.kind].log_prior
 
 
 @dataclass(frozen=True, eq=False)
