@@ -132,7 +132,7 @@ class Campaign:
     @property
     def mechanisms(self) -> str:
         """Whether those in use now are all "linear", or else "curved". `check` names each variable's own."""
-        return "curved" if self._plan.surrogate.is_nonlinear else "linear"
+        return self._plan.surrogate.family
 
     @property
     def mechanisms_reason(self) -> str:

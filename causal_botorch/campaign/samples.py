@@ -20,8 +20,8 @@ _MOST_ROWS = 5000
 _LEAST_ROWS_EACH = 20
 # The chance that a linear system is found to bend at one look.
 _FALSE_ALARM = 0.001
-# A curve is strong if it adds this share of the variable's variance to a straight line. The recorded light tunnel's
-# curves add less, and there the linear model's recommendation is over ten times as accurate.
+# A curve is strong if it adds this share of the variable's variance to a straight line. Real sensors nearly all bend a
+# little, and for that a target of values should not lose the linear model's knowledge that few doses are needed.
 _STRONG_CURVE = 0.1
 # The samples are looked at again each time that their number has grown by this factor, so that most steps need not.
 _GROWTH = 1.25
@@ -92,4 +92,4 @@ class SampleScatter:
 
     def _contradicting_lines(self, variables: set[int], least_share: float) -> set[int]:
         level = _FALSE_ALARM / max(1, len(self._deviations))
-        return {i for i in variables if p_value_of_line(self._deviations[i].telling(), least_share) < level}
+        return {i for i in variables if p_value_of_line(self._deviations[i], least_share) < level}

@@ -12,10 +12,6 @@ from .by_setting import means_by
 # Each parent gets up to so many waves, as long as there are so many samples to spare for each.
 _MOST_WAVES = 6
 _SAMPLES_FOR_A_TERM = 10
-# A curve must explain this share of what the straight line leaves. Enough samples would show any curve at all.
-_LEAST_SHARE = 0.02
-# A parent's scatter within experiments counts as much of its range from this share of its variance on.
-_LEAST_SCATTER = 0.25
 # What is left of an exact straight line is under this share of the variance, also after a pass through float32.
 _ROUNDING = 1e-9
 
@@ -37,18 +33,6 @@ class Deviations(NamedTuple):
     def dof(self) -> int:
         """The degrees of freedom of the scatter within the experiments."""
         return len(self.values) - len(self.position.unique())
-
-    def telling(self) -> "Deviations":
-        """These samples if some parent's scatter is much of its range, and otherwise those of the largest experiment.
-
-        A slight scatter about many different means shows little of a curve that those means do not.
-        """
-        within = self.centered(self.parents).square().sum(0)
-        total = (self.parents - self.parents.mean(0)).square().sum(0)
-        if (within > _LEAST_SCATTER * total).any():
-            return self
-        is_largest = self.position == self.position.mode().values
-        return Deviations(*(column[is_largest] for column in self))
 
     def centered(self, columns: Tensor) -> Tensor:
         """`n x c` columns less their means in each experiment."""
@@ -79,8 +63,7 @@ def p_value_of_line(samples: Deviations, least_share: float = 0.0) -> float:
     first, second = torch.triu_indices(h, h, 1)
     terms = samples.centered(torch.cat([terms, angles[:, first].cos() * angles[:, second].cos()], -1))
     terms = terms - _fitted(parents, terms)
-    explained = _fitted(terms, residuals).square().sum()
-    if explained < _LEAST_SHARE * residuals.square().sum() or explained < least_share * values.square().sum():
+    if _fitted(terms, residuals).square().sum() < least_share * values.square().sum():
         return 1.0
     statistic = _fitted(terms * residuals, torch.ones_like(values)).square().sum()
     return float(scipy.special.chdtrc(terms.shape[1], float(statistic)))

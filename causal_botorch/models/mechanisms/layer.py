@@ -1,4 +1,4 @@
-"""Fitted mechanisms side by side, in the one form that the network evaluates."""
+"""The posteriors of mechanisms side by side, in the one form that the network evaluates."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence

@@ -25,6 +25,7 @@ from .look_ahead import Goals
 
 # Draws go through the graph in slices with about this many covariances, which then stay in the processor's cache.
 _SLICE = 400_000
+_LEAST_NUMBERS = 4
 
 
 class Network(LayeredNetwork):
@@ -121,8 +122,10 @@ class Network(LayeredNetwork):
     def slice_size(self) -> int:
         """How many draws at single settings go through the graph at once."""
         variables = max(len(layer.variables) for layer in self.layers)
-        width = max([len(self.experiments), *(layer.draw_size for layer in self.layers if layer.takes_scatter)])
-        return _SLICE // (variables * min(max(1, width), MOST_EXACT_ROWS))
+        # With no parent, the draws share their covariances, so each costs only a few numbers.
+        rows = min(len(self.experiments), MOST_EXACT_ROWS) if len(self.dag.levels) > 1 else 0
+        features = [layer.draw_size for layer in self.layers if layer.takes_scatter]
+        return _SLICE // (variables * max(_LEAST_NUMBERS, rows, *features))
 
     @property
     def draw_size(self) -> int:  # type: ignore[override]

@@ -13,8 +13,10 @@ from ..posterior import CausalPosterior, Outputs, unexpanded
 from .belief import Network
 
 _TINY = 1e-300
-# Every slice of draws works with all samples of each process, so it should have a few draws for each of them.
-_LEAST_DRAWS_AT_ONCE = 64
+# A slice of draws works with all samples of each process, so it should have a few draws for each. To reach so many, it
+# may be so many times too large for the cache.
+_ENOUGH_DRAWS = 64
+_MOST_EXCESS = 8
 
 
 def _shared_settings(X: Tensor) -> int:
@@ -64,7 +66,8 @@ class NetworkPosterior(CausalPosterior):
         share = self.outputs.noise_share
         shared = _shared_settings(self.X) if joint and not share else 0
         points = self.batch_shape.numel() * (self.X.shape[-2] - shared)
-        size = max(_LEAST_DRAWS_AT_ONCE, self._network.slice_size // max(1, points))
+        fitting = self._network.slice_size / max(1, points)
+        size = max(1, int(max(fitting, min(_ENOUGH_DRAWS, _MOST_EXCESS * fitting))))
         sample = partial(self._network.sample, self.X, joint=joint, shared=shared)
         slices = zip(normals.split(size), picks.split(size), noise.split(size), strict=True)
         parts = [sample(errors, own, noise=added * share**0.5 if share else None) for errors, own, added in slices]

@@ -7,12 +7,7 @@ import torch
 from torch import Tensor
 
 from ..mechanisms.gp.posterior import Draws
-from ..mechanisms.gp.warps import MAD_TO_STD
 
-# Values count in full up to about so many robust standard deviations, and by their logs beyond. Otherwise one result
-# in a long tail would decide. If most results are equal, this share of their standard deviation serves.
-_FULL_RANGE = 2.0
-_LEAST_RANGE = 0.01
 # A worse posterior gets about this share by chance, so that much is taken off.
 _BY_CHANCE = 0.15
 _TINY = 1e-100
@@ -20,7 +15,7 @@ _TINY = 1e-100
 
 def log_odds_of_second(first: Draws, second: Draws, measured: Tensor) -> Tensor:
     """The log odds that the second posterior is the better one, if errors are Laplace about their mean size."""
-    one, other, results = _on_one_scale(first, second, measured)
+    one, other, results = _with_results(first, second, measured)
     log_odds = results.shape[1] * ((_loss(one, results) + _TINY) / (_loss(other, results) + _TINY)).log()
     return log_odds.nan_to_num()
 
@@ -30,19 +25,15 @@ def share_of_second(first: Draws, second: Draws, measured: Tensor) -> float:
 
     That loss is `(1 - w) L1 + w L2 - w (1 - w) D`, where `D` is the loss of either as a forecast of the other.
     """
-    one, other, results = _on_one_scale(first, second, measured)
+    one, other, results = _with_results(first, second, measured)
     share = 0.5 - (_loss(other, results) - _loss(one, results)) / (2 * _loss(one, other) + _TINY)
     return float(((share - _BY_CHANCE) / (1 - _BY_CHANCE)).nan_to_num().clamp(0, 1))
 
 
-def _on_one_scale(first: Draws, second: Draws, measured: Tensor) -> list[Tensor]:
+def _with_results(first: Draws, second: Draws, measured: Tensor) -> list[Tensor]:
     """The two sets of draws and then the results as one draw, in the experiments that have a result."""
     is_known = ~measured.isnan()
-    results = measured[is_known]
-    center = results.nanmedian()
-    deviations = (results - center).abs()
-    unit = _FULL_RANGE * MAD_TO_STD * deviations.nanmedian() + _LEAST_RANGE * deviations.square().mean().sqrt() + _TINY
-    return [((part[:, is_known] - center) / unit).asinh() for part in (first.measured, second.measured, measured[None])]
+    return [part[:, is_known] for part in (first.measured, second.measured, measured[None])]
 
 
 def _loss(one: Tensor, other: Tensor) -> Tensor:

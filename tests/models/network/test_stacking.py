@@ -9,7 +9,6 @@ from causal_botorch.models.network import stacking
 @pytest.mark.parametrize("bias", [-1.0, 0.5, 2.0])
 def test_the_share_has_the_least_energy_distance_to_the_results(bias, monkeypatch):
     monkeypatch.setattr(stacking, "_BY_CHANCE", 0.0)
-    monkeypatch.setattr(stacking, "_FULL_RANGE", 1e4)
     results = torch.randn(12, dtype=torch.float64)
     first, second = (results + shift + 0.7 * torch.randn(32, 12) for shift in (0.8, bias))
 
