@@ -77,7 +77,7 @@ class Task(ABC):
 
     def content(self) -> Any:
         """Plain data that decide the results, by which a resume knows the task again. By default its fields."""
-        own = fields(self) if is_dataclass(self) else ()
+        own: tuple[Any, ...] = fields(self) if is_dataclass(self) else ()
         return [type(self).__name__, *(getattr(self, field.name) for field in own)]
 
     @abstractmethod

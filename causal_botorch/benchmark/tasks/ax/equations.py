@@ -63,15 +63,15 @@ class Equations(AxTask):
         return self.survey.loc[(self.survey[limits.index] <= limits).all(axis="columns"), self.objective]
 
     @cached_property
-    def errors(self) -> Mapping[str, float]:
+    def errors(self) -> Mapping[str, float]:  # type: ignore[override]
         return {metric: self.noise * values.to_numpy().std() for metric, values in self.survey.items()}
 
     @cached_property
-    def regret_unit(self) -> float:
+    def regret_unit(self) -> float:  # type: ignore[override]
         return abs(self.best - float(self.allowed.median()))
 
     @cached_property
-    def best(self) -> float:
+    def best(self) -> float:  # type: ignore[override]
         spreads = self.survey.std()
         unit = spreads[self.objective] * (1 if self.minimize else -1)
 
@@ -110,7 +110,7 @@ class Formulas(Equations):
     constants: Mapping[str, float] = {}
 
     @cached_property
-    def parents(self) -> Mapping[str, list[str]]:
+    def parents(self) -> Mapping[str, list[str]]:  # type: ignore[override]
         nodes = {*self.parameters, *self.formulas}
         names = {metric: arithmetic.names_in(arithmetic.parse(text)) for metric, text in self.formulas.items()}
         return {metric: [name for name in own if name in nodes] for metric, own in names.items()}

@@ -35,17 +35,17 @@ class Process(Formulas):
         return cls(np.exp(rng.uniform(-0.4, 0.4, 6)))
 
     @cached_property
-    def constants(self) -> Mapping[str, float]:
+    def constants(self) -> Mapping[str, float]:  # type: ignore[override]
         return {f"r{position}": rate for position, rate in enumerate(self.rates)}
 
     @cached_property
-    def limits(self) -> Mapping[str, float]:
+    def limits(self) -> Mapping[str, float]:  # type: ignore[override]
         limited = self.survey[self.limited]
         at_best = limited[self.survey[self.objective].idxmax()]
         return {self.limited: round(float(min(0.6 * at_best, limited.median())), 4)}
 
     @cached_property
-    def best(self) -> float:
+    def best(self) -> float:  # type: ignore[override]
         return float(self.allowed.max())
 
 
@@ -109,7 +109,7 @@ class FromSafeRuns(Process):
         return [{name: kind(values[name][row]) for name, kind in kinds.items()} for row in rows]
 
     @cached_property
-    def regret_unit(self) -> float:
+    def regret_unit(self) -> float:  # type: ignore[override]
         return self.best - float(self.allowed.min())
 
 

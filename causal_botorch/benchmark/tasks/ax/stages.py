@@ -91,7 +91,7 @@ class Stages(Equations):
         return [type(self).__name__, self.told, self.sensor_noise, [stage.weights for stage in self.stages.values()]]
 
     @cached_property
-    def parents(self) -> Mapping[str, list[str]]:
+    def parents(self) -> Mapping[str, list[str]]:  # type: ignore[override]
         return GRAPHS[self.told]
 
     def truth(self, x: Parameters) -> dict[str, Any]:
@@ -101,5 +101,5 @@ class Stages(Equations):
         return {metric: values[metric] for metric in self.stages}
 
     @cached_property
-    def errors(self) -> Mapping[str, float]:
+    def errors(self) -> Mapping[str, float]:  # type: ignore[override]
         return dict.fromkeys(self.stages, self.sensor_noise) | {self.objective: _NOISE}
