@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import pandas as pd
 
@@ -25,7 +26,8 @@ def edges(plan: Plan) -> pd.DataFrame:
     levers = plan.indexed.levers
     drawn = drawn_edges(required_graph(graph) if isinstance(graph, UnknownGraph) else graph, levers)
     if plan.indexed.dag is None:
-        return edge_table(drawn, of_matrix(plan.model.edge_probability, levers.variables))
+        mixture: Any = plan.model
+        return edge_table(drawn, of_matrix(mixture.edge_probability, levers.variables))
     return edge_table(drawn, of_nodes(plan.model.beliefs[0][1], drawn))
 
 

@@ -106,6 +106,8 @@ class Study:
         self.levers_path = levers
         self.activations = activations
         self._own_levers: OwnLevers | None = None
+        self.levers: dict[Any, Any] | None
+        self.holds: dict[Any, Any]
         self._take_levers(file or levers_file(source, levers, variables))
         try:
             self.as_read = self._read(variables, unknown, aside)
@@ -172,7 +174,7 @@ class Study:
         if priced := [name for name in file.contexts if name in file.costs]:
             raise InputError(f"{self.levers_path}: {priced[0]!r} is a context, which is not chosen and has no cost.")
         self.file = file
-        self.levers: dict[Any, Any] | None = file.effects or None
+        self.levers = file.effects or None
         self.contexts = file.contexts
         self.holds = holds_among(file.effects)
         self.source = replace(self.source, holds=self.holds)
