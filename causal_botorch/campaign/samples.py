@@ -92,4 +92,4 @@ class SampleScatter:
 
     def _contradicting_lines(self, variables: set[int], least_share: float) -> set[int]:
         level = _FALSE_ALARM / max(1, len(self._deviations))
-        return {i for i in variables if p_value_of_line(self._deviations[i], least_share) < level}
+        return {i for i in variables if p_value_of_line(self._deviations[i].widely_scattered(), least_share) < level}

@@ -12,6 +12,8 @@ from .by_setting import means_by
 # Each parent gets up to so many waves, as long as there are so many samples to spare for each.
 _MOST_WAVES = 6
 _SAMPLES_FOR_A_TERM = 10
+# A parent's scatter within experiments counts as much of its range from this share of its variance on.
+_LEAST_SCATTER = 0.25
 # What is left of an exact straight line is under this share of the variance, also after a pass through float32.
 _ROUNDING = 1e-9
 
@@ -33,6 +35,19 @@ class Deviations(NamedTuple):
     def dof(self) -> int:
         """The degrees of freedom of the scatter within the experiments."""
         return len(self.values) - len(self.position.unique())
+
+    def widely_scattered(self) -> "Deviations":
+        """These samples if some parent's scatter is much of its range, and otherwise those of the largest experiment.
+
+        A slight scatter about many different means shows little of a curve that those means do not. Such a variable is
+        left to a Gaussian process, which can also make up for a missing edge.
+        """
+        within = self.centered(self.parents).square().sum(0)
+        total = (self.parents - self.parents.mean(0)).square().sum(0)
+        if (within > _LEAST_SCATTER * total).any():
+            return self
+        is_largest = self.position == self.position.mode().values
+        return Deviations(*(column[is_largest] for column in self))
 
     def centered(self, columns: Tensor) -> Tensor:
         """`n x c` columns less their means in each experiment."""

@@ -130,7 +130,7 @@ def test_auto_picks_features_only_where_samples_show_a_curve(slope, kind):
     assert campaign.check().variables["mechanism"]["y"] == kind
 
 
-def test_a_slight_scatter_about_many_means_shows_a_curve():
+def test_a_slight_scatter_about_many_means_is_left_to_a_gaussian_process():
     rng = np.random.default_rng(0)
     position = np.arange(200) // 10
     x = (position / 5 + 0.1 * rng.normal(size=200))[:, None]
@@ -139,7 +139,7 @@ def test_a_slight_scatter_about_many_means_shows_a_curve():
     for k in range(20):
         rows = pd.DataFrame({"x": x[position == k, 0], "y": y[position == k]})
         campaign.observe({"push": k / 5}, rows)
-    assert campaign._plan.surrogate.mechanisms[1].kind == "features"
+    assert campaign._plan.surrogate.mechanisms[1].kind == "gp"
 
 
 def test_uneven_noise_raises_no_false_alarm():
