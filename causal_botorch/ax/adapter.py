@@ -24,7 +24,7 @@ from torch import Tensor
 from ..acquisition.batch import NothingLeftError
 from ..campaign.plan import Plan
 from ..campaign.problem import Problem
-from ..decision.feasibility import SURE, probability_feasible
+from ..decision.feasibility import SURE
 from ..discovery.unknown import UnknownGraph
 from ..errors import InputError
 from ..models.base import POINTWISE_DRAWS
@@ -234,9 +234,9 @@ class CausalAdapter(Adapter):
         plan = cache.plan()
         target = plan.target
         X = torch.stack([row for _, row in tried])
-        chances = probability_feasible(plan.model.beliefs, target, X) * plan.indexed.domain.allows(X)
+        means, _, chances = plan.assess(X)
+        chances = chances * plan.indexed.domain.allows(X)
         is_kept = (chances > 0) & (chances >= chances.max().clamp_max(SURE))
-        means, _ = plan.moments(X)
         values = torch.cat([means, target.sense * target.utility(means)[:, None]], -1)
         terms = values[:, [places[signature] for signature in weights]] * values.new_tensor(list(weights.values()))
         return [trial for trial, _ in compress(tried, is_kept)], X[is_kept], terms[is_kept]
