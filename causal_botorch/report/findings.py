@@ -13,12 +13,10 @@ import torch
 from ..campaign import Campaign
 from ..campaign.baseline import default_baseline
 from ..campaign.blocks import screen_of
-from ..campaign.contexts import ContextValues
 from ..campaign.explaining import Asked, explanation
 from ..campaign.gains import expected_gain
 from ..campaign.loop import plan_of
 from ..campaign.plan import Plan
-from ..campaign.problem import IndexedProblem
 from ..decision.recommendation import Recommendation
 from ..definition.levers import Setting
 from ..definition.observations import Observation, blocks_of, index_of, stacked
@@ -27,7 +25,8 @@ from ..discovery.unknown import UnknownGraph
 from ..errors import CausalBotorchWarning, InputError
 from ..models.base import predicted
 from ..models.by_setting import distinct
-from ..spaces.continuous import Box, Restricted
+from ..spaces.continuous import Box
+from ..spaces.roles import unrestricted
 
 # How often the recommendation is made again for the picture of progress, where that takes no fit and no search.
 _REPLAYS = 8
@@ -153,6 +152,7 @@ class Findings:
         baseline: The setting to compare with. By default the control, or else the middle of the space.
 
     Attributes:
+        plan: The campaign's, with the models and the decisions that it has worked out already.
         chosen: The names of the levers as a user knows them, without the contexts.
         holds: Those that hold a variable at their dose. One that a setting lacks is left alone.
         has_inputs: Whether those are inputs such as a temperature, which have values and not doses.
@@ -173,10 +173,11 @@ class Findings:
             raise InputError(f"campaign must be a Campaign, got {type(campaign).__name__}.")
         self.campaign, self.problem = campaign, campaign.problem
         self.variables: tuple[Hashable, ...] = self.problem.variables
-        indexed = IndexedProblem(self.problem)
-        self.records = [indexed.with_formulas(seen) for seen in campaign.dataset.observations]
+        self.plan = plan_of(campaign)
+        indexed = self.plan.indexed
+        self.records = list(self.plan.observations)
         self.levers, target = indexed.levers, indexed.target
-        self.contexts = ContextValues.of(self.levers, indexed.domain, [seen.setting for seen in self.records], context)
+        self.contexts = self.plan.contexts(context)
         self.context = dict(context or {})
         if target.relative.any():
             with quietly():
@@ -184,9 +185,7 @@ class Findings:
         self.goal, self.measure = target, target.measure
         self.target, self.scale, self.targeted = target.values.numpy(), target.scale.numpy(), target.involved.numpy()
         self.domain, self.is_curved = indexed.domain, campaign.mechanisms == "curved"
-        self.space = self.problem.space
-        while isinstance(self.space, Restricted):
-            self.space = self.space.space
+        self.space = unrestricted(self.problem.space)
         levers = self.levers
         self.chosen = [name for name in levers.inputs if name not in levers.contexts]
         self.holds = {levers.names[j] for j in levers.switches}
@@ -200,9 +199,9 @@ class Findings:
             self.baseline = self._given_baseline(baseline, is_relative=bool(indexed.target.relative.any()))
             self.baseline_name = "baseline"
         else:
-            setting, self.baseline_name = default_baseline(plan_of(campaign))
+            setting, self.baseline_name = default_baseline(self.plan)
             self.baseline = setting | self.context
-        self._indexed, self.feedback_edges = indexed, indexed.feedback_edges
+        self.feedback_edges = indexed.feedback_edges
         self.learns_graph = isinstance(self.problem.graph, UnknownGraph)
         self.mixes_graphs = self.learns_graph and indexed.unknown is None
 
@@ -239,14 +238,14 @@ class Findings:
         if self._gain is None or self._gain[0] != list(suggestions):
             asked = map(self._asked, suggestions)
             batch = [contexts.filled(row) for row, contexts in asked]
-            gain = expected_gain(plan_of(self.campaign), batch, self.problem.space, self.contexts)
+            gain = expected_gain(self.plan, batch, self.problem.space, self.contexts)
             self._gain = list(suggestions), gain
         return self._gain[1]
 
     def _asked(self, setting: Setting) -> Asked:
         """A setting by position, in its own contexts and otherwise in those of these findings."""
         own = {name: setting[name] for name in self.levers.contexts if name in setting}
-        return Asked(self.levers.row(setting), plan_of(self.campaign).contexts(self.context | own))
+        return Asked(self.levers.row(setting), self.plan.contexts(self.context | own))
 
     @cached_property
     def paths(self) -> pd.DataFrame:
@@ -257,10 +256,9 @@ class Findings:
         changes = abs(self.predicted["mean"].to_numpy() - self.control) / self.scale
         order = np.lexsort((-changes, self.goal.direction.numpy() == 0))
         wanted = order[self.targeted[order]][:_MOST_EXPLAINED].tolist()
-        plan = plan_of(self.campaign)
-        is_quick = self.is_curved or plan.model.beliefs[0][1].draw_size <= _LARGEST_DRAW
+        is_quick = self.is_curved or self.plan.model.beliefs[0][1].draw_size <= _LARGEST_DRAW
         table = explanation(
-            plan, self._asked(self.best.setting), self._asked(self.baseline), wanted, intervals=is_quick
+            self.plan, self._asked(self.best.setting), self._asked(self.baseline), wanted, intervals=is_quick
         )
         return table if is_quick else table.assign(lower=np.nan, upper=np.nan)
 
@@ -346,7 +344,7 @@ class Findings:
             return {}
         if self.is_curved:
             return self._mean_residuals()
-        screen = screen_of(self._indexed, self.records, self.campaign.surrogate)
+        screen = screen_of(self.plan.indexed, self.records, self.campaign.surrogate)
         return dict(zip(screen.groups.blocks, screen.offsets.numpy(), strict=True))
 
     def _mean_residuals(self) -> dict[Hashable, np.ndarray]:
@@ -396,7 +394,7 @@ class Findings:
     @cached_property
     def widths(self) -> np.ndarray:
         """The `d` ranges of the levers. That of a context with no bounds is as it was seen."""
-        return np.ptp(self._indexed.bounds_with([seen.setting for seen in self.records]).numpy(), axis=0)
+        return np.ptp(self.plan.indexed.bounds_with([seen.setting for seen in self.records]).numpy(), axis=0)
 
     def score(self, means: np.ndarray) -> float:
         """The `measure` of `p` means. It is NaN if one that counts is."""

@@ -4,7 +4,6 @@ from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Se
 from typing import Any
 
 from ..campaign.explaining import POOLED
-from ..campaign.loop import plan_of
 from ..definition.levers import Setting
 from ..screens.ranking import NONE_NEAR
 from .findings import Edge, Findings, Score, applied
@@ -221,11 +220,7 @@ def gain(found: Findings, suggestions: Sequence[Setting]) -> list[str]:
     # The simulation's own error leaves two digits at most.
     amount = number(float(f"{value:.2g}"))
     text = f"{runs} should {verb} {what} by about {amount} beyond the best so far, on average over possible results."
-    return [
-        f"{text} In a screen that may be three times too high or too low."
-        if plan_of(found.campaign).is_screen
-        else text
-    ]
+    return [f"{text} In a screen that may be three times too high or too low." if found.plan.is_screen else text]
 
 
 def about_next_runs(found: Findings) -> list[str]:

@@ -18,6 +18,8 @@ import causal_botorch as cb
 from causal_botorch.ax import attach_samples, campaign_from_client, causal_generation_node, save_client
 from causal_botorch.ax.adapter import CausalAdapter
 from causal_botorch.campaign.plan import Plan
+from causal_botorch.spaces import base
+from causal_botorch.spaces.continuous import Restricted
 
 from . import lab
 
@@ -104,6 +106,17 @@ def test_the_best_arm_is_worked_out_once_for_the_same_data(monkeypatch):
     attach_samples(client, POINT, lab.measure(POINT))
     client.get_best_parameterization()
     assert best_arm.called
+
+
+@pytest.mark.parametrize(("fixed", "expected"), [(None, 0), ({"A": 0.2}, 1)])
+def test_a_suggestion_turns_only_a_new_space_into_a_domain(fixed, expected, monkeypatch):
+    client = lab.started()
+    lab.step(client)
+    monkeypatch.setattr(base, "by_position", by_position := Mock(side_effect=base.by_position))
+    client.get_next_trials(1, fixed_parameters=fixed)
+    spaces = [type(call.args[0]) for call in by_position.call_args_list]
+    # The part of a space is worked out from the whole.
+    assert spaces.count(Restricted) == expected and len(spaces) <= 2 * expected
 
 
 @pytest.mark.slow
