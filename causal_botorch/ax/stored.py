@@ -97,7 +97,7 @@ def storable_block(block: Any) -> Hashable:
     return block
 
 
-def write(levers: Levers, variables: Names, arms: dict[str | None, Stored]) -> dict[str, Any]:
+def write(levers: Levers, variables: Names, arms: Mapping[Any, Stored]) -> dict[str, Any]:
     """The metadata for samples of these variables, by arm name. None stands for a trial's only arm."""
     entries = []
     for arm, stored in arms.items():

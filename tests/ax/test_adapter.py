@@ -15,11 +15,16 @@ from ax.generation_strategy.generator_spec import GeneratorSpec
 from ax.generation_strategy.transition_criterion import MinTrials
 
 import causal_botorch as cb
-from causal_botorch.ax import attach_samples, campaign_from_client, causal_generation_node, save_client
+from causal_botorch.ax import (
+    attach_samples,
+    campaign_from_client,
+    causal_generation_node,
+    complete_trial_with_samples,
+    save_client,
+)
 from causal_botorch.ax.adapter import CausalAdapter
 from causal_botorch.campaign.plan import Plan
 from causal_botorch.spaces import base
-from causal_botorch.spaces.continuous import Restricted
 
 from . import lab
 
@@ -108,15 +113,15 @@ def test_the_best_arm_is_worked_out_once_for_the_same_data(monkeypatch):
     assert best_arm.called
 
 
-@pytest.mark.parametrize(("fixed", "expected"), [(None, 0), ({"A": 0.2}, 1)])
-def test_a_suggestion_turns_only_a_new_space_into_a_domain(fixed, expected, monkeypatch):
-    client = lab.started()
-    lab.step(client)
+@pytest.mark.parametrize("fixed", [None, {"A": 0.2}])
+def test_a_suggestion_uses_the_domain_of_the_one_before(fixed, monkeypatch):
     monkeypatch.setattr(base, "by_position", by_position := Mock(side_effect=base.by_position))
-    client.get_next_trials(1, fixed_parameters=fixed)
-    spaces = [type(call.args[0]) for call in by_position.call_args_list]
-    # The part of a space is worked out from the whole.
-    assert spaces.count(Restricted) == expected and len(spaces) <= 2 * expected
+    client = lab.started()
+    for is_first in (True, False):
+        index, arm = lab.ask(client, fixed_parameters=fixed)
+        complete_trial_with_samples(client, index, lab.measure(arm))
+        assert by_position.called == is_first
+        by_position.reset_mock()
 
 
 @pytest.mark.slow
