@@ -51,7 +51,7 @@ class Improvement(AcquisitionFunction, Guided):
     Args:
         model, target, space, scale, X_pending, n_samples: As in `CIV`.
         X_baseline: The `k x d` settings that have results, at least one.
-        optimism: The factor by which the spread of a new setting's gain is widened. Above 1, it explores more.
+        optimism: The factor by which the spread of the objective's draws is widened. Above 1, it explores more.
         repeats: Whether the best tried setting may be run again, as it must be where there is nothing near it.
     """
 
@@ -100,6 +100,10 @@ class Improvement(AcquisitionFunction, Guided):
         """Turn `s x r x p` draws into `s x r x v` values, on each of which an improvement counts."""
         return self._problem.target.utility(means)[..., None]
 
+    def _widened(self, means: Tensor) -> Tensor:
+        """Those values, with the spread of their draws widened by the optimism."""
+        return self._values(means.mean(0).lerp(means, self._optimism))
+
     def _promise(self, chances: Tensor) -> Tensor:
         """Rate the `k` tried settings as places to start from, given their chances of keeping the limits."""
         utility = self._problem.target.utility(self._expected)
@@ -124,17 +128,16 @@ class Improvement(AcquisitionFunction, Guided):
             # Each place of a batch has new draws, since the earlier places have taken the gains of the old ones.
             with seeded(self._seed, len(X_pending)):
                 pending, self._draws = draws_beside(problem.beliefs, X_pending, _DRAWS)
-        rivals = torch.cat([self._expected.expand(len(pending), -1, -1), pending], 1)
+        rivals = torch.cat([self._values(self._expected.expand(len(pending), -1, -1)), self._widened(pending)], 1)
         kept = (problem.target.violations(pending) + self._margin <= 0).all(-1)
         counts = torch.cat([self._is_sure.expand(len(pending), -1) & _PLUG_IN, kept], 1)
-        self._best = self._values(rivals).where(counts[..., None], self._least).amax(1, keepdim=True)
+        self._best = rivals.where(counts[..., None], self._least).amax(1, keepdim=True)
 
     @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x 1 x d` settings. Returns `batch` values."""
         means = self._draws(X.reshape(-1, X.shape[-1]).to(self._best))
-        gain = self._values(means) - self._best
-        gain = gain.mean(0).lerp(gain, self._optimism)
+        gain = self._widened(means) - self._best
         smoothing = _SMOOTHING * deviation(-gain)
         log_gain = _POWER * (log_fatplus(gain / smoothing) + smoothing.log())
         log_gain = log_gain + log_feasible(self._problem.target.violations(means) + self._margin)[..., None]

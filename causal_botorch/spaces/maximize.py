@@ -5,7 +5,8 @@ The search solves `f` problems at once, such as one for each of some posterior d
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from ..seeding import uniform
 from .actions import Actions
-from .ascent import ascend_holding, by_autograd, by_slsqp
+from .ascent import Objective, ascend_holding, by_autograd, by_slsqp
 from .base import Domain
 from .region import Array, Region
 
@@ -24,9 +25,9 @@ _ROUNDS = ((-1.5, 0.0), (-2.0, -0.5), (-3.0, -1.0))
 _ALL_SIZES = (-3.5, -0.5)
 # A polish ends on a limit, and often just past it. So these shares of its way are tried too, backwards and forwards.
 _RETREATS = np.r_[0.0, np.logspace(-7, -0.3, 12), -np.logspace(-7, -0.3, 12)]
-# A quantile of draws has kinks, at which a polish within limits would go on for ever. So it stops after so many steps,
-# or when it gains less than this share of the spread of the values.
-_MOST_STEPS_WITHIN = 6
+# A polish within limits follows their slopes too, and settles sooner: after so many calls, or when it gains less than
+# this share of the spread of the values.
+_MOST_CALLS_WITHIN = 14
 _TOLERANCE = 1e-5
 # One start of a polish may break the limits a little. A tenth of their spread weighs as much as the value's.
 _LENIENCE = 10.0
@@ -62,16 +63,16 @@ Judge = Callable[[Tensor], Scores]
 
 
 class Effort(NamedTuple):
-    """How many leaders a search follows, how many moves each tries in a round, and the most steps of its polish."""
+    """How many leaders a search follows, how many moves each tries in a round, and the most calls of its polish."""
 
     leaders: int
     moves: int
-    steps: int
+    calls: int
 
 
-ROUGH = Effort(leaders=1, moves=24, steps=4)
-QUICK = Effort(leaders=4, moves=24, steps=4)
-THOROUGH = Effort(leaders=4, moves=32, steps=30)
+ROUGH = Effort(leaders=1, moves=24, calls=6)
+QUICK = Effort(leaders=4, moves=24, calls=8)
+THOROUGH = Effort(leaders=4, moves=32, calls=40)
 
 
 def spread_of(values: Tensor) -> Tensor:
@@ -112,9 +113,9 @@ def maximize(domain: Domain, judge: Judge, starts: Tensor, effort: Effort, rough
     # Doses in steps are first taken as continuous, and then held where they were rounded to.
     for held in [domain.grid.chosen, domain.grid.levers][not domain.grid.levels :]:
         if has_limits:
-            found = torch.cat([_polished_within(domain, judge, end, held, units, effort.steps) for end in ends])
+            found = torch.cat([_polished_within(domain, judge, end, held, units, effort.calls) for end in ends])
         else:
-            found = polished(domain, lambda X: judge(X).value.sum(-1), ends, held, effort.steps)
+            found = polished(domain, lambda X: judge(X).value.sum(-1), ends, held, effort.calls)
         ends = _best(judge, torch.cat([best[None], found]))[None]
         best = ends[0]
     return best
@@ -186,27 +187,53 @@ def _moved(region: Region, S: Array, count: int, sizes: tuple[float, float], sam
     return region.allowed(moved)
 
 
-def polished(region: Region, value: Callable[[Tensor], Tensor], X: Tensor, held: list[int], steps: int) -> Tensor:
-    """Climb from each of `r x q x d` settings by the gradient of their `r` values, with some levers `held`."""
-    ends, _ = ascend_holding(region, by_autograd(value, X), X.numpy(force=True), held, tolerance=1e-8, maxiter=steps)
-    return X.new_tensor(region.allowed(ends))
+class _OutOfCallsError(Exception):
+    """Stops an optimizer, whose line search could go on for long at a kink of a quantile or a barrier."""
 
 
-def _polished_within(region: Region, judge: Judge, X: Tensor, held: list[int], units: Scores, steps: int) -> Tensor:
+@dataclass
+class _Trail:
+    """An objective that may be called only so many times, and that keeps the settings and the results of each call."""
+
+    objective: Objective
+    calls: int
+    settings: list[Array] = field(default_factory=list)
+    results: list[tuple[Array, Array]] = field(default_factory=list)
+
+    def __call__(self, S: Array) -> tuple[Array, Array]:
+        if not (self.settings and np.array_equal(S, self.settings[-1])):
+            if len(self.settings) == self.calls:
+                raise _OutOfCallsError
+            self.results.append(self.objective(S))
+            self.settings.append(S.copy())
+        return self.results[-1]
+
+
+def polished(region: Region, value: Callable[[Tensor], Tensor], X: Tensor, held: list[int], calls: int) -> Tensor:
+    """Climb from `r x q x d` settings by the gradient of their `r` values, with some levers `held`.
+
+    Returns:
+        All `k x q x d` settings on the way, the starts first.
+    """
+    trail = _Trail(by_autograd(value, X), calls)
+    with suppress(_OutOfCallsError):
+        ascend_holding(region, trail, X.numpy(force=True), held, tolerance=1e-8, maxiter=calls)
+    return X.new_tensor(region.allowed(np.concatenate(trail.settings)))
+
+
+def _polished_within(region: Region, judge: Judge, X: Tensor, held: list[int], units: Scores, calls: int) -> Tensor:
     """Climb from one `1 x d` setting within the limits. Returns `r x 1 x d` settings at and near the end."""
     start = X[0].numpy(force=True)
     scale = torch.cat([-units.value, units.excess[0]])
     is_idle = region.grid.is_idle(start)
 
     def outcomes(copies: Tensor) -> Tensor:
-        """The loss and each excess get a copy of the setting, so that one backward pass gives all their slopes."""
         value, excess = judge(copies)
         return torch.cat([value, excess[:, 0]], -1).diagonal() / scale
 
-    @lru_cache(1)
-    def evaluated(setting: tuple[float, ...]) -> tuple[Array, Array]:
-        copies = np.tile(np.where(is_idle, 0.0, setting), (len(scale), 1, 1))
-        values, slopes = by_autograd(outcomes, X)(copies)
+    def evaluated(S: Array) -> tuple[Array, Array]:
+        # The loss and each excess get a copy of the setting, so that one backward pass gives all their slopes.
+        values, slopes = by_autograd(outcomes, X)(np.tile(np.where(is_idle, 0.0, S), (len(scale), 1, 1)))
         return np.nan_to_num(values, nan=1e6), np.nan_to_num(slopes[:, 0])
 
     is_active = region.free & region.support(np.abs(start) / region.unit) & ~is_idle
@@ -214,14 +241,13 @@ def _polished_within(region: Region, judge: Judge, X: Tensor, held: list[int], u
     if not is_active.any():
         return X[None]
     unit = np.where(np.isin(np.arange(len(start)), region.log) & ~is_idle, start, region.unit)
-    end = by_slsqp(
-        region,
-        lambda S: evaluated(tuple(S[0])),
-        start[None],
-        is_active[None],
-        unit,
-        _TOLERANCE,
-        min(steps, _MOST_STEPS_WITHIN),
-    )
-    on_the_way = end + _RETREATS[:, None] * (start - end)
-    return X.new_tensor(region.allowed(np.concatenate([on_the_way, around(region, end, len(on_the_way))])))[:, None]
+    trail = _Trail(evaluated, min(calls, _MOST_CALLS_WITHIN))
+    with suppress(_OutOfCallsError):
+        by_slsqp(region, trail, start[None], is_active[None], unit, _TOLERANCE, calls)
+    end = trail.settings[
+        np.argmin([loss + _LENIENCE * np.clip(rest, 0, None).sum() for (loss, *rest), _ in trail.results])
+    ]
+    near = end + _RETREATS[:, None] * (start - end)
+    return X.new_tensor(region.allowed(np.concatenate([near, *trail.settings, around(region, end, len(near))])))[
+        :, None
+    ]

@@ -22,8 +22,6 @@ from .region import Array, Region
 Constraints = list[tuple[Tensor, Tensor, float]] | None
 # An acquisition function that gives no guide scores so many settings at once.
 _BATCH = 32
-# Of the leaders of a rough search, so many are polished.
-_POLISHED = 2
 # Projected steps from all starts, and from the best; and the expected gain, as a share, at which those stop.
 _WARM_UP, _STEPS, _SETTLED = 3, 30, 2e-3
 # The same before and for Newton steps, which do with a rough start and square their error.
@@ -126,7 +124,7 @@ class Search:
         count = max(raw_samples if guide.closed_form else 8 * raw_samples, num_restarts)
         given = guide.hints if self.starts is None else np.concatenate([guide.hints, as_array(self.starts)])
         if guide.rough and rows == 1:
-            return self._explored(region, acq_function, region.allowed(given), count)[:num_restarts]
+            return self._explored(region, acq_function, region.allowed(given), count)
         S = region.sample(count + len(given), rows)
         # The optimum is most often on the surface, but need not be.
         inner = S[:count:4]
@@ -143,14 +141,14 @@ class Search:
         return self._tensor(region, S[np.argsort(-values, kind="stable")[:num_restarts]])
 
     def _explored(self, region: Region, acqf: AcquisitionFunction, hints: Array, count: int) -> Tensor:
-        """The few `r x 1 x d` best ends of rounds that start from `count` settings, half of them around the hints."""
+        """The `1 x 1 x d` best end of rounds that start from `count` settings, half of them around the hints."""
 
         def judge(X: Tensor) -> Scores:
             return Scores.unlimited(acqf(X)[:, None])
 
         starts = self._tensor(region, np.vstack([hints, around(region, hints, count // 2), region.sample(count // 2)]))
         leaders = explore(region, judge, starts, judged(judge, starts[:, None]), QUICK)
-        return leaders[judged(judge, leaders).order()[:_POLISHED, 0]]
+        return leaders[judged(judge, leaders).order()[:1, 0]]
 
     def candidates(
         self,
@@ -176,9 +174,10 @@ class Search:
         closed_form, options, settled = guide.closed_form, options or {}, False
         if guide.rough and "ftol" not in options:
             X = self._tensor(region, starts)
-            ends = polished(region, acquisition_function, X, region.grid.levers, options.get("maxiter", QUICK.steps))
+            ends = polished(region, acquisition_function, X, region.grid.levers, options.get("maxiter", QUICK.calls))
             with torch.no_grad():
-                return self._tensor(region, as_array(ends)), acquisition_function(ends)
+                best = acquisition_function(ends).nan_to_num(-torch.inf).sort(descending=True, stable=True)
+            return self._tensor(region, as_array(ends[best.indices[: len(X)]])), best.values[: len(X)]
         if closed_form is not None and region.is_ball and region.max_active is None and "ftol" not in options:
             if guide.second_order and region.is_whole_ball:
                 starts, values, settled = descend(guide.second_order, starts, region.radius, _STEPS, _NEWTON_SETTLED)
