@@ -27,7 +27,7 @@ LAYERS = [
 ]
 LAYER = {name: layer for layer, names in enumerate(LAYERS) for name in names}
 # The recommender is chosen below the campaign, since an acquisition function that is used alone needs it too.
-TABLES = {"campaign.methods", "decision.problem"}
+TABLES = {"campaign.factory", "campaign.methods", "decision.problem"}
 
 
 @cache
@@ -88,6 +88,8 @@ def questions(tree):
 
 def test_only_the_tables_ask_which_model_or_space_they_have():
     upper = {name: tree for name, tree in modules().items() if layer_of(name) > LAYER["models"]}
+    # The benchmark's rivals are each written for one kind of space.
+    upper = {name: tree for name, tree in upper.items() if not name.startswith("benchmark.")}
     asking = {name: lines for name, tree in upper.items() if (lines := list(questions(tree)))}
     assert asking.keys() >= TABLES
     assert {name: lines for name, lines in asking.items() if name not in TABLES} == {}

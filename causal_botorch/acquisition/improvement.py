@@ -114,11 +114,17 @@ class Improvement(AcquisitionFunction, Guided):
         target = self._problem.target
         return torch.cat([target.utility(means)[..., None], target.violations(means)], -1)
 
+    def _errors(self, means: Tensor) -> Tensor:
+        """Turn `s x r x p` draws into `(1 + l) x r x s` errors of the outcomes, whose squares add up to a variance."""
+        outcomes = self._outcomes(means)
+        return (outcomes - outcomes.mean(0)).permute(2, 1, 0) / math.sqrt(len(means))
+
     @torch.no_grad()
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Count these `m x d` settings as submitted but not yet observed."""
         super().set_X_pending(X_pending)
         problem = self._problem
+        n_pending = 0 if X_pending is None else len(X_pending)
         if _JOINT and not self._repeats:
             X_pending = torch.cat([self._leaders[:_JOINT], *([] if X_pending is None else [X_pending])])
         if X_pending is None:
@@ -128,6 +134,7 @@ class Improvement(AcquisitionFunction, Guided):
             # Each place of a batch has new draws, since the earlier places have taken the gains of the old ones.
             with seeded(self._seed, len(X_pending)):
                 pending, self._draws = draws_beside(problem.beliefs, X_pending, _DRAWS)
+        self._awaited = self._errors(pending[:, pending.shape[1] - n_pending :])
         rivals = torch.cat([self._values(self._expected.expand(len(pending), -1, -1)), self._widened(pending)], 1)
         kept = (problem.target.violations(pending) + self._margin <= 0).all(-1)
         counts = torch.cat([self._is_sure.expand(len(pending), -1) & _PLUG_IN, kept], 1)
@@ -148,11 +155,15 @@ class Improvement(AcquisitionFunction, Guided):
         """The `r` logs of the share of its standard deviation that an experiment would take from an outcome.
 
         That share is `1 - sqrt(noise / (variance + noise))`, for the outcome of which the experiment teaches most.
+        Beside a pending setting, only the variance of the difference from it is left to learn.
 
         Args:
             means: `s x r x p` draws.
         """
-        ratio = (self._outcomes(means).var(0) / (self._noise_variance + _TINY)).amax(-1)
+        errors = self._errors(means)
+        differences = torch.cdist(errors, self._awaited)
+        variance = torch.cat([errors.square().sum(-1, keepdim=True), differences.square()], -1).amin(-1)
+        ratio = (variance.mT / (self._noise_variance + _TINY)).amax(-1)
         return (_LEAST_SHARE - torch.expm1(-ratio.log1p() / 2)).log()
 
     def search_guide(self, q: int) -> Guide:

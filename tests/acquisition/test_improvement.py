@@ -44,7 +44,11 @@ def test_it_is_botorchs_criterion_times_the_share_learned(monkeypatch, kind, pen
         expected = stock(torch.cat([pending.expand(3, 1, 1), new], 1)).exp() - stock(pending[None]).exp()
     # The variance of one sample is what `observation_noise` adds to the posterior's.
     noise = model.posterior(leader, observation_noise=True).variance - model.posterior(leader).variance
-    ratio = (model.posterior(new).variance[:, 0] / noise)[:, 1:].amax(-1)
+    variance = model.posterior(new).variance[:, 0]
+    if pending is not None:
+        pairs = model.posterior(torch.cat([pending.expand(3, 1, 1), new], 1)).rsample(torch.Size([4096]))
+        variance = variance.minimum(pairs.diff(dim=-2).var(0)[:, 0])
+    ratio = (variance / noise)[:, 1:].amax(-1)
     found = ours(model, wanted, X, pending, repeats=True)(new).exp()
     assert_close(found, expected * (1 - (1 + ratio).rsqrt()), rtol=0.25, atol=0)
 
