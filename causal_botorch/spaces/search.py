@@ -124,7 +124,7 @@ class Search:
         count = max(raw_samples if guide.closed_form else 8 * raw_samples, num_restarts)
         given = guide.hints if self.starts is None else np.concatenate([guide.hints, as_array(self.starts)])
         if guide.rough and rows == 1:
-            return self._explored(region, acq_function, region.allowed(given), count)
+            return self._explored(region, acq_function, region.allowed(given), count)[:num_restarts]
         S = region.sample(count + len(given), rows)
         # The optimum is most often on the surface, but need not be.
         inner = S[:count:4]
@@ -141,14 +141,15 @@ class Search:
         return self._tensor(region, S[np.argsort(-values, kind="stable")[:num_restarts]])
 
     def _explored(self, region: Region, acqf: AcquisitionFunction, hints: Array, count: int) -> Tensor:
-        """The `1 x 1 x d` best end of rounds that start from `count` settings, half of them around the hints."""
+        """Start rounds from `count` settings, half of them around the hints. Returns `k x 1 x d`, their ends first."""
 
         def judge(X: Tensor) -> Scores:
             return Scores.unlimited(acqf(X)[:, None])
 
         starts = self._tensor(region, np.vstack([hints, around(region, hints, count // 2), region.sample(count // 2)]))
-        leaders = explore(region, judge, starts, judged(judge, starts[:, None]), QUICK)
-        return leaders[judged(judge, leaders).order()[:1, 0]]
+        at_starts = judged(judge, starts[:, None])
+        leaders = explore(region, judge, starts, at_starts, QUICK)
+        return torch.cat([leaders, starts[at_starts.order()[len(leaders) :]]])
 
     def candidates(
         self,
@@ -173,11 +174,7 @@ class Search:
         guide = _guide(acquisition_function, *starts.shape[1:])
         closed_form, options, settled = guide.closed_form, options or {}, False
         if guide.rough and "ftol" not in options:
-            X = self._tensor(region, starts)
-            ends = polished(region, acquisition_function, X, region.grid.levers, options.get("maxiter", QUICK.calls))
-            with torch.no_grad():
-                best = acquisition_function(ends).nan_to_num(-torch.inf).sort(descending=True, stable=True)
-            return self._tensor(region, as_array(ends[best.indices[: len(X)]])), best.values[: len(X)]
+            return self._with_best_polished(region, acquisition_function, starts, options.get("maxiter", QUICK.calls))
         if closed_form is not None and region.is_ball and region.max_active is None and "ftol" not in options:
             if guide.second_order and region.is_whole_ball:
                 starts, values, settled = descend(guide.second_order, starts, region.radius, _STEPS, _NEWTON_SETTLED)
@@ -188,3 +185,16 @@ class Search:
             limits = {"tolerance": options.get("ftol", 1e-5), "maxiter": options.get("maxiter", 200)}
             starts, values = ascend(region, objective, starts, **limits)
         return self._tensor(region, starts), torch.from_numpy(guide.to_value(values)).to(self.like)
+
+    @torch.no_grad()
+    def _with_best_polished(
+        self, region: Region, acqf: AcquisitionFunction, starts: Array, calls: int
+    ) -> tuple[Tensor, Tensor]:
+        """The `r x q x d` starts and their `r` values, after a short polish of the best."""
+        X = self._tensor(region, starts).clone()
+        values = acqf(X).nan_to_num(-torch.inf)
+        best = int(values.argmax())
+        way = self._tensor(region, as_array(polished(region, acqf, X[best, None], region.grid.levers, calls)))
+        values[best], end = acqf(way).nan_to_num(-torch.inf).max(0)
+        X[best] = way[end]
+        return X, values
