@@ -12,7 +12,7 @@ from botorch.utils.safe_math import log_fatplus
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from ..decision.feasibility import deviation, keeps_limits, log_feasible
+from ..decision.feasibility import SURE, deviation, keeps_limits, log_feasible
 from ..decision.problem import DecisionProblem
 from ..models.base import draws_beside, pointwise_draws
 from ..seeding import normals, seeded, whole_below
@@ -22,6 +22,8 @@ from ..spaces.search import Guide, Guided
 _DRAWS = 128
 # The search starts around so many of the best tried settings.
 _LEADERS = 3
+# So many of them are drawn jointly with a candidate, as pending ones are. A repeat of those then gains nothing.
+_DRAWN_LEADERS = 1
 # The improvement is smoothed over this share of its standard deviation, so that it has a slope where no draw gains.
 _SMOOTHING = 0.02
 # The noise of an experiment is read from so many simulated samples, at the best tried setting.
@@ -30,20 +32,14 @@ _REPEATS = 64
 _DIRECTIONS = 8
 _LEAST_SHARE = 1e-12
 _TINY = 1e-100
-_INCUMBENT_CHANCE = 0.95
-_JOINT = 1
-_PLUG_IN = True
-_NOISE = 1.0
-_POWER = 1.0
-_OPTIMUM = 0
-_MARGIN = 0.0
 
 
 class Improvement(AcquisitionFunction, Guided):
     """The log of the expected improvement, counted in the draws that keep the limits.
 
-    The improvement is on the best expected utility of a tried setting that is sure to keep the limits, and on the
-    pending settings. Those are drawn once, and each candidate is drawn given them, so they add little to its cost.
+    The improvement is on the best expected utility of a tried setting that is sure to keep the limits. It is
+    also on the draws of the leading setting and of the pending ones. Those are drawn once, and each candidate is drawn
+    given them, so they add little to its cost.
 
     A gain that is far smaller than the noise could never be shown. So the value is multiplied by the factor of the
     augmented expected improvement (Huang et al., 2006).
@@ -73,22 +69,19 @@ class Improvement(AcquisitionFunction, Guided):
         super().__init__(model)
         self._problem = problem = DecisionProblem(model, target, space, scale, "This acquisition")
         self._optimism = optimism
-        self._repeats = repeats
+        self._drawn_leaders = 0 if repeats else _DRAWN_LEADERS
         self._seed = whole_below(2**31)
         # A setting outside the space cannot be chosen, so the nearest one inside is what there is to improve on.
         tried = problem.domain.project(X_baseline).unique(dim=0)
-        self._pointwise = pointwise_draws(problem.beliefs, _DRAWS)
         with torch.no_grad():
-            means = self._pointwise(tried)
+            means = pointwise_draws(problem.beliefs, _DRAWS)(tried)
             chances = keeps_limits(problem.target, means).to(means).mean(0)
             self._expected = means.mean(0)
-            self._is_sure = chances >= _INCUMBENT_CHANCE
+            self._is_sure = chances >= SURE
             self._prepare(means)
             self._leaders = tried[self._promise(chances).argsort(descending=True, stable=True)]
             repeats = problem.beliefs[0][1].repeats(self._leaders[0], _REPEATS)
-            self._noise_variance = _NOISE * self._outcomes(repeats).var(0) / n_samples
-            top = means[:, self._promise(chances).topk(min(3, len(tried))).indices]
-            self._margin = _MARGIN * deviation(problem.target.violations(top)).amin(0)
+            self._noise_variance = self._outcomes(repeats).var(0) / n_samples
         self.set_X_pending(X_pending)
 
     def _prepare(self, means: Tensor) -> None:
@@ -124,20 +117,18 @@ class Improvement(AcquisitionFunction, Guided):
         """Count these `m x d` settings as submitted but not yet observed."""
         super().set_X_pending(X_pending)
         problem = self._problem
-        n_pending = 0 if X_pending is None else len(X_pending)
-        if _JOINT and not self._repeats:
-            X_pending = torch.cat([self._leaders[:_JOINT], *([] if X_pending is None else [X_pending])])
-        if X_pending is None:
-            self._draws = self._pointwise
-            pending = self._draws(self._leaders[:1])[:, :0]
-        else:
+        leaders = self._leaders[: self._drawn_leaders]
+        anchors = leaders if X_pending is None else torch.cat([leaders, X_pending])
+        if len(anchors):
             # Each place of a batch has new draws, since the earlier places have taken the gains of the old ones.
-            with seeded(self._seed, len(X_pending)):
-                pending, self._draws = draws_beside(problem.beliefs, X_pending, _DRAWS)
-        self._awaited = self._errors(pending[:, pending.shape[1] - n_pending :])
-        rivals = torch.cat([self._values(self._expected.expand(len(pending), -1, -1)), self._widened(pending)], 1)
-        kept = (problem.target.violations(pending) + self._margin <= 0).all(-1)
-        counts = torch.cat([self._is_sure.expand(len(pending), -1) & _PLUG_IN, kept], 1)
+            with seeded(self._seed, len(anchors)):
+                drawn, self._draws = draws_beside(problem.beliefs, anchors, _DRAWS)
+        else:
+            self._draws = pointwise_draws(problem.beliefs, _DRAWS)
+            drawn = self._draws(self._leaders[:1])[:, :0]
+        self._pending_errors = self._errors(drawn[:, len(leaders) :])
+        rivals = torch.cat([self._values(self._expected.expand(len(drawn), -1, -1)), self._widened(drawn)], 1)
+        counts = torch.cat([self._is_sure.expand(len(drawn), -1), keeps_limits(problem.target, drawn)], 1)
         self._best = rivals.where(counts[..., None], self._least).amax(1, keepdim=True)
 
     @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
@@ -146,8 +137,8 @@ class Improvement(AcquisitionFunction, Guided):
         means = self._draws(X.reshape(-1, X.shape[-1]).to(self._best))
         gain = self._widened(means) - self._best
         smoothing = _SMOOTHING * deviation(-gain)
-        log_gain = _POWER * (log_fatplus(gain / smoothing) + smoothing.log())
-        log_gain = log_gain + log_feasible(self._problem.target.violations(means) + self._margin)[..., None]
+        log_gain = log_fatplus(gain / smoothing) + smoothing.log()
+        log_gain = log_gain + log_feasible(self._problem.target.violations(means))[..., None]
         log_mean = log_gain.logsumexp((0, -1)) - math.log(len(gain) * gain.shape[-1])
         return (log_mean + self._log_share_learned(means)).view(X.shape[:-2]).to(X)
 
@@ -161,19 +152,14 @@ class Improvement(AcquisitionFunction, Guided):
             means: `s x r x p` draws.
         """
         errors = self._errors(means)
-        differences = torch.cdist(errors, self._awaited)
+        differences = torch.cdist(errors, self._pending_errors)
         variance = torch.cat([errors.square().sum(-1, keepdim=True), differences.square()], -1).amin(-1)
         ratio = (variance.mT / (self._noise_variance + _TINY)).amax(-1)
         return (_LEAST_SHARE - torch.expm1(-ratio.log1p() / 2)).log()
 
     def search_guide(self, q: int) -> Guide:
         """What is left to gain is often close to the best so far."""
-        hints = self._leaders[:_LEADERS]
-        if _OPTIMUM:
-            if not hasattr(self, "_optimum"):
-                self._optimum = self._problem.solver.for_system(self._problem.beliefs[0][1].mean)
-            hints = torch.cat([self._optimum[None], hints[:-1]])
-        return Guide(hints.numpy(force=True), rough=True)
+        return Guide(self._leaders[:_LEADERS].numpy(force=True), rough=True)
 
 
 class HypervolumeImprovement(Improvement):

@@ -24,7 +24,6 @@ SHARE_FOR_EXPERIMENT = 0.6
 SHARE_FOR_RECOMMENDATION = 0.8
 # Under its share, an experiment's weight falls with this power of its chance.
 _STEEPNESS = 30.0
-_SUSPECTS = True
 
 
 def are_all_equal(observations: Sequence[Observation], target: Target) -> bool:
@@ -47,7 +46,7 @@ def suspect_results(belief: Belief, target: Target) -> tuple[list[Tensor], list[
     """
     settings, outliers = belief.outliers()
     is_suspect = ~outliers[:, target.involved].isnan().all(-1)
-    if not is_suspect.any() or not _SUSPECTS:
+    if not is_suspect.any():
         return [], []
 
     with torch.no_grad():

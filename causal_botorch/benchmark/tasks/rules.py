@@ -1,35 +1,51 @@
 """An ablation: the same task with our defaults, and with each of their rules switched off."""
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from importlib import import_module
 from typing import Any
 from unittest import mock
 
 from ..harness.suite import as_task
 from ..harness.task import Row, Streams, Task
 
-# By rule: the module that reads its constant, the constant, and the value at which the rule does nothing.
-RULES: dict[str, tuple[str, str, Any]] = {
-    "failure-barrier": ("campaign.outcomes", "_STEEPNESS", 0.0),
+# By rule: the path of its constant or function in the package, and the value with which the rule does nothing.
+DECIDING: dict[str, tuple[str, Any]] = {
+    "noise-factor": ("acquisition.improvement.Improvement._log_share_learned", lambda *_: 0.0),
+    "drawn-leader": ("acquisition.improvement._DRAWN_LEADERS", 0),
+    "caution": ("decision.draws.solver._CAUTION", 0.0),
+    "failure-barrier": ("campaign.outcomes._STEEPNESS", 0.0),
+    "suspect-results": ("campaign.plan.suspect_results", lambda *_: ([], [])),
+    "safe-optimism": ("acquisition.safety.OPTIMISM", 1.0),
+    "safe-margin": ("acquisition.safety._SHARE_OF_RISK", 1.0),
 }
-# The method "plain" has none of the rules of these packages, and keeps those of the model.
-_DECIDING = ("acquisition.", "decision.")
+MODELLING: dict[str, tuple[str, Any]] = {
+    "curves-by-default": ("campaign.factory.ModelFactory.learns_over_a_range", False),
+    "curves-from-means": ("campaign.surrogate._FALSE_ALARM", 0.0),
+    "curves-from-samples": ("campaign.samples._FALSE_ALARM", 0.0),
+    "curves-beside-misfits": ("campaign.surrogate._SEVERAL_MISFITS", math.inf),
+    "slight-curves-as-lines": ("campaign.samples._STRONG_CURVE", 0.0),
+    "least-scatter": ("models.curvature._LEAST_SCATTER", -1.0),
+    "logs-of-inputs": ("models.mechanisms.gp.inputs._LEAST_RATIO", math.inf),
+    "doubt-of-chance": ("models.network.stacking._BY_CHANCE", 0.0),
+}
+RULES = DECIDING | MODELLING
 
 
 @contextmanager
-def _switched_off(*rules: tuple[str, str, Any]) -> Iterator[None]:
+def _switched_off(*names: str) -> Iterator[None]:
     with ExitStack() as stack:
-        for module, constant, neutral in rules:
-            stack.enter_context(mock.patch.object(import_module(f"causal_botorch.{module}"), constant, neutral))
+        for name in names:
+            path, neutral = RULES[name]
+            stack.enter_context(mock.patch(f"causal_botorch.{path}", neutral))
         yield
 
 
 METHODS = {
     "auto": partial(_switched_off),
-    "plain": partial(_switched_off, *(rule for rule in RULES.values() if rule[0].startswith(_DECIDING))),
-    **{f"without-{name}": partial(_switched_off, rule) for name, rule in RULES.items()},
+    "plain": partial(_switched_off, *DECIDING),
+    **{f"without-{name}": partial(_switched_off, name) for name in RULES},
 }
 
 

@@ -22,7 +22,6 @@ _FEW_SAMPLES = 48
 # A setting's worth is its expected objective less this many standard deviations, so a measured one beats a guess that
 # is only slightly better.
 _CAUTION = 0.25
-_AIM = 0.95
 _TINY = 1e-200
 
 
@@ -63,7 +62,7 @@ class DrawSolver:
             value = -(utility.square().mean(0) + _TINY).log()
         else:
             value = utility.mean(0) - _CAUTION * (utility.var(0, correction=0) + _TINY).sqrt()
-        return Scores(value, excess_at(_AIM, self._violations(means, X)))
+        return Scores(value, excess_at(SURE, self._violations(means, X)))
 
     def _violations(self, means: Tensor, X: Tensor) -> Tensor:
         violations = self.target.violations(means)

@@ -1,5 +1,5 @@
 import pickle
-from importlib import import_module
+from pkgutil import resolve_name
 
 import numpy as np
 import pytest
@@ -11,26 +11,29 @@ from causal_botorch.benchmark.tasks.scenarios.scenario import Simulation
 from ..small import Scripted, chain
 
 
+def value_at(path):
+    return resolve_name(f"causal_botorch.{path}")
+
+
 @pytest.mark.parametrize("name", rules.RULES)
 def test_a_rule_is_on_until_it_is_switched_off_and_again_after_an_error(name):
-    path, constant, neutral = rules.RULES[name]
-    module = import_module(f"causal_botorch.{path}")
-    usual = getattr(module, constant)
+    path, neutral = rules.RULES[name]
+    usual = value_at(path)
     # This is how a worker gets it.
     without = pickle.loads(pickle.dumps(rules.METHODS[f"without-{name}"]))
     with pytest.raises(RuntimeError), without():
-        assert getattr(module, constant) == neutral != usual
+        assert value_at(path) == neutral != usual
         raise RuntimeError
-    assert getattr(module, constant) == usual
+    assert value_at(path) == usual
 
 
 @pytest.mark.parametrize("last_step_only", [False, True])
 def test_a_rule_that_is_switched_off_changes_the_result_of_its_own_replication_only(last_step_only):
-    name, (path, constant, neutral) = next(iter(rules.RULES.items()))
+    name, (path, neutral) = next(iter(rules.RULES.items()))
     scenario = chain()
 
     def needs_the_rule(problem, seed):
-        is_off = getattr(import_module(f"causal_botorch.{path}"), constant) == neutral
+        is_off = value_at(path) == neutral
         return Scripted(problem, seed, recommendations=[{} if is_off else scenario.optimum])
 
     task = Simulation(scenario)
