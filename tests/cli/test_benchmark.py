@@ -25,7 +25,7 @@ def command(capsys, tmp_path, monkeypatch):
 def test_a_run_writes_its_tables_and_figures_and_reports_failures(command, tmp_path):
     status, text = command("--methods", "auto,paper-civ,bandit,limit", *SMALL)
     folder = tmp_path / "benchmark-default"
-    assert status == 1 and "2 replications FAILED" in text and "The bandit needs a Pool" in text
+    assert status == 1 and "2 replications FAILED" in text and "This method needs a Pool" in text
     assert "relative distance after 2 experiments" in text and "8/8" in text
     assert f"{load(folder).summary()['mean'][0]:.3g} [" in text
     assert {path.stem for path in folder.glob("*.png")} == {"distance", "spread", "shift_error", "time"}
