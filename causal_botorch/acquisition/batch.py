@@ -78,7 +78,9 @@ class Batch:
             for _ in range(_TRIES):
                 if key_of(row := self.stand_ins(self.design.domain.draw())[0]) not in taken:
                     return row
-        raise NothingLeftError("The space has too few settings for so many distinct ones.")
+        raise NothingLeftError(
+            f"The pool or space allows at most {len(taken)} settings, too few for so many distinct ones."
+        )
 
     def _best(self, taken: set[bytes], pending: list[Tensor]) -> Tensor:
         if (row := self.design.next_setting(pending)) is not None:
