@@ -1,4 +1,4 @@
-"""What only a linear model can do. `decision.case` is the one place that tests for it.
+"""What only a linear model can do. Above `models/`, only `decision.problem` tests for it.
 
 As in `models.base`, `u` is each mechanism's posterior variance at a goal, per unit of its noise variance.
 """

@@ -25,12 +25,18 @@ _ROUNDS = ((-1.5, 0.0), (-2.0, -0.5), (-3.0, -1.0))
 _ALL_SIZES = (-3.5, -0.5)
 # A polish ends on a limit, and often just past it. So these shares of its way are tried too, backwards and forwards.
 _RETREATS = np.r_[0.0, np.logspace(-7, -0.3, 12), -np.logspace(-7, -0.3, 12)]
-# A polish within limits follows their slopes too, and settles sooner: after so many calls, or when it gains less than
-# this share of the spread of the values.
-_MOST_CALLS_WITHIN = 14
+# A polish within limits settles after so many calls, and so many more for each lever. It also stops when it gains less
+# than this share of the spread of the values.
+_CALLS_WITHIN = 6
+_CALLS_PER_LEVER = 3
 _TOLERANCE = 1e-5
-# One start of a polish may break the limits a little. A tenth of their spread weighs as much as the value's.
-_LENIENCE = 10.0
+# It measures moves in this share of each lever's range. Longer first steps lose their way far outside the limits.
+_FIRST_STEP = 0.25
+# In a merit, an excess weighs so many times as much as a value. Its kink is rounded over the inverse of the second.
+_PENALTY = 10.0
+_SHARPNESS = 300.0
+# Steps along the gradient have these lengths, in widths of the space. The longest reach the corner that it points to.
+_LENGTHS = np.logspace(-2, 2, 9)
 # A judge gets at most so many settings at a time, which bounds the memory.
 _AT_ONCE = 256
 
@@ -50,6 +56,11 @@ class Scores(NamedTuple):
     def unlimited(cls, value: Tensor) -> "Scores":
         """The scores of `r x f` values, where there are no limits."""
         return cls(value, value.new_zeros(*value.shape, 0))
+
+    def merit(self, units: "Scores") -> Tensor:
+        """The `r x f` values less a smooth penalty for their excess, each in its units."""
+        penalty = torch.nn.functional.softplus(self.excess / units.excess, beta=_SHARPNESS).sum(-1)
+        return self.value / units.value - _PENALTY * penalty
 
     def order(self) -> Tensor:
         """The `r x f` positions from the best down: the admissible settings by value, and then the others by excess."""
@@ -72,7 +83,7 @@ class Effort(NamedTuple):
 
 ROUGH = Effort(leaders=1, moves=24, calls=6)
 QUICK = Effort(leaders=4, moves=24, calls=8)
-THOROUGH = Effort(leaders=4, moves=32, calls=40)
+THOROUGH = Effort(leaders=4, moves=32, calls=60)
 
 
 def spread_of(values: Tensor) -> Tensor:
@@ -101,21 +112,27 @@ def maximize(domain: Domain, judge: Judge, starts: Tensor, effort: Effort, rough
         return _best(judge, finalists)
     leaders = explore(domain, rough or judge, starts, at_starts, effort)
     best = _best(judge, torch.cat([finalists, leaders]))
-    has_limits = at_starts.excess.shape[-1] > 0
-    if has_limits and len(best) > 1:
-        return best
     units = Scores(*map(spread_of, at_starts))
+
+    def merit(X: Tensor) -> Tensor:
+        return judge(X).merit(units).sum(-1)
+
+    steps = _along_gradient(domain, merit, best)
+    best = _best(judge, torch.cat([best[None], steps]))
     ends = best[None]
-    if has_limits:
+    # SLSQP takes one problem at a time, so many problems with limits climb their merit instead.
+    is_within = at_starts.excess.shape[-1] > 0 and len(best) == 1
+    if is_within:
         # Experiments gather just past a limit, and the best setting is then often close to one of them.
-        penalty = _LENIENCE * (at_starts.excess.relu() / units.excess).sum(-1)
-        ends = torch.stack([best, starts[(at_starts.value / units.value - penalty).nan_to_num(-torch.inf).argmax(0)]])
+        promising = starts[at_starts.merit(units).nan_to_num(-torch.inf).argmax(0)]
+        # SLSQP keeps the levers of its start, so with `max_active` it also starts from those that gain most.
+        ends = torch.stack([best, promising, *([steps[-1]] if domain.max_active else [])]).unique(dim=0)
     # Doses in steps are first taken as continuous, and then held where they were rounded to.
     for held in [domain.grid.chosen, domain.grid.levers][not domain.grid.levels :]:
-        if has_limits:
+        if is_within:
             found = torch.cat([_polished_within(domain, judge, end, held, units, effort.calls) for end in ends])
         else:
-            found = polished(domain, lambda X: judge(X).value.sum(-1), ends, held, effort.calls)
+            found = polished(domain, merit, ends, held, effort.calls)
         ends = _best(judge, torch.cat([best[None], found]))[None]
         best = ends[0]
     return best
@@ -187,6 +204,18 @@ def _moved(region: Region, S: Array, count: int, sizes: tuple[float, float], sam
     return region.allowed(moved)
 
 
+def _along_gradient(region: Region, value: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
+    """The `k x f x d` allowed settings nearest to steps of all lengths from `f x d` settings, up their gradient.
+
+    A long step changes many levers at once, and with `max_active` it swaps some for better ones.
+    """
+    S = X[None].numpy(force=True)
+    _, gradient = by_autograd(value, X)(S)
+    slopes = np.nan_to_num(gradient * region.unit * region.free, posinf=0, neginf=0)
+    direction = region.unit * slopes / np.abs(slopes).max(-1, keepdims=True).clip(1e-300)
+    return X.new_tensor(region.allowed(S + _LENGTHS[:, None, None] * direction))
+
+
 class _OutOfCallsError(Exception):
     """Stops an optimizer, whose line search could go on for long at a kink of a quantile or a barrier."""
 
@@ -241,11 +270,11 @@ def _polished_within(region: Region, judge: Judge, X: Tensor, held: list[int], u
     if not is_active.any():
         return X[None]
     unit = np.where(np.isin(np.arange(len(start)), region.log) & ~is_idle, start, region.unit)
-    trail = _Trail(evaluated, min(calls, _MOST_CALLS_WITHIN))
+    trail = _Trail(evaluated, min(calls, _CALLS_WITHIN + _CALLS_PER_LEVER * int(is_active.sum())))
     with suppress(_OutOfCallsError):
-        by_slsqp(region, trail, start[None], is_active[None], unit, _TOLERANCE, calls)
+        by_slsqp(region, trail, start[None], is_active[None], _FIRST_STEP * unit, _TOLERANCE, calls)
     end = trail.settings[
-        np.argmin([loss + _LENIENCE * np.clip(rest, 0, None).sum() for (loss, *rest), _ in trail.results])
+        np.argmin([loss + _PENALTY * np.clip(rest, 0, None).sum() for (loss, *rest), _ in trail.results])
     ]
     near = end + _RETREATS[:, None] * (start - end)
     return X.new_tensor(region.allowed(np.concatenate([near, *trail.settings, around(region, end, len(near))])))[

@@ -56,8 +56,8 @@ def public_members(cls: type) -> list[str]:
 
 
 def _page_of(value: Any) -> str:
-    room = value.__module__.split(".")[1]
-    return next(page for page, (_, rooms) in PAGES.items() if room in rooms)
+    package = value.__module__.split(".")[1]
+    return next(page for page, (_, packages) in PAGES.items() if package in packages)
 
 
 def _lines(title: str, objects: dict[str, Any]) -> Iterator[str]:

@@ -32,7 +32,7 @@ def reaction(lab):
     return lambda *more: lab.suggest("--mechanisms", "linear", "--constraint", MIXTURE, *more)
 
 
-def test_the_three_doors_give_one_recommendation(monkeypatch):
+def test_the_three_interfaces_give_one_recommendation(monkeypatch):
     monkeypatch.syspath_prepend(REACTION)
     # The command would also search for a next run, which is slow and has no bearing on the recommendation.
     monkeypatch.setattr(cb.Campaign, "suggest", lambda *_, **__: [])
@@ -40,7 +40,7 @@ def test_the_three_doors_give_one_recommendation(monkeypatch):
     command, python, ax = (runpy.run_path(str(REACTION / name))["main"](weeks=0, batch=6) for name in scripts)
     assert list(command) == [*INPUTS, "humidity"] and command["temperature"] % 5 == 0
     assert command["amine"] + command["base"] + command["water"] == pytest.approx(1)
-    # The true optimum, which is inside the space, so that the doors cannot agree just by ending in one corner.
+    # The true optimum, which is inside the space, so that the interfaces cannot agree just by ending in one corner.
     assert command["solvent"] == "MeCN" and 95 <= command["temperature"] <= 115 and 0.3 < command["amine"] < 0.6
     assert command == python and ax == pytest.approx(python, abs=1e-9)
 

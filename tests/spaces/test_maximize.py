@@ -48,3 +48,18 @@ def test_it_keeps_steps_and_equalities():
 def test_a_value_that_is_not_a_number_never_wins():
     found = best(cb.Box(0, 1), lambda X: Scores.unlimited(X.sum(-1) + 0 * (0.8 - X[..., 0]).sqrt()))
     assert 0.75 < found[0, 0] <= 0.8
+
+
+@pytest.mark.parametrize("limits", [0, 1])
+def test_with_few_active_levers_it_finds_the_strongest_of_many(limits):
+    levers = cb.DAGBLRModel(cb.LinearGaussianSystem.random(30, seed=0).graph).lever_table
+    domain = domain_of(cb.Box(-1, 1, max_active=3), levers)
+    slopes = torch.randn(30, dtype=torch.float64)
+    most = slopes.abs().topk(3).values.sum()
+
+    def judge(X):
+        return Scores(X @ slopes, (X @ slopes - 0.99 * most)[..., None][..., :limits])
+
+    with seeded(0):
+        found = maximize(domain, judge, domain.candidates(64), THOROUGH)
+    assert found.count_nonzero() <= 3 and found @ slopes > 0.985 * most

@@ -9,15 +9,17 @@ from torch import Tensor
 
 from ...models.base import POINTWISE_DRAWS, Belief, pointwise_draws
 from ...seeding import balanced_normals, normals, seeded
-from ...spaces.maximize import Scores
+from ...spaces.maximize import ROUGH, Scores
 from ...spaces.region import Array
 from ..estimate import Estimate, interval
 from ..feasibility import SURE, keeps_limits, probability_feasible
 from ..ranking import Ranking, probability_best
 from .solver import DrawSolver
 
-# The intervals of the best doses come from the optima of so many draws.
+# The intervals of the best doses come from the optima of so many draws. A polish that ended early would make them
+# too narrow, so it has so many calls.
 _OPTIMA = 32
+_CALLS_FOR_OPTIMA = 24
 # The joint draws of a pool's actions take about this many numbers, up to this count.
 _NUMBERS_IN_DRAWS = 4_000_000
 _MOST_POOL_DRAWS = 512
@@ -40,8 +42,11 @@ class Drawn(Estimate):
     def _optima(self) -> dict[Belief, Tensor]:
         """For each graph, the `k x d` best settings of some systems that are drawn from its posterior."""
         count = 2 * max(1, _OPTIMA // 2 // len(self.beliefs))
+        effort = ROUGH._replace(calls=_CALLS_FOR_OPTIMA)
         return {
-            belief: self.solver.for_normals(belief, balanced_normals(count, belief.draw_size), self.setting[None])
+            belief: self.solver.for_normals(
+                belief, balanced_normals(count, belief.draw_size), effort, self.setting[None]
+            )
             for _, belief in self.beliefs
         }
 

@@ -115,17 +115,17 @@ class DrawSolver:
         """The `d` best values of one system."""
         return self.search(partial(self.judge, lambda X: system(X)[None]), self.candidates, QUICK)[0]
 
-    def for_normals(self, belief: Belief, normals: Tensor, *further: Tensor) -> Tensor:
-        """The `f x d` rough optima of the systems that `f x draw_size` normals stand for, given any further starts."""
+    def for_normals(self, belief: Belief, normals: Tensor, effort: Effort, *further: Tensor) -> Tensor:
+        """The `f x d` optima of the systems that `f x draw_size` normals stand for, given any further starts."""
         systems, _ = belief.draw(normals.to(self.tried))
 
         def judge(X: Tensor) -> Scores:
             return self.scores(systems(X.transpose(0, 1)).transpose(0, 1)[None], X)
 
-        return self.search(judge, torch.cat([*further, self.starts(_FEW_SAMPLES)]), ROUGH)
+        return self.search(judge, torch.cat([*further, self.starts(_FEW_SAMPLES)]), effort)
 
     def optima(self, belief: Belief, draws: int) -> Tensor:
         """The `(1 + draws) x d` rough optima of the posterior mean and of so many draws."""
         normals = balanced_normals(draws, belief.draw_size)
         # Normals of zero stand for the posterior mean.
-        return self.for_normals(belief, torch.cat([0 * normals[:1], normals]))
+        return self.for_normals(belief, torch.cat([0 * normals[:1], normals]), ROUGH)
