@@ -12,14 +12,15 @@ from botorch.utils.safe_math import log_fatplus
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from ..decision.feasibility import SURE, deviation, keeps_limits, log_feasible
+from ..decision.feasibility import SURE, deviation, keeps_limits, log_feasible, probability_feasible
 from ..decision.problem import DecisionProblem
 from ..models.base import draws_beside, pointwise_draws
 from ..seeding import normals, seeded, whole_below
 from ..spaces.maximize import spread_of
 from ..spaces.search import Guide, Guided
 
-_DRAWS = 128
+# Twice as many draws take a fifth longer, and choose no better.
+_DRAWS = 64
 # The search starts around so many of the best tried settings.
 _LEADERS = 3
 # So many of them are drawn jointly with a candidate, as pending ones are. A repeat of those then gains nothing.
@@ -29,7 +30,7 @@ _SMOOTHING = 0.02
 # The noise of an experiment is read from so many simulated samples, at the best tried setting.
 _REPEATS = 64
 # Each draw measures the hypervolume along so many directions.
-_DIRECTIONS = 8
+_DIRECTIONS = 16
 _LEAST_SHARE = 1e-12
 _TINY = 1e-100
 
@@ -75,7 +76,7 @@ class Improvement(AcquisitionFunction, Guided):
         tried = problem.domain.project(X_baseline).unique(dim=0)
         with torch.no_grad():
             means = pointwise_draws(problem.beliefs, _DRAWS)(tried)
-            chances = keeps_limits(problem.target, means).to(means).mean(0)
+            chances = probability_feasible(problem.beliefs, problem.target, tried)
             self._expected = means.mean(0)
             self._is_sure = chances >= SURE
             self._prepare(means)
