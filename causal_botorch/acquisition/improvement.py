@@ -48,7 +48,6 @@ class Improvement(AcquisitionFunction, Guided):
     Args:
         model, target, space, scale, X_pending, n_samples: As in `CIV`.
         X_baseline: The `k x d` settings that have results, at least one.
-        optimism: The factor by which the spread of the objective's draws is widened. Above 1, it explores more.
         repeats: Whether the best tried setting may be run again, as it must be where there is nothing near it.
     """
 
@@ -64,12 +63,10 @@ class Improvement(AcquisitionFunction, Guided):
         X_pending: Tensor | None,
         X_baseline: Tensor,
         n_samples: int = 1,
-        optimism: float = 1.0,
         repeats: bool = False,
     ) -> None:
         super().__init__(model)
         self._problem = problem = DecisionProblem(model, target, space, scale, "This acquisition")
-        self._optimism = optimism
         self._drawn_leaders = 0 if repeats else _DRAWN_LEADERS
         self._seed = whole_below(2**31)
         # A setting outside the space cannot be chosen, so the nearest one inside is what there is to improve on.
@@ -93,10 +90,6 @@ class Improvement(AcquisitionFunction, Guided):
     def _values(self, means: Tensor) -> Tensor:
         """Turn `s x r x p` draws into `s x r x v` values, on each of which an improvement counts."""
         return self._problem.target.utility(means)[..., None]
-
-    def _widened(self, means: Tensor) -> Tensor:
-        """Those values, with the spread of their draws widened by the optimism."""
-        return self._values(means.mean(0).lerp(means, self._optimism))
 
     def _promise(self, chances: Tensor) -> Tensor:
         """Rate the `k` tried settings as places to start from, given their chances of keeping the limits."""
@@ -128,7 +121,7 @@ class Improvement(AcquisitionFunction, Guided):
             self._draws = pointwise_draws(problem.beliefs, _DRAWS)
             drawn = self._draws(self._leaders[:1])[:, :0]
         self._pending_errors = self._errors(drawn[:, len(leaders) :])
-        rivals = torch.cat([self._values(self._expected.expand(len(drawn), -1, -1)), self._widened(drawn)], 1)
+        rivals = self._values(torch.cat([self._expected.expand(len(drawn), -1, -1), drawn], 1))
         counts = torch.cat([self._is_sure.expand(len(drawn), -1), keeps_limits(problem.target, drawn)], 1)
         self._best = rivals.where(counts[..., None], self._least).amax(1, keepdim=True)
 
@@ -136,7 +129,7 @@ class Improvement(AcquisitionFunction, Guided):
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x 1 x d` settings. Returns `batch` values."""
         means = self._draws(X.reshape(-1, X.shape[-1]).to(self._best))
-        gain = self._widened(means) - self._best
+        gain = self._values(means) - self._best
         smoothing = _SMOOTHING * deviation(-gain)
         log_gain = log_fatplus(gain / smoothing) + smoothing.log()
         log_gain = log_gain + log_feasible(self._problem.target.violations(means))[..., None]

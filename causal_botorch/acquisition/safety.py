@@ -17,9 +17,6 @@ from ..spaces.base import Domain
 # A search presses against the edge of the region, and finds where the model's error flatters it. So it aims at this
 # share of the risk that is allowed.
 _SHARE_OF_RISK = 0.5
-# What is safe is close to what was run, where little is left to gain. Plain expected improvement would creep along the
-# limit, so the spread of its gains is widened by this factor.
-OPTIMISM = 3.0
 # A model of a few safe runs can be sure of what it has never seen. So a new setting is also within this distance of a
 # run that kept the limits, where the whole range of a lever is 1. One step or another option counts at most the second.
 _REACH = 0.35

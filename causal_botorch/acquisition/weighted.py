@@ -18,16 +18,20 @@ class Weighted(AcquisitionFunction, Guided):
         inner: The other function. If it is not on a log scale, its gain is measured from its least value at `samples`.
         log_weight: Maps `batch x q x d` settings to the `batch x q` logs of their weights.
         samples: `k x d` allowed settings.
+        rough: Whether to ask for the one search even where the other function would not.
     """
 
     X_pending: Any
 
-    def __init__(self, inner: AcquisitionFunction, log_weight: Callable[[Tensor], Tensor], samples: Tensor) -> None:
+    def __init__(
+        self, inner: AcquisitionFunction, log_weight: Callable[[Tensor], Tensor], samples: Tensor, rough: bool
+    ) -> None:
         super().__init__(inner.model)
         self.inner = inner
         self._log = getattr(inner, "_log", False)
         self._log_weight = log_weight
         self._samples = samples
+        self._rough = rough
         self.set_X_pending(getattr(inner, "X_pending", None))
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
@@ -48,7 +52,7 @@ class Weighted(AcquisitionFunction, Guided):
 
     def search_guide(self, q: int) -> Guide:
         if not isinstance(self.inner, Guided):
-            return Guide(np.empty((0, self._samples.shape[-1])))
+            return Guide(np.empty((0, self._samples.shape[-1])), rough=self._rough)
         # The inner function's closed form knows nothing of the weight.
         guide = self.inner.search_guide(q)
-        return Guide(guide.hints, rough=guide.rough)
+        return Guide(guide.hints, rough=guide.rough or self._rough)

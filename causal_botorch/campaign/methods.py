@@ -13,7 +13,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from ..acquisition import safety, table
+from ..acquisition import table
 from ..acquisition.best_action import BestAction
 from ..acquisition.improvement import HypervolumeImprovement, Improvement
 from ..acquisition.initial_design import InitialDesign, PoolDesign, RegionDesign
@@ -82,7 +82,7 @@ def method_for(
         factory = BestAction if is_pool else factory
     elif name in ("auto", "ei") and not target.is_plain:
         kind = HypervolumeImprovement if problem.pareto else Improvement
-        factory = partial(kind, optimism=1.0 if problem.safety is None else safety.OPTIMISM, repeats=is_pool)
+        factory = partial(kind, repeats=is_pool)
         n_samples = usual_samples()
     elif name == "ucb" and not target.is_plain:
         factory = GuidedUpperBound

@@ -299,7 +299,9 @@ class Plan:
             common = {"space": space, "n_samples": method.n_samples, "X_pending": X_pending}
             acqf = table.build(method.factory, self.model, self.target, self._baseline, **common)
             for log_weight in log_weights:
-                acqf = Weighted(acqf, log_weight, domain_of(space, levers).candidates(_SAMPLES_FOR_WEIGHTS))
+                samples = domain_of(space, levers).candidates(_SAMPLES_FOR_WEIGHTS)
+                # The edge of the safe region has kinks, at which a search by the gradient alone takes very long.
+                acqf = Weighted(acqf, log_weight, samples, rough=self.problem.safety is not None)
             return acqf
 
         to_confirm, _ = self._suspects

@@ -17,7 +17,6 @@ DECIDING: dict[str, tuple[str, Any]] = {
     "caution": ("decision.draws.solver._CAUTION", 0.0),
     "failure-barrier": ("campaign.outcomes._STEEPNESS", 0.0),
     "suspect-results": ("campaign.plan.suspect_results", lambda *_: ([], [])),
-    "safe-optimism": ("acquisition.safety.OPTIMISM", 1.0),
     "safe-margin": ("acquisition.safety._SHARE_OF_RISK", 1.0),
 }
 MODELLING: dict[str, tuple[str, Any]] = {
