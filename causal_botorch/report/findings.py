@@ -27,6 +27,7 @@ from ..models.base import predicted
 from ..models.by_setting import distinct
 from ..spaces.continuous import Box
 from ..spaces.roles import unrestricted
+from .numbering import Numbering
 
 # How often the recommendation is made again for the picture of progress, where that takes no fit and no search.
 _REPLAYS = 8
@@ -150,6 +151,7 @@ class Findings:
         campaign: It is unchanged.
         context: The values of some contexts. Everything is on average over the others.
         baseline: The setting to compare with. By default the control, or else the middle of the space.
+        numbering: Where the runs are in the user's table.
 
     Attributes:
         plan: The campaign's, with the models and the decisions that it has worked out already.
@@ -167,7 +169,12 @@ class Findings:
     """
 
     def __init__(
-        self, campaign: Campaign, *, context: Mapping[Any, Any] | None = None, baseline: Mapping[Any, Any] | None = None
+        self,
+        campaign: Campaign,
+        *,
+        context: Mapping[Any, Any] | None = None,
+        baseline: Mapping[Any, Any] | None = None,
+        numbering: Numbering | None = None,
     ) -> None:
         if not isinstance(campaign, Campaign):
             raise InputError(f"campaign must be a Campaign, got {type(campaign).__name__}.")
@@ -176,6 +183,7 @@ class Findings:
         self.plan = plan_of(campaign)
         indexed = self.plan.indexed
         self.records = list(self.plan.observations)
+        self.numbering = numbering
         self.levers, target = indexed.levers, indexed.target
         self.contexts = self.plan.contexts(context)
         self.context = dict(context or {})

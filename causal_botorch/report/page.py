@@ -64,10 +64,11 @@ def render(
     notes: Sequence[str] = (),
     cautions: Sequence[str] | None = None,
     beside: str = "",
+    next_step: str = "",
 ) -> str:
     """The page. `notes` say what was read, and `cautions` are the warnings, by default the model check's.
 
-    `beside` says what is to be run beside the suggestions.
+    `beside` says what is to be run beside the suggestions, and `next_step` which sheet to fill in.
     """
     drawers: dict[str, Callable[[Findings], Figure]] = {"actions": charts.actions, "means": charts.means}
     if found.has_edges:
@@ -109,6 +110,7 @@ def render(
         pictures={name: _picture(draw, found) for name, draw in drawers.items()},
         notes=notes,
         beside=beside,
+        next_step=next_step,
         loops=words.loops(found),
         repairs=words.repairs(found),
         scores=words.scores(found),
