@@ -21,6 +21,8 @@ from ..spaces.region import Region
 _MOST_POINTS = 8
 # Within linear constraints, each setting is the one of so many uniform points that is farthest from the earlier ones.
 _INTERIOR_POINTS = 64
+# Within nonlinear constraints, the design is taken from so many Sobol points.
+_CONSTRAINED_POINTS = 1024
 
 
 @dataclass(frozen=True)
@@ -76,9 +78,12 @@ class InitialDesign(ABC):
 
     def _shares(self, planned: Tensor) -> np.ndarray:
         """Sobol points in the unit cube from this place on. They go by position, since a lab rounds its settings."""
-        count, d = planned.shape
-        engine = SobolEngine(d, scramble=True, seed=self.seed % 2**63)
-        return engine.draw(2 * count + _MOST_POINTS, dtype=torch.float64)[max(0, count - 1) :].numpy()
+        count = len(planned)
+        return self._sequence(2 * count + _MOST_POINTS)[max(0, count - 1) :]
+
+    def _sequence(self, length: int) -> np.ndarray:
+        engine = SobolEngine(len(self.levers), scramble=True, seed=self.seed % 2**63)
+        return engine.draw(length, dtype=torch.float64).numpy()
 
     def in_place_of_control(self, pending: list[Tensor]) -> Tensor:
         """What to run where a model asks for the control: that, unless it is a repeat and some lever is unknown."""
@@ -110,13 +115,23 @@ class RegionDesign(InitialDesign):
         # A choice is one parameter. Its untried options are left to the model, which is unsure of them.
         varies = region.free.copy()
         varies[region.grid.chosen] = False
-        if not self._is_long_enough(planned, int(varies.sum()) + len(region.grid.choices)):
+        parameters = int(varies.sum()) + len(region.grid.choices) - len(region.switches)
+        if not self._is_long_enough(planned, parameters):
             return self._spread_point(region, planned)
-        is_constant = (planned == planned[0]).all(0).numpy() & varies
+        is_constant = (planned == planned[0]).all(0).numpy() & varies & ~region.grid.is_idle(planned[0].numpy())
         # Constraints can hold a lever that its bounds leave free, so the wait for one has an end.
         if is_constant[unknown].any() and len(planned) <= _MOST_POINTS + 2 * len(varies):
             return self._spread_point(region, planned)
         return None
+
+    def _sequence(self, length: int) -> np.ndarray:
+        """Points that keep the nonlinear constraints come first, since the others would all end on the edge."""
+        region = self.domain
+        if not region.nonlinear:
+            return super()._sequence(length)
+        shares = super()._sequence(max(length, _CONSTRAINED_POINTS))
+        is_outside = (region.excess(region.grid.snap(region.at(shares))) > 0).any(-1)
+        return shares[np.argsort(is_outside, kind="stable")[:length]]
 
     def _first_point(self, region: Region) -> Tensor:
         if region.contains(self._control.numpy()) and not self.levers.has_inputs:

@@ -56,9 +56,9 @@ class SafeRuns:
     def distance(self, X: Tensor) -> Tensor:
         """The `r` distances from `r x d` settings to the nearest run, in reaches."""
         gaps = (self._scaled(X)[:, None] - self._scaled(self.settings)) / self._units
-        for dose, switch in self.domain.grid.switches.items():
-            # A lever that is left alone has no dose to be near to.
-            gaps[..., dose] = gaps[..., dose] * (X[:, None, switch] * self.settings[:, switch]).detach()
+        if conditions := self.domain.grid.conditions:
+            # A lever that does not apply has no dose to be near to.
+            gaps = gaps.masked_fill(conditions.is_idle(X)[:, None] | conditions.is_idle(self.settings), 0.0)
         return (gaps.square().sum(-1).amin(-1) + 1e-30).sqrt() / _REACH
 
 

@@ -27,7 +27,10 @@ def own_constraints(
         return []
     parameters = {j: name for name, j in doses.items() if j not in translation.levers.context_columns}
     found = []
-    for constraint in map(parse_constraint, space.constraints):
+    for text in space.constraints:
+        constraint = parse_constraint(text, translation.levers.names)
+        if constraint.coefficients is None:
+            continue
         rows, floors = constraint.rows(translation.levers.names)
         weights = {j: -weight for j, weight in enumerate(rows[0].tolist()) if weight}
         if weights.keys() <= parameters.keys():

@@ -37,7 +37,7 @@ def _has_no_control(plan: Plan) -> bool:
     if ((lower > 0) | (upper < 0)).any():
         return True
     zero = torch.zeros_like(domain.bounds[:1])
-    nearest = domain.project(zero) if len(domain.rows) else domain.grid.snap(zero.numpy())
+    nearest = domain.project(zero) if len(domain.rows) or domain.nonlinear else domain.grid.snap(zero.numpy())
     return bool(levers.required_choices or nearest[0, columns].any())
 
 
@@ -54,13 +54,10 @@ def _middle(plan: Plan) -> Setting:
     middle[log] = (lower[log] * upper[log]).sqrt()
     switches = list(levers.switches.values())
     middle[switches] = lower[switches]
-    for group in map(list, domain.grid.choices):
-        runs = sum((seen.setting[group] for seen in plan.observations), torch.zeros_like(middle[group]))
-        middle[group] = torch.eye(len(group)).to(middle)[runs.argmax()]
-    if len(domain.rows):
+    for name, choice in levers.choices.items():
+        run = [levers.setting(seen.setting).get(name) for seen in plan.observations]
+        middle[list(choice.levers)] = middle.new_tensor(choice.doses(max(choice.values, key=run.count)))
+    if len(domain.rows) or domain.nonlinear or domain.grid.conditions:
         middle = domain.project(middle[None])[0]
     setting = levers.setting(middle)
-    for name, choice in levers.choices.items():
-        run = [choice.value(seen.setting.tolist()) for seen in plan.observations]
-        setting[name] = max(choice.values, key=run.count)
     return {name: value for name, value in setting.items() if name not in levers.contexts}

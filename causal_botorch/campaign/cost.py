@@ -43,10 +43,10 @@ class Cost:
             names = Names("lever", [name for name in levers.inputs if name not in levers.contexts])
             costs = self._by_lever = names.vector("cost", given, default=1.0)
             self._columns = [levers.inputs[name] for name in names]
-            # The first of two options that share one lever is 0, and is in use all the same.
-            self._is_always_used = [
-                name in levers.choices and len(levers.inputs[name]) < len(levers.choices[name].values) for name in names
-            ]
+            # A hold at 0 is in use all the same, and so is the first of two options that share one lever.
+            ranks = [one.levers[0] for one in levers.choices.values() if len(one.levers) < len(one.values)]
+            self._counts_at_zero = torch.zeros(len(levers), dtype=torch.bool)
+            self._counts_at_zero[[*levers.switches, *ranks]] = True
             self.spec = dict(zip(names, costs.tolist(), strict=True))
         else:
             raise InputError(f"cost must be a {{lever: cost}} dict or a Formula, got {given!r}.")
@@ -61,11 +61,8 @@ class Cost:
 
     def _uses(self, X: Tensor) -> Tensor:
         """For `... x d` settings, 1 for each lever that is in use, and 0 for the others."""
-        switches = self._levers.switches
-        marks = [
-            X[..., [switches.get(j, j) for j in columns]].any(-1) | is_always_used
-            for columns, is_always_used in zip(self._columns, self._is_always_used, strict=True)
-        ]
+        is_used = ((X != 0) | self._counts_at_zero.to(X.device)) & ~self._levers.conditions.is_idle(X)
+        marks = [is_used[..., columns].any(-1) for columns in self._columns]
         return torch.stack(marks, -1).to(X)
 
     def log_weight(self, X: Tensor) -> Tensor:

@@ -121,7 +121,7 @@ class ModelFactory:
         """A linear model with no data, on any graph of the problem's variables."""
         options = {name: getattr(self.problem, name) for name in ("noise_variance", "intercept")}
         levers = self.indexed.levers
-        options["levers"] = levers if levers.choices or levers.contexts else self.problem.levers and levers.spec
+        options["levers"] = levers if levers.has_roles else self.problem.levers and levers.spec
         if isinstance(graph, UnknownGraph):
             return DAGMixtureModel(graph, prior=self.prior, learn_effects=learn_effects, seed=self.seed, **options)
         return DAGBLRModel(graph, prior=self.prior, learn_effects=learn_effects, **options)

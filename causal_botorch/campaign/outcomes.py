@@ -100,7 +100,9 @@ class Failures:
         failed = [*self._without_result, *self._broken]
         bounds = self._problem.bounds_with([*succeeded, *failed])
         settings = torch.stack([*succeeded, *failed])
-        return Success(settings[: len(succeeded)], settings[len(succeeded) :], bounds, self._problem.domain)
+        return Success(
+            settings[: len(succeeded)], settings[len(succeeded) :], bounds, self._problem.levers, self._problem.domain
+        )
 
     def chance(self, X: Tensor) -> Tensor:
         """The `... x q` chances of a result at `... x q x d` settings. They are 1 while nothing has failed."""

@@ -214,9 +214,7 @@ class Recommendation:
         }
         levers = self._problem.levers
         table = pd.DataFrame({"dose": dose, **columns}, index=index_of(levers.names))
-        for lever, switch in levers.switches.items():
-            if not dose[switch]:
-                table.iloc[lever, :3] = math.nan
+        table.iloc[levers.conditions.is_idle(self._row).numpy(force=True), :3] = math.nan
         hidden = [*levers.context_columns, *levers.switches.values()]
         return table.iloc[np.delete(np.arange(len(levers)), hidden)] if hidden else table
 
@@ -237,8 +235,8 @@ class Recommendation:
 
     def __repr__(self) -> str:
         levers = self._problem.levers
-        holds = {levers.names[j] for j in levers.switches}
-        applied = [item for item in self.setting.items() if item[1] or isinstance(item[1], str) or item[0] in holds]
+        optional = {levers.names[j] for j in levers.conditions.columns}
+        applied = [item for item in self.setting.items() if item[1] or isinstance(item[1], str) or item[0] in optional]
         applied.sort(key=lambda item: -math.inf if isinstance(item[1], str) else -abs(item[1]))
         shown = [
             f"{name!r}: {value!r}" if isinstance(value, str) else f"{name!r}: {value:.3g}"

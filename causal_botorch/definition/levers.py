@@ -15,7 +15,11 @@ from .. import validation
 from ..errors import InputError
 from ..validation import Names
 from .choices import Choice, option_levers
+from .conditions import Condition, Conditions
 from .graph import Dag, dag_for_model
+
+# Two numbers that differ by less than this share are the same, also after float32.
+_SAME_VALUE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -75,18 +79,20 @@ class Levers:
     """The `d` levers of a system of `p` variables, stored sparsely.
 
     A lever that holds a variable at its dose has two of the `d` columns. Its own has the dose, and one after those of
-    all levers has its switch, which is 1 or 0. Where the switch is 0 the dose is idle, and is written as 0.
+    all levers has its switch, which is 1 or 0. The switch is the dose's condition.
 
     Attributes:
         names: The levers' names, in the order of the columns of `X`.
         shifts: The lever, the variable and the shift per unit dose of each nominal effect.
         clamps: The column that turns each clamp on, its variable, and its value, which is NaN for the lever's dose.
         switches: By the column of each lever that holds at its dose, the column of its switch.
+        conditions: Where each column applies, and where it is idle.
         sites: The lever and the variable of each effect whose place is known, but not its size.
         unlabelled: The levers with no shift and no clamp, whose effects have to be learned.
         inputs: By the name that a user knows, the positions of each lever. Only a choice has several.
         choices: Those that are a choice among options.
         contexts: Those that are given and not chosen, with their positions.
+        has_roles: Whether they have choices, contexts or conditions of which `spec` says nothing.
         graph_order: The levers' positions, in the order that they have in the graph if they are nodes of it.
         barred: The `(lever, variable)` positions that a lever does not enter, although it names no variable.
         is_default: Whether lever `i` shifts variable `i` alone, by its dose, for every `i`.
@@ -104,11 +110,13 @@ class Levers:
         declared = Names("lever", levers)
         holding = [j for j, effects in enumerate(levers.values()) if holds_at_dose(effects)]
         self.switches = {j: len(declared) + place for place, j in enumerate(holding)}
+        self.conditions = Conditions.of(Condition((j,), (switch,), ((1.0,),)) for j, switch in self.switches.items())
         self.names = _with_switches(declared, holding)
         self.graph_order = list(range(len(self.names)))
         self.inputs = {name: [j] for j, name in enumerate(declared)}
         self.choices: dict[Hashable, Choice] = {}
         self.contexts: dict[Hashable, list[int]] = {}
+        self.has_roles = False
         self.barred: list[tuple[int, int]] = []
         self.spec: dict[Hashable, Any] = {}
         shifts, clamps, sites = [], [], []
@@ -166,6 +174,7 @@ class Levers:
         if len(spec) < sum(map(len, inputs.values())):
             raise InputError("A lever is named like the option of a choice, as name=option. Rename it.")
         result = Levers(self.variables, spec)
+        result.has_roles = True
         result.inputs = inputs
         result.graph_order = [column for j in self.graph_order[: len(inputs)] for column in inputs[self.names[j]]]
         result.graph_order += result.switches.values()
@@ -173,6 +182,33 @@ class Levers:
             result.choices[self.names[j]] = Choice(self.names[j], values, tuple(inputs[self.names[j]]), in_pool)
         result.contexts = {name: inputs[name] for name in contexts}
         return result
+
+    def conditions_with(self, when: Mapping[Any, Mapping[Any, Sequence[Any]]]) -> Conditions:
+        """The levers' own conditions, and those of a checked `{input: {parent: values}}`."""
+        inputs = Names("input", self.inputs)
+        found = list(self.conditions.each)
+        for name, parents in when.items():
+            name = inputs[inputs.index(name, "when")]
+            if name in self.contexts:
+                raise InputError(f"when names the context {name!r}, which is given, and so always applies.")
+            # A hold applies by its switch, and its dose follows that.
+            columns = tuple(self.switches.get(j, j) for j in self.inputs[name])
+            found += [self._condition(columns, parent, values, name) for parent, values in parents.items()]
+        return Conditions.of(found)
+
+    def _condition(self, columns: tuple[int, ...], parent: Any, values: Sequence[Any], name: Any) -> Condition:
+        what = f"The condition of {name!r}"
+        known = Names("input", [*self.inputs, *(self.names[j] for j in self.switches.values())])
+        parent = known[known.index(parent, what)]
+        if (choice := self.choices.get(parent)) is not None:
+            return Condition(columns, choice.levers, tuple(tuple(choice.doses(value)) for value in values))
+        numbers = [
+            validation.number(f"{what}'s value of {parent!r}", value + 0 if isinstance(value, bool) else value)
+            for value in values
+        ]
+        # The space has the steps of a number, so here only rounding errors count as the same value.
+        step = _SAME_VALUE * (max(map(abs, numbers)) or _SAME_VALUE)
+        return Condition(columns, (self.names.index(parent, what),), tuple((number,) for number in numbers), step)
 
     @property
     def labels(self) -> list[Any]:
@@ -197,7 +233,7 @@ class Levers:
 
     def as_numbers(self, setting: Any) -> Any:
         """A mapping with the values of each choice's levers, and of each switch. Anything else is left as it is."""
-        if self.switches and hasattr(setting, "items"):
+        if self.conditions and hasattr(setting, "items"):
             setting = self._switched(setting)
         if not (self.choices and hasattr(setting, "items")):
             return setting
@@ -212,25 +248,18 @@ class Levers:
         return result
 
     def _switched(self, setting: Any) -> dict[Any, Any]:
-        """Turn on the switch of each lever that has a dose, unless the setting has that switch itself."""
-        given = {}
-        switched = {}
-        for name, value in setting.items():
-            column = self.names.find(name)
-            if column not in self.switches:
-                given[name] = value
-            elif pd.isna(value) is not True:
-                given[name] = value
-                switched[self.names[self.switches[column]]] = 1.0
-        return switched | given
+        """Leave out the empty values of inputs that can be idle. A dose turns on its switch, unless that is given."""
+        optional = Names("input", [name for name, own in self.inputs.items() if own[0] in self.conditions.columns])
+        given = {
+            name: value for name, value in setting.items() if optional.find(name) is None or pd.isna(value) is not True
+        }
+        doses = [j for j in map(self.names.find, given) if j in self.switches]
+        return {self.names[self.switches[j]]: 1.0 for j in doses} | given
 
-    def without_idle(self, X: Tensor) -> Tensor:
-        """The same `... x d` settings, with 0 for the dose of each lever whose switch is off."""
-        if not self.switches:
-            return X
-        is_idle = torch.zeros_like(X, dtype=torch.bool)
-        is_idle[..., list(self.switches)] = X[..., list(self.switches.values())] == 0
-        return X.masked_fill(is_idle, 0.0)
+    def idle_inputs(self, row: Tensor) -> list[Hashable]:
+        """The inputs that do not apply in a setting of `d` values."""
+        is_idle = self.conditions.is_idle(row).tolist()
+        return [name for name, columns in self.inputs.items() if is_idle[columns[0]]]
 
     @cached_property
     def acts_on(self) -> Tensor:
@@ -312,7 +341,7 @@ class Levers:
             raise InputError(f"{what} must have shape n x {len(self)}, one column per lever, got {tuple(X.shape)}.")
         if (clamp := self.clamp(X)) is not None:
             self._check_clamps(what, X.reshape(-1, len(self)), clamp[1].reshape(-1, len(self.variables)))
-        return self.without_idle(X)
+        return self.conditions.without_idle(X)
 
     def _check_clamps(self, what: str, X: Tensor, held: Tensor) -> None:
         lever, variable, _ = (column.to(X.device) for column in self.clamps)
@@ -335,7 +364,7 @@ class Levers:
         if not hasattr(setting, "items") or hasattr(setting, "columns"):
             raise InputError(f"{what} must be a {{lever: dose}} dict, got {type(setting).__name__}.")
         row = self.names.vector(what, self.as_numbers(setting), default=0.0)
-        return self.check(what, row[None])[0] if self.has_clamps else row
+        return self.check(what, row[None])[0] if self.has_clamps or self.conditions else row
 
     def rows(self, settings: Iterable[Mapping[Any, float]], what: str) -> list[Tensor]:
         """The `row` of each of a list of settings."""
@@ -346,18 +375,18 @@ class Levers:
     def setting(self, row: Tensor, *, sparse: bool = False) -> Setting:
         """Turn a tensor of shape `d` into a `{lever: dose}` dict, without the zeros if `sparse`.
 
-        A lever that holds at its dose is there exactly if its switch is on.
+        An input that does not apply is left out. One that has a condition and meets it is there, also at 0.
         """
         doses = (row + 0.0).tolist()
-        if not (self.choices or self.contexts or self.switches):
+        if not (self.choices or self.contexts or self.conditions):
             return {name: dose for name, dose in zip(self.names, doses, strict=True) if dose or not sparse}
+        idle = self.idle_inputs(row)
         result = {}
         for name, columns in self.inputs.items():
-            if columns[0] in self.switches:
-                if doses[self.switches[columns[0]]]:
-                    result[name] = doses[columns[0]]
-            elif name not in self.choices:
-                if doses[columns[0]] or not sparse or name in self.contexts:
+            if name in idle:
+                continue
+            if name not in self.choices:
+                if doses[columns[0]] or not sparse or name in self.contexts or columns[0] in self.conditions.columns:
                     result[name] = doses[columns[0]]
             elif len(columns) < len(self.choices[name].values) or any(doses[j] for j in columns):
                 result[name] = self.choices[name].value(doses)

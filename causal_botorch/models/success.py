@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..definition.levers import Levers
 from ..spaces.base import Domain
 from .by_setting import distinct
 from .mechanisms.gp.bernoulli import pass_or_fail_posterior
@@ -20,6 +21,7 @@ class Success:
         succeeded: The `n x d` settings of those that did.
         failed: The `k x d` settings of those that did not.
         bounds: The `2 x d` least and largest settings of interest.
+        levers: The `d` levers.
         domain: The allowed settings, which say which levers are choices or on a log scale.
 
     Attributes:
@@ -27,13 +29,13 @@ class Success:
         best: The highest chance at a setting that was tried.
     """
 
-    def __init__(self, succeeded: Tensor, failed: Tensor, bounds: Tensor, domain: Domain) -> None:
+    def __init__(self, succeeded: Tensor, failed: Tensor, bounds: Tensor, levers: Levers, domain: Domain) -> None:
         self.failed = failed
         settings, position = distinct(torch.cat([succeeded, failed]))
         k, d = settings.shape
         counts = position.bincount(minlength=k).to(settings)
         passes = position[: len(succeeded)].bincount(minlength=k).to(settings)
-        units = LeverUnits.of(bounds, settings, domain.log, domain.grid.choices, domain.grid.switches)
+        units = LeverUnits.of(bounds, settings, domain.log, domain.grid.choices, levers)
         data = MechanismData(
             wiring=Wiring(0, "success", (), tuple(range(d)), tuple(range(d)), (0.0,) * d),
             inputs=settings,

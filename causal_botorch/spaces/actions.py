@@ -1,5 +1,6 @@
 """A pool's settings, by position."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import torch
@@ -24,6 +25,8 @@ class Actions:
     log: tuple[int, ...] = ()
     grid = Grid()
     rows = ()
+    nonlinear = ()
+    switches: Mapping[int, int] = {}
 
     def __init__(self, levers: Levers, listed: Tensor | None) -> None:
         self._levers, self._listed = levers, listed

@@ -8,10 +8,12 @@ from itertools import islice
 
 import numpy as np
 import torch
+from scipy.linalg import block_diag
 from scipy.optimize import minimize
 from torch import Tensor
 
 from .lbfgs import minimize_from
+from .nonlinear import Inequality
 from .region import Array, Region
 
 # Maps `r x q x d` settings to `r` values and their `r x q x d` gradients.
@@ -22,6 +24,8 @@ _MOST_MOVES = 3
 _MOST_NEIGHBOURS = 64
 # SLSQP stops far too early at L-BFGS-B's tolerances, so it gets at least this one.
 _SLSQP_TOLERANCE = 1e-9
+# It aims this far inside a nonlinear constraint, in ordinary moves, so that no rounding puts its end outside.
+_MARGIN = 1e-6
 
 
 def by_autograd(function: Callable[[Tensor], Tensor], like: Tensor) -> Objective:
@@ -51,11 +55,15 @@ def ascend(
     are relaxed and then rounded, single moves are made while they gain, and the continuous doses are searched again.
     """
     climb = partial(ascend_holding, region, objective, tolerance=tolerance, maxiter=maxiter)
-    if not (grid := region.grid):
+    grid = region.grid
+    if region.is_connected:
         return climb(starts, [])
     starts = region.allowed(starts)
-    relaxed = region.allowed(climb(starts, grid.chosen)[0])
+    relaxed = region.allowed(climb(starts, grid.unrelaxed)[0])
     ends, values = climb(_moved(region, objective, relaxed), grid.levers)
+    if region.nonlinear:
+        ends = region.allowed(ends)
+        values = objective(ends)[0]
     start_values = np.nan_to_num(objective(starts)[0], nan=-np.inf)
     better = region.contains(ends).all(-1) & (values >= start_values)
     return np.where(better[:, None, None], ends, starts), np.where(better, values, start_values)
@@ -65,7 +73,7 @@ def ascend_holding(
     region: Region, objective: Objective, starts: Array, held: list[int], *, tolerance: float, maxiter: int
 ) -> tuple[Array, Array]:
     """As `ascend`, with no regard to the grid, and with the `held` levers left as each start has them."""
-    if not region.grid.switches:
+    if not region.grid.conditions:
         return _ascend(region, objective, starts, held, tolerance=tolerance, maxiter=maxiter)
 
     def without_idle(S: Array) -> tuple[Array, Array]:
@@ -238,6 +246,7 @@ def by_slsqp(
     if math.isfinite(region.radius):
         squares = np.kron(np.eye(q), (unit / region.radius) ** 2)
         constraints.append({"type": "ineq", "fun": lambda y: 1 - squares @ y**2, "jac": lambda y: -2 * squares * y})
+    constraints += [_for_scipy(region, constraint, start, units) for constraint in region.nonlinear]
     if len(outcomes(start)[0]) > 1:
         constraints.append({"type": "ineq", "fun": lambda y: -flat(y)[0][1:], "jac": lambda y: -flat(y)[1][1:]})
     lower, upper = (np.where(is_active, bound, start).ravel() / units for bound in (region.lower, region.upper))
@@ -245,3 +254,17 @@ def by_slsqp(
     limits = {"bounds": np.c_[lower, upper], "constraints": constraints, "options": options}
     found = minimize(loss, start.ravel() / units, jac=True, method="SLSQP", **limits)
     return np.where(is_active, np.nan_to_num(found.x * units).reshape(q, d), start)
+
+
+def _for_scipy(region: Region, constraint: Inequality, start: Array, units: Array) -> dict[str, object]:
+    """A nonlinear constraint on each of `q x d` settings, which SLSQP has end to end in `q d` units."""
+    excess = by_autograd(lambda X: constraint(region.grid.conditions.without_idle(X)), torch.from_numpy(start))
+
+    def at(y: Array) -> tuple[Array, Array]:
+        values, slopes = excess((y * units).reshape(start.shape))
+        return values, block_diag(*np.nan_to_num(slopes)) * units
+
+    size = np.linalg.norm(at(start.ravel() / units)[1], axis=-1)
+    margin = np.where(size > 0, _MARGIN, 0.0)
+    size = np.where(size > 0, size, 1.0)
+    return {"type": "ineq", "fun": lambda y: -at(y)[0] / size - margin, "jac": lambda y: -at(y)[1] / size[:, None]}

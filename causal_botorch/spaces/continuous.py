@@ -1,7 +1,7 @@
 """Spaces in which doses vary continuously."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, cast
 
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .. import validation
 from ..definition.choices import checked_options
+from ..definition.conditions import checked_when
 from ..definition.levers import Levers, switch_name
 from ..errors import InputError
 from .base import Space, by_position, domain_of
@@ -83,17 +84,21 @@ def _checked(region: Region, levers: Levers) -> Region:
         raise InputError(f"Lever {on_or_off[0]!r} clamps a variable, so it is on or off: the space must be a Pool.")
     if twice := [levers.variables[i] for i in clamped if clamped.count(i) > 1]:
         raise InputError(f"Two levers hold {twice[0]!r}, and a Box would apply both. Give it one lever, or use a Pool.")
-    if valued := [levers.names[j] for j in levers.switches if region.rows[:, j].any()]:
-        raise InputError(
-            f"A constraint names {valued[0]!r}, which has no dose when it is left alone. It can name the lever's "
-            f"switch, {switch_name(valued[0])!r}, which is 1 or 0."
-        )
     if not 1 / _LARGEST <= region.unit.min() <= region.unit.max() <= _LARGEST:
         raise InputError(
             f"A radius or the size of a bound must be between {1 / _LARGEST:g} and {_LARGEST:g}, so that float64 "
             "holds its powers. Give the doses in another unit."
         )
     return region.checked()
+
+
+def _require_no_hold(levers: Levers, columns: Iterable[int]) -> None:
+    """Refuse a constraint on these columns if one is the dose of a hold, for which 0 is a dose like any other."""
+    if valued := [levers.names[j] for j in columns if j in levers.switches]:
+        raise InputError(
+            f"A constraint names {valued[0]!r}, which has no dose when it is left alone. It can name the lever's "
+            f"switch, {switch_name(valued[0])!r}, which is 1 or 0."
+        )
 
 
 def _max_active(value: Any) -> int | None:
@@ -153,16 +158,19 @@ class Box(Continuous):
         log: The levers whose values matter by their ratios. Their bounds must be positive.
         choices: `{lever: [options]}`, for inputs that take one of several options, such as a solvent. Those need no
             bounds, and neither do contexts.
-        constraints: Linear constraints between the levers, as text with `<=`, `>=` or `==`. A name with spaces or signs
-            goes in backticks.
+        constraints: Constraints between the levers, in a `Formula`'s arithmetic with `<=` or `>=`. A linear one may
+            also have `==`. A name with spaces or signs goes in backticks.
+        when: `{lever: {other lever: [values]}}`, for inputs that apply only where each other lever applies and has one
+            of those values. The other lever is a choice, or has a step. Elsewhere the input is absent from a setting.
 
     Raises:
-        InputError: If a lower bound is above its upper one, a constraint is not linear, or `max_active` is combined
-            with choices. The levers' names are checked when the `Problem` is made.
+        InputError: If a lower bound is above its upper one, an equality is not linear, or `max_active` is combined
+            with choices or conditions. The levers' names are checked when the `Problem` is made.
 
     Example:
         >>> doses = cb.Box(0.0, {"trametinib": 2.0, "pma": 0.5}, max_active=1)
         >>> mixture = cb.Box(0, 1, choices={"solvent": ["THF", "MeCN"]}, constraints=["a + b + c == 1"])
+        >>> tuning = cb.Box(0, 1, choices={"solver": ["sgd", "adam"]}, when={"momentum": {"solver": ["sgd"]}})
     """
 
     lower: Any
@@ -172,6 +180,7 @@ class Box(Continuous):
     log: Any = ()
     choices: Any = None
     constraints: Any = ()
+    when: Any = None
 
     def __post_init__(self) -> None:
         if self.choices is not None and not hasattr(self.choices, "items"):
@@ -183,6 +192,9 @@ class Box(Continuous):
         object.__setattr__(self, "constraints", tuple(parse_constraint(text).text for text in self.constraints or ()))
         if choices and self.max_active is not None:
             raise InputError("max_active cannot be combined with choices, of which one is always taken.")
+        object.__setattr__(self, "when", checked_when(self.when))
+        if self.when and self.max_active is not None:
+            raise InputError("max_active cannot be combined with when, which itself says which levers are in use.")
         if self.step is not None and not hasattr(self.step, "items"):
             raise InputError(f"step must be a {{lever: step}} dict, got {self.step!r}.")
         if not isinstance(self.log or (), list | tuple):
@@ -213,7 +225,7 @@ class Box(Continuous):
             "lower",
             "upper",
             "max_active",
-            *(name for name in ("step", "log", "choices", "constraints") if getattr(self, name)),
+            *(name for name in ("step", "log", "choices", "constraints", "when") if getattr(self, name)),
         ]
         return f"Box({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
@@ -227,7 +239,9 @@ def _box(box: Box, levers: Levers) -> Region:
     j = int(np.argmax(lower - upper))
     _require_order(f" of lever {levers.names[j]!r}", lower[j], upper[j])
     levels, groups = _place_choices(box, levers, lower, upper)
-    upper[list(levers.switches.values())] = 1.0
+    for switch in levers.switches.values():
+        upper[switch] = 1.0
+        levels[switch] = np.array([0.0, 1.0])
     log = tuple(sorted({levers.names.index(name, "The Box's log") for name in box.log}))
     for name, step in (box.step or {}).items():
         j = levers.names.index(name, "The Box's step")
@@ -235,8 +249,25 @@ def _box(box: Box, levers: Levers) -> Region:
     if bad := [levers.names[j] for j in log if lower[j] <= 0]:
         raise InputError(f"A log scale needs positive bounds, but those of {validation.listing(bad)} are not.")
     region = Region.of(lower, upper, math.inf, box.max_active)
-    region = _checked(replace(region, grid=Grid(levels, groups, levers.switches), log=log), levers)
+    grid = Grid(levels, groups, levers.conditions_with(box.when or {}))
+    region = _checked(replace(region, grid=grid, log=log, switches=levers.switches), levers)
+    if box.when:
+        _require_discrete_parents(region, levers)
     return _checked(_with_constraints(region, box.constraints, levers), levers) if box.constraints else region
+
+
+def _require_discrete_parents(region: Region, levers: Levers) -> None:
+    """Refuse a condition on a number that could never be met."""
+    for columns, (j, *others), values, _ in region.grid.conditions.each:
+        if others or j in levers.context_columns or j in levers.switches.values():
+            continue
+        what = f"when makes {levers.names[columns[0]]!r} depend on {levers.names[j]!r}"
+        if region.free[j] and j not in region.grid.levels:
+            raise InputError(f"{what}, which must then be a choice or have a step.")
+        steps = region.grid.levels.get(j, region.lower[j])
+        for (value,) in values:
+            if levers.names[j] not in levers.choices and not np.isclose(steps, value, 1e-9, 0).any():
+                raise InputError(f"{what}, but {levers.names[j]!r} is never {value:g}.")
 
 
 def _side(what: str, given: Any, levers: Levers) -> np.ndarray:
@@ -286,9 +317,17 @@ def _place_choices(
 def _with_constraints(region: Region, texts: tuple[str, ...], levers: Levers) -> Region:
     """Add the constraints one at a time, so that the first that leaves no setting can be named."""
     for place, text in enumerate(texts):
-        rows, floors = parse_constraint(text).rows(levers.names)
+        constraint = parse_constraint(text, levers.names)
+        named = constraint.columns(levers.names).values()
+        _require_no_hold(levers, named)
+        optional = [levers.names[j] for j in named if j in region.grid.conditions.columns]
+        if optional and len(constraint.signs) > 1:
+            raise InputError(f"The equality {text!r} names {optional[0]!r}, which does not always apply. Use <= or >=.")
         try:
-            region = region.within(region.lower, region.upper, rows, floors)
+            if optional or constraint.coefficients is None:
+                region = region.with_nonlinear(constraint.inequality(levers.names))
+            else:
+                region = region.within(region.lower, region.upper, *constraint.rows(levers.names))
             region.allowed(region.anchor[None])
         except InputError as error:
             others = f" and {validation.listing(texts[:place])}" if place else ""
@@ -319,6 +358,7 @@ class Restricted(Continuous):
         constraints: Pairs `({lever: coefficient}, bound)` that mean `sum(coefficient * dose) <= bound`.
         levels: `{lever: its allowed doses}`.
         choices: Groups of levers of which exactly one is at 1, and the others at 0.
+        texts: Further constraints, as a `Box` takes them.
     """
 
     space: Continuous
@@ -327,6 +367,7 @@ class Restricted(Continuous):
     constraints: tuple[tuple[Mapping[Any, float], float], ...] = ()
     levels: Mapping[Any, tuple[float, ...]] | None = None
     choices: tuple[tuple[Any, ...], ...] = ()
+    texts: tuple[str, ...] = ()
 
 
 @by_position.register
@@ -341,14 +382,21 @@ def _restricted(part: Restricted, levers: Levers) -> Region:
                 f"but the space has it in [{lower[j]:g}, {upper[j]:g}]."
             )
         lower[j], upper[j] = max(lower[j], low), min(upper[j], high)
-    rows = [-levers.names.vector("A constraint", row, default=0.0).cpu().numpy() for row, _ in part.constraints]
-    floors = -np.array([bound for _, bound in part.constraints], dtype=np.float64)
     levels = dict(region.grid.levels)
     for name, doses in (part.levels or {}).items():
         j, listed = levers.names.index(name, "A step"), np.unique(doses)
         levels[j] = listed[np.isin(listed, levels[j])] if j in levels else listed
     choices = tuple(tuple(levers.names.index(name, "A choice") for name in group) for group in part.choices)
-    region = replace(
-        region, lower=lower, upper=upper, grid=Grid(levels, region.grid.choices + choices, levers.switches)
-    )
-    return _checked(region.within(lower, upper, np.reshape(rows, (-1, d)), floors), levers)
+    grid = Grid(levels, region.grid.choices + choices, region.grid.conditions)
+    region = replace(region, lower=lower, upper=upper, grid=grid)
+    rows, floors, texts = [], [], list(part.texts)
+    for terms, bound in part.constraints:
+        row = levers.names.vector("A constraint", terms, default=0.0).cpu().numpy()
+        _require_no_hold(levers, row.nonzero()[0])
+        if row[grid.conditions.columns].any():
+            texts.append(f"{' + '.join(f'{weight} * `{name}`' for name, weight in terms.items())} <= {bound}")
+        else:
+            rows.append(-row)
+            floors.append(-bound)
+    region = _checked(region.within(lower, upper, np.reshape(rows, (-1, d)), np.array(floors)), levers)
+    return _with_constraints(region, tuple(texts), levers)

@@ -37,6 +37,5 @@ def _held(held: _Held, levers: Levers) -> Region:
     levels = {j: own for j, own in region.grid.levels.items() if j not in columns}
     choices = tuple(group for group in region.grid.choices if group[0] not in columns)
     log = tuple(j for j in region.log if j not in columns)
-    return replace(
-        region, lower=lower, upper=upper, grid=Grid(levels, choices, region.grid.switches), log=log
-    ).checked()
+    grid = Grid(levels, choices, region.grid.conditions)
+    return replace(region, lower=lower, upper=upper, grid=grid, log=log).checked()

@@ -128,7 +128,8 @@ def maximize(domain: Domain, judge: Judge, starts: Tensor, effort: Effort, rough
         # SLSQP keeps the levers of its start, so with `max_active` it also starts from those that gain most.
         ends = torch.stack([best, promising, *([steps[-1]] if domain.max_active else [])]).unique(dim=0)
     # Doses in steps are first taken as continuous, and then held where they were rounded to.
-    for held in [domain.grid.chosen, domain.grid.levers][not domain.grid.levels :]:
+    grid = domain.grid
+    for held in [grid.unrelaxed] if grid.unrelaxed == grid.levers else [grid.unrelaxed, grid.levers]:
         if is_within:
             found = torch.cat([_polished_within(domain, judge, end, held, units, effort.calls) for end in ends])
         else:
@@ -200,7 +201,8 @@ def _moved(region: Region, S: Array, count: int, sizes: tuple[float, float], sam
         free = np.unique(inputs[region.free])
         taken = inputs == free[(uniform(*shape, 1) * len(free)).astype(int)]
         taken[::2] = False
-        moved = np.where(taken, first, moved)
+        # A lever that comes to apply has no value of its own to move from.
+        moved = np.where(taken | region.grid.is_idle(S), first, moved)
     return region.allowed(moved)
 
 

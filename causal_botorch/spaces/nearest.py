@@ -17,8 +17,9 @@ _CANDIDATES = 12
 
 def nearest(region: Region, effect: Array, wanted: Array) -> Array:
     """Minimize `|effect @ s - wanted|` for an `m x d` effect. Among equals, prefer small doses."""
-    if region.grid:
-        return nearest_by_ascent(region, effect, wanted, nearest(replace(region, grid=Grid()), effect, wanted))
+    if not region.is_connected:
+        relaxed = replace(region, grid=Grid(), nonlinear=())
+        return nearest_by_ascent(region, effect, wanted, nearest(relaxed, effect, wanted))
     if region.max_active is not None:
         return _select(region, effect, wanted)
     free = region.free

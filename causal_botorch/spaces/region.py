@@ -1,7 +1,7 @@
-"""A continuous set of settings, by position: a ball, bounds, linear constraints and a limit on active levers."""
+"""A continuous set of settings, by position: a ball, bounds, constraints and a limit on active levers."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,11 +14,15 @@ from torch import Tensor
 
 from ..definition.levers import Levers, Setting
 from ..errors import InputError
-from ..seeding import normals, uniform
+from ..seeding import normals, seeded, uniform
+from ..validation import listing
 from .grid import Array, Grid
+from .nonlinear import Inequality, find_inside, pulled_inside
 
-# A search that switches a lever on tries so many of its doses, from the lower bound to the upper.
+# A search that makes a lever apply tries so many of its doses, from the lower bound to the upper.
 _FIRST_DOSES = 5
+# Settings that keep the nonlinear constraints are looked for among so many random ones.
+_PROBES = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,8 @@ class Region:
         max_active: The most non-zero doses, or None if that excludes nothing.
         grid: Which doses are discrete. Only `sample`, `allowed` and `contains` know of it, and the rest relax it.
         log: The levers whose doses are spread and searched by their logs.
+        switches: By the column of a hold's dose, that of its switch. For `max_active`, the two are one lever.
+        nonlinear: Further constraints. As with the grid, `repair` knows nothing of them.
     """
 
     lower: Array
@@ -41,6 +47,8 @@ class Region:
     max_active: int | None
     grid: Grid = field(default_factory=Grid)
     log: tuple[int, ...] = ()
+    switches: Mapping[int, int] = field(default_factory=dict)
+    nonlinear: tuple[Inequality, ...] = ()
 
     @classmethod
     def of(cls, lower: Array, upper: Array, radius: float, max_active: int | None) -> "Region":
@@ -88,7 +96,7 @@ class Region:
     def forced(self) -> NDArray[np.bool_]:
         """The levers that cannot be left out."""
         excludes_zero = (self.lower > 0) | (self.upper < 0)
-        excludes_zero[list(self.grid.switches)] = False
+        excludes_zero[self.grid.conditions.columns] = False
         return excludes_zero
 
     @cached_property
@@ -102,12 +110,24 @@ class Region:
         largest = np.maximum(-self.lower, self.upper)
         return np.where(largest > 0, largest, 1.0)
 
+    @property
+    def is_connected(self) -> bool:
+        """Whether there is no grid and no nonlinear constraint, so that `repair` alone gives allowed settings."""
+        return not (self.grid or self.nonlinear)
+
+    @cached_property
+    def constrained(self) -> NDArray[np.bool_]:
+        """The levers that some constraint names."""
+        marks = self.rows.any(0)
+        marks[[j for constraint in self.nonlinear for j in constraint.columns.values()]] = True
+        return marks
+
     @cached_property
     def is_ball(self) -> bool:
         """Whether nothing but the radius and `max_active` limits the free levers."""
         # Bounds may have passed through float32.
         reach = np.minimum(-self.lower, self.upper)[self.free] >= self.radius * (1 - 1e-6)
-        return math.isfinite(self.radius) and not (len(self.rows) or self.grid) and bool(reach.all())
+        return math.isfinite(self.radius) and not len(self.rows) and self.is_connected and bool(reach.all())
 
     @cached_property
     def is_whole_ball(self) -> bool:
@@ -117,7 +137,8 @@ class Region:
     @cached_property
     def is_box(self) -> bool:
         """Whether nothing but the bounds and `max_active` limits the levers."""
-        return not len(self.rows) and bool(np.linalg.norm(np.maximum(-self.lower, self.upper)) <= self.radius)
+        is_free = not (len(self.rows) or self.nonlinear)
+        return is_free and bool(np.linalg.norm(np.maximum(-self.lower, self.upper)) <= self.radius)
 
     @cached_property
     def equalities(self) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
@@ -187,15 +208,22 @@ class Region:
     def contains(self, S: Array) -> NDArray[np.bool_]:
         """Which of `... x d` settings are inside."""
         is_within = (self.lower <= S) & (self.upper >= S)
-        if self.grid.switches:
+        if self.grid.conditions:
             is_within |= self.grid.is_idle(S)
         inside = is_within.all(-1) & (np.linalg.norm(S, axis=-1) <= self.radius)
         if self.max_active is not None:
             # A lever with a switch counts once, by that switch.
-            inside &= np.count_nonzero(np.delete(S, list(self.grid.switches), -1), axis=-1) <= self.max_active
+            inside &= np.count_nonzero(np.delete(S, list(self.switches), -1), axis=-1) <= self.max_active
         if self.grid:
             inside &= (self.grid.snap(S) == S).all(-1)
+        if self.nonlinear:
+            inside &= (self.excess(S) <= 0).all(-1)
         return inside & (self.floors - self._slack <= S @ self.rows.T).all(-1)
+
+    def excess(self, S: Array) -> Array:
+        """The `... x m` amounts by which `... x d` settings pass the nonlinear constraints."""
+        X = torch.tensor(S)
+        return torch.stack([constraint(X) for constraint in self.nonlinear], -1).nan_to_num(torch.inf).numpy()
 
     @property
     def by_label(self) -> dict[str, Setting]:
@@ -212,11 +240,11 @@ class Region:
         if self.max_active is None:
             return np.ones(priority.shape, dtype=bool)
         priority = np.where(self.forced, np.inf, np.where(self.free, priority, -np.inf))
-        doses = list(self.grid.switches)
+        doses = list(self.switches)
         priority[..., doses] = -np.inf
         chosen = np.zeros(priority.shape, dtype=bool)
         np.put_along_axis(chosen, np.argsort(-priority, kind="stable")[..., : self.max_active], True, -1)
-        chosen[..., doses] = chosen[..., list(self.grid.switches.values())]
+        chosen[..., doses] = chosen[..., list(self.switches.values())]
         return chosen
 
     def repair(self, S: Array, dtype: torch.dtype = torch.float64) -> Array:
@@ -244,6 +272,12 @@ class Region:
 
     def allowed(self, S: Array) -> Array:
         """Move `... x d` settings inside, and onto the grid."""
+        if self.nonlinear:
+            S = self._without_nonlinear.allowed(S)
+            if (is_outside := (self.excess(S) > 0).any(-1)).any():
+                widths = (self.upper - self.lower).clip(1e-9 * self.unit)
+                S[is_outside] = pulled_inside(S[is_outside], self.inside, widths, self.grid.snap, self.contains)
+            return S
         S = self.repair(S)
         if not self.grid:
             return S
@@ -253,6 +287,29 @@ class Region:
             snapped[place] = self._some_setting if found is None else found
         return snapped
 
+    @cached_property
+    def _without_nonlinear(self) -> "Region":
+        return replace(self, nonlinear=())
+
+    def with_nonlinear(self, constraint: Inequality) -> "Region":
+        """The part of this region that also obeys a constraint. It may be empty, which `inside` would say."""
+        conditions = self.grid.conditions
+        constraint = constraint.among(conditions, torch.from_numpy(self._probes())) if conditions else constraint
+        return replace(self, nonlinear=(*self.nonlinear, constraint))
+
+    def _probes(self) -> Array:
+        with seeded(0):
+            return self._without_nonlinear.sample(_PROBES)
+
+    @cached_property
+    def inside(self) -> Array:
+        """Some `k x d` settings that keep the nonlinear constraints, spread as widely as could be found."""
+        found = find_inside(self._probes(), self.excess, self._without_nonlinear.allowed)
+        if not len(found):
+            texts = listing(constraint.text for constraint in self.nonlinear)
+            raise InputError(f"No allowed setting was found that keeps {texts}.")
+        return found
+
     def _snapped(self, S: Array) -> Array:
         """The nearest of the grid to `... x d` settings, with no option that the bounds exclude."""
         S = S.copy()
@@ -260,20 +317,18 @@ class Region:
         return self.grid.snap(S)
 
     def neighbours(self, S: Array) -> Iterator[Array]:
-        """What one move on the grid makes of `q x d` settings. A lever that is switched on takes several doses."""
-        return self.grid.neighbours(S, self._first_doses if self.grid.switches else None)
+        """What one move on the grid makes of `q x d` settings. A lever that comes to apply takes several doses."""
+        return self.grid.neighbours(S, self._first_doses)
 
     @cached_property
     def _first_doses(self) -> Array:
-        doses = self.at(np.linspace(0, 1, _FIRST_DOSES)[:, None].repeat(len(self.lower), 1))
-        doses[:, list(self.grid.switches.values())] = 1.0
-        return self.grid.snap(doses)
+        return self.grid.rounded(self.at(np.linspace(0, 1, _FIRST_DOSES)[:, None].repeat(len(self.lower), 1)))
 
     def _near_on_grid(self, setting: Array) -> Array | None:
         """An allowed setting at or beside these `d` doses of the grid, with the continuous ones moved to suit."""
         discrete = self.grid.levers
         setting = self._stepped_inwards(setting)
-        for (near,) in (setting[None], *self.grid.neighbours(setting[None])):
+        for (near,) in (setting[None], *self.neighbours(setting[None])):
             if self.contains(near):
                 return near
             if (self.rows @ near < self.floors - self._slack)[self._discrete_rows].any():
@@ -348,7 +403,8 @@ class Region:
 
     def named(self, levers: Levers, row: Tensor) -> Setting:
         """The `d` values of a setting, by lever."""
-        return levers.setting(row)
+        is_idle = self.grid.is_idle(row.numpy(force=True))
+        return {name: value for name, value in levers.setting(row).items() if not is_idle[levers.inputs[name][0]]}
 
     def candidates(self, count: int) -> Tensor:
         """`count x d` settings that stand for the whole region."""

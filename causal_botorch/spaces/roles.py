@@ -22,15 +22,18 @@ def options_of(space: Space) -> Mapping[Any, Any]:
 
 
 def with_roles(space: Space, declared: Levers, n_contexts: int) -> Levers:
-    """The levers with the choices that a space has, and with the last `n_contexts` marked as contexts."""
+    """The levers with a space's choices and conditions, and with the last `n_contexts` marked as contexts."""
     space = unrestricted(space)
     options = options_of(space)
-    if not (options or n_contexts):
+    when = getattr(space, "when", None) or {}
+    if not (options or when or n_contexts):
         return declared
     if n_contexts and getattr(space, "max_active", None) is not None:
         raise InputError("max_active cannot be combined with a context, which is always there.")
     contexts = list(declared.inputs)[len(declared.inputs) - n_contexts :]
-    return declared.with_roles(options, contexts, in_pool=isinstance(space, Pool))
+    levers = declared.with_roles(options, contexts, in_pool=isinstance(space, Pool))
+    levers.conditions = levers.conditions_with(when)
+    return levers
 
 
 def learns_effects(space: Space, levers: Levers) -> bool:

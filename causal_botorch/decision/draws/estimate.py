@@ -57,12 +57,15 @@ class Drawn(Estimate):
         return self.setting, variance.masked_fill((tried == tried[:1]).all(0) & (len(tried) > 0), torch.inf)
 
     def dose_intervals(self) -> tuple[Array, Array, Array]:
-        """As in `Estimate`. A lever that holds is needed in the drawn systems whose optimum has it switched on."""
+        """As in `Estimate`. A lever with a condition is needed in the drawn systems at whose optimum it applies."""
         lower, upper, needed = super().dose_intervals()
         optima = self._optima[self._leading_belief]
-        for dose, switch in self._leading_belief.levers.switches.items():
-            doses = optima[optima[:, switch] == 1, dose]
-            needed[dose] = len(doses) / len(optima)
+        levers = self._leading_belief.levers
+        is_idle = levers.conditions.is_idle(optima)
+        options = [j for choice in levers.choices.values() for j in choice.levers]
+        for dose in levers.conditions.columns:
+            doses = optima[~is_idle[:, dose], dose]
+            needed[dose] = float(doses.sum() if dose in options else len(doses)) / len(optima)
             ends = interval(doses, torch.ones_like(doses)) if len(doses) > 1 else self.solver.domain.bounds[:, dose]
             lower[dose], upper[dose] = ends
         return lower, upper, needed

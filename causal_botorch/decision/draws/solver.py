@@ -81,7 +81,7 @@ class DrawSolver:
         """The `f x d` results of `maximize`, the same each time, with no hold that changes nothing."""
         with seeded(0):
             X = maximize(self.domain, judge, starts, effort, rough)
-        for columns in self.domain.grid.switches.items():
+        for columns in self.domain.switches.items():
             released = X.index_fill(-1, torch.tensor(columns), 0.0)
             value, excess = judged(judge, torch.stack([X, released]))
             held, free = torch.cat([value[..., None], excess], -1)

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...definition.conditions import Conditions
+from ...definition.levers import Levers
+
 # On a log scale, a value of zero is taken as this share of the smallest positive value.
 _ZERO_SHARE = 0.1
 # Uniform values lie within this many standard deviations of their mean, so that is a parent's range of interest.
@@ -25,7 +28,8 @@ class LeverUnits:
         middle: The `d` middles of the ranges, after any logs.
         half: Their `d` half widths.
         choices: Groups of levers of which exactly one is at 1, and the others at 0.
-        switches: By the column of a dose, that of its switch. A dose whose switch is off is brought to 0.
+        switches: By the column of a dose, that of its switch.
+        conditions: Where each lever applies. Elsewhere it is brought to 0.
     """
 
     bounds: Tensor
@@ -35,6 +39,7 @@ class LeverUnits:
     half: Tensor
     choices: tuple[tuple[int, ...], ...]
     switches: Mapping[int, int]
+    conditions: Conditions
 
     @classmethod
     def of(
@@ -43,15 +48,15 @@ class LeverUnits:
         settings: Tensor,
         log_levers: Sequence[int],
         choices: tuple[tuple[int, ...], ...],
-        switches: Mapping[int, int],
+        levers: Levers,
     ) -> "LeverUnits":
         """The units for `2 x d` bounds, if there are any, which are widened to hold `k x d` settings."""
         log = None
         if log_levers:
             log = torch.isin(torch.arange(settings.shape[1]), torch.tensor(log_levers)).to(settings.device)
         known = settings if bounds is None else torch.cat([bounds, settings])
-        if switches:
-            known = _without_idle_doses(known, 0 if bounds is None else len(bounds), switches)
+        if levers.conditions:
+            known = _without_idle_doses(known, 0 if bounds is None else len(bounds), levers.conditions)
         if not len(known):
             known = known.new_zeros(1, known.shape[1])
         floor = _ZERO_SHARE * known.where(known > 0, torch.inf).amin(0).nan_to_num(posinf=1.0)
@@ -59,16 +64,13 @@ class LeverUnits:
         # A lever that never varies has its own size as its unit.
         size = upper.abs().where(upper != 0, 1.0)
         half = ((upper - lower) / 2).where(upper > lower, size)
-        return cls(torch.stack(known.aminmax(dim=0)), log, floor, (lower + upper) / 2, half, choices, switches)
+        ends = torch.stack(known.aminmax(dim=0))
+        return cls(ends, log, floor, (lower + upper) / 2, half, choices, levers.switches, levers.conditions)
 
     def scaled(self, X: Tensor) -> Tensor:
         """Bring `... x d` settings to these units."""
         scaled = (_with_logs(X, self.log, self.floor) - self.middle) / self.half
-        if not self.switches:
-            return scaled
-        is_used = torch.ones_like(X)
-        is_used[..., list(self.switches)] = X[..., list(self.switches.values())].detach()
-        return scaled * is_used
+        return scaled * self.conditions.applies(X) if self.conditions else scaled
 
     @property
     def per_unit(self) -> Tensor:
@@ -94,15 +96,11 @@ def causes_of(parents: Sequence[int], levers: Sequence[int], units: LeverUnits) 
     return causes, [False] * len(parents) + [lever in option_of for lever in levers]
 
 
-def _without_idle_doses(known: Tensor, bounds: int, switches: Mapping[int, int]) -> Tensor:
+def _without_idle_doses(known: Tensor, bounds: int, conditions: Conditions) -> Tensor:
     """Replace each idle dose of `k x d` settings by one that is in use. So many first rows are bounds, and stay."""
-    known = known.clone()
-    for dose, switch in switches.items():
-        is_used = known[:, switch] != 0
-        is_used[:bounds] = True
-        if is_used.any():
-            known[~is_used, dose] = known[is_used, dose][0].item()
-    return known
+    is_idle = conditions.is_idle(known)
+    is_idle[:bounds] = False
+    return known.gather(0, is_idle.byte().argmin(0, keepdim=True)).where(is_idle, known) if len(known) else known
 
 
 def _with_logs(X: Tensor, log: Tensor | None, floor: Tensor) -> Tensor:

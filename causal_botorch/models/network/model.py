@@ -76,7 +76,7 @@ class _Specification:
         # The result is kept, so it must not depend on the mode of whoever asks first.
         with torch.inference_mode(False):
             experiments = Experiments.of(self._filled)
-            units = LeverUnits.of(self.bounds, experiments.settings, self.log, self.choices, self.levers.switches)
+            units = LeverUnits.of(self.bounds, experiments.settings, self.log, self.choices, self.levers)
             offsets = self._offsets_of(self.rows.blocks[experiments.first_rows])
             trainer = Trainer(
                 self.dag, self.levers, experiments, units, self.known_noise, offsets, self.linear, self.prior
