@@ -39,15 +39,24 @@ class Intake:
         domain = self.plan.indexed.domain
         row = levers.row(setting)
         given = Names("lever", setting.keys())
+        idle = levers.idle_inputs(row)
+        if unused := [name for name, value in setting.items() if name in idle and pd.notna(value)]:
+            self._notes[f"The value of {listing(unused)} is not used in a setting where it does not apply."] = None
         for name, columns in levers.inputs.items():
-            if given.find(name) is not None or any(given.find(levers.names[j]) is not None for j in columns):
+            if (
+                name in idle
+                or given.find(name) is not None
+                or any(given.find(levers.names[j]) is not None for j in columns)
+            ):
                 continue
             if name in levers.contexts:
                 row[columns] = math.nan
                 is_notable = needs_contexts
             else:
                 is_input = isinstance(levers.spec[levers.names[columns[0]]], tuple)
-                is_notable = is_input and (name in levers.required_choices or domain.forced[columns].any())
+                is_notable = is_input and (
+                    name in levers.required_choices or (domain.bounds[:, columns].prod(0) > 0).any()
+                )
             if is_notable:
                 self._absent[name] = None
         return row

@@ -37,7 +37,7 @@ class Grid:
 
     @cached_property
     def unrelaxed(self) -> list[int]:
-        """The levers that have no meaning between two of their values: those of choices, and the conditions' parents."""
+        """The levers that a search cannot take as continuous: those of choices, and the conditions' parents."""
         return sorted({*self.chosen, *self.conditions.parents})
 
     @cached_property

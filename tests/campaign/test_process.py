@@ -146,8 +146,8 @@ def box(**options):
     [
         (lambda: box(constraints=["a + b == 1", "a + b >= 1.5"]), "'a . b >= 1.5' cannot hold together.*'a . b == 1'"),
         (lambda: box(constraints=["a + b == 0.25"], step={"a": 0.1, "b": 0.1}), "'a . b == 0.25' cannot hold"),
-        (lambda: box(constraints=["a * b <= 1"]), "is not linear"),
-        (lambda: box(constraints=["abs(a) <= 1"]), "is not linear"),
+        (lambda: box(constraints=["a * b == 1"]), "is not linear"),
+        (lambda: box(constraints=["abs(a) == 1"]), "is not linear"),
         (lambda: box(constraints=["a < 1"]), "one of <=, >= and =="),
         (lambda: box(constraints=["haet <= 1"]), "'haet'. Did you mean 'heat'"),
         (lambda: box(constraints="a <= 1"), "list of texts"),

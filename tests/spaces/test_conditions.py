@@ -150,7 +150,9 @@ def random_space(generator):
         for name in setting.keys() & names:
             assert lower[name] <= setting[name] <= upper[name]
             assert name not in step or setting[name] % 0.5 == 0
-        assert all(eval(text, {}, dict.fromkeys(names, 0) | setting) for text in constraints if text[:6] != "a + b ")
+        for text in constraints:
+            # A linear constraint is kept up to rounding.
+            assert eval(text + " + 1e-11" * text.startswith("a + b"), {}, dict.fromkeys(names, 0) | setting)
 
     return cb.Box(lower, upper, step=step, log=log, choices=choices, when=when, constraints=constraints), check
 
