@@ -1,16 +1,13 @@
 """The work of `suggest` once the files are read: observe, and say what follows."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
-from ..atomic import as_path
 from ..campaign import Campaign
 from ..campaign.loop import plan_of
 from ..campaign.plan import Plan
@@ -19,11 +16,11 @@ from ..campaign.tables import Intake
 from ..definition.criteria import AtLeast, AtMost, Between, Change, Criterion, Maximize, Minimize, parts_of
 from ..definition.levers import Levers, Setting
 from ..definition.observations import Observation, block_name, sample_rows
-from ..errors import InputError
-from ..io.notes import on_trial, warn
+from ..io.notes import warn
 from ..models.mechanisms.gp.mechanism import GP
 from ..report import listings, words
 from ..report.findings import Assessed, Findings
+from ..report.numbering import Numbering
 from .display import Screen
 from .study import Study
 
@@ -44,9 +41,7 @@ def observed(empty: Campaign, study: Study, *, believe_all: bool) -> Campaign:
     observations = list(_observations(study, levers))
     failures = [_row(setting, levers) for setting in study.failures]
     dataset = empty.dataset.extended(observations, failures)
-    if lacking := [
-        setting for setting in (*(one for one, _ in study.groups), *study.failures) if None in setting.values()
-    ]:
+    if lacking := [setting for setting in study.settings_run if None in setting.values()]:
         dataset = Intake(Plan.of(problem, *method), observations, failures).extended_plan().dataset
         names = dict.fromkeys(name for setting in lacking for name, value in setting.items() if value is None)
         where = words.count(len(lacking), "setting")
@@ -92,28 +87,16 @@ def _observations(study: Study, levers: Levers) -> Iterator[Observation]:
             yield Observation(_row(setting, levers), sample_rows(levers.variables, row), 1, block_name(block), sem)
 
 
-def protect_measurements(sheet: Path, study: Study) -> None:
-    """Refuse to replace a sheet that was filled in and never appended."""
-    if not as_path(sheet).exists():
-        return
-    filled = np.empty(0)
-    with on_trial(), suppress(InputError):
-        source = replace(study.source, paths=(sheet,), layer=None, sheet=None, block=None)
-        filled = source.samples(study.variables, None).samples.to_numpy()
-    known = study.as_read.samples.to_numpy()
-    # Copying between spreadsheets can round.
-    if len(filled) and not any(np.isclose(known, row, 1e-3, 5e-3, equal_nan=True).all(1).any() for row in filled[:50]):
-        raise InputError(
-            f"--out {sheet} holds measurements that are not in {study.source.name}. "
-            "Append them, or give the sheet as --data too and choose another name for --out, or delete it."
-        )
-
-
-def next_step(sheet: Path, study: Study) -> str:
-    """What to do with the sheet, which can be appended only to a table of its own layout."""
-    if study.data.form.can_append:
-        return f"{sheet}: fill it in, append it to {study.source.paths[-1]}, and run this again."
-    return f"{sheet}: fill it in, and run this again with --data {sheet} added and another name for --out."
+def numbering(study: Study) -> Numbering | None:
+    """Where the observations and the failures of `observed` stand in a table of runs."""
+    if (places := study.data.places) is None:
+        return None
+    known = set(study.levers or study.variables)
+    parts = study.data.runs() if study.is_run_by_run else study.observations()
+    results = [places.samples.loc[rows.index].tolist() for setting, rows, *_ in parts if setting.keys() <= known]
+    failed = zip(study.data.failures, places.failures, strict=True)
+    names = {place: label for place, label in enumerate(places.labels, 1) if label}
+    return Numbering(results, [place for setting, place in failed if setting.keys() <= known], names)
 
 
 def as_json(found: Findings, suggestions: list[Setting]) -> dict[str, Any]:

@@ -1,23 +1,16 @@
 """Write all of a command's files or none, and never over one of its inputs."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from ..atomic import as_path, replacing
+from ..atomic import replacing
 from ..errors import InputError
+from ..io.paths import is_same_file
 
 
 class _Rehearsal(Exception):
     """Leaves `replacing` with nothing changed."""
-
-
-def _is_same(a: Path, b: Path) -> bool:
-    a, b = as_path(a), as_path(b)
-    with suppress(OSError):  # Hard links, and names that differ in case only.
-        return a.samefile(b)
-    return os.path.realpath(a) == os.path.realpath(b)
 
 
 def check_outputs(
@@ -36,7 +29,7 @@ def check_outputs(
         if path is None:
             continue
         for other, used in taken:
-            if _is_same(path, used):
+            if is_same_file(path, used):
                 raise InputError(f"{option} {path} is the same file as {other} {used}. Choose another name.")
         if path.suffix.lower() not in suffixes:
             raise InputError(f"{option} {path}: the name must end in {' or '.join(suffixes)}.")

@@ -65,7 +65,7 @@ def _value(text: str, options: tuple[str, ...] | None) -> str | float:
         if (option := find_option(options, text)) is None:
             raise ValueError(f"the choices are {listing(options)}.")
         return option
-    if not numerals.is_number(text):
+    if numerals.kind_of(text) != numerals.Kind.NUMBER:
         raise ValueError("the value must be a number.")
     return numerals.parse(text)
 

@@ -146,7 +146,10 @@ class Runs:
         kept, warning = most_useful(table, [name for name in table if key(name) in wanted], remedy="Give --variables")
         if warning is not None:
             warn(warning)
-        note("The variables are the table's other columns of numbers. To choose them, give --variables.")
+        note(
+            "The variables are the table's other columns of numbers, but for labels and what is known before a run is "
+            "made. To choose them, give --variables."
+        )
         return kept
 
 

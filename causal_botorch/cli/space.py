@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain, combinations, product
 from typing import Any, NamedTuple
 
 from ..definition.levers import Clamp, Setting, switch_name
 from ..errors import InputError, prefixed
-from ..io.notes import note
 from ..io.settings.conditions import Conditions, Parts, describes
 from ..io.settings.levers import LeversFile
 from ..io.tables.text import reading
@@ -33,6 +33,7 @@ class Allowed(NamedTuple):
         n_actions: How many they are, or 0 if they cannot be listed.
         is_bounded: Whether each lever has bounds of its own.
         log: The levers that are on a log scale.
+        is_distinct: Whether a batch has no setting twice.
     """
 
     space: Space
@@ -41,6 +42,7 @@ class Allowed(NamedTuple):
     n_actions: int = 0
     is_bounded: bool = False
     log: Sequence[Any] = ()
+    is_distinct: bool = False
 
 
 def space_of(
@@ -62,8 +64,6 @@ def space_of(
     is_box = bool(file.doses or study.source.inputs) and radius is None
     if constraints and not is_box:
         raise InputError("--constraint needs a box: give --inputs, or bounds in --levers, and no --radius.")
-    if excluded:
-        note(f"Not to be suggested: {some(excluded)}. The best so far is still chosen from everything.")
     if study.levers is not None and radius is None and not is_box:
         return _pool(study, study.levers, max_active, listed, excluded)
     if listed:
@@ -136,7 +136,7 @@ def _without_levers(box: Box, study: Study, excluded: Sequence[str]) -> Space:
 
 def _range(lever: Any, box: Box, file: LeversFile) -> str:
     if lever in (box.choices or ()):
-        return f"{lever} {' or '.join(box.choices[lever])}" + " as run" * (lever not in file.choices)
+        return f"{lever} {' or '.join(box.choices[lever])}" + " as in the table" * (lever not in file.choices)
     return (
         f"{lever} {box.lower[lever]:g} to {box.upper[lever]:g}"
         + (f" in steps of {box.step[lever]:g}" if lever in (box.step or ()) else "")
@@ -181,20 +181,27 @@ def _pool(
     settings = list({frozenset(setting.items()): setting for setting in settings}.values())
     pool = Pool() if len(settings) == len(levers) and not is_dosed else Pool(settings)
     text = f"Space: a pool of {count(len(settings), 'action')}{', at the doses that were run' * is_dosed}."
-    return Allowed(pool, text, _without_actions(settings, study, excluded) if excluded else None, len(settings))
+    return Allowed(pool, text, Pool(without_actions(settings, study, excluded)) if excluded else None, len(settings))
 
 
-def _without_actions(actions: list[Setting], study: Study, excluded: Sequence[str]) -> Pool:
-    """What is left of a pool. A lever's bare name excludes every action that uses it."""
+def without_actions(actions: list[Setting], study: Study, excluded: Sequence[str]) -> list[Setting]:
+    """What is left of a pool. A lever's bare name excludes every action that uses it, and so does `solvent=THF`."""
     left = actions
     for text in excluded:
-        parts = _excluded(study, text)
-        if not any(_covers(parts, action) for action in actions):
+        if "=" in text and study.source.inputs and text not in study.source.inputs:
+            is_covered = partial(_has_values, setting_of("--exclude", pairs("--exclude", [text]), study))
+        else:
+            is_covered = partial(_covers, _excluded(study, text))
+        if not any(map(is_covered, actions)):
             raise InputError(f"--exclude {text}: the pool has no such action.")
-        left = [action for action in left if not _covers(parts, action)]
+        left = [action for action in left if not is_covered(action)]
     if not left:
         raise InputError("--exclude leaves no action to suggest.")
-    return Pool(left)
+    return left
+
+
+def _has_values(values: Setting, action: Setting) -> bool:
+    return all(action.get(name, 0.0) == value for name, value in values.items())
 
 
 def _excluded(study: Study, text: str) -> Parts:

@@ -1,7 +1,7 @@
 """Read the samples and the levers together, since each is needed to make sense of the other."""
 
 import csv
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -14,6 +14,7 @@ import pandas as pd
 
 from ..definition.levers import Setting
 from ..errors import InputError, prefixed
+from ..io.measurements.candidates import Candidates, read_candidates
 from ..io.measurements.samples import Remainder, TableSamples
 from ..io.measurements.source import Source
 from ..io.measurements.subsample import mean_of
@@ -210,13 +211,33 @@ class Study:
 
     @cached_property
     def choices(self) -> dict[Any, tuple[str, ...]]:
-        """By input, its options: those of the levers file, or else those that were run, in their order."""
-        run: dict[Any, dict[str, None]] = {}
-        for setting in [*(setting for setting, _ in self.groups), *self.failures]:
-            for name in self.source.inputs:
-                if isinstance(setting.get(name), str):
-                    run.setdefault(name, {})[setting[name]] = None
-        return {name: tuple(options) for name, options in run.items()} | self.file.choices
+        """By input, its options: those of the levers file, or else the tables', with those that were run first."""
+        listed = {**self.data.options, **(self.candidates.options if self.candidates else {})}
+        run = {name: [one[name] for one in self.settings_run if one.get(name) is not None] for name in listed}
+        return {name: tuple(dict.fromkeys([*run[name], *listed[name]])) for name in listed} | self.file.choices
+
+    @property
+    def settings_run(self) -> list[Setting]:
+        """The settings that gave a result, and then those that failed."""
+        return [*(setting for setting, _ in self.groups), *self.failures]
+
+    def chosen_in(self, setting: Setting) -> Setting:
+        """A setting without its contexts, and without the levers that are off, as the tables' settings are."""
+        chosen = {name: value for name, value in setting.items() if name not in self.contexts}
+        return {name: value for name, value in chosen.items() if value or name in self.may_be_absent}
+
+    @property
+    def may_be_absent(self) -> Collection[Any]:
+        """The levers for which 0 is a value, and not the same as none."""
+        return self.holds
+
+    @cached_property
+    def candidates(self) -> Candidates | None:
+        """Those of `--candidates`."""
+        if self.source.candidates is None:
+            return None
+        numeric = dict.fromkeys(self.source.inputs if self.settings_run else (), ())
+        return read_candidates(self.source, list(self.levers or self.variables), {**numeric, **self.data.options})
 
     def values_of(self, lever: Any) -> list[Any]:
         """A lever's value in each setting that gave a result. A context or a hold may have none in some."""

@@ -1,6 +1,7 @@
 """`causal-botorch suggest`: from a lab's files to the next experiments."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
@@ -8,7 +9,7 @@ from typing import Annotated, Literal
 import typer
 
 from ..errors import InputError
-from ..io.notes import gathering_notes, watching
+from ..io.notes import gathering_notes, note, watching
 from ..io.tables.limits import require_room
 from . import options
 from .display import gathering_warnings, print_json, stages
@@ -121,6 +122,9 @@ def command(
     trust_graph: Annotated[
         bool, option(FILES, "Allow no cause but those that the graph has.", None, "--trust-graph")
     ] = False,
+    candidates: Annotated[
+        Path | None, option(_AIM, "A table of the only settings to suggest. It may be the file of --data.", "FILE")
+    ] = None,
 ) -> None:
     """Suggest the next experiments, and name the best intervention so far.
 
@@ -138,6 +142,8 @@ def command(
     for flag, is_given in {"--transpose": transpose, "--feedback": feedback, "--trust-graph": trust_graph}.items():
         if graph is None and is_given:
             raise InputError(f"{flag} is for use with --graph.")
+    if candidates is not None and (radius is not None or combination):
+        raise InputError("--candidates lists all settings that may be suggested. Leave out --radius and --combination.")
     if block is not None and no_blocks:
         raise InputError("Give either --block or --no-blocks, not both.")
     if batch > _MOST_EXPERIMENTS:
@@ -147,24 +153,26 @@ def command(
         )
     if out is not None:
         require_room(batch * (samples_per_experiment or 1))
+    other_files = {"--graph": graph, "--levers": levers, "--target": target, "--candidates": candidates}
     check_outputs(
         {"--out": (out, (".csv", ".tsv", ".txt", ".xlsx")), "--report": (report, (".html", ".htm"))},
-        [*(("--data", path) for path in data), ("--graph", graph), ("--levers", levers), ("--target", target)],
+        [*(("--data", path) for path in data), *other_files.items()],
     )
     with gathering_warnings(take_repeats(context)) as cautions, gathering_notes() as remarks:
         with loading():
             from .. import Campaign, Problem, UnknownGraph
             from ..campaign.plan import why_linear
-            from ..io.measurements.sheet import write_sheet
             from ..io.measurements.source import Source
             from ..report import words
             from ..report.findings import Findings
             from . import advice, doubts, goal, plan, process
+            from . import sheet as next_sheet
+            from .candidates import space_of_candidates
             from .no_graph import graph_for, graph_for_processes, input_nodes, likely_levers
             from .runs import Runs
             from .space import space_of
             from .study import Study, split
-            from .system import System
+            from .system import System, awaited
 
             if report is not None:
                 from ..report import page
@@ -189,8 +197,10 @@ def command(
             finds_block=not no_blocks,
             may_subsample=True,
             reads_failures=True,
+            candidates=candidates,
         )
         formulas = process.pairs("--formula", formula or ())
+        source = replace(source, awaited=awaited(source, target, formulas))
         contexts = process.pairs("--context", today or ())
         unknown = "skip" if skip_unknown else "refuse"
         read = partial(
@@ -242,10 +252,15 @@ def command(
         present = None if baseline is None else process.baseline_of(baseline, study)
         if out is not None:
             require_room((batch + (study.data.blocks is not None)) * size, len(study.data.form.header))
-            advice.protect_measurements(out, study)
-        if has_own_levers and not isinstance(known, UnknownGraph) and not known.edges:
+            next_sheet.protect_measurements(out, study)
+        if has_own_levers and candidates is None and not isinstance(known, UnknownGraph) and not known.edges:
             study.levers = likely_levers(study, aim.values, [*(combination or ()), *(exclude or ())], max_active or 1)
-        allowed = space_of(study, radius, max_active, combination or (), constraint or (), exclude or ())
+        if exclude:
+            note(f"Not to be suggested: {words.some(exclude)}. The best so far is still chosen from everything.")
+        if candidates is None:
+            allowed = space_of(study, radius, max_active, combination or (), constraint or (), exclude or ())
+        else:
+            allowed = space_of_candidates(study, batch, max_active, constraint or (), exclude or ())
         scale = goal.control_scale(study, aim) if scale_by_control else None
 
         def observed(values: object) -> Findings:
@@ -268,7 +283,7 @@ def command(
                 trust_graph=trust_graph,
             )
             campaign = advice.observed(Campaign(problem, acquisition, prior, seed), study, believe_all=keep_all)
-            return Findings(campaign, context=given, baseline=present)
+            return Findings(campaign, context=given, baseline=present, numbering=advice.numbering(study))
 
         n_actions = allowed.n_actions
         with stages(is_long=n_actions >= _MANY_ACTIONS) as begin:
@@ -277,10 +292,15 @@ def command(
             if (corrected := aim.in_average_block(study, found)) is not None:
                 found = observed(corrected)
             begin(f"Weighing {words.count(n_actions, 'action')}" if n_actions else "Choosing the experiments")
+            distinct = distinct or allowed.is_distinct
             suggestions = found.campaign.suggest(batch, space=allowed.to_suggest, distinct=distinct, context=given)
             new_block = plan.NewBlock.after(study, found)
             added = new_block.added_to(suggestions, found.holds) if new_block else []
             beside = advice.beside_them(found, new_block.name, added) if new_block else ""
+            rows = None
+            if study.candidates is not None:
+                rows = [study.candidates.row_of(study.chosen_in(setting)) for setting in suggestions]
+                beside = f"In {candidates}, see row {words.some(rows, batch)}. {beside}".strip()
             notes = [
                 *study.notes(aim.setting),
                 allowed.note,
@@ -299,17 +319,20 @@ def command(
             next_block = new_block and {"name": new_block.name, "controls": added}
             result = study.summary() | advice.as_json(found, suggestions)
             result |= {"block_column": study.data.block_heading, "blocks": study.blocks, "next_block": next_block}
+            result |= {"candidate_rows": rows}
             writers: dict[Path, Callable[[Path], object]] = {}
             written = []
+            next_step = ""
             if out is not None:
-                rows, name = [*suggestions, *added], new_block.name if new_block else ""
-                writers[out] = lambda path: write_sheet(
-                    path, rows, study.data, n_samples=size, block=name, unknown=found.contexts.unknown
-                )
-                written.append(advice.next_step(out, study))
+                name = new_block.name if new_block else ""
+                writers[out] = lambda path: next_sheet.write(path, study, found, suggestions, added, name)
+                next_step = next_sheet.next_step(out, study)
+                written.append(next_step)
             if report is not None:
                 begin("Drawing the report")
-                text = page.render(found, suggestions, notes=notes, cautions=cautions, beside=beside)
+                text = page.render(
+                    found, suggestions, notes=notes, cautions=cautions, beside=beside, next_step=next_step
+                )
                 writers[report] = lambda path: path.write_text(text, encoding="utf-8")
                 written.append(f"{report}: open it in a browser.")
             write_all(writers)

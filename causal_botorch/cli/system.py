@@ -1,6 +1,6 @@
 """Fit the graph to the samples and the levers: what is measured, what is set, and what the edge list omits."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -9,6 +9,7 @@ from typing import Any
 import networkx as nx
 
 from ..atomic import as_path
+from ..definition import arithmetic
 from ..definition.levers import holds_at_dose
 from ..diagnostics.inputs import set_columns
 from ..errors import InputError, prefixed
@@ -20,6 +21,7 @@ from ..io.notes import note, on_trial, warn
 from ..io.settings.levers import LeversFile
 from ..io.tables.table import read_table
 from ..io.tables.text import reading
+from ..io.targets.target import objectives_in
 from ..report.words import count, some
 from .study import Study, beside, levers_file, with_inputs
 
@@ -162,6 +164,23 @@ class System:
             note(f"The values of {some(inputs)} look set, not measured. To choose other inputs, give --inputs.")
         elif len(samples):
             note(f"No column says what was applied. If {some(roots)} were set, name them with --inputs.")
+
+
+def awaited(source: Source, target: Path | None, formulas: Mapping[str, str]) -> tuple[str, ...]:
+    """The names of the results without which a run is still to come: the objectives, or else all that is targeted.
+
+    For one that has a formula, they are the names in that.
+    """
+    names: list[str] = []
+    with on_trial(), suppress(InputError, OSError):  # The reading that counts says what is wrong.
+        if target is not None and as_path(target).is_file():
+            names = objectives_in(target, source.encoding)
+    names = names or list(mentioned(source, target))
+    texts = {key(name): text for name, text in formulas.items()}
+    for name in names:
+        if (text := texts.pop(key(name), None)) is not None:
+            names.extend(arithmetic.names_in(arithmetic.parse(text)))
+    return tuple(names)
 
 
 def mentioned(source: Source, *paths: Path | None, with_header: bool = True) -> tuple[str, ...]:

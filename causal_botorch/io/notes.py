@@ -16,6 +16,11 @@ def note(text: str) -> None:
         notes.append(text)
 
 
+def tell(text: str) -> None:
+    """A note that must not be lost. Where nobody gathers notes, it is a warning."""
+    (warn if _NOTES.get() is None else note)(text)
+
+
 def warn(text: str) -> None:
     warnings.warn(text, CausalBotorchWarning, stacklevel=3)
 

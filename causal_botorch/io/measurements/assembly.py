@@ -13,7 +13,7 @@ from ..settings.design import Design
 from ..tables.table import Table
 from . import blocks
 from .h5ad import AnnDataFile, Selection
-from .samples import Form, Remainder, TableSamples, grouped
+from .samples import Form, Places, Remainder, TableSamples, grouped
 from .subsample import subsample
 
 
@@ -66,10 +66,12 @@ class Assembly:
         unread_conditions: str | None = None,
         failed: np.ndarray | None = None,
         errors: np.ndarray | None = None,
+        run_labels: list[str] | None = None,
     ) -> TableSamples:
         """`frame` has every row, or is what `subsample` gave. `header` is a sheet's, and ends with the table's.
 
-        `failed` marks the rows that gave no result, and `errors` are the frame's standard errors.
+        `failed` marks the rows that gave no result, and `errors` are the frame's standard errors. A table of
+        runs has `run_labels`.
         """
         path, design, table = self._path, self._design, self._design.table
         measured = np.ones(len(table), dtype=bool)
@@ -92,6 +94,9 @@ class Assembly:
                 "block_heading": table.names[self._block],
                 "block_names": tuple(dict.fromkeys(self._blocks)),
             }
+        places = None
+        if run_labels is not None:
+            places = Places(pd.Series(rows + 1, samples.index), (np.flatnonzero(failed) + 1).tolist(), run_labels)
         table.cells = table.cells[:0].copy()  # Only its places are needed from here on.
         return TableSamples(
             samples,
@@ -107,6 +112,7 @@ class Assembly:
             unread_conditions=unread_conditions,
             failures=tuple(failed_settings[code] for code in failed_codes),
             errors=None if errors is None else errors[rows],
+            places=places,
             _settings=settings,
             _codes=codes,
             _holds=design.reader.holds,

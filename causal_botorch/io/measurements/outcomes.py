@@ -11,7 +11,7 @@ from ...errors import InputError
 from ...validation import near_match
 from ..names import Matcher
 from ..notes import warn
-from ..numerals import is_missing
+from ..numerals import Kind, is_missing, kind_of
 from ..tables.table import Table
 
 
@@ -36,7 +36,7 @@ def failures(table: Table, taken: Collection[int | None], *, is_strict: bool) ->
     for row, cell in enumerate(cells):
         try:
             if cell not in marks:
-                marks[cell] = not is_missing(cell) and has_failed(cell)
+                marks[cell] = not is_missing(cell) and kind_of(cell) != Kind.PENDING and has_failed(cell)
         except InputError as error:
             if is_strict:
                 raise InputError(f"{table.place(row, column)}: {error}") from None

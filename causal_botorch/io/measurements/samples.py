@@ -43,6 +43,30 @@ class Remainder(NamedTuple):
     n_samples: int
 
 
+class Places(NamedTuple):
+    """Where the runs stand among all the rows of their tables, counted from 1.
+
+    Attributes:
+        samples: The place of each sample, by its index.
+        failures: That of each run that failed.
+        labels: What the table calls each row, or "" if it has no name for it.
+    """
+
+    samples: pd.Series
+    failures: list[int]
+    labels: list[str]
+
+    @classmethod
+    def joined(cls, parts: Mapping[str, "Places"]) -> "Places":
+        """Several files count on, one after another."""
+        samples, failures, labels = {}, [], list[str]()
+        for name, part in parts.items():
+            samples[name] = part.samples + len(labels)
+            failures += [place + len(labels) for place in part.failures]
+            labels += part.labels
+        return cls(pd.concat(samples, names=["file", "row"]), failures, labels)
+
+
 def grouped(codes: np.ndarray, blocks: Any) -> tuple[np.ndarray, list[tuple[int, str | None]]]:
     """Given `n` rows' settings by number and any blocks, return each row's group, and each group's pair of those."""
     places, names = (0, [None]) if blocks is None else pd.factorize(blocks)
@@ -139,6 +163,8 @@ class TableSamples(Samples):
         unread_conditions: The reason to stop, if a file was read as all controls but seems to name conditions.
         failures: The setting of each row that is marked as failed. Such a row is not among the samples.
         errors: The samples' `n x p` standard errors, NaN where one is not known. None if no column has any.
+        places: Of the runs, if all files are tables with inputs.
+        options: By choice, the options in any row, also one that is still to be run.
     """
 
     form: Form
@@ -151,6 +177,8 @@ class TableSamples(Samples):
     unread_conditions: str | None = None
     failures: tuple[Setting, ...] = ()
     errors: np.ndarray | None = None
+    places: Places | None = None
+    options: Mapping[Any, tuple[str, ...]] = field(default_factory=dict)
 
     def runs(self) -> Iterator[tuple[Setting, pd.DataFrame, str | None, np.ndarray | None]]:
         """Yield each row in the table's order: its setting, its sample, its block and any standard errors."""
@@ -186,6 +214,7 @@ class TableSamples(Samples):
             conditions=pd.Series([*self.conditions, *[self.form.control] * len(lacking)], name="condition"),
             blocks=None if self.blocks is None else pd.Series([*blocks, *lacking], name="block"),
             errors=None if self.errors is None else np.vstack([self.errors, np.full(zeros.shape, np.nan)]),
+            places=None,
             _settings=settings,
             _codes=np.append(self._codes, [settings.index({})] * len(lacking)),
         )
@@ -253,6 +282,7 @@ class TableSamples(Samples):
             blocks = pd.Series([spelled[name] for own in each for name in own], samples.index, str, "block")
             remainders = [r._replace(block=spelled[r.block or n]) for n, part in parts.items() for r in part.remainders]
         has_errors = any(part.errors is not None for part in every)
+        places = {name: part.places for name, part in parts.items() if part.places is not None}
         return cls(
             samples,
             pd.concat({name: part.conditions for name, part in parts.items()}, names=["file", "row"]),
@@ -270,6 +300,7 @@ class TableSamples(Samples):
             unread_conditions=next(filter(None, (part.unread_conditions for part in every)), None),
             failures=tuple(setting for part in every for setting in part.failures),
             errors=np.vstack(list(map(cls._errors_or_nan, every))) if has_errors else None,
+            places=Places.joined(places) if len(places) == len(parts) else None,
             _settings=[setting for _, setting in numbers.values()],
             _codes=np.concatenate(codes),
             _holds=form.holds,

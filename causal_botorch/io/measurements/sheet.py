@@ -1,12 +1,14 @@
 """Write the next experiments as rows to fill in and append to the user's table."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from typing import Any
 
 from ... import validation
 from ...atomic import PathLike, as_path
-from ..names import escape, key
+from ..names import escape, key, unescape
+from ..numerals import is_number
 from ..settings.conditions import Conditions, Parts
 from ..tables.dialect import Dialect, write_table
 from .samples import Form, TableSamples
@@ -23,6 +25,7 @@ def write_sheet(
     n_samples: int = 1,
     block: str = "",
     unknown: Collection[Any] = (),
+    copied: Sequence[Mapping[str, str]] = (),
 ) -> None:
     """Write `n_samples` rows per setting, with blank measurements, in the columns of the table `like`.
 
@@ -30,7 +33,7 @@ def write_sheet(
     condition, as `A@0.5 + B@2`. A table with no condition column gets one at the right, which `read_samples`
     knows by those doses even if it has no heading. `block` goes in the column of blocks, if the table has one.
     The columns of the `unknown` contexts are left blank, to be filled in with the measurements. So is that of a
-    hold that leaves its variable alone.
+    hold that leaves its variable alone. The first settings may have further cells, `copied` by their heading.
     """
     checked = [_checked(setting, like.form) for setting in settings]
     form, dialect, header = like.form, _dialect(path, like.form.dialect), list(like.form.header)
@@ -46,8 +49,10 @@ def write_sheet(
         writer.control = "ctrl"
     rows: list[list[str | float]] = [[escape(name) for name in header]]
     hold_columns = [column for lever, column in form.doses.items() if lever in form.holds]
-    for setting in checked:
+    for setting, others in zip_longest(checked, copied, fillvalue={}):
         row = _row(setting, form, len(header), writer, dialect.decimal)
+        for heading, cell in others.items():
+            row[header.index(heading)] = cell if is_number(cell) else escape(unescape(cell))
         for name in unknown:
             row[form.doses[name]] = ""
         if form.block is not None:

@@ -2,8 +2,9 @@
 
 import os
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ...validation import listing
 from ..names import DATE_HINT, Matcher, is_date, key
 from ..notes import note, warn
 from ..numerals import is_number
+from ..paths import is_same_file
 from ..settings import guides, unread
 from ..settings.choices import Choices
 from ..settings.conditions import Conditions, holds_among
@@ -22,7 +24,7 @@ from ..settings.design import NO_CONDITION, Design
 from ..tables import layout
 from ..tables.table import Table, read_table
 from ..tables.text import HDF5, ZIP, reading, signature
-from . import blocks, metrics, outcomes, subsample
+from . import blocks, cells, metrics, outcomes, subsample
 from .assembly import Assembly
 from .h5ad import open_anndata
 from .samples import Samples, TableSamples
@@ -108,6 +110,8 @@ class Source:
         reads_errors: Whether columns such as `yield_sem` hold standard errors.
         holds: The levers that hold a variable at their dose, with their effects.
         finds_metrics: Whether, with no variables named, columns such as `run` and `yield_sem` are passed over.
+        awaited: The variables without which a run is still to come. By default all of them.
+        candidates: The table of the settings that may be suggested, which may be one of the `paths`.
     """
 
     paths: tuple[Any, ...]
@@ -131,6 +135,8 @@ class Source:
     reads_errors: bool = False
     holds: Mapping[Any, Any] = field(default_factory=dict)
     finds_metrics: bool = False
+    awaited: tuple[str, ...] = ()
+    candidates: Any = None
 
     @property
     def name(self) -> str:
@@ -161,7 +167,8 @@ class Source:
                     path, known, reader, choices
                 )
             known = known or Matcher("variable", part.samples.columns)
-        result = TableSamples.joined(parts)
+        options = {name: own for name in self.inputs if (own := choices.options(name))}
+        result = replace(TableSamples.joined(parts), options=options)
         if self.block is not None and result.blocks is None:
             with reading(self.paths[0]):
                 Matcher("block heading", [self.block]).require([*result.ignored, *map(str, result.samples.columns)])
@@ -186,36 +193,51 @@ class Source:
             if signature(path) == HDF5:
                 with open_anndata(path, self.layer) as file:
                     return [*file.genes(known.by_key), *file.annotations]
-            table = self._table(path, known, ())
+            table = self._table(path, known, (), self.sheet)
             column = layout.names_column(table, known, self.condition or "condition")
             return table.header + ([] if column is None else list(dict.fromkeys(table.text(column))))
 
-    def _table(self, path: PathLike, known: Matcher | None, levers: Iterable[Hashable]) -> Table:
+    def _table(self, path: PathLike, known: Matcher | None, levers: Iterable[Hashable], sheet: str | None) -> Table:
         expected = [*(known.names if known else []), *self.inputs, *self.holds, self.condition or "condition", "dose"]
-        sheet = self.sheet if self.sheet is not None and signature(path) == ZIP else None
+        sheet = sheet if sheet is not None and signature(path) == ZIP else None
         table = read_table(path, expected, names=levers, sheet=sheet, encoding=self.encoding, decimal=self.decimal)
         if known is not None:
             table.header = layout.without_ensembl_ids(table.header, known)
         return table
 
+    def candidates_table(self, levers: Iterable[Hashable] = ()) -> Table:
+        """Read the file of candidates. The `sheet` is for it only if it is one of the samples' files."""
+        is_shared = any(map(self.has_candidates_in, self.paths))
+        with reading(self.candidates):
+            return self._table(self.candidates, None, levers, self.sheet if is_shared else None)
+
+    @property
+    def option_keys(self) -> set[str]:
+        """The keys of the options that a levers file lists."""
+        return {key(option) for own in self.choices.values() for option in own}
+
+    def skip_summaries(self, path: PathLike, table: Table, measured: Collection[int], reader: Conditions) -> None:
+        """Leave out the rows that a column of labels calls a mean or the like. The `measured` columns have none."""
+        labels = [i for i in range(len(table.header)) if i == 0 or i not in measured]
+        labels = [i for i in labels if i == 0 or len(labels) < 20 or not table.holds_numbers(i)]
+        if (summaries := layout.summary_rows(table, labels[:50], {*reader.levers.by_key, *self.option_keys})).any():
+            rows = listing(table.rows[summaries].tolist())
+            warn(f"{path}: rows that are marked as a mean, a standard deviation or the like were skipped: {rows}.")
+            table.keep(~summaries)
+
     def _from_table(self, path: PathLike, known: Matcher | None, reader: Conditions, choices: Choices) -> TableSamples:
-        table = self._table(path, known, reader.levers.names)
+        table = self._table(path, known, reader.levers.names, self.sheet)
         if (names := layout.names_column(table, known, self.condition or "condition")) is not None:
             long = Design(table, reader, self.condition, {names}, self.inputs)
             applied = [long.condition, *long.dose_columns]
             # A sample's variables may be measured on several plates, so only a block that was named splits it.
             applied += [self.block_column(path, table, {names, *applied})] if self.block is not None else []
-            table = layout.Pivoted(table, names, [i for i in applied if i is not None])
+            settle = partial(cells.settle, path, table, inputs=())
+            table = layout.Pivoted(table, names, [i for i in applied if i is not None], settle)
             note(f"{path} is {'; '.join(table.remarks)}.")
             known = known or Matcher("variable", table.variables)
         columns = self._variable_columns(table, known) if known else {}
-        labels = [i for i in range(len(table.header)) if i == 0 or i not in columns.values()]
-        labels = [i for i in labels if i == 0 or not table.holds_numbers(i) or len(labels) < 20]
-        options = [key(option) for own in self.choices.values() for option in own]
-        if (summaries := layout.summary_rows(table, labels[:50], {*reader.levers.by_key, *options})).any():
-            rows = listing(table.rows[summaries].tolist())
-            warn(f"{path}: rows that are marked as a mean, a standard deviation or the like were skipped: {rows}.")
-            table.keep(~summaries)
+        self.skip_summaries(path, table, set(columns.values()), reader)
         condition = self.condition
         has_row_names = key(table.header[0]) in _ROW_NAMES and 0 not in columns.values()
         may_use_names = has_row_names and self._may_use_row_names(table.header)
@@ -225,17 +247,23 @@ class Source:
         design = Design(table, reader, condition, set(columns.values()), self.inputs, choices, self.contexts)
         table.refuse_overflow(design.condition)
         block = self.block_column(path, table, {*columns.values(), design.condition, *design.dose_columns})
-        columns = columns or self._measured_columns(table, {design.condition, *design.dose_columns, block})
+        columns = columns or self._measured_columns(path, table, {design.condition, *design.dose_columns, block})
         variables = known.names if known else list(columns)
         used = {*columns.values(), design.condition, *design.dose_columns, block}
-        failed = None
+        failed = np.zeros(len(table), dtype=bool)
         if self.reads_failures:
-            marks, failed = outcomes.failures(table, used, is_strict=bool(self.inputs))
-            used.add(marks)
+            failed_column, failed = outcomes.failures(table, used, is_strict=bool(self.inputs))
+            used.add(failed_column)
         sems = outcomes.error_columns(path, table, variables, used) if self.reads_errors else {}
         used.update(sems.values())
+        results = {*columns.values(), *sems.values()}
+        marks = cells.settle(
+            path, table, results, design.dose_columns, options=self.option_keys, reads_failures=self.reads_failures
+        )
+        failed |= cells.in_any(marks.failed, columns.values(), len(table))
         values = _numbers(design, columns, list(sems.values()))
         measured, given_errors, doses = np.split(values, [len(columns), len(columns) + len(sems)], axis=1)
+        measured[self._planned_rows(path, table, columns, measured, marks)] = np.nan
         errors = outcomes.checked_errors(table, given_errors, sems, variables) if sems else None
         index = pd.Index(table.rows, name="row")
         frame = pd.DataFrame(measured, index=index, columns=list(columns), copy=False)
@@ -245,6 +273,7 @@ class Source:
         ignored = dict(zip(np.array(table.names, dtype=object)[unused], unused, strict=True))
         doubt = unread.check(path, design, list(ignored), lambda name: table.text(ignored[name]), columns)
         assembly = Assembly(path, design, doses, block, columns, skip_unassigned=self.skip_unassigned)
+        were_run = failed | ~np.isnan(measured).all(1)
         return assembly.samples(
             frame,
             table.header,
@@ -253,7 +282,35 @@ class Source:
             unread_conditions=doubt,
             failed=failed,
             errors=errors,
+            run_labels=metrics.run_labels(table, unused, were_run) if self.inputs else None,
         )
+
+    def has_candidates_in(self, path: PathLike) -> bool:
+        return self.candidates is not None and is_same_file(self.candidates, path)
+
+    def _planned_rows(
+        self, path: PathLike, table: Table, columns: dict[Any, int], values: np.ndarray, marks: cells.Marks
+    ) -> np.ndarray:
+        """Return which rows are still to be run, although they may have some of the `n x len(columns)` values."""
+        is_measured = np.array([name not in self.optional for name in columns])
+        awaited = set(map(key, self.awaited))
+        is_awaited = np.array([key(name) in awaited for name in columns]) & is_measured
+        is_awaited = is_awaited if is_awaited.any() else is_measured
+        is_planned = cells.in_any(marks.pending, np.array(list(columns.values()))[is_awaited], len(table))
+        if not is_measured.any():
+            return is_planned
+        is_empty = np.isnan(values)
+        if self.has_candidates_in(path):
+            is_planned |= is_empty[:, is_awaited].all(1)
+        has_values = ~is_empty[:, is_measured].all(1)
+        if len(rows := np.flatnonzero(is_planned & has_values)):
+            names = [name for name, is_filled in zip(columns, ~is_empty[rows].all(0), strict=True) if is_filled]
+            warn(
+                f"{path}, {table.place(rows[0])}: this run waits for a result, so its {listing(names)} is not used yet."
+                + f" The table has {len(rows):,} such rows." * (len(rows) > 1)
+            )
+        # A spreadsheet fills a formula down into the rows that are not run yet.
+        return is_planned | ~has_values
 
     def _variable_columns(self, table: Table, known: Matcher) -> dict[Any, int]:
         """Return the position of each variable. One that is optional may have none."""
@@ -262,10 +319,13 @@ class Source:
             known = Matcher("variable", [name for name in known.names if name in found or name not in self.optional])
         return known.require(table.header)
 
-    def _measured_columns(self, table: Table, used: set[int | None]) -> dict[Any, int]:
+    def _measured_columns(self, path: PathLike, table: Table, used: set[int | None]) -> dict[Any, int]:
         """Return the position of each variable, where none are named."""
         if self.finds_metrics:
-            return _as_variables(table, metrics.metric_columns(table, used, self.expected))
+            given = metrics.known_beforehand(table, self.awaited, are_candidates=self.has_candidates_in(path))
+            if self.candidates is not None and not self.has_candidates_in(path):
+                given |= metrics.known_beforehand(self.candidates_table(), self.awaited, are_candidates=True)
+            return _as_variables(table, metrics.metric_columns(table, used, self.expected, given))
         free = [i for i, name in enumerate(table.header) if i not in used and name]
         measured = [i for i in free if (i > 0 or key(table.header[i]) not in _ROW_NAMES) and table.holds_numbers(i)]
         return _as_variables(table, measured)
@@ -290,7 +350,7 @@ class Source:
             wanted = [name for name in file.annotations if key(name) in headings or key(name)[:5] == "dose_"]
             texts = {name: file.column(name) for name in wanted}
             # With no variables named, the other files and the conditions tell symbols from ids.
-            labels = {part for cells in texts.values() for cell in set(cells) for part in re.split("[+@_]", cell)}
+            labels = {part for own in texts.values() for cell in set(own) for part in re.split("[+@_]", cell)}
             expected = set(map(key, [*self.expected, *reader.levers.names, *map(guides.gene_of, labels)])) - {""}
             chosen = file.select(known, expected)
             if self.block is not None or self.finds_block:
@@ -303,7 +363,7 @@ class Source:
                 condition = _OBS_NAMES
             if key(condition) == _OBS_NAMES:
                 texts.setdefault(_OBS_NAMES, file.cells)
-            table = _Annotations(file.cells, {name: cells for name, cells in texts.items() if name not in variables})
+            table = _Annotations(file.cells, {name: own for name, own in texts.items() if name not in variables})
             design = Design(table, reader, condition, (), self.inputs, choices)
             block = self.block_column(path, table, {design.condition, *design.dose_columns})
             used = {table.header[i] for i in [design.condition, *design.dose_columns, block] if i is not None}
@@ -337,12 +397,17 @@ def _numbers(design: Design, variables: dict[Any, int], errors: list[int]) -> np
         return design.numbers([*variables.values(), *errors])
     except InputError as error:
         for name, column in {**variables, **design.doses}.items():
-            is_about_it = f"column {table.header[column]!r}: " in str(error) and "text, not a number" in str(error)
-            if is_about_it and name in design.reader.holds and name not in variables:
-                raise InputError(f"{error} Write the value that was held, or nothing if it was left alone.") from None
-            if is_about_it and not table.holds_numbers(column):
+            if f"column {table.header[column]!r}: " not in str(error) or "text, not a number" not in str(error):
+                continue
+            if name in design.reader.holds and name not in variables:
+                hint = "Write the value that was held, or nothing if it was left alone."
+            elif not table.holds_numbers(column):
                 hint = f"If {name!r} is set to one of several options, list them in the levers file, under 'choices'."
-                raise InputError(f"{error} {hint}") from None
+            elif name in variables:
+                hint = "Write the number, a bound such as <0.1, or PENDING if the result is still to come."
+            else:
+                hint = "Write the number alone."
+            raise InputError(f"{error} {hint}") from None
         raise
 
 

@@ -19,6 +19,8 @@ from ..tables.table import Table
 SEPARATOR = "|"
 # A cell such as "95 °C" or "<0.1" is a number that is badly written. It must not pass for an option.
 _AMOUNT = re.compile(r"[<>~≈]? ?[+-]?\d[\d.,]* ?[^\d\s-]{0,7}")
+# But chemists number their compounds as 1a, 1b and 2a.
+_COMPOUND = re.compile(r"\d+[ab]")
 
 
 def options_in(cell: str) -> tuple[str, ...]:
@@ -55,11 +57,13 @@ class Choices:
     Args:
         declared: By input, the options that a levers file lists. With none, it says that the input is a number.
             An input that it does not mention is a choice if its column is text, among the options that it has there.
+        known: The same, as earlier tables showed it. A choice may gain further options.
     """
 
-    def __init__(self, declared: Mapping[Any, Sequence[str]]) -> None:
-        self._declared = declared
-        self._options = {name: list(options) for name, options in declared.items() if options}
+    def __init__(self, declared: Mapping[Any, Sequence[str]], known: Mapping[Any, Sequence[str]] | None = None) -> None:
+        known = known or {}
+        self._declared = {name: () for name, options in known.items() if not options} | dict(declared)
+        self._options = {name: list(options) for name, options in {**known, **declared}.items() if options}
 
     def numbers(self, table: Table, columns: Sequence[int], inputs: Mapping[Any, int]) -> np.ndarray:
         """As `table.numbers`, where the columns of some of these `inputs` may hold options."""
@@ -78,7 +82,7 @@ class Choices:
             return name in self._options
         cells = [cell for cell in table.text(column) if not numerals.is_missing(cell)]
         amounts = sum(numerals.is_number(cell) or bool(_AMOUNT.fullmatch(cell)) for cell in cells)
-        return 2 * amounts < len(cells)
+        return 2 * amounts < len(cells) or sum(bool(_COMPOUND.fullmatch(cell)) for cell in set(cells)) > 1
 
     def _codes(self, name: Any, table: Table, column: int) -> list[float]:
         cells = table.text(column)
@@ -114,6 +118,10 @@ class Choices:
             )
         options.append(cell)
         return len(options)
+
+    def options(self, name: Any) -> tuple[str, ...]:
+        """Return an input's options so far, or none if it is a number."""
+        return tuple(self._options.get(name, ()))
 
     def spelled(self, setting: Setting) -> Setting:
         """Return a setting with each option in place of its number."""

@@ -27,6 +27,8 @@ class Design:
 
     An input's cell must not be empty, unless it is one of the `contexts`. Its value in the setting is then None.
     A hold's cell is empty where its variable is left alone, and the setting then lacks it.
+    The columns that are `taken` have another use. Where there are none, and the table `has_results`, a column that
+    bears a lever's name may hold a variable's.
 
     Attributes:
         condition: The position of the condition column, or None.
@@ -47,6 +49,8 @@ class Design:
         inputs: Collection[Any] = (),
         choices: Choices | None = None,
         contexts: Collection[Any] = (),
+        *,
+        has_results: bool = True,
     ) -> None:
         self._contexts = contexts
         self._choices = choices or Choices({})
@@ -70,7 +74,7 @@ class Design:
         if self.condition is not None:
             header[self.condition] = ""
         found = Matcher("input", inputs).locate(header)
-        if (self.condition is None or self.is_added) and taken and not reader.is_open:
+        if (self.condition is None or self.is_added) and (taken or not has_results) and not reader.is_open:
             named = reader.levers.locate(header).items()
             found |= {lever: i for lever, i in named if table.holds_numbers(i) or not len(table)}
         # A hold may be named after its variable, and a column of that name has the measurements.

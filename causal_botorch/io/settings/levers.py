@@ -153,6 +153,8 @@ class LeversFile:
             cells[np.array(at_dose)] = ""
         numeric = [heading for heading in _NUMERIC if heading in found]
         kinds = [kind for kind in ("shift", "clamp") if kind in found]
+        for kind in (kind for kind in kinds if table.has_percents(found[kind])):
+            raise InputError(f"a {kind} with % could be a share of the control or an amount. Write the amount alone.")
         amounts, spelling = table.numbers([found[heading] for heading in numeric]).tolist(), dict[str, str]()
         texts = {
             heading: table.text(found[heading]) if heading in found else [""] * len(table) for heading in _HEADINGS

@@ -5,6 +5,7 @@ import warnings
 import zipfile
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
+from decimal import Decimal
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,8 @@ from .text import MAX_TABLE_BYTES
 
 MAX_ROWS, MAX_COLUMNS = 2**20, 2**14  # The format's own.
 MAX_CELLS = 20_000_000
+# In a number format, what is quoted or escaped is only printed, and scales nothing.
+_LITERAL = re.compile(r'"[^"]*"|[\\_*].')
 
 
 def optional(module: str, extra: str) -> Any:
@@ -75,7 +78,7 @@ def _rows(values: Any, formulas: Any) -> Iterator[list[str]]:
         spanned += len(row)
         if number >= MAX_ROWS or spanned > MAX_CELLS:
             raise InputError(f"the sheet spans more than the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells.")
-        cells = [_text(cell.value) for cell in row]
+        cells = [_shown(cell) for cell in row]
         # A formula that was never calculated looks empty. It is passed on as text, to be reported if used.
         blank = [i for i, cell in enumerate(row) if cell.value is None and cell.data_type == "n"]
         if blank := [i for i in blank if hasattr(row[i], "row")]:
@@ -116,6 +119,14 @@ def _unmerged(
             if column < len(cells) and key(cells[column]) not in hints:
                 running.append((column, last, cells[column]))
         yield cells
+
+
+def _shown(cell: Any) -> str:
+    """A cell's text. One into which 63% was typed stores 0.63, and is read as it is shown and saved to a CSV file."""
+    is_number = isinstance(cell.value, int | float) and not isinstance(cell.value, bool)
+    if is_number and "%" in cell.number_format and "%" in _LITERAL.sub("", cell.number_format):
+        return spell(float(100 * Decimal(repr(cell.value)))) + "%"
+    return _text(cell.value)
 
 
 def _text(value: Any) -> str:

@@ -1,7 +1,7 @@
 """Turn tables as instruments and people lay them out into a row per sample and a column per variable."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import numpy as np
 import pandas as pd
@@ -85,13 +85,14 @@ class Pivoted(Table):
         remarks: What was done, in words.
     """
 
-    def __init__(self, long: Table, names: int, design: Collection[int]) -> None:
-        """`design` has the positions of the columns that say what was applied."""
+    def __init__(self, long: Table, names: int, design: Collection[int], settle: Callable[[list[int]], object]) -> None:
+        """`design` has the positions of the columns that say what was applied. `settle` tidies that of the values."""
         self.header_row, self.above = long.header_row, long.above
         heading, genes = long.header[names] or names + 1, _respelled(long, names)
         column = _value_column(long, names, design)
         failed = np.isin(np.array([cell.lower() for cell in long.cells[:, column].tolist()]), _UNDETERMINED)
         long.cells[:, column][failed] = ""
+        settle([column])
         values = pd.Series(long.numbers([column])[:, 0])
         self.dialect = long.dialect
         columns, sample = _sample_columns(long, genes, design, {names, column})

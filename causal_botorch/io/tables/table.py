@@ -12,6 +12,7 @@ from ...atomic import PathLike
 from ...errors import InputError
 from .. import numerals
 from ..names import escape, key, unescape
+from ..notes import tell, warn
 from . import excel, foreign
 from .dialect import HEAD_ROWS, Dialect, find_header, keys, split
 from .limits import MAX_CELLS
@@ -19,6 +20,8 @@ from .text import HDF5, MAX_TABLE_BYTES, ZIP, read_text, signature
 
 MAX_COLUMNS = 100_000
 _BLOCK_CELLS = 200_000
+# Whether a column holds numbers is judged by so many of its cells.
+_JUDGED_CELLS = 1000
 
 
 class Table:
@@ -115,7 +118,13 @@ class Table:
 
     def holds_numbers(self, column: int) -> bool:
         cells = self.cells[:, column]
-        return numerals.mostly_numbers(cells[~_blank(cells)][:1000].tolist())
+        filled = cells[~_blank(cells)]
+        # The runs that were made may come after thousands that are pending.
+        parts = (filled[start : start + _JUDGED_CELLS].tolist() for start in range(0, len(filled), _JUDGED_CELLS))
+        return numerals.mostly_numbers(next((part for part in parts if any(map(numerals.has_value, set(part)))), []))
+
+    def has_percents(self, column: int) -> bool:
+        return bool(_has(self.cells[:, column], "%").any())
 
     def place(self, row: int, column: int | None = None) -> str:
         """Say where a cell is, by its position in `cells`."""
@@ -158,7 +167,20 @@ class Table:
                     result[row, k] = numerals.parse(cell, point=point, comma=comma)
                 except ValueError as error:
                     raise InputError(f"{self.place(row, column)}: {error}") from None
+            if self.has_percents(column):
+                self._explain_percents(column, result[:, k])
         return result
+
+    def _explain_percents(self, column: int, values: np.ndarray) -> None:
+        """Say how a column's percent signs were read, and warn if its other cells look like fractions."""
+        is_percent = _has(self.cells[:, column], "%")
+        first = int(is_percent.argmax())
+        reading = f"{self.cells[first, column]} was read as {values[first]:g}"
+        tell(f"The column {self.names[column]!r} has percent signs: {reading}.")
+        bare = np.where(is_percent, 0.0, np.nan_to_num(values))
+        if 0 < bare.max() <= 1 < values[is_percent].max():
+            row = int(bare.argmax())
+            warn(f"In {self.place(row, column)}, {bare[row]:g} was read as {bare[row]:g}%. Is it {100 * bare[row]:g}%?")
 
     def _marks(self, columns: Sequence[int]) -> frozenset[str]:
         if self._decimal:

@@ -15,7 +15,7 @@ from ...errors import InputError
 from ...validation import listing
 from .. import numerals
 from ..names import key
-from ..notes import note
+from ..notes import note, tell
 
 SCALES = {"linear": None, "log2": 2.0, "ln": math.e, "log10": 10.0}
 _FOLD = r"(?:fc|foldchanges?|fold|ratio)"
@@ -32,7 +32,7 @@ _KINDS = {
     "upper": r"upper(?:bound|limit)?|max|maximum|atmost|usl",
     "weight": r"weight",
 }
-_N = r"([-+]?(?:\d[\d.,]*|[.,]\d+)(?:e[-+]?\d+)?)"
+_N = r"([-+]?(?:\d[\d.,]*|[.,]\d+)(?:e[-+]?\d+)?(?: ?%)?)"
 _FORMS: dict[str, Callable[..., Criterion]] = {
     r"max|maximi[sz]e|maximum|high|highest|as high as possible": Maximize,
     r"min|minimi[sz]e|minimum|low|lowest|as low as possible": Minimize,
@@ -56,6 +56,10 @@ def parse(cell: str, decimal: str | None) -> Criterion | None:
     marks = {None: {}, ".": {"comma": ""}, ",": {"point": "", "comma": "."}}[decimal]
     for pattern, criterion in _FORMS.items() if not numerals.is_number(cell) and len(text) < 100 else ():
         if match := re.fullmatch(pattern, " ".join(text.split())):
+            if len({number.endswith("%") for number in match.groups()}) > 1 and re.search(r"±|\+/?-", text):
+                raise InputError(f"{cell!r} could be a share of the value or an amount. Write it as in '6.8 to 7.4'.")
+            if "%" in text:
+                tell(f"The target {cell!r} was read without its percent sign.")
             try:
                 return criterion(*(numerals.parse(number, **marks) for number in match.groups()))
             except ValueError as error:

@@ -15,9 +15,10 @@ from ...diagnostics.data_check import find_slips, without
 from ...errors import InputError
 from ...validation import listing, near_match
 from ..measurements import blocks, subsample
+from ..measurements.cells import settle
 from ..measurements.h5ad import AnnDataFile, open_anndata
 from ..measurements.samples import Samples, TableSamples
-from ..names import Matcher, is_date, key
+from ..names import Matcher, is_date, key, unescape
 from ..notes import note, warn
 from ..numerals import is_number
 from ..tables import layout
@@ -27,6 +28,7 @@ from . import criteria
 
 _NAMES = ("variable", "gene", "name", "node", "symbol", "gene_symbol", "gene_name", "names", "output", "response")
 _VALUES = ("value", "target", "mean")
+_MAY_HAVE_PERCENTS = ("level", "lower", "upper", "percent", "weight")
 _TESTS = {"padj", "pvalue", "p.value", "pval", "pvals", "p_val", "adj.p.val", "fdr"}
 
 
@@ -119,6 +121,17 @@ def read_target_file(
         return TargetFile(target.dropna(), counts if sum(counts.values()) > 1 else {})
 
 
+def objectives_in(path: PathLike, encoding: str | None) -> list[str]:
+    """Return the names beside or above each `max` and `min` of a target's file, before the variables are known."""
+    table = read_table(path, [*_NAMES, *_VALUES], encoding=encoding)
+    names = []
+    for column in range(table.width):
+        for row, cell in enumerate(table.text(column)):
+            if cell[:1].isalpha() and isinstance(criteria.parse(cell, "."), Maximize | Minimize):
+                names += [table.header[column], *map(unescape, table.cells[row].tolist())]
+    return names
+
+
 def _columns(table: Table, known: Matcher) -> tuple[int, dict[int, str]] | None:
     """The column of names, and the kind of each column of values. None if the table has a column per variable."""
     keys = list(map(key, table.header))
@@ -176,6 +189,8 @@ def _rows(
         kinds = {i: kind for i, kind in kinds.items() if kind not in ("level", "lower", "upper")} or kinds
     if "mean" in keys and any(kind == "level" for i, kind in kinds.items() if keys[i] != "mean"):
         kinds.pop(keys.index("mean"), None)
+    for i in (i for i, kind in kinds.items() if kind not in _MAY_HAVE_PERCENTS and table.has_percents(i)):
+        raise InputError(f"the column {table.header[i]!r} has percent signs. If it is in percent, call it '% change'.")
     columns = {i: _cells(table, i, decimal) for i in kinds}
     wanted: dict[Any, list[Any]] = {}
     for row, text in enumerate(table.text(names)):
@@ -243,6 +258,7 @@ def _means(
         if key(table.header[i]) == "condition" and len(set(map(key, set(table.text(i))))) > 1:
             doubts.append("the target is the mean over several conditions.")
     table.keep(~layout.summary_rows(table, others[:50], ()))
+    settle(path, table, columns.values(), ())
     samples = pd.DataFrame(table.numbers(list(columns.values())), columns=list(columns))
     slips = find_slips(samples, [{}], np.zeros(len(table), int), lambda row, name: table.place(row, columns.get(name)))
     doubts += [f"{slip.text} This was left out of the mean." for slip in slips if len(slip.rows)]

@@ -62,7 +62,6 @@ def test_a_guessed_code_page_is_reported(save):
         ("A,B\n1,1_0\n", "'1_0' is text"),
         ("A,B\n1,10²\n", "is text"),
         ("A,B\n1,1e999\n", "infinite"),
-        ("A,B\n1,#DIV/0!\n", "spreadsheet error"),
         ('A,B\n1,"1,234"\n', "'1,234' is ambiguous"),
         ("A;B\n1,5;1.234\n", "'1.234' is ambiguous"),
         ("A,B\n1,2\n1,5,2\n", "row 3, column 3: '2' lies beyond"),

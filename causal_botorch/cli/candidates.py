@@ -1,0 +1,105 @@
+"""Turn `--candidates` into a pool, less what the levers file and the options rule out."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..definition.levers import Levers, Setting
+from ..errors import InputError
+from ..io.notes import note, warn
+from ..report.words import count, some
+from ..spaces.base import domain_of
+from ..spaces.continuous import Box
+from ..spaces.pool import Pool
+from ..validation import Names
+from .space import Allowed, without_actions
+from .study import Study
+
+
+def space_of_candidates(
+    study: Study, batch: int, max_active: int | None, constraints: Sequence[str], excluded: Sequence[str]
+) -> Allowed:
+    """The pool of the candidates. In a table of runs, those that were not run yet are the ones to suggest."""
+    assert study.candidates is not None
+    settings = _within_rules(study, study.candidates.settings, max_active, constraints)
+    left = without_actions(settings, study, excluded) if excluded else settings
+    text = f"Space: {count(len(settings), 'candidate')} from {study.candidates.path}"
+    text += "".join(f"; {count(len(own), 'option')} of {name}" for name, own in _options(settings).items())
+    # In another context, the same candidate is another run.
+    is_fresh = False
+    if study.source.inputs and not study.contexts:
+        run = {frozenset(setting.items()) for setting in study.settings_run}
+        untried = [setting for setting in left if frozenset(setting.items()) not in run]
+        is_fresh = len(untried) >= batch
+        if is_fresh:
+            left = untried
+            text += f". The suggestions are among the {len(untried):,} that were not run yet"
+        else:
+            note(f"Too few candidates are left to fill the batch ({len(untried):,}), so any may be run again.")
+    every = [*settings, *_with_other_options(study, settings)]
+    to_suggest = None if len(left) == len(every) else Pool(left)
+    return Allowed(Pool(every), f"{text}.", to_suggest, len(settings), is_bounded=True, is_distinct=is_fresh)
+
+
+def _options(settings: Sequence[Setting]) -> dict[Any, set[str]]:
+    result: dict[Any, set[str]] = {}
+    for setting in settings:
+        for name, value in setting.items():
+            if isinstance(value, str):
+                result.setdefault(name, set()).add(value)
+    return result
+
+
+def _with_other_options(study: Study, settings: Sequence[Setting]) -> Iterator[Setting]:
+    """What a pool needs besides the candidates, since its model knows only the options that it lists."""
+    listed = _options(settings)
+    for name in study.contexts:
+        yield from (settings[0] | {name: option} for option in study.choices.get(name, ()))
+    for setting in map(study.chosen_in, study.settings_run):
+        if any(isinstance(value, str) and value not in listed.get(name, ()) for name, value in setting.items()):
+            note("Some runs have an option that no candidate has. They are not suggested, but may be the best so far.")
+            yield setting
+
+
+def _within_rules(
+    study: Study, settings: list[Setting], max_active: int | None, constraints: Sequence[str]
+) -> list[Setting]:
+    """Leave out the candidates that break a bound, a step, a constraint or `--max-active`, and say how many."""
+    doses = study.file.doses
+    if logs := [lever for lever, own in doses.items() if "log" in own]:
+        warn(f"{study.levers_path}: with --candidates, the log scale of {some(logs)} is not used.")
+    numeric = [lever for lever in study.levers or study.variables if lever not in (*study.choices, *study.contexts)]
+    table = pd.DataFrame(settings, range(len(settings)), numeric, dtype=float)
+    rules: dict[str, np.ndarray] = {}
+    for lever in (lever for lever in numeric if lever in doses):
+        values = table[lever] if lever in study.may_be_absent else table[lever].fillna(0.0)
+        rules[f"the bounds or steps of {lever}"] = _breaks_bounds(values.to_numpy(), doses[lever])
+    for text in constraints:
+        rules[f"--constraint {text!r}"] = _breaks_constraint(table.fillna(0.0), text)
+    if max_active is not None:
+        rules[f"--max-active {max_active}"] = np.array([len(setting) > max_active for setting in settings])
+    is_kept = np.ones(len(settings), dtype=bool)
+    for rule, is_broken in rules.items():
+        if not (is_kept := is_kept & ~is_broken).any():
+            raise InputError(f"{study.source.candidates}: no candidate is left that keeps {rule}.")
+        if is_broken.any():
+            note(f"Left out: {count(int(is_broken.sum()), 'candidate')} outside {rule}.")
+    return [setting for setting, keep in zip(settings, is_kept, strict=True) if keep]
+
+
+def _breaks_bounds(values: np.ndarray, doses: dict[str, float]) -> np.ndarray:
+    is_broken = (values < doses.get("lower", -math.inf)) | (values > doses.get("upper", math.inf))
+    if "step" in doses:
+        steps = (values - doses.get("lower", np.nanmin(values))) / doses["step"]
+        is_broken |= abs(steps - steps.round()) > 1e-6
+    return is_broken
+
+
+def _breaks_constraint(table: pd.DataFrame, text: str) -> np.ndarray:
+    """Which rows of the levers' values break a constraint, as the box around all of them judges it."""
+    box = Box(table.min().to_dict(), table.max().to_dict(), constraints=[text])
+    levers = Levers(Names("variable", table.columns))
+    return ~domain_of(box, levers).contains(table.to_numpy())
