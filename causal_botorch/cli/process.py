@@ -5,10 +5,10 @@ from typing import Any
 
 import networkx as nx
 
+from ..definition import numerals
 from ..definition.levers import LeverSpec, Setting
 from ..discovery.unknown import UnknownGraph
 from ..errors import InputError, prefixed
-from ..io import numerals
 from ..io.names import Matcher
 from ..io.settings.choices import find_option
 from ..models.mechanisms.formula import Formula

@@ -1,9 +1,11 @@
 """The sheet of `--out`: its values, and what is to be done with it."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,10 +18,10 @@ from ..report.findings import Findings
 from ..spaces.base import domain_of
 from .study import Study
 
-# A value has the first of these numbers of digits with which its setting is still allowed, or else all of them.
+# A lever's range is resolved to the fewest of these digits with which a setting is still allowed.
 _DIGITS = range(7, 13)
-# What is nearer to 0 than this share of its lever's range is a rounding error.
-_NOISE = 1e-12
+# A value that is within this share of its last digit is at a bound or a step, and stays there.
+_NOISE = 1e-3
 
 
 def write(
@@ -37,24 +39,29 @@ def write(
 
 
 def _rounded(setting: Setting, found: Findings) -> Setting:
-    """The setting without the digits that only a search's arithmetic gave it."""
+    """The setting without the digits that only a search's arithmetic gave it. It keeps every bound and constraint."""
     levers = found.levers
     domain = domain_of(found.contexts.space(found.problem.space, levers), levers)
-    amounts = [name for name in found.chosen if name in setting and name not in levers.choices]
-    widths = {name: found.widths[levers.inputs[name][0]] for name in amounts}
+    magnitudes = {}
+    for name in (name for name in found.chosen if setting.get(name) and name not in levers.choices):
+        [column] = levers.inputs[name]
+        size = abs(setting[name]) if column in domain.log else found.widths[column] or abs(setting[name])
+        magnitudes[name] = math.floor(math.log10(size))
     for digits in _DIGITS:
-        short = setting | {name: _with_digits(setting[name], digits, widths[name]) for name in amounts}
-        if domain.allows(found.contexts.filled(levers.row(short))[None]).all():
-            return short
+        for short in _roundings(setting, {name: digits - 1 - power for name, power in magnitudes.items()}):
+            if domain.allows(found.contexts.filled(levers.row(short))[None]).all():
+                return short
     return setting
 
 
-def _with_digits(value: float, digits: int, width: float) -> float:
-    """Round to significant digits: those of the value, or those of its range where that is the smaller."""
-    if abs(value) <= _NOISE * width:
-        return 0.0
-    size = min(abs(value), width) or abs(value)
-    return round(float(value), digits - 1 - math.floor(math.log10(size)))
+def _roundings(setting: Setting, decimals: dict[Any, int]) -> Iterator[Setting]:
+    """Yield the nearest setting with so many decimals, and then those with one value rounded the other way."""
+    nearest = setting | {name: round(float(setting[name]), places) for name, places in decimals.items()}
+    yield nearest
+    for name, places in decimals.items():
+        step = math.copysign(10.0**-places, setting[name] - nearest[name])
+        if abs(setting[name] - nearest[name]) > _NOISE * abs(step):
+            yield nearest | {name: round(nearest[name] + step, places)}
 
 
 def protect_measurements(sheet: Path, study: Study) -> None:

@@ -131,14 +131,14 @@ def test_the_loop_goes_round(lab):
     assert_matches(second, cb.Problem(graph, target, levers, cb.Pool(), 8), groups, 3)
 
 
-def test_doses_in_a_ball_come_back_from_the_sheet_exactly(lab):
+def test_doses_in_a_ball_come_back_from_the_sheet(lab):
     lab.edit(lambda table: table[:24])
     [setting] = lab.suggest("--json", "--out", "next.csv", without=["--levers"]).json["suggestions"]
     pd.read_csv("next.csv").assign(B2M=4.0).to_csv("samples.csv", mode="a", header=False, index=False)
     graph = cb.read_graph("edges.csv")
-    assert list(cb.read_samples("samples.csv", graph, levers=graph).groups())[-1][0] == {
-        name: dose for name, dose in setting.items() if dose
-    }
+    assert list(cb.read_samples("samples.csv", graph, levers=graph).groups())[-1][0] == pytest.approx(
+        {name: dose for name, dose in setting.items() if abs(dose) > 1e-6}, abs=1e-6
+    )
 
 
 def test_the_examples_files_are_what_its_script_writes(lab):

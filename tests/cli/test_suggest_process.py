@@ -75,7 +75,10 @@ def test_the_command_reads_a_table_as_observe_table_does(lab, reaction):
     assert result["baseline"] == present
     assert result["recommendation"]["means"][0]["control"] == campaign.predict(present)["mean"]["yield"]
     sheet = pd.read_csv("n.csv", converters=dict.fromkeys(["amine", "base", "water"], float))
-    assert sheet.dropna(axis=1).to_dict("records") == result["suggestions"]
+    [row] = sheet.dropna(axis=1).to_dict("records")
+    assert row == pytest.approx(result["suggestions"][0], abs=1e-7)
+    shares = [row[name] for name in ("amine", "base", "water")]
+    assert shares == [round(share, 7) for share in shares] and sum(shares) == pytest.approx(1, abs=1e-12)
 
 
 def test_the_terminal_shows_every_input_and_the_frontier(lab, reaction):
@@ -89,7 +92,7 @@ def test_the_terminal_shows_every_input_and_the_frontier(lab, reaction):
     assert all(name in next(line for line in lines if line.startswith("Best so far")) for name in INPUTS)
     headers = [line.split()[:8] for line in lines if line.split()[:1] == ["#"]]
     assert headers == [["#", *INPUTS, "yield", "exotherm"]] * 2
-    assert "solvent =THF or MeCN or toluene as run" in result.out and "on average over humidity" in result.out
+    assert "solvent =THF or MeCN or toluene as in the table" in result.out and "on average over humidity" in result.out
     # The option stays text, and the day's humidity is left to be filled in.
     row = pd.read_csv("next.csv").iloc[0]
     assert row["solvent"] == "'=THF" and pd.isna(row["humidity"])

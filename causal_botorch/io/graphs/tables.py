@@ -6,11 +6,11 @@ from itertools import compress
 import networkx as nx
 import numpy as np
 
+from ...definition.numerals import is_missing, is_number
 from ...errors import InputError
 from ...validation import listing
 from ..names import Matcher, key, letters, respelled, unescape
 from ..notes import note, warn
-from ..numerals import is_missing, is_number
 from ..tables.table import Table
 from . import databases, matrix
 from .builder import Builder, name_in

@@ -7,10 +7,10 @@ from itertools import count
 import numpy as np
 
 from ...atomic import PathLike
+from ...definition.numerals import is_missing
 from ...errors import InputError
 from ..names import Matcher, is_date, key, respelled
 from ..notes import note, warn
-from ..numerals import is_missing
 from ..tables.table import Table
 
 BLANK = "(blank)"

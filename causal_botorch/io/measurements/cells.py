@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...atomic import PathLike
+from ...definition.numerals import Kind, bound_in, kind_of
 from ..names import key, unescape
 from ..notes import warn
-from ..numerals import Kind, bound_in, kind_of
 from ..tables.table import Table
 
 _PLAIN = "0123456789+-.,eE"

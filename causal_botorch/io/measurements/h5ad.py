@@ -16,9 +16,9 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from ...atomic import PathLike, as_path
+from ...definition import numerals
 from ...errors import InputError
 from ...validation import listing
-from .. import numerals
 from ..names import Matcher, key
 from ..notes import advance
 from ..tables import foreign

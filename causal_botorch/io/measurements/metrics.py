@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ...campaign.tables import FAILED
+from ...definition.numerals import Kind, has_value, is_missing, kind_of
 from ..names import key
-from ..numerals import Kind, has_value, is_missing, kind_of
 from ..tables.table import Table
 from . import blocks
 

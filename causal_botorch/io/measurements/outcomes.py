@@ -7,11 +7,11 @@ import numpy as np
 
 from ...atomic import PathLike
 from ...campaign.tables import FAILED, SEM_SUFFIX, has_failed
+from ...definition.numerals import Kind, is_missing, kind_of
 from ...errors import InputError
 from ...validation import near_match
 from ..names import Matcher
 from ..notes import warn
-from ..numerals import Kind, is_missing, kind_of
 from ..tables.table import Table
 
 

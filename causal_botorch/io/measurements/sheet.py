@@ -7,8 +7,8 @@ from typing import Any
 
 from ... import validation
 from ...atomic import PathLike, as_path
+from ...definition.numerals import is_number
 from ..names import escape, key, unescape
-from ..numerals import is_number
 from ..settings.conditions import Conditions, Parts
 from ..tables.dialect import Dialect, write_table
 from .samples import Form, TableSamples

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from ...atomic import PathLike, as_path
+from ...definition.numerals import is_number
 from ...errors import InputError
 from ...validation import listing
 from ..names import DATE_HINT, Matcher, is_date, key
 from ..notes import note, warn
-from ..numerals import is_number
 from ..paths import is_same_file
 from ..settings import guides, unread
 from ..settings.choices import Choices

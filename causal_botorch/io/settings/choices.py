@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ...definition import numerals
 from ...definition.levers import Setting
 from ...errors import InputError
 from ...validation import listing, near_match
-from .. import numerals
 from ..names import Matcher, key
 from ..notes import warn
 from ..tables.table import Table

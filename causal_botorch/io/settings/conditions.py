@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from ...definition import numerals
 from ...definition.levers import holds_at_dose
 from ...errors import InputError
-from .. import numerals
 from ..names import Matcher, key
 from . import guides
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ...definition.levers import Setting
+from ...definition.numerals import is_missing
 from ...errors import InputError
 from ...validation import listing
 from ..names import DATE_HINT, Matcher, is_date, key
-from ..numerals import is_missing
 from ..tables.table import Table
 from . import guides
 from .choices import Choices

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterator
 
+from ...definition.numerals import is_missing
 from ..names import key
-from ..numerals import is_missing
 
 SEPARATOR = re.compile(r"\s*(?:[|;]|(?<!_)\+(?=\s*\w)|,(?=\s*[A-Za-z]))\s*")
 _TAG = "(?:sgRNA|gRNA|guide|sg|sh|si|g)"

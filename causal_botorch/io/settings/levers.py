@@ -10,12 +10,12 @@ import numpy as np
 
 from ...atomic import PathLike
 from ...definition.levers import Clamp
+from ...definition.numerals import is_missing
 from ...errors import InputError
 from ...spaces.continuous import Box
 from ...validation import listing, near_match
 from ..names import DATE_HINT, Matcher, is_date, key
 from ..notes import warn
-from ..numerals import is_missing
 from ..tables.table import Table, read_table
 from ..tables.text import reading
 from .choices import options_in

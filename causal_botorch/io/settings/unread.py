@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterable
 
 from ...atomic import PathLike
+from ...definition.numerals import is_missing, is_number
 from ...validation import near_match
 from ..names import key
 from ..notes import warn
-from ..numerals import is_missing, is_number
 from . import guides
 from .conditions import Conditions
 from .design import NO_CONDITION, Design

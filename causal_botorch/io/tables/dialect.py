@@ -10,9 +10,9 @@ from itertools import chain, islice
 from statistics import median_high
 
 from ...atomic import PathLike, as_path, replacing
+from ...definition.numerals import is_number, spell
 from ...errors import InputError
 from ..names import key, unescape
-from ..numerals import is_number, spell
 from . import excel
 from .text import lines
 

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from ...atomic import PathLike, as_path
+from ...definition.numerals import spell
 from ...errors import InputError
 from ...validation import listing
 from ..names import Matcher, key
-from ..numerals import spell
 from .text import MAX_TABLE_BYTES
 
 MAX_ROWS, MAX_COLUMNS = 2**20, 2**14  # The format's own.

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.dtypes import StringDType
 
+from ...definition import numerals
 from ...errors import InputError
 from ...validation import listing
-from .. import numerals
 from ..names import Matcher, key, respelled
 from .table import Table
 

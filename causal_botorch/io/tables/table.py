@@ -9,8 +9,8 @@ import numpy as np
 from numpy.dtypes import StringDType
 
 from ...atomic import PathLike
+from ...definition import numerals
 from ...errors import InputError
-from .. import numerals
 from ..names import escape, key, unescape
 from ..notes import tell, warn
 from . import excel, foreign

@@ -9,11 +9,11 @@ from typing import Any
 
 import pandas as pd
 
+from ...definition import numerals
 from ...definition.criteria import AtLeast, AtMost, Between, Change, Criterion, Maximize, Minimize
 from ...diagnostics.plausibility import LARGEST_LOG, are_counts
 from ...errors import InputError
 from ...validation import listing
-from .. import numerals
 from ..names import key
 from ..notes import note, tell
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ...atomic import PathLike
 from ...definition.criteria import AtLeast, AtMost, Criterion, Maximize, Minimize, limits_of
+from ...definition.numerals import is_number
 from ...diagnostics.data_check import find_slips, without
 from ...errors import InputError
 from ...validation import listing, near_match
@@ -20,7 +21,6 @@ from ..measurements.h5ad import AnnDataFile, open_anndata
 from ..measurements.samples import Samples, TableSamples
 from ..names import Matcher, is_date, key, unescape
 from ..notes import note, warn
-from ..numerals import is_number
 from ..tables import layout
 from ..tables.table import Table, read_table
 from ..tables.text import HDF5, reading, signature

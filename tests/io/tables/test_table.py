@@ -7,8 +7,9 @@ import numpy as np
 import openpyxl
 import pytest
 
+from causal_botorch.definition import numerals
 from causal_botorch.errors import CausalBotorchWarning, InputError
-from causal_botorch.io import numerals, read_samples
+from causal_botorch.io import read_samples
 from causal_botorch.io.tables import table
 
 from ..fuzz import damaged
