@@ -31,11 +31,15 @@ class Guidance(NamedTuple):
         space: The settings that are worth running.
         to_confirm: The settings whose one result is in doubt.
         build: Makes the acquisition function, given the `m x d` pending settings or None.
+        at_full: Puts settings at full fidelity, where the acquisition function judges them.
+        versions: Gives the `k x d` fidelities at which a setting may be run, the most worthwhile first.
     """
 
     space: Space
     to_confirm: Sequence[Tensor]
     build: Callable[[Tensor | None], AcquisitionFunction]
+    at_full: Callable[[Tensor], Tensor]
+    versions: Callable[[Tensor], Tensor]
 
 
 @dataclass
@@ -85,7 +89,7 @@ class Batch:
     def _best(self, taken: set[bytes], pending: list[Tensor]) -> Tensor:
         if (row := self.design.next_setting(pending)) is not None:
             return self.design.farthest(self.stand_ins(row), pending)
-        space, to_confirm, build = self._guidance
+        space, to_confirm, build, at_full, versions = self._guidance
         for row in to_confirm:
             is_allowed = torch.equal(self.design.domain.project(row), row)
             if is_allowed and not any(torch.equal(row, other) for other in pending):
@@ -96,7 +100,7 @@ class Batch:
 
         if taken:
             space, _ = restricted(space, self.design.levers, is_new)
-        X_pending = torch.stack(pending) if pending else None
+        X_pending = at_full(torch.stack(pending)) if pending else None
         if self._acqf is None:
             with self.seeded():
                 self._acqf = build(X_pending)
@@ -105,5 +109,6 @@ class Batch:
         # A seed for each place, so that a batch is the same whether it is asked for whole or in parts.
         with self.seeded(len(pending) + 1):
             settings, _ = space.optimize(self._acqf)
-        row = settings[0].detach()
+            rows = versions(settings[0].detach())
+        row = rows[is_new(rows).byte().argmax()]
         return self.stand_ins(row if row.any() else self.design.in_place_of_control(pending))[0]

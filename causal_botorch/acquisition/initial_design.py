@@ -16,6 +16,7 @@ from ..spaces.actions import Actions
 from ..spaces.base import Domain
 from ..spaces.polytope import interior_points
 from ..spaces.region import Region
+from .fidelity import Fidelity
 
 # After its first setting the design has two for each parameter, and at most so many.
 _MOST_POINTS = 8
@@ -45,6 +46,7 @@ class InitialDesign(ABC):
     seed: int
     needs_control: bool
     is_flat: bool
+    fidelity: Fidelity
 
     @cached_property
     def observed(self) -> Tensor:
@@ -64,7 +66,12 @@ class InitialDesign(ABC):
         has_control = any(not row.any() for row in (*self.observed, *pending))
         if self.needs_control and not has_control and not self.domain.project(self._control).any():
             return self._control
-        return self._next(self._planned(pending))
+        planned = self._planned(pending)
+        row = self._next(planned)
+        # The first run shows what the others stand in for.
+        return (
+            row if row is None or len(planned) or not self.fidelity else self.domain.project(self.fidelity.at_full(row))
+        )
 
     def farthest(self, X: Tensor, pending: list[Tensor]) -> Tensor:
         """Of `k x d` settings, the one that is farthest from all that were run or are pending. The first wins a tie."""

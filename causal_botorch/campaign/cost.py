@@ -1,12 +1,15 @@
 """What an experiment costs, as a function of its setting."""
 
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..definition.levers import Levers
+from ..definition.observations import Observation
 from ..errors import InputError
+from ..models.base import Beliefs, predicted
 from ..models.mechanisms.formula import Formula
 from ..models.mechanisms.protocol import Wiring
 from ..seeding import seeded
@@ -20,20 +23,22 @@ _CHECKED_SETTINGS = 256
 
 
 class Cost:
-    """The cost of an experiment: the sum over the levers that it uses, or a formula of their values.
+    """The cost of an experiment: the sum over the levers that it uses, a formula of their values, or a variable.
 
     Args:
-        given: `{lever: cost}`, in which a lever that is left out costs 1, or a `Formula`.
+        given: `{lever: cost}`, in which a lever that is left out costs 1, a `Formula`, or a variable's name.
         levers: The `d` levers.
         domain: The allowed settings.
 
     Attributes:
         spec: What was given, after it was checked.
+        variable: The position of the variable that measures it, or None.
     """
 
     def __init__(self, given: Any, levers: Levers, domain: Domain) -> None:
         self._levers = levers
         self.spec = given
+        self.variable: int | None = None
         if isinstance(given, Formula):
             columns = tuple(range(len(levers)))
             self._of_settings = given.function(Wiring(0, "cost", (), columns, levers.names.names, (0.0,) * len(levers)))
@@ -48,14 +53,25 @@ class Cost:
             self._counts_at_zero = torch.zeros(len(levers), dtype=torch.bool)
             self._counts_at_zero[[*levers.switches, *ranks]] = True
             self.spec = dict(zip(names, costs.tolist(), strict=True))
+        elif isinstance(given, str) or (isinstance(given, Hashable) and levers.variables.find(given) is not None):
+            if levers.variables.find(given) is None and levers.names.find(given) is not None:
+                raise InputError(f"cost names the input {given!r}, and no measured variable. Pass Formula({given!r}).")
+            self.variable = levers.variables.index(given, "cost")
+            return
         else:
-            raise InputError(f"cost must be a {{lever: cost}} dict or a Formula, got {given!r}.")
+            raise InputError(f"cost must be a {{lever: cost}} dict or a Formula, or name a variable, got {given!r}.")
         if len(bad := costs[(costs < 0) | ~costs.isfinite()]):
             raise InputError(f"cost must be finite and not negative at every allowed setting, but comes to {bad[0]:g}.")
-        self._least = _FREE_SHARE * float(costs[costs > 0].min()) if costs.any() else 1.0
+        self._least = _least(costs)
 
-    def __call__(self, X: Tensor) -> Tensor:
-        """The `...` costs of `... x d` settings, which are above zero."""
+    def function(self, beliefs: Beliefs, observations: Sequence[Observation]) -> Callable[[Tensor], Tensor]:
+        """Maps `... x d` settings to their `...` costs, which are above zero. A measured cost is predicted."""
+        if (i := self.variable) is None:
+            return self._stated
+        least = _least(torch.cat([torch.zeros(0), *(seen.rows[:, i] for seen in observations)]))
+        return lambda X: predicted(beliefs, X.reshape(-1, X.shape[-1]))[:, i].view(X.shape[:-1]).clamp_min(least)
+
+    def _stated(self, X: Tensor) -> Tensor:
         costs = self._of_settings(X) if isinstance(self.spec, Formula) else self._uses(X) @ self._by_lever.to(X)
         return costs.clamp_min(self._least)
 
@@ -65,6 +81,8 @@ class Cost:
         marks = [is_used[..., columns].any(-1) for columns in self._columns]
         return torch.stack(marks, -1).to(X)
 
-    def log_weight(self, X: Tensor) -> Tensor:
-        """The `...` logs of the weights that turn the gains of `... x d` settings into gains per unit of cost."""
-        return -self(X).log()
+
+def _least(costs: Tensor) -> float:
+    """What a free experiment counts as, among these costs."""
+    paid = costs[costs > 0]
+    return _FREE_SHARE * float(paid.min()) if len(paid) else 1.0

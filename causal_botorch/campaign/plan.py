@@ -232,8 +232,6 @@ class Plan:
             )
             space, log_weights = restricted(space, levers, safe.contains, safe.log_weight)
             stand_ins = safe.stand_ins
-        if indexed.cost is not None:
-            log_weights.append(indexed.cost.log_weight)
 
         method = self._method(space)
         learns_all = self.surrogate.needs_initial_design
@@ -246,6 +244,7 @@ class Plan:
             seed=self.seed,
             needs_control=bool(indexed.target.relative.any()),
             is_flat=learns_all and are_all_equal(self.observations, indexed.target),
+            fidelity=indexed.fidelity,
         )
         # Other people's acquisition functions draw from torch's own generator.
         seeding = seeded if table.name_of(self.acquisition) in table.BUILT_IN else seeded_globally
@@ -288,8 +287,19 @@ class Plan:
         return SafeRuns(torch.stack(settings), indexed.domain)
 
     def _guidance(self, method: Method, space: Space, log_weights: list[Callable[[Tensor], Tensor]]) -> Guidance:
-        """The method's acquisition function, times these weights and the chance of a result."""
-        levers = self.indexed.levers
+        """The method's acquisition function, times these weights and the chance of a result, for each unit of cost."""
+        indexed = self.indexed
+        levers = indexed.levers
+        beliefs = self.model.beliefs
+        fidelity = indexed.fidelity
+        cost = fidelity.usual_cost if indexed.cost is None else indexed.cost.function(beliefs, self.observations)
+        if indexed.cost is not None:
+            log_weights = [*log_weights, lambda X: -cost(X).log()]
+        versions: Callable[[Tensor], Tensor] = torch.atleast_2d
+        if fidelity:
+            domain = domain_of(space, levers)
+            versions = partial(fidelity.ranked, domain, beliefs[0][1], self.target, cost, method.n_samples)
+            space = fidelity.space(space, levers)
         if (failures := self._avoided).are_avoided:
             is_promising = partial(failures.is_promising, SHARE_FOR_EXPERIMENT)
             space, of_failures = restricted(space, levers, is_promising, failures.log_weight)
@@ -305,7 +315,7 @@ class Plan:
             return acqf
 
         to_confirm, _ = self._suspects
-        return Guidance(space, to_confirm, build)
+        return Guidance(space, to_confirm, build, fidelity.at_full, versions)
 
     def contexts(self, context: Mapping[Any, Any] | None) -> ContextValues:
         """The given values of some contexts, with the others as they have been seen."""
@@ -361,7 +371,8 @@ class Plan:
         for earlier, decision in list(self._decisions):
             if earlier == question:
                 return decision
-        decision = self._decided(contexts.space(space, self.indexed.levers), shrink, contexts)
+        levers = self.indexed.levers
+        decision = self._decided(self.indexed.fidelity.space(contexts.space(space, levers), levers), shrink, contexts)
         self._decisions.append((question, decision))
         return decision
 

@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from .. import validation
+from ..acquisition.fidelity import Fidelity
 from ..definition.graph import Dag, feedback_edges
 from ..definition.levers import Levers, LeverSpec, system_of
 from ..definition.observations import Observation, columns_among, sample_rows
 from ..definition.target import Target
 from ..discovery.unknown import UnknownGraph
-from ..errors import InputError
+from ..errors import InputError, prefixed
 from ..models.mechanisms.choice import ExactVariables, declared_mechanisms
 from ..models.mechanisms.gp.mechanism import GP
 from ..models.mechanisms.linear import Linear
@@ -63,10 +64,14 @@ class Problem:
         context: The graph's nodes that are given and not chosen, such as the day's humidity.
         safety: The least chance with which each suggested experiment keeps the target's limits, by the model.
         pareto: Whether the variables that are maximized or minimized are separate objectives, and not one sum.
-        cost: What an experiment takes: `{lever: the cost of using it}`, with 1 where left out, or a `Formula` of the
-            levers. Experiments are chosen by their gain for each unit of it. The recommendation ignores it.
+        cost: What an experiment takes: `{lever: the cost of using it}`, with 1 where left out; a `Formula` of the
+            levers; or the name of a variable that measures it.
+            Experiments are chosen by their gain for each unit of it. The recommendation ignores it.
         trust_graph: Whether a Gaussian process has no cause but those that are drawn. By default drawn edges are
             likely, and others are possible. Any other mechanism keeps its drawn causes either way.
+        fidelity: `{lever: its value at full fidelity}`, for inputs that trade accuracy for cost, such as epochs.
+            Experiments choose their fidelity, and the recommendation is at the full one. With no `cost`, the
+            lowest fidelity is taken to cost a tenth of the full one.
 
     Raises:
         InputError: If an argument is malformed, names something unknown, or leaves no setting allowed.
@@ -95,6 +100,7 @@ class Problem:
     pareto: bool = False
     cost: Any = None
     trust_graph: bool = False
+    fidelity: Mapping[Any, Any] | None = None
 
     def __post_init__(self) -> None:
         validation.flag("feedback", self.feedback)
@@ -123,6 +129,7 @@ class Problem:
             "learn_effects": validation.flag("learn_effects", learn),
             "target_samples": indexed.target_samples,
             "trust_graph": _checked_trust(self.trust_graph, graph),
+            "fidelity": _ReadOnly(indexed.fidelity.spec) or None,
         }
         if indexed.cost is not None and isinstance(indexed.cost.spec, dict):
             checked["cost"] = _ReadOnly(indexed.cost.spec)
@@ -175,6 +182,7 @@ class IndexedProblem:
         asks_for_network: Whether any of those is not linear.
         exact_names: The variables that have a formula.
         cost: That of an experiment, or None if all cost the same.
+        fidelity: The inputs that say how faithful an experiment is. It is false if there are none.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -211,6 +219,10 @@ class IndexedProblem:
         self.target = Target(variables, target, problem.scale)
         self.domain = domain_of(problem.space, self.levers)
         self.cost = None if problem.cost is None else Cost(problem.cost, self.levers, self.domain)
+        self.fidelity = Fidelity.of(problem.fidelity, self.levers, self.domain)
+        with prefixed("At full fidelity: "):
+            if self.fidelity:
+                domain_of(self.fidelity.space(problem.space, self.levers), self.levers).candidates(1)
 
         self.mechanisms = declared_mechanisms(problem.mechanisms, self.levers)
         if self.unknown is not None:
@@ -348,11 +360,13 @@ def _opened(problem: Problem) -> tuple[Any, list[tuple[Hashable, Hashable]]]:
 def content_of(problem: Problem) -> list[Any]:
     """All that tells problems apart, but for their mechanisms."""
     graph = problem.graph if isinstance(problem.graph, UnknownGraph) else set(problem.graph.edges)
-    names = [item.name for item in fields(problem)[1:] if item.name not in ("mechanisms", "trust_graph")]
+    names = [item.name for item in fields(problem)[1:] if item.name not in ("mechanisms", "trust_graph", "fidelity")]
     rest = [getattr(problem, name) for name in names]
-    # Stored benchmark results know their problem by this list, so the default adds nothing to it.
+    # Stored benchmark results know their problem by this list, so a default adds nothing to it.
     if problem.trust_graph:
         rest.append("trust_graph")
+    if problem.fidelity:
+        rest.append(problem.fidelity)
     return [problem.variables, tuple(problem.levers or problem.variables), graph, *rest]
 
 

@@ -294,5 +294,6 @@ class Surrogate:
         return [f'{self.factory.too_large} Straight lines are used instead. Pass mechanisms="linear" if that is meant.']
 
     def measured(self) -> Measured:
-        """The sample means by setting."""
-        return Measured.of(*self._some_rows, lacks_fit=bool(self._left_linear()))
+        """The sample means by setting, at full fidelity."""
+        is_full = self.factory.indexed.fidelity.is_full(self._some_rows[0])
+        return Measured.of(*(part[is_full] for part in self._some_rows), lacks_fit=bool(self._left_linear()))
