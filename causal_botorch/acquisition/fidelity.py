@@ -5,7 +5,6 @@ about its result at the full one, for each unit of cost. The two steps follow Hu
 """
 
 import math
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -146,8 +145,4 @@ def _taught(belief: Belief, target: Target, full: Tensor, X: Tensor, n_samples: 
     scores = torch.special.ndtri((outcomes.argsort(0).argsort(0).double() + 0.5) / _SIMULATIONS)
     explained = ((scores[:, :1] * scores[:, 1:]).mean(0) / scores.square().mean()).square()
     # Chance alone explains up to about this much, which a very cheap experiment would turn into a large worth.
-    explained = (explained - 4 / _SIMULATIONS).relu()
-    mode = os.environ.get("MF", "r2")
-    if mode == "info":
-        return -(1 - explained).log().mean(-1)
-    return explained.pow({"r2": 1, "r4": 2, "r8": 4}[mode]).mean(-1)
+    return (explained - 4 / _SIMULATIONS).relu().mean(-1)

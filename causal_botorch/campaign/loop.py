@@ -302,8 +302,11 @@ class Campaign:
         """The `d` values of each setting, with the contexts that it gives. Warns of an input that one lacks."""
         intake = Intake(self._plan)
         result = []
+        full = self._plan.indexed.fidelity.spec
         for setting in settings:
-            row = intake.row(setting, needs_contexts=False)
+            row = intake.row(
+                full | dict(setting) if full and hasattr(setting, "items") else setting, needs_contexts=False
+            )
             result.append(Asked(row, self._plan.contexts(self._contexts_in(setting))))
         self._warn(intake.warnings(), depth=4)
         return result
@@ -314,7 +317,8 @@ class Campaign:
     def predict(self, setting: Mapping[Any, float]) -> pd.DataFrame:
         """By variable, the "mean" under this setting, and the posterior "std" of that mean.
 
-        Over a context that the setting leaves out, the mean is the average of those seen so far.
+        Over a context that the setting leaves out, the mean is the average of those seen so far. A fidelity that it
+        leaves out is the full one.
 
         Args:
             setting: `{lever: dose}`, as in `observe`. It need not be in the space.

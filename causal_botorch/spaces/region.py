@@ -118,7 +118,7 @@ class Region:
     @cached_property
     def constrained(self) -> NDArray[np.bool_]:
         """The levers that some constraint names."""
-        marks = self.rows.any(0)
+        marks = np.abs(self.rows).sum(0) > 0
         marks[[j for constraint in self.nonlinear for j in constraint.columns.values()]] = True
         return marks
 

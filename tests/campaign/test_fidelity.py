@@ -72,7 +72,9 @@ def test_a_fidelity_may_be_a_choice_and_the_space_a_pool():
     graph = nx.DiGraph([("x", "y"), ("solver", "y")])
     actions = [{"x": x / 10, "solver": solver} for x in range(11) for solver in ("coarse", "exact")]
     options = {"fidelity": {"solver": "exact"}}
-    campaign = cb.Campaign(cb.Problem(graph, {"y": cb.Maximize()}, ["x", "solver"], cb.Pool(actions), **options), seed=0)
+    campaign = cb.Campaign(
+        cb.Problem(graph, {"y": cb.Maximize()}, ["x", "solver"], cb.Pool(actions), **options), seed=0
+    )
     for _ in range(4):
         for setting in campaign.suggest(3):
             assert {"x": 0.0} | setting in actions
