@@ -10,6 +10,7 @@ import pandas as pd
 from ..definition.levers import Levers, Setting
 from ..errors import InputError
 from ..io.notes import note, warn
+from ..io.tables.text import reading
 from ..report.words import count, some
 from ..spaces.base import domain_of
 from ..spaces.continuous import Box
@@ -24,6 +25,8 @@ def space_of_candidates(
 ) -> Allowed:
     """The pool of the candidates. In a table of runs, those that were not run yet are the ones to suggest."""
     assert study.candidates is not None
+    with reading(study.levers_path or study.source.name):
+        study.file.when.for_box(study.choices)  # It refuses a value that no input has.
     settings = _within_rules(study, study.candidates.settings, max_active, constraints)
     left = without_actions(settings, study, excluded) if excluded else settings
     text = f"Space: {count(len(settings), 'candidate')} from {study.candidates.path}"
@@ -75,8 +78,8 @@ def _within_rules(
     table = pd.DataFrame(settings, range(len(settings)), numeric, dtype=float)
     rules: dict[str, np.ndarray] = {}
     for lever in (lever for lever in numeric if lever in doses):
-        values = table[lever] if lever in study.may_be_absent else table[lever].fillna(0.0)
-        rules[f"the bounds or steps of {lever}"] = _breaks_bounds(values.to_numpy(), doses[lever])
+        values = np.array([study.value_in(setting, lever) for setting in settings], dtype=float)
+        rules[f"the bounds or steps of {lever}"] = _breaks_bounds(values, doses[lever])
     for text in constraints:
         rules[f"--constraint {text!r}"] = _breaks_constraint(table.fillna(0.0), text)
     if max_active is not None:

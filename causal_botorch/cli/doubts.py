@@ -41,10 +41,11 @@ def of_advice(
 
 
 def _amounts(settings: list[Setting], study: Study) -> Iterator[list[Setting]]:
-    """The parts of some settings that are chosen and have a size. Each hold comes apart, only where it has a dose."""
-    others = {*study.choices, *study.contexts, *study.holds}
+    """The parts of some settings that are chosen and have a size. What may be absent comes apart, where it is not."""
+    apart = [name for name in (*study.holds, *study.file.when.texts) if name not in study.choices]
+    others = {*study.choices, *study.contexts, *apart}
     yield [{name: value for name, value in setting.items() if name not in others} for setting in settings]
-    for lever in study.holds:
+    for lever in dict.fromkeys(apart):
         yield [{lever: setting[lever]} for setting in settings if lever in setting]
 
 

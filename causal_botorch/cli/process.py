@@ -71,9 +71,10 @@ def _value(text: str, options: tuple[str, ...] | None) -> str | float:
 
 
 def baseline_of(text: str, study: Study) -> Setting:
-    """Read the present process. It needs every input but the contexts, and any other lever is off if left out."""
+    """Read the present process. It needs every input that is chosen and applies. Any other lever may be left out."""
     setting = setting_of("--baseline", baseline_pairs(text), study)
-    if absent := [name for name in study.source.inputs if name not in (*setting, *study.contexts, *study.holds)]:
+    needed = [name for name in study.source.inputs if study.value_in(setting, name) is not None]
+    if absent := [name for name in needed if name not in (*setting, *study.contexts)]:
         raise InputError(f"--baseline has no value of {listing(absent)}. Give each input, as NAME=VALUE,NAME=VALUE.")
     return setting
 

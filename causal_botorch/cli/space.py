@@ -73,7 +73,11 @@ def space_of(
     limit = "" if max_active is None else f", with at most {count(max_active, 'lever')} at once"
     if is_box:
         box = replace(_box(study, max_active), constraints=tuple(constraints))
-        ranges = [_range(lever, box, file) for lever in file.effects if lever not in study.contexts]
+        ranges = [
+            _range(lever, box, file) + (f" when {file.when.spell(lever)}" if lever in file.when else "")
+            for lever in file.effects
+            if lever not in study.contexts
+        ]
         rules = f"; with {' and '.join(constraints)}" * bool(constraints)
         left = _without_levers(box, study, excluded) if excluded else None
         return Allowed(box, f"Space: {some(ranges, 12)}{limit}{rules}.", left, is_bounded=True, log=box.log)
@@ -90,7 +94,7 @@ def _box(study: Study, max_active: int | None) -> Box:
     for lever in (lever for lever in file.effects if lever not in study.choices):
         doses = study.values_of(lever)
         doses = [dose for dose in doses if dose > 0] if "log" in file.doses.get(lever, {}) else doses
-        if lever in study.holds:
+        if lever in study.holds or lever in file.when:
             run[lever] = (min(doses), max(doses)) if doses else ()
         else:
             run[lever] = (min(doses), max(doses)) if any(doses) else (0.0,)

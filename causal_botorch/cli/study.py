@@ -1,7 +1,7 @@
 """Read the samples and the levers together, since each is needed to make sense of the other."""
 
 import csv
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -49,6 +49,7 @@ def with_inputs(source: Source, file: LeversFile, inputs: Iterable[Any], context
         inputs=inputs,
         choices=dict.fromkeys(file.doses, ()) | file.choices,
         contexts=tuple(file.contexts),
+        when=file.when,
         reads_errors=bool(inputs or file.doses),
     )
 
@@ -172,6 +173,12 @@ class Study:
         file.effects |= {name: {} for name in self.source.inputs if name not in file.effects}
         if unread := [name for name in (*file.choices, *file.contexts) if name not in self.source.inputs]:
             raise InputError(f"{self.levers_path}: {unread[0]!r} is a choice or a context, which only suggest reads.")
+        for name, others in file.when.texts.items():
+            if unset := [one for one in (name, *others) if one not in self.source.inputs]:
+                raise InputError(
+                    f"{self.levers_path}: a 'when' is between the inputs of suggest, and {unset[0]!r} is none. "
+                    "Give it bounds or choices, and a column of its name in the runs."
+                )
         if priced := [name for name in file.contexts if name in file.costs]:
             raise InputError(f"{self.levers_path}: {priced[0]!r} is a context, which is not chosen and has no cost.")
         self.file = file
@@ -224,12 +231,18 @@ class Study:
     def chosen_in(self, setting: Setting) -> Setting:
         """A setting without its contexts, and without the levers that are off, as the tables' settings are."""
         chosen = {name: value for name, value in setting.items() if name not in self.contexts}
-        return {name: value for name, value in chosen.items() if value or name in self.may_be_absent}
+        return {name: value for name, value in chosen.items() if value or name in self.holds}
 
-    @property
-    def may_be_absent(self) -> Collection[Any]:
-        """The levers for which 0 is a value, and not the same as none."""
-        return self.holds
+    def value_in(self, setting: Setting, lever: Any) -> Any:
+        """A lever's value, or None if it does not apply, leaves its variable alone, or is a context with no value."""
+        if not self.file.when.applies(lever, setting):
+            return None
+        return setting.get(lever, None if lever in self.holds else 0.0)
+
+    def spelled_out(self, setting: Setting) -> Setting:
+        """An action of a pool, which lists only what is not 0, with every input that is chosen and applies."""
+        values = {name: self.value_in(setting, name) for name in self.source.inputs if name not in self.contexts}
+        return {name: value for name, value in values.items() if value is not None} | setting
 
     @cached_property
     def candidates(self) -> Candidates | None:
@@ -240,9 +253,8 @@ class Study:
         return read_candidates(self.source, list(self.levers or self.variables), {**numeric, **self.data.options})
 
     def values_of(self, lever: Any) -> list[Any]:
-        """A lever's value in each setting that gave a result. A context or a hold may have none in some."""
-        absent = None if lever in self.holds else 0.0
-        values = (setting.get(lever, absent) for setting, _ in self.groups)
+        """A lever's value in each setting that gave a result, and in which it has one."""
+        values = (self.value_in(setting, lever) for setting, _ in self.groups)
         return [value for value in values if value is not None]
 
     @property

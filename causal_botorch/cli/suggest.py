@@ -61,7 +61,7 @@ def command(
     ] = None,
     combination: Annotated[list[str] | None, option(_AIM, "Add an action to the pool. Repeatable.", "A+B")] = None,
     constraint: Annotated[
-        list[str] | None, option(_PROCESS, 'A linear one, such as "a + b + c == 1". Repeatable.', "TEXT")
+        list[str] | None, option(_PROCESS, 'Such as "a + b == 1" or "a * b <= 20". Repeatable.', "TEXT")
     ] = None,
     formula: Annotated[
         list[str] | None, option(_PROCESS, "A variable that is worked out from its causes. Repeatable.", "NAME=TEXT")
@@ -320,6 +320,9 @@ def command(
             result = study.summary() | advice.as_json(found, suggestions)
             result |= {"block_column": study.data.block_heading, "blocks": study.blocks, "next_block": next_block}
             result |= {"candidate_rows": rows}
+            if study.candidates is not None:
+                result["suggestions"] = list(map(study.spelled_out, suggestions))
+                result["recommendation"]["setting"] = study.spelled_out(found.best.setting)
             writers: dict[Path, Callable[[Path], object]] = {}
             written = []
             next_step = ""

@@ -68,7 +68,7 @@ def read_candidates(source: Source, levers: Sequence[Any], known: Mapping[Any, S
     with reading(source.candidates):
         source.skip_summaries(source.candidates, table, (), reader)
         contexts = {column for column, name in enumerate(table.header) if key(name) in map(key, source.contexts)}
-        design = Design(table, reader, source.condition, contexts, inputs, choices, has_results=False)
+        design = Design(table, reader, source.condition, contexts, inputs, choices, has_results=False, when=source.when)
         if design.condition is None and not design.dose_columns:
             raise InputError("no column says what is applied. Give a column 'condition', or name the inputs.")
         if not len(table):

@@ -10,6 +10,7 @@ from ...atomic import PathLike, as_path
 from ...definition.numerals import is_number
 from ..names import escape, key, unescape
 from ..settings.conditions import Conditions, Parts
+from ..settings.when import When
 from ..tables.dialect import Dialect, write_table
 from .samples import Form, TableSamples
 
@@ -26,6 +27,7 @@ def write_sheet(
     block: str = "",
     unknown: Collection[Any] = (),
     copied: Sequence[Mapping[str, str]] = (),
+    when: When | None = None,
 ) -> None:
     """Write `n_samples` rows per setting, with blank measurements, in the columns of the table `like`.
 
@@ -33,7 +35,8 @@ def write_sheet(
     condition, as `A@0.5 + B@2`. A table with no condition column gets one at the right, which `read_samples`
     knows by those doses even if it has no heading. `block` goes in the column of blocks, if the table has one.
     The columns of the `unknown` contexts are left blank, to be filled in with the measurements. So is that of a
-    hold that leaves its variable alone. The first settings may have further cells, `copied` by their heading.
+    hold that leaves its variable alone, and that of an input that does not apply, by `when`.
+    The first settings may have further cells, `copied` by their heading.
     """
     checked = [_checked(setting, like.form) for setting in settings]
     form, dialect, header = like.form, _dialect(path, like.form.dialect), list(like.form.header)
@@ -53,7 +56,10 @@ def write_sheet(
         row = _row(setting, form, len(header), writer, dialect.decimal)
         for heading, cell in others.items():
             row[header.index(heading)] = cell if is_number(cell) else escape(unescape(cell))
-        for name in unknown:
+        idle = [
+            name for name in form.doses if when is not None and not when.applies(name, dict.fromkeys(unknown) | setting)
+        ]
+        for name in (*unknown, *idle):
             row[form.doses[name]] = ""
         if form.block is not None:
             row[form.block] = escape(block)

@@ -21,6 +21,7 @@ from ..settings import guides, unread
 from ..settings.choices import Choices
 from ..settings.conditions import Conditions, holds_among
 from ..settings.design import NO_CONDITION, Design
+from ..settings.when import When
 from ..tables import layout
 from ..tables.table import Table, read_table
 from ..tables.text import HDF5, ZIP, reading, signature
@@ -110,6 +111,7 @@ class Source:
         reads_errors: Whether columns such as `yield_sem` hold standard errors.
         holds: The levers that hold a variable at their dose, with their effects.
         finds_metrics: Whether, with no variables named, columns such as `run` and `yield_sem` are passed over.
+        when: The conditions of the inputs that do not always apply.
         awaited: The variables without which a run is still to come. By default all of them.
         candidates: The table of the settings that may be suggested, which may be one of the `paths`.
     """
@@ -135,6 +137,7 @@ class Source:
     reads_errors: bool = False
     holds: Mapping[Any, Any] = field(default_factory=dict)
     finds_metrics: bool = False
+    when: When = field(default_factory=When)
     awaited: tuple[str, ...] = ()
     candidates: Any = None
 
@@ -244,7 +247,9 @@ class Source:
         if may_use_names and unread.are_conditions(table.text(0), reader, table.header):
             note(f"{path}: the row names were read as the conditions.")
             condition = table.names[0]
-        design = Design(table, reader, condition, set(columns.values()), self.inputs, choices, self.contexts)
+        design = Design(
+            table, reader, condition, set(columns.values()), self.inputs, choices, self.contexts, when=self.when
+        )
         table.refuse_overflow(design.condition)
         block = self.block_column(path, table, {*columns.values(), design.condition, *design.dose_columns})
         columns = columns or self._measured_columns(path, table, {design.condition, *design.dose_columns, block})

@@ -12,10 +12,12 @@ from ...definition.numerals import is_missing
 from ...errors import InputError
 from ...validation import listing
 from ..names import DATE_HINT, Matcher, is_date, key
+from ..notes import warn
 from ..tables.table import Table
 from . import guides
 from .choices import Choices
 from .conditions import Conditions, Parts, UnknownCondition, has_doses
+from .when import When
 
 _DOSE = re.compile(r"dose_\s*(.+)", re.IGNORECASE | re.DOTALL)
 # In place of the condition column's name, this says that there is none.
@@ -26,7 +28,8 @@ class Design:
     """The columns of a table that say what was applied.
 
     An input's cell must not be empty, unless it is one of the `contexts`. Its value in the setting is then None.
-    A hold's cell is empty where its variable is left alone, and the setting then lacks it.
+    A hold's cell is empty where its variable is left alone, and the setting then lacks it. So is that of an
+    input that does not apply, by `when`.
     The columns that are `taken` have another use. Where there are none, and the table `has_results`, a column that
     bears a lever's name may hold a variable's.
 
@@ -51,8 +54,10 @@ class Design:
         contexts: Collection[Any] = (),
         *,
         has_results: bool = True,
+        when: When | None = None,
     ) -> None:
         self._contexts = contexts
+        self._when = when or When()
         self._choices = choices or Choices({})
         self.table, self.reader = table, reader
         header = ["" if i in taken else name for i, name in enumerate(table.header)]
@@ -153,6 +158,7 @@ class Design:
         seen: dict[tuple[str, bytes], tuple[int, str]] = {}
         assumed: dict[Any, int] = {}
         dosed: set[Any] = set()
+        idle: dict[Any, int] = {}
         codes, labels = np.empty(len(rows), dtype=np.int64), []
         doses = np.ascontiguousarray(doses)
         for k, row in enumerate(rows.tolist()):
@@ -161,6 +167,10 @@ class Design:
                 values = doses[row].tolist()
                 own = {lever: v for lever, v in zip(levers, values, strict=False) if not math.isnan(v)}
                 plain = None if self.dose is None or math.isnan(values[-1]) else values[-1]
+                for lever in self._idle_inputs(row, own):
+                    # Tables often fill what does not apply with 0.
+                    if own.pop(lever, 0.0):
+                        idle.setdefault(lever, row)
                 parts = parsed[cells[row]]
                 found = self._combine(row, parts, own, plain)
                 with self.table.at(row):
@@ -184,7 +194,23 @@ class Design:
                     f"{self.table.place(row, self.doses.get(lever, self.dose))}: the dose of {lever!r} is "
                     "missing, though other rows give one."
                 )
+        for lever, row in idle.items():
+            warn(
+                f"In {self.table.place(row, self.doses[lever])}, and in any row like it, the value is not used: "
+                f"{lever!r} applies only when {self._when.spell(lever)}."
+            )
         return list(map(self._choices.spelled, settings)), codes, labels
+
+    def _idle_inputs(self, row: int, own: Setting) -> list[Any]:
+        """The inputs that do not apply in a row with these values. Refuses a row that lacks any other."""
+        spelled = dict.fromkeys(self._contexts) | self._choices.spelled(own)
+        idle = [lever for lever in self._when.texts if not self._when.applies(lever, spelled)]
+        for lever in self.doses:
+            if lever in self.inputs and not (lever in spelled or lever in idle or lever in self.reader.holds):
+                rule = f" It applies when {self._when.spell(lever)}." if lever in self._when else ""
+                place = self.table.place(row, self.doses[lever])
+                raise InputError(f"{place}: the input is missing. Write what it was set to.{rule}")
+        return idle
 
     def _parse(self, cells: list[str], rows: np.ndarray) -> dict[str, Parts | None]:
         first: dict[str, int] = {}
@@ -225,8 +251,6 @@ class Design:
         """Join a row's condition and doses. A dose of None was given nowhere."""
         place = self.table.place
         holds = self.reader.holds
-        for lever in self.inputs - own.keys() - set(self._contexts) - holds.keys():
-            raise InputError(f"{place(row, self.doses[lever])}: the input is missing. Write what it was set to.")
         if parts is None:
             if self.condition is not None and not self.is_added and not own:
                 raise InputError(

@@ -19,9 +19,10 @@ from ..notes import warn
 from ..tables.table import Table, read_table
 from ..tables.text import reading
 from .choices import options_in
+from .when import When, conditions_in
 
 _NUMERIC = ["shift", "clamp", "lower", "upper", "step", "cost"]
-_ROLES = ["choices", "context"]
+_ROLES = ["choices", "context", "when"]
 _HEADINGS = ["lever", "variable", *_NUMERIC, "log", *_ROLES]
 _SYNONYMS = {"input": "lever", "factor": "lever", "scale": "log", "log scale": "log", "choice": "choices"}
 _SYNONYMS |= {"costs": "cost"}
@@ -74,7 +75,7 @@ def read_levers(
 def read_space(
     path: PathLike, *, sheet: str | None = None, encoding: str | None = None, decimal: str | None = None
 ) -> Box:
-    """Read the columns `lower`, `upper`, `step`, `log` and `choices` of a levers file.
+    """Read the columns `lower`, `upper`, `step`, `log`, `choices` and `when` of a levers file.
 
     Args:
         path: The file.
@@ -102,6 +103,7 @@ class LeversFile:
         choices: By lever, its options.
         contexts: The inputs that are given and not chosen.
         costs: By lever, what it takes to use it in an experiment, where the file says.
+        when: The conditions of the inputs that do not always apply.
     """
 
     effects: dict[Any, Any] = field(default_factory=dict)
@@ -110,6 +112,7 @@ class LeversFile:
     choices: dict[Any, tuple[str, ...]] = field(default_factory=dict)
     contexts: list[Any] = field(default_factory=list)
     costs: dict[Any, float] = field(default_factory=dict)
+    when: When = field(default_factory=When)
 
     @classmethod
     def read(cls, path: PathLike, *, variables: Iterable[Hashable] | None = None, **options: Any) -> "LeversFile":
@@ -126,7 +129,7 @@ class LeversFile:
                 raise InputError(
                     f"row {table.header_row}: the columns must be lever, variable, and shift or clamp, "
                     f"but are {listing(table.header)}. "
-                    "A lever may have lower, upper, step, log, choices, context and cost."
+                    "A lever may have lower, upper, step, log, choices, when, context and cost."
                 )
             for i in sorted(set(range(len(keys))) - set(found.values())):
                 likely = _HEADINGS[2:] if i in others else _ROLES
@@ -140,6 +143,8 @@ class LeversFile:
                 raise InputError("there are no levers under the header.")
             result.names_variables = "variable" in found
             result._add_rows(table, found, known)
+            if "when" in found:
+                result._add_when(table, found["lever"], found["when"])
         return result
 
     def _add_rows(self, table: Table, found: dict[str, int], known: Matcher | None) -> None:
@@ -202,6 +207,14 @@ class LeversFile:
             else:
                 effects[variable] = Clamp(given["clamp"]) if "clamp" in given else given["shift"]
 
+    def _add_when(self, table: Table, names: int, column: int) -> None:
+        conditions = []
+        for row, (lever, cell) in enumerate(zip(table.text(names), table.text(column), strict=True)):
+            if not is_missing(cell) and key(cell) != "always":
+                with table.at(row, column):
+                    conditions += [(lever, other, values) for other, values in conditions_in(cell)]
+        self.when = When.of(conditions, self.effects)
+
     def _add_cost(self, lever: str, cost: float | None) -> None:
         if cost is None:
             return
@@ -263,4 +276,5 @@ class LeversFile:
             {lever: own[heading] for lever, own in doses.items() if heading in own}
             for heading in ("lower", "upper", "step", "log")
         )
-        return Box(lower, upper, max_active, step or None, list(log), self.choices or None)
+        when = self.when.for_box(self.choices)
+        return Box(lower, upper, max_active, step or None, list(log), self.choices or None, when=when)
