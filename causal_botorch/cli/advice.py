@@ -17,6 +17,7 @@ from ..definition.criteria import AtLeast, AtMost, Between, Change, Criterion, M
 from ..definition.levers import Levers, Setting
 from ..definition.observations import Observation, block_name, sample_rows
 from ..io.notes import warn
+from ..models.mechanisms.formula import Formula
 from ..models.mechanisms.gp.mechanism import GP
 from ..report import listings, words
 from ..report.findings import Assessed, Findings
@@ -118,7 +119,8 @@ def as_json(found: Findings, suggestions: list[Setting]) -> dict[str, Any]:
         "contexts": found.problem.context,
         "context": found.context,
         "safety": found.problem.safety,
-        "cost": found.problem.cost,
+        "cost": cost.text if isinstance(cost := found.problem.cost, Formula) else cost,
+        "fidelity": found.problem.fidelity or None,
         "baseline": found.baseline,
         "suggestions": suggestions,
         "expected_gain": found.expected_gain(suggestions),

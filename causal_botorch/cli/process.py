@@ -1,6 +1,6 @@
-"""The options of `suggest` that describe a process: its formulas, its contexts and its present setting."""
+"""The options of `suggest` that describe a process: its formulas, contexts, cost and present setting."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import networkx as nx
@@ -9,7 +9,7 @@ from ..definition import numerals
 from ..definition.levers import LeverSpec, Setting
 from ..discovery.unknown import UnknownGraph
 from ..errors import InputError, prefixed
-from ..io.names import Matcher
+from ..io.names import Matcher, key
 from ..io.settings.choices import find_option
 from ..models.mechanisms.formula import Formula
 from ..validation import listing
@@ -85,6 +85,33 @@ def mechanisms_of(formulas: Mapping[str, str], others: str, study: Study) -> str
         return others
     texts = by_known_name("--formula", formulas, Matcher("variable", study.variables))
     return {name: Formula(texts[name]) if name in texts else others for name in study.variables}
+
+
+def cost_of(text: str | None, study: Study) -> Any:
+    """Return the problem's cost: a measured variable, a formula of the levers, or the levers file's costs."""
+    if text is None:
+        return study.file.costs or None
+    if study.file.costs:
+        raise InputError(f"Give either --cost or the costs in {study.levers_path}, not both.")
+    levers = Matcher("lever", study.levers or study.variables)
+    name = text.strip(" `")
+    if (variable := Matcher("variable", study.variables).find(name)) is not None:
+        return variable
+    if key(name) in map(key, study.data.ignored):
+        raise InputError(f"--cost {text}: that column is no variable. Add it to the graph, or to --variables.")
+    with prefixed("--cost: "):
+        return Formula(text if (lever := levers.find(name)) is None else f"`{lever}`")
+
+
+def notes(cost: str | None, fidelity: Sequence[str]) -> list[str]:
+    """What `--cost` and `--fidelity` do to the advice."""
+    result = []
+    if cost is not None:
+        result.append(f"Cost: {cost}. After any initial design, runs are chosen by their gain for each unit of it.")
+    if fidelity:
+        full = " and ".join(fidelity)
+        result.append(f"Fidelity: the best so far is at {full}. A run may be cheaper, if it teaches more for its cost.")
+    return result
 
 
 def with_contexts(graph: Any, study: Study) -> tuple[Any, LeverSpec | None]:

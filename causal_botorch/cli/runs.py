@@ -29,7 +29,7 @@ class Runs:
         variables: Those of `--variables`, if it is given.
         contexts: The names that `--context` gives a value for.
         formulas: The text of each `--formula`, by its variable.
-        named: The names in `--require`, `--forbid` and `--tier`.
+        named: The names in `--require`, `--forbid`, `--tier` and `--cost`.
     """
 
     read: Reader

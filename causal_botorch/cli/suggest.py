@@ -125,6 +125,13 @@ def command(
     candidates: Annotated[
         Path | None, option(_AIM, "A table of the only settings to suggest. It may be the file of --data.", "FILE")
     ] = None,
+    fidelity: Annotated[
+        list[str] | None,
+        option(_PROCESS, "An input that experiments may lower, with its full value. Repeatable.", "NAME=VALUE"),
+    ] = None,
+    cost: Annotated[
+        str | None, option(_PROCESS, "What a run costs: a measured variable, or a formula of the inputs.", "TEXT")
+    ] = None,
 ) -> None:
     """Suggest the next experiments, and name the best intervention so far.
 
@@ -231,6 +238,7 @@ def command(
                 columns = None if variables is None else split("--variables", variables)
                 rules = {"--require": require, "--forbid": forbid, "--tier": tier}
                 in_rules = [name for flag, texts in rules.items() for text in texts or () for name in split(flag, text)]
+                in_rules += [] if cost is None else [cost.strip(" `")]
                 runs = Runs(read, source, levers, target, columns, list(contexts), formulas, in_rules)
                 is_linear = mechanisms == "linear" or (mechanisms == "auto" and bool(why_linear(acquisition, prior)))
                 study, has_processes = runs.study(is_curved=mechanisms == "curved", is_linear=is_linear)
@@ -249,6 +257,7 @@ def command(
         size = samples_per_experiment or plan.usual_size(study, None if out is None else batch)
         given = process.setting_of("--context", contexts, study) if contexts else {}
         cautions += doubts.of_context(study, given)
+        full = process.setting_of("--fidelity", process.pairs("--fidelity", fidelity or ()), study)
         present = None if baseline is None else process.baseline_of(baseline, study)
         if out is not None:
             require_room((batch + (study.data.blocks is not None)) * size, len(study.data.form.header))
@@ -279,8 +288,9 @@ def command(
                 context=study.contexts,
                 safety=safety,
                 pareto=pareto,
-                cost=study.file.costs or None,
+                cost=process.cost_of(cost, study),
                 trust_graph=trust_graph,
+                fidelity=full or None,
             )
             campaign = advice.observed(Campaign(problem, acquisition, prior, seed), study, believe_all=keep_all)
             return Findings(campaign, context=given, baseline=present, numbering=advice.numbering(study))
@@ -308,7 +318,7 @@ def command(
                 *map(with_options, remarks),
                 *words.loops(found),
             ]
-            notes += words.costs(found)
+            notes += [*words.costs(found), *process.notes(cost, fidelity or ())]
             units = "the control's standard deviations" if scale_by_control else "the data's own units"
             notes += [f"The {found.measure} is in {units}."] * (found.measure != "violation")
             begin("Checking the model")

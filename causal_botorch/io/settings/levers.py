@@ -171,9 +171,10 @@ class LeversFile:
             with table.at(row, found["lever"]):
                 if not lever or is_date(lever):
                     raise InputError(f"{lever!r} {DATE_HINT}" if lever else "the lever has no name.")
-                if (other := spelling.setdefault(key(lever), lever)) != lever and not (
-                    known and {lever, other} <= known.exact.keys()
-                ):
+                other = spelling.setdefault(key(lever), lever)
+                # Where each lever has one row, T and t may be a temperature and a time.
+                are_two = "variable" not in found or (known and {lever, other} <= known.exact.keys())
+                if other != lever and not are_two:
                     raise InputError(f"{lever!r} and {other!r} differ only in case or spaces. Use one spelling.")
             with table.at(row):
                 if "cost" in numbers and not text and key(lever) in _TOTALS:
