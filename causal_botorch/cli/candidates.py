@@ -61,10 +61,14 @@ def _with_other_options(study: Study, settings: Sequence[Setting]) -> Iterator[S
     listed = _options(settings)
     for name in study.contexts:
         yield from (settings[0] | {name: option} for option in study.choices.get(name, ()))
-    for setting in map(study.chosen_in, study.settings_run):
-        if any(isinstance(value, str) and value not in listed.get(name, ()) for name, value in setting.items()):
-            note("Some runs have an option that no candidate has. They are not suggested, but may be the best so far.")
-            yield setting
+    run = list(map(study.chosen_in, study.settings_run))
+    unlisted = {(name, option) for name, own in _options(run).items() for option in own - listed.get(name, set())}
+    if unlisted:
+        warn(
+            f"No candidate has {some(sorted(f'{name}={option}' for name, option in unlisted))}, as some runs do. "
+            "Those are used, and are not suggested again. If one is misspelled, correct it."
+        )
+    yield from (setting for setting in run if not unlisted.isdisjoint(setting.items()))
 
 
 def _within_rules(

@@ -21,6 +21,7 @@ SEPARATOR = "|"
 _AMOUNT = re.compile(r"[<>~≈]? ?[+-]?\d[\d.,]* ?[^\d\s-]{0,7}")
 # But chemists number their compounds as 1a, 1b and 2a.
 _COMPOUND = re.compile(r"\d+[ab]")
+_DIGITS = re.compile(r"\d+")
 
 
 def options_in(cell: str) -> tuple[str, ...]:
@@ -101,7 +102,9 @@ class Choices:
         counts = Counter(self._options[name][int(code) - 1] for code in codes if not math.isnan(code))
         usual = [option for option, count in counts.items() if count > 1]
         for option, count in counts.items():
-            if count == 1 and (close := near_match(option, usual)) is not None:
+            # L1 and L19 are two of a series.
+            others = [other for other in usual if _DIGITS.sub("0", other) != _DIGITS.sub("0", option)]
+            if count == 1 and (close := near_match(option, others)) is not None:
                 warn(f"One row's {name!r} is {option!r}, which was read as an option of its own. Is it {close!r}?")
 
     def _code(self, name: Any, cell: str) -> float:
