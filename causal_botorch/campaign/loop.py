@@ -24,12 +24,15 @@ from ..seeding import chosen_seed
 from ..spaces.base import Space, domain_of
 from . import checking, storage
 from .baseline import default_baseline
+from .columns import Titles
 from .contexts import ContextValues
 from .explaining import Asked, explanation
+from .export import table_of
 from .gains import expected_gain
+from .intake import Intake
 from .plan import Plan
 from .problem import Problem
-from .tables import Intake, settings_in
+from .tables import add_table, settings_in
 
 
 class Campaign:
@@ -43,7 +46,8 @@ class Campaign:
             and `constraints`.
         prior: "auto", "paper" or a `Prior`.
         seed: The same seed and data give the same suggestions. By default one is drawn, and kept as `seed`.
-        dataset: The `dataset` of another campaign with the same levers and variables, to start from.
+        dataset: The `dataset` of another campaign with the same levers, options and variables, to start from. For any
+            other problem, pass its `table()` to `observe_table`.
 
     Raises:
         InputError: If the acquisition or the prior cannot serve the problem, or the dataset is of another system.
@@ -81,7 +85,7 @@ class Campaign:
         self._plan = Plan.of(problem, acquisition, prior, chosen_seed(seed))
         if dataset is not None:
             self._plan.dataset.require_like(dataset)
-            self._plan = self._plan.extended(dataset.observations, dataset.failures)
+            self._plan = self._plan.extended(dataset.runs)
 
     @property
     def problem(self) -> Problem:
@@ -166,7 +170,7 @@ class Campaign:
                 NaN is a missing value: the row still teaches what it can. A formula's variable needs no column.
             n_samples: How many samples each row is the mean of.
             block: The plate, day or other block of samples that share an offset. With several, each one's offset is
-                learned, and predictions are for the average block.
+                learned, and predictions are for the average block. A date is kept as its text, such as "2026-01-05".
             sem: `{variable: standard error}` for a single row, where it is known. Each is the whole error of the value
                 that is given, and 0 means exact. With several rows, their own scatter is used instead.
 
@@ -175,7 +179,7 @@ class Campaign:
                 something that is no number. Nothing is then added.
         """
         intake = Intake(self._plan)
-        intake.add(setting, samples, n_samples, block, sem)
+        intake.add(intake.row(setting), samples, n_samples, block, sem)
         self._take(intake)
 
     def observe_table(self, runs: Any) -> None:
@@ -184,7 +188,8 @@ class Campaign:
         Args:
             runs: A DataFrame with a row for each run, and a column for each lever, context and variable. An empty
                 result is a missing value. It may also have the columns `block`; `failed`, with yes or True for a run
-                that gave no result; and `<variable>_sem`, with standard errors. Others are ignored.
+                that gave no result; `<variable>_sem`, with standard errors; and `n_samples` and `sample_of`, as `table`
+                writes them. Others are ignored.
 
         Raises:
             InputError: If a variable has no column, or a row cannot be read.
@@ -196,8 +201,34 @@ class Campaign:
             3
         """
         intake = Intake(self._plan)
-        intake.add_table(runs)
+        add_table(intake, runs)
         self._take(intake)
+
+    def table(self) -> pd.DataFrame:
+        """All that was observed, as `observe_table` takes it. Edit it to correct or drop runs, or to change the space.
+
+        Returns:
+            A row for each sample and each failure, in the order observed, and a column for each lever, context and
+            variable. An input that does not apply is empty, and so is a formula's variable unless it was measured. A
+            lever that is named like a variable has the column "<name> (lever)". The columns `<variable>_sem`, `block`,
+            `failed` and `n_samples` are there if some run needs them. So is `sample_of`, which gives the samples of one
+            experiment its position in `observations`.
+
+        Example:
+            >>> problem = cb.Problem(nx.DiGraph([("heat", "y")]), {"y": 5.0}, ["heat"], cb.Box(60, 90))
+            >>> campaign = cb.Campaign(problem, seed=0)
+            >>> campaign.observe({"heat": 60}, {"y": 31.0})
+            >>> campaign.observe_failure({"heat": 90})
+            >>> runs = campaign.table()
+            >>> runs
+               heat     y  failed
+            0  60.0  31.0   False
+            1  90.0   NaN    True
+            >>> runs.loc[0, "y"] = 3.1
+            >>> corrected = cb.Campaign(problem, seed=0)
+            >>> corrected.observe_table(runs)
+        """
+        return table_of(self._plan.indexed, self.dataset.runs)
 
     def _take(self, intake: Intake) -> None:
         plan = intake.extended_plan()
@@ -216,7 +247,7 @@ class Campaign:
             InputError: If the setting names something that is no lever.
         """
         intake = Intake(self._plan)
-        intake.failures.append(intake.row(setting))
+        intake.add_failure(intake.row(setting))
         self._take(intake)
 
     def _space(self, space: Space | None) -> Space:
@@ -298,15 +329,11 @@ class Campaign:
         self._warn(notes)
         return best
 
-    def _asked(self, settings: Iterable[Mapping[Any, Any]]) -> list[Asked]:
+    def _asked(self, settings: Iterable[Mapping[Any, Any]] | pd.DataFrame) -> list[Asked]:
         """The `d` values of each setting, with the contexts that it gives. Warns of an input that one lacks."""
         intake = Intake(self._plan)
         result = []
-        full = self._plan.indexed.fidelity.spec
-        for setting in settings:
-            row = intake.row(
-                full | dict(setting) if full and hasattr(setting, "items") else setting, needs_contexts=False
-            )
+        for setting, row in settings_in(intake, settings):
             result.append(Asked(row, self._plan.contexts(self._contexts_in(setting))))
         self._warn(intake.warnings(), depth=4)
         return result
@@ -347,7 +374,7 @@ class Campaign:
         Raises:
             InputError: If the settings are neither a list nor a DataFrame, or one names something that is no lever.
         """
-        table = self._assessed(self._asked(settings_in(settings, self._plan)))
+        table = self._assessed(self._asked(settings))
         return table.set_axis(settings.index) if isinstance(settings, pd.DataFrame) else table
 
     def _assessed(self, asked: list[Asked]) -> pd.DataFrame:
@@ -384,7 +411,8 @@ class Campaign:
         levers = self._plan.indexed.levers
         names = [name for name in levers.inputs if name not in contexts.unknown]
         settings = [levers.setting(row) for row in rows]
-        columns = [name if levers.variables.find(name) is None else f"{name} (lever)" for name in names]
+        titles = Titles(levers).inputs
+        columns = [titles[name] for name in names]
         table = pd.DataFrame(
             [[one.get(name) for name in names] for one in settings], columns=pd.Index(columns, tupleize_cols=False)
         )
@@ -469,7 +497,7 @@ class Campaign:
         if settings is None:
             batch = plan.suggest(q, [], self.problem.space, context=context)
         else:
-            asked = self._asked(settings_in(settings, plan))
+            asked = self._asked(settings)
             usual = contexts.filled(plan.indexed.levers.row({}))
             batch = [usual.where(row.isnan(), row) for row, _ in asked]
         if not batch:

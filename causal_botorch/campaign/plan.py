@@ -23,7 +23,7 @@ from ..decision.feasibility import keeps_limits, probability_feasible
 from ..decision.problem import DecisionProblem, control_means
 from ..decision.recommendation import Recommendation
 from ..definition.dataset import Dataset
-from ..definition.observations import Observation
+from ..definition.observations import Observation, Run
 from ..definition.target import Target
 from ..errors import InputError
 from ..models.averaged import over_contexts
@@ -86,17 +86,16 @@ class Plan:
                 raise InputError(f"{reason} It cannot be used where Gaussian processes learn the graph.")
             raise InputError(f'{reason} It cannot be used with mechanisms="curved", or with any that is not linear.')
         factory = ModelFactory(problem, indexed, prior, seed)
-        dataset = Dataset(indexed.levers.names.names, indexed.levers.variables.names)
-        return cls(factory, acquisition, dataset, (), factory.linear())
+        return cls(factory, acquisition, Dataset.empty(indexed.levers), (), factory.linear())
 
-    def extended(self, observations: Sequence[Observation] = (), failures: Sequence[Tensor] = ()) -> "Plan":
-        """The plan after further results, and after further settings that gave none."""
-        if not (observations or failures):
+    def extended(self, runs: Sequence[Run] = (), failures: Sequence[Tensor] = ()) -> "Plan":
+        """The plan after further runs, and after further settings that gave none."""
+        if not (runs or failures):
             return self
-        filled = [self.indexed.with_formulas(seen) for seen in observations]
+        filled = [self.indexed.with_formulas(run) for run in runs if isinstance(run, Observation)]
         return replace(
             self,
-            dataset=self.dataset.extended(observations, failures),
+            dataset=self.dataset.extended(runs, failures),
             observations=(*self.observations, *filled),
             running=updated(self.running, filled),
         )

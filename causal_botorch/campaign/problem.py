@@ -257,6 +257,12 @@ class IndexedProblem:
             is_known[variable] = is_exact and bool(is_known[list(self.dag.parents[variable])].all())
         return is_known
 
+    @property
+    def measured(self) -> list[int]:
+        """The positions of the variables whose values show that a run was made: those with no formula, or else all."""
+        variables = self.levers.variables
+        return [i for i, name in enumerate(variables) if name not in self.exact_names] or list(range(len(variables)))
+
     def gaps(self, rows: Tensor) -> Tensor:
         """Which of `n x p` values are missing. A variable with a formula needs none."""
         gaps = rows.isnan()

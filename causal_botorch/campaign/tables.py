@@ -1,209 +1,282 @@
-"""From what a user writes of runs to observations, with what they should be told about it."""
+"""Read a DataFrame of runs, or of settings."""
 
 import math
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
 from .. import validation
-from ..definition.observations import Observation, block_name, sample_rows, standard_errors
-from ..diagnostics.gaps import gap_message
+from ..definition.levers import Setting, key_of
+from ..definition.numerals import Kind
+from ..definition.observations import block_name, standard_errors
 from ..errors import InputError, prefixed
-from ..validation import Names, listing, near_match
-from .plan import Plan
+from ..spaces.roles import always_given, listed_settings
+from ..validation import listing, near_match
+from .cells import Numbers, is_empty, kind_of, option_in, option_read_as_empty
+from .columns import BLOCK, FAILED, N_SAMPLES, SAMPLE_OF, Columns, has_failed
+from .intake import Intake
+from .problem import IndexedProblem
 
-BLOCK = "block"
-FAILED = "failed"
-SEM_SUFFIX = "_sem"
-_YES = ("true", "yes", "y", "x", "1", "1.0", "failed")
-_NO = ("false", "no", "n", "0", "0.0", "", "ok")
+
+def add_table(intake: Intake, runs: Any) -> None:
+    """Take a table with a row for each run, as in `Campaign.observe_table`."""
+    if isinstance(runs, list | tuple) and all(isinstance(run, Mapping) for run in runs):
+        runs = pd.DataFrame(list(runs))
+    if not isinstance(runs, pd.DataFrame):
+        raise InputError(f"runs must be a DataFrame with a row for each run, got {type(runs).__name__}.")
+    _Runs(intake, runs).add()
+
+
+def settings_in(intake: Intake, settings: Any) -> list[tuple[Setting, Tensor]]:
+    """Each of a list of settings, or of a DataFrame's, with its `d` values.
+
+    A context may be left out, and so may a fidelity, which is then the full one.
+    """
+    full = intake.plan.indexed.fidelity.spec
+    if not isinstance(settings, pd.DataFrame):
+        if isinstance(settings, Mapping | str) or not isinstance(settings, Iterable):
+            raise InputError(f"settings must be a list of {{lever: value}} dicts, or a DataFrame, got {settings!r}.")
+        filled = [full | dict(one) if full and hasattr(one, "items") else one for one in settings]
+        return [(setting, intake.row(setting, needs_contexts=False)) for setting in filled]
+    levers = intake.plan.indexed.levers
+    columns = Columns(levers, settings, "settings")
+    # With no results in the table, a lever that is named like a variable may go by that name.
+    columns.inputs = columns.find({name: name for name in levers.inputs}) | columns.inputs
+    if not columns.inputs:
+        raise InputError(f"settings has no column for any of the levers {listing(levers.inputs)}.")
+    table = _Settings(intake, settings, columns, "settings")
+    result = [table.read(label, cells, full, needs_contexts=False) for label, cells in table.rows]
+    table.warn()
+    return result
+
+
+class _Settings:
+    """Reads the levers' columns of a table, and remembers which inputs its rows lack.
+
+    Attributes:
+        rows: The label and the cells of each row.
+        numbers: The reader of its numbers.
+    """
+
+    def __init__(self, intake: Intake, table: pd.DataFrame, columns: Columns, what: str) -> None:
+        self._intake = intake
+        self._columns = columns
+        self._what = what
+        self._levers = levers = intake.plan.indexed.levers
+        space = intake.plan.problem.space
+        self.rows = list(zip(table.index, table.astype(object).to_numpy().tolist(), strict=True))
+        places = [place for name, place in columns.inputs.items() if name not in levers.choices]
+        places += [*columns.variables.values(), *columns.errors.values()]
+        self.numbers = Numbers(cells[place] for _, cells in self.rows for place in places)
+
+        # An empty cell says that a lever was not applied, which cannot be said of an input.
+        always = set(always_given(space, levers))
+        self._needed = {name for name in always if levers.is_input(name) or name not in columns.inputs}
+        self._needed |= {name for name in levers.inputs if levers.is_input(name) and name not in columns.inputs}
+        self._needed -= levers.contexts.keys()
+        self._lacking: dict[Hashable, list[Hashable]] = {}
+        # A file may change the last digits of a value, and its run would then be no action of the pool.
+        listed = (item for setting in listed_settings(space) or () for item in setting.items())
+        self._listed = {(name, _digits(value)): value for name, value in listed if isinstance(value, float)}
+
+    def read(
+        self, label: Hashable, cells: list[Any], defaults: Setting | None = None, *, needs_contexts: bool = True
+    ) -> tuple[Setting, Tensor]:
+        """The setting of a row, by name and as `d` values. The `defaults` stand in for empty cells."""
+        levers = self._levers
+        setting = dict(defaults or {})
+        for name, place in self._columns.inputs.items():
+            if name in levers.choices:
+                if (option := option_in(cells[place], levers.choices[name])) is not None:
+                    setting[name] = option
+            elif not math.isnan(value := self.numbers.read(cells[place], label, self._columns.titles.inputs[name])):
+                setting[name] = self._listed.get((name, _digits(value)), value) if self._listed else value
+        # In order, since whether an input applies may depend on an option that was lost.
+        while lost := self._lost_option(setting):
+            setting |= lost
+        for name in self._intake.left_out(setting):
+            if name in self._needed:
+                self._lacking.setdefault(name, []).append(label)
+        return setting, self._intake.row(setting, needs_contexts=needs_contexts, needs_inputs=False)
+
+    def _lost_option(self, setting: Setting) -> Setting:
+        """An option that the setting lacks because pandas read it as an empty cell, if there is one."""
+        levers = self._levers
+        for name, choice in levers.choices.items():
+            is_expected = name in self._needed or name in levers.contexts
+            if name in setting or name not in self._columns.inputs or not is_expected:
+                continue
+            if (option := option_read_as_empty(choice)) is not None and name in self._intake.left_out(setting):
+                self._intake.note(
+                    f"An empty cell of {name!r} is taken as its option {option!r}, which pandas reads as empty unless "
+                    "it is given keep_default_na=False."
+                )
+                return {name: option}
+        return {}
+
+    def warn(self) -> None:
+        """Tell the intake of the cells that were no plain numbers, and of the inputs that were missing."""
+        for message in self.numbers.warnings():
+            self._intake.note(message)
+        without_column = [name for name in self._lacking if name not in self._columns.inputs]
+        if without_column:
+            self._intake.note(
+                f"{self._what} has no column for {listing(without_column)}, which is {self._stand_in(without_column)} "
+                "in every row. Add a column with the real values."
+            )
+        if empty := [name for name in self._lacking if name not in without_column]:
+            labels = dict.fromkeys(label for name in empty for label in self._lacking[name])
+            self._intake.note(
+                f"Row {listing(labels)} has no value of {listing(empty)}, which is {self._stand_in(empty)}. Write in "
+                "the real value, or drop the row."
+            )
+
+    def _stand_in(self, names: list[Hashable]) -> str:
+        """What a missing value of these inputs is taken as. A choice of two options has no place for neither."""
+        zero = self._levers.setting(self._levers.row({}))
+        taken = [repr(zero[name]) if name in zero else "no option" for name in names if name in self._levers.choices]
+        return "taken as " + " or ".join(dict.fromkeys(["0"] * (len(taken) < len(names)) + taken))
+
+
+def _digits(value: float) -> str:
+    return f"{value:.13g}"
 
 
 @dataclass
-class Intake:
-    """Gathers runs for a plan. Nothing is added to the plan until all of them have been read."""
+class _Experiment:
+    """The rows of a table that make one run. It failed if it has no samples."""
 
-    plan: Plan
-    observations: list[Observation] = field(default_factory=list)
-    failures: list[Tensor] = field(default_factory=list)
-    _absent: dict[Hashable, None] = field(default_factory=dict)
-    _notes: dict[str, None] = field(default_factory=dict)
+    row: Tensor
+    block: Hashable
+    samples: list[list[float]]
+    n_samples: int = 1
+    errors: Tensor | None = None
+    sample_of: Any = None
 
-    def row(self, setting: Any, *, needs_contexts: bool = True) -> Tensor:
-        """The `d` values of a setting. Those of a context that it lacks are NaN."""
-        levers = self.plan.indexed.levers
-        domain = self.plan.indexed.domain
-        row = levers.row(setting)
-        given = Names("lever", setting.keys())
-        idle = levers.idle_inputs(row)
-        if unused := [name for name, value in setting.items() if name in idle and pd.notna(value)]:
-            self._notes[f"The value of {listing(unused)} is not used in a setting where it does not apply."] = None
-        for name, columns in levers.inputs.items():
-            if (
-                name in idle
-                or given.find(name) is not None
-                or any(given.find(levers.names[j]) is not None for j in columns)
-            ):
-                continue
-            if name in levers.contexts:
-                row[columns] = math.nan
-                is_notable = needs_contexts
-            else:
-                is_input = isinstance(levers.spec[levers.names[columns[0]]], tuple)
-                is_notable = is_input and (
-                    name in levers.required_choices or (domain.bounds[:, columns].prod(0) > 0).any()
-                )
-            if is_notable:
-                self._absent[name] = None
-        return row
-
-    def add(self, setting: Any, samples: Any, n_samples: Any = 1, block: Any = None, sem: Any = None) -> None:
-        """Take one experiment, with the arguments of `Campaign.observe`."""
-        indexed = self.plan.indexed
-        row = self.row(setting)
-        rows = sample_rows(indexed.levers.variables, samples, indexed.exact_names)
-        errors = standard_errors(indexed.levers.variables, sem)
-        if errors is not None and (reason := self._why_errors_are_unused(len(rows))):
-            self._notes[f"sem is not used: {reason}."] = None
-            errors = None
-        count = validation.whole("n_samples", n_samples)
-        self.observations.append(Observation(row, rows, count, block_name(block), errors))
-
-    def _why_errors_are_unused(self, rows: int) -> str | None:
-        if rows > 1:
-            return f"the scatter of the {rows} samples themselves shows their error"
-        if self.plan.indexed.dag is None:
-            return "a model of an unknown graph weighs a row by n_samples alone"
-        return "the belief of a screen weighs a row by n_samples alone" if self.plan.is_screen else None
-
-    def add_table(self, runs: Any) -> None:
-        """Take a table with a row for each run, as in `Campaign.observe_table`."""
-        columns = _Columns(self.plan, runs := _frame(runs))
-        self._notes |= dict.fromkeys(columns.notes)
-        empty = []
-        for label, cells in zip(runs.index, runs.astype(object).to_numpy().tolist(), strict=True):
-            with prefixed(f"Row {label!r} of runs is bad, and nothing was added. "):
-                setting = _present(columns.inputs, cells)
-                results = _present(columns.variables, cells)
-                extras = _present(columns.extras, cells)
-                if has_failed(extras.get(FAILED, False)):
-                    self.failures.append(self.row(setting))
-                elif results:
-                    samples = dict.fromkeys(columns.variables) | results
-                    self.add(setting, samples, block=extras.get(BLOCK), sem=_present(columns.errors, cells) or None)
-                else:
-                    empty.append(label)
-        if empty:
-            self._notes[
-                f"Row {listing(empty)} has no result, and is left out. Mark a run that failed as {FAILED!r}."
-            ] = None
-
-    def extended_plan(self) -> Plan:
-        """The plan after these runs. A context that one of them lacks is taken as its mean over all the others."""
-        observations = self.observations
-        failures = self.failures
-        if self.plan.indexed.levers.contexts and (observations or failures):
-            settings = [*(seen.setting for seen in (*self.plan.observations, *observations)), *failures]
-            usual = torch.stack(settings).nanmean(0)
-            usual = usual.where(~usual.isnan(), self.plan.indexed.domain.bounds.mean(0))
-            observations = [
-                replace(seen, setting=usual.where(seen.setting.isnan(), seen.setting)) for seen in observations
-            ]
-            failures = [usual.where(setting.isnan(), setting) for setting in failures]
-        return self.plan.extended(observations, failures)
-
-    def warnings(self) -> list[str]:
-        """One warning of each kind about all that was taken."""
-        indexed = self.plan.indexed
-        result = list(self._notes)
-        if contexts := [name for name in self._absent if name in indexed.levers.contexts]:
-            result.append(f"A setting has no value of the context {listing(contexts)}, which is taken as its mean.")
-        if inputs := [name for name in self._absent if name not in contexts]:
-            result.append(f"A setting has no value of {listing(inputs)}. It is taken as 0, which is outside the space.")
-        gaps = [indexed.gaps(seen.rows) for seen in self.observations]
-        if any(some.any() for some in gaps):
-            are_predicted = self.plan.surrogate.starts_nonlinear
-            result.append(
-                gap_message(indexed.levers.variables, indexed.dag, torch.cat(gaps), are_predicted=are_predicted)
-            )
-        return result
+    def is_continued_by(self, other: "_Experiment") -> bool:
+        """Whether the other's sample is one more of this experiment. A row that was edited may no longer be."""
+        if self.sample_of is None or self.errors is not None or other.errors is not None:
+            return False
+        ours, theirs = ((one.sample_of, key_of(one.row), one.block, one.n_samples) for one in (self, other))
+        return ours == theirs
 
 
-class _Columns:
-    """The positions of a table's columns, by the name of what each holds."""
+def _behind_objective(problem: IndexedProblem) -> set[int]:
+    """The measured variables without which a run has no objective: its own, and those that its formulas take."""
+    waiting = problem.target.direction.nonzero()[:, 0].tolist()
+    result = set()
+    while waiting:
+        variable = waiting.pop()
+        if problem.dag is not None and problem.levers.variables[variable] in problem.exact_names:
+            waiting += problem.dag.parents[variable]
+        else:
+            result.add(variable)
+    return result
 
-    def __init__(self, plan: Plan, runs: pd.DataFrame) -> None:
-        levers = plan.indexed.levers
-        header = Names("column", runs.columns)
-        if len(set(map(str, header))) < len(header):
-            raise InputError(f"runs has two columns named {max(header, key=list(header).count)!r}.")
-        if shared := [name for name in levers.inputs if levers.variables.find(name) is not None]:
+
+class _Runs:
+    """Reads the rows of a table as results, failures and runs that are only planned."""
+
+    def __init__(self, intake: Intake, runs: pd.DataFrame) -> None:
+        self._intake = intake
+        self._indexed = indexed = intake.plan.indexed
+        self._columns = Columns(indexed.levers, runs)
+        self._require_columns()
+        self._settings = _Settings(intake, runs, self._columns, "runs")
+        variables = indexed.levers.variables
+        self._measured = [self._columns.variables.get(variables[i]) for i in indexed.measured]
+        self._objectives = [self._columns.variables[variables[i]] for i in _behind_objective(indexed)]
+        # A file forgets whether a block was the number 7 or the text "7".
+        self._blocks = {str(run.block): run.block for run in intake.plan.dataset.runs if run.block is not None}
+        self._left_out: dict[str, list[Hashable]] = {}
+
+    def _require_columns(self) -> None:
+        levers = self._indexed.levers
+        columns = self._columns
+        shared = [name for name in levers.inputs if levers.variables.find(name) is not None]
+        if shared and not any(name in columns.inputs for name in shared):
             raise InputError(
-                f"{listing(shared)} is both a lever and a variable, which one table cannot tell apart. Give the levers "
-                "names of their own, or use observe."
+                f"{listing(shared)} is both a lever and a variable, which one table cannot tell apart. Put the lever's "
+                f"doses in a column {columns.titles.inputs[shared[0]]!r}, or use observe."
             )
-
-        def found(names: Mapping[Any, Any]) -> dict[Any, int]:
-            return {name: place for name, title in names.items() if (place := header.find(title)) is not None}
-
-        self.inputs = found({name: name for name in levers.inputs})
-        self.variables = found({name: name for name in levers.variables})
-        taken = {*self.inputs.values(), *self.variables.values()}
-        self.errors = found({name: f"{name}{SEM_SUFFIX}" for name in levers.variables})
-        self.errors = {name: place for name, place in self.errors.items() if place not in taken}
-        self.extras = {
-            name: place for name, place in found({BLOCK: BLOCK, FAILED: FAILED}).items() if place not in taken
-        }
-        taken |= {*self.errors.values(), *self.extras.values()}
-        unread = [title for place, title in enumerate(header) if place not in taken]
-
-        needed = [name for name in levers.variables if name not in {*self.variables, *plan.indexed.exact_names}]
-        if needed:
-            close = near_match(needed[0], unread)
+        known = {*columns.variables, *self._indexed.exact_names}
+        if needed := [name for name in levers.variables if name not in known]:
+            close = near_match(needed[0], columns.unread)
             hint = "Leave it empty if it was not measured." if close is None else f"Is {close!r} meant for it?"
             raise InputError(f"runs has no column for the variable {listing(needed)}. {hint}")
-        absent = [name for name in levers.inputs if name not in self.inputs]
-        absent += [name for name in (BLOCK, FAILED) if name not in self.extras]
-        absent += [f"{name}{SEM_SUFFIX}" for name in levers.variables if name not in self.errors]
-        meant = {title: close for title in unread if (close := near_match(title, absent)) is not None}
-        self.notes = [
-            f"The column {title!r} was not read. Is it meant to be {close!r}?" for title, close in meant.items()
-        ]
 
+    def add(self) -> None:
+        """Hand all runs to the intake, with what there is to say of them."""
+        intake = self._intake
+        for message in self._columns.misspellings():
+            intake.note(message)
+        for one in self._experiments():
+            if one.samples:
+                intake.add(one.row, np.array(one.samples), one.n_samples, one.block, one.errors)
+            else:
+                intake.add_failure(one.row, one.block)
+        for remark, labels in self._left_out.items():
+            intake.note(f"Row {listing(labels)} {remark}")
+        self._settings.warn()
 
-def _frame(runs: Any) -> pd.DataFrame:
-    if isinstance(runs, pd.DataFrame):
-        return runs
-    if isinstance(runs, list | tuple) and all(isinstance(run, Mapping) for run in runs):
-        return pd.DataFrame(list(runs))
-    raise InputError(f"runs must be a DataFrame with a row for each run, got {type(runs).__name__}.")
+    def _experiments(self) -> list[_Experiment]:
+        result: list[_Experiment] = []
+        for label, cells in self._settings.rows:
+            with prefixed(f"Row {label!r} of runs is bad, and nothing was added. "):
+                if (one := self._experiment(label, cells)) is None:
+                    continue
+            if result and result[-1].is_continued_by(one):
+                result[-1].samples += one.samples
+            else:
+                result.append(one)
+        return result
 
+    def _experiment(self, label: Hashable, cells: list[Any]) -> _Experiment | None:
+        """What one row says, or None if its run has not been made."""
+        extras = {name: cells[place] for name, place in self._columns.extras.items() if not is_empty(cells[place])}
+        kinds = {place: kind_of(cells[place]) for place in self._columns.variables.values()}
+        has_result = any(kinds.get(place) in (Kind.NUMBER, Kind.BOUND) for place in self._measured)
+        is_marked_pending = kind_of(extras.get(FAILED)) == Kind.PENDING
+        if Kind.FAILED in kinds.values() or (not is_marked_pending and has_failed(extras.get(FAILED, False))):
+            if has_result:
+                self._remark(label, "failed, so its results are not used.")
+            return _Experiment(self._settings.read(label, cells)[1], self._block(extras), [])
 
-def settings_in(table: Any, plan: Plan) -> list[Mapping[Any, Any]]:
-    """A list of settings, from such a list or from the levers' columns of a DataFrame."""
-    if not isinstance(table, pd.DataFrame):
-        if isinstance(table, Mapping | str) or not hasattr(table, "__iter__"):
-            raise InputError(f"settings must be a list of {{lever: value}} dicts, or a DataFrame, got {table!r}.")
-        return list(table)
-    header = Names("column", table.columns)
-    places = {name: place for name in plan.indexed.levers.inputs if (place := header.find(name)) is not None}
-    if not places:
-        raise InputError(f"settings has no column for any of the levers {listing(plan.indexed.levers.inputs)}.")
-    return [_present(places, cells) for cells in table.astype(object).to_numpy().tolist()]
+        # A run that lacks its objective would count as failed, so it waits, even if its other results are in.
+        awaited = self._objectives if has_result else kinds
+        if is_marked_pending or any(kinds.get(place) == Kind.PENDING for place in awaited):
+            self._remark(label, "is only planned, and is left out. Pass such runs to suggest as pending.")
+            return None
+        values = dict(self._numbers(label, cells, self._columns.variables, self._columns.titles.variables))
+        if not has_result and SAMPLE_OF not in extras:
+            self._remark(label, f"has no result, and is left out. Mark a run that failed as {FAILED!r}.")
+            return None
 
+        variables = self._indexed.levers.variables
+        errors = dict(self._numbers(label, cells, self._columns.errors, self._columns.titles.errors))
+        count = self._settings.numbers.read(extras.get(N_SAMPLES, 1), label, N_SAMPLES)
+        return _Experiment(
+            row=self._settings.read(label, cells)[1],
+            block=self._block(extras),
+            samples=[[values.get(name, math.nan) for name in variables]],
+            n_samples=1 if math.isnan(count) else validation.whole(N_SAMPLES, count),
+            errors=standard_errors(variables, errors or None),
+            sample_of=extras.get(SAMPLE_OF),
+        )
 
-def _present(places: Mapping[Any, int], cells: list[Any]) -> dict[Any, Any]:
-    """By name, those of a row's cells at these places that are not empty."""
-    return {name: cells[place] for name, place in places.items() if pd.isna(cells[place]) is not True}
+    def _numbers(
+        self, label: Hashable, cells: list[Any], places: dict[Any, int], titles: dict[Any, Any]
+    ) -> Iterator[tuple[Any, float]]:
+        for name, place in places.items():
+            yield name, self._settings.numbers.read(cells[place], label, titles[name], is_result=True)
 
+    def _block(self, extras: dict[Any, Any]) -> Hashable:
+        block = block_name(extras.get(BLOCK))
+        return None if block is None else self._blocks.setdefault(str(block), block)
 
-def has_failed(cell: Any) -> bool:
-    """Read a cell of the column `failed`."""
-    word = str(cell).strip().lower()
-    if word not in (*_YES, *_NO):
-        raise InputError(f"{FAILED!r} must be yes, no or empty, got {cell!r}.")
-    return word in _YES
+    def _remark(self, label: Hashable, remark: str) -> None:
+        self._left_out.setdefault(remark, []).append(label)

@@ -9,10 +9,10 @@ import pandas as pd
 import torch
 
 from ..campaign import Campaign
+from ..campaign.intake import Intake
 from ..campaign.loop import plan_of
 from ..campaign.plan import Plan
 from ..campaign.problem import IndexedProblem
-from ..campaign.tables import Intake
 from ..definition.criteria import AtLeast, AtMost, Between, Change, Criterion, Maximize, Minimize, parts_of
 from ..definition.levers import Levers, Setting
 from ..definition.observations import Observation, block_name, sample_rows

@@ -9,6 +9,13 @@ from ..validation import Names, listing
 
 
 @dataclass(frozen=True)
+class Blend:
+    """The share of each option, which stands in for that of a context where it is not known."""
+
+    shares: tuple[float, ...]
+
+
+@dataclass(frozen=True)
 class Choice:
     """One lever holds the option's rank, or else each option has a lever that is 1 where it is taken.
 
@@ -25,7 +32,9 @@ class Choice:
     may_be_absent: bool = False
 
     def doses(self, value: Any) -> list[float]:
-        """The values of its levers for one option."""
+        """The values of its levers for one option, or for a `Blend`."""
+        if isinstance(value, Blend):
+            return list(value.shares[-len(self.levers) :])
         rank = Names("option", self.values).find(value) if isinstance(value, Hashable) else None
         if rank is None:
             raise InputError(f"{value!r} is none of the choices of {self.name!r}, {listing(self.values)}.")
@@ -37,6 +46,11 @@ class Choice:
         """The option that is nearest to the values of all levers."""
         own = [doses[j] for j in self.levers]
         return self.values[round(own[0]) if len(own) < len(self.values) else own.index(max(own))]
+
+    def blend(self, doses: Sequence[float]) -> Blend:
+        """The shares of the options in the values of all levers."""
+        own = [doses[j] for j in self.levers]
+        return Blend((1 - own[0], own[0]) if len(own) < len(self.values) else tuple(own))
 
 
 def option_levers(name: Hashable, values: Sequence[Any], *, may_be_absent: bool) -> list[Hashable]:

@@ -221,6 +221,10 @@ class Levers:
         """Whether some lever is an input, which lists the variables that it acts on. That list may be empty."""
         return any(isinstance(label, tuple) for label in self.spec.values())
 
+    def is_input(self, name: Hashable) -> bool:
+        """Whether one of `inputs` has no nominal effect, and only lists the variables that it acts on."""
+        return isinstance(self.spec[self.names[self.inputs[name][0]]], tuple)
+
     @property
     def required_choices(self) -> list[Hashable]:
         """The choices of which every setting takes an option."""

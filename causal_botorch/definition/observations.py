@@ -1,5 +1,6 @@
 """Samples by name, as a user holds them, turned into numbers by position."""
 
+import datetime
 import math
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -50,11 +51,30 @@ class Observation:
         )
 
 
+@dataclass(frozen=True)
+class Failure:
+    """An experiment that gave no result, with the `d` values of its levers and its block."""
+
+    setting: Tensor
+    block: Hashable = None
+
+
+Run = Observation | Failure
+
+
 def block_name(block: Any) -> Hashable:
-    """Checked, and of one type where values are equal."""
-    block = block.item() if isinstance(block, np.generic) else block
+    """Checked, and of one type where values are equal. A date becomes its text, which is what a file gives back."""
     if not isinstance(block, Hashable) or isinstance(block, Tensor) or (block is not None and pd.isna(block) is True):
         raise InputError(f"block must be a name, such as a plate's, or None, got {block!r}.")
+    if isinstance(block, tuple):
+        return tuple(part if pd.isna(part) is True else block_name(part) for part in block)
+    if isinstance(block, datetime.date | np.datetime64):
+        return str(pd.Timestamp(block)).removesuffix(" 00:00:00")
+    if isinstance(block, datetime.timedelta | np.timedelta64):
+        return str(pd.Timedelta(block))
+    if isinstance(block, datetime.time | pd.Period | pd.Interval):
+        return str(block)
+    block = block.item() if isinstance(block, np.generic) else block
     return int(block) if isinstance(block, float) and block.is_integer() else block
 
 

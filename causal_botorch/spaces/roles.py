@@ -21,6 +21,20 @@ def options_of(space: Space) -> Mapping[Any, Any]:
     return options_in(space) if isinstance(space, Pool) else getattr(space, "choices", None) or {}
 
 
+def listed_settings(space: Space) -> list[Mapping[Any, Any]] | None:
+    """The settings that a pool lists by name, as they were given. None for any other space."""
+    space = unrestricted(space)
+    return [one for one in space.settings or () if isinstance(one, Mapping)] if isinstance(space, Pool) else None
+
+
+def always_given(space: Space, levers: Levers) -> list[Any]:
+    """The levers of which every suggestion has a value wherever they apply, so that a run should have one too."""
+    names = [name for name in levers.inputs if name not in levers.contexts]
+    if (listed := listed_settings(space)) is not None:
+        return [name for name in names if listed and all(name in setting for setting in listed)]
+    return names if getattr(unrestricted(space), "max_active", None) is None else []
+
+
 def with_roles(space: Space, declared: Levers, n_contexts: int) -> Levers:
     """The levers with a space's choices and conditions, and with the last `n_contexts` marked as contexts."""
     space = unrestricted(space)

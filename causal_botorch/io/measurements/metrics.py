@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...campaign.tables import FAILED
+from ...campaign.columns import FAILED
 from ...definition.numerals import Kind, has_value, is_missing, kind_of
 from ..names import key
 from ..tables.table import Table

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...atomic import PathLike
-from ...campaign.tables import FAILED, SEM_SUFFIX, has_failed
+from ...campaign.columns import FAILED, SEM_SUFFIX, has_failed
 from ...definition.numerals import Kind, is_missing, kind_of
 from ...errors import InputError
 from ...validation import near_match
