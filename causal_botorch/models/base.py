@@ -11,6 +11,7 @@ from typing import Any, Self, cast
 import torch
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.models.model import Model
+from botorch.models.utils import fantasize as fantasize_flag
 from botorch.posteriors import GPyTorchPosterior, Posterior
 from botorch.sampling import MCSampler
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
@@ -23,6 +24,7 @@ from ..definition.observations import checked_rows
 from ..errors import InputError
 from ..seeding import balanced_normals, normals, stratified_normals
 from .attribution import Attribution, Comparison
+from .contracts import BotorchModel, Unsupported
 from .equations import Equations
 from .paths import SystemPaths
 from .posterior import Outputs, float_dtype, output_by_output
@@ -194,7 +196,7 @@ def draws_beside(beliefs: Beliefs, anchors: Tensor, count: int) -> tuple[Tensor,
     return torch.cat(means), partial(_joined, systems)
 
 
-class CausalModel(Model):
+class CausalModel(BotorchModel):
     """A BoTorch model of a causal system, whose graph is known or not."""
 
     # An empty tensor that follows `.to()`, and gives results their dtype.
@@ -306,18 +308,25 @@ class CausalModel(Model):
             A new model of the earlier data and these.
 
         Raises:
-            InputError: If a shape does not fit the model, or one of BoTorch's other options is given.
+            InputError: If a shape does not fit the model.
+            UnsupportedError: If one of BoTorch's other options is given.
         """
         self._refuse_options(kwargs)
-        model = self._updated(*checked_rows(self.lever_table, X, Y, n_samples, self._like.device), fantasy=False)
-        return self._in_dtype_of(model, X, Y)
+        rows = checked_rows(self.lever_table, X, Y, n_samples, self._like.device)
+        # Entropy search sets this flag for its sampled optima, which must not change the prior as real data do.
+        return self._in_dtype_of(self._updated(*rows, fantasy=fantasize_flag.on()), X, Y)
 
     def _refuse_options(self, options: dict[str, Any]) -> None:
         if unusable := [name for name, value in options.items() if value is not None]:
-            raise InputError(
+            raise Unsupported(
                 f"{type(self).__name__} cannot use {validation.listing(unusable)}: its noise flows through the graph. "
-                "For a row that is a mean, pass n_samples."
+                "For a row that is a mean, pass n_samples. To qJointEntropySearch, pass condition_noiseless=False."
             )
+
+    def _needed_beside(self, measured: set[int], *, is_batch: bool) -> set[int]:
+        """The other variables without which new rows of these would teach the model nothing about some of them."""
+        parents = {parent for _, belief in self.beliefs for child in measured for parent in belief.dag.parents[child]}
+        return parents - measured
 
     def _in_dtype_of(self, updated: Self, X: Any, Y: Any) -> Self:
         # Empty tensors are float32 unless told otherwise, which must not round the real data's results.
@@ -339,12 +348,6 @@ class CausalModel(Model):
         """
         return OutputSubset(self, self._positions("idcs", idcs))
 
-    def _positions(self, what: str, indices: list[int]) -> list[int]:
-        p = self.num_outputs
-        if not len(indices) or not all(-p <= i < p for i in indices):
-            raise InputError(f"{what} must list positions below {p}, got {indices}.")
-        return [int(i) % p for i in indices]
-
     def fantasize(self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any) -> Self:
         """Condition on a sample drawn at each setting, with the prior and the graphs held fixed.
 
@@ -357,10 +360,13 @@ class CausalModel(Model):
             A model with batch shape `sampler.sample_shape x batch`.
 
         Raises:
-            InputError: If `observation_noise` or an `evaluation_mask` is given.
+            UnsupportedError: If `observation_noise` or an `evaluation_mask` is given.
         """
         if observation_noise is not None or kwargs.get("evaluation_mask") is not None:
-            raise InputError("A fantasy is of whole samples, without observation_noise or evaluation_mask.")
+            raise Unsupported(
+                "A fantasy takes no observation_noise or evaluation_mask: it is a sample of all variables, whose noise "
+                "flows through the graph."
+            )
         Y = sampler(self.posterior(X, observation_noise=True))
         return self._updated(*checked_rows(self.lever_table, X, Y, 1, self._like.device), fantasy=True)
 

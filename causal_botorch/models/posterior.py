@@ -16,6 +16,7 @@ from torch.quasirandom import SobolEngine
 
 from ..seeding import normals
 from ..validation import broadcast_shapes
+from .contracts import Unsupported
 
 
 def float_dtype(*values: Any) -> torch.dtype:
@@ -45,7 +46,11 @@ class Outputs:
 
 
 class CausalPosterior(Posterior):
-    """The joint posterior of `m` outputs at `batch x q x d` settings, sampled from a flat vector of normals."""
+    """The joint posterior of `m` outputs at `batch x q x d` settings, sampled from a flat vector of normals.
+
+    That vector starts with what all settings share, and goes on setting by setting. qLogNEHVI relies on it: the start
+    of the vector must give the same samples at the first settings, whichever settings follow.
+    """
 
     mean: Tensor
 
@@ -88,6 +93,22 @@ class CausalPosterior(Posterior):
             if self._m == 1
             else MultitaskMultivariateNormal(self.mean, lazy)
         )
+
+    @property
+    def mvn(self) -> MultivariateNormal:
+        """`distribution`, as BoTorch's entropy searches ask for it."""
+        if self._m > 1:
+            raise Unsupported(
+                "BoTorch's entropy searches over several outputs take them as independent, and a graph's variables are "
+                "not. Use qLogNoisyExpectedHypervolumeImprovement, or one output. For their joint Gaussian, read "
+                "distribution in place of mvn."
+            )
+        return self.distribution
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        """That of `distribution`: `batch x qm x qm`, setting by setting."""
+        return self.distribution.covariance_matrix
 
     def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
         """Draw `sample_shape x batch x q x m` samples that are differentiable in `X`."""

@@ -96,7 +96,7 @@ class ExactVariables:
         self.names = [wiring.name for wiring, _ in self._functions]
 
     def filled(self, X: Tensor, Y: Tensor) -> Tensor:
-        """Work out the missing values among `n x p` rows at `n x d` settings, where their inputs are there."""
+        """Work out the missing values among `... x n x p` rows at `... x n x d` settings, where they follow."""
         if not self._functions:
             return Y
         Y = Y.clone()
@@ -106,7 +106,7 @@ class ExactVariables:
             values = function(inputs).masked_fill(inputs.isnan().any(-1), torch.nan)
             if clamp is not None:
                 is_clamped, held = clamp
-                values = held[:, wiring.variable].where(is_clamped[:, wiring.variable], values)
-            measured = Y[:, wiring.variable]
-            Y[:, wiring.variable] = values.where(measured.isnan() & values.isfinite(), measured)
+                values = held[..., wiring.variable].where(is_clamped[..., wiring.variable], values)
+            measured = Y[..., wiring.variable]
+            Y[..., wiring.variable] = values.where(measured.isnan() & values.isfinite(), measured)
         return Y

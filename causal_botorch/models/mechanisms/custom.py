@@ -8,27 +8,29 @@ from typing import Any, ClassVar
 
 import torch
 from botorch.models.model import Model
-from botorch.posteriors import GPyTorchPosterior
-from botorch.posteriors.ensemble import EnsemblePosterior
-from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
-from botorch.sampling.get_sampler import get_sampler
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from ...errors import CausalBotorchWarning, InputError
 from ...seeding import seeded_globally
 from ...validation import broadcast_shapes
+from ..tensors import times
+from . import moments
+from .gp.kernel import Kernel
 from .gp.mechanism import GP
+from .gp.paths import PriorPaths, path_size
+from .layer import LEAST_VARIANCE
 from .protocol import MechanismData
 
 # Most models cannot standardize fewer rows than this, so a function that fails on those is not at fault.
 _LEAST_ROWS = 2
 # Once so many experiments have given a variable no row, its lack of rows is not just that of a campaign's start.
 _SEVERAL_MISSED = 2
-# A posterior that is not Gaussian has its moments estimated from this many fixed samples.
-_SAMPLES = 256
-# A drawn function is exact at this many inputs, and follows the posterior covariance between them.
+# A drawn function is exact at this many inputs.
 _ANCHORS = 256
+# How fast the posterior's correlation falls is read at so many anchors, over this share of each input's range.
+_PROBES = 9
+_STEP = 0.05
 # A joint posterior costs the square of its points, so many points go in slices of this size.
 _SLICE = 256
 
@@ -44,7 +46,7 @@ class Custom:
     def fit(self, data: MechanismData) -> Any:
         """Call the user's function. If that fails for lack of rows, a Gaussian process stands in for it."""
         try:
-            return self._posterior(data)
+            posterior = self._posterior(data)
         except Exception as error:
             name = data.wiring.name
             if len(data) >= _LEAST_ROWS:
@@ -58,7 +60,14 @@ class Custom:
                     f"knows next to nothing stands in for it. Measure {name!r}, or give a model that needs no data."
                 )
                 warnings.warn(message, CausalBotorchWarning, stacklevel=2)
-        return GP().fit(data)
+            return GP().fit(data)
+        if not posterior.is_exact:
+            message = (
+                f"Your model of {data.wiring.name!r} has a kind of posterior that is known only by its samples, so its "
+                "covariances are estimates. Joint samples, fantasies and paths may be far off."
+            )
+            warnings.warn(message, CausalBotorchWarning, stacklevel=2)
+        return posterior
 
     def _posterior(self, data: MechanismData) -> "_ModelPosterior":
         # A fit may draw its starts, and must give the same model for the same data.
@@ -88,15 +97,16 @@ class _ModelPosterior:
 
     def __init__(self, model: Model, data: MechanismData) -> None:
         self._model = model.eval().requires_grad_(False)
-        lower, upper = data.bounds
+        lower, upper = self._bounds = data.bounds
         spread = SobolEngine(max(1, len(lower)), scramble=True, seed=0).draw(_ANCHORS, dtype=torch.float64)
         anchors = lower.lerp(upper, spread[:, : len(lower)].to(lower))
+        self.is_exact = moments.is_exact(model.posterior(anchors[:1]))
         # A parent's range of interest may reach past the function's domain, as below zero for a logarithm.
         self._anchors = anchors[self._is_defined(anchors)]
-        self.draw_size = len(self._anchors)
         if not (len(self._anchors) and self._is_defined(data.inputs).all()):
             raise ValueError("its predictions are not finite")
         self.noise_variance = self._noise_of_a_sample(data)
+        self.draw_size = len(self._anchors) + path_size(len(lower))
 
     def _is_defined(self, inputs: Tensor) -> Tensor:
         """Which of `n x m` inputs have a finite prediction."""
@@ -123,14 +133,13 @@ class _ModelPosterior:
         means = []
         variances = []
         for part in inputs.reshape(inputs.shape[:-1].numel(), -1).split(_SLICE):
-            posterior: Any = self._model.posterior(part, observation_noise=observation_noise)
-            if _is_gaussian(posterior):
-                means.append(posterior.mean[:, 0])
-                variances.append(posterior.variance[:, 0])
-            else:
-                samples = _samples(self._model.posterior(part[:, None], observation_noise=observation_noise))[..., 0]
-                means.append(samples.mean(0))
-                variances.append(samples.var(0, correction=0))
+            # Apart, the points share their samples' random numbers, so that the estimates are smooth.
+            posterior = self._model.posterior(
+                part if self.is_exact else part[:, None], observation_noise=observation_noise
+            )
+            mean, variance = moments.moments(posterior, joint=False)
+            means.append(mean)
+            variances.append(variance)
         return torch.cat(means).view(inputs.shape[:-1]), torch.cat(variances).view(inputs.shape[:-1])
 
     def covariance(self, inputs: Tensor, others: Tensor) -> Tensor:
@@ -151,12 +160,7 @@ class _ModelPosterior:
         return torch.cat(blocks, -2)
 
     def _joint_covariance(self, inputs: Tensor) -> Tensor:
-        posterior: Any = self._model.posterior(inputs)
-        if _is_gaussian(posterior):
-            return posterior.distribution.covariance_matrix
-        samples = _samples(posterior).movedim(0, -1)
-        deviations = samples - samples.mean(-1, keepdim=True)
-        return deviations @ deviations.mT / samples.shape[-1]
+        return moments.moments(self._model.posterior(inputs), joint=True)[1]
 
     @cached_property
     def _inverse_root(self) -> Tensor:
@@ -166,26 +170,39 @@ class _ModelPosterior:
             is_kept = eigenvalues > 1e-8 * eigenvalues.abs().max()
             return eigenvectors * eigenvalues.rsqrt().where(is_kept, 0.0)
 
+    @cached_property
+    def _kernel_between_anchors(self) -> Kernel:
+        """A kernel of unit variance, whose correlation falls along each input as fast as the posterior's does."""
+        with torch.inference_mode(False), torch.no_grad():
+            # The most uncertain anchors are the most like the places where this kernel matters.
+            probes = self._anchors[self.moments(self._anchors)[1].argsort(descending=True)[:_PROBES]]
+            lower, upper = self._bounds
+            steps = _STEP * (upper - lower)
+            inwards = (lower + upper - 2 * probes).sign()
+            per_length = torch.zeros_like(steps)
+            for column, step in enumerate(steps.diag()):
+                pairs = self._joint_covariance(torch.stack([probes, probes + inwards * step], -2))
+                correlation = pairs[:, 0, 1] / (pairs[:, 0, 0] * pairs[:, 1, 1]).sqrt()
+                distance = (-2 * correlation.clamp(LEAST_VARIANCE, 1).log()).sqrt()
+                per_length[column] = (distance.nanmedian() / steps[column]).nan_to_num(0.0, 0.0)
+            zero = per_length.new_zeros(1)
+            return Kernel(zero, torch.zeros_like(per_length)[None], per_length[None], zero + 1, zero)
+
     def draw(self, normals: Tensor) -> Callable[[Tensor], Tensor]:
-        weights = normals @ self._inverse_root.mT
+        """The posterior mean given a draw at the anchors, and a stationary process for the variance that those leave.
+
+        That matters beyond the bounds, and where there are too many inputs for the anchors to cover.
+        """
+        at_anchors, between = normals.tensor_split([len(self._anchors)], -1)
+        stationary = PriorPaths(self._kernel_between_anchors, between[..., None, :])
 
         def function(inputs: Tensor) -> Tensor:
-            update = torch.einsum("...qk,...k->...q", self.covariance(inputs, self._anchors), weights)
-            return self.moments(inputs)[0] + update
+            mean, variance = self.moments(inputs)
+            # The inverse would magnify the errors of an estimated covariance.
+            if self.is_exact:
+                features = self.covariance(inputs, self._anchors) @ self._inverse_root
+                mean = mean + times(features, at_anchors)
+                variance = variance - features.square().sum(-1)
+            return mean + variance.clamp_min(LEAST_VARIANCE).sqrt() * stationary(inputs[..., None, :, :])[..., 0, :]
 
         return function
-
-
-def _is_gaussian(posterior: Any) -> bool:
-    return isinstance(posterior, GPyTorchPosterior) and not isinstance(posterior, GaussianMixturePosterior)
-
-
-def _samples(posterior: Any) -> Tensor:
-    """The same `samples x ... x q` draws from a posterior each time."""
-    if isinstance(posterior, EnsemblePosterior):
-        return posterior.values[..., 0].movedim(-2, 0)
-    samples = get_sampler(posterior, torch.Size([_SAMPLES]), seed=0)(posterior)[..., 0]
-    if isinstance(posterior, GaussianMixturePosterior):
-        # Its last batch dimension runs over the draws of the hyperparameters.
-        return samples.movedim(-2, 0).flatten(0, 1)
-    return samples

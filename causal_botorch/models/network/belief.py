@@ -34,6 +34,7 @@ class Network(LayeredNetwork):
     learns_effects = True
     learns_from_means = True
     batch_shape = torch.Size()
+    updates: tuple["Update", ...] = ()
     _latest: tuple[tuple[Tensor, ...], tuple[Tensor, list[Layer]]] | None = None
 
     def sample(
@@ -237,6 +238,7 @@ class ConditionedNetwork(Network):
         super().__init__(prior.trainer, prior.nodes)
         self._prior = prior
         self._update = update
+        self.updates = (*prior.updates, update)
         self.batch_shape = broadcast_shapes(prior.batch_shape, update.Y.shape[:-2])
 
     @cached_property

@@ -18,11 +18,12 @@ from ...definition.levers import Levers, LeverSpec, system_of
 from ...definition.observations import Observation, checked_rows, training_rows
 from ...errors import InputError
 from ..base import Belief, Beliefs, CausalModel, with_weighted_rows
+from ..contracts import Unsupported
 from ..linear.model import DAGBLRModel
 from ..mechanisms.choice import ExactVariables, declared_mechanisms
 from ..mechanisms.gp.mechanism import GP
 from ..mechanisms.gp.samples import MOST_EXACT_ROWS
-from ..mechanisms.protocol import Mechanism
+from ..mechanisms.protocol import IsExact, Mechanism, traits
 from ..mechanisms.units import LeverUnits
 from ..posterior import CausalPosterior, Outputs, float_dtype
 from ..saving import SavedState, system_digest
@@ -67,9 +68,12 @@ class _Specification:
             raise InputError("The data are too large for float64 to hold their squares. Use larger units.")
 
     @cached_property
+    def exact(self) -> ExactVariables:
+        return ExactVariables(self.dag, self.levers, self.mechanisms)
+
+    @cached_property
     def _filled(self) -> Rows:
-        exact = ExactVariables(self.dag, self.levers, self.mechanisms)
-        return replace(self.rows, Y=exact.filled(self.rows.X, self.rows.Y))
+        return replace(self.rows, Y=self.exact.filled(self.rows.X, self.rows.Y))
 
     @cached_property
     def network(self) -> Network:
@@ -210,7 +214,7 @@ class DAGGPModel(CausalModel, GPyTorchModule):
     @property
     def _spec(self) -> _Specification:
         if self._train_batch:
-            raise InputError("A batch of models that were fitted apart only predicts. Make each one by itself.")
+            raise Unsupported("A batch of models that were fitted apart only predicts. Make each one by itself.")
         return self._specs[0]
 
     @property
@@ -233,6 +237,23 @@ class DAGGPModel(CausalModel, GPyTorchModule):
     def noise_variance(self) -> Tensor:
         """The `p` variances of one sample about its mechanism."""
         return self._network.noise_variance.to(self._like, copy=True)
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        """The `batch x n x d` settings of all rows, a fantasy's too, in a tuple as GPyTorch has them."""
+        return (self._all_rows("X"),)
+
+    @property
+    def train_targets(self) -> Tensor:
+        """Their `batch x p x n` values, or `batch x n` if there is one variable. NaN is a missing value."""
+        return self._specs[0].exact.filled(self._all_rows("X"), self._all_rows("Y")).mT.squeeze(-2)
+
+    def _all_rows(self, name: str) -> Tensor:
+        given = torch.stack([getattr(spec.rows, name) for spec in self._specs])
+        parts = [given.reshape(self._train_batch + given.shape[1:])]
+        if self._fantasy is not None:
+            parts += [getattr(update, name) for update in self._fantasy.updates]
+        return torch.cat([part.expand(*self.batch_shape, -1, -1) for part in parts], -2).to(self._like)
 
     @property
     def likelihood(self) -> GaussianLikelihood:
@@ -269,7 +290,8 @@ class DAGGPModel(CausalModel, GPyTorchModule):
             A new model of the earlier data and these, which is fitted anew when it is first used.
 
         Raises:
-            InputError: If a shape does not fit the model, or one of BoTorch's other options is given.
+            InputError: If a shape does not fit the model.
+            UnsupportedError: If one of BoTorch's other options is given.
         """
         self._refuse_options(kwargs)
         settings, values, counts = checked_rows(self.lever_table, X, Y, n_samples, self._like.device)
@@ -279,11 +301,27 @@ class DAGGPModel(CausalModel, GPyTorchModule):
     def _updated(self, X: Tensor, Y: Tensor, counts: Tensor, *, fantasy: bool, Yvar: Tensor | None = None) -> Self:
         if fantasy or self._fantasy is not None or X.dim() > 2:
             validation.broadcast("the new data", Y.shape[:-2], "the model", self.batch_shape)
-            return self._copy(_fantasy=ConditionedNetwork(self._network, Update(X, Y, Yvar, counts)))
+            update = Update(X, Y if fantasy else self._spec.exact.filled(X, Y), Yvar, counts)
+            return self._copy(_fantasy=ConditionedNetwork(self._network, update))
         rows = self._spec.rows
         # Among several blocks, the new rows are one more.
         new_block = int(rows.blocks.max()) + 1 if rows.blocks.any() else 0
         return self._copy(_specs=[replace(self._spec, rows=rows + Rows.of(X, Y, counts, Yvar, new_block))])
+
+    def _needed_beside(self, measured: set[int], *, is_batch: bool) -> set[int]:
+        mechanisms = self._spec.mechanisms
+        if is_batch or self._fantasy is not None:
+            dag = self._network.dag
+            children = measured
+        else:
+            # A new fit gives a missing parent its prediction, except in a regression or a formula.
+            dag = self._spec.dag
+            children = {i for i in measured if traits(mechanisms[i]).is_straight or isinstance(mechanisms[i], IsExact)}
+        known = set(measured)
+        for variable in (variable for level in dag.levels for variable in level):
+            if isinstance(mechanisms[variable], IsExact) and known.issuperset(dag.parents[variable]):
+                known.add(variable)
+        return {parent for child in children for parent in dag.parents[child]} - known
 
     def _fingerprint(self) -> Tensor:
         spec = self._spec

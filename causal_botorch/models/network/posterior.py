@@ -1,5 +1,6 @@
 """A network's BoTorch posterior."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -52,14 +53,14 @@ class NetworkPosterior(CausalPosterior):
 
     @property
     def _sizes(self) -> list[int]:
-        """How many normals a sample takes for the mechanisms, their components, their noise and any extra noise."""
-        q = self.X.shape[-2]
+        """How many normals each setting takes: for the mechanisms' errors, their noise and any extra noise."""
         has_extra = self.outputs.extra_variance is not None
-        return [q * self._p, self._p, q * self._p * bool(self.outputs.noise_share), q * self._m * has_extra]
+        return [self._p, self._p * bool(self.outputs.noise_share), self._m * has_extra]
 
     @property
     def base_sample_shape(self) -> torch.Size:
-        return torch.Size([*self.batch_shape, sum(self._sizes)])
+        # The first `p` numbers pick the mechanisms' components.
+        return torch.Size([*self.batch_shape, self._p + self.X.shape[-2] * sum(self._sizes)])
 
     def _draw(self, normals: Tensor, picks: Tensor, noise: Tensor, *, joint: bool) -> Tensor:
         """`s x batch x q x m` samples, from the numbers of `s` draws. They are made a slice at a time."""
@@ -76,8 +77,10 @@ class NetworkPosterior(CausalPosterior):
     def _fixed_draws(self, q: int) -> Tensor:
         """The same `draws x batch x q x m` samples each time. They are joint if `q` is that of the settings."""
         width = self._p * (1 + bool(self.outputs.noise_share))
-        count = max(POINTWISE_DRAWS, 2 * q * width)
-        normals = self._pointwise_normals(count)[:, :width] if q == 1 else balanced_normals(count, q * width)
+        count = POINTWISE_DRAWS * max(1, math.ceil(2 * q * width / POINTWISE_DRAWS))
+        # A further setting takes further columns, so that it leaves the covariances of the others as they were.
+        normals = self._pointwise_normals(count) if q == 1 else balanced_normals(count, count // 2)
+        normals = normals[:, : q * width]
         leading = (count, *[1] * len(self.batch_shape))
         normals = normals.to(self.X).reshape(*leading, q, width)
         picks = stratified_picks(count, self._p).to(self.X).view(*leading, self._p)
@@ -114,17 +117,13 @@ class NetworkPosterior(CausalPosterior):
 
     def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
         """Turn `sample_shape x base_sample_shape` normals into `sample_shape x batch x q x m` samples."""
-        q = self.X.shape[-2]
-
-        def by_setting(part: Tensor) -> Tensor:
-            return part.unflatten(-1, (q, part.shape[-1] // max(q, 1)))
-
         numbers = unexpanded(base_samples, sample_shape).to(self.X)
         numbers = numbers.reshape(torch.Size(sample_shape).numel(), *numbers.shape[len(sample_shape) :])
-        normals, picks, noise, extra = numbers.split(self._sizes, -1)
-        samples = self._draw(by_setting(normals), picks, by_setting(noise), joint=True)
+        picks, by_setting = numbers.tensor_split([self._p], -1)
+        normals, noise, extra = by_setting.unflatten(-1, (self.X.shape[-2], sum(self._sizes))).split(self._sizes, -1)
+        samples = self._draw(normals, picks, noise, joint=True)
         if self.outputs.extra_variance is not None:
-            samples = samples + by_setting(extra) * self.outputs.extra_variance.sqrt()
+            samples = samples + extra * self.outputs.extra_variance.sqrt()
         return samples.reshape(self._extended_shape(sample_shape)).to(self.dtype)
 
 

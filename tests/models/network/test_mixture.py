@@ -76,7 +76,7 @@ def hand(monkeypatch):
 
 def test_joint_samples_are_each_mechanisms_own_in_the_graphs_order(hand):
     X, normals = settings(3), torch.randn(3, 4, dtype=torch.float64)
-    base = torch.cat([normals.flatten(), torch.zeros(4)])[None]
+    base = torch.cat([torch.zeros(4), normals.flatten()])[None]
     drawn = hand.model.posterior(X).rsample_from_base_samples(torch.Size([1]), base)[0]
     assert_close(drawn, hand.sample(X, normals), atol=1e-4, rtol=0)
 

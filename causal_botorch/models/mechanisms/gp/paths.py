@@ -32,9 +32,9 @@ def _spectrum(dimensions: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return frames.reshape(-1, size)[:_FREQUENCIES, :dimensions], np.sqrt(squared_radii), -np.diff(edges)
 
 
-def path_size(kernel: Kernel) -> int:
-    """How many standard normals a function takes."""
-    return 2 * _FREQUENCIES + kernel.linear.shape[-1] + 1
+def path_size(m: int) -> int:
+    """How many standard normals a function of `m` inputs takes."""
+    return 2 * _FREQUENCIES + m + 1
 
 
 class PriorPaths:

@@ -95,7 +95,8 @@ class Processes(Layer):
         self.owner = torch.repeat_interleave(counts.long())
         self.weights = 1 / counts[self.owner]
         # A draw takes one sample of each variable, so a variable's samples can share their normals.
-        self.draw_size = len(data) * (path_size(self.kernel) + self._conditioned.noise_root.shape[-1])
+        self._path_size = path_size(self.kernel.linear.shape[-1])
+        self.draw_size = len(data) * (self._path_size + self._conditioned.noise_root.shape[-1])
 
     def for_draws(self, picks: Tensor) -> Layer:
         if len(self.owner) == len(self.variables):
@@ -154,7 +155,7 @@ class Processes(Layer):
             return lambda points: of_picked(of_every_sample(points), picked, 1)
         conditioned = self._conditioned
         normals = normals.unflatten(-1, (len(self.variables), -1))[..., self.owner, :]
-        for_prior, for_noise = normals.tensor_split([path_size(self.kernel)], -1)
+        for_prior, for_noise = normals.tensor_split([self._path_size], -1)
         prior = PriorPaths(self.kernel, for_prior)
         at_rows = prior(conditioned.z if self._picked is None else conditioned.z[self._picked])[..., None, :]
         grouping = self._grouping(at_rows.shape[:-2])
