@@ -34,14 +34,34 @@ class BotorchModel(Model):
         self.training = False
 
     def __call__(self, X: Tensor) -> MultivariateNormal:
-        """The posterior's `distribution` at `batch x q x d` settings. As in GPyTorch, `train()` asks for the prior."""
+        """Predict as a GPyTorch model does after `eval()`. GIBBON asks for this if it has pending settings.
+
+        Args:
+            X: `batch x q x d` settings.
+
+        Returns:
+            The posterior's `distribution`.
+
+        Raises:
+            UnsupportedError: After `train()`, when a GPyTorch model would give its prior.
+        """
         if self.training:
             self.forward(X)
         posterior: Any = self.posterior(X)
         return posterior.distribution
 
     def forward(self, X: Tensor) -> NoReturn:
-        """GPyTorch's models give their prior here. This one refuses."""
+        """Refuse to give a prior, as a GPyTorch model would here.
+
+        Args:
+            X: `batch x q x d` settings.
+
+        Returns:
+            Nothing, since it always raises.
+
+        Raises:
+            UnsupportedError: Always.
+        """
         raise Unsupported(
             f"{type(self).__name__} has no Gaussian prior, and so no marginal likelihood or leave-one-out formula. "
             "Use batch_cross_validation to check it. To predict, use posterior(X), or call the model after eval()."
