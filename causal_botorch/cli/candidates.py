@@ -21,9 +21,19 @@ from .study import Study
 
 
 def space_of_candidates(
-    study: Study, batch: int, max_active: int | None, constraints: Sequence[str], excluded: Sequence[str]
+    study: Study,
+    batch: int,
+    max_active: int | None,
+    constraints: Sequence[str],
+    excluded: Sequence[str],
+    *,
+    is_safe: bool,
 ) -> Allowed:
-    """The pool of the candidates. In a table of runs, those that were not run yet are the ones to suggest."""
+    """The pool of the candidates. In a table of runs, those that were not run yet are the ones to suggest.
+
+    That is not so with a context, in which the same candidate is another run. Nor is it if the search `is_safe`, since
+    a repeat may be all that it can offer.
+    """
     assert study.candidates is not None
     with reading(study.levers_path or study.source.name):
         study.file.when.for_box(study.choices)  # It refuses a value that no input has.
@@ -31,20 +41,19 @@ def space_of_candidates(
     left = without_actions(settings, study, excluded) if excluded else settings
     text = f"Space: {count(len(settings), 'candidate')} from {study.candidates.path}"
     text += "".join(f"; {count(len(own), 'option')} of {name}" for name, own in _options(settings).items())
-    # In another context, the same candidate is another run.
-    is_fresh = False
-    if study.source.inputs and not study.contexts:
+    is_distinct = False
+    if study.source.inputs and not study.contexts and not is_safe:
+        is_distinct = len(left) >= batch
         run = {frozenset(setting.items()) for setting in study.settings_run}
         untried = [setting for setting in left if frozenset(setting.items()) not in run]
-        is_fresh = len(untried) >= batch
-        if is_fresh:
+        if len(untried) >= batch:
             left = untried
             text += f". The suggestions are among the {len(untried):,} that were not run yet"
         else:
-            note(f"Too few candidates are left to fill the batch ({len(untried):,}), so any may be run again.")
+            warn(f"The candidates that were not run yet ({len(untried):,}) do not fill the batch, so any may come up.")
     every = [*settings, *_with_other_options(study, settings)]
     to_suggest = None if len(left) == len(every) else Pool(left)
-    return Allowed(Pool(every), f"{text}.", to_suggest, len(settings), is_bounded=True, is_distinct=is_fresh)
+    return Allowed(Pool(every), f"{text}.", to_suggest, len(settings), is_bounded=True, is_distinct=is_distinct)
 
 
 def _options(settings: Sequence[Setting]) -> dict[Any, set[str]]:

@@ -8,6 +8,7 @@ import networkx as nx
 from ..definition.levers import Setting
 from ..diagnostics import plausibility
 from ..diagnostics.data_check import OPENINGS
+from ..io.measurements.metrics import describes
 from ..report.findings import Findings
 from ..validation import listing
 from .space import Allowed
@@ -33,6 +34,9 @@ def of_advice(
             yield from plausibility.dose_doubts(before, after, widths=1)
         elif len(before) > 4:  # The user chose the bounds, and the first runs need not span them.
             yield from plausibility.dose_doubts(before, after, widths=4, log=allowed.log)
+    assessed = found.assessed(suggestions) if study.candidates and problem.safety else None
+    if assessed is not None and (least := assessed.feasible.min()) < problem.safety:
+        yield f"No candidate is as safe as --safety asks. A suggestion's chance of keeping the limits is {least:.0%}."
     # The data were looked at as they were read, when their rows could be named.
     for text in found.check.warnings:
         if not text.startswith(OPENINGS):
@@ -47,6 +51,32 @@ def _amounts(settings: list[Setting], study: Study) -> Iterator[list[Setting]]:
     yield [{name: value for name, value in setting.items() if name not in others} for setting in settings]
     for lever in dict.fromkeys(apart):
         yield [{lever: setting[lever]} for setting in settings if lever in setting]
+
+
+def of_inputs(study: Study) -> Iterator[str]:
+    """Whether a lever is read as 0 for want of a column, or is set freely although it describes an option."""
+    form, runs = study.data.form, study.settings_run
+    if runs and (form.condition is None or form.is_added) and form.dose is None:
+        applied = {name for setting in runs for name in setting} | form.doses.keys() | study.holds.keys()
+        unlabelled = [
+            name for name, effects in study.file.effects.items() if not (effects and isinstance(effects, dict))
+        ]
+        if absent := [name for name in unlabelled if name not in applied]:
+            yield (
+                f"{study.source.name} has no column for {listing(absent)}, so every run is taken to have it at 0. "
+                "If it was set, add a column of that name."
+            )
+    if study.candidates is not None:
+        return
+    chosen = [name for name in study.source.inputs if name not in study.contexts and name not in study.file.when]
+    columns = {name: [setting.get(name, 0.0) for setting in runs] for name in chosen}
+    for choice in (name for name in chosen if name in study.choices):
+        numbers = (name for name in chosen if name not in study.choices)
+        if tied := [name for name in numbers if describes(columns[name], columns[choice])]:
+            yield (
+                f"In the runs, {listing(tied)} follows from {choice!r}, but the advice sets it freely. "
+                "If it describes the option, list the settings that exist with --candidates."
+            )
 
 
 def of_context(study: Study, context: Setting) -> Iterator[str]:

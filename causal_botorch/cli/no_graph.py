@@ -13,6 +13,7 @@ from ..discovery.unknown import MOST_VARIABLES, UnknownGraph
 from ..errors import InputError
 from ..io.notes import note
 from ..io.settings.conditions import Conditions
+from ..models.network.model import DAGGPModel
 from ..report.words import count
 from .space import MOST_ACTIONS
 from .study import Study
@@ -36,6 +37,12 @@ def input_nodes(study: Study) -> list[Any]:
 def graph_for_processes(study: Study, knowledge: dict[str, Any]) -> UnknownGraph:
     """One of the inputs and the variables. Where the levers file says that an input acts, the edge is required."""
     inputs = input_nodes(study)
+    for name, options in study.choices.items():
+        if len(options) > DAGGPModel.MOST_VARIABLES:
+            raise InputError(
+                f"{name!r} has {len(options):,} options, too many to learn one by one. Leave it out of the inputs, and "
+                "name the numeric columns that describe it. With --candidates, the sheet still has its column."
+            )
     effects = study.levers or {}
     listed = [(name, variable) for name in inputs for variable in effects[name]]
     rules: dict[str, Any] = knowledge | {"required": [*knowledge["required"], *listed]}

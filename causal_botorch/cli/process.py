@@ -99,8 +99,12 @@ def cost_of(text: str | None, study: Study) -> Any:
         return variable
     if key(name) in map(key, study.data.ignored):
         raise InputError(f"--cost {text}: that column is no variable. Add it to the graph, or to --variables.")
-    with prefixed("--cost: "):
-        return Formula(text if (lever := levers.find(name)) is None else f"`{lever}`")
+    if (lever := levers.find(name)) is not None:
+        return Formula(f"`{lever}`")
+    with prefixed("--cost is a measured variable, or a formula of the inputs. "):
+        if name.isidentifier():
+            raise InputError(Matcher("name", dict.fromkeys([*study.variables, *levers.names])).unknown(name))
+        return Formula(text)
 
 
 def notes(cost: str | None, fidelity: Sequence[str]) -> list[str]:

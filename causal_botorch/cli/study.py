@@ -250,7 +250,8 @@ class Study:
         if self.source.candidates is None:
             return None
         numeric = dict.fromkeys(self.source.inputs if self.settings_run else (), ())
-        return read_candidates(self.source, list(self.levers or self.variables), {**numeric, **self.data.options})
+        levers = list(self.levers or self.variables)
+        return read_candidates(self.source, levers, self.variables, {**numeric, **self.data.options})
 
     def values_of(self, lever: Any) -> list[Any]:
         """A lever's value in each setting that gave a result, and in which it has one."""

@@ -256,7 +256,7 @@ def command(
                 aim = goal.target_in_file(study, target, target_layer, data_scale)
         size = samples_per_experiment or plan.usual_size(study, None if out is None else batch)
         given = process.setting_of("--context", contexts, study) if contexts else {}
-        cautions += doubts.of_context(study, given)
+        cautions += [*doubts.of_inputs(study), *doubts.of_context(study, given)]
         full = process.setting_of("--fidelity", process.pairs("--fidelity", fidelity or ()), study)
         present = None if baseline is None else process.baseline_of(baseline, study)
         if out is not None:
@@ -269,7 +269,9 @@ def command(
         if candidates is None:
             allowed = space_of(study, radius, max_active, combination or (), constraint or (), exclude or ())
         else:
-            allowed = space_of_candidates(study, batch, max_active, constraint or (), exclude or ())
+            allowed = space_of_candidates(
+                study, batch, max_active, constraint or (), exclude or (), is_safe=safety is not None
+            )
         scale = goal.control_scale(study, aim) if scale_by_control else None
 
         def observed(values: object) -> Findings:

@@ -16,6 +16,8 @@ from ..tables.table import Table
 BLANK = "(blank)"
 _KINDS = ("plate", "batch", "block")
 _HEADING = re.compile(rf"({'|'.join(_KINDS)})(?:[ _.]?(?:id|no\.?|number|name))?")
+# What programs add to a whole number or to a date.
+_PADDED = re.compile(r"^(\d+)[.,]0+$|^(.*\d)[ T]0?0:00(?::00)?$")
 
 
 def is_heading(name: str, wanted: str | None) -> bool:
@@ -43,7 +45,7 @@ def column_of(path: PathLike, table: Table, wanted: str | None, taken: Collectio
 
 def labels_of(cells: Sequence[str]) -> np.ndarray:
     """Each cell's block, as text."""
-    names = {cell: BLANK if is_missing(cell) else re.sub(r"^(\d+)[.,]0+$", r"\1", cell) for cell in set(cells)}
+    names = {cell: BLANK if is_missing(cell) else _PADDED.sub(r"\1\2", cell) for cell in set(cells)}
     return respelled([names[cell] for cell in cells])
 
 

@@ -53,12 +53,15 @@ class Candidates:
         return {heading: by_key[key(heading)] for heading in headings if key(heading) in by_key}
 
 
-def read_candidates(source: Source, levers: Sequence[Any], known: Mapping[Any, Sequence[str]]) -> Candidates:
+def read_candidates(
+    source: Source, levers: Sequence[Any], variables: Sequence[Any], known: Mapping[Any, Sequence[str]]
+) -> Candidates:
     """Read the source's `candidates` as its runs are read, but for their results and contexts.
 
     Args:
         source: Names the file and the inputs.
         levers: All levers' names.
+        variables: Theirs. In a file of samples, such a column has results, even if a lever has its name.
         known: By input, the options that the runs have, or none if they show that it is a number.
     """
     inputs = [name for name in source.inputs if name not in source.contexts]
@@ -67,10 +70,12 @@ def read_candidates(source: Source, levers: Sequence[Any], known: Mapping[Any, S
     table = source.candidates_table(levers)
     with reading(source.candidates):
         source.skip_summaries(source.candidates, table, (), reader)
-        contexts = {column for column, name in enumerate(table.header) if key(name) in map(key, source.contexts)}
-        design = Design(table, reader, source.condition, contexts, inputs, choices, has_results=False, when=source.when)
+        is_shared = any(map(source.has_candidates_in, source.paths))
+        others = set(map(key, [*source.contexts, *(variables if is_shared else ())]))
+        taken = {column for column, name in enumerate(table.header) if key(name) in others}
+        design = Design(table, reader, source.condition, taken, inputs, choices, has_results=False, when=source.when)
         if design.condition is None and not design.dose_columns:
-            raise InputError("no column says what is applied. Give a column 'condition', or name the inputs.")
+            raise InputError("no column says what is applied. Name the inputs in --levers.")
         if not len(table):
             raise InputError("there are no candidates under the header.")
         table.refuse_overflow(design.condition)

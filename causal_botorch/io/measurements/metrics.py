@@ -50,7 +50,8 @@ def metric_columns(
     ]
     measured = [column for column in numeric if column not in known]
     if not measured:
-        measured = [column for column in unmarked if not any(map(has_value, set(table.text(column))))]
+        empty = [column for column in unmarked if not any(map(has_value, set(table.text(column))))]
+        measured = [column for column in empty if key(table.header[column]) not in given]
     return [column for column in free if column in measured or key(table.header[column]) in named]
 
 

@@ -1,18 +1,21 @@
-"""The columns of a table of runs that mark failures and give standard errors."""
+"""Which runs of a table failed or are still to come, and the standard errors of the others."""
 
 from collections.abc import Collection, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...atomic import PathLike
 from ...campaign.columns import FAILED, SEM_SUFFIX, has_failed
 from ...definition.numerals import Kind, is_missing, kind_of
 from ...errors import InputError
-from ...validation import near_match
-from ..names import Matcher
+from ...validation import listing, near_match
+from ..names import Matcher, key
 from ..notes import warn
 from ..tables.table import Table
+from .cells import Marks, in_any
 
 
 def _free_header(table: Table, taken: Collection[int | None]) -> list[str]:
@@ -42,6 +45,55 @@ def failures(table: Table, taken: Collection[int | None], *, is_strict: bool) ->
                 raise InputError(f"{table.place(row, column)}: {error}") from None
             return nothing
     return column, np.array([marks[cell] for cell in cells], dtype=bool)
+
+
+class Progress:
+    """How far each of a table's `n` runs has got, by its results' cells.
+
+    Args:
+        table: The runs.
+        columns: The positions of the `p` variables that it has.
+        values: Their `n x p` values.
+        marks: The cells that had a word in place of a value.
+        formulas: The variables that are worked out. A spreadsheet fills those down into rows that were not run.
+        awaited: The names of the results for which a run is made. If the table has none of them, all are.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        columns: dict[Any, int],
+        values: np.ndarray,
+        marks: Marks,
+        formulas: Collection[Any],
+        awaited: Collection[str],
+    ) -> None:
+        self._table = table
+        self._marks = marks
+        measured = {name: column for name, column in columns.items() if name not in formulas} or columns
+        self._filled = pd.DataFrame(~np.isnan(values), columns=list(columns.values()))[list(measured.values())]
+        keys = set(map(key, awaited))
+        self._awaited = [column for name, column in measured.items() if key(name) in keys] or list(measured.values())
+        self._has_values = self._filled.to_numpy().any(1)
+
+    def failed(self) -> np.ndarray:
+        """Which rows say `failed` in place of an awaited result, or of all that they have."""
+        says_so = partial(in_any, self._marks.failed, n_rows=len(self._table))
+        return says_so(self._awaited) | (says_so(self._marks.failed) & ~self._has_values)
+
+    def planned(self, path: PathLike, failed: np.ndarray, *, are_candidates: bool) -> np.ndarray:
+        """Which rows are still to be run, or to be finished. Warns of those that have some results."""
+        table = self._table
+        is_waiting = in_any(self._marks.pending, self._awaited, len(table))
+        if are_candidates:
+            is_waiting |= ~self._filled[self._awaited].to_numpy().any(1)
+        if len(rows := np.flatnonzero(is_waiting & self._has_values & ~failed)):
+            names = [table.header[column] for column, is_filled in self._filled.iloc[rows].any().items() if is_filled]
+            warn(
+                f"{path}, {table.place(rows[0])}: this run waits for a result, so its {listing(names)} is not used yet."
+                + f" The table has {len(rows):,} such rows." * (len(rows) > 1)
+            )
+        return is_waiting | ~self._has_values
 
 
 def error_columns(

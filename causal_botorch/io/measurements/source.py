@@ -265,10 +265,11 @@ class Source:
         marks = cells.settle(
             path, table, results, design.dose_columns, options=self.option_keys, reads_failures=self.reads_failures
         )
-        failed |= cells.in_any(marks.failed, columns.values(), len(table))
         values = _numbers(design, columns, list(sems.values()))
         measured, given_errors, doses = np.split(values, [len(columns), len(columns) + len(sems)], axis=1)
-        measured[self._planned_rows(path, table, columns, measured, marks)] = np.nan
+        progress = outcomes.Progress(table, columns, measured, marks, self.optional, self.awaited)
+        failed |= progress.failed()
+        measured[progress.planned(path, failed, are_candidates=self.has_candidates_in(path))] = np.nan
         errors = outcomes.checked_errors(table, given_errors, sems, variables) if sems else None
         index = pd.Index(table.rows, name="row")
         frame = pd.DataFrame(measured, index=index, columns=list(columns), copy=False)
@@ -292,30 +293,6 @@ class Source:
 
     def has_candidates_in(self, path: PathLike) -> bool:
         return self.candidates is not None and is_same_file(self.candidates, path)
-
-    def _planned_rows(
-        self, path: PathLike, table: Table, columns: dict[Any, int], values: np.ndarray, marks: cells.Marks
-    ) -> np.ndarray:
-        """Return which rows are still to be run, although they may have some of the `n x len(columns)` values."""
-        is_measured = np.array([name not in self.optional for name in columns])
-        awaited = set(map(key, self.awaited))
-        is_awaited = np.array([key(name) in awaited for name in columns]) & is_measured
-        is_awaited = is_awaited if is_awaited.any() else is_measured
-        is_planned = cells.in_any(marks.pending, np.array(list(columns.values()))[is_awaited], len(table))
-        if not is_measured.any():
-            return is_planned
-        is_empty = np.isnan(values)
-        if self.has_candidates_in(path):
-            is_planned |= is_empty[:, is_awaited].all(1)
-        has_values = ~is_empty[:, is_measured].all(1)
-        if len(rows := np.flatnonzero(is_planned & has_values)):
-            names = [name for name, is_filled in zip(columns, ~is_empty[rows].all(0), strict=True) if is_filled]
-            warn(
-                f"{path}, {table.place(rows[0])}: this run waits for a result, so its {listing(names)} is not used yet."
-                + f" The table has {len(rows):,} such rows." * (len(rows) > 1)
-            )
-        # A spreadsheet fills a formula down into the rows that are not run yet.
-        return is_planned | ~has_values
 
     def _variable_columns(self, table: Table, known: Matcher) -> dict[Any, int]:
         """Return the position of each variable. One that is optional may have none."""

@@ -12,7 +12,7 @@ from ...definition import numerals
 from ...definition.levers import Setting
 from ...errors import InputError
 from ...validation import listing, near_match
-from ..names import Matcher, key
+from ..names import key
 from ..notes import warn
 from ..tables.table import Table
 
@@ -35,15 +35,15 @@ def options_in(cell: str) -> tuple[str, ...]:
 
 
 def find_option(options: Sequence[str], text: str) -> str | None:
-    """Return the option that a text spells, or None. A spreadsheet may have turned the option 0.5 into 0,50."""
-    found: str | None = Matcher("choice", options).find(text)
-    if found is None and (value := _value(text)) is not None:
-        return next((option for option in options if _value(option) == value), None)
-    return found
+    """Return the option that a text spells, or None."""
+    return (
+        text if text in options else next((option for option in options if _identity(option) == _identity(text)), None)
+    )
 
 
-def _value(text: str) -> float | None:
-    return numerals.parse(text, comma=".") if numerals.is_number(text) else None
+def _identity(text: str) -> str | float:
+    """What the spellings of one option share. A spreadsheet may have turned the option 0.5 into 0,50."""
+    return numerals.parse(text, comma=".") if numerals.is_number(text) else key(text)
 
 
 def as_doses(setting: Setting) -> dict[Any, float]:
@@ -87,11 +87,14 @@ class Choices:
 
     def _codes(self, name: Any, table: Table, column: int) -> list[float]:
         cells = table.text(column)
-        codes: dict[str, float] = {}
+        options = self._options.setdefault(name, [])
+        # An exact spelling wins, and otherwise the first option.
+        codes: dict[str, float] = {option: code for code, option in enumerate(options, 1)}
+        alike = {_identity(option): code for option, code in reversed(codes.items())}
         for row, cell in enumerate(cells):
             if cell not in codes:
                 with table.at(row, column):
-                    codes[cell] = self._code(name, cell)
+                    codes[cell] = alike[_identity(cell)] = alike.get(_identity(cell)) or self._new_code(name, cell)
         result = [codes[cell] for cell in cells]
         if name not in self._declared:
             self._warn_of_slips(name, result)
@@ -107,10 +110,8 @@ class Choices:
             if count == 1 and (close := near_match(option, others)) is not None:
                 warn(f"One row's {name!r} is {option!r}, which was read as an option of its own. Is it {close!r}?")
 
-    def _code(self, name: Any, cell: str) -> float:
-        options = self._options.setdefault(name, [])
-        if (option := find_option(options, cell)) is not None:
-            return options.index(option) + 1
+    def _new_code(self, name: Any, cell: str) -> float:
+        options = self._options[name]
         # Elsewhere "none" is a missing value, but among additives it is an option.
         if numerals.is_missing(cell) and key(cell) != "none":
             return math.nan

@@ -34,6 +34,12 @@ def test_a_formula_alone_is_no_result_and_a_result_may_say_failed(save):
     assert (len(data.samples), data.n_planned, data.failures) == (1, 1, ({"x": 3},))
 
 
+def test_a_failed_side_assay_leaves_its_run(save):
+    source = Source((save("x,y,z\n1,5,failed\n2,,failed\n"),), inputs=("x",), awaited=("y",), reads_failures=True)
+    data = source.samples(["y", "z"], None)
+    assert data.samples["y"].tolist() == [5] and data.failures == ({"x": 2},)
+
+
 @pytest.mark.parametrize("error", ["#DIV/0!", "#NAME?", "#N/A", "#WERT!", "Err:502", "#####"])
 def test_an_error_value_is_missing(save, error):
     with pytest.warns(CausalBotorchWarning, match="row 2, column 'B': .* is a spreadsheet's error"):

@@ -7,6 +7,7 @@ import causal_botorch as cb
 from causal_botorch.io import read_levers, read_samples, read_space
 from causal_botorch.io.measurements.sheet import write_sheet
 from causal_botorch.io.measurements.source import Source
+from causal_botorch.io.settings.when import When
 
 
 def test_a_levers_file_has_choices_and_contexts(save):
@@ -61,3 +62,39 @@ def test_a_variable_may_be_named_like_a_column_of_failures_or_errors(save):
     marked = source.samples(["y"], None)
     assert marked.failures == ({"x": 2},) and marked.samples["y"].tolist() == [5, 7]
     np.testing.assert_array_equal(marked.errors, [[0.5], [0.25]])
+
+
+TUNING = "lever,lower,upper,step,choices,when\nsolver,,,,sgd|adam,\nlayers,1,3,1,,\nmomentum,0,1,,,{}\n"
+
+
+@pytest.mark.parametrize("cell", ["Solver=SGD; layers=2|3", "solver == sgd and layers = 2 | 3"])
+def test_a_levers_file_has_conditions(save, cell):
+    assert read_space(save(TUNING.format(cell))).when == {"momentum": {"solver": ("sgd",), "layers": (2, 3)}}
+
+
+@pytest.mark.parametrize(
+    ("cell", "says"),
+    [
+        ("solver!=sgd", "is no condition"),
+        ("solvr=sgd", "Did you mean 'solver'"),
+        ("solver=sdg", "its choices are"),
+        ("layers=two", "that is a number"),
+        ("momentum=1", "circle"),
+    ],
+)
+def test_a_bad_condition_is_named(save, cell, says):
+    with pytest.raises(cb.InputError, match=says):
+        read_space(save(TUNING.format(cell)))
+
+
+def test_an_input_has_a_value_exactly_where_it_applies(save):
+    def settings(rows):
+        when = When({"momentum": {"solver": ("sgd",)}})
+        source = Source((save(f"solver,momentum,y\n{rows}"),), inputs=("solver", "momentum"), when=when)
+        return [setting for setting, _ in source.samples(["y"], None).groups()]
+
+    assert settings("sgd,0.5,1\nadam,,2\nadam,0,3\n") == [{"solver": "sgd", "momentum": 0.5}, {"solver": "adam"}]
+    with pytest.warns(cb.errors.CausalBotorchWarning, match="row 2, column 'momentum'.* only when solver is sgd"):
+        assert settings("adam,0.9,1\n") == [{"solver": "adam"}]
+    with pytest.raises(cb.InputError, match="the input is missing"):
+        settings("sgd,,1\n")
