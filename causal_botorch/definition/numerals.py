@@ -44,7 +44,7 @@ def kind_of(cell: str) -> Kind:
         return Kind.MISSING
     if is_number(_without_percent(bound_in(cell))):
         return Kind.BOUND
-    words = " ".join(re.findall(r"[^\W_]+", cell.lower()))
+    words = " ".join(re.findall(r"[^\W_]+", _tidy(cell).lower()))
     if _PENDING.fullmatch(words):
         return Kind.PENDING
     return Kind.FAILED if words in _FAILED else Kind.TEXT

@@ -16,7 +16,8 @@ from . import blocks
 _THINGS = "run|trial|experiment|exp|sample|replicate|rep|row|arm|job|well"
 _NUMBERS = r"id|index|idx|no\.?|nr\.?|number|#"
 _LABEL = re.compile(
-    rf"(?:{_THINGS})(?:[ _.]?(?:{_NUMBERS}|order))?|{_NUMBERS}|.+[ _.]id|unnamed: \d+|order|seed|date|timestamp"
+    rf"(?:{_THINGS})(?:[ _.]?(?:{_NUMBERS}|order))?|{_NUMBERS}|.+[ _.]id|unnamed: \d+"
+    "|name|entry|order|seed|date|timestamp"
 )
 _RUN = re.compile(rf"(?:run|trial|experiment|exp|entry)(?:[ _.]?(?:{_NUMBERS}|name))?|{_NUMBERS}|name")
 _ERROR = re.compile(r"(.+)[ _.](?:sem|se|sd|std|stdev|stderr)")
@@ -116,6 +117,6 @@ def _is_bookkeeping(table: Table, column: int) -> bool:
 
 def _counts_rows(cells: list[str]) -> bool:
     """Whether the cells count up from 0 or 1. Rows that were appended from a sheet may have none."""
-    filled = [cell for cell in cells if not is_missing(cell)]
+    filled = [re.sub(r"[.,]0+$", "", cell) for cell in cells if not is_missing(cell)]
     counts = ([str(start + row) for row in range(len(filled))] for start in (0, 1))
     return len(filled) >= _LEAST_COUNTED and filled in counts

@@ -383,7 +383,7 @@ def _numbers(design: Design, variables: dict[Any, int], errors: list[int]) -> np
                 continue
             if name in design.reader.holds and name not in variables:
                 hint = "Write the value that was held, or nothing if it was left alone."
-            elif not table.holds_numbers(column):
+            elif not any(map(is_number, table.text(column))):
                 hint = f"If {name!r} is set to one of several options, list them in the levers file, under 'choices'."
             elif name in variables:
                 hint = "Write the number, a bound such as <0.1, or PENDING if the result is still to come."

@@ -17,8 +17,8 @@ from ..notes import warn
 from ..tables.table import Table
 
 SEPARATOR = "|"
-# A cell such as "95 °C" or "<0.1" is a number that is badly written. It must not pass for an option.
-_AMOUNT = re.compile(r"[<>~≈]? ?[+-]?\d[\d.,]* ?[^\d\s-]{0,7}")
+# A cell such as "95 °C", "<0.1" or "(0.2)" is a number that is badly written. It must not pass for an option.
+_AMOUNT = re.compile(r"[<>~≈]? ?[+-]?\d[\d.,]* ?[^\d\s-]{0,7}|\([\d.,]+\)|[\d.,]+-")
 # But chemists number their compounds as 1a, 1b and 2a.
 _COMPOUND = re.compile(r"\d+[ab]")
 _DIGITS = re.compile(r"\d+")
@@ -91,10 +91,14 @@ class Choices:
         # An exact spelling wins, and otherwise the first option.
         codes: dict[str, float] = {option: code for code, option in enumerate(options, 1)}
         alike = {_identity(option): code for option, code in reversed(codes.items())}
+        commonest = {_identity(cell): cell for cell, _ in reversed(Counter(cells).most_common())}
         for row, cell in enumerate(cells):
             if cell not in codes:
-                with table.at(row, column):
-                    codes[cell] = alike[_identity(cell)] = alike.get(_identity(cell)) or self._new_code(name, cell)
+                identity = _identity(cell)
+                if identity not in alike:
+                    with table.at(row, column):
+                        alike[identity] = self._new_code(name, commonest[identity])
+                codes[cell] = alike[identity]
         result = [codes[cell] for cell in cells]
         if name not in self._declared:
             self._warn_of_slips(name, result)

@@ -44,9 +44,15 @@ def test_a_misspelled_option_gets_a_warning(save):
         read_samples(save("solvent,y\nMeCN,5\nMeCN.,6\nmecn,7\nTHF,8\n"), inputs=["solvent"])
 
 
-def test_numbers_with_units_do_not_pass_for_options(save):
-    with pytest.raises(cb.InputError, match="'90 °C' is text, not a number"):
-        read_samples(save("heat,y\n90 °C,5\n95 °C,6\n"), inputs=["heat"])
+@pytest.mark.parametrize("form", ["{} °C", "({})", "{}-"])
+def test_badly_written_numbers_do_not_pass_for_options(save, form):
+    with pytest.raises(cb.InputError, match=r"row 2, column 'heat': .* is text, not a number"):
+        read_samples(save(f"heat,y\n{form.format(90)},5\n{form.format(95)},6\n"), inputs=["heat"])
+
+
+def test_an_option_has_its_commonest_spelling_and_a_series_is_no_slip(save):
+    data = read_samples(save("s,y\nl19,1\nL1,2\nL19,3\nL19,4\n"), inputs=["s"])
+    assert data.doses["s"].tolist() == ["L19", "L1", "L19", "L19"]
 
 
 def test_an_option_that_is_a_number_is_found_however_it_is_written(save):
