@@ -215,7 +215,15 @@ _PLANS = {
     ),
     "stages": _Plan(_STAGES, _WITH_AND_WITHOUT, runs=1, steps=30),
     "engineering": _Plan(_ENGINEERING, _WITH_AND_WITHOUT, runs=1, steps=20),
-    "tuning": _Plan(_TUNING, _WITH_AND_WITHOUT, runs=1, steps=20),
+    "tuning": _Plan(
+        _TUNING | {"digits-solver": _drawn(tuning.DigitsWithSolver.drawn, count=4)}, _WITH_AND_WITHOUT, runs=1, steps=20
+    ),
+    "fidelity": _Plan(
+        {"digits": _drawn(tuning.DigitsByEpochs.drawn, count=8)},
+        ("auto", "full-fidelity", "stock-ax"),
+        runs=1,
+        steps=20,
+    ),
     "prediction": _Plan(
         {name: _wrapped(Prediction, case) for name, case in (_STAGES | _ENGINEERING | _TUNING).items()},
         ("auto", "no-graph", "stock-gp"),

@@ -87,7 +87,7 @@ def _print_summary(results: "Results") -> None:
 
     def with_interval(rows: Any, middle: str, lower: str, upper: str) -> list[str]:
         cells = (map(_number, row) for row in rows[[middle, lower, upper]].to_numpy())
-        return [f"{value} [{low}, {high}]" if low else value for value, low, high in cells]
+        return [f"{value or 'more'} [{low}, {high or 'more'}]" if low else value for value, low, high in cells]
 
     kind, summary = results.settings["kind"], results.summary()
     others = [name for name in measures_of(results)[1:] if kind != "speed"]
@@ -107,7 +107,7 @@ def _print_summary(results: "Results") -> None:
                 rows, "difference", "difference_lower", "difference_upper"
             )
             if len(rivals := rows["rival"].dropna()):
-                shown["match"] = rows["steps_to_match"]
+                shown["match"] = with_interval(rows, "steps_to_match", "steps_to_match_lower", "steps_to_match_upper")
                 title += f"\nmatch: the experiments needed to match {rivals.iloc[0]}"
             for name, values in means.items():
                 if name == first["measure"]:

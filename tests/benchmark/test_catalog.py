@@ -13,7 +13,7 @@ from causal_botorch.campaign.problem import IndexedProblem
 
 NEED_DATA = ("frozen", "networks", "strong-shifts", "replay", "replay-no-graph", "graph-learning", "screens")
 NO_OPTIMUM = ("speed", "outside", "rough", "labs", "ax-limits", "process", "counts")
-NO_OPTIMUM += ("stages", "engineering", "tuning", "prediction", "rules")
+NO_OPTIMUM += ("stages", "engineering", "tuning", "fidelity", "independent", "prediction", "rules")
 
 
 @pytest.mark.parametrize("name", [name for name in listing() if name not in (*NEED_DATA, *NO_OPTIMUM)])

@@ -9,6 +9,9 @@ from scipy.special import stdtrit
 
 _COLUMNS = ["case", "method", "measure", "step", "replications", "failed", "mean", "lower", "upper", "median"]
 _COLUMNS += ["baseline", "difference", "difference_lower", "difference_upper", "rival", "steps_to_match"]
+_COLUMNS += ["steps_to_match_lower", "steps_to_match_upper"]
+# The interval of those steps is from so many bootstrap samples of the systems.
+_RESAMPLES = 1000
 
 
 def units(rows: pd.DataFrame, measure: str) -> pd.Series:
@@ -51,28 +54,43 @@ def paired(
             on = ["system"] if {method, baseline} & set(settings["references"]) else ["system", "run"]
             pairs = rows.merge(now.get(baseline, rows[:0]) if method != baseline else rows[:0], on=on)
             pairs[measure] = pairs[f"{measure}_x"] - pairs[f"{measure}_y"]
-            match: tuple[str | None, float] = (None, np.nan)
+            match: list[Any] = [None, np.nan, np.nan, np.nan]
             if rival and method in methods and method not in settings["references"]:
-                match = (rival[0], _match(methods[method], measure, rival[1]))
+                last = methods[rival]["step"].max()
+                match = [f"{rival} at {last}", *_steps_to_match(methods[method], methods[rival], measure)]
             own = [len(rows), lost, *interval(units(rows, measure)), rows[measure].median()]
             lines.append([case, method, measure, step, *own, baseline, *interval(units(pairs, measure)), *match])
     return pd.DataFrame(lines, columns=_COLUMNS)
 
 
-def _rival(methods: dict[str, pd.DataFrame], measure: str) -> tuple[str, float] | None:
-    """The best final distance of the authors' figures, or failing that of the paper's methods, or of stock Ax."""
+def _rival(methods: dict[str, pd.DataFrame], measure: str) -> str | None:
+    """The one that ends best of the authors' figures, or failing those of the paper's methods, or of stock Ax."""
     for prefix in ("authors-", "paper-", "stock-"):
         curves = {name: curve(rows, measure) for name, rows in methods.items() if name.startswith(prefix)}
         if curves:
-            name = min(curves, key=lambda name: curves[name].iloc[-1])
-            return f"{name} at {curves[name].index[-1]}", curves[name].iloc[-1]
+            return min(curves, key=lambda name: curves[name].iloc[-1])
     return None
 
 
-def _match(rows: pd.DataFrame, measure: str, bar: float) -> float:
-    """The first step from which the mean distance stays at or below the bar."""
-    worst_later = curve(rows, measure)[::-1].cummax()
-    return float(worst_later.index[worst_later <= bar].min())
+def _steps_to_match(rows: pd.DataFrame, rival: pd.DataFrame, measure: str) -> list[float]:
+    """The first step from which the mean stays at or below the rival's last, and the ends of its 95% interval.
+
+    Each is NaN where there is no such step. The interval is also NaN if the two share fewer than two systems.
+    """
+    by_system = rows.pivot_table(measure, "system", "step")
+    bars = rival[rival["step"] == rival["step"].max()].groupby("system")[measure].mean()
+    steps = by_system.columns.to_numpy(float)
+
+    def first(means: np.ndarray, bar: Any) -> np.ndarray:
+        worst_later = np.maximum.accumulate(means[..., ::-1], -1)[..., ::-1]
+        return np.where(worst_later <= bar, steps, np.inf).min(-1)
+
+    found = [first(by_system.mean().to_numpy(), bars.mean()), np.inf, np.inf]
+    if len(shared := by_system.index.intersection(bars.index)) > 1:
+        picks = np.random.default_rng(0).integers(len(shared), size=(_RESAMPLES, len(shared)))
+        own, theirs = by_system.loc[shared].to_numpy()[picks], bars[shared].to_numpy()[picks]
+        found[1:] = np.quantile(first(own.mean(1), theirs.mean(1, keepdims=True)), [0.025, 0.975], method="nearest")
+    return [float(step) if np.isfinite(step) else np.nan for step in found]
 
 
 def timings(table: pd.DataFrame, failures: pd.DataFrame, baseline: str | None) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import networkx as nx
+import numpy as np
 import pandas as pd
 
 from ...campaign.problem import Problem
@@ -35,6 +36,7 @@ class Description:
         minimize: Whether less of it is better.
         limits: The upper bound of each metric that has one.
         parameter_constraints: As `Client.configure_experiment` takes them.
+        dependents: By a choice and then by its option, the parameters that apply only to that.
     """
 
     parameters: Mapping[str, Any]
@@ -43,22 +45,23 @@ class Description:
     minimize: bool = False
     limits: Mapping[str, float] = {}
     parameter_constraints: Sequence[str] = ()
+    dependents: Mapping[str, Mapping[Any, list[str]]] = {}
 
     def parameter_configs(self) -> list[Any]:
         """The search space, as `Client.configure_experiment` takes it."""
-        return [_config(name, values) for name, values in self.parameters.items()]
+        return [_config(name, values, self.dependents.get(name)) for name, values in self.parameters.items()]
 
     def graph(self) -> nx.DiGraph:
         """The causal graph of the parameters and metrics."""
         return nx.DiGraph((parent, metric) for metric, parents in self.parents.items() for parent in parents)
 
 
-def _config(name: str, values: Any) -> Any:
+def _config(name: str, values: Any, dependents: Any) -> Any:
     from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 
     if isinstance(values, list):
         kind: Any = type(values[0]).__name__
-        return ChoiceParameterConfig(name, values, kind, is_ordered=kind != "str")
+        return ChoiceParameterConfig(name, values, kind, is_ordered=kind != "str", dependent_parameters=dependents)
     kind = "int" if "int" in values else "float"
     return RangeParameterConfig(name, values[:2], kind, scaling="log" if "log" in values else None)
 
@@ -75,6 +78,11 @@ class Optimizer(ABC):
         self._task = task
         # The metrics that it is told.
         self._metrics = [task.objective, *task.limits]
+
+    @staticmethod
+    def applies(task: Description) -> bool:
+        """Whether it can state this task."""
+        return True
 
     @abstractmethod
     def suggest(self) -> list[Parameters]:
@@ -127,16 +135,20 @@ class _OnClient(Optimizer):
 class OneLine(_OnClient):
     """`causal_generation_strategy` on the task's graph. It is told every metric."""
 
-    has_graph = True
-    safety: float | None = None
+    # Further arguments of the strategy.
+    options: Mapping[str, Any] = {}
 
     def __init__(self, task: Description, seed: int) -> None:
         from ...ax import causal_generation_strategy
 
         super().__init__(task, seed)
-        graph = task.graph() if self.has_graph else None
-        self.client.set_generation_strategy(causal_generation_strategy(graph, seed=seed, safety=self.safety))
+        graph = self.graph(seed)
+        self.client.set_generation_strategy(causal_generation_strategy(graph, seed=seed, **self.options))
         self._metrics = list(task.parents)
+
+    def graph(self, seed: int) -> nx.DiGraph | None:
+        """What it is told of the edges."""
+        return self._task.graph()
 
     def recommend(self) -> Parameters:
         from ...ax import recommended_parameters
@@ -152,13 +164,32 @@ class OneLine(_OnClient):
 class NoGraph(OneLine):
     """`causal_generation_strategy` with no graph. It is told the same metrics."""
 
-    has_graph = False
+    def graph(self, seed: int) -> None:
+        return None
+
+
+class WrongEdge(OneLine):
+    """`OneLine` with one random edge misplaced, among those on a path to the objective or to a limited metric."""
+
+    def graph(self, seed: int) -> nx.DiGraph:
+        task = self._task
+        graph = task.graph()
+        rng = np.random.default_rng(seed)
+        targeted = {task.objective, *task.limits}
+        edges = [edge for edge in graph.edges if targeted & {edge[1], *nx.descendants(graph, edge[1])}]
+        cause, effect = edges[rng.integers(len(edges))]
+        barred = {cause, *graph[cause], *nx.ancestors(graph, cause)}
+        graph.remove_edge(cause, effect)
+        # Where the edge has nowhere else to point, it is missing.
+        if others := [metric for metric in task.parents if metric not in barred]:
+            graph.add_edge(cause, others[rng.integers(len(others))])
+        return graph
 
 
 class SafeOneLine(OneLine):
     """`OneLine` with safe experiments."""
 
-    safety = 0.9
+    options = {"safety": 0.9}
 
 
 class StockAx(_OnClient):

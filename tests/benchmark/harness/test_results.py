@@ -59,6 +59,14 @@ def test_steps_to_match_is_where_the_mean_stays_below_the_authors_best():
     np.testing.assert_array_equal(summary["steps_to_match"], [4, np.nan, 5, np.nan])
 
 
+def test_the_interval_of_steps_to_match_is_a_paired_bootstrap():
+    # Each system's rival ends at its own level. Ours is below it from step 2 on one, and from step 4 on the other.
+    ours = np.array([[[9, 1, 1, 1, 1]], [[99, 99, 99, 10, 10]]], dtype=float)
+    rival = np.array([[[9, 9, 9, 9, 2]], [[99, 99, 99, 99, 20]]], dtype=float)
+    row = results_of({"ours": ours, "stock-ax": rival}).summary().iloc[0]
+    assert row[["steps_to_match", "steps_to_match_lower", "steps_to_match_upper"]].tolist() == [4, 2, 4]
+
+
 def test_names_are_drawn_as_text():
     figure = results_of({r"a $\bad$": np.array([[[1.0, 0.1]]])}).figures()["distance"]
     figure.draw_without_rendering()

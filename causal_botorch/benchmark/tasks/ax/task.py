@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...harness.task import Row, Streams, Task, objective_covered, trials
-from ...methods.ax import Description, NoGraph, OneLine, Optimizer, Parameters, Result, StockAx
+from ...methods.ax import Description, NoGraph, OneLine, Optimizer, Parameters, Result, StockAx, WrongEdge
+from ...methods.baybe import BayBE
 
 
 class AxTask(Description, Task):
@@ -45,10 +46,10 @@ class AxTask(Description, Task):
         return max(0.0, -gap if self.minimize else gap) / self.regret_unit
 
     def known_methods(self) -> Mapping[str, Any]:
-        return {"auto": OneLine, "no-graph": NoGraph, "stock-ax": StockAx}
+        return {"auto": OneLine, "wrong-edge": WrongEdge, "no-graph": NoGraph, "stock-ax": StockAx, "baybe": BayBE}
 
     def runs(self, name: str, method: Any, runs: int) -> int:
-        return runs if isinstance(method, type) and issubclass(method, Optimizer) else 0
+        return runs if isinstance(method, type) and issubclass(method, Optimizer) and method.applies(self) else 0
 
     def play(self, method: Any, steps: int, streams: Streams, first: int = 1) -> list[Row]:
         optimizer = method(self, streams.seed)

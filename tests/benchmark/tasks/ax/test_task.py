@@ -3,13 +3,15 @@
 from dataclasses import replace
 from types import SimpleNamespace
 
+import networkx as nx
 import numpy as np
 import pytest
 
 from causal_botorch.benchmark import Suite, run
 from causal_botorch.benchmark.harness.task import Streams
-from causal_botorch.benchmark.methods.ax import OneLine, Optimizer, StockAx, StockAxLearner
-from causal_botorch.benchmark.tasks.ax import rough
+from causal_botorch.benchmark.methods.ax import OneLine, Optimizer, StockAx, StockAxLearner, WrongEdge
+from causal_botorch.benchmark.methods.baybe import BayBE
+from causal_botorch.benchmark.tasks.ax import engineering, rough, tuning
 from causal_botorch.benchmark.tasks.ax.chemistry import SnAr
 from causal_botorch.benchmark.tasks.scenarios import outside
 
@@ -100,3 +102,32 @@ def test_a_scenarios_claim_is_held_against_its_minimized_value(upper, covered):
     # The chain of four sums is 4 at the origin.
     suite = Suite("one", {"rosenbrock": [outside.Rosenbrock().scenario()]}, {"own": Claiming}, runs=1, steps=1)
     assert run(suite, workers=1, progress=False).table["objective_covered"].tolist() == [covered]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_wrong_graph_has_one_edge_that_matters_misplaced(seed):
+    task = tuning.Digits(0)
+    right, wrong = task.graph(), WrongEdge(task, seed).graph(seed)
+    [(cause, effect)] = right.edges - wrong.edges
+    assert effect != "seconds"
+    assert [edge[0] for edge in wrong.edges - right.edges] == [cause]
+    assert nx.is_directed_acyclic_graph(wrong)
+
+
+@pytest.mark.slow
+def test_baybe_runs_where_it_can_state_the_task():
+    class Bowl(rough.AxTask):
+        parameters = {"rate": (1e-3, 1.0, "log"), "count": (1, 9, "int"), "kind": ["a", "b"]}
+        parents = {"objective": list(parameters)}
+        minimize = True
+        best = 0.0
+
+        def truth(self, parameters):
+            assert type(parameters["count"]) is int and 1e-3 <= parameters["rate"] <= 1
+            return {"objective": np.log10(30 * parameters["rate"]) ** 2}
+
+    suite = Suite("one", {"bowl": [Bowl()], "spring": [engineering.TensionSpring()]}, ["baybe"], runs=1, steps=6)
+    table = run(suite, workers=1, progress=False).table
+    assert set(table["case"]) == {"bowl"}
+    assert table["regret"][:4].is_monotonic_decreasing and table["regret"].iloc[-1] < 0.5
+    assert not BayBE.applies(engineering.TensionSpring())
