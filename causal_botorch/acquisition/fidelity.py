@@ -5,7 +5,7 @@ about its result at the full one, for each unit of cost. The two steps follow Hu
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +28,9 @@ _SAMPLES = 128
 _SIMULATIONS = 512
 # With no other word on the cost, the lowest value of a fidelity costs this share of the full one.
 _LEAST_COST = 0.1
+# An initial design at even fidelities would spend half as much as one at the full fidelity. With this power of its
+# shares it spends a quarter, and still has some runs near the full one.
+_DESIGN_POWER = 3
 # A limit is in doubt if at least this share of the draws keep it, and as many break it.
 _IN_DOUBT = 0.05
 
@@ -82,6 +85,16 @@ class Fidelity:
     def space(self, space: Space, levers: Levers) -> Space:
         """The settings of a space, at full fidelity."""
         return with_values(space, levers, self.columns, self.values) if self else space
+
+    def cheaper(self, shares: Tensor, log: Sequence[int]) -> Tensor:
+        """Move a design's `k x d` shares of the ranges away from the full fidelity. A `log` scale does that itself."""
+        shares = shares.clone()
+        for j, full, (lower, upper) in zip(self.columns, self.values, self.bounds.mT, strict=True):
+            if full == upper and j not in log:
+                shares[:, j] = shares[:, j] ** _DESIGN_POWER
+            elif full == lower:
+                shares[:, j] = 1 - (1 - shares[:, j]) ** _DESIGN_POWER
+        return shares
 
     def usual_cost(self, X: Tensor) -> Tensor:
         """The `...` costs of `... x d` settings if the problem has none: they rise evenly towards the full fidelity."""

@@ -90,7 +90,7 @@ class InitialDesign(ABC):
 
     def _sequence(self, length: int) -> np.ndarray:
         engine = SobolEngine(len(self.levers), scramble=True, seed=self.seed % 2**63)
-        return engine.draw(length, dtype=torch.float64).numpy()
+        return self.fidelity.cheaper(engine.draw(length, dtype=torch.float64), self.domain.log).numpy()
 
     def in_place_of_control(self, pending: list[Tensor]) -> Tensor:
         """What to run where a model asks for the control: that, unless it is a repeat and some lever is unknown."""

@@ -116,9 +116,10 @@ def test_a_wrong_graph_has_one_edge_that_matters_misplaced(seed):
 
 @pytest.mark.slow
 def test_baybe_runs_where_it_can_state_the_task():
+    space = {"rate": (1e-3, 1.0, "log"), "count": (1, 9, "int"), "kind": ["a", "b"]}
+
     class Bowl(rough.AxTask):
-        parameters = {"rate": (1e-3, 1.0, "log"), "count": (1, 9, "int"), "kind": ["a", "b"]}
-        parents = {"objective": list(parameters)}
+        parameters = space
         minimize = True
         best = 0.0
 
