@@ -43,7 +43,7 @@ def observed(empty: Campaign, study: Study, *, believe_all: bool) -> Campaign:
     failures = [_row(setting, levers) for setting in study.failures]
     dataset = empty.dataset.extended(observations, failures)
     if lacking := [setting for setting in study.settings_run if None in setting.values()]:
-        dataset = Intake(Plan.of(problem, *method), observations, failures).extended_plan().dataset
+        dataset = Intake(Plan.of(problem, *method), list(dataset.runs)).extended_plan().dataset
         names = dict.fromkeys(name for setting in lacking for name, value in setting.items() if value is None)
         where = words.count(len(lacking), "setting")
         warn(f"{study.source.name}: the context {words.some(names)} is missing in {where}, and is taken as its mean.")

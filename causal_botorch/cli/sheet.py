@@ -34,8 +34,16 @@ def write(
     else:
         # A candidate's label, or what describes it, tells the lab what to run.
         copied = [study.candidates.cells_of(study.chosen_in(setting), study.data.ignored) for setting in suggestions]
-    options = {"n_samples": found.problem.n_samples, "block": block, "unknown": found.contexts.unknown}
-    write_sheet(path, [*suggestions, *added], study.data, copied=copied, when=study.file.when, **options)
+    write_sheet(
+        path,
+        [*suggestions, *added],
+        study.data,
+        copied=copied,
+        when=study.file.when,
+        n_samples=found.problem.n_samples,
+        block=block,
+        unknown=found.contexts.unknown,
+    )
 
 
 def _rounded(setting: Setting, found: Findings) -> Setting:

@@ -11,8 +11,6 @@ from ..names import key, unescape
 from ..notes import warn
 from ..tables.table import Table
 
-_PLAIN = "0123456789+-.,eE"
-
 
 class Marks(NamedTuple):
     """By the position of a column that has any such cell, which of the `n` rows are still to be run, or failed."""
@@ -49,9 +47,11 @@ def settle(
     of_results = {*of_inputs, Kind.BOUND, *([Kind.FAILED] if reads_failures else [])}
     found: dict[Kind, dict[int, np.ndarray]] = {kind: {} for kind in Kind}
     for column in (*results, *inputs):
+        if table.is_plain(column):
+            continue
         cells = table.cells[:, column]
         is_result = column in results
-        words = set(cells[np.strings.strip(cells, _PLAIN) != ""].tolist())
+        words = set(cells.tolist())
         kinds = {word: kind_of(unescape(word)) for word in words if is_result or key(word) not in options}
         for kind in (of_results if is_result else of_inputs).intersection(kinds.values()):
             found[kind][column] = np.array([kinds.get(cell) == kind for cell in cells.tolist()])

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import zip_longest
+from itertools import chain, repeat
 from typing import Any
 
 from ... import validation
@@ -52,7 +52,7 @@ def write_sheet(
         writer.control = "ctrl"
     rows: list[list[str | float]] = [[escape(name) for name in header]]
     hold_columns = [column for lever, column in form.doses.items() if lever in form.holds]
-    for setting, others in zip_longest(checked, copied, fillvalue={}):
+    for setting, others in zip(checked, chain(copied, repeat({})), strict=False):
         row = _row(setting, form, len(header), writer, dialect.decimal)
         for heading, cell in others.items():
             row[header.index(heading)] = cell if is_number(cell) else escape(unescape(cell))

@@ -123,6 +123,11 @@ class Table:
         parts = (filled[start : start + _JUDGED_CELLS].tolist() for start in range(0, len(filled), _JUDGED_CELLS))
         return numerals.mostly_numbers(next((part for part in parts if any(map(numerals.has_value, set(part)))), []))
 
+    def is_plain(self, column: int) -> bool:
+        """Whether a column has nothing but plain numbers and blanks, which is quickly seen."""
+        cells = self.cells[:, column]
+        return _plain(cells, frozenset("," if _has(cells, ",").any() else ".")) is not None
+
     def has_percents(self, column: int) -> bool:
         return bool(_has(self.cells[:, column], "%").any())
 
