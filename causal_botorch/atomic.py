@@ -7,7 +7,7 @@ import secrets
 import stat
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from .errors import InputError
@@ -59,6 +59,22 @@ def replacing(path: PathLike) -> Iterator[Path]:
         raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
     with suppress(OSError):  # Windows and some network drives cannot flush a folder.
         _flush(final.parent, os.O_RDONLY)
+
+
+@contextmanager
+def locked(path: PathLike) -> Iterator[None]:
+    """Make other writers of this file who ask for the lock wait, where the system has locks.
+
+    The lock is on the folder, since the file itself is replaced. It ends with its process, and leaves nothing behind.
+    """
+    with ExitStack() as stack:
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            descriptor = os.open(Path(os.path.realpath(as_path(path))).parent, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
 
 
 def _machine() -> str:

@@ -25,7 +25,10 @@ def number(what: str, value: Any, *, allow_nan: bool = False) -> float:
     if not isinstance(value, numbers.Real):
         kind = "the text " if isinstance(value, str) else ""
         raise InputError(f"{what} must be a number, got {kind}{value!r}.")
-    result = float(value)
+    try:
+        result = float(value)
+    except OverflowError:
+        raise InputError(f"{what} must be finite, but is too large for a float.") from None
     if math.isinf(result) or (math.isnan(result) and not allow_nan):
         raise InputError(f"{what} must be finite, got {result}.")
     return result

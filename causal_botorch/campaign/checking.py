@@ -16,6 +16,7 @@ from ..diagnostics.model_check import Diagnosis, ModelCheck, rows_to_check
 from ..discovery.unknown import UnknownGraph
 from ..models.mechanisms.linear import Linear
 from ..models.network.model import DAGGPModel
+from .intake import doubts
 from .known_edges import required_graph
 from .plan import Plan
 
@@ -45,7 +46,8 @@ def check(plan: Plan, named: Sequence[tuple[Setting, pd.DataFrame]]) -> ModelChe
     result = diagnosis(plan).check(surrogate.advice, surrogate.misfits, mechanisms, graph)
     tables = zip(named, rows_to_check(plan.dataset.observations), strict=True)
     some_rows = [(plan.indexed.levers.as_numbers(setting), rows[:most]) for (setting, rows), most in tables]
-    slips = check_data(some_rows, plan.problem.target, mechanisms.judges_outliers)
+    slips = doubts(plan.indexed, plan.dataset.runs)
+    slips += check_data(some_rows, plan.problem.target, mechanisms.judges_outliers)
     skill = partial(_skill_of_lines, plan) if graph is None else graph.skill.copy
     return replace(result, warnings=[*slips, *plan.warnings(), *result.warnings], _find_skill=skill)
 

@@ -73,7 +73,7 @@ def require_storable(acquisition: Any, mechanisms: Any, lost: list[Any]) -> None
 
 def check_version(what: str, version: Any) -> None:
     """Refuse what a later release wrote."""
-    if not isinstance(version, int) or not 1 <= version <= FORMAT_VERSION:
+    if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
         raise InputError(
             f"{what} has format version {version!r}, but this release of causal-botorch reads versions up to "
             f"{FORMAT_VERSION}. Upgrade causal-botorch to open what a newer release saved."
@@ -119,7 +119,8 @@ def decode(data: Any) -> Any:
     if kind == "DiGraph":
         names = [decode(name) for name in content["variables"]]
         graph = nx.empty_graph(names, nx.DiGraph)
-        graph.add_edges_from((names[cause], names[effect]) for cause, effect in content["edges"])
+        by_place = dict(enumerate(names))
+        graph.add_edges_from((by_place[cause], by_place[effect]) for cause, effect in content["edges"])
         return graph
     return _CLASSES[kind](**{name: decode(item) for name, item in content.items()})
 

@@ -1,9 +1,8 @@
 """From what a user says of runs to a plan that has them, with what they should be told about it."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -11,10 +10,16 @@ import torch
 from torch import Tensor
 
 from .. import validation
-from ..definition.observations import Failure, Observation, Run, block_name, sample_rows, standard_errors
+from ..definition.observations import Failure, Observation, Run, block_name, sample_rows, stacked, standard_errors
 from ..diagnostics.gaps import gap_message
+from ..diagnostics.ranges import range_doubts
+from ..errors import InputError
 from ..validation import Names, listing
 from .plan import Plan
+from .problem import IndexedProblem
+
+# Counts of samples are added up as floats, which are exact only below 1e16.
+_MOST_SAMPLES = 10**15
 
 
 @dataclass
@@ -75,11 +80,8 @@ class Intake:
 
     def _excludes_zero(self, name: Hashable) -> bool:
         levers = self.plan.indexed.levers
-        return name in levers.required_choices or bool((self._bounds[:, levers.inputs[name]].prod(0) > 0).any())
-
-    @cached_property
-    def _bounds(self) -> Tensor:
-        return self.plan.indexed.domain.bounds
+        bounds = self.plan.indexed.bounds[:, levers.inputs[name]]
+        return name in levers.required_choices or bool((bounds.prod(0) > 0).any())
 
     def add(self, row: Tensor, samples: Any, n_samples: Any = 1, block: Any = None, sem: Any = None) -> None:
         """Take one experiment at a `row` of `d` values, with the other arguments of `Campaign.observe`."""
@@ -90,11 +92,20 @@ class Intake:
             self.note(f"sem is not used: {reason}.")
             errors = None
         count = validation.whole("n_samples", n_samples)
-        self.runs.append(Observation(row, rows, count, block_name(block), errors))
+        self.add_run(Observation(row, rows, count, block_name(block), errors))
 
     def add_failure(self, row: Tensor, block: Any = None) -> None:
         """Take one experiment at a `row` of `d` values that gave no result."""
-        self.runs.append(Failure(row, block_name(block)))
+        self.add_run(Failure(row, block_name(block)))
+
+    def add_run(self, run: Run) -> None:
+        """Take a run that is by position already, if it can have been made."""
+        if isinstance(run, Observation) and run.n_samples > _MOST_SAMPLES:
+            raise InputError(f"n_samples must be at most {_MOST_SAMPLES:.0e}, got {run.n_samples:.3g}.")
+        levers = self.plan.indexed.levers
+        for name, choice in levers.choices.items():
+            choice.require_one(run.setting[list(choice.levers)].tolist(), may_blend=name in levers.contexts)
+        self.runs.append(run)
 
     def _why_errors_are_unused(self, rows: int) -> str | None:
         if rows > 1:
@@ -120,6 +131,7 @@ class Intake:
             result.append(f"A setting has no value of the context {listing(contexts)}, which is taken as its mean.")
         if inputs := [name for name in self._absent if name not in contexts]:
             result.append(f"A setting has no value of {listing(inputs)}. It is taken as 0, which is outside the space.")
+        result += doubts(indexed, self.runs)
         gaps = [indexed.gaps(run.rows) for run in self.runs if isinstance(run, Observation)]
         if any(some.any() for some in gaps):
             are_predicted = self.plan.surrogate.starts_nonlinear
@@ -127,3 +139,24 @@ class Intake:
                 gap_message(indexed.levers.variables, indexed.dag, torch.cat(gaps), are_predicted=are_predicted)
             )
         return result
+
+
+def doubts(problem: IndexedProblem, runs: Sequence[Run]) -> list[str]:
+    """Warn of runs that do not suit a problem: they are far outside its space, or leave a formula undefined."""
+    if not runs:
+        return []
+    X = torch.stack([run.setting for run in runs]).nan_to_num()
+    result = range_doubts(problem.levers, problem.bounds, X, problem.domain.log, problem.fidelity.spec)
+    if problem.formulas.can_be_undefined and (observations := [run for run in runs if isinstance(run, Observation)]):
+        result += problem.formulas.at_runs(*stacked(observations)[:2])
+    return result
+
+
+def without_options(plan: Plan) -> list[str]:
+    """Warn of the choices of which some run takes no option, although it should."""
+    levers = plan.indexed.levers
+    lacking: dict[Hashable, None] = {}
+    for run in plan.dataset.runs if levers.required_choices else ():
+        accounted = {*levers.setting(run.setting), *levers.idle_inputs(run.setting)}
+        lacking |= {name: None for name in levers.required_choices if name not in accounted}
+    return [f"A run has no option of {listing(lacking)}. Correct it in the campaign's table()."] if lacking else []

@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
+from pathlib import Path
+from types import MappingProxyType
 from typing import Any, Self
 
 import pandas as pd
@@ -22,14 +24,14 @@ from ..models.base import CausalModel
 from ..models.linear.prior import Prior
 from ..seeding import chosen_seed
 from ..spaces.base import Space, domain_of
-from . import checking, storage
+from . import checking, files
 from .baseline import default_baseline
 from .columns import Titles
 from .contexts import ContextValues
 from .explaining import Asked, explanation
 from .export import table_of
 from .gains import expected_gain
-from .intake import Intake
+from .intake import Intake, doubts, without_options
 from .plan import Plan
 from .problem import Problem
 from .tables import add_table, settings_in
@@ -71,6 +73,9 @@ class Campaign:
         True
     """
 
+    # By file, what this campaign last read from it or wrote to it.
+    _files: Mapping[Path, files.Seen] = MappingProxyType({})
+
     def __init__(
         self,
         problem: Problem,
@@ -86,6 +91,7 @@ class Campaign:
         if dataset is not None:
             self._plan.dataset.require_like(dataset)
             self._plan = self._plan.extended(dataset.runs)
+            self._warn(doubts(self._plan.indexed, dataset.runs))
 
     @property
     def problem(self) -> Problem:
@@ -161,7 +167,7 @@ class Campaign:
     def observe(
         self, setting: Mapping[Any, float], samples: Any, *, n_samples: int = 1, block: Hashable = None, sem: Any = None
     ) -> None:
-        """Add the samples of one experiment. A setting outside the space is still data.
+        """Add the samples of one experiment. A setting outside the space is still data, with a warning if it is far.
 
         Args:
             setting: `{lever: dose}`, where absent means 0. `{}` is the control. A choice has its option as its value,
@@ -189,7 +195,8 @@ class Campaign:
             runs: A DataFrame with a row for each run, and a column for each lever, context and variable. An empty
                 result is a missing value. It may also have the columns `block`; `failed`, with yes or True for a run
                 that gave no result; `<variable>_sem`, with standard errors; and `n_samples` and `sample_of`, as `table`
-                writes them. Others are ignored.
+                writes them. Others are ignored. Text is read as labs write it: `PENDING` marks a planned run, `63%` is
+                63, and `>90` is taken as 90. Those give a warning, and so does an input that has no value.
 
         Raises:
             InputError: If a variable has no column, or a row cannot be read.
@@ -542,16 +549,22 @@ class Campaign:
         self._warn(result.warnings)
         return result
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the problem, the method, the seed and all data to one JSON file, whole or not at all.
 
         Args:
-            path: The file. One that exists is replaced.
+            path: The file. One that exists is replaced. If it is another campaign's, and has runs that this one lacks,
+                a copy is kept with the further suffix `.bak`, and a warning says so.
+            overwrite: Whether to replace the file whatever it holds, with no copy.
 
         Raises:
-            InputError: If the file cannot be written, or the campaign has a function that cannot be stored.
+            InputError: If someone else has changed the file's runs since this campaign loaded or saved it, if it cannot
+                be written, or if the campaign has a function that cannot be stored.
         """
-        storage.save(self._plan, path)
+        place = files.resolved(path)
+        seen, notes = files.save(self._plan, path, self._files.get(place), validation.flag("overwrite", overwrite))
+        self._files = {**self._files, place: seen}
+        self._warn(notes)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
@@ -566,7 +579,11 @@ class Campaign:
         Raises:
             InputError: If the file cannot be read, is no saved campaign, or is of a newer format.
         """
-        return campaign_of(storage.load(path), cls)
+        plan, seen = files.load(path)
+        campaign: Self = campaign_of(plan, cls)
+        campaign._files = {files.resolved(path): seen}
+        campaign._warn([*without_options(plan), *doubts(plan.indexed, plan.dataset.runs)])
+        return campaign
 
     def __repr__(self) -> str:
         return (

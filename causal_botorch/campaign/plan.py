@@ -198,7 +198,11 @@ class Plan:
 
     def warnings(self) -> list[str]:
         """What a user should know before relying on a suggestion or a recommendation."""
-        return [*block_warnings(self.observations), *self.surrogate.fallback_warnings()]
+        return [
+            *self.indexed.formulas.in_space,
+            *block_warnings(self.observations),
+            *self.surrogate.fallback_warnings(),
+        ]
 
     def suggest(
         self,
@@ -346,6 +350,8 @@ class Plan:
         problem, estimate = self.decided(space, self.factory.prior == "auto" if shrink is None else shrink, contexts)
         best = Recommendation(problem, estimate, self.surrogate.measured, self.failures.chance, contexts.unknown)
         warnings = self.warnings()
+        if self.observations:
+            warnings += self.indexed.formulas.by_model(self.model.beliefs, estimate.setting)
         if best.probability_feasible < _DOUBTFUL:
             warnings.append(
                 "No setting is likely to keep the limits: the recommendation's chance is "

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any
 
 import networkx as nx
@@ -16,6 +17,7 @@ from ..definition.graph import Dag, feedback_edges
 from ..definition.levers import Levers, LeverSpec, system_of
 from ..definition.observations import Observation, columns_among, sample_rows
 from ..definition.target import Target
+from ..diagnostics.formulas import FormulaCheck
 from ..discovery.unknown import UnknownGraph
 from ..errors import InputError, prefixed
 from ..models.mechanisms.choice import ExactVariables, declared_mechanisms
@@ -233,9 +235,19 @@ class IndexedProblem:
             self._exact = ExactVariables(self.dag, self.levers, self.mechanisms)
         self.exact_names = [] if self._exact is None else self._exact.names
 
+    @cached_property
+    def bounds(self) -> Tensor:
+        """The domain's `2 x d` least and largest values, for which a pool has to read all its actions."""
+        return self.domain.bounds
+
+    @cached_property
+    def formulas(self) -> FormulaCheck:
+        """What may be wrong with the formulas."""
+        return FormulaCheck(self.dag, self.levers, self.mechanisms, self.domain)
+
     def bounds_with(self, settings: Sequence[Tensor]) -> Tensor:
         """The `2 x d` least and largest values of interest. A context with no bounds has those of these settings."""
-        bounds = self.domain.bounds.clone()
+        bounds = self.bounds.clone()
         columns = [j for j in self.levers.context_columns if bounds[0, j] == bounds[1, j]]
         if columns and len(settings):
             bounds[:, columns] = torch.stack(torch.stack(list(settings))[:, columns].aminmax(dim=0))

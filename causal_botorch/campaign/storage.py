@@ -1,6 +1,7 @@
-"""A campaign as one JSON file: its problem, its method, its seed and its data."""
+"""A campaign as JSON: its problem, its method, its seed and its data."""
 
 import json
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,15 @@ from torch import Tensor
 
 from .. import validation
 from ..acquisition import table
-from ..atomic import PathLike, as_path, replacing
-from ..definition.observations import Observation, block_name
-from ..errors import InputError
+from ..definition.dataset import Dataset
+from ..definition.observations import Failure, Observation, Run, block_name, standard_errors
+from ..errors import InputError, prefixed
 from .codec import FORMAT_VERSION, check_version, decode, encode, require_storable, text
+from .intake import Intake
 from .plan import Plan
 from .problem import Problem
 
-_KIND = "causal_botorch campaign"
+KIND = "causal_botorch campaign"
 
 
 def _plain(values: Tensor) -> Any:
@@ -24,8 +26,17 @@ def _plain(values: Tensor) -> Any:
     return np.where(values.isnan().numpy(), None, values.numpy()).tolist()  # type: ignore[call-overload]
 
 
-def save(plan: Plan, path: PathLike) -> None:
-    """Write the file whole, or leave the previous one as it was."""
+def _columns(dataset: Dataset) -> dict[str, Any]:
+    """What the numbers of the data mean. It is stored beside the problem, so that an edit of that cannot change it."""
+    return {
+        "levers": [text(name) for name in dataset.levers],
+        "variables": [text(name) for name in dataset.variables],
+        "options": [[text(name), *map(text, options)] for name, options in dataset.options.items()],
+    }
+
+
+def dumps(plan: Plan) -> bytes:
+    """The content of a file. Raises an `InputError` if something cannot be stored."""
     lost: list[Any] = []
     observations = [
         {
@@ -37,40 +48,48 @@ def save(plan: Plan, path: PathLike) -> None:
         }
         for seen in plan.dataset.observations
     ]
+    failures = [(place, run) for place, run in enumerate(plan.dataset.runs) if isinstance(run, Failure)]
     content = {
-        "kind": _KIND,
+        "kind": KIND,
         "version": FORMAT_VERSION,
         "problem": encode(plan.problem, lost),
         "acquisition": table.name_of(plan.acquisition),
         "prior": encode(plan.factory.prior, lost),
         "seed": plan.seed,
-        "levers": [text(name) for name in plan.dataset.levers],
-        "variables": [text(name) for name in plan.dataset.variables],
+        **_columns(plan.dataset),
         "observations": observations,
-        "failures": [setting.tolist() for setting in plan.dataset.failures],
+        "failures": [run.setting.tolist() for _, run in failures],
+        "failure_places": [{"place": place, "block": encode(run.block, lost)} for place, run in failures],
     }
     require_storable(plan.acquisition, plan.problem.mechanisms, lost)
-    with replacing(path) as temporary:
-        temporary.write_text(json.dumps(content, allow_nan=False), encoding="utf-8")
+    return json.dumps(content, allow_nan=False).encode()
 
 
-def load(path: PathLike) -> Plan:
-    """Read what `save` wrote. Every part is checked again, as if a user had given it."""
+def loads(data: bytes, name: str) -> Plan:
+    """Read what `dumps` wrote. Every part is checked again, as if a user had given it. `name` is for the errors."""
     try:
-        content = json.loads(as_path(path).read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+        content = json.loads(data, object_pairs_hook=_without_repeats)
+    except InputError as error:
+        raise InputError(f"{name} cannot be opened. {error}") from None
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not a saved campaign: it is not whole JSON ({error}).") from None
-    if not isinstance(content, dict) or content.get("kind") != _KIND:
-        raise InputError(f"{path} is not a saved campaign. An Ax experiment opens with Client.load_from_json_file.")
-    check_version(str(path), content.get("version"))
+        raise InputError(f"{name} is not a saved campaign: it is not whole JSON ({error}).") from None
+    if not isinstance(content, dict) or content.get("kind") != KIND:
+        raise InputError(f"{name} is not a saved campaign. An Ax experiment opens with Client.load_from_json_file.")
+    check_version(name, content.get("version"))
     try:
         return _plan_of(content)
     except InputError as error:
-        raise InputError(f"{path} cannot be opened. {error}") from None
-    except (AttributeError, KeyError, IndexError, TypeError, ValueError, RecursionError) as error:
-        raise InputError(f"The campaign in {path} is damaged: {error!r}.") from None
+        raise InputError(f"{name} cannot be opened. {error}") from None
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, RecursionError) as error:
+        raise InputError(f"The campaign in {name} is damaged: {error!r}.") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """JSON keeps only the last of two entries with one key, such as two lists of runs after a merge by hand."""
+    result = dict(pairs)
+    if len(result) < len(pairs):
+        raise InputError(f"It has {Counter(key for key, _ in pairs).most_common(1)[0][0]!r} twice.")
+    return result
 
 
 def _plan_of(content: dict[str, Any]) -> Plan:
@@ -79,29 +98,54 @@ def _plan_of(content: dict[str, Any]) -> Plan:
         raise TypeError("it has no problem")
     seed = validation.whole("seed", content["seed"], least=0)
     plan = Plan.of(problem, content["acquisition"], decode(content["prior"]), seed)
+    columns = _columns(plan.dataset)
+    # Version 3 has no options.
+    if any(({"options": columns["options"]} | content)[key] != names for key, names in columns.items()):
+        raise ValueError("its data have other columns or options than its problem")
+
+    observations, failures = (_entries(content, key) for key in ("observations", "failures"))
+    intake = Intake(plan)
+    for number, entry in enumerate(observations):
+        with prefixed(f"Observation {number} is bad. "):
+            intake.add_run(_observation(plan, entry))
+    # A failure with no place, as in version 3, comes last.
+    places = _entries(content, "failure_places") if "failure_places" in content else []
+    if len(places) != len(failures):
+        places = [{"place": len(observations) + number, "block": None} for number in range(len(failures))]
+    for number, (values, entry) in enumerate(zip(failures, places, strict=True)):
+        with prefixed(f"Failure {number} is bad. "):
+            intake.add_failure(_setting(plan, values), decode(entry["block"]))
+            intake.runs.insert(validation.whole("Its place", entry["place"], least=0), intake.runs.pop())
+    return plan.extended(intake.runs)
+
+
+def _entries(content: dict[str, Any], key: str) -> list[Any]:
+    if not isinstance(entries := content[key], list):
+        raise TypeError(f"its {key} are no list")
+    return entries
+
+
+def _numbers(what: str, rows: Any, width: int) -> Tensor:
+    """An `n x width` table, with NaN for null. NumPy alone would take text and flags for numbers."""
+    if not rows or any(not isinstance(row, list) or len(row) != width for row in rows):
+        raise ValueError(f"{what} does not have {width} values")
+    if not {type(value) for row in rows for value in row} <= {int, float, type(None)}:
+        raise ValueError(f"{what} has a value that is no number")
+    return validation.tensor(what.capitalize(), torch.from_numpy(np.array(rows, dtype=float)), allow_nan=True)
+
+
+def _setting(plan: Plan, values: Any) -> Tensor:
     levers = plan.indexed.levers
-    if [content["levers"], content["variables"]] != [
-        list(map(text, names)) for names in (levers.names, levers.variables)
-    ]:
-        raise ValueError("its data have other columns than its problem")
+    return levers.check("A setting", _numbers("a setting", [values], len(levers)))[0]
 
-    def setting_of(values: Any) -> Tensor:
-        return levers.check("A setting", [values])[0]
 
-    def table_of(rows: Any) -> Tensor:
-        values = validation.tensor("A result", torch.from_numpy(np.array(rows, dtype=float)), allow_nan=True)
-        if values.dim() != 2 or values.shape[1] != len(levers.variables):
-            raise ValueError("a result does not have a value for each variable")
-        return values
-
-    observations = [
-        Observation(
-            setting=setting_of(entry["setting"]),
-            rows=table_of(entry["rows"]),
-            n_samples=validation.whole("n_samples", entry["n_samples"]),
-            block=block_name(decode(entry["block"])),
-            sem=None if entry["sem"] is None else table_of([entry["sem"]])[0],
-        )
-        for entry in content["observations"]
-    ]
-    return plan.extended(observations, [setting_of(values) for values in content["failures"]])
+def _observation(plan: Plan, entry: dict[str, Any]) -> Run:
+    variables = plan.indexed.levers.variables
+    rows = _numbers("a result", entry["rows"], len(variables))
+    sem = None
+    if entry["sem"] is not None:
+        sem = standard_errors(variables, _numbers("a sem", [entry["sem"]], len(variables))[0])
+        if len(rows) > 1:
+            raise InputError("It has a sem, which only a single row can have.")
+    count = validation.whole("n_samples", entry["n_samples"])
+    return Observation(_setting(plan, entry["setting"]), rows, count, block_name(decode(entry["block"])), sem)

@@ -21,6 +21,8 @@ MOST_DEPTH = 100
 # A posterior draw can leave a function's domain, or overflow. The result must stay finite, and so must its square.
 _TINY = 1e-100
 _HUGE = 1e100
+# So a result above this is what is left of an overflow, or of a division by zero.
+LARGEST_MEANT = 1e50
 CONSTANTS = {"pi": math.pi, "e": math.e}
 
 

@@ -42,6 +42,13 @@ class Choice:
             return [float(rank)]
         return [float(place == rank) for place in range(len(self.levers))]
 
+    def require_one(self, own: Sequence[float], *, may_blend: bool) -> None:
+        """Raise an `InputError` unless the values of its own levers take one option at most, or else are shares."""
+        if may_blend and not any(dose < 0 or dose > 1 for dose in own):
+            return
+        if not set(own) <= {0, 1} or sum(own) > 1:
+            raise InputError(f"A run takes one of the choices of {self.name!r}, but this one has the shares {own}.")
+
     def value(self, doses: Sequence[float]) -> Any:
         """The option that is nearest to the values of all levers."""
         own = [doses[j] for j in self.levers]

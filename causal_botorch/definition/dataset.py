@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..validation import listing
+from .conditions import Conditions
 from .levers import Levers
 from .observations import Failure, Observation, Run
 
@@ -23,18 +24,20 @@ class Dataset:
         levers: The names of the `d` levers.
         variables: The names of the `p` variables.
         options: Those of each choice, which say what the values of its levers mean.
+        conditions: Where each lever applies. Elsewhere its value is 0, whatever it was in the lab.
         runs: The experiments, with a result or without, in the order in which they were observed.
     """
 
     levers: tuple[Hashable, ...]
     variables: tuple[Hashable, ...]
     options: Mapping[Hashable, tuple[Any, ...]]
+    conditions: Conditions
     runs: tuple[Run, ...] = ()
 
     @classmethod
     def empty(cls, levers: Levers) -> "Dataset":
         options = {name: choice.values for name, choice in levers.choices.items()}
-        return cls(levers.names.names, levers.variables.names, options)
+        return cls(levers.names.names, levers.variables.names, options, levers.conditions)
 
     def extended(self, runs: Iterable[Run] = (), failures: Iterable[Tensor] = ()) -> "Dataset":
         """Return a dataset that has these runs too, and then failures at these settings."""
@@ -69,6 +72,8 @@ class Dataset:
             if getattr(other, what) != getattr(self, what):
                 theirs, ours = (listing(getattr(one, what)) for one in (other, self))
                 raise InputError(f"The dataset has the {what} {theirs}, but the problem has {ours}. {_BY_NAME}")
+        if set(other.conditions.each) != set(self.conditions.each):
+            raise InputError(f"The inputs apply under other conditions in the dataset than in the problem. {_BY_NAME}")
 
     def __repr__(self) -> str:
         return f"Dataset({len(self.observations)} observations, {len(self.failures)} failures)"

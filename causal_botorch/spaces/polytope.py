@@ -27,7 +27,7 @@ def interior_points(region: Region, count: int, seed: int) -> Array | None:
     kinds = map(torch.from_numpy, region.equalities)
     equalities, inequalities = ((matrix[marks], limits[marks]) if marks.any() else None for marks in kinds)
     cube = torch.tensor([[0.0] * size, [1.0] * size], dtype=torch.float64)
-    if not size or (equalities is not None and torch.linalg.matrix_rank(equalities[0]) == size):
+    if not size or (equalities is not None and len(equalities[0]) == size):
         return None
     try:
         sampler = HitAndRunPolytopeSampler(

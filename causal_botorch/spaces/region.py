@@ -142,9 +142,16 @@ class Region:
 
     @cached_property
     def equalities(self) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-        """Marks of the `m` rows: one of each equality's pair, and all that belong to no equality."""
+        """Marks of the `m` rows: one of each equality's pair, and all that belong to no equality.
+
+        An equality that follows from the others is not marked, since solvers and samplers need independent ones.
+        """
         are_opposite = (self.rows[:, None] == -self.rows).all(-1) & (self.floors[:, None] == -self.floors)
-        return np.triu(are_opposite, 1).any(-1) & ~np.tril(are_opposite).any(-1), ~are_opposite.any(-1)
+        marks = np.zeros(len(self.rows), dtype=bool)
+        for row in np.flatnonzero(np.triu(are_opposite, 1).any(-1)):
+            marks[row] = True
+            marks[row] = np.linalg.matrix_rank(self.rows[marks] * self.free) == marks.sum()
+        return marks, ~are_opposite.any(-1)
 
     def linear_constraints(self, unit: Array, copies: int = 1) -> list[LinearConstraint]:
         """The constraints for SciPy, on so many settings end to end, each in these `d` units."""

@@ -167,3 +167,13 @@ def box(**options):
 def test_bad_arguments_name_their_cause(build, cause):
     with pytest.raises(cb.InputError, match=cause):
         build()
+
+
+@pytest.mark.parametrize("extra", ["a + b + c + d == 1", "2 * a + 2 * b == 1", "a + b - c - d == 0"])
+def test_an_equality_that_follows_from_the_others_changes_no_suggestion(extra):
+    def first_runs(*constraints):
+        space = cb.Box(0, 1, constraints=["a + b == 0.5", "c + d == 0.5", *constraints])
+        problem = cb.Problem(nx.DiGraph([(name, "y") for name in "abcd"]), {"y": cb.Maximize()}, list("abcd"), space)
+        return [list(setting.values()) for setting in cb.Campaign(problem, seed=0).suggest(4)]
+
+    np.testing.assert_allclose(first_runs(extra), first_runs(), atol=1e-9)

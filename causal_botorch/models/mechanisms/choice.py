@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...definition.arithmetic import LARGEST_MEANT
 from ...definition.graph import Dag
 from ...definition.levers import Levers
 from ...errors import InputError
@@ -108,5 +109,5 @@ class ExactVariables:
                 is_clamped, held = clamp
                 values = held[..., wiring.variable].where(is_clamped[..., wiring.variable], values)
             measured = Y[..., wiring.variable]
-            Y[..., wiring.variable] = values.where(measured.isnan() & values.isfinite(), measured)
+            Y[..., wiring.variable] = values.where(measured.isnan() & (values.abs() < LARGEST_MEANT), measured)
         return Y

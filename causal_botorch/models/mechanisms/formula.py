@@ -21,7 +21,7 @@ class Formula:
     The text may have numbers, names, `+ - * / **`, brackets, `pi`, `e` and the functions `abs`, `sqrt`, `exp`, `log`,
     `log2`, `log10`, `log1p`, `sigmoid`, `min`, `max`, `sin`, `cos`, `tan`, `asin`, `acos`, `atan`, `sinh`, `cosh` and
     `tanh`. It is parsed, and never run as code. A lever that shifts the variable, and that the text does not name, adds
-    its nominal effect.
+    its nominal effect. A campaign warns if the formula is undefined in the space, or if a name has two meanings.
 
     Args:
         text: The arithmetic. A name with spaces or signs goes in backticks. So does an option of a choice, such as
@@ -68,11 +68,11 @@ class _ExactPosterior:
     draw_size = 0
 
     def __init__(self, text: str, wiring: Wiring) -> None:
-        self._expression = arithmetic.parse(text)
+        self.expression = arithmetic.parse(text)
         # A parent comes before a lever of the same name.
         inputs = Names("input", reversed(wiring.input_names))
         self._columns: dict[str, int] = {}
-        for name in arithmetic.names_in(self._expression):
+        for name in arithmetic.names_in(self.expression):
             position = inputs.find(name)
             if position is not None:
                 self._columns[name] = len(inputs) - 1 - position
@@ -81,9 +81,12 @@ class _ExactPosterior:
         effects = enumerate(wiring.nominal_effects, start=len(wiring.parents))
         self._shifts = {column: size for column, size in effects if size and column not in self._columns.values()}
 
+    def by_name(self, inputs: Tensor) -> dict[str, Tensor]:
+        """The `...` values of each name in the formula that is one of the `... x m` inputs."""
+        return {name: inputs[..., column] for name, column in self._columns.items()}
+
     def __call__(self, inputs: Tensor) -> Tensor:
-        values = {name: inputs[..., column] for name, column in self._columns.items()}
-        result = arithmetic.evaluate(self._expression, values, inputs).expand(inputs.shape[:-1])
+        result = arithmetic.evaluate(self.expression, self.by_name(inputs), inputs).expand(inputs.shape[:-1])
         for column, size in self._shifts.items():
             result = result + size * inputs[..., column]
         return result
