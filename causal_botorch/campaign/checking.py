@@ -42,7 +42,7 @@ def check(plan: Plan, named: Sequence[tuple[Setting, pd.DataFrame]]) -> ModelChe
     surrogate = plan.surrogate
     _, belief = plan.model.beliefs[0]
     mechanisms = MechanismCheck(belief, surrogate.expected_to_bend())
-    graph = GraphCheck(belief, edges(plan), _targeted(plan)) if belief.nodes else None
+    graph = graph_check(plan, _targeted(plan)) if belief.nodes else None
     result = diagnosis(plan).check(surrogate.advice, surrogate.misfits, mechanisms, graph)
     tables = zip(named, rows_to_check(plan.dataset.observations), strict=True)
     some_rows = [(plan.indexed.levers.as_numbers(setting), rows[:most]) for (setting, rows), most in tables]
@@ -52,15 +52,24 @@ def check(plan: Plan, named: Sequence[tuple[Setting, pd.DataFrame]]) -> ModelChe
     return replace(result, warnings=[*slips, *plan.warnings(), *result.warnings], _find_skill=skill)
 
 
-def _skill_of_lines(plan: Plan) -> pd.DataFrame:
-    """The skill of a linear model, as that of a network of lines on its likeliest graph."""
+def graph_check(plan: Plan, targeted: Sequence[int]) -> GraphCheck | None:
+    """The check of the plan's network, which scores the variables at these positions.
+
+    A linear model is checked as a network of lines on its likeliest graph. One that is too large for that gives None.
+    """
+    _, belief = plan.model.beliefs[0]
     levers = plan.indexed.levers
     p = len(levers.variables)
-    if DAGGPModel.beyond_limits(p, len(levers), 0):
-        return no_skill(levers.variables, _targeted(plan))
-    dag = plan.model.beliefs[0][1].dag
-    model = plan.factory.network([Linear()] * p, plan.surrogate.without_offsets, None, dag)
-    return GraphCheck(model.beliefs[0][1], edges(plan), _targeted(plan)).skill
+    if not belief.nodes:
+        if DAGGPModel.beyond_limits(p, len(levers), 0):
+            return None
+        _, belief = plan.factory.network([Linear()] * p, plan.surrogate.without_offsets, None, belief.dag).beliefs[0]
+    return GraphCheck(belief, edges(plan), targeted)
+
+
+def _skill_of_lines(plan: Plan) -> pd.DataFrame:
+    graph = graph_check(plan, _targeted(plan))
+    return no_skill(plan.indexed.levers.variables, _targeted(plan)) if graph is None else graph.skill
 
 
 def _targeted(plan: Plan) -> list[int]:

@@ -88,6 +88,20 @@ class GraphCheck:
             table.iloc[self._targeted.index(fitted.variable)] = scores
         return table
 
+    def predictions(self, variable: int) -> pd.DataFrame:
+        """What the scores rest on: each held-out experiment's "measured" value of a variable, and its "predicted" one.
+
+        "lower" to "upper" is the 95% interval of the measurement. With too few settings for a score there are no rows.
+        """
+        fitted = self._network.nodes[variable]
+        columns = ["measured", "predicted", "lower", "upper"]
+        if _settings(fitted) < _SETTINGS_FOR_SCORE:
+            return pd.DataFrame(columns=columns, dtype=float)
+        draws = self._held_out.drawn[variable]
+        measured = self._held_out.measured(fitted)
+        ends = draws.measured.quantile(measured.new_tensor([0.025, 0.975]), 0)
+        return pd.DataFrame(torch.stack([measured, draws.true.mean(0), *ends], -1).numpy(), columns=columns).dropna()
+
     @cached_property
     def _held_out(self) -> HeldOutNetwork:
         network = self._network
