@@ -44,7 +44,8 @@ def _has_no_control(plan: Plan) -> bool:
 def _middle(plan: Plan) -> Setting:
     """The middle of each range, moved to where it keeps any constraints, with the options that were run most.
 
-    A lever that would hold a variable is left alone.
+    A lever that would hold a variable is left alone, and a fidelity is the full one. In a list of candidates it is
+    the nearest one.
     """
     levers = plan.indexed.levers
     domain = plan.indexed.domain
@@ -57,7 +58,8 @@ def _middle(plan: Plan) -> Setting:
     for name, choice in levers.choices.items():
         run = [levers.setting(seen.setting).get(name) for seen in plan.observations]
         middle[list(choice.levers)] = middle.new_tensor(choice.doses(max(choice.values, key=run.count)))
-    if len(domain.rows) or domain.nonlinear or domain.grid.conditions:
+    is_listed = levers.has_inputs and domain.by_label
+    if len(domain.rows) or domain.nonlinear or domain.grid.conditions or is_listed:
         middle = domain.project(middle[None])[0]
-    setting = levers.setting(middle)
+    setting = levers.setting(plan.indexed.fidelity.at_full(middle))
     return {name: value for name, value in setting.items() if name not in levers.contexts}
