@@ -200,9 +200,9 @@ def show(found: Findings, suggestions: list[Setting], beside: str, notes: list[s
     screen.heading("What was read")
     screen.lines(notes)
     screen.heading(words.headline(found))
-    screen.lines(words.answer(found))
-    screen.lines(words.about_baseline(found))
-    screen.lines(found.best.notes)
+    screen.lines([*words.answer(found), *words.beyond_all_runs(found)])
+    screen.lines([*words.best_run(found), *words.about_model(found), *words.about_baseline(found)])
+    screen.lines([*found.best.notes, *words.reconciliation(found)])
     screen.lines(words.largest_path(found))
     tables = {
         "The target, as it was understood": listings.wanted(found, _MOST_ROWS),
@@ -210,7 +210,7 @@ def show(found: Findings, suggestions: list[Setting], beside: str, notes: list[s
     }
     for heading, listing in tables.items():
         screen.heading(heading)
-        screen.table(listing.header, listing.rows)
+        (screen.wide_table if found.has_inputs else screen.table)(listing.header, listing.rows)
         screen.lines([listing.more])
     if (edges := _learned_edges(found)) is not None:
         screen.heading("The likely causes of each variable")

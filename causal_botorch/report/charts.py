@@ -13,10 +13,11 @@ from ..spaces.continuous import Box
 from . import style
 from .findings import Findings
 from .listings import Z, may_be_off, plausible_options
-from .style import BLUE, GREEN, GREY, ORANGE, short
-from .words import dose, percent, quantity, spell, value_of
+from .style import BLUE, GREEN, GREY, INK, ORANGE, short
+from .words import dose, name_of, percent, quantity, spell_in, value_of
 
 _MOST_ROWS, _MOST_ACTIONS = 24, 15
+_MOST_PANELS = 3
 _MARK: dict[str, Any] = {"facecolor": "none", "edgecolor": ORANGE, "zorder": 4}
 
 
@@ -30,7 +31,7 @@ def _quantity(found: Findings) -> str:
 
 
 def _label(found: Findings, setting: Setting, most: int) -> str:
-    return short(spell(setting, holds=found.holds).replace(" at ", " "), most)
+    return short(spell_in(found, setting).replace(" at ", " "), most)
 
 
 def _of(shown: int, total: int) -> str:
@@ -68,8 +69,8 @@ def means(found: Findings) -> Figure:
         axes.set_xlabel(f"wanted change from the {found.baseline_name}{_unit(found)}", size=9)
         axes.set_ylabel("predicted change", size=9)
         sizes = (table["change"] - table["wanted"], table["wanted"])
-        named = table.loc[[row for size in sizes for row in size.abs().nlargest(4).index]]
-        style.name_points(axes, named[["wanted", "change"]].to_numpy(), named["name"].tolist(), 8)
+        named = table.loc[[row for size in sizes for row in size.abs().nlargest(4).index]].drop_duplicates()
+        style.name_points(axes, named[["wanted", "change"]].to_numpy(), named["name"].tolist())
         return style.legend(figure)
     title += _of(_MOST_ROWS, len(table))
     table = table.sort_values("wanted", kind="stable").head(_MOST_ROWS)
@@ -143,7 +144,7 @@ def _along_ranges(found: Findings, names: list[Any], title: str) -> Figure:
 
 def _doses(found: Findings) -> Figure:
     if found.has_inputs:
-        names = found.chosen[:_MOST_ROWS]
+        names = [name for name in found.chosen if name in found.best.setting or name in found.holds][:_MOST_ROWS]
         return _along_ranges(found, names, f"Recommended inputs{_of(len(names), len(found.chosen))}")
     doses, (lower, upper) = found.best.doses, found.domain.bounds.numpy()
     order = np.argsort(-doses["dose"].abs().to_numpy(), kind="stable")[:_MOST_ACTIONS]
@@ -187,23 +188,25 @@ def progress(found: Findings) -> Figure:
     title = "Progress over experiments"
     if not found.experiments:
         return style.note(title, "There are no samples yet.")
-    means = np.array([one.mean for one in found.experiments])
-    measured, x = np.array(list(map(found.score, means))), np.arange(len(means)) + 1
-    breaks = found.breaks_a_limit(means)
-    names = [_label(found, one.setting, 22) for one in found.experiments]
-    is_named = len(names) <= _MOST_ACTIONS and not any("…" in name for name in names)
-    figure, axes = style.canvas(title, 3.6 + 0.03 * max(map(len, names)) * is_named)
+    measured = np.array(list(map(found.score, found.measured)))
+    breaks = found.breaks_a_limit(found.measured)
+    places = np.array([*(one.places[0] for one in found.experiments), *found.numbering.failures])
+    settings = [*(one.setting for one in found.experiments), *map(found.levers.setting, found.plan.dataset.failures)]
+    names = [_label(found, setting, 22) for setting in settings]
+    is_named = not found.has_inputs and len(names) <= _MOST_ACTIONS and not any("…" in name for name in names)
+    # Conditions that are named stand side by side.
+    places = places.argsort().argsort() + 1 if is_named else places
+    x, failed = np.split(places, [len(measured)])
+    figure, axes = style.canvas(title, 3.4 + 0.03 * max(map(len, names)) * is_named)
+    is_full = np.array([bool(found.fidelity.is_full(one.row)) for one in found.experiments])
     size = 24 if len(measured) < 100 else 6
-    for some, marker, label in ((~breaks, "o", "an experiment, measured"), (breaks, "x", "one that broke a limit")):
-        if some.any():
-            axes.scatter(x[some], measured[some], s=size, marker=marker, color=GREY, clip_on=False, label=label)
+    style.mark_runs(axes, x[is_full], measured[is_full], breaks[is_full], size)
+    if not is_full.all():
+        axes.scatter(x[~is_full], measured[~is_full], s=size, facecolor="none", edgecolor=GREY, label="lower fidelity")
     if found.measure != "violation":
-        steps, (value, lower, upper) = list(found.history), np.array(list(found.history.values())).T
+        steps = x[np.array(list(found.history)) - 1] if len(found.history) > 1 else [places.max() + 1]
+        value, lower, upper = np.array(list(found.history.values())).T
         axes.plot(steps, value, "o-", color=GREEN, markersize=4, label="best so far, 95% band")
-        if "…" not in (name := _label(found, found.best.setting, 22)):
-            look: dict[str, Any] = {"ha": "right", "va": "top", "size": 8.5, "color": GREEN, "in_layout": False}
-            end = steps[-1], value[-1]
-            axes.annotate(f"now {name}", end, (2, -6), textcoords="offset points", **look, **style.LITERAL)
         # The band after the first few experiments may be so wide that it would flatten the rest.
         axes.update_datalim([(steps[-1], lower[-1]), (steps[-1], upper[-1])])
         limits = axes.dataLim.frozen()
@@ -212,21 +215,47 @@ def progress(found: Findings) -> Figure:
         if len(steps) == 1:
             axes.vlines(steps, lower, upper, color=GREEN, alpha=0.3, linewidth=3)
             sense = found.goal.sense
-            record = sense * np.fmax.accumulate(np.where(breaks, np.nan, sense * measured))
+            record = sense * np.fmax.accumulate(np.where(breaks | ~is_full, np.nan, sense * measured))
             axes.step(x, record, where="post", color=GREY, linewidth=1, label="best measured by then")
     axes.axhline(found.score(found.control), color=GREY, linestyle="--", linewidth=1, label=found.baseline_name)
+    style.mark_failures(axes, failed.tolist())
     if found.measure == "distance":
         axes.set_ylim(bottom=0)
-    axes.set_xlabel("experiments, in the order of the data", size=9)
+    axes.set_xlabel("run" if found.has_inputs else "experiments, in the order of the data", size=9)
     axes.set_ylabel(_quantity(found).replace(" (", "\n("), size=9, **style.LITERAL)
     if is_named:
-        axes.set_xticks(x, names, rotation=40, ha="right", rotation_mode="anchor", **style.LITERAL)
+        axes.set_xticks(places, names, rotation=40, ha="right", rotation_mode="anchor", **style.LITERAL)
     else:
-        axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
-        order = [k for k in np.lexsort((-found.goal.sense * measured, breaks)) if not np.isnan(measured[k])][:12]
-        labels = [_label(found, found.experiments[k].setting, 36) for k in order]
-        labels = [f"experiment {k + 1}" if "…" in label else label for k, label in zip(order, labels, strict=True)]
-        style.name_points(
-            axes, np.column_stack([x, measured])[order], labels, 1 if any(len(label) > 14 for label in labels) else 4
-        )
+        rounded = MaxNLocator(6, integer=True).tick_values(places.min(), places.max())
+        rounded = rounded[(places.min() <= rounded) & (rounded <= places.max())]
+        ticks = np.unique(places[abs(places - rounded[:, None]).argmin(1)]).tolist()
+        slant = 30 if found.numbering.names else 0
+        axes.set_xticks(ticks, [short(found.numbering.name(k), 10) for k in ticks], rotation=slant, **style.LITERAL)
+    if found.has_inputs and found.ranked:
+        best = found.ranked[0]
+        ring = axes.scatter(best.places[0], found.score(best.mean), s=110, facecolor="none", edgecolor=INK)
+        ring.set_label(f"best: {short(name_of(found, best), 14)}")
     return style.legend(figure)
+
+
+def held_out(found: Findings) -> Figure | None:
+    """Draw each experiment's prediction from the others against its measurement. None if there are too few."""
+    if found.held_out is None:
+        return None
+    wanted = found.leading if found.has_inputs else found.explained
+    tables = {found.variables[i]: found.held_out.predictions(i) for i in wanted[:_MOST_PANELS]}
+    if not (tables := {name: table for name, table in tables.items() if len(table)}):
+        return None
+    figure = style.titled("Held-out predictions against measurements", 2.9)
+    panels = figure.subplots(1, len(tables), squeeze=False)[0]
+    for axes, (name, table) in zip(panels, tables.items(), strict=True):
+        style.plain(axes, ticks=3)
+        x = table["measured"]
+        axes.vlines(x, table["lower"], table["upper"], color=BLUE, alpha=0.3, linewidth=1)
+        axes.scatter(x, table["predicted"], s=12, color=BLUE, zorder=3, label="predicted, 95% interval")
+        ends = table[["measured", "predicted"]].stack().agg(["min", "max"]).tolist()
+        axes.plot(ends, ends, color=GREY, linewidth=0.8, label="as measured")
+        axes.set_title(short(name, 14), size=9, **style.LITERAL)
+        axes.set_xlabel("measured", size=9)
+    panels[0].set_ylabel("predicted", size=9)
+    return style.legend_of_panels(figure)

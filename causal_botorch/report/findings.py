@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Container, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +14,15 @@ import torch
 from ..campaign import Campaign
 from ..campaign.baseline import default_baseline
 from ..campaign.blocks import screen_of
+from ..campaign.checking import graph_check
 from ..campaign.explaining import Asked, explanation
 from ..campaign.gains import expected_gain
 from ..campaign.loop import plan_of
 from ..campaign.plan import Plan
 from ..decision.recommendation import Recommendation
-from ..definition.levers import Setting
-from ..definition.observations import Observation, blocks_of, index_of, stacked
+from ..definition.levers import Levers, Setting, key_of
+from ..definition.observations import Observation, blocks_of, stacked
+from ..diagnostics.graph_check import GraphCheck
 from ..diagnostics.model_check import ModelCheck
 from ..discovery.unknown import UnknownGraph
 from ..errors import CausalBotorchWarning, InputError
@@ -35,7 +38,7 @@ _REPLAYS = 8
 _REPLAYED_VALUES = 4_000_000
 # A box of up to so many levers is always spelled out in full. With more, only inputs are.
 _MOST_SPELLED = 12
-# The paths to so many variables are shown.
+# The paths to so many variables are shown, and the scores of as many.
 _MOST_EXPLAINED = 4
 # The paths of a linear model have intervals if a draw of it takes at most so many numbers. Beyond that they are slow.
 _LARGEST_DRAW = 100_000
@@ -88,12 +91,21 @@ class Edge(NamedTuple):
 
 
 class Experiment(NamedTuple):
-    """A setting's rows, the `p` means of its `n_samples` samples, and how many observations it is made of."""
+    """Samples under one setting.
+
+    Attributes:
+        row: The `d` values of the setting.
+        mean: The `p` means of all `n_samples` samples, also of those that `rows` leaves out.
+        places: Those of its runs in the user's table.
+        n_records: How many observations it is made of.
+    """
 
     setting: Setting
-    rows: pd.DataFrame
+    row: torch.Tensor
+    rows: np.ndarray
     mean: np.ndarray
     n_samples: int
+    places: list[int]
     n_records: int
 
 
@@ -112,16 +124,23 @@ class Assessed(NamedTuple):
         return cls(list(settings), values[:, :-2], values[:, -2], values[:, -1])
 
 
-def _runs(records: list[Observation]) -> list[list[Observation]]:
-    """An observation goes on with the one before under its setting, in another block or as the mean of further rows."""
-    runs: list[list[Observation]] = []
-    for seen in records:
-        last = runs[-1][-1] if runs and torch.equal(seen.setting, runs[-1][-1].setting) else None
-        if last is not None and (seen.block != last.block or (len(seen.rows) == 1 and last.n_samples < seen.n_samples)):
-            runs[-1].append(seen)
-        else:
-            runs.append([seen])
-    return runs
+def _continues(seen: Observation, last: Observation) -> bool:
+    """Whether an observation goes on with the one before, in another block or as the mean of further rows."""
+    is_remainder = len(seen.rows) == 1 and last.n_samples < seen.n_samples
+    return torch.equal(seen.setting, last.setting) and (seen.block != last.block or is_remainder)
+
+
+def _descriptors(levers: Levers, X: torch.Tensor) -> dict[Hashable, Hashable]:
+    """By each number that only describes an option among `k x d` candidates, such as a ligand's size: that choice."""
+    result: dict[Hashable, Hashable] = {}
+    for choice in levers.choices:
+        by_option = pd.DataFrame(X.numpy()).groupby(levers.inputs[choice])
+        # With one candidate for each option, everything would follow from it.
+        if 2 * by_option.ngroups <= len(X):
+            counts = by_option.nunique().max()
+            follows = {j for j in counts.index[counts == 1] if X[:, j].min() < X[:, j].max()}
+            result |= {name: choice for name, (j, *_) in levers.inputs.items() if j in follows}
+    return {name: choice for name, choice in result.items() if name not in levers.choices}
 
 
 def score_of(best: Recommendation, measure: str) -> Score:
@@ -151,11 +170,14 @@ class Findings:
         campaign: It is unchanged.
         context: The values of some contexts. Everything is on average over the others.
         baseline: The setting to compare with. By default the control, or else the middle of the space.
-        numbering: Where the runs are in the user's table.
+        numbering: Where the runs are in the user's table. By default they count as they were observed.
 
     Attributes:
         plan: The campaign's, with the models and the decisions that it has worked out already.
-        chosen: The names of the levers as a user knows them, without the contexts.
+        chosen: The names of the levers as a user knows them, without the contexts and the descriptors.
+        names_actions: Whether the space is a pool whose actions go by their levers, as a screen's do.
+        candidates: The `k x d` settings of any other pool, or None.
+        descriptors: Among those, the numbers that follow from an option, each with its choice.
         holds: Those that hold a variable at their dose. One that a setting lacks is left alone.
         has_inputs: Whether those are inputs such as a temperature, which have values and not doses.
         spells_all: Whether a setting is shown with each of them, also at 0.
@@ -183,7 +205,7 @@ class Findings:
         self.plan = plan_of(campaign)
         indexed = self.plan.indexed
         self.records = list(self.plan.observations)
-        self.numbering = numbering
+        self.numbering = numbering or Numbering.of(self.plan.dataset)
         self.levers, target = indexed.levers, indexed.target
         self.contexts = self.plan.contexts(context)
         self.context = dict(context or {})
@@ -195,12 +217,18 @@ class Findings:
         self.domain, self.is_curved = indexed.domain, campaign.mechanisms == "curved"
         self.space = unrestricted(self.problem.space)
         levers = self.levers
-        self.chosen = [name for name in levers.inputs if name not in levers.contexts]
         self.holds = {levers.names[j] for j in levers.switches}
-        has_no_labels = len(levers.unlabelled) == len(levers)
-        self.has_inputs = bool(has_no_labels or levers.choices) and not self.domain.by_label
+        self.has_inputs = len(levers.unlabelled) == len(levers) or bool(levers.choices)
+        if actions := self.domain.by_label.values():
+            # A screen applies a few of its levers at a time, and a list of candidates sets most of them.
+            self.has_inputs &= levers.has_inputs and 2 * sum(map(len, actions)) > len(actions) * len(levers.inputs)
+        self.names_actions = bool(actions) and not self.has_inputs
+        self.candidates = self.domain.candidates(len(actions)) if actions and self.has_inputs else None
+        self.descriptors = {} if self.candidates is None else _descriptors(levers, self.candidates)
+        self.chosen = [name for name in levers.inputs if name not in (*levers.contexts, *self.descriptors)]
         is_full_box = isinstance(self.space, Box) and not self.space.max_active
-        self.spells_all = is_full_box and (self.has_inputs or len(self.chosen) <= _MOST_SPELLED)
+        self.spells_all = self.candidates is not None
+        self.spells_all |= is_full_box and (self.has_inputs or len(self.chosen) <= _MOST_SPELLED)
         self._assessed: Assessed | None = None
         self._gain: tuple[list[Setting], float] | None = None
         if baseline is not None:
@@ -209,6 +237,7 @@ class Findings:
         else:
             setting, self.baseline_name = default_baseline(self.plan)
             self.baseline = setting | self.context
+        self.fidelity = indexed.fidelity
         self.feedback_edges = indexed.feedback_edges
         self.learns_graph = isinstance(self.problem.graph, UnknownGraph)
         self.mixes_graphs = self.learns_graph and indexed.unknown is None
@@ -228,6 +257,11 @@ class Findings:
     def best_row(self) -> torch.Tensor:
         """The `d` values of the recommendation, with each context that is not given at its mean."""
         return self.contexts.filled(self.levers.row(self.best.setting))
+
+    def in_full(self, setting: Setting) -> Setting:
+        """The value of each `chosen` lever, also at 0. It is None for one that is left alone or does not apply."""
+        values = self.levers.setting(self.levers.row(setting))
+        return {name: values.get(name) for name in self.chosen}
 
     def assessed(self, suggestions: Sequence[Setting]) -> Assessed | None:
         """What is predicted of the next runs. None in a screen with no limits, whose runs are only listed."""
@@ -256,17 +290,22 @@ class Findings:
         return Asked(self.levers.row(setting), self.plan.contexts(self.context | own))
 
     @cached_property
-    def paths(self) -> pd.DataFrame:
-        """The table of `Campaign.explain` for a few variables: the objectives, and then those that change most.
-
-        A very large model's has NaN for its intervals.
-        """
+    def leading(self) -> list[int]:
+        """The positions of all variables: the objectives, the other targeted ones, and the rest. Large changes lead."""
         changes = abs(self.predicted["mean"].to_numpy() - self.control) / self.scale
-        order = np.lexsort((-changes, self.goal.direction.numpy() == 0))
-        wanted = order[self.targeted[order]][:_MOST_EXPLAINED].tolist()
+        return np.lexsort((-changes, self.goal.direction.numpy() == 0, ~self.targeted)).tolist()
+
+    @cached_property
+    def explained(self) -> list[int]:
+        """The first few of the targeted ones."""
+        return self.leading[: min(_MOST_EXPLAINED, self.targeted.sum())]
+
+    @cached_property
+    def paths(self) -> pd.DataFrame:
+        """The table of `Campaign.explain` for the `explained` variables. A very large model's has no intervals."""
         is_quick = self.is_curved or self.plan.model.beliefs[0][1].draw_size <= _LARGEST_DRAW
         table = explanation(
-            self.plan, self._asked(self.best.setting), self._asked(self.baseline), wanted, intervals=is_quick
+            self.plan, self._asked(self.best.setting), self._asked(self.baseline), self.explained, intervals=is_quick
         )
         return table if is_quick else table.assign(lower=np.nan, upper=np.nan)
 
@@ -319,9 +358,15 @@ class Findings:
         return bool(graph.edges or self.edges or (len(self.levers.sites[0]) and self.has_inputs))
 
     @cached_property
+    def held_out(self) -> GraphCheck | None:
+        """The predictions of experiments that were held out, and their scores. None if the model is too large."""
+        with quietly():
+            return graph_check(self.plan, self.explained) if len(self.conditions) > 1 else None
+
+    @cached_property
     def skill(self) -> pd.DataFrame:
-        """A nonlinear model's "r2" and "r2_without_graph", by each targeted variable that has both."""
-        table = self.check.skill if self.is_curved else pd.DataFrame()
+        """The "r2" and "r2_without_graph" of each `explained` variable that has both."""
+        table = pd.DataFrame() if self.held_out is None else self.held_out.skill
         return table.reindex(columns=["r2", "r2_without_graph"]).dropna()
 
     @cached_property
@@ -367,36 +412,73 @@ class Findings:
             result[block] = (weights * np.nan_to_num(residuals)).sum(0) / weights.sum(0).clip(1)
         return result
 
+    def _joined(self, positions: Sequence[int]) -> Experiment:
+        """Some observations under one setting, as in the average block."""
+        seen = [self.records[k] for k in positions]
+        parts = [one.rows.numpy() - self.offsets.get(one.block, 0.0) for one in seen]
+        totals = sum(np.nansum(rows, 0) * one.n_samples for rows, one in zip(parts, seen, strict=True))
+        counts = sum((~np.isnan(rows)).sum(0) * one.n_samples for rows, one in zip(parts, seen, strict=True))
+        # Means of many samples would pass for samples with little noise.
+        least = min(one.n_samples for one in seen)
+        return Experiment(
+            self.levers.setting(seen[0].setting, sparse=True),
+            seen[0].setting,
+            np.vstack([rows for rows, one in zip(parts, seen, strict=True) if one.n_samples == least]),
+            totals / np.where(counts, counts, np.nan),
+            sum(one.size for one in seen),
+            sorted(place for k in positions for place in self.numbering.results[k]),
+            len(seen),
+        )
+
     @cached_property
     def experiments(self) -> list[Experiment]:
-        """The observations, as in the average block. See `_runs` for which are joined."""
-        result, columns = [], index_of(self.levers.variables).rename(None)
-        for seen in _runs(self.records):
-            parts = [one.rows.numpy() - self.offsets.get(one.block, 0.0) for one in seen]
-            totals = sum(np.nansum(rows, 0) * one.n_samples for rows, one in zip(parts, seen, strict=True))
-            counts = sum((~np.isnan(rows)).sum(0) * one.n_samples for rows, one in zip(parts, seen, strict=True))
-            # Means of many samples would pass for samples with little noise.
-            least = min(one.n_samples for one in seen)
-            rows = np.vstack([rows for rows, one in zip(parts, seen, strict=True) if one.n_samples == least])
-            result.append(
-                Experiment(
-                    self.levers.setting(seen[0].setting, sparse=True),
-                    pd.DataFrame(rows, columns=columns, copy=False),
-                    totals / np.where(counts, counts, np.nan),
-                    sum(one.size for one in seen),
-                    len(seen),
-                )
-            )
-        return result
+        """The observations in their order. One that only continues the one before is joined to it."""
+        seen = self.records
+        starts = [k for k in range(len(seen)) if not (k and _continues(seen[k], seen[k - 1]))]
+        return [self._joined(range(start, end)) for start, end in pairwise([*starts, len(seen)])]
+
+    @cached_property
+    def conditions(self) -> list[Experiment]:
+        """All observations under each distinct setting."""
+        positions: dict[bytes, list[int]] = {}
+        for k, seen in enumerate(self.records):
+            positions.setdefault(key_of(seen.setting), []).append(k)
+        return list(map(self._joined, positions.values()))
+
+    @cached_property
+    def measured(self) -> np.ndarray:
+        """The `n x p` means of the experiments."""
+        return np.array([one.mean for one in self.experiments]).reshape(-1, len(self.variables))
+
+    @cached_property
+    def ranked(self) -> list[Experiment]:
+        """The runs, or a screen's conditions, by how they kept the limits and then by what they measured.
+
+        One that lacks a targeted variable, or is below the full fidelity, is left out.
+        """
+        runs = self.experiments if self.has_inputs else self.conditions
+        runs = [one for one in runs if self.fidelity.is_full(one.row) and not np.isnan(one.mean[self.targeted]).any()]
+
+        def shortfall(one: Experiment) -> tuple[float, float]:
+            means = torch.from_numpy(one.mean)
+            return float(self.goal.violations(means).clamp_min(0).sum()), -float(self.goal.utility(means))
+
+        return sorted(runs, key=shortfall)
+
+    @cached_property
+    def tried(self) -> dict[Hashable, list[Any]]:
+        """By input or context, its values in the experiments to which it applied."""
+        settings = [self.levers.setting(one.row) for one in self.experiments]
+        return {name: [one[name] for one in settings if name in one] for name in self.levers.inputs}
 
     @cached_property
     def spread(self) -> np.ndarray:
         """The `p` standard deviations of the control's rows; failing that of all rows, or 1."""
         result = np.full(len(self.variables), np.nan)
         controls = [one.rows for one in self.experiments if not one.setting]
-        for frames in (controls, [one.rows for one in self.experiments]):
-            if frames and not (result > 0).all():
-                result = np.where(result > 0, result, pd.concat(frames).std().to_numpy())
+        for parts in (controls, [one.rows for one in self.experiments]):
+            if parts and not (result > 0).all():
+                result = np.where(result > 0, result, pd.DataFrame(np.vstack(parts)).std().to_numpy())
         return np.where(result > 0, result, 1.0)
 
     @cached_property

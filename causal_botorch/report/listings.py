@@ -9,7 +9,7 @@ import numpy as np
 
 from ..definition.levers import Setting
 from .findings import Assessed, Findings, Score
-from .words import dose, more, number, percent, shown, span, spell, spell_in, value_of
+from .words import dose, more, name_of, number, percent, shown, span, spell, spell_in, value_of
 
 Z = 1.96
 # A table of settings has columns for so many of the targeted variables, the objectives and limits first.
@@ -25,21 +25,32 @@ class Listing:
     more: str = ""
 
 
+def _listing(columns: Sequence[tuple[str, Sequence[str]]], rest: str = "") -> Listing:
+    """The table of these headings and their cells."""
+    rows = zip(*(cells for _, cells in columns), strict=True)
+    return Listing([heading for heading, _ in columns], list(map(list, rows)), rest)
+
+
 def wanted(found: Findings, most: int) -> Listing:
-    """Each variable's target beside its control and its prediction: the criteria first, then the largest changes."""
+    """Each variable's prediction, beside its target, its baseline and the best run. The targeted ones come first."""
     mean, std = (found.predicted[column].to_numpy() for column in ("mean", "std"))
+    scores = list(map(Score, mean, mean - Z * std, mean + Z * std))
+    direction = found.goal.direction.numpy()
+    if np.count_nonzero(direction) == 1 and abs(direction).max() == 1:
+        scores[abs(direction).argmax()] = found.lead  # It is the objective, which must not have two intervals.
+    # Of very many variables, those are kept whose criteria or wanted changes count most.
     sizes = np.nan_to_num(abs(found.target - found.control) / found.scale, nan=np.inf)
-    places = np.flatnonzero(found.targeted)
-    rows, direction = [], found.goal.direction.numpy()
-    for i in sorted(places[np.argsort(-sizes[places], kind="stable")][:most]):
-        score = Score(mean[i], mean[i] - Z * std[i], mean[i] + Z * std[i])
-        if abs(direction[i]) == 1 and np.count_nonzero(direction) == 1:
-            score = found.lead  # It is the objective, which must not have two intervals.
-        name, before = shown(found.variables[i]), number(found.control[i])
-        rows.append([name, before, _wish(found, i), number(score.value), span(score)])
-    baseline = found.baseline_name.replace("middle of the space", "mid-range")
-    header = ["variable", baseline, "target", "best so far", "95% interval"]
-    return Listing(header, rows, more(len(places) - most, "variable"))
+    kept = sorted(found.leading, key=lambda i: -sizes[i] if found.targeted[i] else np.inf)[:most]
+    places = sorted(kept, key=lambda i: (not found.targeted[i], i))
+    columns = [
+        ("variable", [shown(found.variables[i]) for i in places]),
+        (found.baseline_name.replace("middle of the space", "mid-range"), [number(found.control[i]) for i in places]),
+        ("target", [_wish(found, i) for i in places]),
+        ("best so far", [number(scores[i].value) for i in places]),
+        ("95% interval", [span(scores[i]) for i in places]),
+    ]
+    columns += [(f"{name_of(found, run)}, measured", list(map(number, run.mean[places]))) for run in found.ranked[:1]]
+    return _listing(columns, more(len(found.variables) - most, "variable"))
 
 
 def _wish(found: Findings, i: int) -> str:
@@ -65,31 +76,41 @@ def may_be_off(found: Findings) -> bool:
 
 def ranking(found: Findings, most: int) -> Listing:
     """A pool's best actions, or every input, or else the largest doses."""
-    if found.has_inputs:
-        return _inputs(found)
     if (actions := found.best.actions) is not None:
         top = actions.head(most)
-        columns = {
-            "action": [spell(setting, holds=found.holds) for setting in top["setting"]],
-            "chance best": list(map(percent, top["probability_best"])),
-        }
+        columns = [("action", [spell(setting, holds=found.holds) for setting in top["setting"]])]
+        if found.has_inputs:
+            columns = [("rank", [str(k + 1) for k in range(len(top))]), *_setting_columns(found, list(top["setting"]))]
+        columns.append(("chance best", list(map(percent, top["probability_best"]))))
         if found.goal.has_limits:
-            columns["keeps limits"] = list(map(percent, top["probability_feasible"]))
+            columns.append(("keeps limits", list(map(percent, top["probability_feasible"]))))
         if found.measure != "violation":
             scores = [Score(*row) for row in top[[found.measure, "lower", "upper"]].to_numpy()]
-            columns |= {found.measure: [number(s.value) for s in scores], "95% interval": list(map(span, scores))}
-        columns["samples"] = [f"{found.samples_of(setting):,}" for setting in top["setting"]]
-        rest = more(len(actions) - most, "action")
-    else:
-        doses = found.best.doses.sort_values("dose", key=abs, ascending=False, kind="stable")
-        top = doses.head(most)
-        columns = {"lever": list(map(shown, top.index))}
-        columns["dose"] = [value_of(found, name, value) for name, value in top["dose"].items()]
-        columns["95% interval"] = [_dose_interval(row.lower, row.upper) for row in top.itertuples()]
-        if may_be_off(found):
-            columns["chance needed"] = list(map(percent, top["probability_needed"]))
-        rest = more(len(doses) - most, "lever")
-    return Listing(list(columns), list(map(list, zip(*columns.values(), strict=True))), rest)
+            columns += [(found.measure, [number(s.value) for s in scores]), ("95% interval", list(map(span, scores)))]
+        columns.append(("samples", [f"{found.samples_of(setting):,}" for setting in top["setting"]]))
+        return _listing(columns, more(len(actions) - most, "candidate" if found.has_inputs else "action"))
+    if found.has_inputs:
+        return inputs(found)
+    doses = found.best.doses.sort_values("dose", key=abs, ascending=False, kind="stable")
+    top = doses.head(most)
+    columns = [
+        ("lever", list(map(shown, top.index))),
+        ("dose", [value_of(found, name, value) for name, value in top["dose"].items()]),
+        ("95% interval", [_dose_interval(row.lower, row.upper) for row in top.itertuples()]),
+    ]
+    if may_be_off(found):
+        columns.append(("chance needed", list(map(percent, top["probability_needed"]))))
+    return _listing(columns, more(len(doses) - most, "lever"))
+
+
+def measured(found: Findings, most: int) -> Listing:
+    """What each of a screen's conditions measured, the best first. The control is always among them."""
+    top = [one for k, one in enumerate(found.ranked) if k < most or not one.setting]
+    columns = [("action", [name_of(found, one) for one in top]), ("samples", [f"{one.n_samples:,}" for one in top])]
+    columns += [(shown(found.variables[i]), [number(one.mean[i]) for one in top]) for i in sorted(found.explained)]
+    if found.measure == "distance":
+        columns.append(("measured distance", [number(round(found.score(one.mean), 12)) for one in top]))
+    return _listing(columns, more(len(found.conditions) - len(top), "condition"))
 
 
 def _dose_interval(lower: float, upper: float) -> str:
@@ -108,31 +129,39 @@ def plausible_options(found: Findings, name: Any) -> list[Any]:
     return list(dict.fromkeys([found.best.setting[name], *options]))
 
 
-def _inputs(found: Findings) -> Listing:
-    """Each input's recommended value, and where its best one may lie."""
-    intervals = found.best.doses[["lower", "upper"]].to_dict("index")
-    rows = []
-    for name in found.chosen:
+def inputs(found: Findings) -> Listing:
+    """Each input's recommended value and where its best one may lie, beside its value in the best run."""
+    names = [*found.chosen, *found.levers.contexts]
+    best = found.in_full(found.best.setting) | found.context
+
+    def interval(name: Any) -> str:
+        if name in found.levers.contexts or name in found.fidelity.spec or best[name] is None:
+            return "-"
         if name in found.levers.choices:
-            interval = " or ".join(map(shown, plausible_options(found, name)))
-        else:
-            interval = _dose_interval(**intervals[name])
-        rows.append([shown(name), value_of(found, name, found.best.setting.get(name)), interval])
-    return Listing(["input", "value", "95% interval"], rows)
+            return " or ".join(map(shown, plausible_options(found, name)))
+        return _dose_interval(*found.best.doses.loc[[name], ["lower", "upper"]].iloc[0])
+
+    columns = [("input", list(map(shown, names))), ("best so far", [value_of(found, n, best.get(n)) for n in names])]
+    if found.candidates is None:
+        columns.append(("95% interval", list(map(interval, names))))
+    for run in found.ranked[:1]:
+        values = found.levers.setting(run.row)
+        columns.append((name_of(found, run), [value_of(found, name, values.get(name)) for name in names]))
+    return _listing(columns)
+
+
+def _setting_columns(found: Findings, settings: Sequence[Setting]) -> list[tuple[str, list[str]]]:
+    """A column for each input, and for each context that the settings give. Doses share one column."""
+    if not (found.spells_all or found.has_inputs):
+        return [("setting", [spell_in(found, setting) for setting in settings])]
+    full = [setting | found.in_full(setting) for setting in settings]
+    names = [*found.chosen, *(name for name in found.levers.contexts if any(name in one for one in settings))]
+    return [(shown(name), [value_of(found, name, setting.get(name)) for setting in full]) for name in names]
 
 
 def _settings_table(found: Findings, assessed: Assessed, labels: Sequence[str]) -> Listing:
     """A row for each setting: its label, its inputs, its predicted results, and the chances that matter."""
-    settings = assessed.settings
-    columns = [("#", list(labels))]
-    if found.spells_all or found.has_inputs:
-        for name in found.levers.inputs:
-            if any(name in setting for setting in settings) or name in found.chosen:
-                absent = value_of(found, name, None) if name in found.holds else "-"
-                cells = [value_of(found, name, setting[name]) if name in setting else absent for setting in settings]
-                columns.append((shown(name), cells))
-    else:
-        columns.append(("setting", [spell_in(found, setting) for setting in settings]))
+    columns = [("#", list(labels)), *_setting_columns(found, assessed.settings)]
     results = sorted(np.flatnonzero(found.targeted), key=lambda i: not np.isnan(found.target[i]))[:_MOST_RESULTS]
     for i in sorted(results):
         # A lever may be named like the variable that it shifts.
@@ -142,8 +171,7 @@ def _settings_table(found: Findings, assessed: Assessed, labels: Sequence[str]) 
         columns.append(("keeps limits", list(map(percent, assessed.feasible))))
     if (assessed.success < 1).any():
         columns.append(("gives result", list(map(percent, assessed.success))))
-    rows = zip(*(cells for _, cells in columns), strict=True)
-    return Listing([heading for heading, _ in columns], list(map(list, rows)))
+    return _listing(columns)
 
 
 def next_runs(found: Findings, suggestions: Sequence[Setting]) -> Listing | None:

@@ -194,7 +194,7 @@ def _chosen(found: Findings, acted_on: set[int]) -> list[int]:
     return sorted(np.lexsort((-score, ~first))[:_MOST_VARIABLES].tolist())
 
 
-def graph(found: Findings, room: float = style.WIDTH) -> Figure:
+def graph(found: Findings, room: float = style.WIDTH, *, with_scores: bool = True) -> Figure:
     """The figure is `room` inches wide, or more if its rows need it."""
     acted_on = _acted_on(found)
     labels = {i: style.short(found.variables[i], 18) for i in _chosen(found, acted_on)}
@@ -219,7 +219,8 @@ def graph(found: Findings, room: float = style.WIDTH) -> Figure:
     handles = _handles(found, inputs, arrows, has_green=bool(acted_on))
     width = max(room, 2 * max(reach) + 0.2)
     columns = 3 if width < style.WIDTH else 6
-    scores = [_SCORES, *words.scores(found, partial(style.short, most=14))] if len(found.skill) else []
+    has_scores = with_scores and found.is_curved and len(found.skill)
+    scores = [_SCORES, *words.scores(found, partial(style.short, most=14))] if has_scores else []
     top = 0.65 + _LINE * len(scores)
     bottom = 0.95 + _LINE * max(0, math.ceil(len(handles) / columns) - 2)
     height = top + depth * step + bottom

@@ -3,6 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from ..definition.dataset import Dataset
+from ..definition.observations import Failure
+
 
 @dataclass(frozen=True)
 class Numbering:
@@ -17,6 +20,12 @@ class Numbering:
     results: Sequence[Sequence[int]]
     failures: Sequence[int] = ()
     names: Mapping[int, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, dataset: Dataset) -> "Numbering":
+        """Count the experiments as they were observed."""
+        failures = [place for place, run in enumerate(dataset.runs, 1) if isinstance(run, Failure)]
+        return cls([[place] for place, run in enumerate(dataset.runs, 1) if not isinstance(run, Failure)], failures)
 
     def name(self, place: int) -> str:
         return self.names.get(place, str(place))

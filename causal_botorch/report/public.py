@@ -78,7 +78,7 @@ def plot_effects(campaign: Campaign) -> Figure:
 def plot_responses(campaign: Campaign) -> Figure:
     """Dose-response curves with 95% bands: each lever over its range, with the others as recommended.
 
-    It shows the three levers and the four targeted variables that move most.
+    It shows the three levers and the four targeted variables that move most, with the runs as dots.
 
     Args:
         campaign: It is unchanged.
@@ -134,6 +134,7 @@ def plot_progress(campaign: Campaign) -> Figure:
 
     Where earlier recommendations would each need a fit or a search, it shows the best measured value by then, and only
     the present recommendation. That is so with nonlinear mechanisms, an unknown graph, or an objective outside a pool.
+    Runs count from 1 in the order in which they were observed, and failed ones are marked on the axis.
 
     Args:
         campaign: It is unchanged.
@@ -184,12 +185,13 @@ def write_report(
     context: Mapping[Any, Any] | None = None,
     baseline: Mapping[Any, Any] | None = None,
 ) -> None:
-    """Write the answer in plain words, the model check and the pictures as one HTML file that works offline.
+    """Write what to run next, what is best so far, whether to trust it and why it works, as one offline HTML file.
 
     Args:
         campaign: It is unchanged.
         path: The file, which is written whole or not at all.
-        suggestions: The next experiments to list, as `campaign.suggest` gives them.
+        suggestions: The next experiments to list, as `campaign.suggest` gives them. With none, the report starts at
+            the best so far.
         context: The values of the problem's contexts, as in `campaign.recommend`.
         baseline: The setting to compare with, such as the present process. By default the control, or else the middle
             of the space.

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.optimize import isotonic_regression
 
 from .words import shown
 
@@ -16,6 +17,8 @@ PURPLE = "#a8488a"
 INK, GREY, PALE = "#1d2733", "#7b8591", "#e4e8ec"
 # For any text that holds a user's name, so that `$x$` is not typeset.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+# Names in a margin are at least this share of the chart's height apart.
+_LABEL_GAP = 0.06
 
 
 def short(name: object, most: int = 24) -> str:
@@ -83,7 +86,9 @@ def beside(axes: Axes, y: np.ndarray, texts: list[str], meaning: str) -> None:
 
 
 def legend(figure: Figure, **options: Any) -> Figure:
-    figure.legend(**{"loc": "outside lower center", "ncols": 2, "frameon": False, "fontsize": 9} | options)
+    box = figure.legend(**{"loc": "outside lower center", "ncols": 2, "frameon": False, "fontsize": 9} | options)
+    for text in box.get_texts():
+        text.set(**LITERAL)
     return figure
 
 
@@ -95,7 +100,9 @@ def legend_of_panels(figure: Figure) -> Figure:
             handles[label] = handle
     if not handles:
         return figure
-    return legend(figure, handles=list(handles.values()), ncols=2 if len(handles) > 3 else 3, columnspacing=1.0)
+    return legend(
+        figure, handles=list(handles.values()), ncols=2 if len("".join(handles)) > 45 else 3, columnspacing=1.0
+    )
 
 
 def note(title: str, reason: str) -> Figure:
@@ -106,24 +113,28 @@ def note(title: str, reason: str) -> Figure:
     return figure
 
 
-def name_points(axes: Axes, points: np.ndarray, names: Sequence[str], most: int) -> None:
-    """Label up to `most` of `n x 2` points in order, and skip those whose labels would collide."""
+def name_points(axes: Axes, points: np.ndarray, names: Sequence[str]) -> None:
+    """Name `n x 2` points in the right margin, where no label can cover a dot, each with a line to its point."""
     axes.autoscale_view()
-    placed: list[np.ndarray] = []
-    for point, name in zip(points, names, strict=True):
-        place = axes.transLimits.transform(point)
-        if len(placed) < most and all((abs(place - other) > (0.5, 0.055)).any() for other in placed):
-            placed.append(place)
-            is_left = place[0] < 0.6
-            axes.annotate(
-                name,
-                point,
-                xytext=(6 if is_left else -6, 4),
-                textcoords="offset points",
-                ha="left" if is_left else "right",
-                size=8.5,
-                color=INK,
-                bbox={"facecolor": "white", "alpha": 0.7, "edgecolor": "none", "pad": 0.6},
-                in_layout=False,
-                **LITERAL,
-            )
+    order = np.argsort(points[:, 1], kind="stable")
+    gaps = _LABEL_GAP * np.arange(len(order))
+    heights = isotonic_regression(axes.transLimits.transform(points[order])[:, 1] - gaps).x
+    heights = heights.clip(0, 1 - gaps.max(initial=0)) + gaps
+    line = {"arrowstyle": "-", "color": GREY, "linewidth": 0.5, "relpos": (0, 0.5), "shrinkB": 3}
+    for k, height in zip(order, heights, strict=True):
+        look: dict[str, Any] = {"va": "center", "size": 8.5, "color": INK, "arrowprops": line}
+        axes.annotate(names[k], points[k], (1.03, height), textcoords="axes fraction", **look, **LITERAL)
+
+
+def mark_runs(axes: Axes, x: np.ndarray, y: np.ndarray, breaks: np.ndarray, size: float) -> None:
+    """Draw `n` measured runs, with a cross for each that `breaks` a limit."""
+    for some, marker, label in ((~breaks, "o", "an experiment, measured"), (breaks, "x", "one that broke a limit")):
+        if some.any():
+            axes.scatter(x[some], y[some], s=size, marker=marker, color=GREY, alpha=0.8, label=label)
+
+
+def mark_failures(axes: Axes, x: Sequence[float]) -> None:
+    """Runs that gave no result have no height, so they are drawn on the axis."""
+    if len(x):
+        look: dict[str, Any] = {"color": ORANGE, "clip_on": False, "zorder": 4, "label": "failed"}
+        axes.plot(x, np.zeros(len(x)), "X", markersize=6, transform=axes.get_xaxis_transform(), **look)

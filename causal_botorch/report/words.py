@@ -3,14 +3,16 @@
 from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
+import torch
+
 from ..campaign.explaining import POOLED
 from ..definition.levers import Setting
 from ..screens.ranking import NONE_NEAR
-from .findings import Edge, Findings, Score, applied
+from .findings import Edge, Experiment, Findings, Score, applied
+from .stopping import is_negligible, reason_to_go_on
 
 # Two distances that differ by more than this factor need a word of explanation.
 _DISAGREEMENT = 1.25
-_MOST_SCORES = 4
 
 
 def shown(name: object) -> str:
@@ -51,9 +53,7 @@ def spell(setting: Setting, most: int = 6, holds: Container[Hashable] = ()) -> s
 def spell_in(found: Findings, setting: Setting, most: int = 6) -> str:
     """As `spell`, without the contexts. No input is left off, and in a box each keeps its place, also at 0 or 1."""
     if found.spells_all:
-        return _with_values(
-            found, {name: setting.get(name, None if name in found.holds else 0.0) for name in found.chosen}
-        )
+        return _with_values(found, found.in_full(setting))
     chosen = {name: value for name, value in setting.items() if name not in found.levers.contexts}
     are_inputs = found.has_inputs or bool(found.levers.choices)
     return spell(chosen, len(found.chosen) if are_inputs else most, found.holds)
@@ -63,6 +63,7 @@ def _with_values(found: Findings, setting: Setting) -> str:
     return ", ".join(
         f"{shown(name)} {'' if value is None or name in found.levers.choices else 'at '}{value_of(found, name, value)}"
         for name, value in setting.items()
+        if value is not None or name in found.holds
     )
 
 
@@ -70,12 +71,23 @@ def value_of(found: Findings, name: object, value: Any) -> str:
     """A lever's dose, or its option. One that would hold a variable has None or NaN where it is left alone."""
     if name in found.holds and (value is None or value != value):
         return "left alone"
-    return shown(value) if name in found.levers.choices else dose(value)
+    return "-" if value is None else shown(value) if name in found.levers.choices else dose(value)
+
+
+def name_of(found: Findings, experiment: Experiment) -> str:
+    """A screen's condition by its levers, and anything else by its place in the user's table, such as "run 22"."""
+    if not found.has_inputs and len(applied(experiment.setting, found.holds)) < 3:
+        return spell_in(found, experiment.setting) if experiment.setting else "control"
+    return _runs_at(found, experiment.places, 3)
+
+
+def _runs_at(found: Findings, places: Sequence[int], most: int) -> str:
+    return f"run{'s' * (len(places) > 1)} {some(map(found.numbering.name, places), most)}"
 
 
 def ranking_title(found: Findings) -> str:
     if found.best.actions is not None:
-        return "Ranked actions"
+        return "Ranked candidates" if found.has_inputs else "Ranked actions"
     return "The recommended inputs" if found.has_inputs else "Doses"
 
 
@@ -113,10 +125,10 @@ def headline(found: Findings) -> str:
 def answer(found: Findings) -> list[str]:
     """What the recommendation does, and how sure that is. Each sentence names what it is about."""
     best, name = found.best, "this setting"
-    if found.best.actions is not None and len(applied(best.setting, found.holds)) < 3:
+    if found.names_actions and len(applied(best.setting, found.holds)) < 3:
         name = spell_in(found, best.setting) if best.setting else "the control"
     sentences = [] if found.campaign.n_samples else ["There are no samples yet, so this rests on assumptions alone."]
-    sentences += [] if found.measure == "violation" else [_outcome(found, name), *reconciliation(found)]
+    sentences += [] if found.measure == "violation" else [_outcome(found, name)]
     if found.goal.has_limits:
         chance = best.probability_feasible if best.actions is None else best.actions["probability_feasible"].iloc[0]
         sentences.append(f"The chance that {name} keeps the limits is {percent(chance)}.")
@@ -133,22 +145,71 @@ def answer(found: Findings) -> list[str]:
     is_in_vain = any(note.startswith(NONE_NEAR) for note in best.notes)
     if (actions := best.actions) is not None and len(actions) > 1 and not is_in_vain:
         odds = actions["probability_best"]
-        text = f"The chance that {name} is the best of the {len(odds):,} actions is {percent(odds.iloc[0])}"
+        kind = "actions" if found.names_actions else "candidates"
+        text = f"The chance that {name} is the best of the {len(odds):,} {kind} is {percent(odds.iloc[0])}"
         rival = 1 + int(odds.iloc[1:].argmax())
         doubt = (
             f"; for {spell(actions['setting'].iloc[rival], 3, found.holds)}, the chance is {percent(odds.iloc[rival])}"
         )
-        sentences.append(f"{text}{doubt * bool(odds.iloc[0] < 0.9)}.")
+        sentences.append(f"{text}{doubt * bool(found.names_actions and odds.iloc[0] < 0.9)}.")
     if found.context:
         sentences.append(f"All of this is for {_with_values(found, found.context)}.")
     if found.contexts.unknown:
         sentences.append(f"All of this is on average over {some(found.contexts.unknown)}, as seen so far.")
     if found.problem.pareto:
         sentences.append("Of the frontier's settings, this one has the best weighted sum of the objectives.")
-    if found.mixes_graphs:
-        sentences.append("The graph was learned from the samples, and the doubt about the graph is included.")
+    return sentences
+
+
+def beyond_all_runs(found: Findings) -> list[str]:
+    """Name each input whose recommended value no run with a result has reached."""
+    if not (found.experiments and (found.has_inputs or found.spells_all)):
+        return []
+    parts = []
+    for name, value in (found.in_full(found.best.setting) | found.context).items():
+        tried = found.tried[name]
+        if value is None or value_of(found, name, value) in [value_of(found, name, one) for one in tried]:
+            continue
+        if name in found.levers.choices or not tried or not min(tried) <= value <= max(tried):
+            seen = some(dict.fromkeys(tried), 3) if name in found.levers.choices or not tried else _between(tried)
+            parts.append(f"{_with_values(found, {name: value})} (results so far: {seen or 'none'})")
+    return [f"Beyond all runs: {some(parts, 12, '; ')}."] if parts else []
+
+
+def _between(values: Sequence[float]) -> str:
+    return " to ".join(dict.fromkeys([dose(min(values)), dose(max(values))]))
+
+
+def best_run(found: Findings) -> list[str]:
+    """Which experiment measured best, and which ones failed."""
+    sentences = []
+    if found.ranked:
+        best = found.ranked[0]
+        result = f"{name_of(found, best)}, with {quantity(found)} at {number(found.score(best.mean))}"
+        # A distance that is measured has noise in it, and would only blur the one that is expected.
+        result = result if found.measure == "objective" else name_of(found, best)
+        if found.breaks_a_limit(best.mean[None])[0]:
+            sentences.append(f"Nothing that was measured kept the limits. The nearest is {result}.")
+        else:
+            where = " at full fidelity" * bool(found.fidelity) + " within the limits" * found.goal.has_limits
+            sentences.append(f"The best that was measured{where} is {result}.")
+        settings, outliers = found.plan.model.beliefs[0][1].outliers()
+        if torch.isfinite(outliers[(settings == best.row).all(-1)]).any():
+            sentences.append("A value at that setting is set aside as an outlier.")
+    elif found.fidelity:
+        sentences.append(f"No run has a result at full fidelity, with {_with_values(found, found.fidelity.spec)}.")
+    if failures := found.plan.dataset.failures:
+        conditions = dict.fromkeys(spell_in(found, found.levers.setting(row)) for row in failures)
+        which = _runs_at(found, sorted(found.numbering.failures), 12) if found.has_inputs else some(conditions, 8, "; ")
+        sentences.append(f"Failed: {which}.")
+    return sentences
+
+
+def about_model(found: Findings) -> list[str]:
+    """Which kind of model is used, and why."""
+    learned = ["The graph was learned from the samples, and the doubt about the graph is included."]
     kind = "nonlinear" if found.is_curved else "linear"
-    return [*sentences, f"The model is {kind}. {found.campaign.mechanisms_reason}"]
+    return [*learned * found.mixes_graphs, f"The model is {kind}. {found.campaign.mechanisms_reason}"]
 
 
 def reconciliation(found: Findings) -> list[str]:
@@ -157,13 +218,11 @@ def reconciliation(found: Findings) -> list[str]:
         return []
     predicted = found.score(found.predicted["mean"].to_numpy())
     if predicted > _DISAGREEMENT * found.lead.value:
-        return [
-            "That distance counts the target itself as evidence, since this action probably gave the target. The "
-            f"predicted means rest on the samples and nominal effects alone, and are {number(predicted)} from the "
-            "target. New samples of the action would settle which is right."
-        ]
+        is_typed = found.problem.target_samples is None
+        hope = "can probably meet the target" if is_typed else "may have given the target's samples"
+        return [f"The expected distance is more hopeful than the predicted means: it assumes that an action {hope}."]
     if found.lead.value > _DISAGREEMENT * predicted:
-        return [f"The predicted means are only {number(predicted)} from the target, but their errors add to that."]
+        return ["The predicted means are nearer to the target than the expected distance, which has their errors too."]
     return []
 
 
@@ -207,7 +266,7 @@ def costs(found: Findings) -> list[str]:
 
 
 def gain(found: Findings, suggestions: Sequence[Setting]) -> list[str]:
-    """What the next runs should gain, if that can be said."""
+    """What the next runs should gain, if that can be said, and whether to stop if that is nothing."""
     value = found.expected_gain(suggestions)
     if value != value:
         return []
@@ -215,12 +274,19 @@ def gain(found: Findings, suggestions: Sequence[Setting]) -> list[str]:
     what = quantity(found)
     what = f"the {what}" if what == "objective" or found.measure != "objective" else what
     verb = "raise" if found.goal.sense > 0 else "lower"
-    if not value:
-        return [f"{runs} should not {verb} {what} any further."]
     # The simulation's own error leaves two digits at most.
     amount = number(float(f"{value:.2g}"))
     text = f"{runs} should {verb} {what} by about {amount} beyond the best so far, on average over possible results."
-    return [f"{text} In a screen that may be three times too high or too low." if found.plan.is_screen else text]
+    if not value:
+        text = f"{runs} should not {verb} {what} any further."
+    elif found.plan.is_screen:
+        text += " In a screen that may be three times too high or too low."
+    if not is_negligible(found, suggestions):
+        return [text]
+    if reason := reason_to_go_on(found, suggestions):
+        return [text, f"Go on all the same: {reason}."]
+    advice = "You can stop" if found.samples_of(found.best.setting) else "Run the best so far once, and then stop"
+    return [text, f"{advice}, unless you suspect a better setting that no result hints at."]
 
 
 def about_next_runs(found: Findings) -> list[str]:
@@ -267,7 +333,7 @@ def _with_probability(edge: Edge) -> str:
 def scores(found: Findings, label: Callable[[object], str] = shown) -> list[str]:
     """For the first few targeted variables, the shares of their variation that are predicted at held-out settings."""
     # A negative R² is worse than a constant, which predicts nothing either.
-    shares = found.skill.head(_MOST_SCORES).clip(lower=0)
+    shares = found.skill.clip(lower=0)
     return [
         f"{label(name)}: {with_graph:.0%} with the graph, {without:.0%} from the inputs alone"
         for name, with_graph, without in shares.itertuples()

@@ -83,5 +83,5 @@ def test_pairs_show_progress_and_explain_a_distance_that_the_predictions_do_not_
     means = pd.DataFrame(best["means"]).set_index("variable")["mean"]
     predicted = np.linalg.norm(means - pd.Series(result.json["target"]))
     assert best["setting"] == {"GE": 1, "GF": 1} and best["distance"] < predicted / 2
-    assert any(f"are {predicted:.3g} from the target" in text for text in result.json["notes"])
+    assert any("more hopeful than the predicted means" in text for text in result.json["notes"])
     assert "Weighing 45 actions" in result.err

@@ -142,6 +142,19 @@ def test_no_names_overlap_at_500_variables(plot, large):
     assert all(figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max) for box in boxes)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [4.2, 7.0])
+def test_no_label_covers_a_dot_or_another_label(width, large, campaign):
+    for figure in (report.plot_means(large), report.plot_contrastive_pca(campaign)):
+        figure.set_figwidth(width)
+        renderer = FigureCanvasAgg(figure).get_renderer()
+        figure.draw_without_rendering()
+        [axes] = figure.axes
+        boxes = [Text.get_window_extent(label, renderer) for label in axes.texts]
+        assert boxes and not any(box.overlaps(axes.bbox) for box in boxes)
+        assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
 @pytest.fixture(scope="module")
 def large():
     system = cb.LinearGaussianSystem.random(500, edge_probability=0.008, seed=0)

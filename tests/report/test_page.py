@@ -1,10 +1,6 @@
 import base64
-import html
-import json
-import os
+import math
 import re
-import shutil
-import subprocess
 from xml.etree import ElementTree
 
 import networkx as nx
@@ -17,27 +13,6 @@ from causal_botorch.report.findings import Findings
 from .conftest import screen
 
 LONG = "a_name_with_no_space_" * 5
-# The report is loaded in frames, because a headless window cannot be as narrow as a phone.
-HARNESS = """<!DOCTYPE html><meta charset="utf-8"><pre id="result"></pre>
-<iframe width="320" srcdoc="PAGE"></iframe><iframe width="1280" srcdoc="PAGE"></iframe>
-<script>
-onload = () => {
-  const facts = [...document.querySelectorAll("iframe")].map(frame => {
-    const page = frame.contentDocument, all = selector => [...page.querySelectorAll(selector)];
-    all("details").forEach(details => details.open = true);
-    return {
-      overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
-      images: all("img").map(image => image.complete ? image.naturalWidth : 0),
-      references: all("*").flatMap(node => ["src", "srcset", "href"].map(name => node.getAttribute(name)))
-        .filter(Boolean).map(reference => reference.slice(0, 5)),
-      requests: frame.contentWindow.performance.getEntriesByType("resource").map(entry => entry.name),
-      injected: all("b, script").length,
-      text: page.body.innerText,
-    };
-  });
-  document.getElementById("result").textContent = JSON.stringify(facts);
-};
-</script>"""
 
 
 @pytest.fixture(scope="module")
@@ -47,33 +22,16 @@ def page(tmp_path_factory):
     return path.read_text(encoding="utf-8")
 
 
-@pytest.fixture
-def chromium():
-    found = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
-    if found is None:
-        # The data sets are there for a full run, which must not pass with this left out.
-        (pytest.fail if os.environ.get("CAUSAL_BOTORCH_DATA") else pytest.skip)("needs chromium on PATH")
-    return found
-
-
 @pytest.mark.slow
-def test_in_a_browser_wide_and_narrow(chromium, page, tmp_path):
-    harness = tmp_path / "harness.html"
-    harness.write_text(HARNESS.replace("PAGE", html.escape(page)), encoding="utf-8")
-    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
-    flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={tmp_path / 'profile'}"]
-    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    run = subprocess.run([chromium, *flags, "--dump-dom", harness.as_uri()], capture_output=True, timeout=300)
-    result = re.search(r'<pre id="result">(.+?)</pre>', run.stdout.decode(), re.DOTALL)
-    assert result, run.stderr.decode()
-    narrow, wide = json.loads(html.unescape(result[1]))
+def test_in_a_browser_wide_and_narrow(browse, page):
+    narrow, wide = browse(page, 320, 1280)
     for facts in (narrow, wide):
-        assert facts["overflow"] == 0
-        assert len(facts["images"]) == 7 and all(facts["images"])
+        assert facts["overflow"] == 0 and facts["cut"] == []
+        assert len(facts["images"]) == 5 and all(facts["images"])
         assert set(facts["references"]) == {"data:", "#doub"}
         assert facts["requests"] == []
         assert facts["injected"] == 0
-        assert facts["text"].startswith("Best so far: $x$")
+        assert "Best so far: $x$" in facts["text"]
         assert all(name in facts["text"] for name in ("<b>", "<script>", f"[red] + {LONG}"))
     assert narrow["images"][0] < wide["images"][0]
 
@@ -130,12 +88,30 @@ def test_free_doses_lead_with_the_expected_distance_and_its_central_interval():
 def test_each_kind_of_target_is_shown_beside_the_control(target, wishes, says):
     campaign = screen(list("abc"), target=target)
     found = Findings(campaign)
-    rows = listings.wanted(found, 10).rows
+    rows = listings.wanted(found, len(target)).rows
     assert [row[:2] for row in rows] == [[name, words.number(campaign.predict({})["mean"][name])] for name in target]
     assert all(row[2].endswith(wish) for row, wish in zip(rows, wishes, strict=True))
     assert says in " ".join(words.answer(found))
     for draw in (charts.means, charts.actions, charts.progress):
         assert draw(found).axes[0].collections
+
+
+def test_a_screen_shows_what_each_action_measured(campaign):
+    listing = listings.measured(Findings(campaign), 1)
+    by_name = {words.spell(setting): rows.mean() for setting, rows in campaign.observations}
+    assert [row[0] for row in listing.rows] == ["$x$", "control"] and listing.more == "and 1 more condition"
+    for name, samples, *means, distance in listing.rows:
+        expected = {words.shown(variable): f"{mean:.3g}" for variable, mean in by_name[name].items()}
+        assert samples == "40" and means == [expected[heading] for heading in listing.header[2:-1]]
+        assert distance == f"{math.dist(by_name[name], campaign.problem.target.values()):.3g}"
+
+
+@pytest.mark.parametrize(("target_samples", "says"), [(None, "meet the target"), (40, "given the target's samples")])
+def test_only_a_measured_target_is_said_to_come_from_an_action(target_samples, says):
+    found = Findings(screen(list("abc"), target={"a": 0.0, "b": 0.0, "c": -3.0}, target_samples=target_samples))
+    [sentence] = words.reconciliation(found)
+    assert says in sentence and not re.search(r"\d", sentence)
+    assert " ".join(words.answer(found)).count("distance") == 1
 
 
 def test_numbers_and_settings_in_words():

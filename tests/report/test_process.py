@@ -30,8 +30,8 @@ def test_the_page_has_every_input_and_no_dose(found, monkeypatch):
     monkeypatch.setattr(page, "data_uri", lambda figure: " ".join(text.get_text() for text in figure.findobj(_is_text)))
     text = page.render(found, [RUN])
     assert "dose" not in text.lower() and "on average over humidity" in text
-    assert re.search("<h1>Best so far: solvent MeCN, a at 1, b at 0, c at 0, heat at [0-9]+</h1>", text)
-    cells = re.findall("<td>(.*?)</td>", text.partition('id="suggestions"')[2].partition("</table>")[0])
+    assert re.search("<h3>Best so far: solvent MeCN, a at 1, b at 0, c at 0, heat at [0-9]+</h3>", text)
+    cells = re.findall("<td.*?>(.*?)</td>", text.partition('id="suggestions"')[2].partition("</table>")[0])
     y, z, _, success = found.campaign.assess([RUN]).iloc[0]
     assert cells == ["1", "THF", "1", "0", "0", "140", words.number(y), words.number(z), words.percent(success)]
 
@@ -39,7 +39,7 @@ def test_the_page_has_every_input_and_no_dose(found, monkeypatch):
 def test_progress_shows_the_best_measured_value_and_searches_no_more(found, monkeypatch):
     best = found.best.objective
     monkeypatch.setattr(Plan, "recommend", None)
-    today, record, _ = charts.progress(found).axes[0].lines
+    today, record, *_ = charts.progress(found).axes[0].lines
     runs = process.runs()
     assert today.get_ydata() == pytest.approx([best])
     assert record.get_ydata() == pytest.approx(np.maximum.accumulate(runs["y"] - runs["z"]).tolist())
@@ -74,9 +74,9 @@ def test_the_baseline_and_the_curves_keep_the_mixture(found):
     sweeps = {sweep.name: sweep for sweep in responses._sweeps(found)}
     assert sweeps.keys() == set(process.LEVERS) and sweeps["solvent"].options == tuple(process.SOLVENTS)
     fractions = [found.levers.inputs[name][0] for name in "abc"]
-    for name in "abc":
-        assert sweeps[name].places[[0, -1]] == pytest.approx([0, 1], abs=1e-6)
-        assert sweeps[name].settings[:, fractions].sum(-1).numpy() == pytest.approx(1)
+    for sweep in (responses._over_range(found, name) for name in "abc"):
+        assert sweep.places[[0, -1]] == pytest.approx([0, 1], abs=1e-6)
+        assert sweep.settings[:, fractions].sum(-1).numpy() == pytest.approx(1)
     assert len(responses.responses(found).axes) == 6
 
 

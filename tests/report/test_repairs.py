@@ -7,6 +7,7 @@ import pytest
 from matplotlib.patches import FancyArrowPatch
 
 import causal_botorch as cb
+from causal_botorch.diagnostics.graph_check import GraphCheck
 from causal_botorch.report import network, page, words
 from causal_botorch.report.findings import Findings
 
@@ -32,7 +33,8 @@ def found_with(monkeypatch):
     def found_with(campaign, edges, scores=(np.nan, np.nan)):
         table = pd.DataFrame(edges, columns=["cause", "effect", "drawn", "probability"])
         skill = pd.DataFrame([scores], index=["$y$"], columns=["r2", "r2_without_graph"])
-        check = cb.ModelCheck(pd.DataFrame(columns=["coverage"]), [], _find_skill=skill.copy)
+        check = cb.ModelCheck(pd.DataFrame(columns=["coverage"]), [])
+        monkeypatch.setattr(GraphCheck, "skill", skill)
         monkeypatch.setattr(cb.Campaign, "edges", lambda self: table)
         monkeypatch.setattr(cb.Campaign, "check", lambda self: check)
         return Findings(campaign)
