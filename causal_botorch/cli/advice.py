@@ -28,6 +28,8 @@ from .study import Study
 _MOST_ROWS = 10
 # An edge is printed if it is more likely than not.
 _LIKELY = 0.5
+# A spreadsheet shows a formula's value to within this share.
+_ROUNDING = 0.01
 _KEYS = {Maximize: "maximize", Minimize: "minimize", Change: "change", AtMost: "at_most", AtLeast: "at_least"}
 
 
@@ -38,8 +40,9 @@ def observed(empty: Campaign, study: Study, *, believe_all: bool) -> Campaign:
     """
     problem = empty.problem
     method = empty.acquisition, empty.prior, empty.seed
-    levers = IndexedProblem(problem).levers
-    observations = list(_observations(study, levers))
+    indexed = IndexedProblem(problem)
+    levers = indexed.levers
+    observations = [_without_blanks_as_zeros(seen, indexed) for seen in _observations(study, levers)]
     failures = [_row(setting, levers) for setting in study.failures]
     dataset = empty.dataset.extended(observations, failures)
     if lacking := [setting for setting in study.settings_run if None in setting.values()]:
@@ -65,6 +68,23 @@ def observed(empty: Campaign, study: Study, *, believe_all: bool) -> Campaign:
             "A row still teaches about each variable that it has together with its direct causes."
         )
     return campaign
+
+
+def _without_blanks_as_zeros(seen: Observation, indexed: IndexedProblem) -> Observation:
+    """An observation without the values that a spreadsheet's formula got by taking an empty cell for 0."""
+    if not indexed.exact_names or not seen.rows.isnan().any():
+        return seen
+    variables = indexed.levers.variables
+    is_formula = torch.tensor([name in indexed.exact_names for name in variables])
+
+    def worked_out(rows: torch.Tensor) -> torch.Tensor:
+        return indexed.with_formulas(replace(seen, rows=rows.masked_fill(is_formula, torch.nan))).rows
+
+    is_like_zeros = torch.isclose(seen.rows, worked_out(seen.rows.nan_to_num()), rtol=_ROUNDING)
+    is_false = is_like_zeros & worked_out(seen.rows).isnan()
+    for i in is_false.any(0).nonzero()[:, 0].tolist():
+        warn(f"Some values of {variables[i]!r} are what its formula gives for an empty cell, and are not used.")
+    return replace(seen, rows=seen.rows.masked_fill(is_false, torch.nan))
 
 
 def _row(setting: Setting, levers: Levers) -> torch.Tensor:

@@ -175,3 +175,13 @@ def test_a_narrow_terminal_breaks_a_table_between_its_columns(monkeypatch, capsy
     display.Screen().wide_table(["#", "temperature", "[red]"], [["1", "120", "0.125"]])
     words = [line.split() for line in capsys.readouterr().out.splitlines()]
     assert words == [["#", "temperature"], ["1", "120"], ["#", "[red]"], ["1", "0.125"]]
+
+
+def test_a_formula_of_an_empty_cell_vouches_for_no_run(lab):
+    # In the last run the gas was not measured, and the spreadsheet took it for 0.
+    Path("samples.csv").write_text("heat,y,gas,risk\n1,1,5,11\n2,2,6,14\n3,3,,3\n")
+    Path("edges.csv").write_text("source,target\nheat,y\nheat,gas\nheat,risk\ngas,risk\n")
+    Path("levers.csv").write_text("lever,lower,upper\nheat,1,3\n")
+    Path("target.csv").write_text("variable,value\ny,max\nrisk,<= 4\n")
+    result = lab.suggest("--formula", "risk=2 * gas + heat", "--safety", 0.9, "--mechanisms", "linear")
+    assert "Nothing is known to be safe" in result.err and "values of 'risk'" in result.err
