@@ -22,6 +22,7 @@ from ..models.mechanisms.gp.mechanism import GP
 from ..report import listings, words
 from ..report.findings import Assessed, Findings
 from ..report.numbering import Numbering
+from ..report.stopping import should_stop
 from .display import Screen
 from .study import Study
 
@@ -144,6 +145,7 @@ def as_json(found: Findings, suggestions: list[Setting]) -> dict[str, Any]:
         "baseline": found.baseline,
         "suggestions": suggestions,
         "expected_gain": found.expected_gain(suggestions),
+        "should_stop": should_stop(found, suggestions),
         "predictions": None if (table := found.assessed(suggestions)) is None else _predictions(found, table),
         "frontier": _frontier(found) if found.problem.pareto else None,
         "recommendation": {
@@ -240,6 +242,9 @@ def show(found: Findings, suggestions: list[Setting], beside: str, notes: list[s
         screen.heading("The frontier: settings that no other beats in every objective")
         screen.wide_table(frontier.header, frontier.rows)
         screen.lines([frontier.more])
+    if should_stop(found, suggestions):
+        screen.heading("Stop: another batch should gain next to nothing")
+        screen.lines(["If you go on all the same, these are the runs."])
     screen.heading(f"Run next, {words.count(found.problem.n_samples, 'sample')} each (seed {found.campaign.seed})")
     if (runs := listings.next_runs(found, suggestions)) is None:
         screen.lines(f"{k}. {words.spell_in(found, setting)}" for k, setting in enumerate(suggestions, 1))

@@ -312,7 +312,9 @@ def command(
             rows = None
             if study.candidates is not None:
                 rows = [study.candidates.row_of(study.chosen_in(setting)) for setting in suggestions]
-                beside = f"In {candidates}, see row {words.some(rows, batch)}. {beside}".strip()
+                beside = (
+                    f"Their rows in {candidates}, as a spreadsheet counts: {words.some(rows, batch)}. {beside}".strip()
+                )
             notes = [
                 *study.notes(aim.setting),
                 allowed.note,

@@ -185,3 +185,21 @@ def test_a_formula_of_an_empty_cell_vouches_for_no_run(lab):
     Path("target.csv").write_text("variable,value\ny,max\nrisk,<= 4\n")
     result = lab.suggest("--formula", "risk=2 * gas + heat", "--safety", 0.9, "--mechanisms", "linear")
     assert "Nothing is known to be safe" in result.err and "values of 'risk'" in result.err
+
+
+@pytest.mark.parametrize(("n_runs", "stops"), [(3, False), (21, True)])
+def test_the_terminal_says_stop_once_nothing_is_left_to_gain(lab, n_runs, stops):
+    rows = [f"{20 - k},{40 - 2 * k + k % 3 / 10}\n" for k in range(n_runs)]
+    Path("samples.csv").write_text("heat,y\n" + "".join(rows))
+    Path("edges.csv").write_text("source,target\nheat,y\n")
+    Path("levers.csv").write_text("lever,lower,upper\nheat,0,20\n")
+    Path("target.csv").write_text("variable,value\ny,max\n")
+    assert ("Stop:" in lab.suggest("--mechanisms", "linear").out) == stops
+    assert lab.suggest("--mechanisms", "linear", "--json").json["should_stop"] == stops
+
+
+def test_a_run_has_the_tables_own_name(lab, reaction):
+    lab.edit(lambda runs: runs.assign(run=[f"E{100 - row}" for row in runs.index]))
+    Path("target.csv").write_text("variable,value\nyield,max\n")
+    runs = pd.read_csv("samples.csv")
+    assert f"is run {runs['run'][runs['yield'].idxmax()]}," in reaction().out
