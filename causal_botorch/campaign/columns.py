@@ -78,7 +78,9 @@ class Columns:
         absent += [titles.extras[name] for name in (BLOCK, FAILED) if name not in self.extras]
         absent += [title for name, title in titles.errors.items() if name not in self.errors]
         for title in self.unread:
-            if (close := near_match(title, absent)) is not None:
+            close = near_match(title, absent)
+            # Many short titles share three letters with "block".
+            if close is not None and (close not in _EXTRAS or str(title).strip().lower()[:1] == str(close)[0]):
                 yield f"The column {title!r} was not read. Is it meant to be {close!r}?"
 
 

@@ -103,6 +103,8 @@ class Intake:
         if isinstance(run, Observation) and run.n_samples > _MOST_SAMPLES:
             raise InputError(f"n_samples must be at most {_MOST_SAMPLES:.0e}, got {run.n_samples:.3g}.")
         levers = self.plan.indexed.levers
+        if levers.has_clamps:
+            levers.check("a run", run.setting.nan_to_num()[None])
         for name, choice in levers.choices.items():
             choice.require_one(run.setting[list(choice.levers)].tolist(), may_blend=name in levers.contexts)
         self.runs.append(run)

@@ -90,7 +90,10 @@ class Campaign:
         self._plan = Plan.of(problem, acquisition, prior, chosen_seed(seed))
         if dataset is not None:
             self._plan.dataset.require_like(dataset)
-            self._plan = self._plan.extended(dataset.runs)
+            intake = Intake(self._plan)
+            for run in dataset.runs:
+                intake.add_run(run)
+            self._plan = self._plan.extended(intake.runs)
             self._warn(doubts(self._plan.indexed, dataset.runs))
 
     @property

@@ -188,11 +188,11 @@ class _Runs:
         self._require_columns()
         self._settings = _Settings(intake, runs, self._columns, "runs")
         variables = indexed.levers.variables
-        self._measured = [self._columns.variables.get(variables[i]) for i in indexed.measured]
+        self._measured = list(self._columns.find({i: variables[i] for i in indexed.measured}).values())
         self._objectives = [self._columns.variables[variables[i]] for i in _behind_objective(indexed)]
         # A file forgets whether a block was the number 7 or the text "7".
         self._blocks = {str(run.block): run.block for run in intake.plan.dataset.runs if run.block is not None}
-        self._left_out: dict[str, list[Hashable]] = {}
+        self._remarks: dict[str, list[Hashable]] = {}
 
     def _require_columns(self) -> None:
         levers = self._indexed.levers
@@ -219,8 +219,8 @@ class _Runs:
                 intake.add(one.row, np.array(one.samples), one.n_samples, one.block, one.errors)
             else:
                 intake.add_failure(one.row, one.block)
-        for remark, labels in self._left_out.items():
-            intake.note(f"Row {listing(labels)} {remark}")
+        for remark, labels in self._remarks.items():
+            intake.note(remark.format(listing(labels)))
         self._settings.warn()
 
     def _experiments(self) -> list[_Experiment]:
@@ -239,21 +239,21 @@ class _Runs:
         """What one row says, or None if its run has not been made."""
         extras = {name: cells[place] for name, place in self._columns.extras.items() if not is_empty(cells[place])}
         kinds = {place: kind_of(cells[place]) for place in self._columns.variables.values()}
-        has_result = any(kinds.get(place) in (Kind.NUMBER, Kind.BOUND) for place in self._measured)
+        has_result = any(kinds[place] in (Kind.NUMBER, Kind.BOUND) for place in self._measured)
         is_marked_pending = kind_of(extras.get(FAILED)) == Kind.PENDING
         if Kind.FAILED in kinds.values() or (not is_marked_pending and has_failed(extras.get(FAILED, False))):
             if has_result:
-                self._remark(label, "failed, so its results are not used.")
+                self._remark(label, "The results of a run that failed are not used: row {}.")
             return _Experiment(self._settings.read(label, cells)[1], self._block(extras), [])
 
         # A run that lacks its objective would count as failed, so it waits, even if its other results are in.
         awaited = self._objectives if has_result else kinds
-        if is_marked_pending or any(kinds.get(place) == Kind.PENDING for place in awaited):
-            self._remark(label, "is only planned, and is left out. Pass such runs to suggest as pending.")
+        if is_marked_pending or any(kinds[place] == Kind.PENDING for place in awaited):
+            self._remark(label, "Planned runs are left out: row {}. Pass any that are under way to suggest as pending.")
             return None
         values = dict(self._numbers(label, cells, self._columns.variables, self._columns.titles.variables))
         if not has_result and SAMPLE_OF not in extras:
-            self._remark(label, f"has no result, and is left out. Mark a run that failed as {FAILED!r}.")
+            self._remark(label, "Row {} has no result, and is left out. Mark a run that failed as 'failed'.")
             return None
 
         variables = self._indexed.levers.variables
@@ -279,4 +279,5 @@ class _Runs:
         return None if block is None else self._blocks.setdefault(str(block), block)
 
     def _remark(self, label: Hashable, remark: str) -> None:
-        self._left_out.setdefault(remark, []).append(label)
+        """Add a row to those that a warning lists at its `{}`."""
+        self._remarks.setdefault(remark, []).append(label)

@@ -3,6 +3,7 @@
 import datetime
 import io
 import warnings
+from itertools import product
 
 import networkx as nx
 import numpy as np
@@ -19,7 +20,7 @@ def pick(rng, items):
     return items[rng.integers(len(items))]
 
 
-def a_process(rng, mechanism="linear"):
+def a_process(rng, mechanism="linear", **more):
     options = pick(rng, OPTIONS)
     inputs = ["solvent", "heat", "dose"]
     space = cb.Box(
@@ -32,7 +33,11 @@ def a_process(rng, mechanism="linear"):
     edges = [*((name, "y") for name in (*inputs, "shift", "air")), ("heat", "block"), ("y", "profit")]
     mechanisms = {"y": mechanism, "block": "linear", "profit": cb.Formula("2 * y")}
     target = {"profit": cb.Maximize()}
-    return cb.Problem(nx.DiGraph(edges), target, inputs, space, context=["shift", "air"], mechanisms=mechanisms)
+    return cb.Problem(nx.DiGraph(edges), target, inputs, space, context=["shift", "air"], mechanisms=mechanisms, **more)
+
+
+def a_curved_process(rng):
+    return a_process(rng, "curved", fidelity={"heat": 100})
 
 
 def shifts(rng):
@@ -90,8 +95,13 @@ def with_table(problem, table, seed=0):
 
 
 @pytest.mark.filterwarnings("ignore::causal_botorch.CausalBotorchWarning")
-@pytest.mark.parametrize("kind", [a_process, shifts, holds, candidates])
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [
+        *product([a_process, shifts, holds, candidates], range(6)),
+        pytest.param(a_curved_process, 1, marks=pytest.mark.slow),
+    ],
+)
 def test_a_random_campaign_comes_back_from_its_table(kind, seed):
     campaign = random_campaign(kind, seed)
     table = campaign.table()
@@ -159,6 +169,21 @@ def test_a_dataset_is_refused_where_its_options_would_change(options):
         cb.Campaign(problem(space), dataset=with_table(problem(), runs()).dataset)
 
 
+def test_a_dataset_is_refused_where_its_doses_would_mean_something_else():
+    def campaign(effect, dataset=None):
+        problem = cb.Problem(nx.DiGraph([("x", "y")]), {"y": 1.0}, {"a": {"x": effect}}, cb.Pool())
+        return cb.Campaign(problem, dataset=dataset)
+
+    shifting = campaign(1.0)
+    shifting.observe({"a": 0.5}, {"x": 0.5, "y": 1.0})
+    with pytest.raises(cb.InputError, match="dose must be 0 or 1"):
+        campaign(cb.Clamp(0.0), shifting.dataset)
+
+    space = cb.Box({"heat": 0}, {"heat": 100}, choices={"solvent": ["THF", "MeCN"]}, when={"heat": {"solvent": "THF"}})
+    with pytest.raises(cb.InputError, match="other conditions"):
+        cb.Campaign(problem(space), dataset=with_table(problem(), runs()).dataset)
+
+
 @pytest.mark.parametrize(
     ("table", "message"),
     [
@@ -207,17 +232,17 @@ def test_a_result_is_read_as_labs_write_it(cell, value, message):
 @pytest.mark.parametrize(
     ("cells", "message"),
     [
-        ({"y": "PENDING", "z": None, "heat": "TBD"}, "is only planned"),
-        ({"y": "not run"}, "is only planned"),
-        ({"failed": "pending"}, "is only planned"),
-        ({"y": None}, "has no result"),
+        ({"y": "PENDING", "z": None, "heat": "TBD"}, "Planned runs are left out: row 1."),
+        ({"y": "not run"}, "Planned runs are left out: row 1."),
+        ({"failed": "pending"}, "Planned runs are left out: row 1."),
+        ({"y": None}, "Row 1 has no result"),
     ],
 )
 def test_a_planned_run_is_neither_a_result_nor_a_failure(cells, message):
     given = runs(failed=None).astype(object)
     given.loc[1, list(cells)] = list(cells.values())
     table, [said] = observed(given, problem(mechanisms={"z": cb.Formula("heat / 10")}))
-    assert table["heat"].tolist() == [20, 80] and "failed" not in table and said.startswith(f"Row 1 {message}")
+    assert table["heat"].tolist() == [20, 80] and "failed" not in table and said.startswith(message)
 
 
 def test_a_run_waits_for_its_objective_but_not_for_another_result():
@@ -231,7 +256,7 @@ def test_a_run_waits_for_its_objective_but_not_for_another_result():
 
 
 def test_the_results_of_a_failed_run_are_not_dropped_in_silence():
-    assert observed(runs(failed=["no", "yes", None]))[1] == ["Row 1 failed, so its results are not used."]
+    assert observed(runs(failed=["no", "yes", None]))[1] == ["The results of a run that failed are not used: row 1."]
 
 
 @pytest.mark.parametrize(
@@ -254,3 +279,7 @@ def test_a_day_is_one_block_however_it_is_written(tmp_path):
         campaign.observe({"heat": 20, "solvent": "THF"}, {"y": 1, "z": 2}, block=day)
     campaign.save(tmp_path / "campaign.json")
     assert cb.Campaign.load(tmp_path / "campaign.json").table()["block"].tolist() == ["2026-01-05"] * 6
+
+
+def test_only_a_likely_misspelling_of_block_is_named():
+    assert observed(runs(NBOC1=0.4, Blocks="a"))[1] == ["The column 'Blocks' was not read. Is it meant to be 'block'?"]
