@@ -29,6 +29,10 @@ _SAMPLES = 256
 _SHARES = torch.from_numpy(np.r_[np.linspace(0.98, 0.1, 23), 0.05, 0.02, 0.0])
 
 
+class NothingSafeError(InputError):
+    """No run has kept the limits yet, so no setting is known to be safe."""
+
+
 @dataclass(frozen=True, eq=False)
 class SafeRuns:
     """The runs that kept the limits, and how far a setting is from them.

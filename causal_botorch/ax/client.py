@@ -4,31 +4,28 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from ax.api.client import Client
-from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig, StorageConfig
+from ax.api.configs import StorageConfig
 from ax.exceptions.core import AxError, ExperimentNotFoundError
 
 from ..acquisition.table import Factory
 from ..atomic import PathLike, replacing
 from ..campaign import Campaign
-from ..campaign.codec import text
 from ..campaign.loop import campaign_of
 from ..campaign.plan import Plan
 from ..campaign.problem import Problem
 from ..errors import CausalBotorchWarning, InputError
 from ..models.linear.prior import Prior
+from .configs import outcome_constraints, parameter_configs
 from .constraints import own_constraints
 from .declaring import declare
+from .goals import mend_limits
 from .node import specs_of
-from .parameters import ParameterMap, require_usable
-from .reporting import restate
+from .parameters import ParameterMap
+from .reporting import current
 from .spec import ProblemSpec, StrategySpec
 from .strategy import causal_generation_strategy
-from .translation import ACTION, Translation
 from .trial_cache import TrialCache
-
-_NARROWEST = 1.5e-5
 
 
 def _checked(client: Any) -> Client:
@@ -54,67 +51,7 @@ def spec_of(client: Client) -> StrategySpec:
 
 
 def trials_of(client: Client) -> TrialCache:
-    return TrialCache.of(spec_of(client), client._experiment)
-
-
-def _parameter_configs(translation: Translation) -> list[RangeParameterConfig | ChoiceParameterConfig]:
-    domain, levers = translation.indexed.domain, translation.levers
-    if translation.action is not None:
-        if levers.contexts:
-            raise InputError("In Ax, a problem with a context needs a Box as its space.")
-        labels = list(domain.by_label)
-        return [ChoiceParameterConfig(name=ACTION, values=labels, parameter_type="str", is_ordered=len(labels) == 2)]
-    configs: list[RangeParameterConfig | ChoiceParameterConfig] = []
-    for j, (lever, lower, upper) in enumerate(zip(levers.names, *domain.bounds.tolist(), strict=True)):
-        choice = next((choice for choice in levers.choices.values() if j in choice.levers), None)
-        name = text(lever if choice is None else choice.name)
-        levels = domain.grid.levels.get(j)
-        require_usable(name)
-        if j in levers.switches.values():
-            configs.append(_options(name, (False, True)))
-        elif choice is not None:
-            configs += [_options(name, choice.values)] * (j == choice.levers[0])
-        elif lower == upper and j in levers.context_columns:
-            raise InputError(f"Ax needs bounds for the context {name!r}. Give them in the Box, by name.")
-        elif lower == upper:
-            configs.append(ChoiceParameterConfig(name=name, values=[lower], parameter_type="float"))
-        elif levels is not None:
-            configs.append(_stepped(name, levels))
-        elif upper - lower < _NARROWEST:
-            raise InputError(
-                f"Parameter {name!r} ranges over {upper - lower:g}, but Ax cannot hold a range under 1.5e-5. "
-                "Give it in a smaller unit."
-            )
-        else:
-            configs.append(
-                RangeParameterConfig(name, (lower, upper), "float", scaling="log" if j in domain.log else None)
-            )
-    return configs
-
-
-def _options(name: str, values: tuple[Any, ...]) -> ChoiceParameterConfig:
-    kind: Any = type(values[0]).__name__ if len(set(map(type, values))) == 1 else "float"
-    return ChoiceParameterConfig(name, list(values), kind, is_ordered=len(values) == 2)
-
-
-def _stepped(name: str, levels: np.ndarray) -> RangeParameterConfig | ChoiceParameterConfig:
-    if (levels % 1).any():
-        return ChoiceParameterConfig(name, levels.tolist(), "float", is_ordered=True)
-    whole = levels.astype(int).tolist()
-    if (np.diff(levels) == 1).all():
-        return RangeParameterConfig(name, (whole[0], whole[-1]), "int")
-    return ChoiceParameterConfig(name, whole, "int", is_ordered=True)
-
-
-def _constraints(translation: Translation) -> list[str]:
-    """The target's limits, on the metrics whose names Ax can parse. The strategy keeps the others all the same."""
-    target = translation.indexed.target
-    return [
-        f"{name} {sign} {bound!r}"
-        for sign, bounds in ((">=", target.lower), ("<=", target.upper))
-        for name, bound in zip(translation.metric_names, bounds.tolist(), strict=True)
-        if np.isfinite(bound) and name.isidentifier() and name.isascii()
-    ]
+    return current(spec_of(client), client._experiment)
 
 
 def configure_client(
@@ -173,13 +110,14 @@ def configure_client(
     # Built apart, so that a refusal leaves the client and its database as they were.
     draft = Client()
     try:
-        draft.configure_experiment(_parameter_configs(translation), name=name)
+        draft.configure_experiment(parameter_configs(translation), name=name)
         search_space = draft._experiment.search_space
         doses = ParameterMap(translation, search_space).doses
         search_space.add_parameter_constraints(own_constraints(translation, search_space, doses))
         draft.configure_optimization(
-            "-" * (translation.indexed.target.sense < 0) + translation.distance_name, _constraints(translation)
+            "-" * (translation.indexed.target.sense < 0) + translation.distance_name, outcome_constraints(translation)
         )
+        mend_limits(draft._experiment)
         declare(draft._experiment, translation.metric_names)
     except AxError as error:
         raise InputError(f"Ax cannot hold this problem: {error}") from error
@@ -191,7 +129,6 @@ def _current_plan(cache: TrialCache) -> Plan:
     """The plan of all results so far, once the user has been told what it leaves out."""
     if cache.space_error is not None:
         raise InputError(str(cache.space_error))
-    restate(cache)
     cache.tell([*cache.caveats(), *cache.parameter_map.notes()])
     return cache.plan()
 
@@ -236,7 +173,7 @@ def recommended_parameters(client: Client, fixed_parameters: Mapping[str, Any] |
     best, notes = plan.recommend(parameter_map.space(fixed), context=parameter_map.context(fixed))
     for note in notes:
         warnings.warn(note, CausalBotorchWarning, stacklevel=2)
-    values = parameter_map.parameters(cache.translation.levers.row(best.setting))
+    values = parameter_map.allowed_parameters(cache.translation.levers.row(best.setting))
     return {name: value for name, value in values.items() if name in fixed or not parameter_map.context({name: value})}
 
 

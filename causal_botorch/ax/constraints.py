@@ -25,7 +25,9 @@ def own_constraints(
     space = translation.problem.space
     if not isinstance(space, Box):
         return []
-    parameters = {j: name for name, j in doses.items() if j not in translation.levers.context_columns}
+    # Ax cannot check a constraint on a parameter that an arm lacks.
+    excluded = {*translation.levers.context_columns, *translation.levers.conditions.columns}
+    parameters = {j: name for name, j in doses.items() if j not in excluded}
     found = []
     for text in space.constraints:
         constraint = parse_constraint(text, translation.levers.names)

@@ -1,34 +1,68 @@
 """Ax's parameters as the doses of levers."""
 
+import math
 from collections.abc import Sequence
+from fractions import Fraction
 from typing import Any
 
 from ax.core.parameter import ChoiceParameter, FixedParameter, Parameter, ParameterType, RangeParameter
+from ax.core.search_space import SearchSpace
 
 from .. import validation
 from ..errors import InputError
 from ..spaces.continuous import MOST_STEPS, Box, steps_between
 
 
-def box_of(parameters: Sequence[Any]) -> tuple[Box, dict[str, tuple[Any, ...]]]:
+def is_dose(parameter: Any) -> bool:
+    """Whether a parameter's value is a number that the model can use as it is."""
+    is_unordered = isinstance(parameter, ChoiceParameter) and len(parameter.values) > 2 and not parameter.is_ordered
+    return bool(parameter.is_numeric) and not is_unordered
+
+
+def box_of(space: SearchSpace, names: Sequence[str]) -> tuple[Box, dict[str, tuple[Any, ...]]]:
     """The box around what some parameters allow, and the options of each whose dose is their rank.
 
-    Those are the ordered choices that are no numbers. Steps are left to `ParameterMap.space`.
+    Those are the ordered choices that are no numbers. Steps are left to `ParameterMap.space`, but for those of a
+    parameter on which others depend.
     """
-    if not parameters:
+    if not names:
         raise InputError("Every parameter of the experiment is fixed, so there is nothing to choose.")
-    lower, upper, choices, ranked = {}, {}, {}, {}
-    for parameter in parameters:
-        name = parameter.name
+    lower, upper, choices, ranked, steps = {}, {}, {}, {}, {}
+    for name in names:
+        parameter = space[name]
         options = tuple(parameter.values) if isinstance(parameter, ChoiceParameter) else ()
-        if parameter.is_numeric and (len(options) <= 2 or parameter.is_ordered):
+        is_parent = bool(options) and parameter.is_hierarchical
+        if is_dose(parameter) and not (is_parent and _common_step(options) is None):
             lower[name], upper[name], _ = allowed_doses(parameter)
-        elif len(options) > 2 and parameter.is_ordered:
+            steps |= {name: _common_step(options)} if is_parent else {}
+        elif len(options) > 2 and parameter.is_ordered and not parameter.is_numeric:  # type: ignore[attr-defined]
             lower[name], upper[name], ranked[name] = 0, len(options) - 1, options
+            steps |= {name: 1} if is_parent else {}
         else:
             choices[name] = options
-    log = [one.name for one in parameters if one.name in lower and getattr(one, "log_scale", False)]
-    return Box(lower, upper, log=log, choices=choices), ranked
+    when = {
+        name: {parent: [ranked[parent].index(one) for one in values] if parent in ranked else values}
+        for name in names
+        for parent, values in condition_of(space, name).items()
+    }
+    log = [name for name in lower if getattr(space[name], "log_scale", False)]
+    return Box(lower, upper, step=steps or None, log=log, choices=choices, when=when), ranked
+
+
+def condition_of(space: SearchSpace, name: str) -> dict[str, list[Any]]:
+    """`{free parameter: its values}` for which a parameter applies. It is empty for one that always does."""
+    for parent in (one for one in space.parameters.values() if one.is_hierarchical):
+        if values := [value for value, dependents in parent.dependents.items() if name in dependents]:
+            return condition_of(space, parent.name) if isinstance(parent, FixedParameter) else {parent.name: values}
+    return {}
+
+
+def _common_step(values: Sequence[Any]) -> float | None:
+    """The largest step on which all of some numbers lie, or None if there would be too many steps."""
+    exact = [Fraction(f"{value:.12g}") for value in values]
+    scale = math.lcm(*(number.denominator for number in exact))
+    step = math.gcd(*(int((number - exact[0]) * scale) for number in exact)) / scale
+    return step if max(values) - min(values) < step * (MOST_STEPS - 1) else None
 
 
 def allowed_doses(parameter: Any) -> tuple[float, float, tuple[float, ...] | None]:
@@ -66,4 +100,6 @@ def rounding(parameter: Parameter) -> float:
 
 def nearest_value(parameter: Any, dose: float) -> Any:
     """What a numeric parameter holds for a dose, which need not be within its bounds."""
+    if getattr(parameter, "digits", None) is not None and rounding(parameter):
+        return round(dose, parameter.digits)
     return round(dose) if parameter.parameter_type is ParameterType.INT else dose

@@ -1,6 +1,7 @@
 """The problem that an experiment poses on a graph of its parameters and metrics, which may be unknown."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from dataclasses import replace
 from itertools import compress
 from typing import Any
 
@@ -11,24 +12,28 @@ from ax.core.search_space import SearchSpace
 
 from .. import validation
 from ..acquisition import table
+from ..acquisition.safety import NothingSafeError
 from ..campaign.codec import text
 from ..campaign.problem import Problem
 from ..definition import arithmetic
-from ..definition.criteria import AtLeast, AtMost, Maximize
 from ..definition.graph import Dag, bypassed
 from ..definition.levers import Levers
 from ..discovery.unknown import UnknownGraph
 from ..errors import InputError
 from ..models.mechanisms.choice import ExactVariables, declared_mechanisms
-from ..models.mechanisms.formula import Formula, with_names
+from ..models.mechanisms.formula import Formula
 from ..models.mechanisms.gp.mechanism import GP
 from ..models.mechanisms.linear import Linear
 from ..models.network.model import DAGGPModel
+from ..spaces.constraints import parse_constraint
+from ..spaces.continuous import Box
 from ..validation import Names, listing, near_match
 from . import logged, stored
-from .doses import box_of
-from .goals import FINISHED, limits_of, objectives_of, thresholds_of, with_limits
+from .derived import sources_of, sum_text, text_of
+from .doses import box_of, condition_of
+from .goals import FINISHED, Terms, limits_of, objectives_of, sums_of, with_limits
 from .parameters import require_usable_space
+from .progress import Progress, progress_of
 from .spec import StrategySpec
 from .translation import Translation, by_position, require_distinct_text, unused_name
 from .trial_cache import live_arms
@@ -52,6 +57,15 @@ class GraphSpec(StrategySpec):
         self.safety = None if self.safety is None else validation.number("safety", self.safety)
         self.mechanisms = dict(self.mechanisms) if isinstance(self.mechanisms, Mapping) else self.mechanisms
         self.trust_graph = validation.flag("trust_graph", self.trust_graph)
+        self.constraints = tuple(self.constraints)
+        for constraint in self.constraints:
+            parse_constraint(constraint)
+        if self.fidelity is not None and not isinstance(self.fidelity, Mapping):
+            raise InputError(f'fidelity must be a dict such as {{"epochs": 25}}, got {self.fidelity!r}.')
+        self.fidelity = None if self.fidelity is None else dict(self.fidelity)
+        self.cost = dict(self.cost) if isinstance(self.cost, Mapping) else self.cost
+        if not isinstance(self.cost, Hashable | dict):
+            raise InputError(f"cost must be a Formula, the name of a metric or a dict by parameter, got {self.cost!r}.")
         if not self._is_drawn:
             self._require_learnable()
         self._graph = self.problem if self._is_drawn else _certain_edges(self.problem, self.mechanisms)
@@ -124,46 +138,75 @@ class GraphSpec(StrategySpec):
             # A copy, by which a later change of the experiment's own is known.
             self.cache["space"] = space.clone()
         space = self.cache["space"]
-        finished = [trial for _, trial in sorted(experiment.trials.items()) if trial.status in FINISHED]
-        arms = {(one.index, arm.name): one.run_metadata.get(stored.KEY) for one in finished for arm in live_arms(one)}
+        trials = [trial for _, trial in sorted(experiment.trials.items()) if trial.status in FINISHED]
+        arms = {(one.index, arm.name): one.run_metadata.get(stored.KEY) for one in trials for arm in live_arms(one)}
+        finished = {(one.index, arm.name): (one.status, arm.parameters) for one in trials for arm in live_arms(one)}
+        rows = list(experiment.lookup_data()._data_rows)
         targeted = set() if config is None else set(config.metric_names)
-        measured, unnamed = self._once(self._metrics, space, arms, list(experiment.lookup_data()._data_rows), targeted)
+        measured, unnamed = self._once(self._metrics, space, arms, rows, targeted | self._cost_metrics(space))
         variables = self._named_metrics(space) | unnamed
-        target = objectives_of(experiment, variables)
+        sums = sums_of(experiment)
+        quantities = {name: name for name in sums} | variables
+        target = objectives_of(experiment, quantities)
         assert config is not None
-        limits, notes = limits_of(experiment, variables)
-        for name, bound in thresholds_of(experiment).items():
-            is_maximized = isinstance(target[variables[name]], Maximize)
-            limits.append((variables[name], AtLeast(bound) if is_maximized else AtMost(bound)))
+        limits, notes = limits_of(experiment, quantities, with_thresholds=True)
         target = with_limits(target, limits)
-        notes += self.cache.get("notes", {}).values()
+        notes += [*self.cache.get("notes", {}).values(), *self._edges_into_parameters(space)]
         if not measured:
             notes += self._near_misses(space, unnamed, targeted)
+        wanted = {*target, *(variables[name] for terms in sums.values() for name in terms)}
         lacking = {name: node for name, node in variables.items() if name not in measured and node not in self._exact}
-        notes += [self._lack(name, node in target, experiment) for name, node in lacking.items() if measured]
-        skipped = {name: node for name, node in lacking.items() if measured and node not in {*target, *self._needed}}
+        notes += [self._lack(name, node in wanted, experiment) for name, node in lacking.items() if measured]
+        skipped = {name: node for name, node in lacking.items() if measured and node not in {*wanted, *self._needed}}
         # A limit that is relative to a baseline has no value until the baseline has a result.
         waits = self.safety is not None and not limits and bool(config.outcome_constraints)
         goal = {"target": target, "pareto": config.is_moo_problem, "safety": None if waits else self.safety}
-        translation = self._once(self._posed, space, unnamed, skipped, goal)
+        further = unused_name("progression", {*space.parameters, *variables, *map(text, self._graph)})
+        progress = self._once(progress_of, space, finished, rows, targeted, further)
+        translation = self._once(self._posed, space, unnamed, skipped, sums, progress, goal)
         translation.notes = notes
-        translation.refusal = _NOTHING_SAFE if waits else None
+        translation.refusal = NothingSafeError(_NOTHING_SAFE) if waits else None
         return translation
 
     def _check(self, space: SearchSpace) -> None:
         require_usable_space(space, self.parameters)
         for name, parameter in space.parameters.items():
-            if getattr(parameter, "is_fidelity", False) or getattr(parameter, "is_task", False):
-                raise InputError(f"Parameter {name!r} cannot be honoured: it is a fidelity or a task.")
+            if getattr(parameter, "is_task", False):
+                raise InputError(
+                    f"Parameter {name!r} cannot be honoured: it is a task. Make it a fidelity, or a plain choice that "
+                    "fixed_parameters sets."
+                )
         if (unnamed := self._unnamed_parameters(space)) and not self._learns_edges(space):
             close = near_match(unnamed[0], self._named_metrics(space))
             hint = "Add its edges to the metrics that it acts on." if close is None else f"Is {close!r} meant for it?"
             raise InputError(f"Parameter {unnamed[0]!r} is no node of the graph. {hint}")
 
+    def _cost_metrics(self, space: SearchSpace) -> set[str]:
+        """The name of the metric that measures the cost, if one does."""
+        if self.cost is None or isinstance(self.cost, Formula | dict):
+            return set()
+        name = self._ax_name(self.cost)
+        if name in space.parameters:
+            raise InputError(f"cost names the parameter {name!r}, and no metric. Pass Formula({name!r}).")
+        return {name}
+
+    def _ax_name(self, node: Hashable) -> str:
+        """What Ax calls a node. A name that is no node's is Ax's already."""
+        return next((name for name, own in self._nodes.items() if own == node), text(node))
+
+    def _edges_into_parameters(self, space: SearchSpace) -> list[str]:
+        """What to say of such edges, but for those from which a parameter is derived or on which it depends."""
+        edges = [(self._ax_name(cause), self._ax_name(effect)) for cause, effect in self._graph.edges]
+        return [
+            f"The edge {cause!r} -> {effect!r} is not used: {effect!r} is a parameter, so it is set and has no cause."
+            for cause, effect in edges
+            if effect in space.parameters and cause not in (*sources_of(space[effect]), *condition_of(space, effect))
+        ]
+
     def _unnamed_parameters(self, space: SearchSpace) -> list[str]:
         """The free parameters that the graph leaves out. One that a derived node is made of acts through that."""
         parameters = space.parameters
-        named = {source for name in parameters if name in self._nodes for source in _sources(parameters[name])}
+        named = {source for name in parameters if name in self._nodes for source in sources_of(parameters[name])}
         free = [name for name, one in parameters.items() if not isinstance(one, FixedParameter | DerivedParameter)]
         return [name for name in free if name not in named]
 
@@ -208,7 +251,7 @@ class GraphSpec(StrategySpec):
             others = [metric for metric in experiment.metrics if metric not in self._nodes]
             others += self._unnamed_parameters(space)
         else:
-            subject = f"The optimization has the metric {name!r}"
+            subject = f"The {'cost is' if name == self.cost else 'optimization has'} the metric {name!r}"
             others = [metric for metric in experiment.metrics if metric != name]
         close = near_match(name, sorted(others))
         hint = "" if close is None else f" Is {close!r} meant to be {name!r}?"
@@ -216,38 +259,108 @@ class GraphSpec(StrategySpec):
         effect = "Nothing can be learned of it" if is_wanted else f"Until one does, {meanwhile}"
         return f"{subject}, but no result has it.{hint} {effect}."
 
-    def _posed(self, space: SearchSpace, unnamed: Nodes, skipped: Nodes, goal: dict[str, Any]) -> Translation:
-        """The problem on the graph with the `unnamed` metrics, and without the `skipped` ones."""
+    def _posed(
+        self,
+        space: SearchSpace,
+        unnamed: Nodes,
+        skipped: Nodes,
+        sums: dict[str, Terms],
+        progress: Progress | None,
+        goal: dict[str, Any],
+    ) -> Translation:
+        """The problem on the graph with the `unnamed` metrics and the `sums`, and without the `skipped` metrics."""
         graph = bypassed(self._graph, list(skipped.values()))
         graph.add_nodes_from(unnamed.values())
         metrics = {name: node for name, node in (self._named_metrics(space) | unnamed).items() if node in graph}
-        measured = nx.empty_graph(metrics.values(), nx.DiGraph)
-        measured.add_edges_from(graph.subgraph(metrics.values()).edges)
-        inputs = self._inputs(space, graph, measured)
-        box, ranked = box_of([space[name] for name in inputs])
-        mechanisms = self.mechanisms
-        if isinstance(mechanisms, Mapping):
-            mechanisms = {node: one for node, one in mechanisms.items() if node not in skipped.values()}
-            renamed = {text(node): name for name, node in self._nodes.items() if name in space.parameters}
-            mechanisms |= {
-                node: with_names(one, renamed) for node, one in mechanisms.items() if isinstance(one, Formula)
-            }
+        derived = self._derived_nodes(space)
+        measured = nx.empty_graph([*metrics.values(), *derived.values(), *sums], nx.DiGraph)
+        measured.add_edges_from(edge for edge in graph.subgraph(measured).edges if edge[1] not in derived.values())
+        measured.add_edges_from((metrics[metric], name) for name, terms in sums.items() for metric in terms)
+        inputs = self._inputs(space, graph, metrics, derived)
+        box, ranked = box_of(space, list(inputs))
+        as_inputs = self._in_terms_of(space, inputs)
+        box = replace(box, constraints=[arithmetic.substituted(one, as_inputs) for one in self.constraints])
+        fidelity = self._fidelity(space, inputs, ranked)
+        if progress is not None and progress.bounds is not None:
+            moved = [node for node in metrics.values() if node not in self._exact] if self._is_drawn else []
+            inputs[progress.name], fidelity[progress.name] = moved, progress.bounds[1]
+            box = _with_input(box, progress.name, *progress.bounds)
+
+        formulas = {node: Formula(text_of(space[name], space) or "") for name, node in derived.items()}
+        for name, terms in sums.items():
+            formulas[name] = Formula(sum_text({text(metrics[metric]): weight for metric, weight in terms.items()}))
+        # A formula reads a derived parameter that is a node as it reads any other parent.
+        as_parents = as_inputs | {
+            name: f"`{text(node)}`" for key, node in derived.items() for name in (key, text(node))
+        }
+        mechanisms = self._mechanisms(metrics, skipped, formulas, as_parents)
         options = {"space": box, "mechanisms": mechanisms, "trust_graph": self.trust_graph, **goal}
+        options |= {"fidelity": fidelity or None, "cost": self._cost(space, metrics, skipped, as_inputs)}
         if self._is_drawn:
             problem = Problem(measured, levers=inputs, **options)
         else:
             problem = Problem(self._unknown(space, [*inputs, *measured]), levers=list(inputs), **options)
-        optional = set(unnamed if self._is_drawn else metrics | skipped)
-        return Translation(problem, {}, metrics, "", ranked=ranked, optional=optional, bypassed=skipped)
 
-    def _inputs(self, space: SearchSpace, graph: nx.DiGraph, measured: nx.DiGraph) -> dict[str, list[Hashable]]:
+        summed = {metric for terms in sums.values() for metric in terms}
+        optional = set(unnamed if self._is_drawn else metrics | skipped) - summed
+        return Translation(problem, {}, metrics, "", (), ranked, optional, skipped, progress)
+
+    def _derived_nodes(self, space: SearchSpace) -> Nodes:
+        """The derived parameters that are variables with a formula. Straight lines take their sources instead."""
+        if self._needs_linear() or self.mechanisms == "linear":
+            return {}
+        nodes = {name: node for name, node in self._nodes.items() if name in space.parameters}
+        derived = [name for name in nodes if isinstance(space[name], DerivedParameter)]
+        return {name: nodes[name] for name in derived if text_of(space[name], space) is not None}
+
+    def _in_terms_of(self, space: SearchSpace, inputs: Collection[str]) -> dict[str, str]:
+        """By each name that a parameter has in Ax or in the graph, its value as arithmetic on the inputs."""
+        texts = {name: f"`{name}`" if name in inputs else text_of(one, space) for name, one in space.parameters.items()}
+        texts |= {text(node): texts[name] for name, node in self._nodes.items() if name in texts}
+        return {name: own for name, own in texts.items() if own not in (None, f"`{name}`")}  # type: ignore[misc]
+
+    def _mechanisms(self, metrics: Nodes, skipped: Nodes, formulas: dict[Any, Formula], names: dict[str, str]) -> Any:
+        """The user's mechanisms, in whose formulas `names` are replaced, with the `formulas` of further variables."""
+        mechanisms = self.mechanisms
+        if not isinstance(mechanisms, Mapping):
+            return dict.fromkeys(metrics.values(), mechanisms) | formulas if formulas else mechanisms
+        return {
+            node: Formula(arithmetic.substituted(one.text, names)) if isinstance(one, Formula) else one
+            for node, one in mechanisms.items()
+            if node not in skipped.values()
+        } | formulas
+
+    def _fidelity(self, space: SearchSpace, inputs: Collection[str], ranked: Mapping[str, Any]) -> dict[str, Any]:
+        """By input, its value at full fidelity."""
+        full = {name: one.target_value for name, one in space.parameters.items() if one.is_fidelity}
+        for given, value in (self.fidelity or {}).items():
+            name = self._ax_name(given)
+            Names("parameter", space.parameters).index(name, "fidelity")
+            if isinstance(space[name], DerivedParameter) or not space[name].validate(value):
+                raise InputError(f"The full fidelity of {name!r} is {value!r}, which {space[name]} cannot be set to.")
+            full[name] = value
+        return {
+            name: ranked[name].index(full[name]) if name in ranked else full[name] for name in inputs if name in full
+        }
+
+    def _cost(self, space: SearchSpace, metrics: Nodes, skipped: Nodes, names: dict[str, str]) -> Any:
+        """The cost by the problem's names. A metric that no result has is none."""
+        if isinstance(self.cost, Formula):
+            return Formula(arithmetic.substituted(self.cost.text, names))
+        if isinstance(self.cost, dict):
+            return {self._ax_name(name): value for name, value in self.cost.items()}
+        return next((metrics.get(name, name) for name in self._cost_metrics(space) if name not in skipped), None)
+
+    def _inputs(
+        self, space: SearchSpace, graph: nx.DiGraph, metrics: Nodes, derived: Nodes
+    ) -> dict[str, list[Hashable]]:
         """For each parameter that is an input of the problem, the variables into which an edge is drawn from it."""
         sites: dict[str, list[Hashable]] = {name: [] for name in space.parameters}
         for name, parameter in space.parameters.items():
             if name in self._nodes:
-                children = [child for child in graph[self._nodes[name]] if child in measured]
-                for source in _sources(parameter):
-                    sites[source] += children
+                children = [child for child in graph[self._nodes[name]] if child in metrics.values()]
+                for source in sources_of(parameter):
+                    sites[source] += [derived[name]] if name in derived else children
         for name, parameter in space.parameters.items():
             is_idle = isinstance(parameter, FixedParameter) and not (parameter.is_numeric and name in self._nodes)
             if is_idle or isinstance(parameter, DerivedParameter):
@@ -262,11 +375,12 @@ class GraphSpec(StrategySpec):
         if self.problem is None:
             return UnknownGraph(nodes)
         parameters = {node: space[name] for name, node in self._nodes.items() if name in space.parameters}
+        parameters = {node: one for node, one in parameters.items() if node not in self._derived_nodes(space).values()}
         renamed = {node: parameters[node].name if node in parameters else node for node in self.problem}
         required = [
             (source, renamed[effect])
             for cause, effect in self.problem.required
-            for source in (_sources(parameters[cause]) if cause in parameters else [cause])
+            for source in (sources_of(parameters[cause]) if cause in parameters else [cause])
         ]
         forbidden = [(renamed[cause], renamed[effect]) for cause, effect in self.problem.forbidden]
         return UnknownGraph(
@@ -282,9 +396,10 @@ def _learns_causes(mechanism: Any) -> bool:
     return mechanism is None or isinstance(mechanism, GP)
 
 
-def _sources(parameter: Any) -> list[str]:
-    """A parameter's own name, or the names of those that it is derived from, which act through it."""
-    return list(getattr(parameter, "parameter_names_to_weights", [parameter.name]))
+def _with_input(box: Box, name: str, lower: float, upper: float) -> Box:
+    """The box with a further input. Progress slows as it goes on, so that is on a log scale if it can be."""
+    log = [*box.log, name] if lower > 0 else box.log
+    return replace(box, lower={**box.lower, name: lower}, upper={**box.upper, name: upper}, log=log)
 
 
 def _certain_edges(unknown: UnknownGraph | None, mechanisms: Any) -> nx.DiGraph:

@@ -10,6 +10,7 @@ from ax.adapter.base import Adapter
 from ax.adapter.registry import GeneratorRegistryBase, GeneratorSetup
 from ax.core.experiment import Experiment
 from ax.generation_strategy.generation_node import GenerationNode
+from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.storage.json_store.decoder import generation_node_from_json
 from ax.storage.json_store.encoders import generation_node_to_dict
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
@@ -19,9 +20,9 @@ from ..campaign.problem import Problem
 from ..errors import InputError
 from .adapter import CausalAdapter, CausalGenerator
 from .from_graph import GraphSpec
-from .reporting import meet, restate
+from .reporting import current, meet
 from .spec import ProblemSpec, StrategySpec
-from .trial_cache import GENERATOR_KEY, TrialCache
+from .trial_cache import GENERATOR_KEY
 
 _SETUP = GeneratorSetup(CausalAdapter, CausalGenerator, transforms=[], not_saved_generator_kwargs=["method"])
 _NODE_ARGUMENTS = (
@@ -66,15 +67,8 @@ class CausalNode(GenerationNode):
         return super()._fitted_adapter
 
     def _refresh(self, experiment: Experiment) -> None:
+        cache = current(specs_of([self])[0], experiment)
         trials = experiment.trials.values()
-        # Ax reads the best arm from the newest generator run, where it would be as old as that trial.
-        newest = next((trial.generator_runs[0] for trial in reversed(trials) if trial.generator_runs), None)
-        try:
-            restate(cache := TrialCache.of(specs_of([self])[0], experiment))
-        except InputError:
-            if newest is not None:
-                newest._best_arm_predictions = None
-            raise
         sources = [cache, experiment.lookup_data(), experiment.optimization_config, *(t.status for t in trials)]
         known = getattr(super()._fitted_adapter, "fitted_to", None) or []
         if len(known) == len(sources) and all(map(operator.is_, sources, known)):
@@ -82,9 +76,6 @@ class CausalNode(GenerationNode):
         self._fit(experiment)
         adapter = super()._fitted_adapter
         assert isinstance(adapter, CausalAdapter)
-        if newest is not None:
-            newest._best_arm_predictions = None
-            newest._best_arm_predictions = adapter.best_arm()
         adapter.fitted_to = sources
 
     @classmethod
@@ -105,6 +96,11 @@ class CausalNode(GenerationNode):
                     spec.require_storable()
                     meet(spec, experiment)
         return generation_node_to_dict(self)
+
+
+def adapter_of(strategy: GenerationStrategy | None) -> Adapter | None:
+    """The strategy's adapter, if its current node is ours."""
+    return strategy.adapter if strategy is not None and isinstance(strategy.current_node, CausalNode) else None
 
 
 def specs_of(nodes: Sequence[GenerationNode]) -> list[StrategySpec]:

@@ -1,8 +1,9 @@
 """Between an experiment's search space and a problem's settings."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property, lru_cache
+from itertools import islice, product
 from typing import Any
 
 import torch
@@ -20,12 +21,15 @@ from ..spaces.continuous import Restricted
 from ..spaces.pool import Pool
 from ..validation import listing
 from .constraints import own_constraints
-from .doses import allowed_doses, nearest_value, rounding
+from .doses import allowed_doses, condition_of, nearest_value, rounding
 from .translation import Translation
 
 Parameters = dict[str, Any]
 _CONTROL = "control"
 _SPACES_KEPT = 8
+_MOST_ROUNDINGS = 3**6
+# Rounding moves a value by at most this share of its range, as whole numbers do in a range of ten.
+_ROUNDING = 0.051
 # Keys that Ax's JSON reads as something else, and the columns that its tables put beside the parameters.
 _RESERVED = ("null", "__type", "metadata", "trial_index", "arm_name")
 
@@ -37,14 +41,12 @@ def require_usable(name: str) -> None:
 
 
 def require_usable_space(space: SearchSpace, mapped: Collection[str]) -> None:
-    """Refuse a search space that is not flat, or that lacks a parameter which the user has mapped."""
+    """Refuse a search space that lacks a parameter which the user has mapped, or has one that Ax cannot hold."""
     known = space.parameters
     if absent := [name for name in mapped if name not in known]:
         raise InputError(f"parameters names {listing(absent)}, but the experiment has {listing(known)}.")
-    for name, parameter in known.items():
+    for name in known:
         require_usable(name)
-        if parameter.is_hierarchical:
-            raise InputError(f"Other parameters depend on {name!r}, but the search space must be flat.")
 
 
 class ParameterMap:
@@ -87,6 +89,14 @@ class ParameterMap:
                     f"Parameter {name!r} holds a variable, so the experiment needs a parameter {switch_name(name)!r} "
                     "that says whether it does: a choice of False and True, or a fixed True."
                 )
+        self._columns = {name: [j] for name, j in self.doses.items()}
+        self._columns |= {name: list(code.levers) for name, code in self.choices.items()}
+        for name, (j, *_) in self._columns.items():
+            if (condition := condition_of(self.search_space, name)) and j not in self._levers.conditions.columns:
+                raise InputError(
+                    f"Parameter {name!r} does not always apply, but its lever does. Give the problem's Box "
+                    f"when={{{name!r}: {condition!r}}}."
+                )
         # A plan remembers its results by their space, so the same fixed values give the same object.
         self._space_with = lru_cache(_SPACES_KEPT)(self._new_space)
 
@@ -112,20 +122,66 @@ class ParameterMap:
         absent = None if self._translation.is_from_graph else 0.0
         values = {name: known[name].backfill_value for name in (*self.doses, *self.choices)}
         values = {name: parameters.get(name, absent if old is None else old) for name, old in values.items()}
-        if lacking := [name for name in values if name not in parameters and values[name] is None]:
+        optional = [name for name, (j, *_) in self._columns.items() if j in self._levers.conditions.columns]
+        lacking = [name for name in values if name not in parameters and (values[name] is None or name in optional)]
+        for name, value in values.items():
+            if name not in lacking or (value is not None and name in self.doses):
+                row[self._columns[name]] = row.new_tensor(self._doses_of(name, value))
+        for j, value in self._further.items():
+            row[j] = value
+        is_idle = self._levers.conditions.is_idle(row)
+        if lacking := [name for name in lacking if values[name] is None and not is_idle[self._columns[name][0]]]:
             raise InputError(f"It has no value for the parameter {listing(lacking)}.")
-        for name, code in self.choices.items():
-            row[list(code.levers)] = row.new_tensor(code.doses(values[name]))
-        doses = [validation.number(f"Parameter {name!r}", values[name]) for name in self.doses]
-        row[list(self.doses.values())] = row.new_tensor(doses)
-        return self._levers.check("The arm", row[None])[0] if self._levers.has_clamps else row
+        if self._levers.has_clamps:
+            return self._levers.check("The arm", row[None])[0]
+        return self._levers.conditions.without_idle(row)
+
+    def rows_among(self, levels: Mapping[str, Sequence[Any]], shares: Mapping[str, Tensor]) -> Tensor:
+        """The `n x d` doses of `n` arms, given each parameter's values and how far along those each arm is.
+
+        Args:
+            levels: By parameter, its values.
+            shares: By parameter, `n` numbers from 0 up to 1. One that is left out has its first value.
+        """
+        zeros = torch.zeros_like(next(iter(shares.values())))
+        picks = {name: (shares.get(name, zeros) * len(values)).long() for name, values in levels.items()}
+        if self.action is not None:
+            return torch.stack([self.row({self.action: label}) for label in levels[self.action]])[picks[self.action]]
+        X = zeros.new_zeros(len(zeros), len(self._levers))
+        for name, columns in self._columns.items():
+            X[:, columns] = X.new_tensor([self._doses_of(name, value) for value in levels[name]])[picks[name]]
+        X[:, list(self._further)] = X.new_tensor(list(self._further.values()))
+        return self._levers.conditions.without_idle(X)
+
+    def _doses_of(self, name: str, value: Any) -> list[float]:
+        """The values of a parameter's levers."""
+        if name in self.choices:
+            return self.choices[name].doses(value)
+        return [validation.number(f"Parameter {name!r}", value)]
+
+    @property
+    def _further(self) -> dict[int, float]:
+        """By position, the value of a full trial in an input for the progression that is no parameter."""
+        if (progress := self._translation.progress) is None or progress.bounds is None:
+            return {}
+        return {self._levers.names.index(progress.name, "The progression"): progress.bounds[1]}
+
+    def is_near(self, row: Tensor, others: Sequence[Tensor]) -> bool:
+        """Whether one of some other settings differs from `d` values by no more than rounding would."""
+        if not others:
+            return False
+        domain = self._translation.indexed.domain
+        X = torch.stack([*domain.bounds, row, *others])
+        X[:, list(domain.log)] = X[:, list(domain.log)].clamp_min(1e-300).log()
+        return bool(((X[3:] - X[2]).abs() <= _ROUNDING * (X[1] - X[0])).all(-1).any())
 
     def parameters(self, row: Tensor) -> Parameters:
         """The arm that is nearest to `d` doses, inside the search space or not."""
         known, doses = self.search_space.parameters, (row + 0.0).tolist()
+        is_idle = self._levers.conditions.is_idle(row)
         for name, j in self.doses.items():
-            if j in self._levers.switches and not doses[self._levers.switches[j]]:
-                # Ax wants a value within the range, also for a lever that is left alone.
+            if is_idle[j]:
+                # Unless Ax knows that the parameter does not apply, it wants a value within the range.
                 lower, upper, levels = allowed_doses(known[name])
                 doses[j] = min(levels, key=abs) if levels else min(max(0.0, lower), upper)
         values: Parameters = {name: p.value for name, p in known.items() if isinstance(p, FixedParameter)}
@@ -138,7 +194,22 @@ class ParameterMap:
             for name, p in known.items()
             if isinstance(p, DerivedParameter) and name not in values
         }
-        return {name: values[name] for name in known}
+        arm = {name: values[name] for name in known}
+        return self.search_space._cast_parameterization(arm) if self.search_space.is_hierarchical else arm
+
+    def allowed_parameters(self, row: Tensor) -> Parameters:
+        """The arm for `d` allowed doses. Where Ax must round them, it is to the side that keeps the constraints."""
+        steps = {j: half for name, j in self.doses.items() if (half := rounding(self.search_space[name]))}
+        region = self._translation.indexed.domain
+        if not steps or self._translation.action is not None or not region.nonlinear:
+            return self.parameters(row)
+        for sides in islice(product((0, -1, 1), repeat=len(steps)), _MOST_ROUNDINGS):
+            moved = row.clone()
+            moved[list(steps)] += row.new_tensor(sides) * row.new_tensor(list(steps.values()))
+            arm = self.parameters(moved)
+            if region.allows(self.row(arm)[None]).all() and self.search_space.check_membership(arm):
+                return arm
+        raise InputError(f"No rounding of {self.parameters(row)} keeps the constraints. Use parameters with no steps.")
 
     def _outside_label(self, row: Tensor) -> str:
         doses = self._levers.setting(row, sparse=True)
@@ -204,7 +275,7 @@ class ParameterMap:
     def _restricted(self, fixed: Mapping[str, Any]) -> Space:
         space: Any = self._translation.problem.space
         names, region = self._levers.names, self._translation.indexed.domain
-        limits = dict.fromkeys(range(len(names)), (0.0, 0.0))
+        limits = dict.fromkeys(range(len(names)), (0.0, 0.0)) | {j: (full, full) for j, full in self._further.items()}
         levels: dict[Any, tuple[float, ...]] = {}
         for name, j in self.doses.items():
             low, high, steps = allowed_doses(self.search_space[name])

@@ -20,6 +20,7 @@ from ..errors import InputError
 from ..validation import listing
 from . import stored
 from .declaring import declare
+from .formulas import work_out
 from .goals import FINISHED
 from .results import distance_of, means_of
 from .spec import StrategySpec
@@ -94,7 +95,7 @@ def meet(spec: StrategySpec, experiment: Experiment) -> None:
     """Bring a new experiment's metrics up to date. What is wrong with it is for the first trial to refuse."""
     with suppress(InputError):
         prepare(spec, experiment)
-        restate(cache := TrialCache.of(spec, experiment))
+        cache = current(spec, experiment)
         cache.tell(cache.notes.get("distances", ()))
         for name in cache.translation.reported if experiment.db_id is None else ():
             # `run_trials` refuses the plain class, before we are asked for anything.
@@ -102,7 +103,17 @@ def meet(spec: StrategySpec, experiment: Experiment) -> None:
                 experiment.update_metric(MapMetric(name, metric.lower_is_better, metric.properties))
 
 
-def restate(cache: TrialCache) -> None:
+def current(spec: StrategySpec, experiment: Experiment) -> TrialCache:
+    """The experiment's cache, once the metrics that follow from others are up to date."""
+    cache = TrialCache.of(spec, experiment)
+    if work_out(cache):
+        # A limit may be relative to such a metric.
+        cache = TrialCache.of(spec, experiment)
+    _restate(cache)
+    return cache
+
+
+def _restate(cache: TrialCache) -> None:
     """Work our distances out again if the target has changed, and warn of those that are not ours to change."""
     if (target := reported_target(cache)) is None:
         return
@@ -120,9 +131,9 @@ def restate(cache: TrialCache) -> None:
         changes = {}
         for arm, seen in record.observed.items():
             now, row = distance_of(seen.rows, target), reported.get(arm)
-            if now is None or (row is not None and _same(row.mean, now[0])):
+            if now is None or (row is not None and stored.is_same(row.mean, now[0])):
                 continue
-            if arm in ours and (ours[arm] is None if row is None else _same(row.mean, ours[arm])):
+            if arm in ours and (ours[arm] is None if row is None else stored.is_same(row.mean, ours[arm])):
                 changes[arm] = {name: now}
             elif row is not None and (has_changed or _is_from_format_1(entry, row)):
                 stale += [index] * (not math.isclose(row.mean, now[0], rel_tol=0.05))
@@ -142,11 +153,6 @@ def restate(cache: TrialCache) -> None:
 
 def _is_from_format_1(entry: Any, row: Any) -> bool:
     return entry is not None and entry["version"] == 1 and (row.step is None or math.isnan(row.step))
-
-
-def _same(reported: float, value: float | None) -> bool:
-    # Ax's storage rounds metrics.
-    return value is not None and math.isclose(reported, value, rel_tol=1e-9, abs_tol=1e-9)
 
 
 def replace_rows(experiment: Experiment, trial: BaseTrial, outcomes: dict[str, Outcomes], ours: Any = None) -> None:

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..definition.observations import Observation
 from ..definition.target import Target
 from ..validation import listing
+from .goals import progression
 from .translation import Translation
 
 # Ax's storage rounds a metric to this many decimal places.
@@ -73,6 +74,11 @@ def rounding_note(names: Iterable[str]) -> str:
         f"Ax's storage rounds metrics to {_DECIMALS} decimal places, too few for {listing(names)}. "
         "Change the unit, or pass samples to complete_trial_with_samples, which keeps them exactly."
     )
+
+
+def as_of(rows: Iterable[DataRow], step: float = math.inf) -> dict[str, DataRow]:
+    """By metric, the latest of an arm's values up to a progression."""
+    return {row.metric_name: row for row in sorted(rows, key=progression) if progression(row) <= step}
 
 
 def observation(

@@ -15,21 +15,25 @@ from ..campaign.plan import Plan
 from ..campaign.problem import Problem
 from ..errors import InputError
 from ..models.linear.prior import Prior
+from ..models.mechanisms.formula import Formula
+from ..seeding import chosen_seed
 from .goals import Limits, is_implied, limits_of, with_limits
 from .translation import Translation
 
 T = TypeVar("T")
 _UNREGISTERED = "unregistered factory"
 # These are stored only if they differ from their defaults, as a format that lacks them stored none.
-_LATER_ARGUMENTS = {"mechanisms": "auto", "safety": None, "trust_graph": False}
+_LATER_ARGUMENTS: dict[str, Any] = {"mechanisms": "auto", "safety": None, "trust_graph": False}
+_LATER_ARGUMENTS |= {"constraints": (), "fidelity": None, "cost": None}
 
 
 @dataclass(eq=False, repr=False)
 class StrategySpec(ABC):
-    """The arguments of `causal_generation_strategy`, with the seed drawn. The last three go with a graph.
+    """The arguments of `causal_generation_strategy`, with the seed drawn. Those from `mechanisms` on go with a graph.
 
     Attributes:
         cache: What follows from these and an experiment. It is neither stored nor copied.
+        has_own_seed: Whether the seed was given or stored. One that was drawn gives way to a client's `random_seed`.
     """
 
     problem: Any
@@ -42,16 +46,32 @@ class StrategySpec(ABC):
     mechanisms: Any = "auto"
     safety: float | None = None
     trust_graph: bool = False
+    constraints: Any = ()
+    fidelity: Any = None
+    cost: Any = None
 
     def __post_init__(self) -> None:
         self.parameters = _mapping("parameters", self.parameters)
         self.metrics = _mapping("metrics", self.metrics)
         self.cache: dict[str, Any] = {}
         self.was_offered = False
+        self.has_own_seed = True
+
+    def take_seed(self, seed: int | None) -> None:
+        """Use a client's `random_seed`, unless there is a seed already."""
+        if seed is not None and not self.has_own_seed:
+            self.seed, self.has_own_seed = chosen_seed(seed), True
+            self.cache.clear()
 
     @abstractmethod
     def translation(self, experiment: Experiment) -> Translation:
         """The problem that the experiment poses now: the same object for as long as that holds."""
+
+    @property
+    def has_formulas(self) -> bool:
+        mechanisms = getattr(self.problem, "mechanisms", self.mechanisms)
+        each = mechanisms.values() if isinstance(mechanisms, Mapping) else [mechanisms]
+        return any(isinstance(mechanism, Formula) for mechanism in each)
 
     def further_metrics(self, experiment: Experiment, columns: Iterable[str]) -> list[str]:
         """Those of some samples' columns that are metrics although no graph names them."""
@@ -129,7 +149,7 @@ class ProblemSpec(StrategySpec):
 
 
 def _refused(plain: Translation, reason: str) -> Translation:
-    return replace(plain, notes=[reason], refusal=reason)
+    return replace(plain, notes=[reason], refusal=InputError(reason))
 
 
 def _mapping(what: str, value: Any) -> dict[str, Hashable]:

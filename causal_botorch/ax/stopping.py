@@ -12,10 +12,12 @@ from .. import validation
 from ..acquisition.batch import NothingLeftError
 from ..campaign.gains import expected_gain
 from ..campaign.outcomes import are_all_equal
+from ..campaign.problem import IndexedProblem, Problem
 from ..decision.recommendation import Recommendation
 from ..errors import InputError
 from .client import spec_of
 from .node import specs_of
+from .reporting import current
 from .spec import StrategySpec
 from .trial_cache import TrialCache
 
@@ -37,8 +39,8 @@ class CausalStoppingStrategy(BaseGlobalStoppingStrategy):
         inactive_when_pending_trials: Whether it waits for running trials.
 
     Raises:
-        InputError: If the source has no causal node, both or neither of `distance` and `min_gain` are given, or a
-            number is out of range.
+        InputError: If the source has no causal node, both or neither of `distance` and `min_gain` are given, a
+            number is out of range, or `distance` is given and the target has no values.
 
     Example:
         >>> from ax.api.client import Client
@@ -74,6 +76,13 @@ class CausalStoppingStrategy(BaseGlobalStoppingStrategy):
         if not 0 < self.probability < 1:
             raise InputError(f"probability must be between 0 and 1, got {self.probability:g}.")
         self._spec = _spec_of(source)
+        self._require_values()
+
+    def _require_values(self) -> None:
+        """Refuse a distance where the target has no values, as that of a graph never has."""
+        problem = self._spec.problem
+        if self.distance is not None and not (isinstance(problem, Problem) and IndexedProblem(problem).target.count):
+            raise InputError("distance needs a Problem whose target has values. With an objective, give min_gain.")
 
     def should_stop_optimization(self, experiment: Experiment | Client, **kwargs: Any) -> tuple[bool, str]:
         """Decide whether to stop.
@@ -90,11 +99,12 @@ class CausalStoppingStrategy(BaseGlobalStoppingStrategy):
         """
         if isinstance(experiment, Client):
             self._spec = spec_of(experiment)
+            self._require_values()
             experiment = experiment._experiment
         return super().should_stop_optimization(experiment)
 
     def _should_stop_optimization(self, experiment: Experiment) -> tuple[bool, str]:
-        cache = TrialCache.of(self._spec, experiment)
+        cache = current(self._spec, experiment)
         best, _ = cache.plan().recommend(cache.parameter_map.space())
         if self.distance is None:
             return self._by_gain(cache, best)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 from ax.core.base_trial import BaseTrial
+from ax.core.data import DataRow
 from torch import Tensor
 
 from ..campaign.codec import check_version, decode, encode, text
@@ -22,6 +23,9 @@ from ..errors import InputError
 from ..validation import Names
 
 KEY = "causal_botorch"
+FORMULAS_KEY = "causal_botorch_formulas"
+# A metric's value that a formula gave: the arm's name, the metric's, the progression or None, and the value.
+WorkedOut = list[Any]
 # The format in which this record last changed.
 _VERSION = 2
 # What pandas calls a column of numbers.
@@ -120,6 +124,22 @@ def written(entry: Any) -> dict[str, float | None]:
 def with_written(entry: Any, distances: dict[str, float | None]) -> dict[str, Any]:
     """The metadata with these among its `written`."""
     return {KEY: entry | {"version": _VERSION, "distances": list(map(list, (written(entry) | distances).items()))}}
+
+
+def worked_out(trial: BaseTrial, rows: Iterable[DataRow]) -> list[DataRow]:
+    """Those of a trial's rows of data that this package worked out from formulas."""
+    values = trial.run_metadata.get(FORMULAS_KEY)
+    return [row for row in rows if is_among(row, values)] if values else []
+
+
+def is_among(row: DataRow, values: Iterable[WorkedOut]) -> bool:
+    place = [row.arm_name, row.metric_name, None if row.step is None or math.isnan(row.step) else row.step]
+    return any(one[:3] == place and is_same(row.mean, one[3]) for one in values)
+
+
+def is_same(reported: float, value: float | None) -> bool:
+    """Whether a metric has this value, but for the rounding of Ax's storage."""
+    return value is not None and math.isclose(reported, value, rel_tol=1e-9, abs_tol=1e-9)
 
 
 def means(entry: Any) -> dict[str | None, dict[str, float]]:

@@ -18,6 +18,8 @@ from ..discovery.unknown import UnknownGraph
 from ..errors import InputError
 from ..models.linear.prior import Prior
 from ..seeding import chosen_seed
+from ..spaces.base import Space
+from ..spaces.continuous import Box, Continuous, Restricted
 from .from_graph import GraphSpec
 from .hooks import CausalStrategy
 from .node import CausalGenerators, CausalNode
@@ -38,12 +40,16 @@ def causal_generation_node(
     mechanisms: Any = "auto",
     safety: float | None = None,
     trust_graph: bool = False,
+    constraints: Sequence[str] = (),
+    fidelity: Mapping[Any, Any] | None = None,
+    cost: Any = None,
 ) -> GenerationNode:
     """Make a node for a `GenerationStrategy` of your own. It learns from the trials of every node.
 
     Args:
         problem, acquisition, prior, seed, parameters, metrics, distance, mechanisms, safety, trust_graph: As in
             `causal_generation_strategy`.
+        constraints, fidelity, cost: Likewise.
         name: What other nodes' criteria call this one.
         transition_criteria: When to move on, and to which node.
 
@@ -53,22 +59,26 @@ def causal_generation_node(
     Raises:
         InputError: As `causal_generation_strategy` does, or if the name is not text.
     """
+    if not isinstance(constraints, list | tuple) or not all(isinstance(text, str) for text in constraints):
+        raise InputError(f'constraints must be a list of texts such as "flow * time <= 20", got {constraints!r}.')
     spec: StrategySpec
     if problem is None or isinstance(problem, nx.Graph | UnknownGraph):
         factory_of(acquisition)
-        seed = chosen_seed(seed)
-        spec = GraphSpec(
-            problem, acquisition, prior, seed, parameters, metrics, distance, mechanisms, safety, trust_graph
-        )
+        options = mechanisms, safety, trust_graph, constraints, fidelity, cost
+        spec = GraphSpec(problem, acquisition, prior, chosen_seed(seed), parameters, metrics, distance, *options)
     elif isinstance(problem, Problem):
-        if mechanisms != "auto":
-            problem = replace(problem, mechanisms=mechanisms)
-        if safety is not None:
-            problem = replace(problem, safety=safety)
-        if validation.flag("trust_graph", trust_graph):
-            problem = replace(problem, trust_graph=True)
-        seed = Campaign(problem, acquisition, prior, seed).seed
-        spec = ProblemSpec(problem, acquisition, prior, seed, parameters, metrics, distance)
+        given: dict[str, Any] = {
+            "mechanisms": None if mechanisms == "auto" else mechanisms,
+            "safety": safety,
+            "trust_graph": validation.flag("trust_graph", trust_graph) or None,
+            "space": _constrained(problem.space, constraints) if constraints else None,
+            "fidelity": fidelity,
+            "cost": cost,
+        }
+        if changes := {key: value for key, value in given.items() if value is not None}:
+            problem = replace(problem, **changes)
+        drawn = Campaign(problem, acquisition, prior, seed).seed
+        spec = ProblemSpec(problem, acquisition, prior, drawn, parameters, metrics, distance)
     else:
         raise InputError(
             f"problem must be a Problem or a networkx.DiGraph, got {type(problem).__name__}. "
@@ -76,8 +86,17 @@ def causal_generation_node(
         )
     if not isinstance(name, str) or not name:
         raise InputError(f"name must be a text, got {name!r}.")
+    spec.has_own_seed = seed is not None
     generator = GeneratorSpec(CausalGenerators.CAUSAL, generator_kwargs={"method": spec})
     return CausalNode(name=name, generator_specs=[generator], transition_criteria=list(transition_criteria))
+
+
+def _constrained(space: Space, constraints: Sequence[str]) -> Space:
+    if isinstance(space, Box):
+        return replace(space, constraints=(*space.constraints, *constraints))
+    if not isinstance(space, Continuous):
+        raise InputError("constraints cannot be added to a Pool. List only the actions that keep them.")
+    return Restricted(space, texts=tuple(constraints))
 
 
 def causal_generation_strategy(
@@ -92,6 +111,9 @@ def causal_generation_strategy(
     mechanisms: Any = "auto",
     safety: float | None = None,
     trust_graph: bool = False,
+    constraints: Sequence[str] = (),
+    fidelity: Mapping[Any, Any] | None = None,
+    cost: Any = None,
 ) -> GenerationStrategy:
     """A strategy for the experiment's own objectives, or for a problem's target, within the experiment's limits.
 
@@ -99,7 +121,7 @@ def causal_generation_strategy(
         problem: A graph whose nodes are the experiment's parameters and metrics, or a `Problem`. With None, the graph
             is learned among the parameters and every metric that is reported, and with an `UnknownGraph` it is learned
             within that one's constraints. What a graph leaves out is a node with no drawn edges.
-        acquisition, prior, seed: As in `Campaign`.
+        acquisition, prior, seed: As in `Campaign`. With no seed, the client's `random_seed` is used.
         parameters: `{parameter: lever}`, where the two names differ. A lever with no parameter stays at 0.
             A pool's choice parameter is given as `{parameter: "action"}`.
         metrics: `{metric: variable}`, in place of `mean_<variable>` or the variable's own name.
@@ -108,6 +130,10 @@ def causal_generation_strategy(
         safety: As in `Problem`: the least chance with which each trial keeps the outcome constraints.
         trust_graph: Whether the drawn edges are the only ones. A parameter that the graph leaves out is then refused,
             and such a metric is not modelled.
+        constraints: Constraints on the parameters that Ax's own cannot say, as in `Box`: "flow * time <= 20".
+        fidelity: `{parameter: its value at full fidelity}`, as in `Problem`. Ax's `is_fidelity` and `target_value`
+            say the same.
+        cost: What a trial takes, as in `Problem`: a `Formula` of the parameters, or the name of a metric.
 
     Returns:
         An Ax `GenerationStrategy`, for `Client.set_generation_strategy`.
@@ -138,5 +164,8 @@ def causal_generation_strategy(
         mechanisms=mechanisms,
         safety=safety,
         trust_graph=trust_graph,
+        constraints=constraints,
+        fidelity=fidelity,
+        cost=cost,
     )
     return CausalStrategy(name="Causal", nodes=[node])

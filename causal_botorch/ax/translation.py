@@ -10,6 +10,7 @@ from ..definition.choices import Choice
 from ..definition.levers import switch_name
 from ..errors import InputError
 from ..validation import Names, listing
+from .progress import Progress
 
 ACTION = "action"
 
@@ -28,6 +29,7 @@ class Translation:
         ranked: By parameter, the options of each ordered choice, whose lever holds the option's rank.
         optional: The metrics that no drawn graph asks for. Any trial, and any table of samples, may lack them.
         bypassed: `{metric: node}` for the graph's nodes that are no variables, because no result has them.
+        progress: The input that says how far a trial has come, if some trial ended early.
         notes: What the user is to be told.
         refusal: Why no trial may be made: the experiment asks for something that cannot be honoured.
 
@@ -50,8 +52,9 @@ class Translation:
     ranked: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
     optional: Collection[str] = ()
     bypassed: Mapping[str, Hashable] = field(default_factory=dict)
+    progress: Progress | None = None
     notes: Sequence[str] = ()
-    refusal: str | None = None
+    refusal: InputError | None = None
 
     def __post_init__(self) -> None:
         self.indexed = IndexedProblem(self.problem)

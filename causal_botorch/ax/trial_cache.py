@@ -27,6 +27,7 @@ from ..errors import CausalBotorchWarning, InputError
 from . import results, stored
 from .goals import FINISHED, OPEN, progression
 from .parameters import ParameterMap
+from .progress import end_of
 from .spec import StrategySpec
 from .translation import Translation
 
@@ -45,15 +46,29 @@ class TrialState(NamedTuple):
 
 @dataclass
 class Record:
-    """What one trial says, in the state in which it was read."""
+    """What one trial says, in the state in which it was read.
+
+    Attributes:
+        settings: By arm, the `d` values that it stands for.
+        observed: By arm, its last reading. If the trial ended early, that has another setting than the arm.
+        earlier: By arm, its readings on the way there.
+        has_formulas: Whether the metrics that formulas give have been worked out for this state.
+    """
 
     state: TrialState
+    settings: dict[str, Tensor] = field(default_factory=dict)
+    earlier: dict[str, list[Observation]] = field(default_factory=dict)
+    has_formulas: bool = False
     observed: dict[str, Observation] = field(default_factory=dict)
     unobserved: list[Tensor] = field(default_factory=list)
     abandoned: list[Tensor] = field(default_factory=list)
+    stopped: list[Tensor] = field(default_factory=list)
     failed: list[Tensor] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     unused_errors: list[np.ndarray] = field(default_factory=list)
+
+    def readings(self) -> list[Observation]:
+        return [seen for arm, last in self.observed.items() for seen in (*self.earlier.get(arm, ()), last)]
 
 
 class TrialCache:
@@ -89,6 +104,9 @@ class TrialCache:
         self._checkpoints = {0: self.empty}
         # What is merely logged may come and go without a word.
         self._is_expected = ~torch.tensor(translation.is_logged)
+        config = experiment.optimization_config
+        self._targeted = set() if config is None else set(config.metric_names)
+        self._objectives = set() if config is None else set(config.objective.metric_names)
         self._is_optional = torch.tensor([name in translation.optional for name in translation.metric_names])
 
     @classmethod
@@ -106,10 +124,26 @@ class TrialCache:
         cache.update()
         return cache
 
+    def signatures(self) -> dict[int, str]:
+        """Of the measured variables' metrics, by position, and at `p` of the distance if the experiment records it."""
+        translation, metrics = self.translation, self.experiment.metrics
+        names = [*translation.metric_names, translation.distance_name]
+        absent = [*translation.is_left_out, translation.distance_name not in metrics]
+        return {
+            i: metrics[name].signature if name in metrics else name for i, name in enumerate(names) if not absent[i]
+        }
+
     def row(self, parameters: Mapping[str, Any]) -> Tensor:
         """The `d` doses of an arm, also of one that was attached from outside a pool."""
         row = self._outside_pool.get(parameters.get(self.parameter_map.action))  # type: ignore[arg-type]
         return self.parameter_map.row(parameters) if row is None else row
+
+    def as_read(self, parameters: Mapping[str, Any], trial_index: int | None) -> Tensor:
+        """The `d` values at which a trial's arm was last read. They are not its own if the trial ended early."""
+        row = self.row(parameters)
+        if (record := self.records.get(trial_index)) is None:  # type: ignore[arg-type]
+            return row
+        return next((seen.setting for arm, seen in record.observed.items() if record.settings[arm].equal(row)), row)
 
     def _read(self, trial: BaseTrial, state: TrialState) -> Record:
         record = Record(state)
@@ -123,7 +157,6 @@ class TrialCache:
         for arm in trial.arms if status is TrialStatus.ABANDONED else trial.abandoned_arms:
             with suppress(InputError):
                 record.abandoned.append(self.row(arm.parameters))
-        record.failed += record.abandoned
         uses_errors = self.empty.surrogate.weighs_by_errors
         for arm in live_arms(trial):
             kept, where = samples.get(arm.name), place(trial, arm.name)
@@ -134,11 +167,20 @@ class TrialCache:
                 continue
             if self.parameter_map.action is not None:
                 self._outside_pool[arm.parameters.get(self.parameter_map.action, "")] = setting
+            record.settings[arm.name] = setting
             seen, notes, copies = None, list[str](), _copies(trial, arm)
+            own = [row for row in rows if row.arm_name == arm.name]
             if status in FINISHED or status is TrialStatus.RUNNING:
-                latest = {row.metric_name: row for row in sorted(rows, key=progression) if row.arm_name == arm.name}
+                latest = results.as_of(own)
                 raw = None if kept is None else kept.rows
                 seen, notes = results.observation(translation, setting, raw, latest, copies, uses_errors)
+            if seen is not None and kept is None:
+                record.stopped += [setting] * (status is TrialStatus.EARLY_STOPPED)
+                if not (readings := self._readings(status, own, seen, copies)):
+                    record.unobserved.append(setting)
+                    record.notes.append(f"{where} was stopped early, so its values are not final. {self._remedy()}")
+                    continue
+                *record.earlier[arm.name], seen = readings
             if seen is not None and (status in FINISHED or not self._missing(seen.rows).all(0).any()):
                 block = None if kept is None else kept.block
                 record.observed[arm.name] = replace(
@@ -155,6 +197,36 @@ class TrialCache:
                 wanted = validation.listing(compress(translation.metric_names, self._is_expected))
                 record.notes.append(f"{where} is finished, but has no samples and no finite value of {wanted}.")
         return record
+
+    def _readings(self, status: TrialStatus, rows: list[DataRow], last: Observation, copies: int) -> list[Observation]:
+        """An arm's readings, each at the setting that says how far it had come. There is none if no setting does."""
+        translation, progress = self.translation, self.translation.progress
+        end = end_of(status, rows, self._targeted)
+        if progress is None or math.isnan(end):
+            is_full = translation.is_from_graph and not math.isnan(end)
+            return [last] if is_full or status is not TrialStatus.EARLY_STOPPED else []
+        column = translation.levers.names.index(progress.name, "The progression")
+
+        def at(step: float) -> Tensor:
+            setting = last.setting.clone()
+            if (value := progress.value(step)) < setting[column] and not math.isclose(value, setting[column]):
+                setting[column] = value
+            return setting
+
+        readings = []
+        targeted = self._targeted.intersection(row.metric_name for row in rows)
+        steps = set(map(progression, rows))
+        for step in (step for step in progress.checkpoints if step in steps and at(step)[column] < at(end)[column]):
+            reported = results.as_of(rows, step)
+            seen, _ = results.observation(translation, at(step), None, reported, copies, last.sem is not None)
+            # A reading that lacks the objective would count as a failure.
+            readings += [seen] if seen is not None and self._objectives & targeted <= reported.keys() else []
+        return [*readings, replace(last, setting=at(end))]
+
+    def _remedy(self) -> str:
+        if self.translation.is_from_graph:
+            return "They are left out. To have them learned from, attach them with their progression."
+        return "They are left out, since a Problem has no input for the progression."
 
     def gaps(self, rows: Tensor) -> list[str]:
         """What to say about the missing values in `n x p` samples."""
@@ -186,14 +258,16 @@ class TrialCache:
         for index, trial in sorted(trials.items()):
             # A trial can gain arms until it runs, and a batch can lose some at any time.
             n_arms = len(live_arms(trial)) if trial.status in OPEN or isinstance(trial, BatchTrial) else 0
-            state = TrialState(trial.status, n_arms, index in blocks, trial.run_metadata.get(stored.KEY), rows[index])
+            ours = set(map(id, stored.worked_out(trial, rows[index])))
+            reported = [row for row in rows[index] if id(row) not in ours]
+            state = TrialState(trial.status, n_arms, index in blocks, trial.run_metadata.get(stored.KEY), reported)
             known = self.records.get(index)
             records[index] = known if known is not None and known.state == state else self._read(trial, state)
         self.records = records
 
     def observations(self) -> list[Observation]:
         """All results, in the order of their trials."""
-        return [seen for record in self.records.values() for seen in record.observed.values()]
+        return [seen for record in self.records.values() for seen in record.readings()]
 
     def tell(self, notes: Iterable[str]) -> None:
         """Warn of those of these notes that the user has not had yet."""
@@ -213,11 +287,25 @@ class TrialCache:
     def plan(self) -> Plan:
         """The plan of all results and failures so far: the same object, with its fitted model, until they change."""
         seen = self.observations()
-        failed = [row for record in self.records.values() for row in record.failed]
+        failed = [row for index, record in self.records.items() for row in (*self._given_up(index), *record.failed)]
         known = self._plan.dataset
         if not (_are_same(seen, known.observations) and _are_same(failed, known.failures)):
             self._plan = self._after(seen).extended(failures=failed)
         return self._plan
+
+    def _given_up(self, index: int) -> list[Tensor]:
+        """A trial's abandoned settings, but for those that were attached again as they were run, such as rounded."""
+        if not (abandoned := self.records[index].abandoned):
+            return []
+        trials = self.experiment.trials
+        attached = [
+            setting
+            for later, record in self.records.items()
+            if later > index and not any(run._generator_key for run in trials[later].generator_runs)
+            for arm, setting in record.settings.items()
+            if arm in record.observed or record.state.status in OPEN
+        ]
+        return [row for row in abandoned if not self.parameter_map.is_near(row, attached)]
 
     def _after(self, seen: list[Observation]) -> Plan:
         """The plan after these results, from the latest checkpoint that they have in common with the earlier ones.
@@ -226,7 +314,7 @@ class TrialCache:
         A checkpoint stays wherever a result is still to come: before each open trial, and at the end.
         """
         records = self.records.values()
-        counts = accumulate(len(record.observed) for record in records)
+        counts = accumulate(len(record.readings()) for record in records)
         wanted = {0, len(seen), *compress(counts, (record.state.status in OPEN for record in records))}
         plans = {n: plan for n, plan in self._checkpoints.items() if _are_same(seen[:n], plan.dataset.observations)}
         plan = plans[max(plans)]
@@ -238,8 +326,8 @@ class TrialCache:
         return plan
 
     def abandoned(self) -> list[Tensor]:
-        """The settings of the arms that were abandoned, which Ax promises not to suggest again."""
-        return [row for record in self.records.values() for row in record.abandoned]
+        """The settings of the arms that were abandoned or stopped early, which Ax promises not to suggest again."""
+        return [row for record in self.records.values() for row in (*record.abandoned, *record.stopped)]
 
     def pending(self) -> list[Tensor]:
         """The settings whose results are awaited.

@@ -20,7 +20,7 @@ from . import stored
 from .client import trials_of
 from .declaring import declare
 from .goals import FINISHED, OPEN
-from .reporting import Outcomes, mark_written, replace_rows, reported_target, restate
+from .reporting import Outcomes, mark_written, replace_rows, reported_target
 from .results import distance_of, means_of
 from .stored import Stored
 from .trial_cache import TrialCache, place
@@ -157,8 +157,9 @@ def _row(cache: TrialCache, setting: Any) -> Tensor:
 
 def _columns(cache: TrialCache, tables: Iterable[Any]) -> Columns:
     """What is kept of some tables of samples: the variables that they must have, and the others that they do."""
-    variables = cache.translation.variables | dict(cache.translation.bypassed)
-    columns = {name: variable for name, variable in variables.items() if name not in cache.translation.optional}
+    translation = cache.translation
+    variables = translation.reported if translation.is_from_graph else translation.variables
+    columns = {name: variable for name, variable in variables.items() if name not in translation.optional}
     present = dict.fromkeys(name for table in tables for name in stored.numeric_columns(table))
     columns |= {name: variable for name, variable in variables.items() if text(variable) in present}
     columns |= {name: name for name in cache.spec.further_metrics(cache.experiment, present)}
@@ -228,7 +229,7 @@ def _store(
         trial.mark_running(no_runner_required=True, unsafe=True)
     if trial.status is TrialStatus.RUNNING:
         trial.mark_completed()
-    if translation.indexed.target.relative.any():
-        # A control moves every distance.
-        restate(trials_of(client))
+    if translation.indexed.target.relative.any() or translation.indexed.exact_names:
+        # A control moves every distance, and formulas give further metrics.
+        trials_of(client)
     client._save_or_update_trial_in_db_if_possible(experiment=experiment, trial=trial)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..acquisition import table
 from ..acquisition.batch import Batch, Guidance, NothingLeftError
-from ..acquisition.safety import SafeRegion, SafeRuns
+from ..acquisition.safety import NothingSafeError, SafeRegion, SafeRuns
 from ..acquisition.weighted import Weighted
 from ..decision.draws.frontier import frontier
 from ..decision.estimate import Estimate
@@ -283,7 +283,7 @@ class Plan:
             seen.setting for seen, own in zip(self.observations, means, strict=True) if keeps_limits(target, own)
         ]
         if not settings:
-            raise InputError(
+            raise NothingSafeError(
                 "Nothing is known to be safe yet. Observe a safe run first: one at a setting that you trust, in which "
                 "every variable with a limit was measured and kept its limit."
             )

@@ -185,6 +185,13 @@ def names_in(expression: Expression) -> list[str]:
     return [expression] if isinstance(expression, str) else []
 
 
+def substituted(text: str, replacements: Mapping[str, str]) -> str:
+    """The same arithmetic, with each of some names replaced by a text."""
+    # A name is in backticks, or is a word that neither continues a number nor calls a function.
+    names = r"`[^`]*`|(?<![\w.])[^\W\d]\w*\b(?!\s*\()"
+    return re.sub(names, lambda match: replacements.get(match[0].strip("`"), match[0]), text)
+
+
 def evaluate(expression: Expression, values: Mapping[str, Tensor], like: Tensor) -> Tensor:
     """Work an expression out, element by element. It is differentiable in the values.
 

@@ -22,7 +22,6 @@ from causal_botorch.ax import (
     complete_trial_with_samples,
     save_client,
 )
-from causal_botorch.ax.adapter import CausalAdapter
 from causal_botorch.campaign.plan import Plan
 from causal_botorch.spaces import base
 
@@ -100,17 +99,6 @@ def test_all_points_are_predicted_in_one_call(monkeypatch):
     together = client.predict(points)
     assert moments.call_count == 1
     np.testing.assert_allclose(*([list(one.values()) for one in found] for found in (together, alone)))
-
-
-def test_the_best_arm_is_worked_out_once_for_the_same_data(monkeypatch):
-    client = lab.started()
-    lab.step(client)
-    first = client.get_best_parameterization()
-    monkeypatch.setattr(CausalAdapter, "best_arm", best_arm := Mock(return_value=None))
-    assert client.get_best_parameterization() == first and not best_arm.called
-    attach_samples(client, POINT, lab.measure(POINT))
-    client.get_best_parameterization()
-    assert best_arm.called
 
 
 @pytest.mark.parametrize("fixed", [None, {"A": 0.2}])

@@ -93,8 +93,7 @@ def test_a_metric_that_never_comes_is_named_and_bypassed():
     [
         ({"objective": "gains"}, "objective on 'gains'.*Did you mean 'gain'"),
         ({"outcomes": ["price <= 1"]}, "outcome constraint on 'price'"),
-        ({"outcomes": ["cost + inner <= 1"]}, "a limit is on one metric"),
-        ({"objective": "gain + inner, -cost"}, "each must be one metric"),
+        ({"outcomes": ["cost + price <= 1"]}, "outcome constraint on 'price'"),
         ({"configs": lab.ranges({"x": (0.0, 1.0), "Y": (0.0, 1.0)})}, "'Y' is no node of the graph. Is 'y' meant"),
     ],
 )

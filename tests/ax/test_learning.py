@@ -73,7 +73,7 @@ def test_whatever_is_logged_is_modelled_in_silence_and_the_same_after_a_load(sto
     assert (campaign.n_samples, len(campaign.dataset.failures)) == (7, 1)
     assert client.predict([MIDDLE])[0].keys() == {"gain", "inner", "late", "time", "x"}
     for result in cross_validate(client._generation_strategy.adapter, folds=2):
-        assert set(result.observed.data.metric_signatures) == set(result.predicted.metric_signatures)
+        assert set(result.observed.data.metric_signatures) <= set(result.predicted.metric_signatures)
     from_file, from_database = reloaded(client, storage, tmp_path)
     rows = pd.concat(rows for _, rows in campaign.observations)
     for loaded in from_file, from_database:
@@ -103,8 +103,8 @@ def test_an_unknown_graph_keeps_its_constraints_under_the_experiments_names():
     )
     client = experiment(graph, "gain, -cost", configs=configs, parameters={"kind": "K"}, metrics={"inner": "I"})
     problem = campaign_from_client(client).problem
-    nodes = ["x", "y", "kind", "I", "gain", "cost"]
-    edges = [("x", "I"), ("y", "I")], [("kind", "gain")]
+    nodes = ["x", "y", "kind", "I", "gain", "cost", "total"]
+    edges = [("total", "I")], [("kind", "gain")]
     assert problem.graph == cb.UnknownGraph(nodes, *edges, [["I"], ["gain"]], max_parents=3) and problem.pareto
     assert all(client._experiment.search_space.check_membership(arm) for arm in client.get_next_trials(2).values())
 

@@ -76,7 +76,7 @@ def test_a_pool_under_the_users_own_doses():
         ({"configs": [*AB, *lab.ranges({"dose_c": (2, 3)})]}, "No setting is allowed: 'C'"),
         ({"constraints": ["dose_a + dose_b >= 1.9"]}, "radius is 1"),
         ({"outcomes": ["cost <= 1"]}, "outcome constraint on 'cost'"),
-        ({"outcomes": ["assay_a + assay_b <= 1"]}, "a limit is on one metric"),
+        ({"outcomes": ["assay_a + assay_b <= 1"]}, "Add the sum to its graph"),
         ({"metrics": {"assay_a": "A", "assay_c": "C"}}, "no metric for the variable 'B'"),
     ],
 )

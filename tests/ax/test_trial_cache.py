@@ -170,7 +170,7 @@ def test_a_batch_trial_with_merged_repeats():
     experiment = client._experiment
     batch = experiment.new_batch_trial(generator_runs=client._generation_strategy.gen(experiment, n=5)[0])
     assert sum(batch.weights) == 5
-    assert len(client._generation_strategy.adapter._trials().pending()) == 5
+    assert len(client._generation_strategy.adapter.trials().pending()) == 5
     samples = {arm.name: lab.measure(arm.parameters, 4 * int(weight)) for arm, weight in batch.arm_weights.items()}
     for bad in (lab.CONTROL, {}, {**samples, "other": lab.CONTROL}):
         with pytest.raises(cb.InputError, match="'1_0'"):

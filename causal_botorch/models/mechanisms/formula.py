@@ -1,7 +1,6 @@
 """A mechanism that the user knows exactly."""
 
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -48,17 +47,6 @@ class Formula:
     def fit(self, data: MechanismData) -> "_ExactPosterior":
         """The formula itself, whatever the data are."""
         return self.function(data.wiring)
-
-
-def with_names(formula: Formula, renamed: Mapping[str, str]) -> Formula:
-    """The same formula, with each of some names replaced by another."""
-
-    def replacement(match: re.Match[str]) -> str:
-        name = match[0].strip("`")
-        return f"`{renamed[name]}`" if renamed.get(name, name) != name else match[0]
-
-    # A name is in backticks, or is a word that neither continues a number nor calls a function.
-    return Formula(re.sub(r"`[^`]*`|(?<![\w.])[^\W\d]\w*\b(?!\s*\()", replacement, formula.text))
 
 
 class _ExactPosterior:

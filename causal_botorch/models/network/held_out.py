@@ -27,6 +27,7 @@ class HeldOutNetwork:
         most: At most so many experiments are predicted, evenly spaced in time.
 
     Attributes:
+        settings: The `k x d` settings of those experiments.
         drawn: By variable, the draws of those that were added.
     """
 
@@ -35,10 +36,10 @@ class HeldOutNetwork:
         held = torch.linspace(0, len(experiments) - 1, count).round().long().to(values.device)
         # In the order of their settings, the experiments get the same normals however they were listed.
         self._held = held[experiments.settings[held].unique(dim=0, return_inverse=True)[1].argsort(stable=True)]
-        self._settings = experiments.settings[self._held]
+        self.settings = experiments.settings[self._held]
         self._values = values[self._held]
         self._counts = experiments.counts[self._held].clamp_min(1)
-        self._clamp = levers.clamp(self._settings)
+        self._clamp = levers.clamp(self.settings)
         self._draws = draws
         self.drawn: dict[int, Draws] = {}
 
@@ -53,7 +54,7 @@ class HeldOutNetwork:
         rng = torch.Generator().manual_seed(node.variable)
         order = torch.rand(2, self._draws, len(self._held), generator=rng, dtype=torch.float32).argsort(1)
         errors, noise = stratified_normals(self._draws, 1)[order, 0].to(self._values)
-        points = Points(self._settings, self._passed_on(node.data.wiring.parents, node.sensors))
+        points = Points(self.settings, self._passed_on(node.data.wiring.parents, node.sensors))
         if isinstance(node.posterior, GPPosterior) and len(node.data):
             draws = node.posterior.held_out_draws(points, self._held, errors, noise)
         else:

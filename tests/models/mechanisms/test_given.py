@@ -10,7 +10,7 @@ from botorch.models.deterministic import GenericDeterministicModel
 from botorch.models.transforms import Normalize
 
 import causal_botorch as cb
-from causal_botorch.models.mechanisms.formula import with_names
+from causal_botorch.definition.arithmetic import substituted
 
 GRAPH = nx.DiGraph([("heat", "tar (g)"), ("time", "y"), ("heat", "y"), ("tar (g)", "y")])
 
@@ -81,7 +81,7 @@ def test_a_network_of_formulas_alone_is_sure_of_its_optimum():
 
 
 def test_names_can_be_replaced():
-    renamed = with_names(cb.Formula("exp(e1) * 1e1 + `e1` - exp"), {"e1": "a b", "exp": "x"})
+    renamed = cb.Formula(substituted("exp(e1) * 1e1 + `e1` - exp", {"e1": "`a b`", "exp": "`x`"}))
     assert renamed.text == "exp(`a b`) * 1e1 + `a b` - `x`"
 
 

@@ -1,0 +1,40 @@
+"""What follows exactly from other nodes: Ax's derived parameters, and sums of metrics."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ax.core.parameter import DerivedParameter, FixedParameter, Parameter, ParameterType
+from ax.core.search_space import SearchSpace
+
+from .doses import is_dose
+
+
+def sum_text(terms: Mapping[str, float], constant: float = 0.0) -> str:
+    """A weighted sum of names, in a formula's arithmetic."""
+    return " + ".join([*(f"{weight!r} * `{name}`" for name, weight in terms.items()), repr(constant)])
+
+
+def sources_of(parameter: Parameter) -> list[str]:
+    """A parameter's own name, or the names of those that it is derived from."""
+    return list(getattr(parameter, "parameter_names_to_weights", [parameter.name]))
+
+
+def text_of(parameter: Any, space: SearchSpace) -> str | None:
+    """A parameter's value as arithmetic on the free parameters, or None if there is none."""
+    if isinstance(parameter, FixedParameter):
+        return repr(float(parameter.value)) if parameter.is_numeric else None  # type: ignore[arg-type]
+    if not isinstance(parameter, DerivedParameter):
+        return f"`{parameter.name}`" if is_dose(parameter) else None
+    weights = parameter.parameter_names_to_weights
+    texts = [text_of(space[name], space) for name in weights]
+    if None in texts or (parameter.parameter_type is ParameterType.INT and not _is_whole(parameter, space)):
+        return None
+    parts = [f"{weight!r} * {text}" for weight, text in zip(weights.values(), texts, strict=True)]
+    return f"({' + '.join([*parts, repr(parameter.intercept)])})"
+
+
+def _is_whole(parameter: DerivedParameter, space: SearchSpace) -> bool:
+    """Whether its expression gives only whole numbers. Ax cuts off any other, which no formula can."""
+    weights = parameter.parameter_names_to_weights
+    has_whole_sources = all(space[name].parameter_type is ParameterType.INT for name in weights)
+    return has_whole_sources and not any(number % 1 for number in (parameter.intercept, *weights.values()))
