@@ -12,6 +12,7 @@ Importing this module wraps the functions of Ax that are listed at its end. Othe
 
 import inspect
 import json
+import math
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
@@ -21,11 +22,13 @@ from typing import Any
 
 import numpy as np
 from ax.adapter import cross_validation
+from ax.adapter.transforms import cast
 from ax.analysis import best_trials
 from ax.analysis.healthcheck import baseline_improvement
 from ax.analysis.plotly.surface import utils as surface_utils
 from ax.api.client import Client
 from ax.core.experiment import Experiment
+from ax.core.parameter import DerivedParameter, Parameter
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.service.utils import best_point, best_point_utils
 from ax.service.utils.best_point_mixin import BestPointMixin
@@ -106,6 +109,11 @@ def _with_formulas(stock: Stock, client: Client, *args: Any, **options: Any) -> 
     return result
 
 
+def _made_up_value(stock: Stock, param: Parameter) -> Any:
+    """Ax asks for one of every parameter of a hierarchy when it reads a baseline, and fails on a derived one."""
+    return math.nan if isinstance(param, DerivedParameter) else stock(param)
+
+
 def _best(arguments: dict[str, Any]) -> BestArms | None:
     """Our answer to one of Ax's functions for the best trials, given its arguments, or None if Ax's own stands."""
     experiment = arguments["experiment"]
@@ -181,6 +189,7 @@ _wrap(WithDBSettingsBase, "_load_experiment_and_generation_strategy", _load_expe
 _wrap(BestPointMixin, "_get_best_trial", partial(_best_as, _first))
 _wrap(best_point, "get_pareto_optimal_parameters", partial(_best_as, dict))
 _wrap(cross_validation, "_predict_on_cross_validation_data", _held_out_by_metric)
+_wrap(cast, "get_dummy_value_for_parameter", _made_up_value)
 # SQL storage is an extra.
 with suppress(ImportError):
     _wrap(import_module("ax.storage.sqa_store.decoder").Decoder, "parameter_from_sqa", _load_parameter)

@@ -16,11 +16,17 @@ from ..seeding import balanced_normals
 
 # The metrics to predict, by their variables' positions. The distance or objective is at `p`.
 Signatures = Mapping[int, str]
+# A contour asks for thousands of settings, which a network takes far faster so many at a time.
+_SLICE = 64
+
+
+def predictions(plan: Plan, X: Tensor, signatures: Signatures, *, is_noisy: bool = False) -> list[ObservationData]:
+    """Predict at `k x d` settings, with or without the noise of one experiment."""
+    return [found for part in X.split(_SLICE) for found in _at_once(plan, part, signatures, is_noisy)]
 
 
 @torch.no_grad()
-def predictions(plan: Plan, X: Tensor, signatures: Signatures, *, is_noisy: bool = False) -> list[ObservationData]:
-    """Predict at all of `k x d` settings at once, with or without the noise of one experiment."""
+def _at_once(plan: Plan, X: Tensor, signatures: Signatures, is_noisy: bool) -> list[ObservationData]:
     means, variances = plan.moments(X)
     noise = torch.zeros_like(variances)
     if is_noisy:

@@ -129,7 +129,7 @@ def test_every_method_and_every_config(unused, tmp_path):
     automatic.configure_runner(Runner())
     automatic.configure_metrics([Reading("gain"), Reading("size")])
     automatic.set_generation_strategy(causal_generation_strategy(GRAPH, "random", seed=0, mechanisms="linear"))
-    automatic._experiment.remove_tracking_metric("note")
+    automatic._experiment.remove_metric("note")
     automatic.run_trials(1, initial_seconds_between_polls=0)
     assert automatic.summarize()["trial_status"].iloc[-1] == "COMPLETED"
     assert unused == set()

@@ -20,6 +20,9 @@ from ..doses import condition_of, is_dose
 from .sensitivity import sensitivities
 from .state import State
 
+# The slice of a parameter that explains less than this is a flat line.
+_LEAST_SHARE = 0.001
+
 
 def sensitivity_card(plot: Any, state: State) -> AnalysisCard:
     """That of Ax's `SensitivityAnalysisPlot`."""
@@ -54,7 +57,8 @@ def top_surfaces_card(analysis: Any, state: State) -> AnalysisCardGroup:
     strong = sorted(sizes.values(), reverse=True)[: analysis.top_k][-1]
     pairs = [pair for pair in pairs if strength(pair) >= strong > 0] or pairs[:1]
     options = {"metric_name": analysis.metric_name, "relativize": analysis.relativize}
-    slices = [state.card_of(slice.SlicePlot(name, **options)) for name in numbers[: analysis.top_k]]
+    sliced = [name for name in numbers[: analysis.top_k] if sizes[name] >= _LEAST_SHARE] or numbers[:1]
+    slices = [state.card_of(slice.SlicePlot(name, **options)) for name in sliced]
     contours = [state.card_of(contour.ContourPlot(*pair, **options)) for pair in pairs]
     groups = [
         ("TopSurfaceAnalysisSlicePlots", slice.SLICE_CARDGROUP_TITLE, slice.SLICE_CARDGROUP_SUBTITLE, slices),
