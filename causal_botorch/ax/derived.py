@@ -1,11 +1,12 @@
 """What follows exactly from other nodes: Ax's derived parameters, and sums of metrics."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 from ax.core.parameter import DerivedParameter, FixedParameter, Parameter, ParameterType
 from ax.core.search_space import SearchSpace
 
+from ..campaign.codec import text
 from .doses import is_dose
 
 
@@ -29,8 +30,15 @@ def text_of(parameter: Any, space: SearchSpace) -> str | None:
     texts = [text_of(space[name], space) for name in weights]
     if None in texts or (parameter.parameter_type is ParameterType.INT and not _is_whole(parameter, space)):
         return None
-    parts = [f"{weight!r} * {text}" for weight, text in zip(weights.values(), texts, strict=True)]
+    parts = [f"{weight!r} * {own}" for weight, own in zip(weights.values(), texts, strict=True)]
     return f"({' + '.join([*parts, repr(parameter.intercept)])})"
+
+
+def in_terms_of(space: SearchSpace, inputs: Collection[str], nodes: Mapping[str, Hashable]) -> dict[str, str]:
+    """By each other name that a parameter has, in Ax or as one of a graph's `nodes`, its arithmetic on the inputs."""
+    texts = {name: f"`{name}`" if name in inputs else text_of(one, space) for name, one in space.parameters.items()}
+    texts |= {text(node): texts[name] for name, node in nodes.items() if name in space.parameters}
+    return {name: own for name, own in texts.items() if own is not None and own != f"`{name}`"}
 
 
 def _is_whole(parameter: DerivedParameter, space: SearchSpace) -> bool:

@@ -1,11 +1,18 @@
 """Ax's parameters as the doses of levers."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
-from ax.core.parameter import ChoiceParameter, FixedParameter, Parameter, ParameterType, RangeParameter
+from ax.core.parameter import (
+    ChoiceParameter,
+    DerivedParameter,
+    FixedParameter,
+    Parameter,
+    ParameterType,
+    RangeParameter,
+)
 from ax.core.search_space import SearchSpace
 
 from .. import validation
@@ -27,7 +34,8 @@ def box_of(space: SearchSpace, names: Sequence[str]) -> tuple[Box, dict[str, tup
     """
     if not names:
         raise InputError("Every parameter of the experiment is fixed, so there is nothing to choose.")
-    lower, upper, choices, ranked, steps = {}, {}, {}, {}, {}
+    lower, upper, choices, ranked = {}, {}, {}, {}
+    steps: dict[str, Any] = {}
     for name in names:
         parameter = space[name]
         options = tuple(parameter.values) if isinstance(parameter, ChoiceParameter) else ()
@@ -55,6 +63,18 @@ def condition_of(space: SearchSpace, name: str) -> dict[str, list[Any]]:
         if values := [value for value, dependents in parent.dependents.items() if name in dependents]:
             return condition_of(space, parent.name) if isinstance(parent, FixedParameter) else {parent.name: values}
     return {}
+
+
+def full_fidelities(
+    space: SearchSpace, inputs: Iterable[str], given: Mapping[str, Any], ranked: Mapping[str, tuple[Any, ...]]
+) -> dict[str, Any]:
+    """By each input that is a fidelity, in Ax or among those `given`, its dose at the full one."""
+    for name, value in given.items():
+        validation.Names("parameter", space.parameters).index(name, "fidelity")
+        if isinstance(space[name], DerivedParameter) or not space[name].validate(value):
+            raise InputError(f"The full fidelity of {name!r} is {value!r}, which {space[name]} cannot be set to.")
+    full = {name: one.target_value for name, one in space.parameters.items() if one.is_fidelity} | dict(given)
+    return {name: ranked[name].index(full[name]) if name in ranked else full[name] for name in inputs if name in full}
 
 
 def _common_step(values: Sequence[Any]) -> float | None:

@@ -1,6 +1,6 @@
 """The problem that an experiment poses on a graph of its parameters and metrics, which may be unknown."""
 
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from itertools import compress
 from typing import Any
@@ -26,11 +26,10 @@ from ..models.mechanisms.gp.mechanism import GP
 from ..models.mechanisms.linear import Linear
 from ..models.network.model import DAGGPModel
 from ..spaces.constraints import parse_constraint
-from ..spaces.continuous import Box
 from ..validation import Names, listing, near_match
 from . import logged, stored
-from .derived import sources_of, sum_text, text_of
-from .doses import box_of, condition_of
+from .derived import in_terms_of, sources_of, sum_text, text_of
+from .doses import box_of, condition_of, full_fidelities
 from .goals import FINISHED, Terms, limits_of, objectives_of, sums_of, with_limits
 from .parameters import require_usable_space
 from .progress import Progress, progress_of
@@ -162,7 +161,7 @@ class GraphSpec(StrategySpec):
         waits = self.safety is not None and not limits and bool(config.outcome_constraints)
         goal = {"target": target, "pareto": config.is_moo_problem, "safety": None if waits else self.safety}
         further = unused_name("progression", {*space.parameters, *variables, *map(text, self._graph)})
-        progress = self._once(progress_of, space, finished, rows, targeted, further)
+        progress = self._once(progress_of, space, finished, rows, config.objective.metric_names, further)
         translation = self._once(self._posed, space, unnamed, skipped, sums, progress, goal)
         translation.notes = notes
         translation.refusal = NothingSafeError(_NOTHING_SAFE) if waits else None
@@ -278,13 +277,14 @@ class GraphSpec(StrategySpec):
         measured.add_edges_from((metrics[metric], name) for name, terms in sums.items() for metric in terms)
         inputs = self._inputs(space, graph, metrics, derived)
         box, ranked = box_of(space, list(inputs))
-        as_inputs = self._in_terms_of(space, inputs)
+        as_inputs = in_terms_of(space, inputs, self._nodes)
         box = replace(box, constraints=[arithmetic.substituted(one, as_inputs) for one in self.constraints])
-        fidelity = self._fidelity(space, inputs, ranked)
+        given = {self._ax_name(name): value for name, value in (self.fidelity or {}).items()}
+        fidelity = full_fidelities(space, inputs, given, ranked)
         if progress is not None and progress.bounds is not None:
             moved = [node for node in metrics.values() if node not in self._exact] if self._is_drawn else []
             inputs[progress.name], fidelity[progress.name] = moved, progress.bounds[1]
-            box = _with_input(box, progress.name, *progress.bounds)
+            box = progress.added_to(box)
 
         formulas = {node: Formula(text_of(space[name], space) or "") for name, node in derived.items()}
         for name, terms in sums.items():
@@ -313,12 +313,6 @@ class GraphSpec(StrategySpec):
         derived = [name for name in nodes if isinstance(space[name], DerivedParameter)]
         return {name: nodes[name] for name in derived if text_of(space[name], space) is not None}
 
-    def _in_terms_of(self, space: SearchSpace, inputs: Collection[str]) -> dict[str, str]:
-        """By each name that a parameter has in Ax or in the graph, its value as arithmetic on the inputs."""
-        texts = {name: f"`{name}`" if name in inputs else text_of(one, space) for name, one in space.parameters.items()}
-        texts |= {text(node): texts[name] for name, node in self._nodes.items() if name in texts}
-        return {name: own for name, own in texts.items() if own not in (None, f"`{name}`")}  # type: ignore[misc]
-
     def _mechanisms(self, metrics: Nodes, skipped: Nodes, formulas: dict[Any, Formula], names: dict[str, str]) -> Any:
         """The user's mechanisms, in whose formulas `names` are replaced, with the `formulas` of further variables."""
         mechanisms = self.mechanisms
@@ -329,19 +323,6 @@ class GraphSpec(StrategySpec):
             for node, one in mechanisms.items()
             if node not in skipped.values()
         } | formulas
-
-    def _fidelity(self, space: SearchSpace, inputs: Collection[str], ranked: Mapping[str, Any]) -> dict[str, Any]:
-        """By input, its value at full fidelity."""
-        full = {name: one.target_value for name, one in space.parameters.items() if one.is_fidelity}
-        for given, value in (self.fidelity or {}).items():
-            name = self._ax_name(given)
-            Names("parameter", space.parameters).index(name, "fidelity")
-            if isinstance(space[name], DerivedParameter) or not space[name].validate(value):
-                raise InputError(f"The full fidelity of {name!r} is {value!r}, which {space[name]} cannot be set to.")
-            full[name] = value
-        return {
-            name: ranked[name].index(full[name]) if name in ranked else full[name] for name in inputs if name in full
-        }
 
     def _cost(self, space: SearchSpace, metrics: Nodes, skipped: Nodes, names: dict[str, str]) -> Any:
         """The cost by the problem's names. A metric that no result has is none."""
@@ -394,12 +375,6 @@ class GraphSpec(StrategySpec):
 
 def _learns_causes(mechanism: Any) -> bool:
     return mechanism is None or isinstance(mechanism, GP)
-
-
-def _with_input(box: Box, name: str, lower: float, upper: float) -> Box:
-    """The box with a further input. Progress slows as it goes on, so that is on a log scale if it can be."""
-    log = [*box.log, name] if lower > 0 else box.log
-    return replace(box, lower={**box.lower, name: lower}, upper={**box.upper, name: upper}, log=log)
 
 
 def _certain_edges(unknown: UnknownGraph | None, mechanisms: Any) -> nx.DiGraph:

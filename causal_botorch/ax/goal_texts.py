@@ -37,13 +37,13 @@ def restore_goals(experiment: Experiment) -> None:
     signatures = {name: metric.signature for name, metric in experiment.metrics.items()}
     objective = Objective(texts["objective"], metric_name_to_signature=signatures)
     if _directions(objective) == _directions(config.objective):
-        objective.db_id = config.objective.db_id
+        objective._db_id = config.objective.db_id
         config._objective = objective
     constraints = config._outcome_constraints
     for text in texts["constraints"]:
         whole = OutcomeConstraint(text, metric_name_to_signature=signatures)
         if (place := next((k for k, one in enumerate(constraints) if _is_left_of(one, whole)), None)) is not None:
-            whole.db_id = constraints[place].db_id
+            whole._db_id = constraints[place].db_id
             constraints[place] = whole
 
 

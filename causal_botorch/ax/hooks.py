@@ -69,11 +69,10 @@ def _set_strategy(stock: Stock, client: Client, generation_strategy: GenerationS
     specs = specs_of(getattr(generation_strategy, "_nodes", ()))
     for spec in specs:
         spec.take_seed(client._random_seed)
-    experiment = client._maybe_experiment
-    is_stale = bool(specs and experiment and client.db_settings_set) and keep_goal_texts(experiment)
+    is_stale = bool(specs) and client.db_settings_set and keep_goal_texts(client._experiment)
     stock(client, generation_strategy)
     if is_stale:
-        client._save_experiment_to_db_if_possible(experiment)
+        client._save_experiment_to_db_if_possible(client._experiment)
 
 
 def _save_experiment(stock: Stock, client: Client, experiment: Experiment) -> bool:

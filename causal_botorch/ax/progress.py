@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median_low
 from typing import Any
 
@@ -12,6 +12,7 @@ from ax.core.parameter import ChoiceParameter, RangeParameter
 from ax.core.search_space import SearchSpace
 from ax.core.trial_status import TrialStatus
 
+from ..spaces.continuous import Box
 from .goals import progression
 
 # By trial index and arm name, the status of a finished trial and the parameters of its arm.
@@ -39,12 +40,20 @@ class Progress:
         """The input's value at a progression."""
         return (step + self.offset) / self.rate
 
+    def added_to(self, box: Box) -> Box:
+        """The box with the further input. Progress slows as it goes on, so that is on a log scale if it can be."""
+        assert self.bounds is not None
+        lower, upper = self.bounds
+        log = [*box.log, self.name] if lower > 0 else box.log
+        return replace(box, lower={**box.lower, self.name: lower}, upper={**box.upper, self.name: upper}, log=log)
 
-def end_of(status: TrialStatus, rows: Sequence[DataRow], targeted: Collection[str]) -> float:
+
+def end_of(status: TrialStatus, rows: Sequence[DataRow], objectives: Collection[str]) -> float:
     """The progression at which an arm ended. It is infinite for a final result with none, and NaN if unknown."""
     if status is TrialStatus.EARLY_STOPPED:
         return max(_steps(rows), default=math.nan)
-    return max((progression(row) for row in rows if row.metric_name in targeted), default=math.inf)
+    deciding = [row for row in rows if row.metric_name in objectives] or rows
+    return max(map(progression, deciding), default=math.inf)
 
 
 def _steps(rows: Sequence[DataRow]) -> list[float]:
@@ -52,7 +61,7 @@ def _steps(rows: Sequence[DataRow]) -> list[float]:
 
 
 def progress_of(
-    space: SearchSpace, finished: Finished, data: Sequence[DataRow], targeted: Collection[str], further: str
+    space: SearchSpace, finished: Finished, data: Sequence[DataRow], objectives: Collection[str], further: str
 ) -> Progress | None:
     """The experiment's `Progress`, or None if every result is final.
 
@@ -60,14 +69,14 @@ def progress_of(
         space: Its search space.
         finished: The arms of its finished trials.
         data: Its data.
-        targeted: The metrics of its objective and its constraints.
+        objectives: The metrics of its objective.
         further: The name for a further input.
     """
     by_arm = defaultdict(list)
     for row in data:
         by_arm[row.trial_index, row.arm_name].append(row)
     runs = [(status, arm, by_arm[key]) for key, (status, arm) in finished.items()]
-    ends = [(status, arm, end) for status, arm, rows in runs if math.isfinite(end := end_of(status, rows, targeted))]
+    ends = [(status, arm, end) for status, arm, rows in runs if math.isfinite(end := end_of(status, rows, objectives))]
     if not ends:
         return None
     completed = [(arm, end) for status, arm, end in ends if status is TrialStatus.COMPLETED]

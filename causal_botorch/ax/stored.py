@@ -21,6 +21,7 @@ from ..definition.observations import block_name, columns_among, sample_rows
 from ..discovery.unknown import UnknownGraph
 from ..errors import InputError
 from ..validation import Names
+from .goals import progression
 
 KEY = "causal_botorch"
 FORMULAS_KEY = "causal_botorch_formulas"
@@ -126,15 +127,12 @@ def with_written(entry: Any, distances: dict[str, float | None]) -> dict[str, An
     return {KEY: entry | {"version": _VERSION, "distances": list(map(list, (written(entry) | distances).items()))}}
 
 
-def worked_out(trial: BaseTrial, rows: Iterable[DataRow]) -> list[DataRow]:
-    """Those of a trial's rows of data that this package worked out from formulas."""
-    values = trial.run_metadata.get(FORMULAS_KEY)
-    return [row for row in rows if is_among(row, values)] if values else []
-
-
-def is_among(row: DataRow, values: Iterable[WorkedOut]) -> bool:
-    place = [row.arm_name, row.metric_name, None if row.step is None or math.isnan(row.step) else row.step]
-    return any(one[:3] == place and is_same(row.mean, one[3]) for one in values)
+def worked_out(values: Iterable[WorkedOut], rows: Iterable[DataRow]) -> list[DataRow]:
+    """Those of a trial's rows of data that hold one of these values."""
+    known = {(arm, name, math.inf if step is None else step): value for arm, name, step, value in values}
+    if not known:
+        return []
+    return [row for row in rows if is_same(row.mean, known.get((row.arm_name, row.metric_name, progression(row))))]
 
 
 def is_same(reported: float, value: float | None) -> bool:

@@ -96,7 +96,7 @@ def _constrained(space: Space, constraints: Sequence[str]) -> Space:
         return replace(space, constraints=(*space.constraints, *constraints))
     if not isinstance(space, Continuous):
         raise InputError("constraints cannot be added to a Pool. List only the actions that keep them.")
-    return Restricted(space, texts=tuple(constraints))
+    return Restricted(space, bounds={}, texts=tuple(constraints))
 
 
 def causal_generation_strategy(

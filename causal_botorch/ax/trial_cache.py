@@ -105,7 +105,6 @@ class TrialCache:
         # What is merely logged may come and go without a word.
         self._is_expected = ~torch.tensor(translation.is_logged)
         config = experiment.optimization_config
-        self._targeted = set() if config is None else set(config.metric_names)
         self._objectives = set() if config is None else set(config.objective.metric_names)
         self._is_optional = torch.tensor([name in translation.optional for name in translation.metric_names])
 
@@ -201,7 +200,7 @@ class TrialCache:
     def _readings(self, status: TrialStatus, rows: list[DataRow], last: Observation, copies: int) -> list[Observation]:
         """An arm's readings, each at the setting that says how far it had come. There is none if no setting does."""
         translation, progress = self.translation, self.translation.progress
-        end = end_of(status, rows, self._targeted)
+        end = end_of(status, rows, self._objectives)
         if progress is None or math.isnan(end):
             is_full = translation.is_from_graph and not math.isnan(end)
             return [last] if is_full or status is not TrialStatus.EARLY_STOPPED else []
@@ -214,13 +213,13 @@ class TrialCache:
             return setting
 
         readings = []
-        targeted = self._targeted.intersection(row.metric_name for row in rows)
+        objectives = self._objectives.intersection(row.metric_name for row in rows)
         steps = set(map(progression, rows))
         for step in (step for step in progress.checkpoints if step in steps and at(step)[column] < at(end)[column]):
             reported = results.as_of(rows, step)
             seen, _ = results.observation(translation, at(step), None, reported, copies, last.sem is not None)
             # A reading that lacks the objective would count as a failure.
-            readings += [seen] if seen is not None and self._objectives & targeted <= reported.keys() else []
+            readings += [seen] if seen is not None and objectives <= reported.keys() else []
         return [*readings, replace(last, setting=at(end))]
 
     def _remedy(self) -> str:
@@ -258,7 +257,7 @@ class TrialCache:
         for index, trial in sorted(trials.items()):
             # A trial can gain arms until it runs, and a batch can lose some at any time.
             n_arms = len(live_arms(trial)) if trial.status in OPEN or isinstance(trial, BatchTrial) else 0
-            ours = set(map(id, stored.worked_out(trial, rows[index])))
+            ours = set(map(id, stored.worked_out(trial.run_metadata.get(stored.FORMULAS_KEY, ()), rows[index])))
             reported = [row for row in rows[index] if id(row) not in ours]
             state = TrialState(trial.status, n_arms, index in blocks, trial.run_metadata.get(stored.KEY), reported)
             known = self.records.get(index)

@@ -1,7 +1,6 @@
 """With no graph, and with one that leaves something out."""
 
 import math
-from types import SimpleNamespace
 
 import networkx as nx
 import numpy as np
@@ -167,7 +166,7 @@ def test_the_graphs_card_has_added_and_doubted_edges_and_both_scores(monkeypatch
     edges = pd.DataFrame(rows, columns=["cause", "effect", "drawn", "probability"])
     skill = pd.DataFrame({"r2": [0.75], "r2_without_graph": [0.5], "coverage": [0.9]}, index=["gain"])
     monkeypatch.setattr(cb.Campaign, "edges", lambda _: edges)
-    monkeypatch.setattr(cb.Campaign, "check", lambda _: SimpleNamespace(skill=skill))
+    monkeypatch.setattr("causal_botorch.diagnostics.graph_check.GraphCheck.skill", skill)
     client = with_results(experiment(PART), 5, lambda index: {"<b>": index})
     [card] = client.compute_analyses([CausalGraphAnalysis()], display=False)
     assert "likely: y -&gt; &lt;b&gt; (80%)." in card.blob and "unlikely: inner -&gt; gain (20%)." in card.blob

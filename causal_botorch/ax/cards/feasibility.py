@@ -37,7 +37,7 @@ def chances_card(plot: Any, state: State) -> AnalysisCard:
         df=table,
         metric_name="p_feasible",
         is_relative=False,
-        status_quo_arm_name=status_quo and status_quo.name,
+        status_quo_arm_name=None if status_quo is None else status_quo.name,
         metric_label="% Chance of Feasibility",
     )
     texts = [constraint.expression for constraint in state.experiment.optimization_config.outcome_constraints]  # type: ignore[union-attr]
