@@ -23,6 +23,7 @@ _FEW_SAMPLES = 48
 # is only slightly better.
 _CAUTION = 0.25
 _TINY = 1e-200
+_RETREATS = (0.0, 1e-8, 1e-6, 1e-4, 1e-2)
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,9 @@ class DrawSolver:
             return surest[0]
         # The first search missed the few settings that are sure.
         found = self.search(partial(self.judge, precise), surest, THOROUGH)
-        return found[0] if is_sure(found) else surest[0]
+        # A search ends on a limit, and rounding can put that a hair past it when it is judged alone.
+        retreats = (self.domain.project(found.lerp(surest, share)) for share in _RETREATS)
+        return next(filter(is_sure, retreats), surest)[0]
 
     def for_system(self, system: System) -> Tensor:
         """The `d` best values of one system."""
