@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import networkx as nx
@@ -170,7 +170,21 @@ class Surrogate:
         if not all(traits(mechanism).learns_blocks for mechanism in self.mechanisms) and self._blocks is not None:
             offsets = self._blocks.offsets
         assert self.factory.indexed.dag is not None
-        return self.factory.network(self.mechanisms, self.observations, offsets, self.factory.indexed.dag)
+        network = partial(
+            self.factory.network, observations=self.observations, offsets=offsets, dag=self.factory.indexed.dag
+        )
+        model = network(self.mechanisms)
+        if not (dismissed := self._dismissed_at_full_fidelity(model)):
+            return model
+        return network([GP(outliers=False) if i in dismissed else one for i, one in enumerate(self.mechanisms)])
+
+    def _dismissed_at_full_fidelity(self, model: CausalModel) -> list[int]:
+        """The default processes that set most full runs aside. A few of those may well differ from all cheap ones."""
+        if not (fidelity := self.factory.indexed.fidelity) or not self.observations:
+            return []
+        settings, outliers = model.beliefs[0][1].outliers()
+        shares = outliers[fidelity.is_full(settings)].isfinite().double().mean(0)
+        return [i for i, one in enumerate(self.mechanisms) if shares[i] >= 0.5 and one == GP()]
 
     @cached_property
     def _some_rows(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """Conditions, constraints, derived parameters, fidelities and progressions, as Ax says them."""
 
 import networkx as nx
+import numpy as np
 import pytest
 from ax.adapter.cross_validation import cross_validate
 from ax.api.client import Client
@@ -219,3 +220,14 @@ def test_a_trial_that_is_run_at_a_rounded_setting_is_no_failure(run_at, failures
     client.mark_trial_abandoned(client.attach_trial({"a": 0.4321, "b": 0.5}))
     client.complete_trial(client.attach_trial({"a": run_at, "b": 0.5}), {"y": 1.0})
     assert len(campaign_from_client(client).dataset.failures) == failures
+
+
+@pytest.mark.slow
+def test_a_few_final_results_are_no_outliers_among_many_early_readings():
+    client = one_line(AB[:1], mechanisms="auto")
+    for a in np.linspace(0, 0.9, 12).tolist():
+        index = client.attach_trial({"a": a})
+        for step in (1,) if a < 0.7 else (1, 10):
+            client.attach_data(index, {"y": (1 + a) * step / 10}, progression=step)
+        (client.mark_trial_early_stopped if a < 0.7 else client.complete_trial)(index)
+    assert client.predict([{"a": 0.2}])[0]["y"][0] == pytest.approx(1.2, abs=0.3)
