@@ -18,7 +18,9 @@ Data = Annotated[
 ]
 Levers = Annotated[
     Path | None,
-    option(FILES, "Rows of lever,variable,shift, and perhaps clamp, cost, or lower,upper,step,log.", "FILE"),
+    option(
+        FILES, "Columns: lever, variable, shift, clamp, cost, lower, upper, step, log, choices, when, context.", "FILE"
+    ),
 ]
 Knockouts = Annotated[
     bool, option(FILES, "One lever per variable, which lowers it by its control mean.", None, "--knockouts")
@@ -28,7 +30,7 @@ Activations = Annotated[
 ]
 
 Condition = Annotated[
-    str | None, option(READING, "The column that says what was applied.", "COLUMN", show_default="condition")
+    str | None, option(READING, "The column that says what was applied, or none.", "COLUMN", show_default="condition")
 ]
 Control = Annotated[
     list[str] | None, option(READING, "The control's label. Repeatable.", "NAME", show_default="control, ctrl, ...")

@@ -79,13 +79,15 @@ def command(
     baseline: Annotated[str | None, option(_PROCESS, "The present process, to compare with.", "NAME=VALUE,...")] = None,
     batch: Annotated[int, option(OUTPUT, "How many experiments to suggest.", "N", min=1)] = 1,
     samples_per_experiment: Annotated[
-        int | None, option(OUTPUT, "How many samples each will have.", "N", min=1, show_default="as so far")
+        int | None, option(OUTPUT, "How many samples each will have.", "N", min=1, show_default="the median so far")
     ] = None,
     distinct: Annotated[bool, option(OUTPUT, "Suggest no experiment twice.", None, "--distinct")] = False,
     exclude: Annotated[
         list[str] | None, option(OUTPUT, "Do not suggest this lever, or an action such as A+B. Repeatable.", "NAME")
     ] = None,
-    out: Annotated[Path | None, option(OUTPUT, "A sheet to fill in and append to the data.", "FILE")] = None,
+    out: Annotated[
+        Path | None, option(OUTPUT, "A sheet to fill in and append: .csv, .tsv, .txt or .xlsx.", "FILE")
+    ] = None,
     report: Annotated[Path | None, option(OUTPUT, "An HTML report with pictures.", "FILE")] = None,
     as_json: options.Json = False,
     seed: Annotated[int | None, option(METHOD, "Makes a run repeatable.", "N", min=0, show_default="drawn")] = None,

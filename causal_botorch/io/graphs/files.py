@@ -69,7 +69,8 @@ def read_graph(
         feedback: Whether to keep cycles, for a `Problem` with `feedback=True`.
 
     Returns:
-        The graph. Numbers on edges, such as `weight`, are edge attributes.
+        The graph. Numbers on edges, such as `weight`, are edge attributes. A database's words for activation and
+        inhibition become the attribute `sign`.
 
     Raises:
         InputError: If the file cannot be read, or has an edge without a direction, a confounder, a latent variable or
@@ -149,7 +150,8 @@ def write_graph(graph: nx.DiGraph, path: PathLike) -> None:
     """Write a graph to a file, whole or not at all.
 
     `read_graph` gives back the same variables, named by their text, and the same edges with those
-    attributes that are numbers. It needs `feedback=True` for a graph with cycles.
+    attributes that are numbers. It needs `feedback=True` for a graph with cycles. Only GraphML keeps the order
+    of the variables.
 
     Args:
         graph: The graph.

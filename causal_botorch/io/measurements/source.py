@@ -56,7 +56,8 @@ def read_samples(
 
     Args:
         path: The file, or a list of files.
-        variables: The names to read, or a graph. By default, every column of numbers.
+        variables: The names to read, or a graph. By default, every column of numbers but the conditions, the doses and
+            row names.
         levers: The levers' names, or what `read_levers` returns. By default, those that the table names.
             Only what `read_levers` returns says which hold a variable at their dose. For those, 0 is a dose and an
             empty cell leaves the variable alone.
