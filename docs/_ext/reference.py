@@ -18,7 +18,7 @@ PAGES = {
     "models": ("Models and mechanisms", ("models",)),
     "acquisitions": ("Acquisition functions", ("acquisition",)),
     "graphs": ("Learning the graph", ("discovery",)),
-    "ax": ("Ax", ("ax",)),
+    "ax": ("The Ax strategy and its helpers", ("ax",)),
     "files": ("Reading files", ("io",)),
     "report": ("Pictures and the report", ("report",)),
     "benchmark": ("Simulation and the benchmark", ("benchmark", "simulation")),
