@@ -282,7 +282,7 @@ class GraphSpec(StrategySpec):
         given = {self._ax_name(name): value for name, value in (self.fidelity or {}).items()}
         fidelity = full_fidelities(space, inputs, given, ranked)
         if progress is not None and progress.bounds is not None:
-            moved = [node for node in metrics.values() if node not in self._exact] if self._is_drawn else []
+            moved = [node for name, node in metrics.items() if name not in progress.steady and node not in self._exact]
             inputs[progress.name], fidelity[progress.name] = moved, progress.bounds[1]
             box = progress.added_to(box)
 

@@ -27,12 +27,14 @@ class Progress:
         name: That of a parameter which sets how long a trial runs, such as its epochs, or else of a further input.
         checkpoints: The progressions at which longer trials are read too, so that early readings can be compared.
         bounds: Those of the further input, of which the upper is a full trial's. None for a parameter.
+        steady: The metrics that were read more than once in a trial, and never changed.
         offset, rate: The input's value at a progression is `(progression + offset) / rate`.
     """
 
     name: str
     checkpoints: tuple[float, ...]
     bounds: tuple[float, float] | None = None
+    steady: frozenset[str] = frozenset()
     offset: float = 0.0
     rate: float = 1.0
 
@@ -84,13 +86,13 @@ def progress_of(
     for name, parameter in space.parameters.items():
         for offset in (0.0, 1.0):
             if (rate := _rate(parameter, completed, offset)) is not None:
-                return Progress(name, _checkpoints(stopped), None, offset, rate) if stopped else None
+                return Progress(name, _checkpoints(stopped), offset=offset, rate=rate) if stopped else None
     steps = [step for status, _, rows in runs if status is TrialStatus.COMPLETED for step in _steps(rows)]
     # While no trial shows how long a full one is, it is only known to be longer than those that were stopped.
     full = max(steps) if steps else 2 * max(1.0, *stopped)
     if not (early := [end for _, _, end in ends if end < full]):
         return None
-    return Progress(further, _checkpoints(early), (min(early), full))
+    return Progress(further, _checkpoints(early), (min(early), full), _steady(data))
 
 
 def _rate(parameter: Any, completed: Sequence[tuple[Mapping[str, Any], float]], offset: float) -> float | None:
@@ -102,6 +104,14 @@ def _rate(parameter: Any, completed: Sequence[tuple[Mapping[str, Any], float]], 
         return None
     rates = [(end + offset) / value for (_, end), value in zip(completed, values, strict=True)]
     return rates[0] if math.isclose(min(rates), max(rates)) else None
+
+
+def _steady(data: Sequence[DataRow]) -> frozenset[str]:
+    readings = defaultdict(list)
+    for row in data:
+        readings[row.metric_name, row.trial_index, row.arm_name].append(row.mean)
+    repeated = [(name, len(set(values))) for (name, *_), values in readings.items() if len(values) > 1]
+    return frozenset(name for name, _ in repeated) - {name for name, distinct in repeated if distinct > 1}
 
 
 def _checkpoints(early: Sequence[float]) -> tuple[float, ...]:

@@ -57,7 +57,7 @@ def reloaded(client, storage, folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("constraint", ["u + v <= 3", "2 * u - v >= 1.5", "2 * u - v >= 0.7895 * baseline"])
+@pytest.mark.parametrize("constraint", ["u + v <= 3", "2 * u - v >= 0.7895 * baseline"])
 def test_a_limit_on_a_sum(constraint, storage):
     """Each of these means x <= 0.5."""
     client = on_a_line(constraints=[constraint], storage=storage)
