@@ -167,7 +167,7 @@ class CausalPathsAnalysis(_CausalAnalysis):
 
 
 class CausalResponsesAnalysis(_CausalAnalysis):
-    """An Ax analysis that draws response curves, in place of Ax's slice plots.
+    """An Ax analysis that draws response curves through the recommendation.
 
     It shows the three parameters and the four targeted metrics that move most. The card's `df` has a row for each point
     that is drawn, with its "lever", "value" and "variable", the predicted "mean", and the 95% band "lower" to "upper".
