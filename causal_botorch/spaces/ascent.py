@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from itertools import islice
 
 import numpy as np
@@ -258,13 +258,16 @@ def by_slsqp(
 
 def _for_scipy(region: Region, constraint: Inequality, start: Array, units: Array) -> dict[str, object]:
     """A nonlinear constraint on each of `q x d` settings, which SLSQP has end to end in `q d` units."""
-    excess = by_autograd(lambda X: constraint(region.grid.conditions.without_idle(X)), torch.from_numpy(start))
+    is_idle = torch.from_numpy(region.grid.is_idle(start))
+    excess = by_autograd(lambda X: constraint(X.masked_fill(is_idle, 0.0)), torch.from_numpy(start))
 
-    def at(y: Array) -> tuple[Array, Array]:
-        values, slopes = excess((y * units).reshape(start.shape))
+    # SLSQP asks for the values and the slopes apart.
+    @lru_cache(maxsize=1)
+    def at(*y: float) -> tuple[Array, Array]:
+        values, slopes = excess((np.array(y) * units).reshape(start.shape))
         return values, block_diag(*np.nan_to_num(slopes)) * units
 
-    size = np.linalg.norm(at(start.ravel() / units)[1], axis=-1)
+    size = np.linalg.norm(at(*start.ravel() / units)[1], axis=-1)
     margin = np.where(size > 0, _MARGIN, 0.0)
     size = np.where(size > 0, size, 1.0)
-    return {"type": "ineq", "fun": lambda y: -at(y)[0] / size - margin, "jac": lambda y: -at(y)[1] / size[:, None]}
+    return {"type": "ineq", "fun": lambda y: -at(*y)[0] / size - margin, "jac": lambda y: -at(*y)[1] / size[:, None]}

@@ -85,7 +85,7 @@ def _steps_to_match(rows: pd.DataFrame, rival: pd.DataFrame, measure: str) -> li
         worst_later = np.maximum.accumulate(means[..., ::-1], -1)[..., ::-1]
         return np.where(worst_later <= bar, steps, np.inf).min(-1)
 
-    found = [first(by_system.mean().to_numpy(), bars.mean()), np.inf, np.inf]
+    found: list[Any] = [first(by_system.mean().to_numpy(), bars.mean()), np.inf, np.inf]
     if len(shared := by_system.index.intersection(bars.index)) > 1:
         picks = np.random.default_rng(0).integers(len(shared), size=(_RESAMPLES, len(shared)))
         own, theirs = by_system.loc[shared].to_numpy()[picks], bars[shared].to_numpy()[picks]
