@@ -118,9 +118,8 @@ class DecisionProblem:
 
     def guide(self, goals: Array) -> Guide:
         """How to search for an experiment that teaches about `g x d` goals."""
-        if not self._is_linear or self._is_pool or self.domain.nonlinear:
-            # A nonlinear mechanism is learned best near where it is needed. Within nonlinear constraints, the one
-            # search is ten times as fast as SLSQP from every start.
+        if not self._is_linear or self._is_pool:
+            # A nonlinear mechanism is learned best near where it is needed.
             return Guide(goals, rough=True)
         # A straight line is learned best far out, in the goal's direction or against it.
         far = goals[0] / max(np.abs(goals[0]).max(), 1e-300) * (_BEYOND_THE_EDGE * self.domain.unit.max())

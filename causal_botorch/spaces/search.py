@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -55,8 +55,10 @@ class Guided(ABC):
         """For a search of `q` settings at once."""
 
 
-def _guide(acqf: AcquisitionFunction, q: int, d: int) -> Guide:
-    return acqf.search_guide(q) if isinstance(acqf, Guided) else Guide(np.empty((0, d)))
+def _guide(acqf: AcquisitionFunction, q: int, region: Region) -> Guide:
+    guide = acqf.search_guide(q) if isinstance(acqf, Guided) else Guide(np.empty((0, len(region.lower))))
+    # Within nonlinear constraints, SLSQP from every start takes ten times as long as the one search.
+    return replace(guide, rough=True) if region.nonlinear and q == 1 else guide
 
 
 class Search:
@@ -121,7 +123,7 @@ class Search:
             raise InputError(f"optimize_acqf has no option {listing(unknown)}.")
         region = self._narrowed(bounds[0], bounds[1], fixed_features, inequality_constraints, equality_constraints)
         rows = acq_function.get_augmented_q_batch_size(q) if isinstance(acq_function, OneShotAcquisitionFunction) else q
-        guide = _guide(acq_function, rows, len(region.lower))
+        guide = _guide(acq_function, rows, region)
         # Without a closed form there is no warm-up, and more samples have to make up for it.
         count = max(raw_samples if guide.closed_form else 8 * raw_samples, num_restarts)
         given = guide.hints if self.starts is None else np.concatenate([guide.hints, as_array(self.starts)])
@@ -173,7 +175,7 @@ class Search:
             lower_bounds, upper_bounds, fixed_features, inequality_constraints, equality_constraints
         )
         starts = region.repair(as_array(initial_conditions).reshape(-1, *initial_conditions.shape[-2:]))
-        guide = _guide(acquisition_function, *starts.shape[1:])
+        guide = _guide(acquisition_function, starts.shape[1], region)
         closed_form, options, settled = guide.closed_form, options or {}, False
         if guide.rough and "ftol" not in options:
             return self._with_best_polished(region, acquisition_function, starts, options.get("maxiter", QUICK.calls))
