@@ -26,7 +26,7 @@ from .best import BestArms, best_arms, can_judge
 from .cast import Cast
 from .goals import OPEN
 from .ignored import ignored_options
-from .parameters import ParameterMap
+from .parameters import ParameterMap, require_usable_space
 from .predictions import HeldOutPredictions, predictions
 from .reporting import TARGET_KEY, current, prepare, target_digest
 from .spec import StrategySpec
@@ -67,6 +67,11 @@ class CausalAdapter(Adapter):
     def trials(self) -> TrialCache:
         """The experiment's results as they are now."""
         return current(self.generator.spec, self._experiment)
+
+    def _set_model_space(self, *args: Any, **options: Any) -> None:
+        # Ax's own would fail obscurely on a parameter that is named like one of its columns.
+        require_usable_space(self._experiment.search_space, ())
+        super()._set_model_space(*args, **options)
 
     def _transform_data(
         self, experiment_data: ExperimentData, search_space: SearchSpace, transforms: Any, *args: Any, **options: Any

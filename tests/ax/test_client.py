@@ -22,6 +22,16 @@ from . import lab
 pytestmark = lab.quiet_ax
 
 
+@pytest.mark.parametrize("name", ["null", "__type", "metadata", "trial_index", "arm_name"])
+def test_an_experiments_own_parameter_with_a_reserved_name_is_refused(name):
+    client = Client()
+    client.configure_experiment(lab.ranges({name: (0.0, 1.0)}))
+    client.configure_optimization(objective="score")
+    client.set_generation_strategy(causal_generation_strategy())
+    with pytest.raises(cb.InputError, match=f"named '{name}'"):
+        client.get_next_trials(1)
+
+
 def test_the_package_does_not_import_ax():
     code = "import sys, causal_botorch, causal_botorch.cli; assert 'ax' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
