@@ -70,13 +70,19 @@ def configure_client(
     the metric `objective`, and with limits alone `violation`. Limits become outcome constraints. A `Box`'s
     constraints become parameter constraints where Ax can express them. The strategy keeps the others all the same.
 
+    The options of `action` read like "B2M", "B2M+CD58", "pma=0.5" and "control". A hold also has the parameter
+    `use_<lever>`. A condition on one value of a choice becomes `dependent_parameters`. Under any other condition, a
+    parameter that does not apply keeps a value, which has no effect. A metric is renamed if a parameter has its name:
+    `distance` becomes `distance_to_target`, and `mean_x` becomes `mean_x_`.
+
     Args:
         client: One that has no experiment yet.
         problem, acquisition, prior, seed: As in `Campaign`. With no seed, the client's `random_seed` is used.
         name: The experiment's name. A database needs one.
 
     Raises:
-        InputError: If the client has an experiment, or Ax cannot hold the problem. The client is then unchanged.
+        InputError: If the client has an experiment, or Ax cannot hold the problem, as with a range under 1.5e-5 or a
+            pool of more than 1,000 actions. The client is then unchanged.
 
     Example:
         >>> from ax.api.client import Client

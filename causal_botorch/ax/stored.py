@@ -47,6 +47,8 @@ def samples_metadata(
 ) -> dict[str, Any]:
     """Pack a trial's raw samples, for an `IRunner.run_trial` to return alone or among its own keys.
 
+    Any `IMetric` goes on reporting, and the samples are used in place of its means.
+
     Args:
         problem: The `Problem` or the graph that the strategy was given. With None or an `UnknownGraph`, every column
             of numbers is kept.

@@ -117,14 +117,20 @@ def causal_generation_strategy(
 ) -> GenerationStrategy:
     """A strategy for the experiment's own objectives, or for a problem's target, within the experiment's limits.
 
+    Of the metrics that no graph names, at most 20 are modelled. Past that, it leaves out constants, copies, those that
+    most trials lack, and those with the least rank correlation with an objective or a constrained metric. It chooses
+    again with each result. A value that is infinite or beyond 1e100 counts as missing.
+
     Args:
         problem: A graph whose nodes are the experiment's parameters and metrics, or a `Problem`. With None, the graph
             is learned among the parameters and every metric that is reported, and with an `UnknownGraph` it is learned
             within that one's constraints. What a graph leaves out is a node with no drawn edges.
         acquisition, prior, seed: As in `Campaign`. With no seed, the client's `random_seed` is used.
         parameters: `{parameter: lever}`, where the two names differ. A lever with no parameter stays at 0.
-            A pool's choice parameter is given as `{parameter: "action"}`.
-        metrics: `{metric: variable}`, in place of `mean_<variable>` or the variable's own name.
+            A pool takes a parameter for each dose, or a choice among its actions, given as `{parameter: "action"}`.
+        metrics: `{metric: variable}`, in place of `mean_<variable>` or the variable's own name. Once you map any, the
+            others are used only if the experiment has them already, as after `configure_tracking_metrics`. A variable
+            that is neither in the target nor a cause of it needs no metric.
         distance: The metric that holds the distance to the target, in place of `distance`.
         mechanisms: As in `Problem`, by the graph's nodes. A metric that has a `Formula` need not be reported.
         safety: As in `Problem`: the least chance with which each trial keeps the outcome constraints.
