@@ -1,8 +1,10 @@
 """Experiments shaped like Ax's tutorials, with nothing of ours in them but the line that sets the strategy."""
 
 import math
+import re
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -176,3 +178,22 @@ def test_whole_numbers_log_scales_and_choices(client, tmp_path):
     (arm,) = client.get_next_trials(1, fixed_parameters={"solvent": "gel", "passes": 2}).values()
     assert (arm["solvent"], arm["passes"]) == ("gel", 2)
     assert_resumes(client, tmp_path)
+
+
+def test_what_our_tutorial_says_holds_on_another_seed():
+    page = (Path(__file__).parents[2] / "docs" / "tutorials" / "ax.md").read_text(encoding="utf-8")
+    # The pictures and Ax's cards, which come last, are slow. The site's build makes them.
+    *blocks, _ = re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
+    code, seeds = re.subn(r"SEED = \d+", "SEED = 8", re.sub(r".*savefig.*", "", "".join(blocks)))
+    assert seeds == 1
+    names = {}
+    exec(code, names)
+
+    for campaign in names["campaign"], names["repaired"]:
+        edges = campaign.edges().query("probability > 0.5")
+        assert set(names["graph"].edges) <= set(zip(edges["cause"], edges["effect"], strict=True))
+    skill = names["campaign"].check().skill.loc["recovered"]
+    assert skill["r2"] > skill["r2_without_graph"]
+    # The most that can be recovered is 0.60.
+    for client in names["client"], names["misled"]:
+        assert names["lab"](**recommended_parameters(client))["recovered"] > 0.54
