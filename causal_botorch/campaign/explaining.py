@@ -11,6 +11,7 @@ from torch import Tensor
 from ..decision.attribution import Split, split
 from ..models.attribution import Comparison
 from ..seeding import seeded
+from ..validation import listing
 from .contexts import ContextValues
 from .plan import Assessment, Plan
 
@@ -48,6 +49,19 @@ def explanation(
             ends = [plan.assess(row[None], contexts) for row, contexts in (baseline, setting)]
             found = _as_predicted(found, comparison, ends[0], ends[1], wanted)
     return _table(plan, found, wanted, intervals=intervals)
+
+
+def path_warnings(plan: Plan, wanted: Sequence[int]) -> list[str]:
+    """Say which of these variables have drawn parents, but are mostly predicted past them."""
+    dag = plan.indexed.dag
+    nodes = [node for node in plan.model.beliefs[0][1].nodes if node.variable in wanted and node.black_box > 0.5]
+    names = [dag.variables[node.variable] for node in nodes if dag is not None and dag.parents[node.variable]]
+    if not names:
+        return []
+    return [
+        f"The model predicts {listing(names)} mostly from the inputs alone. So each lever's total is sound, but what "
+        "passes through other variables is shown as direct. With trust_graph=True the paths are the graph's."
+    ]
 
 
 def _in_each_context(asked: Asked) -> Tensor:

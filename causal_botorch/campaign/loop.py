@@ -28,7 +28,7 @@ from . import checking, files
 from .baseline import default_baseline
 from .columns import Titles
 from .contexts import ContextValues
-from .explaining import Asked, explanation
+from .explaining import Asked, explanation, path_warnings
 from .export import table_of
 from .gains import expected_gain
 from .intake import Intake, doubts, without_options
@@ -474,7 +474,9 @@ class Campaign:
             before = Asked(levers.row(default_baseline(plan).setting), after.contexts)
         else:
             [before] = self._asked([baseline])
-        return explanation(plan, after, before, plan.indexed.target.involved.nonzero()[:, 0].tolist())
+        wanted = plan.indexed.target.involved.nonzero()[:, 0].tolist()
+        self._warn(path_warnings(plan, wanted))
+        return explanation(plan, after, before, wanted)
 
     def expected_gain(
         self,

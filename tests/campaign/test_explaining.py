@@ -245,3 +245,16 @@ def test_holding_a_noisy_parent_at_its_mean_changes_a_curve_through_that_parent(
     campaign.observe({}, pd.DataFrame({"a": a, "b": b, "y": a**2 + b + noise / 10}))
     found = by_path(campaign.explain({"hold a": 0.0, "hold b": 1.0}), "y")
     assert [found["hold a", ("a", "y")], found["hold b", ("b", "y")]] == pytest.approx([-1, 1], abs=0.2)
+
+
+def test_paths_that_the_model_goes_past_get_a_warning(monkeypatch):
+    monkeypatch.setattr("causal_botorch.models.network.repair.share_of_second", lambda *_: 1.0)
+    graph = nx.DiGraph([("heat", "yield"), ("yield", "profit"), ("heat", "profit")])
+    campaign = cb.Campaign(cb.Problem(graph, {"profit": cb.Maximize()}, ["heat"], cb.Box(0, 2)), seed=0)
+    rng = np.random.default_rng(0)
+    for heat in np.linspace(0, 2, 8):
+        made = rng.normal(np.tanh(heat), 0.05)
+        campaign.observe({"heat": heat}, {"yield": made, "profit": 3 * made - heat})
+    with pytest.warns(cb.CausalBotorchWarning, match="'profit' mostly from the inputs alone"):
+        paths = campaign.explain({"heat": 0.8}, baseline={"heat": 1.5})
+    assert paths["contribution"].sum() == pytest.approx(3 * (np.tanh(0.8) - np.tanh(1.5)) + 0.7, abs=0.15)

@@ -23,7 +23,9 @@ _FEW_SAMPLES = 48
 # is only slightly better.
 _CAUTION = 0.25
 _TINY = 1e-200
-_RETREATS = (0.0, 1e-8, 1e-6, 1e-4, 1e-2)
+# A search ends on a limit, and rounding can put that a hair past it when it is judged alone. It then goes back by the
+# least of these shares of the way to a sure setting.
+_RETREATS = (0.0, 1e-8, 1e-6, 1e-4)
 
 
 @dataclass(frozen=True)
@@ -108,11 +110,14 @@ class DrawSolver:
         surest = best(self._judge_by_chance, torch.cat([found, self.candidates]))
         if not is_sure(surest):
             return surest[0]
-        # The first search missed the few settings that are sure.
-        found = self.search(partial(self.judge, precise), surest, THOROUGH)
-        # A search ends on a limit, and rounding can put that a hair past it when it is judged alone.
-        retreats = (self.domain.project(found.lerp(surest, share)) for share in _RETREATS)
-        return next(filter(is_sure, retreats), surest)[0]
+
+        def retreated(X: Tensor) -> Tensor | None:
+            return next(filter(is_sure, (self.domain.project(X.lerp(surest, share)) for share in _RETREATS)), None)
+
+        if (near := retreated(found)) is None:
+            # The first search missed the few settings that are sure.
+            near = retreated(self.search(partial(self.judge, precise), surest, THOROUGH))
+        return (surest if near is None else near)[0]
 
     def for_system(self, system: System) -> Tensor:
         """The `d` best values of one system."""

@@ -108,7 +108,8 @@ def test_one_experiment_far_away_does_not_blur_the_curve():
     campaign = cb.Campaign(problem, seed=0)
     rng = np.random.default_rng(0)
     campaign.observe({}, wave(500, rng))
-    campaign.observe({"push": 60}, wave(50, rng, 60))
+    with pytest.warns(cb.CausalBotorchWarning, match="far outside"):
+        campaign.observe({"push": 60}, wave(50, rng, 60))
     assert campaign.predict({"hold": 0.0})["mean"]["y"] == pytest.approx(1, abs=0.1)
 
 

@@ -127,7 +127,7 @@ def test_baybe_runs_where_it_can_state_the_task():
             assert type(parameters["count"]) is int and 1e-3 <= parameters["rate"] <= 1
             return {"objective": np.log10(30 * parameters["rate"]) ** 2}
 
-    suite = Suite("one", {"bowl": [Bowl()], "spring": [engineering.TensionSpring()]}, ["baybe"], runs=1, steps=6)
+    suite = Suite("one", {"bowl": [Bowl()], "spring": [engineering.TensionSpring()]}, ["baybe"], runs=1, steps=5)
     table = run(suite, workers=1, progress=False).table
     assert set(table["case"]) == {"bowl"}
     assert table["regret"][:4].is_monotonic_decreasing and table["regret"].iloc[-1] < 0.5

@@ -23,6 +23,7 @@ def test_each_wait_is_over_the_same_wait_of_stock_ax(monkeypatch):
             suggest=lambda: spend(trial) or waits.sobol_settings(task, 1, seed),
             observe=lambda parameters, result: spend(trial),
             recommend=lambda: spend(recommendations.pop(0)),
+            client=SimpleNamespace(get_best_parameterization=lambda: spend(1000)),
             predict=lambda settings: spend(prediction * len(settings)),
         )
 
