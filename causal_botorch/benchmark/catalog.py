@@ -16,7 +16,7 @@ from .harness.suite import Suite, known_methods
 from .harness.task import Streams, Task
 from .methods.pools import RIVALS
 from .tasks import graphs, holds, rules, screens
-from .tasks.ax import chemistry, engineering, mixture, processes, rough, stages, tuning
+from .tasks.ax import chemistry, engineering, independent, mixture, processes, rough, stages, tuning
 from .tasks.ax.prediction import Prediction
 from .tasks.replay import Recording, without_edges
 from .tasks.scenarios import labs, outside
@@ -57,9 +57,9 @@ def _read(read: Callable[..., Iterable[Any]], name: str, **options: Any) -> Case
     return lambda request: list(read(data_path(request.data, name), **options))[: request.systems]
 
 
-def _repeated(task: Task) -> Case:
-    """Eight systems that differ only in the noise and the methods' seed."""
-    return lambda request: [task] * (request.systems or 8)
+def _repeated(task: Task, count: int = 8) -> Case:
+    """Systems that differ only in the noise and the methods' seed."""
+    return lambda request: [task] * (request.systems or count)
 
 
 def _listed(tasks: Sequence[Task]) -> Case:
@@ -212,6 +212,13 @@ _PLANS = {
         ("auto", "safe", "stock-ax"),
         runs=1,
         steps=30,
+    ),
+    "independent": _Plan(
+        {name: _repeated(task(), 6) for name, task in independent.EQUATIONS.items()}
+        | {"boosting": _drawn(independent.Boosting.drawn, count=6)},
+        ("auto", "wrong-edge", "no-graph", "stock-ax", "baybe"),
+        runs=1,
+        steps=20,
     ),
     "stages": _Plan(_STAGES, _WITH_AND_WITHOUT, runs=1, steps=30),
     "engineering": _Plan(_ENGINEERING, _WITH_AND_WITHOUT, runs=1, steps=20),
