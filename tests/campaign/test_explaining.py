@@ -248,7 +248,7 @@ def test_holding_a_noisy_parent_at_its_mean_changes_a_curve_through_that_parent(
 
 
 def test_paths_that_the_model_goes_past_get_a_warning(monkeypatch):
-    monkeypatch.setattr("causal_botorch.models.network.repair.share_of_second", lambda *_: 1.0)
+    monkeypatch.setattr("causal_botorch.models.network.stacking.share_of_second", lambda *_: 1.0)
     graph = nx.DiGraph([("heat", "yield"), ("yield", "profit"), ("heat", "profit")])
     campaign = cb.Campaign(cb.Problem(graph, {"profit": cb.Maximize()}, ["heat"], cb.Box(0, 2)), seed=0)
     rng = np.random.default_rng(0)
