@@ -28,6 +28,7 @@ MODELLING: dict[str, tuple[str, Any]] = {
     "least-scatter": ("models.curvature._LEAST_SCATTER", -1.0),
     "logs-of-inputs": ("models.mechanisms.gp.inputs._LEAST_RATIO", math.inf),
     "doubt-of-chance": ("models.network.stacking._BY_CHANCE", 0.0),
+    "doubt-of-few-results": ("models.network.stacking._RESULTS_FOR_FIRST", 0),
 }
 RULES = DECIDING | MODELLING
 

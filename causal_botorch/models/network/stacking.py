@@ -10,6 +10,9 @@ from ..mechanisms.gp.posterior import Draws
 
 # A worse posterior gets about this share by chance, so that much is taken off.
 _BY_CHANCE = 0.15
+# Among few results, a black box can predict held-out ones well by luck. So the first posterior keeps the share of so
+# many further results.
+_RESULTS_FOR_FIRST = 3
 _TINY = 1e-100
 
 
@@ -27,7 +30,9 @@ def share_of_second(first: Draws, second: Draws, measured: Tensor) -> float:
     """
     one, other, results = _with_results(first, second, measured)
     share = 0.5 - (_loss(other, results) - _loss(one, results)) / (2 * _loss(one, other) + _TINY)
-    return float(((share - _BY_CHANCE) / (1 - _BY_CHANCE)).nan_to_num().clamp(0, 1))
+    share = ((share - _BY_CHANCE) / (1 - _BY_CHANCE)).nan_to_num().clamp(0, 1)
+    count = results.shape[1]
+    return float(share) * count / (count + _RESULTS_FOR_FIRST)
 
 
 def _with_results(first: Draws, second: Draws, measured: Tensor) -> list[Tensor]:
