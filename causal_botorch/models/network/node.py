@@ -20,7 +20,7 @@ class Node:
 
     Attributes:
         sensors: The parents whose noise seems to be in their readings alone, and does not reach this variable.
-        black_box: The share of its posterior that ignores the graph, and sees only the levers.
+        black_box: The stacking weight of a posterior that ignores the graph, and sees only the levers.
     """
 
     mechanism: Mechanism

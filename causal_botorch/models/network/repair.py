@@ -214,7 +214,8 @@ class _Repair:
             # A black box says nothing about the edges.
             weight = stacking.share_of_second(held_out.draw(node), held_out.draw(black_box), measured)
             chances = node.cause_chances(len(self._drawn))
-            node = replace(self._mixture(node, black_box, weight, chances), black_box=weight)
+            node = self._mixture(node, black_box, stacking.discounted(weight, measured), chances)
+            node = replace(node, black_box=weight)
         return node
 
     def _mixture(self, first: Node, second: Node, weight: float, chances: Tensor) -> Node:

@@ -30,9 +30,13 @@ def share_of_second(first: Draws, second: Draws, measured: Tensor) -> float:
     """
     one, other, results = _with_results(first, second, measured)
     share = 0.5 - (_loss(other, results) - _loss(one, results)) / (2 * _loss(one, other) + _TINY)
-    share = ((share - _BY_CHANCE) / (1 - _BY_CHANCE)).nan_to_num().clamp(0, 1)
-    count = results.shape[1]
-    return float(share) * count / (count + _RESULTS_FOR_FIRST)
+    return float(((share - _BY_CHANCE) / (1 - _BY_CHANCE)).nan_to_num().clamp(0, 1))
+
+
+def discounted(share: float, measured: Tensor) -> float:
+    """The part of the second posterior's share that so many results can vouch for."""
+    count = int((~measured.isnan()).sum())
+    return share * count / (count + _RESULTS_FOR_FIRST)
 
 
 def _with_results(first: Draws, second: Draws, measured: Tensor) -> list[Tensor]:
