@@ -340,7 +340,7 @@ class DAGGPModel(CausalModel, GPyTorchModule):
             raise InputError("A fantasy or a batch of models cannot be saved. Save the model that it came from.")
         spec = self._spec
         saved = state.flatten(
-            state.Data(spec.rows, spec.offsets, spec.bounds, spec.known_noise, spec.choices, spec.prior),
+            state.Data(spec.rows, spec.offsets, spec.bounds, spec.known_noise, spec.choices, spec.prior, spec.levers),
             self._fingerprint(),
         )
         destination.update({prefix + key: value for key, value in saved.items()})

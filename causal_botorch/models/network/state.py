@@ -1,12 +1,15 @@
 """A network's data as a flat dict of tensors. The fit follows from them, and is not stored."""
 
+import json
 import math
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...definition.conditions import Condition, Conditions
 from ...definition.levers import Levers
 from ...definition.observations import checked_rows
 from ..mechanisms.formula import Formula
@@ -18,6 +21,7 @@ from .rows import Rows
 
 # Format 3 adds `Yvar`, `observations`, `blocks`, `offsets` and `choices`.
 # Format 4 adds what a campaign knows of the graph: `is_unknown`, `forbidden`, `most_causes`, `targeted`, `objectives`.
+# It also adds the levers' `conditions`, as the bytes of their JSON.
 FORMAT_VERSION = 4
 
 
@@ -30,6 +34,7 @@ class Data(NamedTuple):
     known_noise: Tensor | None
     choices: tuple[tuple[int, ...], ...]
     prior: GraphPrior
+    levers: Levers
 
 
 def describe(mechanism: Mechanism) -> list[object]:
@@ -54,6 +59,7 @@ def flatten(data: Data, fingerprint: Tensor) -> dict[str, Tensor]:
         "most_causes": data.offsets.new_tensor([prior.most_causes] if math.isfinite(prior.most_causes) else []),
         "targeted": data.offsets.new_tensor(prior.targeted),
         "objectives": data.offsets.new_tensor(prior.objectives),
+        "conditions": torch.tensor(list(json.dumps(data.levers.conditions.each).encode()), dtype=torch.uint8),
     }
     if data.rows.Yvar.isnan().all():
         entries["Yvar"] = None
@@ -95,4 +101,9 @@ def unflatten(saved: SavedState, fingerprint: Tensor, levers: Levers, device: to
             targeted=tuple(read("targeted").long().tolist()),
             objectives=tuple(read("objectives").long().tolist()),
         )
-    return Data(rows, offsets, optional("bounds"), optional("known_noise"), choices, prior)
+        levers = copy(levers)
+        levers.conditions = Conditions.of(
+            Condition(tuple(columns), tuple(parent), tuple(map(tuple, values)), step)
+            for columns, parent, values, step in json.loads(bytes(saved["conditions"].tolist()))
+        )
+    return Data(rows, offsets, optional("bounds"), optional("known_noise"), choices, prior, levers)
