@@ -166,6 +166,36 @@ CASES |= {
     ),
 }
 VERSION_3 = ("box", "process", "safe_graph", "holds")
+CASES |= {
+    "tuning": (
+        cb.Problem(
+            nx.DiGraph([("kind", "A"), ("x", "A"), ("y", "A"), ("A", "B"), ("B", "C")]),
+            {"C": cb.Minimize()},
+            ["kind", "x", "y"],
+            cb.Box(0.5, 2, choices={"kind": list("pqr")}, constraints=["x * y <= 3"], when={"x": {"kind": ["q"]}}),
+            cost="B",
+            trust_graph=True,
+            fidelity={"y": 2},
+        ),
+        "random",
+        "auto",
+        1,
+    ),
+    # Its strategy has no graph at all.
+    "no_graph": (
+        cb.Problem(
+            cb.UnknownGraph(["x", *"CAB"]),
+            {"C": cb.Maximize()},
+            ["x"],
+            cb.Box({"x": -1}, {"x": 1}, constraints=["x * x <= 0.81"]),
+            cost=cb.Formula("2 + x"),
+        ),
+        "auto",
+        "auto",
+        1,
+    ),
+}
+VERSION_4 = ("box", "tuning", "no_graph")
 CONTROL_ROWS, TRIAL_ROWS = 6, 2
 BLOCKS = {"screen": ("plate", 1)}
 PLAIN = {"a": (1 / 3, 0.7), "b": 2 / 3, "c": -1 / 7}
@@ -188,6 +218,12 @@ def build(name, storage=None, seed=5):
         client.configure_optimization("-loss")
         names = {"parameters": {"x": "A", "y": "B"}, "metrics": {"a": "A", "b": "B", "c": "C"}, "distance": "loss"}
         client.set_generation_strategy(causal_generation_strategy(problem, acquisition, prior, seed, **names))
+    elif name == "no_graph":
+        client.configure_experiment([RangeParameterConfig("x", (-1.0, 1.0), "float")], name=name)
+        client.configure_optimization("C")
+        client.configure_tracking_metrics(["A", "B"])
+        options = {"constraints": problem.space.constraints, "cost": problem.cost}
+        client.set_generation_strategy(causal_generation_strategy(seed=seed, **options))
     elif name.endswith("graph"):
         is_safe = name == "safe_graph"
         options = {"mechanisms": problem.mechanisms, "safety": problem.safety}
@@ -216,6 +252,7 @@ def start(name):
     """The first trial's setting, which in two cases no arm can express."""
     starts = {"pool": {"drug": 1 / 3}, "own": {"C": 0.25}, "inputs": {"heat": 160.0}, "graph": {"x": 0.5}}
     starts |= {"safe_graph": {"x": 0.5}, "process": {"kind": "q", "x": 0.25, "y": 0.75, "damp": 4.0}}
+    starts |= {"tuning": {"kind": "p", "y": 1.25}, "no_graph": {"x": 0.5}}
     return starts.get(name, {})
 
 

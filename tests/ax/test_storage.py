@@ -5,7 +5,6 @@ import sys
 import warnings
 from contextlib import nullcontext
 from dataclasses import replace
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -68,7 +67,7 @@ def test_a_new_process_goes_on_exactly_as_the_old_one_and_a_killed_save_loses_no
 
 @pytest.mark.parametrize(
     ("version", "name"),
-    [*product(["v1"], cases.VERSION_1), *product(["v2"], cases.VERSION_2), *product(["v3"], cases.VERSION_3)],
+    [(f"v{number}", name) for number in (1, 2, 3, 4) for name in getattr(cases, f"VERSION_{number}")],
 )
 def test_files_of_each_format_version_open_whole(version, name, tmp_path):
     storage = cases.database(shutil.copy(FIXTURES / version / "experiments.db", tmp_path))
@@ -81,8 +80,12 @@ def test_files_of_each_format_version_open_whole(version, name, tmp_path):
         Client.load_from_json_file(FIXTURES / version / f"{name}.json"),
         Client.load_from_database(name, storage),
     ):
-        # The one gap is in a variable that this case has a formula for.
-        with nullcontext() if name == "process" else pytest.warns(cb.CausalBotorchWarning, match="Trial 0: 1 of 18"):
+        # The one gap is in a variable that has a formula, or in a metric that no graph asks for.
+        with (
+            nullcontext()
+            if name in ("process", "no_graph")
+            else pytest.warns(cb.CausalBotorchWarning, match="Trial 0: 1 of 18")
+        ):
             campaign = campaign_from_client(client)
         # Ax's steps restrict the space once more.
         found = (

@@ -2,9 +2,12 @@
 
 import json
 import os
+from datetime import date
 from pathlib import Path
 
+import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 
 import causal_botorch as cb
@@ -22,11 +25,30 @@ def rich_runs():
 
 
 def rich_campaign():
-    """It uses every stored field. `python -m tests.campaign.test_keeping FILE` saves it."""
+    """It uses every field of format 3."""
     mechanisms = {"y": cb.GP(None, outliers=False), "z": cb.Formula("heat / 100")}
     target = {"y": cb.Maximize(), "z": [cb.Minimize(0.5), cb.AtMost(1.25)]}
     campaign = cb.Campaign(process.problem(target=target, mechanisms=mechanisms, safety=0.8, pareto=True), "ei", seed=7)
     campaign.observe_table(rich_runs().drop(columns="z"))
+    return campaign
+
+
+def campaign_of_format_4():
+    """It uses every field that format 4 adds. `python -m tests.campaign.test_keeping FILE` saves it."""
+    inputs = ["solver", "momentum", "epochs"]
+    graph = nx.DiGraph((name, metric) for name in inputs for metric in ("loss", "seconds"))
+    box = cb.Box(
+        {"momentum": 0.5, "epochs": 1},
+        {"momentum": 1, "epochs": 9},
+        choices={"solver": ["sgd", "adam"]},
+        constraints=["momentum * epochs <= 8"],
+        when={"momentum": {"solver": ["sgd"]}},
+    )
+    options = {"cost": "seconds", "trust_graph": True, "fidelity": {"epochs": 9}}
+    campaign = cb.Campaign(cb.Problem(graph, {"loss": cb.Minimize()}, inputs, box, **options), seed=7)
+    runs = {"solver": ["sgd", "sgd", "adam"], "momentum": [2 / 3, 1, None], "epochs": [3, 8, 9]}
+    runs |= {"loss": [1 / 7, None, 0.1], "seconds": [4, None, 11], "failed": [False, True, False]}
+    campaign.observe_table(pd.DataFrame(runs).assign(block=date(2024, 2, 29)))
     return campaign
 
 
@@ -95,6 +117,11 @@ def test_a_file_of_format_3_opens_whole():
     assert content(cb.Campaign.load(FIXTURE)) == content(rich_campaign())
 
 
+def test_a_file_of_format_4_opens_whole():
+    loaded, expected = cb.Campaign.load(FIXTURE.with_name("campaign_v4.json")), campaign_of_format_4()
+    assert content(loaded) == content(expected) and loaded.table().equals(expected.table())
+
+
 def test_a_save_that_is_cut_off_leaves_the_previous_file(tmp_path, monkeypatch):
     path = tmp_path / "campaign.json"
     cb.Campaign(process.problem(), seed=1).save(path)
@@ -137,4 +164,4 @@ def test_code_cannot_be_saved_and_is_named(tmp_path):
 if __name__ == "__main__":
     import sys
 
-    rich_campaign().save(sys.argv[1])
+    campaign_of_format_4().save(sys.argv[1])

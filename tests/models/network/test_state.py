@@ -60,3 +60,30 @@ def test_a_state_of_format_2_opens_whole():
     expected = cb.DAGGPModel(GRAPH, X, Y, bounds=bounds, noise_variance=0.01, **OPTIONS)
     assert_allclose(loaded.posterior(X).mean, expected.posterior(X).mean, atol=1e-9)
     assert_allclose(loaded.posterior(X).variance, expected.posterior(X).variance, atol=1e-9)
+
+
+def model_of_format_4():
+    """A network of an unknown graph, with a conditional input. Running this module prints its state."""
+    graph = cb.UnknownGraph(["kind", "heat", "a", "b"], forbidden=[("b", "a")], max_parents=2)
+    space = cb.Box(1, 2, choices={"kind": ["p", "q"]}, when={"heat": {"kind": ["q"]}})
+    campaign = cb.Campaign(cb.Problem(graph, {"b": cb.Maximize()}, ["kind", "heat"], space))
+    for k in range(7):
+        setting = {"kind": "q", "heat": 1 + k / 8} if k % 3 else {"kind": "p"}
+        campaign.observe(setting, {"a": k * k / 8, "b": k / 4 + k % 2})
+    return campaign.surrogate
+
+
+@pytest.mark.slow
+def test_a_state_of_format_4_opens_whole():
+    expected, (_, state) = model_of_format_4(), read(4)
+    loaded = cb.DAGGPModel(nx.empty_graph("ab", nx.DiGraph), levers={"kind": [], "heat": []}, learn_effects=True)
+    loaded.load_state_dict(state)
+    X = torch.tensor([[0, 0], [0, 1.7], [1, 1.7]], dtype=torch.float64)
+    assert_allclose(loaded.posterior(X).mean, expected.posterior(X).mean, atol=1e-9)
+    assert_allclose(*loaded.posterior(X).mean[:2], atol=1e-9)
+
+
+if __name__ == "__main__":
+    entries = model_of_format_4().state_dict().items()
+    state = {key: [str(one.dtype).removeprefix("torch."), one.shape, one.tolist()] for key, one in entries}
+    print(json.dumps({"state": state}))
