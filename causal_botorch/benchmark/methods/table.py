@@ -33,6 +33,11 @@ def _with_mechanisms(problem: Problem, seed: int, *, mechanisms: str) -> Learner
     return Campaign(replace(problem, mechanisms=mechanisms), seed=seed)
 
 
+def _with_intercepts(problem: Problem, seed: int) -> Learner:
+    """`Problem`'s default, which is not told that the paper's systems have no intercept."""
+    return Campaign(replace(problem, intercept=True), seed=seed)
+
+
 def _no_edges(problem: Problem, seed: int) -> Learner:
     """Our defaults with no graph and no labels: every lever may act on every variable."""
     graph, levers = nx.empty_graph(problem.variables, nx.DiGraph), problem.levers or problem.variables
@@ -162,6 +167,7 @@ def built_in() -> dict[str, Method]:
         "paper-civ-complete": Paper("civ", complete=True),
         "linear": partial(_with_mechanisms, mechanisms="linear"),
         "curved": partial(_with_mechanisms, mechanisms="curved"),
+        "defaults": _with_intercepts,
         "no-edges": _no_edges,
         "unknown-graph": _unknown_graph,
         "learned-once": partial(_LearnedOnce, search="score"),
