@@ -44,8 +44,8 @@ def spec_of(client: Client) -> StrategySpec:
     """Of a client whose strategy has a causal node."""
     if not (specs := _specs(client)):
         raise InputError(
-            "The client has no causal strategy. Call configure_client, or pass causal_generation_strategy(problem) "
-            "to client.set_generation_strategy."
+            "The client has no causal strategy. Call client.set_generation_strategy(causal_generation_strategy()), "
+            "or configure_client with a Problem."
         )
     return specs[0]
 

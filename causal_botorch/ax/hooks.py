@@ -66,6 +66,8 @@ class CausalStrategy(GenerationStrategy):
 
 
 def _set_strategy(stock: Stock, client: Client, generation_strategy: GenerationStrategy) -> None:
+    if getattr(generation_strategy, "__name__", None) == "causal_generation_strategy":
+        raise InputError("Pass the strategy, and not the function that makes it: causal_generation_strategy().")
     specs = specs_of(getattr(generation_strategy, "_nodes", ()))
     for spec in specs:
         spec.take_seed(client._random_seed)

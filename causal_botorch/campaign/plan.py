@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
+from itertools import compress
 from statistics import median_low
 from typing import Any, NamedTuple
 
@@ -34,6 +35,7 @@ from ..screens.ranking import ScreenEstimate
 from ..seeding import seeded, seeded_globally
 from ..spaces.base import Space, domain_of
 from ..spaces.pool import restricted
+from ..validation import near_match
 from .blocks import block_warnings, screen_of
 from .contexts import ContextValues
 from .factory import ModelFactory, updated
@@ -355,9 +357,20 @@ class Plan:
         if best.probability_feasible < _DOUBTFUL:
             warnings.append(
                 "No setting is likely to keep the limits: the recommendation's chance is "
-                f"{best.probability_feasible:.0%}. Run more experiments, or loosen the limits."
+                f"{best.probability_feasible:.0%}. {self._advice_on_limits()}"
             )
         return best, warnings
+
+    def _advice_on_limits(self) -> str:
+        names = self.indexed.levers.variables
+        rows = [seen.rows for seen in self.observations]
+        is_measured = (~torch.cat(rows).isnan()).any(0) if rows else torch.zeros(len(names), dtype=torch.bool)
+        unmeasured = list(compress(names, self.indexed.target.limited & ~is_measured))
+        if not (unmeasured and is_measured.any()):
+            return "Run more experiments, or loosen the limits."
+        close = near_match(unmeasured[0], compress(names, is_measured))
+        hint = "Measure it." if close is None else f"Did you mean {close!r}?"
+        return f"No result has {unmeasured[0]!r}, which has a limit. {hint}"
 
     def frontier(self, space: Space, contexts: ContextValues) -> Tensor:
         """The `k x d` settings of a space that no other beats in every objective. The recommendation is among them."""

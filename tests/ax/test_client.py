@@ -172,6 +172,8 @@ def test_what_ax_cannot_hold_is_refused_and_the_client_stays_usable(options, mes
 
 
 def test_a_client_without_our_strategy_is_refused():
+    with pytest.raises(cb.InputError, match="not the function"):
+        Client().set_generation_strategy(cb.ax.causal_generation_strategy)
     with pytest.raises(cb.InputError, match="no causal strategy"):
         campaign_from_client(Client())
     with pytest.raises(cb.InputError, match="must be an ax.api.client.Client"):
