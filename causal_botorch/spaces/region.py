@@ -410,7 +410,11 @@ class Region:
 
     def named(self, levers: Levers, row: Tensor) -> Setting:
         """The `d` values of a setting, by lever."""
-        is_idle = self.grid.is_idle(row.numpy(force=True))
+        setting = row.numpy(force=True)
+        # SLSQP can end a rounding error away from a bound of 0, which should not read 1e-17.
+        is_zero = (np.abs(setting) < 1e-14 * self.unit) & ((self.lower == 0) | (self.upper == 0))
+        row = row.masked_fill(torch.from_numpy(is_zero).to(row.device), 0.0)
+        is_idle = self.grid.is_idle(setting)
         return {name: value for name, value in levers.setting(row).items() if not is_idle[levers.inputs[name][0]]}
 
     def candidates(self, count: int) -> Tensor:

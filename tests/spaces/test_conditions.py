@@ -202,3 +202,9 @@ def test_a_stock_acquisition_stays_inside():
 def test_bad_conditions_and_constraints_name_their_cause(options, message):
     with pytest.raises(cb.InputError, match=message):
         tuning(**options)
+
+
+def test_a_rounding_error_from_a_bound_of_zero_is_named_as_zero():
+    indexed = plan_of(cb.Campaign(known("x + y", cb.Box([0, 1e-20], 1)))).indexed
+    row = torch.tensor([1e-17, 1e-17], dtype=torch.float64)
+    assert indexed.domain.named(indexed.levers, row) == {"x": 0, "y": 1e-17}
