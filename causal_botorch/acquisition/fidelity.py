@@ -26,6 +26,8 @@ _LEVELS = 12
 _SAMPLES = 128
 # What each would teach is judged by so many simulated experiments.
 _SIMULATIONS = 512
+# The squared correlation that chance alone reaches among them, at two standard errors.
+_EXPLAINED_BY_CHANCE = 4 / _SIMULATIONS
 # With no other word on the cost, the lowest value of a fidelity costs this share of the full one.
 _LEAST_COST = 0.1
 # An initial design at even fidelities would spend half as much as one at the full fidelity. With this power of its
@@ -157,5 +159,5 @@ def _taught(belief: Belief, target: Target, full: Tensor, X: Tensor, n_samples: 
     # Ranks keep a few wild draws from deciding.
     scores = torch.special.ndtri((outcomes.argsort(0).argsort(0).double() + 0.5) / _SIMULATIONS)
     explained = ((scores[:, :1] * scores[:, 1:]).mean(0) / scores.square().mean()).square()
-    # Chance alone explains up to about this much, which a very cheap experiment would turn into a large worth.
-    return (explained - 4 / _SIMULATIONS).relu().mean(-1)
+    # A very cheap experiment would turn what chance explains into a large worth.
+    return (explained - _EXPLAINED_BY_CHANCE).relu().mean(-1)

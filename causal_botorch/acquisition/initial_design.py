@@ -68,10 +68,10 @@ class InitialDesign(ABC):
             return self._control
         planned = self._planned(pending)
         row = self._next(planned)
-        # The first run shows what the others stand in for.
-        return (
-            row if row is None or len(planned) or not self.fidelity else self.domain.project(self.fidelity.at_full(row))
-        )
+        if row is None or len(planned) or not self.fidelity:
+            return row
+        # The first run is at the full fidelity, to show what the others stand in for.
+        return self.domain.project(self.fidelity.at_full(row))
 
     def farthest(self, X: Tensor, pending: list[Tensor]) -> Tensor:
         """Of `k x d` settings, the one that is farthest from all that were run or are pending. The first wins a tie."""

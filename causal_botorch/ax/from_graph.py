@@ -356,7 +356,8 @@ class GraphSpec(StrategySpec):
         if self.problem is None:
             return UnknownGraph(nodes)
         parameters = {node: space[name] for name, node in self._nodes.items() if name in space.parameters}
-        parameters = {node: one for node, one in parameters.items() if node not in self._derived_nodes(space).values()}
+        derived = self._derived_nodes(space).values()
+        parameters = {node: one for node, one in parameters.items() if node not in derived}
         renamed = {node: parameters[node].name if node in parameters else node for node in self.problem}
         required = [
             (source, renamed[effect])

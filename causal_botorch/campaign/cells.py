@@ -18,12 +18,6 @@ _BLEND = "blend "
 _NOT_DETECTED = ("nd", "n.d.")
 # The likeliest options among the texts that `pandas.read_csv` takes for an empty cell.
 _READ_AS_EMPTY = ("", "None", "NA", "N/A", "n/a", "null", "NULL", "nan", "NaN")
-# What is said of a cell that is no plain number. The first is about any with a percent sign.
-_REMARKS = {
-    Kind.NUMBER: "is read without its percent sign, so 63% is 63.",
-    Kind.BOUND: "is only a bound, and is taken as the result. The true one lies beyond it.",
-    Kind.ERROR: "is a spreadsheet's error, and is taken as missing.",
-}
 
 
 def is_empty(cell: Any) -> bool:
@@ -75,7 +69,7 @@ class Numbers:
     def warnings(self) -> list[str]:
         """One for each kind of cell that was no plain number, which names the first."""
         return [
-            f"{places[0]} {_REMARKS[kind]}" + f" The table has {len(places):,} such cells." * (len(places) > 1)
+            f"{places[0]} {numerals.REMARKS[kind]}" + f" The table has {len(places):,} such cells." * (len(places) > 1)
             for kind, places in self._remarked.items()
         ]
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..decision.attribution import Split, split
 from ..models.attribution import Comparison
+from ..models.network.node import LIKELY
 from ..seeding import seeded
 from ..validation import listing
 from .contexts import ContextValues
@@ -54,7 +55,7 @@ def explanation(
 def path_warnings(plan: Plan, wanted: Sequence[int]) -> list[str]:
     """Say which of these variables have drawn parents, but are mostly predicted past them."""
     dag = plan.indexed.dag
-    nodes = [node for node in plan.model.beliefs[0][1].nodes if node.variable in wanted and node.black_box > 0.5]
+    nodes = [node for node in plan.model.beliefs[0][1].nodes if node.variable in wanted and node.black_box > LIKELY]
     names = [dag.variables[node.variable] for node in nodes if dag is not None and dag.parents[node.variable]]
     if not names:
         return []

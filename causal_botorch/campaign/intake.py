@@ -29,12 +29,10 @@ class Intake:
     Attributes:
         plan: The plan before these runs.
         runs: Those taken so far. A context that one of them lacks is NaN.
-        failures: The settings of further runs that failed, which come after those.
     """
 
     plan: Plan
     runs: list[Run] = field(default_factory=list)
-    failures: list[Tensor] = field(default_factory=list)
     _absent: dict[Hashable, None] = field(default_factory=dict)
     _notes: dict[str, None] = field(default_factory=dict)
 
@@ -64,7 +62,7 @@ class Intake:
         """
         levers = self.plan.indexed.levers
         row = levers.row(setting)
-        idle = levers.idle_inputs(row) if levers.conditions else []
+        idle = levers.idle_inputs(row)
         if unused := [name for name, value in setting.items() if name in idle and pd.notna(value)]:
             self.note(f"The value of {listing(unused)} is not used in a setting where it does not apply.")
         for name in self.left_out(setting):
@@ -118,7 +116,7 @@ class Intake:
 
     def extended_plan(self) -> Plan:
         """The plan after these runs. A context that one of them lacks is taken as its mean over all the others."""
-        runs = [*self.runs, *map(Failure, self.failures)]
+        runs = self.runs
         if self.plan.indexed.levers.contexts and runs:
             usual = torch.stack([run.setting for run in (*self.plan.observations, *runs)]).nanmean(0)
             usual = usual.where(~usual.isnan(), self.plan.indexed.domain.bounds.mean(0))

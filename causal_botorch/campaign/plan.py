@@ -47,7 +47,7 @@ from .surrogate import Surrogate
 # Where an acquisition function is weighted, its least value is taken from so many random settings.
 _SAMPLES_FOR_WEIGHTS = 32
 # A recommendation whose chance of keeping the limits is under this comes with a warning.
-_DOUBTFUL = 0.9
+DOUBTFUL = 0.9
 # The decisions for so many spaces and contexts are remembered.
 _MOST_REMEMBERED = 8
 
@@ -354,7 +354,7 @@ class Plan:
         warnings = self.warnings()
         if self.observations:
             warnings += self.indexed.formulas.by_model(self.model.beliefs, estimate.setting)
-        if best.probability_feasible < _DOUBTFUL:
+        if best.probability_feasible < DOUBTFUL:
             warnings.append(
                 "No setting is likely to keep the limits: the recommendation's chance is "
                 f"{best.probability_feasible:.0%}. {self._advice_on_limits()}"

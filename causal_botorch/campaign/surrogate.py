@@ -35,6 +35,8 @@ _ROWS = 5000
 _LEAST_ROWS_EACH = 50
 # With results under fewer settings than this, a variable has nothing to gain from bypassing a missing parent.
 _LEAST_SETTINGS_TO_BYPASS = 3
+# Outliers are a minority, so a model that sets this share of the runs at the full fidelity aside is wrong about them.
+_TOO_MANY_OUTLIERS = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,7 +186,7 @@ class Surrogate:
             return []
         settings, outliers = model.beliefs[0][1].outliers()
         shares = outliers[fidelity.is_full(settings)].isfinite().double().mean(0)
-        return [i for i, one in enumerate(self.mechanisms) if shares[i] >= 0.5 and one == GP()]
+        return [i for i, one in enumerate(self.mechanisms) if shares[i] >= _TOO_MANY_OUTLIERS and one == GP()]
 
     @cached_property
     def _some_rows(self) -> tuple[Tensor, Tensor, Tensor]:

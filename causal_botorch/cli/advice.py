@@ -19,6 +19,7 @@ from ..definition.observations import Observation, block_name, sample_rows
 from ..io.notes import warn
 from ..models.mechanisms.formula import Formula
 from ..models.mechanisms.gp.mechanism import GP
+from ..models.network.node import LIKELY
 from ..report import listings, words
 from ..report.findings import Assessed, Findings
 from ..report.numbering import Numbering
@@ -27,8 +28,6 @@ from .display import Screen
 from .study import Study
 
 _MOST_ROWS = 10
-# An edge is printed if it is more likely than not.
-_LIKELY = 0.5
 # A spreadsheet shows a formula's value to within this share.
 _ROUNDING = 0.01
 _KEYS = {Maximize: "maximize", Minimize: "minimize", Change: "change", AtMost: "at_most", AtLeast: "at_least"}
@@ -173,7 +172,7 @@ def _learned_edges(found: Findings) -> pd.DataFrame | None:
 
 def _likely_causes(edges: pd.DataFrame) -> list[str]:
     """A line for each variable, with its likely causes and their probabilities."""
-    likely = edges[edges["probability"] > _LIKELY].sort_values("probability", ascending=False, kind="stable")
+    likely = edges[edges["probability"] > LIKELY].sort_values("probability", ascending=False, kind="stable")
     causes: dict[Any, list[str]] = {}
     for cause, effect, probability in zip(likely["cause"], likely["effect"], likely["probability"], strict=True):
         causes.setdefault(effect, []).append(f"{cause} ({probability:.0%})")

@@ -203,7 +203,7 @@ class Levers:
         if (choice := self.choices.get(parent)) is not None:
             return Condition(columns, choice.levers, tuple(tuple(choice.doses(value)) for value in values))
         numbers = [
-            validation.number(f"{what}'s value of {parent!r}", value + 0 if isinstance(value, bool) else value)
+            validation.number(f"{what}'s value of {parent!r}", int(value) if isinstance(value, bool) else value)
             for value in values
         ]
         # The space has the steps of a number, so here only rounding errors count as the same value.
@@ -262,6 +262,8 @@ class Levers:
 
     def idle_inputs(self, row: Tensor) -> list[Hashable]:
         """The inputs that do not apply in a setting of `d` values."""
+        if not self.conditions:
+            return []
         is_idle = self.conditions.is_idle(row).tolist()
         return [name for name, columns in self.inputs.items() if is_idle[columns[0]]]
 

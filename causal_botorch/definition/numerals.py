@@ -35,6 +35,14 @@ class Kind(Enum):
     TEXT = auto()
 
 
+# What a reader says of a cell that is no plain number. The first is about any with a percent sign.
+REMARKS = {
+    Kind.NUMBER: "is read without its percent sign, so 63% is 63.",
+    Kind.BOUND: "is only a bound, and is taken as the result. The true one lies beyond it.",
+    Kind.ERROR: "is a spreadsheet's error, and is taken as missing.",
+}
+
+
 def kind_of(cell: str) -> Kind:
     if is_number(_without_percent(cell)):
         return Kind.NUMBER

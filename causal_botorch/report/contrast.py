@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from . import style
-from .findings import Experiment, Findings, applied
+from .experiments import Experiment
+from .findings import Findings, applied
 from .style import BLUE, GREEN, GREY, INK, ORANGE
 from .words import name_of
 

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Container, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,16 +19,18 @@ from ..campaign.gains import expected_gain
 from ..campaign.loop import plan_of
 from ..campaign.plan import Plan
 from ..decision.recommendation import Recommendation
-from ..definition.levers import Levers, Setting, key_of
-from ..definition.observations import Observation, blocks_of, stacked
+from ..definition.levers import Levers, Setting
+from ..definition.observations import blocks_of, stacked
 from ..diagnostics.graph_check import GraphCheck
 from ..diagnostics.model_check import ModelCheck
 from ..discovery.unknown import UnknownGraph
 from ..errors import CausalBotorchWarning, InputError
 from ..models.base import predicted
 from ..models.by_setting import distinct
+from ..models.network.node import LIKELY
 from ..spaces.continuous import Box
 from ..spaces.roles import unrestricted
+from .experiments import Experiment, Grouping
 from .numbering import Numbering
 
 # How often the recommendation is made again for the picture of progress, where that takes no fit and no search.
@@ -42,8 +43,6 @@ _MOST_SPELLED = 12
 _MOST_EXPLAINED = 4
 # The paths of a linear model have intervals if a draw of it takes at most so many numbers. Beyond that they are slow.
 _LARGEST_DRAW = 100_000
-# An edge that was not drawn is added above this probability, and a drawn one is doubted below it.
-_EVEN_ODDS = 0.5
 
 
 @contextmanager
@@ -83,30 +82,11 @@ class Edge(NamedTuple):
 
     @property
     def is_added(self) -> bool:
-        return not self.drawn and self.probability > _EVEN_ODDS
+        return not self.drawn and self.probability > LIKELY
 
     @property
     def is_doubted(self) -> bool:
-        return self.drawn and self.probability < _EVEN_ODDS
-
-
-class Experiment(NamedTuple):
-    """Samples under one setting.
-
-    Attributes:
-        row: The `d` values of the setting.
-        mean: The `p` means of all `n_samples` samples, also of those that `rows` leaves out.
-        places: Those of its runs in the user's table.
-        n_records: How many observations it is made of.
-    """
-
-    setting: Setting
-    row: torch.Tensor
-    rows: np.ndarray
-    mean: np.ndarray
-    n_samples: int
-    places: list[int]
-    n_records: int
+        return self.drawn and self.probability < LIKELY
 
 
 class Assessed(NamedTuple):
@@ -122,12 +102,6 @@ class Assessed(NamedTuple):
         """The table has the columns of `Campaign.assess`."""
         values = table.to_numpy(dtype=float)
         return cls(list(settings), values[:, :-2], values[:, -2], values[:, -1])
-
-
-def _continues(seen: Observation, last: Observation) -> bool:
-    """Whether an observation goes on with the one before, in another block or as the mean of further rows."""
-    is_remainder = len(seen.rows) == 1 and last.n_samples < seen.n_samples
-    return torch.equal(seen.setting, last.setting) and (seen.block != last.block or is_remainder)
 
 
 def _descriptors(levers: Levers, X: torch.Tensor) -> dict[Hashable, Hashable]:
@@ -412,38 +386,18 @@ class Findings:
             result[block] = (weights * np.nan_to_num(residuals)).sum(0) / weights.sum(0).clip(1)
         return result
 
-    def _joined(self, positions: Sequence[int]) -> Experiment:
-        """Some observations under one setting, as in the average block."""
-        seen = [self.records[k] for k in positions]
-        parts = [one.rows.numpy() - self.offsets.get(one.block, 0.0) for one in seen]
-        totals = sum(np.nansum(rows, 0) * one.n_samples for rows, one in zip(parts, seen, strict=True))
-        counts = sum((~np.isnan(rows)).sum(0) * one.n_samples for rows, one in zip(parts, seen, strict=True))
-        # Means of many samples would pass for samples with little noise.
-        least = min(one.n_samples for one in seen)
-        return Experiment(
-            self.levers.setting(seen[0].setting, sparse=True),
-            seen[0].setting,
-            np.vstack([rows for rows, one in zip(parts, seen, strict=True) if one.n_samples == least]),
-            totals / np.where(counts, counts, np.nan),
-            sum(one.size for one in seen),
-            sorted(place for k in positions for place in self.numbering.results[k]),
-            len(seen),
-        )
+    @cached_property
+    def _grouping(self) -> Grouping:
+        return Grouping(self.records, self.levers, self.offsets, self.numbering)
 
     @cached_property
     def experiments(self) -> list[Experiment]:
-        """The observations in their order. One that only continues the one before is joined to it."""
-        seen = self.records
-        starts = [k for k in range(len(seen)) if not (k and _continues(seen[k], seen[k - 1]))]
-        return [self._joined(range(start, end)) for start, end in pairwise([*starts, len(seen)])]
+        return self._grouping.in_order()
 
     @cached_property
     def conditions(self) -> list[Experiment]:
         """All observations under each distinct setting."""
-        positions: dict[bytes, list[int]] = {}
-        for k, seen in enumerate(self.records):
-            positions.setdefault(key_of(seen.setting), []).append(k)
-        return list(map(self._joined, positions.values()))
+        return self._grouping.by_setting()
 
     @cached_property
     def measured(self) -> np.ndarray:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..campaign.plan import DOUBTFUL
 from ..definition.levers import Setting
 from .findings import Findings
 
@@ -11,8 +12,6 @@ from .findings import Findings
 _NEGLIGIBLE = 0.01
 # It must also be under this share of the best so far's 95% interval, since a few very poor results widen that half.
 _SHARE_OF_INTERVAL = 0.02
-# The best so far has to keep the limits with this chance.
-_SURE = 0.9
 # With fewer settings than this, a model that has to learn every effect is sure of itself for lack of evidence.
 _LEAST_SETTINGS = 12
 # A model has to predict this share of the variation of each targeted variable before its word ends a campaign.
@@ -43,7 +42,7 @@ def reason_to_go_on(found: Findings, batch: Sequence[Setting]) -> str | None:
         return "that figure leaves out the rest of the frontier"
     if not all(found.fidelity.is_full(found.levers.row(setting)) for setting in batch):
         return "runs at full fidelity may gain more"
-    if best.probability_feasible < _SURE:
+    if best.probability_feasible < DOUBTFUL:
         return "the best so far may not keep the limits"
     if best.is_leap or (found.names_actions and not found.samples_of(best.setting)):
         return "the best so far is untried, and may disappoint"

@@ -8,7 +8,8 @@ import torch
 from ..campaign.explaining import POOLED
 from ..definition.levers import Setting
 from ..screens.ranking import NONE_NEAR
-from .findings import Edge, Experiment, Findings, Score, applied
+from .experiments import Experiment
+from .findings import Edge, Findings, Score, applied
 from .stopping import is_negligible, reason_to_go_on
 
 # Two distances that differ by more than this factor need a word of explanation.

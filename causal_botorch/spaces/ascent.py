@@ -56,7 +56,7 @@ def ascend(
     """
     climb = partial(ascend_holding, region, objective, tolerance=tolerance, maxiter=maxiter)
     grid = region.grid
-    if region.is_connected:
+    if region.repair_suffices:
         return climb(starts, [])
     starts = region.allowed(starts)
     relaxed = region.allowed(climb(starts, grid.unrelaxed)[0])

@@ -17,7 +17,7 @@ _CANDIDATES = 12
 
 def nearest(region: Region, effect: Array, wanted: Array) -> Array:
     """Minimize `|effect @ s - wanted|` for an `m x d` effect. Among equals, prefer small doses."""
-    if not region.is_connected:
+    if not region.repair_suffices:
         relaxed = replace(region, grid=Grid(), nonlinear=())
         return nearest_by_ascent(region, effect, wanted, nearest(relaxed, effect, wanted))
     if region.max_active is not None:

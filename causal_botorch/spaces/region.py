@@ -111,23 +111,16 @@ class Region:
         return np.where(largest > 0, largest, 1.0)
 
     @property
-    def is_connected(self) -> bool:
+    def repair_suffices(self) -> bool:
         """Whether there is no grid and no nonlinear constraint, so that `repair` alone gives allowed settings."""
         return not (self.grid or self.nonlinear)
-
-    @cached_property
-    def constrained(self) -> NDArray[np.bool_]:
-        """The levers that some constraint names."""
-        marks = np.abs(self.rows).sum(0) > 0
-        marks[[j for constraint in self.nonlinear for j in constraint.columns.values()]] = True
-        return marks
 
     @cached_property
     def is_ball(self) -> bool:
         """Whether nothing but the radius and `max_active` limits the free levers."""
         # Bounds may have passed through float32.
         reach = np.minimum(-self.lower, self.upper)[self.free] >= self.radius * (1 - 1e-6)
-        return math.isfinite(self.radius) and not len(self.rows) and self.is_connected and bool(reach.all())
+        return math.isfinite(self.radius) and not len(self.rows) and self.repair_suffices and bool(reach.all())
 
     @cached_property
     def is_whole_ball(self) -> bool:

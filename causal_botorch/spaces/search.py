@@ -97,9 +97,8 @@ class Search:
         return region.within(low, high, np.reshape(rows, (-1, d)), np.array(floors))
 
     def _tensor(self, region: Region, S: Array) -> Tensor:
-        X = torch.from_numpy(region.repair(S, self.like.dtype) if region.is_connected else region.allowed(S)).to(
-            self.like
-        )
+        allowed = region.repair(S, self.like.dtype) if region.repair_suffices else region.allowed(S)
+        X = torch.from_numpy(allowed).to(self.like)
         if X.dtype == torch.float64:
             return X
         rounded = as_array(X)

@@ -9,7 +9,6 @@ from ax.api.protocols.metric import IMetric
 from ax.api.protocols.runner import IRunner
 from ax.core.trial_status import TrialStatus
 from ax.exceptions.core import DataRequiredError
-from ax.storage.sqa_store.db import get_engine
 
 import causal_botorch as cb
 from causal_botorch.ax import (
@@ -22,7 +21,7 @@ from causal_botorch.ax import (
     save_client,
 )
 
-from . import cases, lab
+from . import lab
 
 pytestmark = [lab.quiet_ax, lab.quiet_sql]
 POINTS = (0.1, 0.3, 0.45, 0.7, 0.9)
@@ -43,12 +42,6 @@ def on_a_line(objective="y", constraints=None, points=POINTS, storage=None, seed
     for x in points:
         client.complete_trial((client.attach_trial if x != points[0] else client.attach_baseline)({"x": x}), result(x))
     return client
-
-
-@pytest.fixture
-def storage(tmp_path):
-    yield cases.database(tmp_path / "x.db")
-    get_engine().dispose()
 
 
 def reloaded(client, storage, folder):

@@ -9,7 +9,6 @@ import pytest
 from ax.adapter.cross_validation import cross_validate
 from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, DerivedParameterConfig
-from ax.storage.sqa_store.db import get_engine
 
 import causal_botorch as cb
 from causal_botorch.ax import (
@@ -23,7 +22,7 @@ from causal_botorch.ax import (
 )
 from causal_botorch.campaign.metrics import MOST_METRICS
 
-from . import cases, lab
+from . import lab
 
 pytestmark = [lab.quiet_ax, lab.quiet_sql]
 XY = lab.ranges({"x": (0.0, 1.0), "y": (0.0, 1.0)})
@@ -49,12 +48,6 @@ def with_results(client, count, logged=lambda index: {}):
 def reloaded(client, storage, folder):
     save_client(client, folder / "x.json")
     return Client.load_from_json_file(folder / "x.json"), load_client("learning", storage)
-
-
-@pytest.fixture
-def storage(tmp_path):
-    yield cases.database(tmp_path / "x.db")
-    get_engine().dispose()
 
 
 def test_whatever_is_logged_is_modelled_in_silence_and_the_same_after_a_load(storage, tmp_path):

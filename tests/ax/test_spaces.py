@@ -7,7 +7,6 @@ from ax.adapter.cross_validation import cross_validate
 from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, DerivedParameterConfig, RangeParameterConfig
 from ax.core.parameter import ChoiceParameter, ParameterType, RangeParameter
-from ax.storage.sqa_store.db import get_engine
 
 import causal_botorch as cb
 from causal_botorch.ax import (
@@ -19,7 +18,7 @@ from causal_botorch.ax import (
     save_client,
 )
 
-from . import cases, lab
+from . import lab
 
 pytestmark = [lab.quiet_ax, lab.quiet_sql]
 AB = lab.ranges({"a": (0.0, 1.0), "b": (0.0, 1.0)})
@@ -47,12 +46,6 @@ def one_line(configs, storage=None, changes=(), **arguments):
     arguments = {"problem": nx.DiGraph((config.name, "y") for config in configs), "mechanisms": "linear"} | arguments
     client.set_generation_strategy(causal_generation_strategy(seed=0, **arguments))
     return client
-
-
-@pytest.fixture
-def storage(tmp_path):
-    yield cases.database(tmp_path / "x.db")
-    get_engine().dispose()
 
 
 def reloaded(client, storage, folder):

@@ -41,12 +41,6 @@ save_client(clients[0], folder / "own.json")
 """
 
 
-@pytest.fixture
-def storage(tmp_path):
-    yield cases.database(tmp_path / "x.db")
-    get_engine().dispose()
-
-
 def test_a_new_process_goes_on_exactly_as_the_old_one_and_a_killed_save_loses_nothing(tmp_path):
     clients = cases.save_all(tmp_path, [*cases.VERSION_1, "curved", "screen"], seed=None)
     shutil.copy(tmp_path / "experiments.db", tmp_path / "copy.db")

@@ -105,12 +105,15 @@ def _frontier(cache: TrialCache, terms: Terms, count: int) -> list[Arm]:
     start = plan.contexts(None).filled(plan.indexed.levers.row(best.setting))
     with seeded(plan.seed):
         X = at_full(domain.candidates(_CANDIDATES))
-        X = X[is_non_dominated(found := scores(X))]
+        found = scores(X)
+        is_kept = is_non_dominated(found)
+        X = X[is_kept]
         # The limits come into doubt on the way to the candidate that ignores them.
-        boldest = X[found[is_non_dominated(found), 0].argmax()]
+        boldest = X[found[is_kept, 0].argmax()]
         way = domain.project(start.lerp(boldest, torch.linspace(0, 1, _STEPS).to(start)[:, None] ** 2))
     X = torch.cat([way, X])
-    is_kept = is_non_dominated(found := scores(X))
+    found = scores(X)
+    is_kept = is_non_dominated(found)
     X = X[is_kept][found[is_kept, 1].argsort(descending=True)]
     X = X[torch.linspace(0, len(X) - 1, min(count, len(X))).round().long()]
     return [Arm(cache.parameter_map.parameters(row), f"frontier_{k}") for k, row in enumerate(X)]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...atomic import PathLike
-from ...definition.numerals import Kind, bound_in, kind_of
+from ...definition.numerals import REMARKS, Kind, bound_in, kind_of
 from ..names import key, unescape
 from ..notes import warn
 from ..tables.table import Table
@@ -59,8 +59,8 @@ def settle(
     # A formula that is filled down gives errors until its row is run.
     is_over = in_any(found[Kind.PENDING], results, len(table)) | in_any(found[Kind.FAILED], results, len(table))
     errors = {column: rows & ~is_over for column, rows in found[Kind.ERROR].items()}
-    _warn(path, table, errors, "is a spreadsheet's error, and is taken as missing.")
-    _warn(path, table, found[Kind.BOUND], "is only a bound, and is taken as the result. The true one lies beyond it.")
+    _warn(path, table, errors, REMARKS[Kind.ERROR])
+    _warn(path, table, found[Kind.BOUND], REMARKS[Kind.BOUND])
     for kind, by_column in found.items():
         for column, rows in by_column.items():
             cells = table.cells[:, column]

@@ -100,7 +100,10 @@ def _without_idle_doses(known: Tensor, bounds: int, conditions: Conditions) -> T
     """Replace each idle dose of `k x d` settings by one that is in use. So many first rows are bounds, and stay."""
     is_idle = conditions.is_idle(known)
     is_idle[:bounds] = False
-    return known.gather(0, is_idle.byte().argmin(0, keepdim=True)).where(is_idle, known) if len(known) else known
+    if not len(known):
+        return known
+    first_in_use = known.gather(0, is_idle.byte().argmin(0, keepdim=True))
+    return first_in_use.where(is_idle, known)
 
 
 def _with_logs(X: Tensor, log: Tensor | None, floor: Tensor) -> Tensor:

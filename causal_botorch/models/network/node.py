@@ -10,7 +10,7 @@ from torch import Tensor
 from ..mechanisms.gp.posterior import GPPosterior
 from ..mechanisms.protocol import ChecksItself, Mechanism, MechanismData, Traits, traits
 
-# An edge is likely above this probability.
+# An edge, or a variable's black box, is likely above this probability.
 LIKELY = 0.5
 
 
